@@ -1,0 +1,7 @@
+"""What the compiler knows about each family of distributions. `register` adds a family."""
+
+from ssmppl.families import counts, gaussian, positive  # noqa: F401  (they register their rules)
+from ssmppl.families.base import Family
+from ssmppl.families.table import describe, register
+
+__all__ = ["Family", "describe", "register"]

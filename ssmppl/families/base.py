@@ -1,0 +1,84 @@
+"""The interface between a site of the graph and its distribution."""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ssmppl.kernels.streams import Stream
+
+Args = tuple[Array, ...]
+
+
+class Family(abc.ABC):
+    """Pure functions of a distribution's arguments.
+
+    Every argument carries the site's whole batch shape in front, so the functions broadcast nothing and
+    a site under `vmap` needs no new rule.
+    """
+
+    name: str
+    event_ndim: int = 0
+    discrete: bool = False
+    gaussian: bool = False
+    """`draw` is the first argument plus a linear map of the normals, which the other arguments set."""
+    uses_normals: bool = False
+    """`draw` takes one standard normal for each element of the value."""
+    counts: bool = False
+    """No value is negative, whatever the arguments."""
+    has_marginals: bool = False
+    """`log_marginal` is right when only part of an event is seen."""
+    levels: int | None = None
+    """The values are 0, ..., levels - 1, when that is known."""
+    moving_support: bool = False
+    """The support depends continuously on the arguments."""
+
+    @property
+    def normals_only(self) -> bool:
+        """Whether `draw` is a function of the normals that leaves the stream alone."""
+        return self.uses_normals
+
+    @abc.abstractmethod
+    def valid(self, args: Args) -> Array:
+        """Whether the arguments define a distribution, for each element of the batch."""
+
+    @abc.abstractmethod
+    def log_density(self, args: Args, value: Array) -> Array:
+        """The log density of each element of the batch; -inf outside the support."""
+
+    @abc.abstractmethod
+    def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
+        """One value. Must finish even when the arguments are invalid."""
+
+    @abc.abstractmethod
+    def mean(self, args: Args) -> Array:
+        """The mean, or another central value. Only guides proposals."""
+
+    def hold(self, args: Args, value: Array) -> Array:
+        """`value`, as it moves with the arguments when a score holds the draw fixed.
+
+        It stays still, except in directions in which the distribution has no spread.
+        """
+        return value
+
+    def log_marginal(self, args: Args, value: Array, seen: Array) -> Array:
+        """The log density of the elements marked `seen`, for each element of the batch."""
+        return jnp.where(self.any_seen(seen), self.log_density(args, value), 0.0)
+
+    def any_seen(self, seen: Array) -> Array:
+        return jnp.any(seen, axis=tuple(range(-self.event_ndim, 0)))
+
+    def mapped(self) -> "Family":
+        """The family of this site under one more `vmap`."""
+        return self
+
+
+def floats(shape: tuple[int, ...], *arguments: Any) -> Args:
+    """The arguments as floating-point arrays of one shape."""
+    return tuple(jnp.broadcast_to(jnp.asarray(argument, float), shape) for argument in arguments)
+
+
+def times_log(count: Array, value: Array) -> Array:
+    """count * log(value), where 0 * log(0) is 0 in the derivative too."""
+    return count * jnp.log(jnp.where(count == 0, 1.0, value))

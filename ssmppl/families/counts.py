@@ -1,0 +1,168 @@
+"""Families on the whole numbers. Rates and probabilities of exactly 0 and 1 are legal and exact."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as numpyro
+from jax import Array
+from jax.scipy.special import gammaln
+
+from ssmppl.families.base import Args, Family, floats, times_log
+from ssmppl.families.table import register
+from ssmppl.kernels import variates
+from ssmppl.kernels.streams import Stream
+
+
+class Poisson(Family):
+    """Argument: the rate."""
+
+    name = "Poisson"
+    discrete = counts = True
+
+    def valid(self, args: Args) -> Array:
+        return (args[0] >= 0) & (args[0] < jnp.inf)
+
+    def log_density(self, args: Args, value: Array) -> Array:
+        count = value.astype(float)
+        return jnp.where(count >= 0, times_log(count, args[0]) - args[0] - gammaln(count + 1), -jnp.inf)
+
+    def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
+        return variates.poisson(stream, jnp.where(self.valid(args), args[0], 0.0))
+
+    def mean(self, args: Args) -> Array:
+        return args[0]
+
+
+class NegativeBinomial(Poisson):
+    """Arguments: the mean and the concentration (size)."""
+
+    name = "NegativeBinomial"
+
+    def valid(self, args: Args) -> Array:
+        return super().valid(args) & (args[1] > 0) & (args[1] < jnp.inf)
+
+    def log_density(self, args: Args, value: Array) -> Array:
+        (mean, size), count = args, value.astype(float)
+        ways = gammaln(count + size) - gammaln(size) - gammaln(count + 1)
+        log_mass = ways + times_log(count, mean / size) - (count + size) * jnp.log1p(mean / size)
+        return jnp.where(count >= 0, log_mass, -jnp.inf)
+
+    def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
+        mean, size = (jnp.where(self.valid(args), arg, 1.0) for arg in args)
+        return variates.poisson(stream.child(0), variates.gamma(stream.child(1), size) * (mean / size))
+
+
+class Binomial(Family):
+    """Arguments: the number of trials, the chance of success, and the chance of failure.
+
+    Both chances are kept so that logits far from 0 lose nothing to rounding.
+    """
+
+    name = "Binomial"
+    discrete = counts = True
+
+    def valid(self, args: Args) -> Array:
+        trials, success, failure = args
+        whole = (trials >= 0) & (trials < jnp.inf) & (trials == jnp.floor(trials))
+        return whole & (success >= 0) & (failure >= 0)
+
+    def log_density(self, args: Args, value: Array) -> Array:
+        (trials, success, failure), count = args, value.astype(float)
+        ways = gammaln(trials + 1) - gammaln(count + 1) - gammaln(trials - count + 1)
+        log_mass = ways + times_log(count, success) + times_log(trials - count, failure)
+        return jnp.where((count >= 0) & (count <= trials), log_mass, -jnp.inf)
+
+    def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
+        trials, success = (jnp.where(self.valid(args), arg, 0.0) for arg in args[:2])
+        return variates.binomial(stream, trials, success)
+
+    def mean(self, args: Args) -> Array:
+        return args[0] * args[1]
+
+
+class Bernoulli(Family):
+    """Arguments: the chance of 1 and the chance of 0."""
+
+    name = "Bernoulli"
+    discrete = counts = True
+    levels = 2
+
+    def valid(self, args: Args) -> Array:
+        return (args[0] >= 0) & (args[1] >= 0)
+
+    def log_density(self, args: Args, value: Array) -> Array:
+        return jnp.log(jnp.where(value == 1, args[0], jnp.where(value == 0, args[1], 0.0)))
+
+    def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
+        return stream.uniform(args[0].shape) < args[0]
+
+    def mean(self, args: Args) -> Array:
+        return args[0]
+
+
+class Categorical(Family):
+    """Argument: the probabilities, along the last axis."""
+
+    name = "Categorical"
+    discrete = counts = True
+
+    def __init__(self, levels: int) -> None:
+        self.levels = levels
+
+    def valid(self, args: Args) -> Array:
+        return jnp.all(args[0] >= 0, -1) & (jnp.abs(jnp.sum(args[0], -1) - 1) < 1e-5)
+
+    def log_density(self, args: Args, value: Array) -> Array:
+        chosen = value[..., None] == jnp.arange(args[0].shape[-1])
+        return jnp.log(jnp.sum(jnp.where(chosen, args[0], 0.0), -1))
+
+    def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
+        sums = jnp.cumsum(args[0], -1)
+        point = stream.uniform(sums.shape[:-1]) * sums[..., -1]
+        return jnp.sum(sums[..., :-1] <= point[..., None], -1)
+
+    def mean(self, args: Args) -> Array:
+        return jnp.argmax(args[0], -1)
+
+
+def _chances(d: Any) -> tuple[Array, Array]:
+    if isinstance(d, numpyro.BinomialLogits | numpyro.BernoulliLogits):
+        logits = jnp.asarray(d.logits, float)
+        return jax.nn.sigmoid(logits), jax.nn.sigmoid(-logits)
+    return d.probs, 1 - d.probs
+
+
+@register(numpyro.Poisson)
+def _poisson(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
+    return Poisson(), floats(shape, d.rate)
+
+
+@register(
+    numpyro.GammaPoisson,
+    numpyro.NegativeBinomial2,
+    numpyro.NegativeBinomialProbs,
+    numpyro.NegativeBinomialLogits,
+)
+def _negative_binomial(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
+    # NumPyro stores a mean of 0 as an infinite rate.
+    mean = jnp.where(jnp.isinf(d.rate), 0.0, d.concentration / d.rate)
+    return NegativeBinomial(), floats(shape, mean, d.concentration)
+
+
+@register(numpyro.BinomialProbs, numpyro.BinomialLogits)
+def _binomial(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
+    return Binomial(), floats(shape, d.total_count, *_chances(d))
+
+
+@register(numpyro.BernoulliProbs, numpyro.BernoulliLogits)
+def _bernoulli(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
+    return Bernoulli(), floats(shape, *_chances(d))
+
+
+@register(numpyro.CategoricalProbs, numpyro.CategoricalLogits)
+def _categorical(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
+    by_logits = isinstance(d, numpyro.CategoricalLogits)
+    probabilities = jax.nn.softmax(jnp.asarray(d.logits, float)) if by_logits else d.probs
+    levels = probabilities.shape[-1]
+    return Categorical(levels), floats((*shape, levels), probabilities)

@@ -1,0 +1,74 @@
+"""One trace for each model, precision and set of column shapes."""
+
+import types
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ssmppl.errors import ModelError
+from ssmppl.graph.ir import Graph, Shape
+from ssmppl.graph.trace import trace
+from ssmppl.language.model import Model
+
+_KEPT = 16
+
+
+class _Trace(NamedTuple):
+    graph: Graph
+    asked: dict[str, Shape | None]
+    setting: tuple[Any, ...]
+
+
+def graph_of(model: Model, columns: Mapping[str, Shape]) -> Graph:
+    if not isinstance(model, Model):
+        raise ModelError(f"Expected a model, not {type(model).__name__}. Decorate its function with @ssm.model.")
+    setting = _setting(model)
+    for known in model.traces:
+        if known.setting == setting and all(columns.get(name) == shape for name, shape in known.asked.items()):
+            return known.graph
+    graph, asked = trace(model, columns)
+    model.traces[:] = [_Trace(graph, asked, _setting(model)), *model.traces[: _KEPT - 1]]
+    return graph
+
+
+def _setting(model: Model) -> tuple[Any, ...]:
+    """The precision and the outside values that the model uses, so that a changed one is not left stale."""
+    roots = (model.function, model.args, model.kwargs)
+    return (jnp.result_type(float), *_outside_values(roots, getattr(model.function, "__globals__", {}), set()))
+
+
+def _names(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            yield from _names(inner)
+
+
+def _outside_values(value: Any, home: dict[str, Any], visited: set[int]) -> Iterator[Any]:
+    """Numbers and arrays reached through containers, closures and the globals of the model's module."""
+    if isinstance(value, bool | int | float | str | np.generic):
+        yield repr(value)
+    elif isinstance(value, np.ndarray | jax.Array):
+        plain = not isinstance(value, jax.core.Tracer) and isinstance(value.dtype, np.dtype)
+        yield (value.shape, hash(np.asarray(value).tobytes())) if plain else id(value)
+    elif id(value) not in visited:
+        visited.add(id(value))
+        parts: list[Any] = []
+        if isinstance(value, types.FunctionType):
+            yield value.__code__
+            parts = [*(value.__defaults__ or ())]
+            for cell in value.__closure__ or ():
+                parts += [] if cell == types.CellType() else [cell.cell_contents]
+            if value.__globals__ is home:
+                parts += [home[name] for name in _names(value.__code__) if name in home]
+        elif isinstance(value, dict | list | tuple):
+            parts = list(value.values() if isinstance(value, dict) else value)
+        elif not isinstance(value, types.ModuleType | type | Model):
+            parts = jax.tree.leaves(value)
+            if not jax.tree_util.all_leaves([value]) or type(value).__module__ == home.get("__name__"):
+                parts += getattr(value, "__dict__", {}).values()
+        for part in parts:
+            yield from _outside_values(part, home, visited)

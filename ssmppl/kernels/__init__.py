@@ -1,0 +1,1 @@
+"""Numerical atoms. Nothing here knows about models."""

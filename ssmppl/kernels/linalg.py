@@ -1,0 +1,105 @@
+"""Small dense algebra that tolerates singular matrices, also under differentiation."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+Carry = TypeVar("Carry")
+
+# Up to this size, loops are written out and products are elementwise, so that XLA fuses them.
+SMALL = 4
+
+
+def repeat(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
+    """`lax.fori_loop` from 0, written out when it is short."""
+    if count > SMALL:
+        return lax.fori_loop(0, count, body, carry)
+    for index in range(count):
+        carry = body(index, carry)
+    return carry
+
+
+def product(left: Array, right: Array) -> Array:
+    """`left @ right` for a matrix or vector on either side."""
+    inner = left.shape[-1]
+    if inner == 0 or inner > SMALL:
+        return jnp.matmul(left, right, precision="highest")
+    columns = left[..., None] if right.ndim == 2 else left
+    terms = [(columns[..., k, :] if right.ndim == 2 else columns[..., k]) * right[k] for k in range(inner)]
+    return sum(terms[1:], terms[0])
+
+
+def cholesky(covariance: Float[Array, "n n"], definite: bool = False) -> Float[Array, "n n"]:
+    """A lower factor of a positive semi-definite matrix. An indefinite one gives NaN.
+
+    `definite` promises a positive definite matrix, which is quicker.
+    """
+    size = covariance.shape[0]
+    if definite and not 1 < size <= SMALL:
+        return jnp.sqrt(covariance) if size <= 1 else jnp.linalg.cholesky(covariance)
+    diagonal = jnp.diagonal(covariance)
+    tolerance = 4 * size * jnp.finfo(covariance.dtype).eps
+
+    def eliminate(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, factor = carry
+        pivot = rest[k, k]
+        positive = pivot > tolerance * diagonal[k]
+        column = jnp.where(positive & (jnp.arange(size) >= k), rest[k], 0.0)
+        column = column * lax.rsqrt(jnp.where(positive, pivot, 1.0))
+        return rest - jnp.outer(column, column), factor.at[:, k].set(column)
+
+    rest, factor = repeat(size, eliminate, (covariance, jnp.zeros_like(covariance)))
+    if definite:
+        return factor
+    exact = jnp.all(rest * rest <= 16 * tolerance * jnp.abs(jnp.outer(diagonal, diagonal)))
+    return factor + jnp.where(exact, 0.0, jnp.nan)
+
+
+def solve_lower(factor: Float[Array, "n n"], right: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+    """Forward substitution."""
+    if len(right) > SMALL:
+        return jax.scipy.linalg.solve_triangular(factor, right, lower=True)
+    solved: list[Array] = []
+    for i in range(len(right)):
+        solved.append((right[i] - sum(factor[i, j] * solved[j] for j in range(i))) / factor[i, i])
+    return jnp.stack(solved) if solved else right
+
+
+def solve_upper(factor: Float[Array, "n n"], right: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+    return solve_lower(factor[::-1, ::-1], right[::-1])[::-1]
+
+
+def positive_part(symmetric: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The matrix with its negative eigenvalues set to zero."""
+    if len(symmetric) <= 1:
+        return jnp.maximum(symmetric, 0.0)
+    values, vectors = jnp.linalg.eigh(symmetric)
+    return product(vectors * jnp.maximum(values, 0.0), vectors.T)
+
+
+@jax.custom_jvp
+def compress(wide: Float[Array, "n m"]) -> tuple[Float[Array, "n n"], Float[Array, "m n"]]:
+    """A square S and orthonormal Q with wide = S Q', so that S S' = wide wide'. Needs m >= n.
+
+    Only functions of S S' have meaningful derivatives: the tangent does not keep S triangular, which is
+    what lets it exist at singular matrices.
+    """
+    if wide.shape[0] == 1:
+        norm = jnp.sqrt(jnp.sum(wide * wide, keepdims=True))
+        return norm, wide.T / jnp.where(norm > 0, norm, 1.0)
+    basis, upper = jnp.linalg.qr(wide.T)
+    return upper.T, basis
+
+
+@compress.defjvp
+def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    square, basis = compress(*primals)
+    inside = product(tangents[0], basis)
+    # The basis's tangent matters only to second derivatives.
+    outside = tangents[0] - product(inside, basis.T)
+    inverse = 1 / jnp.where(square > 0, square, jnp.inf) if len(square) == 1 else jnp.linalg.pinv(square)
+    return (square, basis), (inside, product(inverse, outside).T)

@@ -1,0 +1,133 @@
+"""All use of JAX's extension API: the primitives behind the words, and access to jaxprs."""
+
+import dataclasses
+import inspect
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import equinox
+import jax
+import jax.numpy as jnp
+import numpyro
+from jax.extend import core
+from jax.interpreters import batching
+
+from ssmppl.errors import Source
+from ssmppl.families import Family
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_LIBRARIES = (_PACKAGE, *(os.path.dirname(str(m.__file__)) + os.sep for m in (jax, numpyro, equinox)))
+_MODELS = _PACKAGE + "models" + os.sep
+_STANDARD = os.path.dirname(os.__file__)
+
+
+def first_user_line(frames: Iterable[tuple[str, int]]) -> Source | None:
+    """The first of these (file, line) pairs that belongs to a model and not to a library."""
+    for file, line in frames:
+        library = file.startswith(_LIBRARIES) or os.path.dirname(file) == _STANDARD
+        if file.startswith(_MODELS) or not library:
+            return Source(file, line)
+    return None
+
+
+def caller() -> Source | None:
+    """The line of the model that is running now."""
+
+    def frames() -> Iterator[tuple[str, int]]:
+        frame = inspect.currentframe()
+        while frame is not None:
+            yield frame.f_code.co_filename, frame.f_lineno
+            frame = frame.f_back
+
+    return first_user_line(frames())
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Mark:
+    """What a word leaves in the jaxpr. It is complete, since JAX may reuse a trace of a helper."""
+
+    kind: str
+    name: str
+    shape: tuple[int, ...]
+    dtype: Any
+    source: Source | None
+    family: Family | None = None
+    support: Any = None
+    """The support, where it is known without the arguments."""
+
+
+_mark = core.Primitive("ssmppl")
+_mark.def_abstract_eval(lambda *_, mark: jax.core.ShapedArray(mark.shape, mark.dtype))
+
+
+def _map_mark(axis: Any, args: Sequence[Any], dims: Sequence[Any], *, mark: Mark) -> tuple[Any, Any]:
+    # A draw differs between the lanes of a vmap even when its arguments do not; a read never does.
+    if mark.family is None and all(dim is None for dim in dims):
+        return _mark.bind(*args, mark=mark), None
+    moved = [
+        jnp.broadcast_to(arg, (axis.size, *jnp.shape(arg))) if dim is None else jnp.moveaxis(arg, dim, 0)
+        for arg, dim in zip(args, dims, strict=True)
+    ]
+    family = mark.family and mark.family.mapped()
+    return _mark.bind(*moved, mark=dataclasses.replace(mark, shape=(axis.size, *mark.shape), family=family)), 0
+
+
+batching.fancy_primitive_batchers[_mark] = _map_mark
+
+
+def emit(mark: Mark, *args: Any) -> jax.Array:
+    return _mark.bind(*args, mark=mark)
+
+
+def mark_of(equation: Any) -> Mark | None:
+    return equation.params["mark"] if equation.primitive is _mark else None
+
+
+def marks_within(equation: Any) -> Iterator[Mark]:
+    """The marks anywhere in the jaxprs that an equation holds."""
+    for jaxpr in core.jaxprs_in_params(equation.params):
+        for inner in jaxpr.eqns:
+            if mark := mark_of(inner):
+                yield mark
+            yield from marks_within(inner)
+
+
+def is_literal(atom: Any) -> bool:
+    return isinstance(atom, core.Literal)
+
+
+def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr and its constants, whether or not it came closed."""
+    return (jaxpr.jaxpr, list(jaxpr.consts)) if hasattr(jaxpr, "consts") else (jaxpr, [])
+
+
+def scan_layout(equation: Any) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carried."""
+    if "num_consts" in equation.params:
+        return equation.params["num_consts"], equation.params["num_carry"]
+    constants, carried, _ = equation.params["ft_in"].unpack()
+    return len(constants), len(carried)
+
+
+def source_of(equation: Any) -> Source | None:
+    traceback = equation.source_info.traceback
+    if traceback is None:
+        return None
+    codes, offsets = traceback.raw_frames()
+    pairs = zip(codes, offsets, strict=True)
+    return first_user_line((code.co_filename, traceback.code_addr2line(code, at)) for code, at in pairs)
+
+
+def apply(equation: Any, args: Sequence[Any]) -> list[Any]:
+    """Run an equation's primitive on new operands."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        result = primitive.bind(*args, **primitive.get_bind_params(equation.params))
+    return list(result) if primitive.multiple_results else [result]
+
+
+def is_library(jaxpr: Any) -> bool:
+    """Whether a jaxpr is the trace of a library's function."""
+    file = jaxpr.debug_info.func_filename
+    return file is not None and not file.startswith(_PACKAGE) and file.startswith(_LIBRARIES)

@@ -1,0 +1,167 @@
+"""The words that name a model's unknowns and read its data."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+
+from ssmppl.errors import DataError, ModelError, suggest
+from ssmppl.families import describe
+from ssmppl.families.gaussian import Diffuse
+from ssmppl.families.generic import generic, holds_tracer
+from ssmppl.language.extension import Mark, caller, emit
+from ssmppl.language.recording import Recording, active
+
+GAP_RULES = (None, "carry", "first")
+
+
+def _in_block(word: str) -> Recording:
+    recording = active(word)
+    if recording.block is None:
+        raise ModelError(
+            f"ssm.{word} belongs inside a block. Move it into the initial, transition or observation "
+            "function" + ("; for a static unknown use ssm.param." if word == "sample" else "."),
+            caller(),
+        )
+    return recording
+
+
+def _check_name(word: str, name: object) -> None:
+    if not isinstance(name, str) or not name:
+        raise ModelError(f'ssm.{word} takes a name first, as in ssm.{word}("x", ...).', caller())
+
+
+def _check_constants(name: str, distribution: Any) -> None:
+    """Refuse arguments that are plain numbers and out of range. A Gaussian may have no spread."""
+    for argument, value in vars(distribution).items():
+        constraint = distribution.arg_constraints.get(argument)
+        if isinstance(value, Distribution):
+            _check_constants(name, value)
+        if constraint is None or constraints.is_dependent(constraint) or constraint.event_dim > 1:
+            continue
+        if value is None or isinstance(value, jax.core.Tracer):
+            continue
+        if argument == "scale" and type(distribution).__name__ in ("Normal", "LogNormal"):
+            constraint = constraints.nonnegative
+        with jax.ensure_compile_time_eval():
+            if not np.all(constraint(np.asarray(value))):
+                raise ModelError(
+                    f"The {argument} of {name!r} is {value}, but {type(distribution).__name__} needs it in "
+                    f"{constraint}.",
+                    caller(),
+                )
+
+
+def _site(word: str, name: str, distribution: Any) -> Array:
+    _check_name(word, name)
+    if not isinstance(distribution, Distribution):
+        raise ModelError(
+            f"ssm.{word}({name!r}, ...) needs a distribution such as dist.Normal(0, 1), "
+            f"not {type(distribution).__name__}. For a value with no noise use dist.Delta(value).",
+            caller(),
+        )
+    if isinstance(distribution, Diffuse) and (word != "sample" or active(word).block != "initial"):
+        raise ModelError("dist.Diffuse can only be sampled in the initial block.", caller())
+    _check_constants(name, distribution)
+    label = type(distribution).__name__
+    family, args = generic(distribution, label) if word == "param" else describe(distribution)
+    support = None if holds_tracer(distribution.support) else distribution.support
+    dtype = jnp.result_type(int if family.discrete else float)
+    return emit(Mark(word, name, tuple(distribution.shape()), dtype, caller(), family, support), *args)
+
+
+def param(name: str, prior: Distribution) -> Array:
+    """A static unknown of the prior's shape. The prior may depend on earlier parameters."""
+    if active("param").block is not None:
+        raise ModelError(
+            f"ssm.param({name!r}) is inside a block. Move it to the model's body, or use ssm.sample for a "
+            "value that is drawn anew at each step.",
+            caller(),
+        )
+    return _site("param", name, prior)
+
+
+def sample(name: str, distribution: Distribution) -> Array:
+    """A latent draw. Discrete distributions give integers."""
+    _in_block("sample")
+    return _site("sample", name, distribution)
+
+
+def observe(name: str, distribution: Distribution) -> None:
+    """State that column `name` of the data has this distribution."""
+    _in_block("observe")
+    _site("observe", name, distribution)
+
+
+def derived(name: str, value: Any) -> Array:
+    """Report `value` with the parameters (in the model's body) or the states (in a block). Returns it."""
+    active("derived")
+    _check_name("derived", name)
+    value = jnp.asarray(value)
+    emit(Mark("derived", name, value.shape, value.dtype, caller()), value)
+    return value
+
+
+def _read(kind: str, name: str = "", shape: tuple[int, ...] = (), dtype: Any = float) -> Array:
+    return emit(Mark(kind, name, shape, jnp.result_type(dtype), caller()))
+
+
+def _column_shape(word: str, name: str) -> tuple[int, ...]:
+    recording = _in_block(word)
+    _check_name(word, name)
+    shape = recording.shape_of(name)
+    if shape is None:
+        source = caller()
+        raise DataError(
+            f"The model reads the column {name!r}, which the data lack. {suggest(name, recording.columns)}"
+            + (f"\n{source.quoted()}" if source else "")
+        )
+    return shape
+
+
+def covariate(name: str) -> Array:
+    """Column `name` at the current row, as floats. In a transition, that is the row being entered."""
+    return _read("covariate", name, _column_shape("covariate", name))
+
+
+def observed(name: str) -> Array:
+    """The current row's value of an observed column. Only a proposal may look at it."""
+    recording = _in_block("observed")
+    if "proposal" not in str(recording.block):
+        raise ModelError(
+            "ssm.observed belongs in an @ssm.proposal block. A model reads earlier rows with ssm.previous.",
+            caller(),
+        )
+    return _read("observed", name, recording.shape_of(name) or ())
+
+
+def time() -> Array:
+    """The current time. In a transition, that is the time at the end of the step or sub-step."""
+    _in_block("time")
+    return _read("time")
+
+
+def dt() -> Array:
+    """The length of the current step or sub-step. The first row has that of the step after it."""
+    _in_block("dt")
+    return _read("dt")
+
+
+def previous(name: str, first: Any = 0.0, *, gaps: str | None = None) -> Array:
+    """The last row's value of column `name`, and `first` at the first row.
+
+    A missing value is an error unless `gaps` says what stands in for it: "carry" for the latest value
+    that was seen, or "first" for `first`.
+    """
+    recording = _in_block("previous")
+    _check_name("previous", name)
+    if gaps not in GAP_RULES:
+        raise ModelError(f"gaps must be 'carry' or 'first', not {gaps!r}.", caller())
+    shape = recording.shape_of(name)
+    if shape is None or (shape == (1,) and jnp.ndim(first) == 0):
+        shape = jnp.shape(first)
+    value = _read("previous", f"{gaps}:{name}", shape)
+    return jnp.where(_read("known", f"{gaps}:{name}", shape, bool), value, first)
