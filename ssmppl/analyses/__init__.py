@@ -1,0 +1,1 @@
+"""Facts proved from the graph. Nothing here evaluates the model at trial points."""

@@ -1,0 +1,130 @@
+"""`ssm.compile`."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ssmppl.analyses.densities import score_obstacle
+from ssmppl.calls.planning import plan_filter
+from ssmppl.data.series import Row
+from ssmppl.errors import MethodError, warn
+from ssmppl.filters.base import Filter
+from ssmppl.filters.particle import ParticleFilter
+from ssmppl.graph.ir import Graph
+from ssmppl.kernels.streams import Stream
+from ssmppl.language.model import Model
+from ssmppl.lowering.parameters import Params, checked
+from ssmppl.lowering.system import System
+from ssmppl.results.problem import Problem
+from ssmppl.runtime import as_key, current_precision, precision, stream_of
+from ssmppl.scores.kernel import Kernel, value_and_score
+
+_Setting = tuple[Graph, Filter, Kernel]
+
+
+def _continuous(params: Params) -> Params:
+    return {name: value for name, value in params.items() if jnp.issubdtype(value.dtype, jnp.floating)}
+
+
+def _value(setting: _Setting, params: Params, rows: Row, key: Array) -> Array:
+    graph, method, _ = setting
+    return method.log_likelihood(System.at(graph, params), rows, Stream.from_key(key))
+
+
+def _value_and_score(setting: _Setting, params: Params, rows: Row, key: Array) -> tuple[Array, Params]:
+    graph, method, estimator = setting
+    if isinstance(method, ParticleFilter) and (obstacle := score_obstacle(graph, frozenset(_continuous(params)))):
+        warn(f"The score may miss part of the gradient: {obstacle}. A sampler that steers by it stays exact.")
+    theta, unravel = ravel_pytree(_continuous(params))
+    value, gradient = value_and_score(
+        method, estimator, lambda theta: System.at(graph, params | unravel(theta)), theta, rows, Stream.from_key(key)
+    )
+    return value, unravel(gradient)
+
+
+_estimated_value = jax.custom_jvp(_value, nondiff_argnums=(0,))
+_estimated_score = jax.custom_jvp(_value_and_score, nondiff_argnums=(0,))
+
+
+@_estimated_value.defjvp
+def _along_score(setting: _Setting, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Differentiating the filter itself would ignore how resampling depends on the parameters.
+    value, score = _estimated_score(setting, *primals)
+    return value, sum((jnp.vdot(score[name], tangents[0][name]) for name in score), jnp.zeros_like(value))
+
+
+@_estimated_score.defjvp
+def _refuse_second_derivative(setting: _Setting, primals: Any, tangents: Any) -> Any:
+    raise MethodError("A particle filter's score cannot be differentiated again: autodiff of it would be biased.")
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _call(setting: _Setting, score: bool, params: Params, rows: Row, key: Array) -> Any:
+    if isinstance(setting[1], ParticleFilter):
+        return (_estimated_score if score else _estimated_value)(setting, params, rows, key)
+    return (_value_and_score if score else _value)(setting, params, rows, key)
+
+
+class Compiled:
+    """Pure functions of the parameters, for your own `jit`, `vmap`, `grad`, Optax or BlackJAX.
+
+    They compute in the precision that JAX has when they are called. `key` may be left out for an exact filter.
+    """
+
+    def __init__(self, problem: Problem, method: Filter, estimator: Kernel) -> None:
+        self.filter, self._estimator = method, estimator
+        self._problems = {problem.dtype: problem}
+
+    def _run(self, score: bool, params: Mapping[str, Any], key: Any) -> Any:
+        dtype, first = current_precision(), next(iter(self._problems.values()))
+        if dtype not in self._problems:
+            with jax.core.eval_context():
+                self._problems[dtype] = Problem.of(first.model, first.table, first.time)
+            _warn_if_narrow()
+        if key is None and self.filter.random:
+            raise MethodError(f"{self.filter} is random, so it needs a key, such as jax.random.key(0).")
+        problem = self._problems[dtype]
+        values = checked(problem.graph, params, "params")
+        setting = (problem.graph, self.filter, self._estimator)
+        return _call(setting, score, values, problem.series.rows, as_key(0 if key is None else key))
+
+    def log_likelihood(self, params: Mapping[str, Any], key: Any = None) -> Array:
+        """The log-likelihood, or the log of an unbiased estimate. Its `jax.grad` is `score`."""
+        return self._run(False, params, key)
+
+    def score(self, params: Mapping[str, Any], key: Any = None) -> Params:
+        """The gradient of the log-likelihood, as a dict like `params`."""
+        return self._run(True, params, key)[1]
+
+    def __repr__(self) -> str:
+        return f"<{next(iter(self._problems.values())).graph.name} compiled with {self.filter}>"
+
+
+def _warn_if_narrow() -> None:
+    if current_precision() == "float32":
+        warn(
+            "JAX is computing in float32, in which a long series loses much of its log-likelihood to rounding. "
+            "Call jax.config.update('jax_enable_x64', True) first, unless float32 is what you want."
+        )
+
+
+def compile(
+    model: Model,
+    data: Any,
+    method: Filter | None = None,
+    *,
+    time: str | None = None,
+    score: Kernel | None = None,
+    seed: Any = 0,
+) -> Compiled:
+    """Compile the model's log-likelihood and score. `seed` serves only the choice of a filter."""
+    with jax.core.eval_context(), precision(current_precision()):
+        problem = Problem.of(model, data, time)
+        plan = plan_filter(problem, method, {}, stream_of(seed))
+    _warn_if_narrow()
+    return Compiled(problem, plan.filter, score or Kernel())

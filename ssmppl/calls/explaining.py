@@ -1,0 +1,129 @@
+"""`ssm.explain`."""
+
+import dataclasses
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from ssmppl.analyses.gaussian import partition
+from ssmppl.analyses.structure import flat, origins_of, structure
+from ssmppl.calls.fitting import default_sampler
+from ssmppl.calls.planning import plan_filter
+from ssmppl.filters.base import Filter
+from ssmppl.graph.ir import Graph, Site
+from ssmppl.language.model import Model
+from ssmppl.lowering.parameters import checked
+from ssmppl.plan.choose import EXACT, UNBIASED, Plan, name_of
+from ssmppl.results.problem import Problem
+from ssmppl.runtime import precision, stream_of, substream
+from ssmppl.samplers.base import Sampler
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Explanation:
+    filter: Filter
+    sampler: Sampler
+    graph: Graph
+    """Print it to see every operation."""
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+    def __repr__(self) -> str:
+        return f"<plan for {self.graph.name}: {self.filter}, {type(self.sampler).__name__}>"
+
+
+def _site(site: Site) -> str:
+    return f"{site.name}{list(site.shape) or ''} ~ {site.family.name} ({site.source})"
+
+
+def _states(graph: Graph) -> Iterator[str]:
+    facts, part = structure(graph), partition(graph)
+    whole = origins_of(
+        [
+            t
+            for terms, var in zip(facts.state, graph.state.values(), strict=True)
+            if var.dtype.kind != "f"
+            for t in terms.flat
+        ]
+    )
+    drawn = facts.random & ~part.origins
+    kinds = {
+        "linear and Gaussian" + (", given the rest" if part.obstacle else ""): facts.random & part.origins,
+        "discrete": drawn & whole,
+        "continuous, and not linear and Gaussian": drawn & ~whole,
+        "not random: set by the parameters and the data": origins_of(flat(facts.state)) & ~facts.random,
+    }
+    for kind, origins in kinds.items():
+        if origins:
+            yield f"{', '.join(facts.describe(origins))}: {kind}"
+
+
+def _data(problem: Problem) -> Iterator[str]:
+    graph, series = problem.graph, problem.series
+    for name, site in graph.observed.items():
+        seen = series.rows.seen[name][series.lead :]
+        yield f"{_site(site)}, {seen.size - seen.sum()} of {seen.size} values missing"
+    if covariates := [read.name for read in graph.reads.values() if read.kind == "covariate"]:
+        yield f"covariates: {', '.join(covariates)}"
+    if graph.substeps > 1:
+        yield f"{graph.substeps} sub-steps between rows"
+
+
+def _plan(plan: Plan, sampler: Sampler) -> Iterator[str]:
+    yield f"{name_of(plan.filter)}, because {plan.reason}. Its likelihood is {plan.filter.accuracy}."
+    for trial in plan.trials:
+        yield (
+            f"pilot, {type(trial.filter).__name__} with {trial.filter.particles} particles: "
+            f"log-likelihood {trial.mean:.2f}, variance {trial.variance:.3g}"
+        )
+    yield f"fit uses samplers.{type(sampler).__name__}()"
+
+
+def _refusals(graph: Graph, plan: Plan) -> Iterator[str]:
+    if plan.filter.accuracy != "exact":
+        for method in (*EXACT, *UNBIASED[1:]):
+            if (reason := method.refusal(graph)) is not None:
+                yield f"{name_of(method)}: {reason}"
+
+
+def explain(
+    model: Model,
+    data: Any,
+    params: Mapping[str, Any] | None = None,
+    *,
+    seed: Any = 0,
+    time: str | None = None,
+    show: bool = True,
+    dtype: Any = "float64",
+) -> Explanation:
+    """Print the structure that the compiler found, the plan, and what stopped a better one.
+
+    Where filters have to be compared, that is done at `params`, or at values found from the data.
+    """
+    with precision(dtype):
+        problem = Problem.of(model, data, time)
+        graph = problem.graph
+        plan = plan_filter(
+            problem, None, checked(graph, params, "params", complete=False), substream(stream_of(seed), 2**31)
+        )
+        sampler = default_sampler(plan.filter)
+        sections = {
+            "Parameters": list(map(_site, graph.params.values())),
+            "State": list(_states(graph)),
+            f"Data, {len(problem.series.clock.times)} rows": list(_data(problem)),
+            "Plan": list(_plan(plan, sampler)),
+            "Ruled out": list(_refusals(graph, plan)),
+        }
+    lines = [f"Model {graph.name}"]
+    for title, entries in sections.items():
+        lines += [title] * bool(entries)
+        lines += [
+            textwrap.fill(e, 110, initial_indent="  ", subsequent_indent="      ", break_on_hyphens=False)
+            for e in entries
+        ]
+    explanation = Explanation(plan.filter, sampler, graph, "\n".join(lines))
+    if show:
+        print(explanation)
+    return explanation

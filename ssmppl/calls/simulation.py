@@ -1,0 +1,84 @@
+"""`ssm.simulate`."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from ssmppl.analyses.densities import diffuse_site
+from ssmppl.data.series import Row, build_series
+from ssmppl.data.table import Table, as_table
+from ssmppl.errors import DataError, MethodError, require_count
+from ssmppl.graph.cache import graph_of
+from ssmppl.graph.ir import Graph
+from ssmppl.kernels.streams import Stream
+from ssmppl.language.model import Model
+from ssmppl.lowering.parameters import Params, checked, draw_prior, improper
+from ssmppl.lowering.simulator import Simulated, simulate_rows
+from ssmppl.lowering.system import System
+from ssmppl.results.health import refuse_invalid
+from ssmppl.runtime import precision, stream_of, to_numpy
+
+
+class Simulation(dict[str, Any]):
+    """States, observations, derived quantities and inputs by name, with time first. Usable as `data`.
+
+    An observation hides a part of the state that has the same name; `states` has them all.
+    """
+
+    params: Params
+    states: dict[str, np.ndarray]
+    time_column: str | None
+
+
+@jax.jit(static_argnums=0)
+def run_simulation(graph: Graph, given: Params, rows: Row, stream: Stream) -> tuple[Params, Simulated]:
+    params = draw_prior(graph, given, stream.child(0))[0]
+    return params, simulate_rows(System.at(graph, params), rows, stream.child(1))
+
+
+def require_simulable(graph: Graph, given: Params) -> None:
+    if site := diffuse_site(graph):
+        raise MethodError(f"{site} has infinite variance and cannot be simulated. Give it a proper distribution.")
+    if site := improper(graph, given):
+        raise MethodError(f"The prior of {site} is improper and cannot be drawn from. Give its value in params.")
+
+
+def simulate(
+    model: Model,
+    steps: int,
+    params: Mapping[str, Any] | None = None,
+    *,
+    seed: Any = 0,
+    data: Any = None,
+    time: Any = None,
+    dtype: Any = "float64",
+) -> Simulation:
+    """Simulate `steps` rows. Parameters that `params` leaves out are drawn from their priors.
+
+    `data` holds the covariates. `time` names one of its columns, or is itself an array of times.
+    """
+    require_count("steps", steps)
+    table = Table({}) if data is None else as_table(data, time if isinstance(time, str) else None)
+    if time is not None and not isinstance(time, str):
+        table, time = dataclasses.replace(table, columns={**table.columns, "time": time}), "time"
+    with precision(dtype):
+        try:
+            graph = graph_of(model, table.shapes)
+        except DataError as error:
+            raise DataError(f"Pass the covariates to ssm.simulate as data=. {error}") from None
+        series = build_series(graph, table, time, blank=steps)
+        given = checked(graph, params, "params", complete=False)
+        require_simulable(graph, given)
+        used, run = to_numpy(run_simulation(graph, given, series.rows, stream_of(seed)))
+    refuse_invalid(graph, series, run.invalid)
+    run = jax.tree.map(lambda column: column[series.lead :], run)
+    inputs = {read.column for read in graph.reads.values() if read.column} - graph.observed.keys()
+    result = Simulation(**run.state, **run.derived)
+    result |= {**run.observed, **{name: table.numbers(name) for name in sorted(inputs)}}
+    if time is not None:
+        result[time] = series.clock.labels.to_numpy()
+    result.params, result.states, result.time_column = used, run.state, time
+    return result

@@ -1,0 +1,125 @@
+"""Particle filters: each is a Feynman-Kac model handed to the one loop."""
+
+import dataclasses
+import functools
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ssmppl.analyses.densities import diffuse_site, noise_free_site
+from ssmppl.data.series import Row
+from ssmppl.errors import MethodError, require_count, suggest
+from ssmppl.filters.base import Filter, Filtered, Summary
+from ssmppl.filters.loop import Cloud, Settings, Step, run_particles, weighted_mean
+from ssmppl.graph.ir import Graph
+from ssmppl.kernels.resampling import SCHEMES, effective_size, multinomial
+from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.feynman_kac import FeynmanKac, LookAhead, Proposed
+from ssmppl.lowering.system import State, System
+
+
+class Default(int):
+    """A particle count that the user did not choose, and that a sampler may therefore tune."""
+
+
+def summarise(model: FeynmanKac, carry: None, step: Step) -> tuple[None, Summary]:
+    weights, move = step.cloud.weights, step.move
+    means, variances = jax.vmap(model.moments)(move)
+    mean = {name: weighted_mean(weights, value) for name, value in means.items()}
+    alive = step.increment > -jnp.inf
+    return None, Summary(
+        step.increment,
+        mean,
+        {name: weighted_mean(weights, variances[name] + (means[name] - mean[name]) ** 2) for name in mean},
+        {name: jnp.all(value == -jnp.inf) for name, value in move.log_densities.items()},
+        {name: jnp.sum(flags) for name, flags in move.invalid.items()},
+        jnp.where(alive, effective_size(weights), 0.0),
+        step.resampled,
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class ParticleFilter(Filter):
+    """A row resamples when the effective size is below `resample_below` times `particles`; 1 means always."""
+
+    particles: int = Default(1024)
+    resample_below: float = 0.5
+    resampling: str = "systematic"
+    accuracy: ClassVar[str] = "unbiased"
+    random: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        require_count("particles", self.particles)
+        if not 0 <= self.resample_below <= 1:
+            raise MethodError(f"resample_below is a share of the particles, from 0 to 1, not {self.resample_below}.")
+        if self.resampling not in SCHEMES:
+            raise MethodError(f"There is no {self.resampling!r} resampling. {suggest(self.resampling, SCHEMES)}")
+
+    @property
+    def tunable(self) -> bool:
+        return isinstance(self.particles, Default)
+
+    def with_particles(self, particles: int) -> "ParticleFilter":
+        return dataclasses.replace(self, particles=particles)
+
+    @property
+    def settings(self) -> Settings:
+        scheme = SCHEMES[self.resampling]
+        return Settings(int(self.particles), self.resample_below, lambda chances, stream, *_: scheme(chances, stream))
+
+    def lower(self, system: System, rows: Row) -> tuple[FeynmanKac, Row]:
+        """The Feynman-Kac model, and the rows with whatever it has prepared for them."""
+        return FeynmanKac(system), rows
+
+    def refusal(self, graph: Graph) -> str | None:
+        if site := diffuse_site(graph):
+            return f"{site} has infinite variance, so particles cannot be drawn from it"
+        if site := noise_free_site(graph):
+            return f"{site} observes a continuous value without noise, which no particle would match"
+        return None
+
+    def run(self, system: System, rows: Row, stream: Stream, carry: Any = None) -> Filtered:
+        model, rows = self.lower(system, rows)
+        start = None if carry is None else (carry._replace(log_likelihood=jnp.zeros(())), None)
+        cloud, _, summary = run_particles(
+            model, self.settings, rows, stream, functools.partial(summarise, model), start
+        )
+        return Filtered(cloud.log_likelihood, summary, cloud)
+
+    def log_likelihood(self, system: System, rows: Row, stream: Stream) -> Array:
+        model, rows = self.lower(system, rows)
+        return run_particles(model, self.settings, rows, stream)[0].log_likelihood
+
+    def draw_state(self, system: System, carry: Cloud, stream: Stream) -> State:
+        index = multinomial(carry.weights, stream.child(0), 1)[0]
+        return self.state_of(system, jax.tree.map(lambda leaf: leaf[index], carry.particles), stream.child(1))
+
+    def state_of(self, system: System, particle: Any, stream: Stream) -> State:
+        """A state from the law that one particle stands for."""
+        return particle
+
+
+@dataclasses.dataclass(frozen=True)
+class Bootstrap(ParticleFilter):
+    """Propose from the transition (Gordon, Salmond and Smith, 1993). Fits any model that can be simulated."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Auxiliary(ParticleFilter):
+    """Resample by how well each particle's expected next state fits the row (Pitt and Shephard, 1999)."""
+
+    def lower(self, system: System, rows: Row) -> tuple[FeynmanKac, Row]:
+        return LookAhead(system), rows
+
+
+@dataclasses.dataclass(frozen=True)
+class Guided(ParticleFilter):
+    """Propose from the model's `@ssm.proposal` blocks. They must cover all that the transition can reach."""
+
+    def lower(self, system: System, rows: Row) -> tuple[FeynmanKac, Row]:
+        return Proposed(system), rows
+
+    def refusal(self, graph: Graph) -> str | None:
+        return super().refusal(graph) if graph.proposals else "the model has no @ssm.proposal block"

@@ -1,0 +1,45 @@
+"""The Rao-Blackwellised particle filter."""
+
+import dataclasses
+from typing import Any
+
+from ssmppl.analyses.densities import diffuse_site
+from ssmppl.analyses.gaussian import partition
+from ssmppl.analyses.structure import flat, origins_of, structure
+from ssmppl.data.series import Row
+from ssmppl.filters.particle import Default, ParticleFilter
+from ssmppl.graph.ir import Graph
+from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.feynman_kac import FeynmanKac
+from ssmppl.lowering.gaussian_moments import draw_state
+from ssmppl.lowering.marginalised import Marginalised
+from ssmppl.lowering.system import State, System
+
+
+@dataclasses.dataclass(frozen=True)
+class RaoBlackwell(ParticleFilter):
+    """Integrate out the largest linear Gaussian block that the compiler finds, and draw only the rest."""
+
+    particles: int = Default(256)
+
+    def refusal(self, graph: Graph) -> str | None:
+        part, facts = partition(graph), structure(graph)
+        if not part.state:
+            return f"no part of the state is linear and Gaussian given the rest: {part.obstacle or 'none is random'}"
+        if site := diffuse_site(graph):
+            diffuse = sum(
+                origins_of(facts.noise["initial"][s.name]) for s in graph.initial.sites if s.family.name == "Diffuse"
+            )
+            reached = facts.reached(diffuse, facts.drawn) & origins_of(flat(facts.state))
+            if (diffuse | reached) & ~part.origins:
+                return f"{site} has infinite variance, and it reaches a part of the state that must be drawn"
+        for name, site in graph.observed.items():
+            if site.family.name == "Delta" and name not in part.observed:
+                return super().refusal(graph) if diffuse_site(graph) is None else None
+        return None
+
+    def lower(self, system: System, rows: Row) -> tuple[FeynmanKac, Row]:
+        return Marginalised(system), rows
+
+    def state_of(self, system: System, particle: Any, stream: Stream) -> State:
+        return draw_state(system.graph, partition(system.graph), particle, stream)

@@ -1,0 +1,46 @@
+"""The twisted particle filter."""
+
+import dataclasses
+from typing import Any
+
+from ssmppl.data.series import Row
+from ssmppl.filters.base import Filtered
+from ssmppl.filters.particle import Bootstrap, Default, ParticleFilter
+from ssmppl.graph.ir import Graph
+from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.feynman_kac import FeynmanKac
+from ssmppl.lowering.laplace import guided_positions, laplace
+from ssmppl.lowering.system import System
+from ssmppl.lowering.twisted import TwistedModel
+
+
+@dataclasses.dataclass(frozen=True)
+class Twisted(ParticleFilter):
+    """Steer the particles by a Laplace approximation of the whole path. Unbiased however poor that is.
+
+    The particles follow the smoothed path, which makes them a poor sample of the filtered one. So the
+    row-by-row results come from a bootstrap filter of at least 1024 particles that runs alongside.
+    """
+
+    particles: int = Default(128)
+
+    def refusal(self, graph: Graph) -> str | None:
+        for site in graph.transition.draws:
+            if not site.family.normals_only and site.family.name != "Delta":
+                return f"the draw {site} is not Gaussian"
+        for site in graph.observation.draws:
+            return f"the observation block draws {site}, so its density is not a function of the state"
+        if not guided_positions(graph):
+            return "the state has no continuous random part"
+        return super().refusal(graph)
+
+    def lower(self, system: System, rows: Row) -> tuple[FeynmanKac, Row]:
+        found = laplace(system, rows)
+        return TwistedModel(system, found.first_noise, rows.length), rows._replace(guide=found.guides)
+
+    def run(self, system: System, rows: Row, stream: Stream, carry: Any = None) -> Filtered:
+        alongside = Bootstrap(max(self.particles, 1024), resampling=self.resampling)
+        result = alongside.run(system, rows, stream.child(2**31 - 1), carry)
+        if carry is not None:
+            return result
+        return result._replace(log_likelihood=self.log_likelihood(system, rows, stream))

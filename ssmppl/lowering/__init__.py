@@ -1,0 +1,1 @@
+"""From a graph to pure functions: simulators, densities, Gaussian forms and Feynman-Kac models."""

@@ -1,0 +1,217 @@
+"""One row of the Kalman filter, for whatever part of a model is linear and Gaussian given the rest.
+
+The analysis has proved each block affine in the integrated variables, so its Jacobian is its exact matrix.
+When nothing is left to draw this is the Kalman filter; otherwise it is one Rao-Blackwellised particle.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssmppl.analyses.gaussian import Partition
+from ssmppl.data.series import Row
+from ssmppl.graph.ir import Graph, Program, Site
+from ssmppl.kernels.conditioning import Innovations, Joint, condition, diffuse_tolerance, stack
+from ssmppl.kernels.linalg import compress, product
+from ssmppl.lowering.system import (
+    Noise,
+    Outcome,
+    State,
+    System,
+    block_name,
+    flatten,
+    normal_sites,
+    normal_size,
+    overwrite,
+    pick,
+    place,
+    select,
+)
+
+
+class Belief(NamedTuple):
+    """The state, with its mean in place of each integrated element, and the spread of those elements."""
+
+    state: State
+    factor: Array
+    diffuse: Array
+    reference: Array
+    """`diffuse` as it would be with no data: the scale against which rounding error is judged."""
+
+    def undetermined(self, matrix: Array | None = None) -> Array:
+        """Which integrated elements, or which of these combinations of them, are still diffuse."""
+        scale = jnp.linalg.norm(self.reference, axis=1)
+        rows, scale = (self.diffuse, scale) if matrix is None else (matrix @ self.diffuse, jnp.abs(matrix) @ scale)
+        return jnp.linalg.norm(rows, axis=1) > diffuse_tolerance(scale.dtype) * scale
+
+
+class Sources(NamedTuple):
+    """The posterior of what a row was made from.
+
+    A row's sources are s = (u, noise) and d, where the previous state is mean + factor u + diffuse d.
+    `law` gives (s, d) in terms of a new standard normal s' and a new flat d; the new state's u is basis' s'.
+    """
+
+    law: Joint
+    basis: Array
+
+
+class GaussianRow(NamedTuple):
+    belief: Belief
+    log_likelihood: Array
+    moved: Outcome
+    seen: Outcome
+    innovations: Innovations
+    log_densities: dict[str, Array]
+    sources: Sources | None
+
+
+def positions_among_normals(program: Program, chosen: tuple[int, ...]) -> tuple[int, ...]:
+    """The partition counts the normals of Gaussian sites only; a block's noise counts all normals."""
+    sites = normal_sites(program, observations=True)
+    gaussian = np.flatnonzero(np.repeat([site.family.gaussian for site in sites], [site.size for site in sites]))
+    return tuple(int(gaussian[i]) for i in chosen)
+
+
+def flat_noise(graph: Graph, part: Partition) -> np.ndarray:
+    """Which of the initial block's integrated normals are diffuse."""
+    sites = normal_sites(graph.initial)
+    flat = np.repeat([site.family.name == "Diffuse" for site in sites], [site.size for site in sites])
+    return flat[list(positions_among_normals(graph.initial, part.noise["initial"]))].astype(bool)
+
+
+def _linearise(function: Callable[[Array, Array], Any], mean: Array, count: int) -> tuple[Array, Array, Any]:
+    """The matrices of `function(state, noise) -> (vector, other)`, and `other` at the mean."""
+    size = len(mean)
+    point = jnp.concatenate([mean, jnp.zeros(count)])
+    matrix, other = jax.jacfwd(lambda z: function(z[:size], z[size:]), has_aux=True)(point)
+    return matrix[:, :size], matrix[:, size:], other
+
+
+class GaussianStep(NamedTuple):
+    """`noise` and `given` supply what is not integrated out, as (state block, observation block)."""
+
+    system: System
+    part: Partition
+    row: Row
+    noise: tuple[Noise, Noise] | None = None
+    given: tuple[dict[str, Array], dict[str, Array]] = ({}, {})
+    pins: Array | None = None
+
+    def _noise(self, which: int, block: str, integrated: Array) -> Noise:
+        program = self.system.graph.blocks[block]
+        noise = self.noise[which] if self.noise else Noise(jnp.zeros(normal_size(program, True)), None)
+        positions = positions_among_normals(program, self.part.noise[block])
+        return noise._replace(normals=overwrite(noise.normals, positions, integrated))
+
+    def advance(self, state: State | None, integrated: Array, noise: Array) -> Outcome:
+        """The initial or transition block, at these values of the integrated variables."""
+        graph, block = self.system.graph, block_name(state)
+        state = None if state is None else place(graph, state, self.part.state, integrated)
+        return self.system.execute(graph.blocks[block], state, self.row, self._noise(0, block, noise), self.given[0])
+
+    def emit(self, state: State, integrated: Array, noise: Array) -> Outcome:
+        """The observation block, with the Gaussian observations drawn and the others scored."""
+        graph = self.system.graph
+        state, noises = place(graph, state, self.part.state, integrated), self._noise(1, "observation", noise)
+        return self.system.execute(
+            graph.observation, state, self.row, noises, self.given[1], simulate=self.part.observed
+        )
+
+    def predict(self, belief: Belief | None) -> tuple[Outcome, Joint, Array]:
+        """The joint law of the pinned and the integrated elements, and the new diffuse reference."""
+        graph, part = self.system.graph, self.part
+        state = None if belief is None else belief.state
+        wanted = part.pinned + part.state
+
+        def function(integrated: Array, noise: Array) -> tuple[Array, Outcome]:
+            moved = self.advance(state, integrated, noise)
+            return jnp.concatenate([pick(graph, moved.state, p) for p in (part.pinned, part.state)]), moved
+
+        mean = jnp.zeros(0) if state is None else pick(graph, state, part.state)
+        matrix, loading, moved = _linearise(function, mean, len(part.noise[block_name(state)]))
+        if belief is None:
+            flat = flat_noise(graph, part)
+            factor, diffuse = loading * ~flat, loading[:, flat]
+            reference = diffuse
+        else:
+            factor = jnp.concatenate([product(matrix, belief.factor), loading], axis=1)
+            diffuse, reference = product(matrix, belief.diffuse), product(matrix, belief.reference)
+        mean = flatten(graph, moved.state)[np.array(wanted, int)] if part.pinned else pick(graph, moved.state, wanted)
+        return moved, Joint(mean, factor, diffuse), lax.stop_gradient(reference[len(part.pinned) :])
+
+    def _measure(self, state: State, prior: Joint) -> tuple[Outcome, Joint, Array]:
+        """The law of the Gaussian observations, and their matrix."""
+
+        def function(integrated: Array, noise: Array) -> tuple[Array, Any]:
+            seen = self.emit(state, integrated, noise)
+            vector = self._vector(seen.values)
+            return vector, (vector, seen)
+
+        matrix, loading, (mean, seen) = _linearise(function, prior.mean, len(self.part.noise["observation"]))
+        factor = jnp.concatenate([product(matrix, prior.factor), loading], axis=1)
+        return seen, Joint(mean, factor, product(matrix, prior.diffuse)), matrix
+
+    def _vector(self, columns: dict[str, Array], dtype: Any = float) -> Array:
+        return jnp.concatenate([jnp.zeros(0, dtype), *(jnp.ravel(columns[name]) for name in self.part.observed)])
+
+    def __call__(self, belief: Belief | None, keep_sources: bool = False) -> GaussianRow:
+        graph, part, size = self.system.graph, self.part, len(self.part.state)
+        moved, prior, reference = self.predict(belief)
+        flat = prior.diffuse.shape[1]
+        width = prior.factor.shape[1] + len(part.noise["observation"])
+        if keep_sources:
+            prior = stack(prior, _identity(prior.factor.shape[1], flat))
+        state = moved.state
+        if part.pinned:
+            assert self.pins is not None
+            prior, pins = condition(prior, self.pins, jnp.ones(len(part.pinned), bool), standard=True)
+            state = place(graph, state, part.pinned, pins.values)
+
+        seen, measured, matrix = self._measure(state, prior.rows(slice(size)))
+        mask = self._vector(self.row.seen, bool)
+        # A missing element may have arguments that are not even finite.
+        measured = Joint(*(jnp.where(mask.reshape(-1, *[1] * (x.ndim - 1)), x, 0.0) for x in measured))
+        scale = product(jnp.abs(lax.stop_gradient(matrix)), jnp.sqrt(jnp.sum(reference**2, 1))) if flat else None
+        parts = [measured, prior]
+        if keep_sources:
+            parts.append(_identity(width, flat).rows(slice(prior.factor.shape[1], width)))
+        posterior, innovations = condition(stack(*parts), self._vector(self.row.values), mask, scale)
+
+        wide = jnp.pad(posterior.factor[:size], ((0, 0), (0, max(size - width, 0))))
+        factor, basis = compress(wide) if size else (jnp.zeros((0, 0)), jnp.zeros((width, 0)))
+        belief = Belief(
+            place(graph, state, part.state, posterior.mean[:size]), factor, posterior.diffuse[:size], reference
+        )
+        log_densities = self._by_site(seen, innovations)
+        total = sum(log_densities.values(), moved.penalty + seen.penalty)
+        sources = (
+            Sources(_in_order(posterior, size, prior.factor.shape[1], flat), basis[:width]) if keep_sources else None
+        )
+        return GaussianRow(
+            belief, jnp.where(jnp.isnan(total), -jnp.inf, total), moved, seen, innovations, log_densities, sources
+        )
+
+    def _by_site(self, seen: Outcome, innovations: Innovations) -> dict[str, Array]:
+        sites: dict[str, Site] = self.system.graph.observed
+        found, start = {name: seen.log_densities[name] for name in sites}, 0
+        for name in self.part.observed:
+            found[name] = jnp.sum(select(innovations.log_density, range(start, start + sites[name].size)))
+            start += sites[name].size
+        return found
+
+
+def _identity(width: int, flat: int) -> Joint:
+    """The sources themselves, (s, d)."""
+    eye = jnp.eye(width + flat)
+    return Joint(jnp.zeros(width + flat), eye[:, :width], eye[:, width:])
+
+
+def _in_order(posterior: Joint, size: int, early: int, flat: int) -> Joint:
+    """The rows after the state come as (early sources, d, the observation's noise); d must come last."""
+    rest = np.arange(size, len(posterior.mean))
+    return posterior.rows(np.concatenate([rest[:early], rest[early + flat :], rest[early : early + flat]]))

@@ -1,0 +1,78 @@
+"""The Feynman-Kac model whose particles are Kalman filters."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ssmppl.analyses.gaussian import partition
+from ssmppl.data.series import Row
+from ssmppl.graph.ir import Program
+from ssmppl.lowering.feynman_kac import FeynmanKac, Move
+from ssmppl.lowering.gaussian import Belief, GaussianRow, GaussianStep
+from ssmppl.lowering.gaussian_moments import from_sources, state_moments
+from ssmppl.lowering.simulator import invalid_sites
+from ssmppl.lowering.system import Noise, Outcome, State, System, block_name, normal_size
+
+
+class Draws(NamedTuple):
+    """Gaussian variables that are not integrated out are recorded by their normals, and others by value."""
+
+    normals: tuple[Array, Array]
+    values: tuple[dict[str, Array], dict[str, Array]]
+    pins: Array
+
+
+def _others(program: Program, outcome: Outcome) -> dict[str, Array]:
+    return {site.name: outcome.values[site.name] for site in program.draws if not site.family.gaussian}
+
+
+def repeated_step(system: System, row: Row, draws: Draws) -> GaussianStep:
+    noise = (Noise(draws.normals[0], None), Noise(draws.normals[1], None))
+    return GaussianStep(system, partition(system.graph), row, noise, draws.values, draws.pins)
+
+
+def log_joint(result: GaussianRow, draws: Draws) -> Array:
+    """The density of the row and of the draws recorded by value. That of the normals is a constant."""
+    return result.log_likelihood + result.moved.log_density(draws.values[0]) + result.seen.log_density(draws.values[1])
+
+
+class Marginalised(FeynmanKac):
+    """Chen and Liu (2000), with the mixed case of Schön, Gustafsson and Nordlund (2005)."""
+
+    def normal_size(self, block: str) -> int:
+        graph = self.system.graph
+        return normal_size(graph.blocks[block]) + normal_size(graph.observation, True) + len(partition(graph).pinned)
+
+    def move(self, particle: Belief | None, row: Row, noise: Noise) -> Move:
+        system, graph, block = self.system, self.system.graph, block_name(particle)
+        first, noise = noise.split(normal_size(graph.blocks[block]))
+        second, rest = noise.split(normal_size(graph.observation, True))
+        step = GaussianStep(system, partition(graph), row, (first, second), pins=rest.normals)
+        derives = bool(graph.transition.reports or graph.observation.reports)
+        result = step(particle, keep_sources=derives)
+        derived: State = {}
+        if result.sources is not None:
+            # One draw a particle makes the weighted moments right for any function of the state.
+            law = result.sources.law
+            sources = law.mean + law.factor @ rest.stream.normal((law.factor.shape[1],))
+            derived = from_sources(step, particle, result.belief, sources)[1]
+        values = (_others(graph.blocks[block], result.moved), _others(graph.observation, result.seen))
+        return Move(
+            result.belief,
+            result.log_likelihood,
+            Draws((first.normals, second.normals), values, rest.normals),
+            derived,
+            result.log_densities,
+            invalid_sites(system, **{block: result.moved.invalid}, observation=result.seen.invalid),
+        )
+
+    def replay(self, system: System, particle: Any, row: Row, draws: Draws, hold: bool = True) -> tuple[Belief, Array]:
+        result = repeated_step(system, row, draws)(particle)
+        return result.belief, log_joint(result, draws)
+
+    def moments(self, move: Move) -> tuple[State, State]:
+        graph = self.system.graph
+        mean, variance = state_moments(graph, partition(graph), move.particle)
+        return mean | move.derived, variance | jax.tree.map(jnp.zeros_like, move.derived)

@@ -1,0 +1,70 @@
+"""Forward simulation of states and observations."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ssmppl.data.series import Row
+from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.system import State, System, block_name, derived_at_row, fresh_noise, normal_size
+
+
+class Simulated(NamedTuple):
+    state: State
+    observed: dict[str, Array]
+    derived: dict[str, Array]
+    invalid: dict[str, Array]
+    """By "block:site"."""
+
+
+def stacked(first: Any, rest: Any) -> Any:
+    return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), first, rest)
+
+
+def invalid_sites(system: System, **blocks: dict[str, Array]) -> dict[str, Array]:
+    """The flags of every site of the model, so that all rows have the same structure."""
+    return {
+        f"{block}:{site.name}": blocks.get(block, {}).get(site.name, jnp.array(False))
+        for block, program in system.graph.blocks.items()
+        for site in program.sites
+    }
+
+
+def simulate_row(system: System, state: State | None, row: Row, stream: Stream) -> Simulated:
+    graph, block = system.graph, block_name(state)
+    size = normal_size(graph.blocks[block])
+    first, second = fresh_noise(stream, size + normal_size(graph.observation, True)).split(size)
+    moved = system.execute(graph.blocks[block], state, row, first)
+    # Invalid arguments count only where a value is seen, and here every value is.
+    row = row._replace(seen=jax.tree.map(jnp.ones_like, row.seen))
+    seen = system.execute(graph.observation, moved.state, row, second, simulate=graph.observed)
+    return Simulated(
+        moved.state,
+        {name: seen.values[name] for name in graph.observed},
+        derived_at_row(graph, moved.derived, seen.derived),
+        invalid_sites(system, **{block: moved.invalid}, observation=seen.invalid),
+    )
+
+
+def simulate_rows(system: System, rows: Row, stream: Stream, start: State | None = None) -> Simulated:
+    """Simulate every row, from the initial block or onwards from `start`."""
+    graph = system.graph
+    lags = [read for read in graph.reads.values() if read.kind == "previous" and read.column in graph.observed]
+
+    def step(carry: tuple[State | None, dict[str, Array]], row: Row) -> tuple[Any, Simulated]:
+        state, last = carry
+        result = simulate_row(system, state, row._replace(reads={**row.reads, **last}), stream.child(row.number))
+        # The row at a model's own start time is not observed, so nothing remembers it.
+        if state is not None or graph.start_time is None:
+            last = {read.key: result.observed[read.column].reshape(read.shape).astype(float) for read in lags}
+            last |= {f"known:{read.name}": jnp.ones(read.shape, bool) for read in lags}
+        return (result.state, last), result
+
+    head = rows.take(0)
+    known = {key: head.reads[key] for read in lags for key in (read.key, f"known:{read.name}")}
+    if start is not None:
+        return lax.scan(step, (start, known), rows)[1]
+    carry, first = step((None, known), head)
+    return stacked(first, lax.scan(step, carry, rows.take(slice(1, None)))[1])

@@ -1,0 +1,126 @@
+"""Which filter to use."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ssmppl import filters
+from ssmppl.analyses.gaussian import partition
+from ssmppl.errors import MethodError
+from ssmppl.filters.base import Filter
+from ssmppl.filters.particle import Default, ParticleFilter
+from ssmppl.graph.ir import Graph
+from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.system import normal_size
+from ssmppl.plan.target import Target, noise_variance, replicates
+from ssmppl.runtime import in_parallel, substream
+
+EXACT: tuple[Filter, ...] = (filters.Kalman(),)
+UNBIASED: tuple[ParticleFilter, ...] = (
+    filters.Guided(),
+    filters.Twisted(),
+    filters.RaoBlackwell(),
+    filters.Bootstrap(),
+)
+BY_REQUEST: tuple[Filter, ...] = (filters.Auxiliary(),)
+
+_PILOT_PARTICLES = 32
+
+
+class Trial(NamedTuple):
+    """A pilot run's estimates of the log-likelihood."""
+
+    filter: ParticleFilter
+    mean: float
+    variance: float
+    error: float
+    """The standard error of the mean."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    filter: Filter
+    reason: str
+    trials: tuple[Trial, ...] = ()
+
+
+def name_of(method: object) -> str:
+    return f"filters.{type(method).__name__}()"
+
+
+def require_fit(method: object, graph: Graph) -> Filter:
+    """The method, if it fits the model. Otherwise an error that gives the reason and what does fit."""
+    if not isinstance(method, Filter):
+        hint = (
+            f" Call it: filters.{method.__name__}()." if isinstance(method, type) and issubclass(method, Filter) else ""
+        )
+        raise MethodError(f"Expected a filter such as filters.Bootstrap(), not {method!r}.{hint}")
+    if (reason := method.refusal(graph)) is None:
+        return method
+    fitting = [name_of(other) for other in (*EXACT, *UNBIASED, *BY_REQUEST) if other.refusal(graph) is None]
+    raise MethodError(
+        f"{name_of(method)} does not fit this model: {reason}. These fit: {', '.join(fitting) or 'none'}."
+    )
+
+
+def candidates(graph: Graph) -> list[Filter]:
+    """One exact filter if there is one; else the user's proposal; else every unbiased filter that fits."""
+    for method in (*EXACT, UNBIASED[0]):
+        if method.refusal(graph) is None:
+            return [method]
+    fitting: list[Filter] = [method for method in UNBIASED if method.refusal(graph) is None]
+    if not fitting:
+        raise MethodError(
+            f"No filter fits this model. The Kalman filter does not, because {filters.Kalman().refusal(graph)}; "
+            f"a particle filter does not, because {filters.Bootstrap().refusal(graph)}."
+        )
+    return fitting
+
+
+def _cost(method: Filter, graph: Graph) -> float:
+    """Work for one particle, in bootstrap particles. A formula, since a plan must not depend on timing."""
+    size = sum(var.size for var in graph.state.values())
+    if isinstance(method, filters.RaoBlackwell):
+        return 4 + len(partition(graph).state) ** 3 / size
+    return 1 if isinstance(method, filters.Bootstrap) else 7 + normal_size(graph.transition) * size / 2
+
+
+def for_pilot(method: Filter, graph: Graph) -> Filter:
+    """The method with few particles: as many as make it cost about what the other candidates do."""
+    if not (isinstance(method, ParticleFilter) and method.tunable):
+        return method
+    budget = _PILOT_PARTICLES * max(8, *(_cost(other, graph) for other in candidates(graph)))
+    particles = 2 ** round(math.log2(min(budget / _cost(method, graph), 2048)))
+    return method.with_particles(Default(max(particles, _PILOT_PARTICLES)))
+
+
+def _trial(target: Target, position: np.ndarray, stream: Stream) -> Trial:
+    assert isinstance(target.filter, ParticleFilter)
+    estimates = replicates(target, position, stream)
+    variance, finite = noise_variance(estimates), estimates[np.isfinite(estimates)]
+    mean = float(finite.mean()) if len(finite) else -math.inf
+    return Trial(target.filter, mean, variance, math.sqrt(variance / len(estimates)))
+
+
+def choose(target: Target, position: np.ndarray, stream: Stream) -> Plan:
+    """The best filter for the target's model and data, by pilot runs at `position` if there is a choice."""
+    graph, options = target.graph, candidates(target.graph)
+    if len(options) == 1:
+        why = {"exact": "it is exact", "unbiased": "no other kind of filter fits"}[options[0].accuracy]
+        return Plan(options[0], "the model has its own proposal" if isinstance(options[0], filters.Guided) else why)
+    trials = in_parallel(
+        lambda i: _trial(target.using(for_pilot(options[i], graph)), position, substream(stream, i)),
+        range(len(options)),
+    )
+    # No unbiased filter's mean log estimate exceeds the log-likelihood. So one that is steady but lower than
+    # another's is missing part of the posterior, as a twisted filter does when the path has several modes.
+    floor = max((trial.mean - 3 * trial.error for trial in trials if math.isfinite(trial.variance)), default=-math.inf)
+
+    def rank(index: int) -> tuple[bool, float, int]:
+        trial = trials[index]
+        return trial.mean + trial.variance / 2 + 4 * trial.error < floor, trial.variance, -index
+
+    best = options[min(range(len(options)), key=rank)]
+    return Plan(best, "in pilot runs of about equal cost, its estimates were the most accurate", tuple(trials))

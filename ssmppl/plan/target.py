@@ -1,0 +1,77 @@
+"""A posterior on the unconstrained scale: what samplers and pilot runs evaluate."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssmppl.data.series import Row
+from ssmppl.filters.base import Filter
+from ssmppl.graph.ir import Graph
+from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.parameters import Parameters
+from ssmppl.lowering.system import System
+from ssmppl.runtime import substream
+from ssmppl.scores.kernel import Kernel, value_and_score
+
+
+class Target(eqx.Module):
+    """The data and the fixed values are leaves, so new ones of the same shape reuse compiled code."""
+
+    parameters: Parameters
+    rows: Row
+    filter: Filter = eqx.field(static=True)
+
+    @property
+    def graph(self) -> Graph:
+        return self.parameters.graph
+
+    @property
+    def size(self) -> int:
+        return self.parameters.size
+
+    def using(self, method: Filter) -> "Target":
+        return dataclasses.replace(self, filter=method)
+
+    def system(self, position: Array) -> System:
+        return System.at(self.graph, self.parameters.constrain(position)[0])
+
+    def log_prior(self, position: Array) -> Array:
+        return self.parameters.constrain(position)[1]
+
+    def log_likelihood(self, position: Array, stream: Stream) -> Array:
+        return self.filter.log_likelihood(self.system(position), self.rows, stream)
+
+    def score(self, position: Array, stream: Stream, estimator: Kernel) -> tuple[Array, Array]:
+        """A gradient to steer by. A sampler is exact for any gradient, so this one takes the quick way."""
+        value, gradient = value_and_score(self.filter, estimator, self.system, position, self.rows, stream, False)
+        return value, jnp.where(jnp.isfinite(gradient), gradient, 0.0)
+
+
+@jax.jit
+def _evaluate(target: Target, position: Array, seed: Array, number: Array) -> Array:
+    return jnp.stack([target.log_prior(position), target.log_likelihood(position, Stream(seed).child(number))])
+
+
+def evaluate(target: Target, position: np.ndarray, stream: Stream, number: int) -> np.ndarray:
+    """The log prior and the log-likelihood, with the random numbers of child `number`."""
+    return np.asarray(
+        _evaluate(target, np.asarray(position, jnp.result_type(float)), stream.seed, np.uint32(number)), float
+    )
+
+
+def replicates(target: Target, position: np.ndarray, stream: Stream, count: int = 24) -> np.ndarray:
+    """Independent estimates of the log-likelihood at one position."""
+    stream = substream(stream, 0)
+    return np.array([evaluate(target, position, stream, number)[1] for number in range(count)])
+
+
+def noise_variance(estimates: np.ndarray) -> float:
+    """The variance of log-likelihood estimates. One that is -inf counts as 5 below the others' least."""
+    finite = np.isfinite(estimates)
+    if finite.sum() < 2:
+        return float("inf")
+    return float(np.var(np.where(finite, estimates, estimates[finite].min() - 5), ddof=1))

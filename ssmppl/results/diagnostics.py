@@ -1,0 +1,69 @@
+"""Summaries of draws, and warnings about chains."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from arviz_stats.base import array_stats
+
+_R_HAT_LIMIT = 1.05
+_FEWEST_EFFECTIVE = 50
+
+
+def element_label(name: str, index: tuple[int, ...]) -> str:
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
+
+
+def _row(values: np.ndarray, probability: float) -> dict[str, float]:
+    tail = (1 - probability) / 2
+    row = {"mean": values.mean(), "sd": values.std(ddof=1) if values.size > 1 else np.nan}
+    row |= {f"{100 * level:g}%": np.quantile(values, level) for level in (tail, 0.5, 1 - tail)}
+    row |= dict.fromkeys(("mcse_mean", "ess_bulk", "ess_tail", "r_hat"), np.nan)
+    if values.shape[1] >= 8 and np.isfinite(values).all() and np.ptp(values) > 0:
+        with np.errstate(all="ignore"):
+            row["mcse_mean"] = array_stats.mcse(values, method="mean")
+            row["ess_bulk"] = array_stats.ess(values, method="bulk")
+            row["ess_tail"] = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
+            halves = values if len(values) > 1 else values[:, : values.shape[1] // 2 * 2].reshape(2, -1)
+            row["r_hat"] = array_stats.rhat(halves)
+    return {key: float(value) for key, value in row.items()}
+
+
+def summarise(draws: Mapping[str, np.ndarray], probability: float = 0.9) -> pd.DataFrame:
+    """One row for each element. R-hat and the effective sizes are those of Vehtari et al. (2021)."""
+    rows = {
+        element_label(name, index): _row(np.asarray(values[(..., *index)], float), probability)
+        for name, values in draws.items()
+        for index in np.ndindex(values.shape[2:])
+    }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def complaints(
+    table: pd.DataFrame, stats: Mapping[str, np.ndarray], tuning: Mapping[str, Any], particles: int | None
+) -> list[str]:
+    """What is wrong with a fit, in one message, with what to change."""
+    acceptance, noise = stats["acceptance_rate"].mean(axis=1), tuning.get("log_likelihood_sd", 0.0)
+    r_hat, effective = table["r_hat"].dropna(), table["ess_bulk"].dropna()
+    faults, advice = [], []
+    if acceptance.min() < 0.03 or not np.isfinite(stats["lp"]).all():
+        faults.append(f"chain {acceptance.argmin()} is stuck")
+    if len(r_hat) and r_hat.max() > _R_HAT_LIMIT:
+        faults.append(f"the chains disagree about {r_hat.idxmax()}")
+    if len(effective) and effective.min() < _FEWEST_EFFECTIVE:
+        faults.append(f"{effective.idxmin()} has only {effective.min():.0f} effective draws")
+    if tuning.get("stalled"):
+        faults.append("the particles hardly moved at some temperature")
+        advice.append("raise the sampler's moves= or particles=")
+    if "diverging" in stats and stats["diverging"].mean() > 0.002:
+        faults.append(f"{stats['diverging'].sum()} trajectories diverged")
+        advice.append("try samplers.NUTS(acceptance=0.95)")
+    if not faults:
+        return []
+    if noise > 1.7 and particles:
+        advice.append(f"raise the filter's particles from {particles} to about {particles * round(noise**2)}")
+    advice.append("raise draws= and the sampler's warmup=, and look for parameters that the data cannot tell apart")
+    figures = f"Acceptance by chain {np.round(acceptance, 2).tolist()}, log-likelihood sd {noise:.2f}"
+    figures += f", largest R-hat {r_hat.max():.3f}" if len(r_hat) else ", R-hat undefined"
+    return [f"Do not rely on this fit: {'; '.join(faults)}. {figures}. To mend it, {'; '.join(advice)}."]

@@ -1,0 +1,101 @@
+"""Turning a filter's row-by-row record into warnings."""
+
+import numpy as np
+
+from ssmppl.data.series import Series
+from ssmppl.errors import DataError
+from ssmppl.filters.base import Filter, Summary
+from ssmppl.graph.ir import Graph, Site
+
+_SURPRISE = 10.0
+
+
+def _site(graph: Graph, label: str) -> Site:
+    block, _, name = label.partition(":")
+    return next(site for site in graph.blocks[block].sites if site.name == name)
+
+
+def invalid_counts(summary: Summary) -> dict[str, int]:
+    """By site name, how many times a particle gave it invalid arguments."""
+    counts: dict[str, int] = {}
+    for label, by_row in summary.invalid.items():
+        if total := int(np.sum(by_row)):
+            name = label.partition(":")[2]
+            counts[name] = counts.get(name, 0) + total
+    return counts
+
+
+def _row_name(series: Series, row: int) -> str:
+    return "the start time" if row < series.lead else series.clock.name(row - series.lead)
+
+
+def impossibility(graph: Graph, series: Series, summary: Summary, method: Filter) -> str | None:
+    """Where and why the likelihood became zero, if it did."""
+    rows = np.flatnonzero(summary.log_likelihood == -np.inf)
+    if not len(rows):
+        return None
+    row, whom = int(rows[0]), " for every particle" if method.random else ""
+    invalid = [str(_site(graph, label)) for label, counts in summary.invalid.items() if counts[row]]
+    unmatched = [str(graph.observed[name]) for name, flags in summary.impossible.items() if flags[row]]
+    where = f"The likelihood is zero at {_row_name(series, row)}"
+    if invalid:
+        return f"{where}: the arguments of {' and '.join(invalid)} are out of range. Check the parameters."
+    sites = " and ".join(unmatched or map(str, graph.observed.values()))
+    more = ", or use more particles" if method.random else ""
+    return f"{where}: the value of {sites} is impossible{whom}. Check the value and the parameters{more}."
+
+
+def _outliers(summary: Summary, observed: np.ndarray, particles: int) -> np.ndarray:
+    found = np.zeros(len(observed), bool)
+    if summary.surprise is not None:
+        return np.asarray(summary.surprise) > _SURPRISE
+    if summary.effective_size is not None and particles >= 100:
+        found |= summary.effective_size < 2
+    if observed.any():
+        typical = np.median(summary.log_likelihood[observed])
+        spread = np.median(np.abs(summary.log_likelihood[observed] - typical))
+        found |= observed & (typical - summary.log_likelihood > max(_SURPRISE**2 / 2, 30 * float(spread)))
+    return found
+
+
+def complaints(graph: Graph, series: Series, summary: Summary, method: Filter) -> list[str]:
+    """What the user should hear about a run. `summary` covers `series.rows` and holds NumPy arrays."""
+    if zero := impossibility(graph, series, summary, method):
+        return [zero]
+    found = [
+        f"The arguments of {_site(graph, label)} were out of range for {int(counts.sum())} particles, first at "
+        f"{_row_name(series, int(np.argmax(counts > 0)))}. They were given zero weight."
+        for label, counts in summary.invalid.items()
+        if counts.any()
+    ]
+    observed = np.any([seen.reshape(len(seen), -1).any(1) for seen in series.rows.seen.values()], axis=0)
+    rows = np.flatnonzero(_outliers(summary, observed, getattr(method, "particles", 0)))
+    if len(rows):
+        named = ", ".join(_row_name(series, row) for row in rows[:3]) + (f" and {len(rows) - 3} more" * (len(rows) > 3))
+        cost = " The estimate rests on very few particles there." if method.random else ""
+        found.append(
+            f"The data at {named} lie far from what the model predicts.{cost} Check the values and the parameters, "
+            "or give the observation heavier tails."
+        )
+    for name in graph.state:
+        if len(bad := np.flatnonzero(np.isnan(summary.mean[name]).reshape(len(observed), -1).any(1))):
+            found.append(
+                f"The state {name!r} is NaN from {_row_name(series, bad[0])}. Check what the model computes for it."
+            )
+    return found
+
+
+def refuse_invalid(graph: Graph, series: Series, invalid: dict[str, np.ndarray]) -> None:
+    """Stop a simulation that met invalid arguments. The flags have rows on their last axis."""
+    found = []
+    for label, flags in invalid.items():
+        rows = np.flatnonzero(flags.reshape(-1, flags.shape[-1]).any(0))
+        # Nothing is observed at a model's own start time.
+        rows = rows[rows >= series.lead] if label.startswith("observation:") else rows
+        found += [(int(rows[0]), label.startswith("observation:"), label)] if len(rows) else []
+    if found:
+        row, _, label = min(found)
+        raise DataError(
+            f"The arguments of {_site(graph, label)} are out of range at {_row_name(series, row)}, so it cannot be "
+            "drawn. Check the parameters, or keep the arguments in range within the model."
+        )

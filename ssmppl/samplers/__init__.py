@@ -1,0 +1,7 @@
+"""Samplers: ways to draw the parameters from their posterior."""
+
+from ssmppl.samplers.metropolis import PMALA, PMMH
+from ssmppl.samplers.nuts import NUTS
+from ssmppl.samplers.smc import SMC
+
+__all__ = ["NUTS", "PMALA", "PMMH", "SMC"]

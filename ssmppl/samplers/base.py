@@ -1,0 +1,59 @@
+"""What every sampler offers."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from ssmppl.filters.base import Filter
+from ssmppl.graph.ir import Graph
+from ssmppl.kernels.streams import Stream
+from ssmppl.plan.search import Start
+from ssmppl.plan.target import Target
+
+
+class Job(NamedTuple):
+    """One call of `fit`, with its filter chosen and its starts found."""
+
+    target: Target
+    starts: list[Start]
+    chains: int
+    draws: int
+    stream: Stream
+    progress: bool | None
+
+    def bar(self, label: str, total: float, **options: Any) -> tqdm:
+        """With `progress=None`, a bar shows on a terminal or in a notebook and stays out of logs."""
+        disable = None if self.progress is None else not self.progress
+        return tqdm(desc=label, total=total, disable=disable, leave=False, **options)
+
+
+class Sampled(NamedTuple):
+    positions: np.ndarray
+    """Unconstrained, shaped (chain, draw, parameter)."""
+    stats: dict[str, np.ndarray]
+    """Shaped (chain, draw)."""
+    filter: Filter
+    """As tuned."""
+    tuning: dict[str, Any]
+    """What warm-up settled on, for the record."""
+    log_evidence: np.ndarray | None = None
+    """One estimate for each chain."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler(abc.ABC):
+    filter: Filter | None = None
+    """None lets the compiler choose. A particle count that is left out is tuned."""
+
+    def refusal(self, graph: Graph, method: Filter) -> str | None:
+        """Why the sampler cannot work with this model and filter, or None if it can."""
+        return None
+
+    def needs_starts(self, method: Filter) -> bool:
+        return True
+
+    @abc.abstractmethod
+    def sample(self, job: Job) -> Sampled: ...

@@ -1,0 +1,138 @@
+"""The one MCMC loop: a compiled stretch of iterations, for any kernel."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssmppl.kernels.streams import Stream
+from ssmppl.plan.target import Target
+
+STRETCH = 128
+
+
+class Point(NamedTuple):
+    """A chain's state. The likelihood and gradient are kept and never estimated again: that is what makes a
+    pseudo-marginal chain exact (Andrieu and Roberts, 2009).
+    """
+
+    position: Array
+    log_prior: Array
+    log_likelihood: Array
+    gradient: Array
+    """Of the log prior plus the log-likelihood, for a kernel that uses it."""
+    pending: Array
+    """The position is new to the chain, and the next iteration only evaluates it."""
+    latent: Any = None
+    """Whatever else the kernel keeps."""
+
+    @staticmethod
+    def at(position: Any) -> "Point":
+        position = np.asarray(position, jnp.result_type(float))
+        lowest: Any = np.full(position.shape[:-1], -np.inf, position.dtype)
+        pending: Any = np.ones(position.shape[:-1], bool)
+        return Point(position, lowest, lowest, 0 * position, pending)
+
+
+class Tuning(NamedTuple):
+    """A Gaussian picture of the posterior, and step settings. Constant once warm-up ends."""
+
+    center: Any
+    factor: Any
+    """Lower Cholesky factor of the covariance."""
+    log_step: Any
+    independent: Any
+    """The share of proposals that are drawn around `center` and not around the chain."""
+    temperature: Any = 1.0
+    """The power of the likelihood."""
+
+    def typed(self) -> "Tuning":
+        """With one type for every field, so that a new value compiles nothing."""
+        return Tuning(*(np.asarray(field, jnp.result_type(float)) for field in self))
+
+
+class Stats(NamedTuple):
+    acceptance: Array
+    """The chance of acceptance."""
+    local: Array
+    """The proposal depended on the step size."""
+    diverging: Array
+    evaluations: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel(abc.ABC):
+    """A Markov kernel that leaves the target invariant for any `Tuning`."""
+
+    step_range: ClassVar[float]
+    """How far the log step may adapt from `first_step` within a window."""
+
+    @abc.abstractmethod
+    def step(self, target: Target, tuning: Tuning, point: Point, stream: Stream) -> tuple[Point, Stats]: ...
+
+    @abc.abstractmethod
+    def first_step(self, size: int) -> float:
+        """The step that suits a Gaussian posterior of this dimension whose covariance is known."""
+
+    @abc.abstractmethod
+    def acceptance_goal(self, size: int) -> float:
+        """With an exact likelihood."""
+
+    def begin(self, target: Target, position: np.ndarray, stream: Stream, earlier: Point | None) -> Point:
+        """The state at the start of a warm-up window. It may forget what `earlier` had estimated."""
+        return Point.at(position)
+
+
+class Adaptation(NamedTuple):
+    """Robbins-Monro adaptation of the log step. A `rate` of 0 freezes it."""
+
+    goal: Any
+    rate: Any
+    lowest: Any
+    highest: Any
+
+
+class Record(NamedTuple):
+    """Iterations, as JAX arrays inside a stretch and NumPy arrays afterwards."""
+
+    position: Any
+    log_prior: Any
+    log_likelihood: Any
+    log_step: Any
+    stats: Any
+
+
+@jax.jit(static_argnums=0)
+def run_stretch(
+    kernel: Kernel,
+    target: Target,
+    tuning: Tuning,
+    adaptation: Adaptation,
+    point: Point,
+    stream: Stream,
+    first: Array,
+    count: Array,
+) -> tuple[Point, Array, Record]:
+    """Iterations `first` to `first + count`, at most STRETCH of them. Gives the point, log step and records.
+
+    An iteration's random numbers depend on its number alone, so how a run is cut changes nothing.
+    """
+
+    def iterate(i: Array, carry: tuple[Point, Array, Record]) -> tuple[Point, Array, Record]:
+        point, log_step, records = carry
+        new, stats = kernel.step(target, tuning._replace(log_step=log_step), point, stream.child(first + i))
+        gain = adaptation.rate * (10.0 + first + i) ** -0.6 * (stats.local & ~point.pending)
+        adapted = jnp.clip(
+            log_step + gain * (stats.acceptance - adaptation.goal), adaptation.lowest, adaptation.highest
+        )
+        record = Record(new.position, new.log_prior, new.log_likelihood, log_step, stats)
+        return new, adapted, jax.tree.map(lambda column, value: column.at[i].set(value), records, record)
+
+    real, flags = jnp.zeros(STRETCH), jnp.zeros(STRETCH, bool)
+    stats = Stats(real, flags, flags, jnp.zeros(STRETCH, jnp.int32))
+    records = Record(jnp.zeros((STRETCH, len(point.position))), real, real, real, stats)
+    return lax.fori_loop(0, count, iterate, (point, tuning.log_step, records))

@@ -1,0 +1,5 @@
+"""Gradients of the log-likelihood."""
+
+from ssmppl.scores.kernel import Kernel
+
+__all__ = ["Kernel"]

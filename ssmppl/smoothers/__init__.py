@@ -1,0 +1,1 @@
+"""Smoothers: the states given all the data."""
