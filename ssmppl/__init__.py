@@ -1,12 +1,14 @@
 """ssmppl: a probabilistic programming language for state space models."""
 
-from ssmppl import dist, families, filters, samplers, scores
+from ssmppl import components, dist, families, filters, samplers, scores, smoothers
 from ssmppl.calls.compiling import compile
 from ssmppl.calls.explaining import explain
 from ssmppl.calls.filtering import filter
 from ssmppl.calls.fitting import fit
 from ssmppl.calls.simulation import simulate
+from ssmppl.calls.smoothing import smooth
 from ssmppl.errors import DataError, InferenceWarning, MethodError, ModelError
+from ssmppl.files.reading import read_table
 from ssmppl.language.blocks import initial, observation, proposal, transition
 from ssmppl.language.model import model
 from ssmppl.language.words import covariate, derived, dt, observe, observed, param, previous, sample, time
@@ -19,6 +21,7 @@ __all__ = [
     "MethodError",
     "ModelError",
     "compile",
+    "components",
     "covariate",
     "derived",
     "dist",
@@ -36,10 +39,13 @@ __all__ = [
     "param",
     "previous",
     "proposal",
+    "read_table",
     "sample",
     "samplers",
     "scores",
     "simulate",
+    "smooth",
+    "smoothers",
     "time",
     "transition",
 ]

@@ -55,9 +55,17 @@ class Structure:
         first, self._count = self._count, self._count + math.prod(shape)
         return np.array([Term(1 << bit) for bit in range(first, self._count)], object).reshape(shape)
 
-    def flow(self, block: str, state: Sequence[Terms], held: bool = False) -> Flow:
-        """One block, from a state with these terms."""
-        rule: SiteRule = functools.partial(self._held if held else self._drawn, self.noise[block])
+    def flow(self, block: str, state: Sequence[Terms], held: bool | Sequence[str] = False) -> Flow:
+        """One block, from a state with these terms. `held` may name the sites to hold."""
+
+        def rule(site: Site, args: Sequence[Terms], position: tuple[int, ...]) -> Terms:
+            holds = held if isinstance(held, bool) else site.name in held
+            return (self._held if holds else self.draw)(self.noise[block], site, args, position)
+
+        return self.trace(block, state, rule)
+
+    def trace(self, block: str, state: Sequence[Terms], rule: SiteRule) -> Flow:
+        """One block, with the caller's own rule for its sites."""
         return trace_flow(self.graph.blocks[block], self._outer, () if block == "initial" else state, rule)
 
     @staticmethod
@@ -65,7 +73,7 @@ class Structure:
         return args[0] if site.family.name == "Delta" else noises[site.name][(*position, ...)]
 
     @staticmethod
-    def _drawn(noises: dict[str, Terms], site: Site, args: Sequence[Terms], position: tuple[int, ...]) -> Terms:
+    def draw(noises: dict[str, Terms], site: Site, args: Sequence[Terms], position: tuple[int, ...]) -> Terms:
         noise, family = noises[site.name][(*position, ...)], site.family
         if family.name == "Delta":
             return args[0]
@@ -74,9 +82,10 @@ class Structure:
             shared = joined([*args, noise]) if family.event_ndim else joined(args)
             return each(lambda own: (own + shared).bent(what, site.source), noise)
         what = f"the scale of {site.name!r}"
+        # A scale must not be negative, so even one that is linear in something is a bend in it.
         spread = each(
             lambda scale, own: scale.times(own, site.source, what),
-            args[1],
+            each(lambda scale: scale.bent(what, site.source) if scale.origins else scale, args[1]),
             noise[..., None, :] if family.event_ndim else noise,
         )
         return args[0] + (spread.sum(-1) if family.event_ndim else spread)

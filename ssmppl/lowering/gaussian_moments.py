@@ -9,7 +9,7 @@ from ssmppl.graph.ir import Graph
 from ssmppl.kernels.conditioning import Joint, diffuse_tolerance
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.gaussian import Belief, GaussianStep, flat_noise
-from ssmppl.lowering.system import State, block_name, derived_at_row, pick, place
+from ssmppl.lowering.system import Outcome, State, block_name, derived_at_row, pick, place
 
 # A derived quantity that is not affine has no closed-form moments, so they are averaged over draws.
 DERIVED_DRAWS = 2048
@@ -29,8 +29,10 @@ def draw_state(graph: Graph, part: Partition, belief: Belief, stream: Stream) ->
     return place(graph, belief.state, part.state, values)
 
 
-def from_sources(step: GaussianStep, before: Belief | None, after: Belief, sources: Array) -> tuple[State, State]:
-    """A row's state and derived quantities, given the values (s, d) of its sources."""
+def outcomes_from_sources(
+    step: GaussianStep, before: Belief | None, after: Belief, sources: Array
+) -> tuple[State, Outcome, Outcome]:
+    """A row's state and the runs of its two blocks, given the values (s, d) of its sources."""
     graph, part = step.system.graph, step.part
     size = 0 if before is None else len(part.state)
     middle = size + len(part.noise[block_name(before)])
@@ -43,7 +45,13 @@ def from_sources(step: GaussianStep, before: Belief | None, after: Belief, sourc
         moved = step.advance(before.state, earlier, noise)
     integrated = pick(graph, moved.state, part.state)
     seen = step.emit(after.state, integrated, sources[middle:end])
-    return place(graph, after.state, part.state, integrated), derived_at_row(graph, moved.derived, seen.derived)
+    return place(graph, after.state, part.state, integrated), moved, seen
+
+
+def from_sources(step: GaussianStep, before: Belief | None, after: Belief, sources: Array) -> tuple[State, State]:
+    """A row's state and derived quantities, given the values (s, d) of its sources."""
+    state, moved, seen = outcomes_from_sources(step, before, after, sources)
+    return state, derived_at_row(step.system.graph, moved.derived, seen.derived)
 
 
 def source_moments(

@@ -1,1 +1,6 @@
-"""Smoothers: the states given all the data."""
+"""Smoothers: ways to find the states given all of the data."""
+
+from ssmppl.smoothers.chains import PIMH, ParticleGibbs
+from ssmppl.smoothers.direct import Ancestry, Backward, FixedLag, Recursive
+
+__all__ = ["PIMH", "Ancestry", "Backward", "FixedLag", "ParticleGibbs", "Recursive"]

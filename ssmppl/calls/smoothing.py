@@ -1,0 +1,92 @@
+"""`ssm.smooth`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ssmppl import samplers, smoothers
+from ssmppl.calls.planning import plan_filter
+from ssmppl.errors import MethodError, require_count
+from ssmppl.filters.base import Filter
+from ssmppl.filters.particle import ParticleFilter
+from ssmppl.graph.ir import Graph
+from ssmppl.kernels.streams import Stream
+from ssmppl.language.model import Model
+from ssmppl.lowering.parameters import Params, checked
+from ssmppl.plan.choose import EXACT, UNBIASED, require_fit
+from ssmppl.results.problem import Problem
+from ssmppl.results.smoothed import SmoothResult, smoothed
+from ssmppl.runtime import precision, stream_of, substream
+from ssmppl.smoothers.base import Smoother
+from ssmppl.smoothers.conditional import conditional_filter, conditional_refusal
+from ssmppl.smoothers.direct import smoother_for
+
+
+def _refuse(method: Smoother, reason: str, graph: Graph, chosen: Filter | None) -> MethodError:
+    kinds = (getattr(smoothers, name)() for name in smoothers.__all__)
+    fitting = [f"smoothers.{type(s).__name__}()" for s in kinds if chosen and s.refusal(graph, chosen) is None]
+    hint = f"With this filter, these fit: {', '.join(fitting)}." if fitting else "Leave method out to have one chosen."
+    return MethodError(f"smoothers.{type(method).__name__}() does not fit: {reason}. {hint}")
+
+
+def _filter_under(method: Smoother, problem: Problem, values: Params, stream: Stream) -> Filter:
+    """The smoother's own filter; else the planned one, if the smoother can use it; else the plainest that it can."""
+    graph = problem.graph
+    if method.filter is not None:
+        require_fit(method.filter, graph)
+    if isinstance(method, smoothers.ParticleGibbs) and not conditional_refusal(method.filter):
+        return require_fit(conditional_filter(graph, method.filter, method.particles), graph)
+    if method.filter is not None:
+        return method.filter
+    fitting = [other for other in (*EXACT, *UNBIASED[::-1]) if other.refusal(graph) is None]
+    usable = [other for other in fitting if method.refusal(graph, other) is None]
+    if fitting and not usable:
+        return next((other for other in fitting if method.accepts(other)), fitting[0])
+    planned = plan_filter(problem, None, values, stream).filter
+    return usable[0] if method.refusal(graph, planned) else planned
+
+
+def plan_smoother(problem: Problem, method: Any, values: Params, stream: Stream) -> Smoother:
+    """From a user's `method=` to a smoother that fits and has its filter set."""
+    if isinstance(method, samplers.ParticleGibbs):
+        settings: dict[str, Any] = {} if method.warmup is None else {"warmup": method.warmup}
+        method = smoothers.ParticleGibbs(method.filter, particles=method.particles, cuts=method.cuts, **settings)
+    if isinstance(method, Smoother):
+        method = method.using(_filter_under(method, problem, values, stream))
+    elif method is None or isinstance(method, Filter):
+        method = smoother_for(problem.graph, plan_filter(problem, method, values, stream).filter)
+    else:
+        raise MethodError(
+            f"method must be a filter such as filters.Bootstrap(), or a smoother such as smoothers.Backward(), "
+            f"not {method!r}."
+        )
+    if (reason := method.refusal(problem.graph, method.filter)) is not None:
+        raise _refuse(method, reason, problem.graph, method.filter)
+    return method
+
+
+def smooth(
+    model: Model,
+    data: Any,
+    params: Mapping[str, Any] | None = None,
+    method: Filter | Smoother | samplers.ParticleGibbs | None = None,
+    *,
+    seed: Any = 0,
+    time: str | None = None,
+    paths: int = 200,
+    dtype: Any = "float64",
+) -> SmoothResult:
+    """The states at `params`, given all of the data: their moments at each row, and `paths` joint draws.
+
+    `method` is a smoother, or a filter for which one is then chosen.
+    """
+    require_count("paths", paths, 0)
+    with precision(dtype):
+        problem, stream = Problem.of(model, data, time), stream_of(seed)
+        values = checked(problem.graph, params, "params")
+        smoother = plan_smoother(problem, method, values, substream(stream, 2**31))
+        check = smoother.filter
+        assert check is not None
+        if isinstance(smoother, smoothers.chains.Chain) and isinstance(check, ParticleFilter):
+            # A chain is right with a handful of particles, but one filter's likelihood would not be.
+            check = check.with_particles(max(check.particles, type(check)().particles))
+        return smoothed(problem, values, smoother, check, stream, int(paths))

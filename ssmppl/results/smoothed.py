@@ -1,0 +1,104 @@
+"""The result of `ssm.smooth`."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ssmppl.data.series import Row
+from ssmppl.errors import warn
+from ssmppl.filters.base import Filter
+from ssmppl.graph.ir import Graph
+from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.parameters import Params
+from ssmppl.lowering.system import System
+from ssmppl.results.filtered import filtered
+from ssmppl.results.problem import Problem
+from ssmppl.runtime import to_numpy
+from ssmppl.smoothers.base import Smoothed, Smoother
+
+_LEAST_DIVERSITY = 5
+
+
+@jax.jit(static_argnums=(0, 1, 2))
+def run_smoother(method: Smoother, graph: Graph, paths: int, params: Params, rows: Row, stream: Stream) -> Smoothed:
+    return method.run(System.at(graph, params), rows, stream, paths)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class SmoothResult:
+    """The states and derived quantities given all of the data. Moments have one entry for each row."""
+
+    log_likelihood: float
+    mean: dict[str, np.ndarray]
+    variance: dict[str, np.ndarray]
+    paths: dict[str, np.ndarray]
+    """Joint draws, shaped (path, row, ...)."""
+    index: pd.Index
+    diversity: np.ndarray | None
+    """For each row, about how many different values a Monte Carlo estimate rests on."""
+    warnings: tuple[str, ...]
+    method: Smoother
+    params: Params
+    _problem: Problem
+
+    def __repr__(self) -> str:
+        assert self.method.filter is not None
+        lines = [
+            f"{self._problem.graph.name} smoothed over {len(self.index)} rows by {self.method}",
+            f"log-likelihood {self.log_likelihood:.4f} ({self.method.filter.accuracy})",
+            f"states: {', '.join(self.mean)}; {max(map(len, self.paths.values()), default=0)} paths",
+        ]
+        if self.diversity is not None:
+            least, median = np.quantile(self.diversity, [0, 0.5])
+            lines.append(f"different values at a row: least {least:.0f}, median {median:.0f}")
+        return "\n".join([*lines, *self.warnings])
+
+
+def _complaints(problem: Problem, run: Smoothed, method: Smoother) -> list[str]:
+    found, clock = [], problem.series.clock
+    mean, variance = problem.by_row((run.mean, run.variance))
+    for name in problem.graph.state:
+        if len(rows := np.flatnonzero(~np.isfinite(variance[name]).reshape(len(mean[name]), -1).all(1))):
+            found.append(
+                f"The state {name!r} has no finite variance at {len(rows)} rows, first at {clock.name(int(rows[0]))}. "
+                "If it starts diffuse, the data do not determine it, and its paths are NaN there."
+            )
+    if run.diversity is not None and len(rows := np.flatnonzero(problem.by_row(run.diversity) < _LEAST_DIVERSITY)):
+        found.append(
+            f"The smoothed states rest on fewer than {_LEAST_DIVERSITY} different values at {len(rows)} rows, from "
+            f"{clock.name(int(rows[0]))} to {clock.name(int(rows[-1]))}, so their variances are too small. {method.remedy}"
+        )
+    return found
+
+
+def smoothed(
+    problem: Problem, params: Params, method: Smoother, check: Filter, stream: Stream, paths: int
+) -> SmoothResult:
+    """Run a smoother and report it. The filter `check` gives the log-likelihood and the warnings about the data."""
+    forward = filtered(problem, problem.series, params, check, stream)
+    run = to_numpy(run_smoother(method, problem.graph, paths, params, problem.series.rows, stream))
+    possible = forward.log_likelihood > -np.inf if run.possible is None else bool(run.possible)
+    if possible:
+        complaints = _complaints(problem, run, method)
+    else:
+        complaints = ["No path that fits the data was found, so the smoothed states are NaN."]
+        run = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan, problem.dtype), run._replace(diversity=None))
+    for complaint in complaints:
+        warn(complaint)
+    names = list(forward.mean)
+    mean, variance, diversity = problem.by_row((run.mean, run.variance, run.diversity))
+    drawn = problem.by_row(run.paths, axis=1) if paths else {}
+    return SmoothResult(
+        forward.log_likelihood,
+        {name: mean[name] for name in names},
+        {name: variance[name] for name in names},
+        {name: drawn[name] for name in names if name in drawn},
+        forward.index,
+        diversity,
+        (*forward.warnings, *complaints),
+        method,
+        params,
+        problem,
+    )

@@ -1,0 +1,61 @@
+"""What every smoother offers."""
+
+import abc
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ssmppl.data.series import Row
+from ssmppl.filters.base import Filter
+from ssmppl.filters.particle import ParticleFilter
+from ssmppl.graph.ir import Graph
+from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.system import State, System
+
+
+class Smoothed(NamedTuple):
+    mean: State
+    variance: State
+    paths: State
+    """Shaped (path, row, ...)."""
+    diversity: Array | None = None
+    """For each row, about how many different values the estimate rests on."""
+    possible: Array | None = None
+    """Whether every path fits the data, where the filter's likelihood does not tell."""
+
+
+def from_paths(paths: State, keep: int, diversity: Array | None) -> Smoothed:
+    """The moments of all these paths, and `keep` of them, evenly spaced."""
+    real = {name: path.astype(float) for name, path in paths.items()}
+    return Smoothed(
+        {name: jnp.mean(path, axis=0) for name, path in real.items()},
+        {name: jnp.var(path, axis=0) for name, path in real.items()},
+        {name: path[:: len(path) // max(keep, 1)][:keep] for name, path in paths.items()},
+        diversity,
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Smoother(abc.ABC):
+    """A method is a small immutable value. `run` is pure, and compiles with it as a constant."""
+
+    filter: Filter | None = None
+    """None lets the compiler choose."""
+    remedy: ClassVar[str] = "Use more particles."
+    """What to do when the estimate rests on too few different values."""
+
+    def accepts(self, method: Filter) -> bool:
+        return isinstance(method, ParticleFilter)
+
+    def refusal(self, graph: Graph, method: Filter) -> str | None:
+        """Why the smoother cannot work with this model and filter, or None if it can."""
+        return None if self.accepts(method) else f"it needs a particle filter, not filters.{type(method).__name__}()"
+
+    def using(self, method: Filter) -> "Smoother":
+        return dataclasses.replace(self, filter=method)
+
+    @abc.abstractmethod
+    def run(self, system: System, rows: Row, stream: Stream, paths: int) -> Smoothed:
+        """Smooth with `filter`, which must be set, and return `paths` paths."""

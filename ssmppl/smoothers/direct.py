@@ -1,0 +1,146 @@
+"""Smoothers that run a filter once."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ssmppl.data.series import Row
+from ssmppl.errors import require_count
+from ssmppl.filters.base import Filter
+from ssmppl.filters.kalman import Kalman
+from ssmppl.filters.loop import weighted_mean
+from ssmppl.filters.particle import ParticleFilter
+from ssmppl.filters.rao_blackwell import RaoBlackwell
+from ssmppl.graph.ir import Graph
+from ssmppl.kernels.resampling import effective_size
+from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.system import System
+from ssmppl.smoothers.backward import density_for
+from ssmppl.smoothers.base import Smoothed, Smoother, from_paths
+from ssmppl.smoothers.gaussian import Forward
+from ssmppl.smoothers.history import History, diversity
+from ssmppl.smoothers.paths import (
+    METROPOLIS_STEPS,
+    backward_stream,
+    by_ancestry,
+    by_backward_sampling,
+    gaussian_paths,
+    run_forward,
+)
+from ssmppl.smoothers.trace import at
+
+# Moments are averaged over at least this many paths, however few are returned.
+LEAST_PATHS = 1000
+
+
+def _history(smoother: Smoother, system: System, rows: Row, stream: Stream) -> History:
+    assert isinstance(smoother.filter, ParticleFilter)
+    return run_forward(smoother.filter, system, rows, stream)
+
+
+@dataclasses.dataclass(frozen=True)
+class Recursive(Smoother):
+    """The filter's own backward recursion, which is exact if the filter is."""
+
+    def accepts(self, method: Filter) -> bool:
+        return isinstance(method, Kalman) or (hasattr(method, "smooth") and hasattr(method, "draw_paths"))
+
+    def refusal(self, graph: Graph, method: Filter) -> str | None:
+        return None if self.accepts(method) else f"filters.{type(method).__name__}() has no backward recursion"
+
+    def run(self, system: System, rows: Row, stream: Stream, paths: int) -> Smoothed:
+        method: Any = self.filter
+        if hasattr(method, "smooth"):
+            mean, variance = method.smooth(system, rows, stream)
+            return Smoothed(mean, variance, method.draw_paths(system, rows, stream, paths) if paths else {})
+        forward = Forward.over(system, rows)
+        drawn = gaussian_paths(forward, backward_stream(stream), paths) if paths else {}
+        return Smoothed(*forward.moments(stream), drawn)
+
+
+@dataclasses.dataclass(frozen=True)
+class Backward(Smoother):
+    """Backward sampling, with `steps` Metropolis steps for each parent. None is the exact kernel, at O(N) a step."""
+
+    steps: int | None = METROPOLIS_STEPS
+    remedy: ClassVar[str] = "Use more particles or more steps, or smoothers.ParticleGibbs()."
+
+    def __post_init__(self) -> None:
+        if self.steps is not None:
+            require_count("steps", self.steps)
+
+    def refusal(self, graph: Graph, method: Filter) -> str | None:
+        density = density_for(graph, isinstance(method, RaoBlackwell))
+        return super().refusal(graph, method) or (str(density) if density.obstacle else None)
+
+    def run(self, system: System, rows: Row, stream: Stream, paths: int) -> Smoothed:
+        history, count = _history(self, system, rows, stream), max(paths, LEAST_PATHS)
+        drawn, indices = by_backward_sampling(system, rows, history, backward_stream(stream), count, self.steps)
+        return from_paths(drawn, paths, diversity(indices, history.weights.shape[1]))
+
+
+@dataclasses.dataclass(frozen=True)
+class Ancestry(Smoother):
+    """Follow the last particles back through their ancestors (Kitagawa, 1996). Needs no density, but on a long
+    series all the paths share their early rows.
+    """
+
+    remedy: ClassVar[str] = (
+        "The particles' ancestry has collapsed. Use more particles, smoothers.ParticleGibbs() or smoothers.FixedLag()."
+    )
+
+    def run(self, system: System, rows: Row, stream: Stream, paths: int) -> Smoothed:
+        history = _history(self, system, rows, stream)
+        drawn, indices = by_ancestry(system, rows, history, backward_stream(stream), max(paths, LEAST_PATHS))
+        return from_paths(drawn, paths, diversity(indices, history.weights.shape[1]))
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedLag(Smoother):
+    """Each row given the data up to `lag` rows later (Kitagawa and Sato, 2001). That approximates the smoother
+    when the model forgets within `lag` rows. Rows are conditioned on different data, so there are no paths.
+    """
+
+    lag: int = 20
+    remedy: ClassVar[str] = "Use more particles or a shorter lag."
+
+    def __post_init__(self) -> None:
+        require_count("lag", self.lag, 0)
+
+    def accepts(self, method: Filter) -> bool:
+        return super().accepts(method) and not isinstance(method, RaoBlackwell)
+
+    def refusal(self, graph: Graph, method: Filter) -> str | None:
+        if isinstance(method, RaoBlackwell):
+            return "a Rao-Blackwellised particle holds only the filtered law of its integrated block"
+        return super().refusal(graph, method)
+
+    def run(self, system: System, rows: Row, stream: Stream, paths: int) -> Smoothed:
+        history = _history(self, system, rows, stream)
+
+        def moments(row: Array) -> tuple[Any, ...]:
+            end = jnp.minimum(row + self.lag, rows.length - 1)
+
+            def inherit(k: Array, weights: Array) -> Array:
+                return jnp.zeros_like(weights).at[history.ancestors[end - 1 - k]].add(weights)
+
+            weights = history.weights[end]
+            if rows.length > 1:
+                weights = lax.fori_loop(0, end - row, inherit, weights)
+            values = jax.tree.map(lambda leaf: leaf.astype(float), at({**history.derived, **history.particles}, row))
+            mean = {name: weighted_mean(weights, value) for name, value in values.items()}
+            variance = {name: weighted_mean(weights, (value - mean[name]) ** 2) for name, value in values.items()}
+            return mean, variance, effective_size(weights)
+
+        mean, variance, sizes = lax.map(moments, jnp.arange(rows.length))
+        return Smoothed(mean, variance, {}, sizes)
+
+
+def smoother_for(graph: Graph, method: Filter) -> Smoother:
+    """The best smoother that runs this filter once."""
+    if not isinstance(method, ParticleFilter):
+        return Recursive(method)
+    return Ancestry(method) if Backward().refusal(graph, method) else Backward(method)

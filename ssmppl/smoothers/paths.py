@@ -1,0 +1,82 @@
+"""Draws of whole paths, for any filter."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ssmppl.data.series import Row
+from ssmppl.errors import MethodError
+from ssmppl.filters.base import Filter
+from ssmppl.filters.kalman import Kalman
+from ssmppl.filters.particle import ParticleFilter
+from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.system import State, System
+from ssmppl.smoothers.backward import density_for, sample_backward
+from ssmppl.smoothers.gaussian import Forward
+from ssmppl.smoothers.history import History, record
+from ssmppl.smoothers.trace import quantities
+
+METROPOLIS_STEPS = 3
+# Up to this many paths, the exact backward kernel costs no more than the filter did.
+_FEW_PATHS = 2
+
+
+def backward_stream(stream: Stream) -> Stream:
+    """A filter uses the children that row numbers name, and no series reaches this one."""
+    return stream.child(2**31 - 2)
+
+
+def run_forward(method: ParticleFilter, system: System, rows: Row, stream: Stream) -> History:
+    model, prepared = method.lower(system, rows)
+    return record(model, method.settings, prepared, stream)
+
+
+def by_ancestry(system: System, rows: Row, history: History, stream: Stream, count: int) -> tuple[State, Array]:
+    """Paths, and the particle that each passes through at each row."""
+    indices = history.lineage(history.last_indices(stream.child(0), count)).T
+    paths = jax.vmap(lambda lineage, lane: history.path(system, rows, lineage, stream.child(1).at(lane)))
+    return paths(indices, jnp.arange(count, dtype=jnp.uint32)), indices
+
+
+def by_backward_sampling(
+    system: System, rows: Row, history: History, stream: Stream, count: int, steps: int | None
+) -> tuple[State, Array]:
+    traces, indices = sample_backward(system, rows, history, stream, count, steps)
+    return jax.vmap(lambda trace: quantities(system, rows, trace))(traces), indices
+
+
+def particle_paths(system: System, rows: Row, history: History, stream: Stream, count: int) -> State:
+    """By backward sampling if the transition has a density, and otherwise by ancestry."""
+    if density_for(system.graph, history.marginalised).obstacle:
+        return by_ancestry(system, rows, history, stream, count)[0]
+    steps = None if count <= _FEW_PATHS else METROPOLIS_STEPS
+    return by_backward_sampling(system, rows, history, stream, count, steps)[0]
+
+
+def gaussian_paths(forward: Forward, stream: Stream, count: int) -> State:
+    return jax.vmap(lambda lane: forward.path(stream.at(lane)))(jnp.arange(count, dtype=jnp.uint32))
+
+
+def path_refusal(method: Filter) -> str | None:
+    """Why paths cannot be drawn with this filter, or None if they can."""
+    if isinstance(method, Kalman | ParticleFilter) or hasattr(method, "draw_paths"):
+        return None
+    return f"filters.{type(method).__name__}() has no backward pass, so it cannot draw paths"
+
+
+def draw_paths(method: Filter, system: System, rows: Row, stream: Stream, count: int) -> State:
+    """The parts of the state and the derived quantities given all rows, shaped (count, rows, ...).
+
+    A particle filter runs forward with the random numbers of `method.log_likelihood(system, rows, stream)`. So
+    with the parameters and the stream that a pseudo-marginal chain accepted, each path is an exact joint draw.
+    """
+    if reason := path_refusal(method):
+        raise MethodError(f"{reason}. Use filters.Kalman() or a particle filter.")
+    if isinstance(method, ParticleFilter):
+        return particle_paths(system, rows, run_forward(method, system, rows, stream), backward_stream(stream), count)
+    own: Any = getattr(method, "draw_paths", None)
+    if own is not None:
+        return own(system, rows, stream, count)
+    return gaussian_paths(Forward.over(system, rows), backward_stream(stream), count)
