@@ -12,9 +12,11 @@ def diffuse_site(graph: Graph) -> Site | None:
     return next((site for site in graph.initial.sites if site.family.name == "Diffuse"), None)
 
 
-@per_graph
-def noise_free_site(graph: Graph) -> Site | None:
-    """An observation without noise of something continuous and random, which no particle will ever hit."""
+def noise_free_site(graph: Graph, integrated: int = 0) -> Site | None:
+    """An observation without noise of something continuous and random, which no particle will ever hit.
+
+    An element that depends on the `integrated` origins has a density after all.
+    """
     facts = structure(graph)
     continuous = joined(
         facts.noise[block][site.name]
@@ -24,10 +26,13 @@ def noise_free_site(graph: Graph) -> Site | None:
     ).origins
     continuous |= facts.reached(continuous, facts.held)
     for name, site in graph.observed.items():
-        term = facts.held["observation"].arguments[name]
-        rounded = any(bend.jump for bend in term.bends)
-        if site.family.name == "Delta" and site.family.gaussian and term.origins & continuous and not rounded:
-            return site
+        if site.family.name != "Delta" or not site.family.gaussian:
+            continue
+        held, drawn = (flows["observation"].values[name].flat for flows in (facts.held, facts.drawn))
+        for term, whole in zip(held, drawn, strict=True):
+            rounded = any(bend.jump for bend in term.bends)
+            if term.origins & continuous and not rounded and not whole.origins & integrated:
+                return site
     return None
 
 

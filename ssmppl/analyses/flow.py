@@ -9,6 +9,7 @@ import numpy as np
 
 from ssmppl.analyses import rules
 from ssmppl.analyses.terms import FIXED, ZERO, Term, Terms, each, filled, joined, terms
+from ssmppl.graph.convert import Converter, pruned, variable
 from ssmppl.graph.ir import Branch, Constant, Loop, Op, Program, Report, Site, Var
 from ssmppl.language import extension
 
@@ -32,6 +33,7 @@ class _Run:
     def __init__(self, rule: SiteRule) -> None:
         self.rule, self.flow = rule, Flow()
         self.makers: dict[Var, Op] = {}
+        """Of the variables that depend on constants alone."""
         self.constants: dict[Var, Any] = {}
 
     def known(self, var: Var) -> Any:
@@ -40,9 +42,7 @@ class _Run:
         if var not in self.constants and (op := self.makers.get(var)):
             args = [self.known(operand) for operand in op.inputs]
             with jax.ensure_compile_time_eval():
-                ready = all(arg is not None for arg in args)
-                values = extension.apply(op.equation, args) if ready else [None] * len(op.outputs)
-            self.constants.update(zip(op.outputs, values, strict=True))
+                self.constants.update(zip(op.outputs, extension.apply(op.equation, args), strict=True))
         return self.constants.get(var)
 
     def program(
@@ -58,8 +58,10 @@ class _Run:
         for node in program.nodes:
             args, results = [lookup(var) for var in node.inputs], []
             if isinstance(node, Op):
-                self.makers.update(dict.fromkeys(node.outputs, node))
-                results = rules.apply(node, args, self.known)
+                if all(isinstance(var, Constant) or var in self.makers for var in node.inputs):
+                    self.makers.update(dict.fromkeys(node.outputs, node))
+                direct = _is_direct_solve(node)
+                results = rules.solve(node, args[:-1], args[-1:]) if direct else rules.apply(node, args, self.known)
             elif isinstance(node, Site):
                 results = [np.broadcast_to(terms(self.rule(node, args, position)), node.value.shape)]
                 self.flow.values.setdefault(node.name, filled(node.shape, ZERO))[(*position, ...)] = results[0]
@@ -91,6 +93,18 @@ class _Run:
             each(lambda option: pick.times(option, branch.source, "a choice"), sum(options[1:], options[0]))
             for options in zip(*cases, strict=True)
         ]
+
+
+def _is_direct_solve(op: Op) -> bool:
+    """Whether this is a solve whose algorithm is linear in its right side, as an iterative one is not."""
+    if op.name != "custom_linear_solve" or len(op.outputs) != 1:
+        return False
+    solver, converter = op.params["jaxprs"].solve, Converter({})
+    inputs = [variable(var.aval) for var in extension.opened(solver)[0].invars]
+    outputs = converter.inline(solver, inputs, op.source)
+    args = [filled(var.shape, Term(1) if var is inputs[-1] else FIXED) for var in inputs]
+    flow = trace_flow(pruned(inputs, converter.nodes, outputs), {}, args, lambda *_: terms(FIXED))
+    return not joined(flow.outputs).bends
 
 
 def trace_flow(program: Program, outer: Mapping[Var, Terms], inputs: Sequence[Terms], rule: SiteRule) -> Flow:

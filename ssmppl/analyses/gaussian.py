@@ -45,15 +45,18 @@ def _gaussian_noise(facts: Structure, block: str) -> list[Term]:
     return list(flat([facts.noise[block][site.name] for site in sites]))
 
 
-def _obstacle(facts: Structure, bends: frozenset[Bend]) -> str | None:
+def _not_gaussian(facts: Structure) -> str | None:
     for block in BLOCKS:
         for site in facts.graph.blocks[block].draws:
             if not site.family.gaussian and site.family.name != "Delta":
                 return f"the draw {site} is not Gaussian"
+    return non_gaussian_observation(facts.graph)
+
+
+def _obstacle(facts: Structure, bends: frozenset[Bend]) -> str | None:
+    if reason := _not_gaussian(facts):
+        return reason
     random = facts.random | _latent_noise(facts)
-    for name, site in facts.graph.observed.items():
-        if not site.family.gaussian and facts.drawn["observation"].arguments[name].origins & random:
-            return f"the observation {site} is not Gaussian"
     measured = origins_of([term for block in BLOCKS for term in _gaussian_noise(facts, block)])
     bend = Term(0, bends).bend_within(random | measured)
     return None if bend is None else f"{bend} is not linear"
@@ -63,18 +66,18 @@ def _latent_noise(facts: Structure) -> int:
     return joined(facts.noise[b][site.name] for b in BLOCKS for site in facts.graph.blocks[b].draws).origins
 
 
-def _largest_affine_set(candidates: int, bends: frozenset[Bend], keep: int) -> int:
+def _largest_affine_set(candidates: int, bends: frozenset[Bend], keep: int, state: int) -> int:
     """Drop candidates until no bend lies within the rest, sparing `keep` where there is a choice.
 
-    A product forces out one of its sides, and the smaller goes. What can come back afterwards does, so
-    the set cannot be enlarged; finding the very largest is NP-hard.
+    A product forces out one of its sides, and that with less of the `state` goes. What can come back
+    afterwards does, so the set cannot be enlarged; finding the very largest is NP-hard.
     """
     pairs = sorted({(bend.left & candidates, bend.right & candidates) for bend in bends if bend.within(candidates)})
     chosen = candidates & ~functools.reduce(int.__or__, (left & right for left, right in pairs), 0)
     for left, right in pairs:
         sides = (left & chosen, right & chosen)
         if all(sides):
-            chosen &= ~min(sides, key=lambda side: (bool(side & keep), side.bit_count()))
+            chosen &= ~min(sides, key=lambda side: (bool(side & keep), (side & state).bit_count(), side.bit_count()))
     for origin in bits(candidates & ~chosen):
         if not any(left & (chosen | origin) and right & (chosen | origin) for left, right in pairs):
             chosen |= origin
@@ -102,17 +105,21 @@ def partition(graph: Graph) -> Partition:
     continuous = [
         t for t, v in zip(facts.state, graph.state.values(), strict=True) if jnp.issubdtype(v.dtype, jnp.floating)
     ]
-    chosen = _largest_affine_set(joined(continuous).origins & facts.random | all_noise, bends, measurement)
-    # An observation's own noise is never drawn, so whatever scales it must be.
-    for bend in bends:
-        chosen &= ~(bend.left if bend.right & measurement else 0) | measurement
-    chosen |= measurement
+    random = joined(continuous).origins & facts.random
+    chosen = _largest_affine_set(random | all_noise, bends, measurement, random)
     state = _fed_by(facts, chosen, all_noise)
 
-    # Noise that reaches nothing integrated is simply drawn.
+    # Noise that meets nothing integrated is simply drawn. That of a pinned element is not: with its noise
+    # known, the element would fix the integrated variables exactly.
     made = flat(facts.drawn["initial"].outputs) + flat(facts.drawn["transition"].outputs)
-    kept = joined([made[list(facts.positions(state))]]).origins | origins_of(noise["observation"])
-    chosen = state | (chosen & all_noise & kept)
+    kept, before = (
+        state | chosen & (origins_of(made[list(facts.positions(state))]) | origins_of(noise["observation"])),
+        -1,
+    )
+    while kept != before:
+        before = kept
+        kept |= chosen & all_noise & origins_of([term for term in made if term.origins & kept])
+    chosen = kept & (state | all_noise)
     values = facts.drawn["observation"].values
     return Partition(
         state=facts.positions(state),
@@ -131,3 +138,28 @@ def affine_reports(graph: Graph) -> set[str]:
     facts, origins = structure(graph), partition(graph).origins
     found = [(name, term) for flow in facts.drawn.values() for name, term in flow.derived.items()]
     return {name for name, _ in found} - {name for name, term in found if term.bend_within(origins)}
+
+
+@per_graph
+def everything(graph: Graph) -> Partition:
+    """Every random element of the state as one Gaussian vector, linear or not: the view of an approximate filter."""
+    facts = structure(graph)
+    noise = {block: _gaussian_noise(facts, block) for block in BLOCKS}
+    return Partition(
+        state=facts.positions(facts.random),
+        noise={block: tuple(range(len(noise[block]))) for block in BLOCKS},
+        pinned=(),
+        observed=tuple(name for name, site in graph.observed.items() if site.family.gaussian),
+        origins=facts.random | origins_of([term for block in BLOCKS for term in noise[block]]),
+        obstacle=_not_gaussian(facts),
+    )
+
+
+def non_gaussian_observation(graph: Graph) -> str | None:
+    """An observation that depends on something random and is not Gaussian, if there is one."""
+    facts = structure(graph)
+    random = facts.random | _latent_noise(facts)
+    for name, site in graph.observed.items():
+        if not site.family.gaussian and facts.drawn["observation"].arguments[name].origins & random:
+            return f"the observation {site} is not Gaussian"
+    return None

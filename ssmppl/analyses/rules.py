@@ -67,8 +67,11 @@ def _chosen(op: Op, chooser: Any, options: Any, what: str) -> Terms:
 
 
 def _convert(op: Op, operand: Terms) -> Terms:
-    old, new = op.inputs[0].dtype, op.outputs[0].dtype
-    if np.can_cast(old, new) or (jnp.issubdtype(old, jnp.integer) and jnp.issubdtype(new, jnp.floating)):
+    new = op.outputs[0].dtype
+    if all(
+        np.can_cast(var.dtype, new) or (jnp.issubdtype(var.dtype, jnp.integer) and jnp.issubdtype(new, jnp.floating))
+        for var in op.inputs
+    ):
         return operand
     jump = not jnp.issubdtype(new, jnp.inexact)
     return each(lambda term: term.bent(f"rounding to {new}", op.source, jump), operand)
@@ -80,7 +83,7 @@ def _divide(op: Op, top: Terms, bottom: Terms) -> Terms:
     return _chosen(op, bottom, top, "a division")
 
 
-def _solve(op: Op, matrix: Sequence[Terms], right: Sequence[Terms]) -> list[Terms]:
+def solve(op: Op, matrix: Sequence[Terms], right: Sequence[Terms]) -> list[Terms]:
     term = joined(matrix).bent("a linear solve", op.source).times(joined(right), op.source)
     return [filled(output.shape, term) for output in op.outputs]
 
@@ -91,6 +94,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "mul": _product,
     "div": _divide,
     "dot_general": _dot,
+    "conv_general_dilated": lambda op, a, b: joined([a]).times(joined([b]), op.source),
     "convert_element_type": _convert,
     "select_n": lambda op, pick, *cases: _chosen(op, pick, sum(cases[1:], cases[0]), "a choice"),
     "reduce_sum": lambda op, a: a.sum(tuple(op.params["axes"]), initial=ZERO),
@@ -106,7 +110,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "stack": lambda op, *parts: np.stack(parts, op.params["axis"]),
     "unstack": lambda op, a: list(np.moveaxis(a, op.params["axis"], 0)),
     "split": lambda op, a: np.split(a, np.cumsum(op.params["sizes"])[:-1], op.params["axis"]),
-    "triangular_solve": lambda op, a, b: _solve(op, [a], [b]),
+    "triangular_solve": lambda op, a, b: solve(op, [a], [b]),
 }
 
 
@@ -127,7 +131,12 @@ def _rearranged(op: Op, args: Sequence[Terms], moved: Sequence[int], known: Know
         if op.name in _SCATTERS - {"scatter"}:
             return _accumulated(op, args, positions)
         origin = np.asarray(extension.apply(op.equation, positions)[0])
-    return pool[np.where((origin >= 0) & (origin < start), origin, 0).astype(int)]
+    origin = np.where((origin >= 0) & (origin < start), origin, 0).astype(int)
+    if op.name != "scatter":
+        return pool[origin]
+    # Which of several updates to one element wins is up to the device.
+    lost = joined([pool[np.setdiff1d(np.arange(1 + args[0].size, start), origin)]])
+    return np.where(origin > args[0].size, terms(pool[origin]) + terms(lost), terms(pool[origin]))
 
 
 def _fills_with_number(op: Op) -> bool:
@@ -150,7 +159,16 @@ def _accumulated(op: Op, args: Sequence[Terms], positions: list[Any]) -> Terms:
 def apply(op: Op, args: Sequence[Terms], known: Known) -> list[Terms]:
     """The terms of a primitive's outputs."""
     result: Any
-    if op.name in _RULES:
+    if op.name == "select_n" and (pick := known(op.inputs[0])) is not None:
+        cases = np.stack(args[1:])
+        chosen = np.broadcast_to(np.clip(np.asarray(pick, int), 0, len(cases) - 1), cases.shape[1:])
+        result = np.take_along_axis(cases, chosen[None], 0)[0]
+    elif op.name == "convert_element_type" and op.inputs[0].dtype == bool and (mask := known(op.inputs[0])) is not None:
+        result = np.where(mask, terms(FIXED), terms(ZERO))
+    elif op.name in ("mul", "dot_general", "conv_general_dilated"):
+        # A product can round its own result.
+        result = _convert(op, terms(_RULES[op.name](op, *args)))
+    elif op.name in _RULES:
         result = _RULES[op.name](op, *args)
     elif op.name == "integer_pow" and op.params["y"] == 1:
         result = args[0]
@@ -162,8 +180,6 @@ def apply(op: Op, args: Sequence[Terms], known: Known) -> list[Terms]:
         result = _rearranged(op, args, range(_INDEXED[op.name]), known)
     elif op.name in _SCATTERS and (op.name != "scatter" or op.params["update_jaxpr"] is None):
         result = _rearranged(op, args, (0, 2), known)
-    elif op.name == "custom_linear_solve" and len(op.outputs) == 1:
-        result = _solve(op, args[:-1], args[-1:])
     else:
         what = "a function with its own derivative" if op.name.startswith("custom_") else op.name
         term = joined(args).bent(what, op.source, op.name in ("argmax", "argmin"))

@@ -44,6 +44,8 @@ class Term:
 
     def __add__(self, other: "Term") -> "Term":
         """The term of a sum, which also covers a value that may be either one."""
+        if not isinstance(other, Term):
+            return NotImplemented
         if other is ZERO or other is self:
             return self
         if self is ZERO:

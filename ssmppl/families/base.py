@@ -79,6 +79,11 @@ def floats(shape: tuple[int, ...], *arguments: Any) -> Args:
     return tuple(jnp.broadcast_to(jnp.asarray(argument, float), shape) for argument in arguments)
 
 
+def log_chance(value: Array) -> Array:
+    """log(value), with derivative 0 at 0: an outcome that is ruled out must not put NaN in a sum's gradient."""
+    return jnp.log(jnp.where(value == 0, 0.0, value))
+
+
 def times_log(count: Array, value: Array) -> Array:
     """count * log(value), where 0 * log(0) is 0 in the derivative too."""
-    return count * jnp.log(jnp.where(count == 0, 1.0, value))
+    return count * log_chance(jnp.where(count == 0, 1.0, value))

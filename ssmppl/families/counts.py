@@ -8,7 +8,7 @@ import numpyro.distributions as numpyro
 from jax import Array
 from jax.scipy.special import gammaln
 
-from ssmppl.families.base import Args, Family, floats, times_log
+from ssmppl.families.base import Args, Family, floats, log_chance, times_log
 from ssmppl.families.table import register
 from ssmppl.kernels import variates
 from ssmppl.kernels.streams import Stream
@@ -92,7 +92,7 @@ class Bernoulli(Family):
         return (args[0] >= 0) & (args[1] >= 0)
 
     def log_density(self, args: Args, value: Array) -> Array:
-        return jnp.log(jnp.where(value == 1, args[0], jnp.where(value == 0, args[1], 0.0)))
+        return log_chance(jnp.where(value == 1, args[0], jnp.where(value == 0, args[1], 0.0)))
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
         return stream.uniform(args[0].shape) < args[0]
@@ -115,7 +115,7 @@ class Categorical(Family):
 
     def log_density(self, args: Args, value: Array) -> Array:
         chosen = value[..., None] == jnp.arange(args[0].shape[-1])
-        return jnp.log(jnp.sum(jnp.where(chosen, args[0], 0.0), -1))
+        return log_chance(jnp.sum(jnp.where(chosen, args[0], 0.0), -1))
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
         sums = jnp.cumsum(args[0], -1)

@@ -1,8 +1,26 @@
 """Filters: ways to compute or estimate a model's likelihood and its states row by row."""
 
+from ssmppl.filters.adapted import Adapted
+from ssmppl.filters.ensemble import EnsembleKalman
+from ssmppl.filters.forward import Forward
+from ssmppl.filters.gaussian import ExtendedKalman, UnscentedKalman
+from ssmppl.filters.imm import IMM
 from ssmppl.filters.kalman import Kalman
 from ssmppl.filters.particle import Auxiliary, Bootstrap, Guided
 from ssmppl.filters.rao_blackwell import RaoBlackwell
 from ssmppl.filters.twisted import Twisted
 
-__all__ = ["Auxiliary", "Bootstrap", "Guided", "Kalman", "RaoBlackwell", "Twisted"]
+__all__ = [
+    "IMM",
+    "Adapted",
+    "Auxiliary",
+    "Bootstrap",
+    "EnsembleKalman",
+    "ExtendedKalman",
+    "Forward",
+    "Guided",
+    "Kalman",
+    "RaoBlackwell",
+    "Twisted",
+    "UnscentedKalman",
+]

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from ssmppl.analyses.densities import diffuse_site
+from ssmppl.analyses.densities import diffuse_site, noise_free_site
 from ssmppl.analyses.gaussian import partition
 from ssmppl.analyses.structure import flat, origins_of, structure
 from ssmppl.data.series import Row
@@ -33,9 +33,8 @@ class RaoBlackwell(ParticleFilter):
             reached = facts.reached(diffuse, facts.drawn) & origins_of(flat(facts.state))
             if (diffuse | reached) & ~part.origins:
                 return f"{site} has infinite variance, and it reaches a part of the state that must be drawn"
-        for name, site in graph.observed.items():
-            if site.family.name == "Delta" and name not in part.observed:
-                return super().refusal(graph) if diffuse_site(graph) is None else None
+        if site := noise_free_site(graph, part.origins):
+            return f"{site} observes a value that must be drawn without noise, which no particle would match"
         return None
 
     def lower(self, system: System, rows: Row) -> tuple[FeynmanKac, Row]:

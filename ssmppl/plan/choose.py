@@ -14,17 +14,25 @@ from ssmppl.filters.particle import Default, ParticleFilter
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.system import normal_size
+from ssmppl.parallel import in_parallel
 from ssmppl.plan.target import Target, noise_variance, replicates
-from ssmppl.runtime import in_parallel, substream
+from ssmppl.runtime import substream
 
-EXACT: tuple[Filter, ...] = (filters.Kalman(),)
+EXACT: tuple[Filter, ...] = (filters.Kalman(), filters.Forward())
 UNBIASED: tuple[ParticleFilter, ...] = (
     filters.Guided(),
     filters.Twisted(),
     filters.RaoBlackwell(),
+    filters.Adapted(),
     filters.Bootstrap(),
 )
-BY_REQUEST: tuple[Filter, ...] = (filters.Auxiliary(),)
+BY_REQUEST: tuple[Filter, ...] = (
+    filters.Auxiliary(),
+    filters.ExtendedKalman(),
+    filters.UnscentedKalman(),
+    filters.EnsembleKalman(),
+    filters.IMM(),
+)
 
 _PILOT_PARTICLES = 32
 
@@ -59,7 +67,11 @@ def require_fit(method: object, graph: Graph) -> Filter:
         raise MethodError(f"Expected a filter such as filters.Bootstrap(), not {method!r}.{hint}")
     if (reason := method.refusal(graph)) is None:
         return method
-    fitting = [name_of(other) for other in (*EXACT, *UNBIASED, *BY_REQUEST) if other.refusal(graph) is None]
+    fitting = [
+        name_of(other) + " (approximate)" * (other.accuracy == "approximate")
+        for other in (*EXACT, *UNBIASED, *BY_REQUEST)
+        if other.refusal(graph) is None
+    ]
     raise MethodError(
         f"{name_of(method)} does not fit this model: {reason}. These fit: {', '.join(fitting) or 'none'}."
     )
@@ -84,6 +96,8 @@ def _cost(method: Filter, graph: Graph) -> float:
     size = sum(var.size for var in graph.state.values())
     if isinstance(method, filters.RaoBlackwell):
         return 4 + len(partition(graph).state) ** 3 / size
+    if isinstance(method, filters.Adapted):
+        return 3 + sum(site.size for site in graph.observed.values()) * normal_size(graph.transition) / 2
     return 1 if isinstance(method, filters.Bootstrap) else 7 + normal_size(graph.transition) * size / 2
 
 
