@@ -82,9 +82,7 @@ def flows(state: State, rates: Mapping[str, Any], tally: Mapping[str, str | Sequ
                 after[end] = after[end] + change
     for name, counted in (tally or {}).items():
         if name not in state or any(name in flow for flow in moved):
-            refuse(
-                f"The tally {name!r} must be a part of the state that is in no flow. Start it at 0 in the initial block."
-            )
+            refuse(f"The tally {name!r} must be a part of the state that is in no flow. Add it to the initial state.")
         for text in [counted] if isinstance(counted, str) else counted:
             if (flow := _flow(text, state)) not in moved:
                 refuse(f"The tally {name!r} counts {text!r}, which has no rate. {suggest(text, map(_name, moved))}")

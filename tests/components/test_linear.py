@@ -77,7 +77,7 @@ def test_trend_seasonal_cycle_and_regression_add_up():
     covariance = 0.4**2 * level @ level.T + 0.1**2 * slope @ slope.T + 0.3**2 * season @ season.T
     covariance += 0.6**2 / (1 - 0.8**2) * 0.8**LAG * np.cos(2 * np.pi * LAG / 7.3)
     covariance += EARLIER * (0.2**2 * np.outer(U, U) + 0.1**2 * np.outer(V[:, 1], V[:, 1])) + 0.25 * np.eye(ROWS)
-    seasons = [1.0 * (T % 4 == -back % 4) - (T % 4 == 1) for back in range(3)]
+    seasons = [1.0 * (-back % 4 == T % 4) - (T % 4 == 1) for back in range(3)]
     design = np.column_stack([np.ones(ROWS), T, *seasons, U, V])
     assert result.log_likelihood == pytest.approx(dense_log_likelihood(covariance, design), abs=1e-8)
     np.testing.assert_allclose(result.mean["seasonal"][20:], result.mean["seasonal_effects"][20:, 0], atol=1e-9)
