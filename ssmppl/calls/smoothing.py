@@ -8,22 +8,27 @@ from ssmppl.calls.planning import plan_filter
 from ssmppl.errors import MethodError, require_count
 from ssmppl.filters.base import Filter
 from ssmppl.filters.particle import ParticleFilter
+from ssmppl.filters.rao_blackwell import RaoBlackwell
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.language.model import Model
-from ssmppl.lowering.parameters import Params, checked
+from ssmppl.lowering.parameters import Params
 from ssmppl.plan.choose import EXACT, UNBIASED, require_fit
+from ssmppl.results.paths import ByUnit
 from ssmppl.results.problem import Problem
-from ssmppl.results.smoothed import SmoothResult, smoothed
+from ssmppl.results.smoothed import smoothed
 from ssmppl.runtime import precision, stream_of, substream
 from ssmppl.smoothers.base import Smoother
+from ssmppl.smoothers.chains import Chain
 from ssmppl.smoothers.conditional import conditional_filter, conditional_refusal
 from ssmppl.smoothers.direct import smoother_for
 
+_PARTICLES = 1024
 
-def _refuse(method: Smoother, reason: str, graph: Graph, chosen: Filter | None) -> MethodError:
+
+def _refuse(method: Smoother, reason: str, graph: Graph, chosen: Filter) -> MethodError:
     kinds = (getattr(smoothers, name)() for name in smoothers.__all__)
-    fitting = [f"smoothers.{type(s).__name__}()" for s in kinds if chosen and s.refusal(graph, chosen) is None]
+    fitting = [f"smoothers.{type(s).__name__}()" for s in kinds if s.refusal(graph, chosen) is None]
     hint = f"With this filter, these fit: {', '.join(fitting)}." if fitting else "Leave method out to have one chosen."
     return MethodError(f"smoothers.{type(method).__name__}() does not fit: {reason}. {hint}")
 
@@ -61,6 +66,10 @@ def plan_smoother(problem: Problem, method: Any, values: Params, stream: Stream)
         )
     if (reason := method.refusal(problem.graph, method.filter)) is not None:
         raise _refuse(method, reason, problem.graph, method.filter)
+    chosen = method.filter
+    if isinstance(chosen, ParticleFilter) and chosen.tunable and not isinstance(method, Chain):
+        # A count that suits the likelihood can be too few for the moments. Kalman particles carry their own.
+        return method if isinstance(chosen, RaoBlackwell) else method.using(chosen.with_particles(_PARTICLES))
     return method
 
 
@@ -72,21 +81,37 @@ def smooth(
     *,
     seed: Any = 0,
     time: str | None = None,
+    unit: str | None = None,
     paths: int = 200,
     dtype: Any = "float64",
-) -> SmoothResult:
+) -> Any:
     """The states at `params`, given all of the data: their moments at each row, and `paths` joint draws.
 
-    `method` is a smoother, or a filter for which one is then chosen.
+    `method` is a smoother, or a filter for which one is then chosen. The result is a `SmoothResult`, or with
+    `unit` a dict of those by label.
     """
     require_count("paths", paths, 0)
     with precision(dtype):
-        problem, stream = Problem.of(model, data, time), stream_of(seed)
-        values = checked(problem.graph, params, "params")
+        problem, stream = Problem.of(model, data, time, unit), stream_of(seed)
+        values = problem.checked(params, "params")
         smoother = plan_smoother(problem, method, values, substream(stream, 2**31))
         check = smoother.filter
         assert check is not None
-        if isinstance(smoother, smoothers.chains.Chain) and isinstance(check, ParticleFilter):
+        if isinstance(smoother, Chain) and isinstance(check, ParticleFilter):
             # A chain is right with a handful of particles, but one filter's likelihood would not be.
             check = check.with_particles(max(check.particles, type(check)().particles))
-        return smoothed(problem, values, smoother, check, stream, int(paths))
+        if unit is None:
+            return smoothed(problem, values, smoother, check, stream, int(paths))
+        results = {
+            label: smoothed(
+                member,
+                problem.of_unit(values, i),
+                smoother,
+                check,
+                substream(stream, i),
+                int(paths),
+                f"In unit {label!r}: ",
+            )
+            for i, (label, member) in enumerate(problem.members.items())
+        }
+        return ByUnit(unit, results)

@@ -9,16 +9,20 @@ import pandas as pd
 from ssmppl.data.series import Row
 from ssmppl.errors import warn
 from ssmppl.filters.base import Filter
+from ssmppl.filters.kalman import Kalman
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params
 from ssmppl.lowering.system import System
+from ssmppl.plan.memory import filter_size, require_room, row_size
 from ssmppl.results.filtered import filtered
+from ssmppl.results.paths import Bands
 from ssmppl.results.problem import Problem
 from ssmppl.runtime import to_numpy
 from ssmppl.smoothers.base import Smoothed, Smoother
 
 _LEAST_DIVERSITY = 5
+_PATHS_FOR_QUANTILES = 100
 
 
 @jax.jit(static_argnums=(0, 1, 2))
@@ -27,9 +31,10 @@ def run_smoother(method: Smoother, graph: Graph, paths: int, params: Params, row
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class SmoothResult:
+class SmoothResult(Bands):
     """The states and derived quantities given all of the data. Moments have one entry for each row."""
 
+    name: str
     log_likelihood: float
     mean: dict[str, np.ndarray]
     variance: dict[str, np.ndarray]
@@ -41,12 +46,20 @@ class SmoothResult:
     warnings: tuple[str, ...]
     method: Smoother
     params: Params
-    _problem: Problem
+    observed: dict[str, np.ndarray]
+
+    def _quantiles(self, name: str, levels: list[float]) -> np.ndarray:
+        draws = self.paths.get(name, np.zeros(0))
+        if isinstance(self.method.filter, Kalman) or len(draws) < _PATHS_FOR_QUANTILES:
+            return super()._quantiles(name, levels)
+        if draws.dtype.kind == "f":
+            return np.quantile(draws, levels, axis=0)
+        return np.quantile(draws.astype(float), levels, axis=0, method="inverted_cdf")
 
     def __repr__(self) -> str:
         assert self.method.filter is not None
         lines = [
-            f"{self._problem.graph.name} smoothed over {len(self.index)} rows by {self.method}",
+            f"{self.name} smoothed over {len(self.index)} rows by {self.method}",
             f"log-likelihood {self.log_likelihood:.4f} ({self.method.filter.accuracy})",
             f"states: {', '.join(self.mean)}; {max(map(len, self.paths.values()), default=0)} paths",
         ]
@@ -68,29 +81,40 @@ def _complaints(problem: Problem, run: Smoothed, method: Smoother) -> list[str]:
     if run.diversity is not None and len(rows := np.flatnonzero(problem.by_row(run.diversity) < _LEAST_DIVERSITY)):
         found.append(
             f"The smoothed states rest on fewer than {_LEAST_DIVERSITY} different values at {len(rows)} rows, from "
-            f"{clock.name(int(rows[0]))} to {clock.name(int(rows[-1]))}, so their variances are too small. {method.remedy}"
+            f"{clock.name(int(rows[0]))} to {clock.name(int(rows[-1]))}, so their variances are too small. "
+            f"{method.remedy}"
         )
     return found
 
 
 def smoothed(
-    problem: Problem, params: Params, method: Smoother, check: Filter, stream: Stream, paths: int
+    problem: Problem, params: Params, method: Smoother, check: Filter, stream: Stream, paths: int, prefix: str = ""
 ) -> SmoothResult:
     """Run a smoother and report it. The filter `check` gives the log-likelihood and the warnings about the data."""
-    forward = filtered(problem, problem.series, params, check, stream)
-    run = to_numpy(run_smoother(method, problem.graph, paths, params, problem.series.rows, stream))
+    assert method.filter is not None
+    graph, length = problem.graph, problem.series.rows.length
+    require_room(
+        {
+            "paths or iterations": 2.0 * max(paths, getattr(method, "iterations", 0)) * length * row_size(graph),
+            "the filter's particles": length * filter_size(graph, method.filter) / 3,
+        }
+    )
+    forward = filtered(problem, params, check, stream, prefix)
+    run = to_numpy(run_smoother(method, graph, paths, params, problem.series.rows, stream))
     possible = forward.log_likelihood > -np.inf if run.possible is None else bool(run.possible)
     if possible:
         complaints = _complaints(problem, run, method)
     else:
         complaints = ["No path that fits the data was found, so the smoothed states are NaN."]
         run = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan, problem.dtype), run._replace(diversity=None))
+    complaints = [prefix + complaint for complaint in complaints]
     for complaint in complaints:
         warn(complaint)
     names = list(forward.mean)
     mean, variance, diversity = problem.by_row((run.mean, run.variance, run.diversity))
     drawn = problem.by_row(run.paths, axis=1) if paths else {}
     return SmoothResult(
+        graph.name,
         forward.log_likelihood,
         {name: mean[name] for name in names},
         {name: variance[name] for name in names},
@@ -100,5 +124,5 @@ def smoothed(
         (*forward.warnings, *complaints),
         method,
         params,
-        problem,
+        forward.observed,
     )

@@ -18,7 +18,7 @@ from jax import Array, lax
 from ssmppl.analyses.densities import noise_free_site
 from ssmppl.errors import MethodError, require_count
 from ssmppl.filters.base import Filter
-from ssmppl.filters.particle import ParticleFilter
+from ssmppl.filters.particle import Default, ParticleFilter
 from ssmppl.filters.rao_blackwell import RaoBlackwell
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.linalg import cholesky, product
@@ -26,12 +26,13 @@ from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.conditional import either
 from ssmppl.lowering.system import flatten
 from ssmppl.plan.target import Target
-from ssmppl.runtime import to_numpy
+from ssmppl.runtime import substream, to_numpy
 from ssmppl.samplers import chain
 from ssmppl.samplers.base import Job, Sampled
 from ssmppl.samplers.chain import Point, Stats, Tuning
 from ssmppl.samplers.conditionals import centred_log_density, recentred
 from ssmppl.samplers.driver import MCMC
+from ssmppl.samplers.particle_count import tune_particles
 from ssmppl.smoothers.conditional import (
     CUTS,
     Reference,
@@ -192,9 +193,17 @@ class ParticleGibbs(MCMC):
         return target.using(conditional_filter(target.graph, self.filter, self.particles)), 0.0
 
     def sample(self, job: Job) -> Sampled:
+        if job.target.parameters.units:
+            raise MethodError("samplers.ParticleGibbs() fits one series. For a panel, use samplers.PMMH().")
         sampled = super().sample(job)
+        conditioned = conditional_filter(job.target.graph, self.filter, self.particles)
         if not np.isfinite(sampled.stats["lp"][:, 0]).all():
             raise MethodError(
-                f"Particle Gibbs found no path that fits the data with {sampled.filter}. Use more particles."
+                f"Particle Gibbs found no path that fits the data with {conditioned}. Use more particles."
             )
-        return sampled
+        # States and forecasts come from fresh filter runs, which a handful of particles would bias.
+        later = job.target.filter
+        if isinstance(later, ParticleFilter):
+            target = job.target.using(later.with_particles(Default(256)))
+            later = tune_particles(target, sampled.positions[:4, -1], substream(job.stream, 5))[0].filter
+        return sampled._replace(filter=later, tuning=sampled.tuning | {"particles": int(conditioned.particles)})

@@ -84,6 +84,7 @@ def conditional_step(
     own scheme. `cuts` is the number of rows at which a transition with no density may change ancestor.
     """
     model: Any
+    guide: Any
     if isinstance(reference, Noises):
         model, guide = ConditionalMarginalised(system, reference.first, jnp.asarray(active)), reference.rest
     else:

@@ -32,8 +32,15 @@ from ssmppl.smoothers.paths import (
 )
 from ssmppl.smoothers.trace import at
 
-# Moments are averaged over at least this many paths, however few are returned.
-LEAST_PATHS = 1000
+_LEAST_PATHS = 1000
+_MOST_VALUES = 10_000_000
+
+
+def _path_count(history: History, paths: int) -> int:
+    """How many paths the moments average over, however few are returned: one a particle, as memory allows."""
+    particles = history.weights.shape[1]
+    values = sum(leaf.size for leaf in jax.tree.leaves(history.particles)) // particles
+    return max(paths, _LEAST_PATHS, min(particles, _MOST_VALUES // values))
 
 
 def _history(smoother: Smoother, system: System, rows: Row, stream: Stream) -> History:
@@ -77,7 +84,8 @@ class Backward(Smoother):
         return super().refusal(graph, method) or (str(density) if density.obstacle else None)
 
     def run(self, system: System, rows: Row, stream: Stream, paths: int) -> Smoothed:
-        history, count = _history(self, system, rows, stream), max(paths, LEAST_PATHS)
+        history = _history(self, system, rows, stream)
+        count = _path_count(history, paths) if self.steps else max(paths, _LEAST_PATHS)
         drawn, indices = by_backward_sampling(system, rows, history, backward_stream(stream), count, self.steps)
         return from_paths(drawn, paths, diversity(indices, history.weights.shape[1]))
 
@@ -94,7 +102,7 @@ class Ancestry(Smoother):
 
     def run(self, system: System, rows: Row, stream: Stream, paths: int) -> Smoothed:
         history = _history(self, system, rows, stream)
-        drawn, indices = by_ancestry(system, rows, history, backward_stream(stream), max(paths, LEAST_PATHS))
+        drawn, indices = by_ancestry(system, rows, history, backward_stream(stream), _path_count(history, paths))
         return from_paths(drawn, paths, diversity(indices, history.weights.shape[1]))
 
 

@@ -1,5 +1,6 @@
 """Draws of whole paths, for any filter."""
 
+import math
 from typing import Any
 
 import jax
@@ -36,8 +37,13 @@ def run_forward(method: ParticleFilter, system: System, rows: Row, stream: Strea
 def by_ancestry(system: System, rows: Row, history: History, stream: Stream, count: int) -> tuple[State, Array]:
     """Paths, and the particle that each passes through at each row."""
     indices = history.lineage(history.last_indices(stream.child(0), count)).T
-    paths = jax.vmap(lambda lineage, lane: history.path(system, rows, lineage, stream.child(1).at(lane)))
-    return paths(indices, jnp.arange(count, dtype=jnp.uint32)), indices
+    paths = jax.lax.map(
+        lambda item: history.path(system, rows, item[0], stream.child(1).at(item[1])),
+        (indices, jnp.arange(count, dtype=jnp.uint32)),
+        # Each Rao-Blackwellised path keeps a Kalman filter's whole record, so few are made at once.
+        batch_size=math.gcd(count, 8) if history.marginalised else count,
+    )
+    return paths, indices
 
 
 def by_backward_sampling(
@@ -66,17 +72,21 @@ def path_refusal(method: Filter) -> str | None:
     return f"filters.{type(method).__name__}() has no backward pass, so it cannot draw paths"
 
 
-def draw_paths(method: Filter, system: System, rows: Row, stream: Stream, count: int) -> State:
+def draw_paths(
+    method: Filter, system: System, rows: Row, stream: Stream, count: int, back: Stream | None = None
+) -> State:
     """The parts of the state and the derived quantities given all rows, shaped (count, rows, ...).
 
     A particle filter runs forward with the random numbers of `method.log_likelihood(system, rows, stream)`. So
     with the parameters and the stream that a pseudo-marginal chain accepted, each path is an exact joint draw.
+    `back` gives the backward pass random numbers of its own.
     """
+    back = backward_stream(stream) if back is None else back
     if reason := path_refusal(method):
         raise MethodError(f"{reason}. Use filters.Kalman() or a particle filter.")
     if isinstance(method, ParticleFilter):
-        return particle_paths(system, rows, run_forward(method, system, rows, stream), backward_stream(stream), count)
+        return particle_paths(system, rows, run_forward(method, system, rows, stream), back, count)
     own: Any = getattr(method, "draw_paths", None)
     if own is not None:
         return own(system, rows, stream, count)
-    return gaussian_paths(Forward.over(system, rows), backward_stream(stream), count)
+    return gaussian_paths(Forward.over(system, rows), back, count)

@@ -50,7 +50,7 @@ def test_the_posterior_of_a_scale_matches_quadrature(case, kind):
     points = np.geomspace(0.03, 12, 120)
     log_density = [log_likelihood(s) for s in points] + lognorm(0.5, scale=np.exp(-0.5)).logpdf(points) + np.log(points)
     posterior = fit(model, {"y": y, "u": cases.U}, kind)
-    assert posterior.filter == kind(5)
+    assert posterior.tuning["particles"] == 5 and posterior.filter.particles >= 32
     assert_posterior(posterior.draws["s"], *moments(points, log_density))
 
 

@@ -29,6 +29,7 @@ slow = pytest.mark.slow
         pytest.param(lambda: cases.pair("singular"), filters.Bootstrap(5), 1, marks=slow),
         pytest.param(lambda: cases.pair("singular", True), filters.RaoBlackwell(5), 1, marks=slow),
         pytest.param(lambda: cases.pair("loaded", True), filters.RaoBlackwell(5), 3, marks=slow),
+        pytest.param(cases.vector, filters.Adapted(5), 3, marks=slow),
         pytest.param(cases.volatility, filters.Auxiliary(5, 1.0), 1, marks=slow),
     ],
 )
