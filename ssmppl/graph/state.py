@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpyro.distributions import Distribution
 
 from ssmppl.errors import ModelError, Source
 
@@ -15,7 +16,7 @@ def named_parts(state: Any, block: str, source: Source | None) -> dict[str, Arra
     if state is None:
         raise ModelError(f"The {block} function returns nothing. End it with `return` and the state.", source)
     parts = {}
-    for path, leaf in jax.tree.flatten_with_path(state)[0]:
+    for path, leaf in jax.tree.flatten_with_path(state, is_leaf=lambda part: isinstance(part, Distribution))[0]:
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         if not path or isinstance(path[0], jax.tree_util.SequenceKey):
             name = f"x.{name}".rstrip(".")

@@ -43,7 +43,7 @@ _FIXES: dict[type, str] = {
 
 
 @contextlib.contextmanager
-def _at_users_line() -> Iterator[None]:
+def _at_users_line(recording: Recording) -> Iterator[None]:
     """Restate an error from the model's code at the line that caused it."""
     try:
         yield
@@ -52,6 +52,8 @@ def _at_users_line() -> Iterator[None]:
     except Exception as error:
         frames = [(frame.f_code.co_filename, line) for frame, line in traceback.walk_tb(error.__traceback__)]
         fix = next((text for kind, text in _FIXES.items() if isinstance(error, kind)), None)
+        if isinstance(error, KeyError) and error.args and recording.state_names:
+            fix = f"There is no {error.args[0]!r} here. {suggest(error.args[0], recording.state_names)}"
         source = extension.first_user_line(reversed(frames))
         raise ModelError(fix or f"{type(error).__name__}: {error}", source) from error
 
@@ -92,6 +94,7 @@ class _Blocks:
         state = declaration.function()
         parts = named_parts(state, "initial", declaration.source)
         types = {name: jax.ShapeDtypeStruct(part.shape, widest(part.dtype)) for name, part in parts.items()}
+        self.recording.state_names = tuple(parts)
         self.state = StateType(jax.tree.structure(state), types)
         return list(parts.values())
 
@@ -135,7 +138,7 @@ def trace(model: Model, columns: Mapping[str, Shape]) -> tuple[Graph, dict[str, 
         return [value for jaxpr in traced[0].jaxprs.values() for value in jaxpr.consts if _is_traced(value)]
 
     # NumPyro's checks refuse a scale of 0; the words make their own.
-    with record(columns) as recording, validation_enabled(False), _at_users_line():
+    with record(columns) as recording, validation_enabled(False), _at_users_line(recording):
         setup_jaxpr = jax.make_jaxpr(body)()
     blocks = traced[0]
     reads: dict[tuple[str, str], Var] = {}

@@ -28,6 +28,7 @@ class Recording:
     blocks: dict[str, Declaration] = dataclasses.field(default_factory=dict)
     block: str | None = None
     """The block that is running, or None in the model's own body."""
+    state_names: tuple[str, ...] = ()
     asked: dict[str, tuple[int, ...] | None] = dataclasses.field(default_factory=dict)
     """The columns whose shape the model depended on."""
 
