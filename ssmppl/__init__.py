@@ -5,21 +5,25 @@ from ssmppl.calls.compiling import compile
 from ssmppl.calls.explaining import explain
 from ssmppl.calls.filtering import filter
 from ssmppl.calls.fitting import fit
-from ssmppl.calls.simulation import simulate
+from ssmppl.calls.simulation import prior_predictive, simulate
 from ssmppl.calls.smoothing import smooth
 from ssmppl.errors import DataError, InferenceWarning, MethodError, ModelError
 from ssmppl.files.reading import read_table
 from ssmppl.language.blocks import initial, observation, proposal, transition
 from ssmppl.language.model import model
 from ssmppl.language.words import covariate, derived, dt, observe, observed, param, previous, sample, time
+from ssmppl.results.files import load
+from ssmppl.results.one_step import compare
+from ssmppl.version import VERSION
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "DataError",
     "InferenceWarning",
     "MethodError",
     "ModelError",
+    "compare",
     "compile",
     "components",
     "covariate",
@@ -32,12 +36,14 @@ __all__ = [
     "filters",
     "fit",
     "initial",
+    "load",
     "model",
     "observation",
     "observe",
     "observed",
     "param",
     "previous",
+    "prior_predictive",
     "proposal",
     "read_table",
     "sample",

@@ -1,19 +1,15 @@
-"""Precision, seeds and threads. Nothing here changes a global JAX setting."""
+"""Precision, seeds and files. Nothing here changes a global JAX setting."""
 
 import contextlib
 import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
 from ssmppl.errors import MethodError
 from ssmppl.kernels.streams import Stream
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 
 def precision(dtype: Any) -> contextlib.AbstractContextManager[Any]:
@@ -56,7 +52,8 @@ def _seed_of(key: jax.Array) -> jax.Array:
 
 
 def stream_of(seed: Any) -> Stream:
-    return Stream(_seed_of(as_key(seed)))
+    """Outside `jit` a seed is a NumPy value, which belongs to no device."""
+    return Stream(to_numpy(_seed_of(as_key(seed))))
 
 
 @jax.jit
@@ -69,7 +66,7 @@ def substream(stream: Stream, *path: int) -> Stream:
     seed = stream.seed
     for index in path:
         seed = _child_seed(seed, np.uint32(index))
-    return Stream(seed)
+    return Stream(to_numpy(seed))
 
 
 def host_generator(stream: Stream) -> np.random.Generator:
@@ -77,35 +74,21 @@ def host_generator(stream: Stream) -> np.random.Generator:
     return np.random.default_rng(np.atleast_1d(stream.seed))
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def in_parallel(
-    function: Callable[[Item], Result], items: Iterable[Item], on_interrupt: Callable[[], None] = lambda: None
-) -> list[Result]:
-    """Map over threads, one device each in turn. Compiled code releases the interpreter lock.
-
-    `on_interrupt` should make the running calls return soon.
-    """
-    items, dtype, devices = list(items), current_precision(), jax.local_devices()
-
-    def call(position: int) -> Result:
-        # JAX's settings belong to a thread.
-        device = jax.default_device(devices[position % len(devices)]) if len(devices) > 1 else contextlib.nullcontext()
-        with precision(dtype), device:
-            return jax.block_until_ready(function(items[position]))
-
-    workers = min(len(items), max(cores(), len(devices)))
-    if workers <= 1:
-        return [call(position) for position in range(len(items))]
-    with ThreadPoolExecutor(workers) as pool:
-        try:
-            return list(pool.map(call, range(len(items))))
-        except BaseException:
-            on_interrupt()
-            pool.shutdown(cancel_futures=True)
-            raise
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[str]:
+    """A temporary name to write to, which then takes the place of `path` in one step or not at all."""
+    folder, name = os.path.split(os.path.abspath(path))
+    if not os.path.isdir(folder):
+        raise FileNotFoundError(f"Cannot write {os.fspath(path)}: there is no folder {folder}.")
+    temporary = os.path.join(folder, f".{name}.{os.getpid()}.part")
+    try:
+        yield temporary
+        with open(temporary, "rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    finally:
+        with contextlib.suppress(FileNotFoundError):
+            os.remove(temporary)
 
 
 def to_numpy(tree: Any) -> Any:

@@ -173,7 +173,9 @@ def apply(op: Op, args: Sequence[Terms], known: Known) -> list[Terms]:
     elif op.name == "integer_pow" and op.params["y"] == 1:
         result = args[0]
     elif op.name in _SMOOTH or op.name in _JUMPS:
-        result = each(lambda term: term.bent(op.name, op.source, op.name in _JUMPS), sum(args[1:], args[0]))
+        # Two floats are equal only at single points, as in a guard against an infinite value.
+        jump = op.name in _JUMPS and not (op.name in ("eq", "ne") and jnp.issubdtype(op.inputs[0].dtype, jnp.floating))
+        result = each(lambda term: term.bent(op.name, op.source, jump), sum(args[1:], args[0]))
     elif op.name == "pad":
         result = _rearranged(op, args, (0, 1), known)
     elif op.name in _INDEXED:

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from ssmppl.analyses.densities import score_obstacle
 from ssmppl.calls.planning import plan_filter
@@ -18,33 +17,30 @@ from ssmppl.filters.particle import ParticleFilter
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.language.model import Model
-from ssmppl.lowering.parameters import Params, checked
+from ssmppl.lowering.parameters import Params
 from ssmppl.lowering.system import System
+from ssmppl.plan.memory import filter_size, require_room
+from ssmppl.plan.panel import natural_score, unit_log_likelihoods
 from ssmppl.results.problem import Problem
 from ssmppl.runtime import as_key, current_precision, precision, stream_of
-from ssmppl.scores.kernel import Kernel, value_and_score
+from ssmppl.scores.kernel import Kernel
 
-_Setting = tuple[Graph, Filter, Kernel]
-
-
-def _continuous(params: Params) -> Params:
-    return {name: value for name, value in params.items() if jnp.issubdtype(value.dtype, jnp.floating)}
+_Setting = tuple[Graph, Filter, Kernel, int | None]
 
 
 def _value(setting: _Setting, params: Params, rows: Row, key: Array) -> Array:
-    graph, method, _ = setting
+    graph, method, _, units = setting
+    if units:
+        return jnp.sum(unit_log_likelihoods(method, graph, params, rows, Stream.from_key(key), units))
     return method.log_likelihood(System.at(graph, params), rows, Stream.from_key(key))
 
 
 def _value_and_score(setting: _Setting, params: Params, rows: Row, key: Array) -> tuple[Array, Params]:
-    graph, method, estimator = setting
-    if isinstance(method, ParticleFilter) and (obstacle := score_obstacle(graph, frozenset(_continuous(params)))):
+    graph, method, estimator, units = setting
+    names = tuple(name for name, value in params.items() if jnp.issubdtype(value.dtype, jnp.floating))
+    if isinstance(method, ParticleFilter) and (obstacle := score_obstacle(graph, frozenset(names))):
         warn(f"The score may miss part of the gradient: {obstacle}. A sampler that steers by it stays exact.")
-    theta, unravel = ravel_pytree(_continuous(params))
-    value, gradient = value_and_score(
-        method, estimator, lambda theta: System.at(graph, params | unravel(theta)), theta, rows, Stream.from_key(key)
-    )
-    return value, unravel(gradient)
+    return natural_score(method, estimator, graph, params, names, rows, Stream.from_key(key), units)
 
 
 _estimated_value = jax.custom_jvp(_value, nondiff_argnums=(0,))
@@ -84,14 +80,14 @@ class Compiled:
         dtype, first = current_precision(), next(iter(self._problems.values()))
         if dtype not in self._problems:
             with jax.core.eval_context():
-                self._problems[dtype] = Problem.of(first.model, first.table, first.time)
+                self._problems[dtype] = Problem.of(first.model, first.table, first.time, first.unit)
             _warn_if_narrow()
         if key is None and self.filter.random:
             raise MethodError(f"{self.filter} is random, so it needs a key, such as jax.random.key(0).")
         problem = self._problems[dtype]
-        values = checked(problem.graph, params, "params")
-        setting = (problem.graph, self.filter, self._estimator)
-        return _call(setting, score, values, problem.series.rows, as_key(0 if key is None else key))
+        values = problem.checked(params, "params")
+        setting = (problem.graph, self.filter, self._estimator, problem.units)
+        return _call(setting, score, values, problem.rows, as_key(0 if key is None else key))
 
     def log_likelihood(self, params: Mapping[str, Any], key: Any = None) -> Array:
         """The log-likelihood, or the log of an unbiased estimate. Its `jax.grad` is `score`."""
@@ -119,12 +115,14 @@ def compile(
     method: Filter | None = None,
     *,
     time: str | None = None,
+    unit: str | None = None,
     score: Kernel | None = None,
     seed: Any = 0,
 ) -> Compiled:
     """Compile the model's log-likelihood and score. `seed` serves only the choice of a filter."""
     with jax.core.eval_context(), precision(current_precision()):
-        problem = Problem.of(model, data, time)
+        problem = Problem.of(model, data, time, unit)
         plan = plan_filter(problem, method, {}, stream_of(seed))
+        require_room({"the filter's particles": filter_size(problem.graph, plan.filter)})
     _warn_if_narrow()
     return Compiled(problem, plan.filter, score or Kernel())

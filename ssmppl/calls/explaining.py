@@ -5,16 +5,17 @@ import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from ssmppl.analyses.gaussian import partition
 from ssmppl.analyses.structure import flat, origins_of, structure
-from ssmppl.calls.fitting import default_sampler
 from ssmppl.calls.planning import plan_filter
 from ssmppl.filters.base import Filter
 from ssmppl.graph.ir import Graph, Site
 from ssmppl.language.model import Model
-from ssmppl.lowering.parameters import checked
 from ssmppl.plan.choose import EXACT, UNBIASED, Plan, name_of
 from ssmppl.results.problem import Problem
+from ssmppl.results.sampling import default_sampler
 from ssmppl.runtime import precision, stream_of, substream
 from ssmppl.samplers.base import Sampler
 
@@ -35,7 +36,9 @@ class Explanation:
 
 
 def _site(site: Site) -> str:
-    return f"{site.name}{list(site.shape) or ''} ~ {site.family.name} ({site.source})"
+    return f"{site.name}{list(site.shape) or ''} ~ {site.family.name} ({site.source})" + ", for each unit" * (
+        site.kind == "unit param"
+    )
 
 
 def _states(graph: Graph) -> Iterator[str]:
@@ -61,9 +64,11 @@ def _states(graph: Graph) -> Iterator[str]:
 
 
 def _data(problem: Problem) -> Iterator[str]:
-    graph, series = problem.graph, problem.series
+    graph = problem.graph
+    if problem.members:
+        yield f"{problem.units} series by {problem.unit!r}"
     for name, site in graph.observed.items():
-        seen = series.rows.seen[name][series.lead :]
+        seen = ~np.isnan(problem.table.columns[name])
         yield f"{_site(site)}, {seen.size - seen.sum()} of {seen.size} values missing"
     if covariates := [read.name for read in graph.reads.values() if read.kind == "covariate"]:
         yield f"covariates: {', '.join(covariates)}"
@@ -95,6 +100,7 @@ def explain(
     *,
     seed: Any = 0,
     time: str | None = None,
+    unit: str | None = None,
     show: bool = True,
     dtype: Any = "float64",
 ) -> Explanation:
@@ -103,16 +109,16 @@ def explain(
     Where filters have to be compared, that is done at `params`, or at values found from the data.
     """
     with precision(dtype):
-        problem = Problem.of(model, data, time)
+        problem = Problem.of(model, data, time, unit)
         graph = problem.graph
         plan = plan_filter(
-            problem, None, checked(graph, params, "params", complete=False), substream(stream_of(seed), 2**31)
+            problem, None, problem.checked(params, "params", complete=False), substream(stream_of(seed), 2**31)
         )
         sampler = default_sampler(plan.filter)
         sections = {
             "Parameters": list(map(_site, graph.params.values())),
             "State": list(_states(graph)),
-            f"Data, {len(problem.series.clock.times)} rows": list(_data(problem)),
+            f"Data, {len(problem.table.columns[next(iter(graph.observed))])} rows": list(_data(problem)),
             "Plan": list(_plan(plan, sampler)),
             "Ruled out": list(_refusals(graph, plan)),
         }

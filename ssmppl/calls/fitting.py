@@ -1,39 +1,26 @@
 """`ssm.fit`."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ssmppl import samplers
-from ssmppl.calls.planning import plan_filter, search
-from ssmppl.errors import DataError, MethodError, require_count, warn
+from ssmppl.calls.planning import plan_filter
+from ssmppl.errors import DataError, MethodError, require_count
 from ssmppl.filters.base import Filter
 from ssmppl.language.model import Model
-from ssmppl.lowering.parameters import Parameters, Params, checked
-from ssmppl.lowering.system import System
+from ssmppl.lowering.parameters import Parameters, Params
+from ssmppl.parallel import cores
 from ssmppl.plan.choose import candidates, for_pilot, require_fit
-from ssmppl.results import diagnostics
+from ssmppl.plan.memory import filter_size, require_room
+from ssmppl.results.fitted import posterior_of
 from ssmppl.results.posterior import Posterior
 from ssmppl.results.problem import Problem
-from ssmppl.runtime import precision, stream_of, substream, to_numpy
+from ssmppl.results.sampling import checkpointed, default_sampler, search, sharded
+from ssmppl.runtime import precision, stream_of, substream
 from ssmppl.samplers.base import Job, Sampler
-
-
-def default_sampler(method: Filter) -> Sampler:
-    return samplers.PMMH() if method.random else samplers.NUTS()
-
-
-@jax.jit
-def _natural(parameters: Parameters, positions: Array) -> dict[str, Array]:
-    def one(position: Array) -> dict[str, Array]:
-        params = parameters.constrain(position)[0]
-        return {name: params[name] for name in parameters.free} | System.at(parameters.graph, params).derived
-
-    return jax.vmap(jax.vmap(one))(positions)
 
 
 def _start_position(parameters: Parameters, start: Params) -> np.ndarray | None:
@@ -76,49 +63,48 @@ def fit(
     *,
     seed: Any = 0,
     time: str | None = None,
+    unit: str | None = None,
     start: Mapping[str, Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    shard: str | None = None,
     progress: bool | None = None,
     dtype: Any = "float64",
 ) -> Posterior:
     """Draw the parameters from their posterior, given those in `fixed`.
 
-    `start` tells the search for a starting point where to begin. It is rarely needed.
+    `unit` names the column that tells a panel's series apart. `start` tells the search for a starting point
+    where to begin. With `checkpoint`, progress is saved to that path, and the same call takes it up again.
+    `shard` says whether "chains" or "units" are spread over several devices.
     """
     require_count("chains", chains)
     require_count("draws", draws)
     with precision(dtype):
-        problem, stream = Problem.of(model, data, time), stream_of(seed)
-        graph = problem.graph
-        held = checked(graph, fixed, "fixed", complete=False)
-        parameters = Parameters(graph, held)
+        problem, stream = Problem.of(model, data, time, unit), stream_of(seed)
+        graph, held = problem.graph, problem.checked(fixed, "fixed", complete=False)
+        parameters = Parameters(graph, held, problem.units)
         if not parameters.size:
             raise MethodError("The model has no free parameter to fit. Use ssm.filter or ssm.smooth for its states.")
         sampler, asked = _sampler_and_filter(problem, method)
-        given = _start_position(parameters, checked(graph, start, "start", complete=False))
-
-        first = asked or candidates(graph)[0]
-        starts = (
-            search(problem, held, first, chains, substream(stream, 0), given) if sampler.needs_starts(first) else []
+        given = _start_position(parameters, problem.checked(start, "start", complete=False))
+        first = for_pilot(asked or candidates(graph)[0], graph)
+        require_room(
+            {
+                "draws or chains": chains * draws * (2.0 * parameters.size + 8),
+                "the filter's particles": filter_size(graph, first) * min(chains, cores()),
+                "the number of parameters": 4.0 * parameters.size**2,
+            }
         )
-        chosen = plan_filter(problem, asked, held, substream(stream, 1), starts).filter
-        target = problem.target(held, for_pilot(chosen, graph))
-        sampled = sampler.sample(Job(target, starts, chains, draws, substream(stream, 2), progress))
-        found = to_numpy(_natural(parameters, sampled.positions))
-    values = {name: found[name] for name in (*parameters.free, *(report.name for report in graph.setup.reports))}
-    table = diagnostics.summarise({name: values[name] for name in parameters.free})
-    complaints = diagnostics.complaints(
-        table, sampled.stats, sampled.tuning, getattr(sampled.filter, "particles", None)
-    )
-    for complaint in complaints:
-        warn(complaint)
-    return Posterior(
-        values,
-        sampled.stats,
-        sampled.tuning,
-        sampler,
-        sampled.filter,
-        held,
-        tuple(complaints),
-        sampled.log_evidence,
-        problem,
-    )
+        settings = {
+            "method": [repr(sampler), repr(asked), getattr(first, "tunable", None)],
+            "number of chains or draws": [chains, draws],
+            "fixed values or start": [held, given],
+            "seed": np.asarray(stream.seed),
+        }
+        with sharded(problem, chains, shard) as mesh, checkpointed(checkpoint, problem, settings) as progress_file:
+            starts = []
+            if sampler.needs_starts(first):
+                starts = search(problem, problem.target(held, first, mesh), chains, substream(stream, 0), given)
+            chosen = plan_filter(problem, asked, held, substream(stream, 1), starts, mesh).filter
+            target = problem.target(held, for_pilot(chosen, graph), mesh)
+            sampled = sampler.sample(Job(target, starts, chains, draws, substream(stream, 2), progress, progress_file))
+        return posterior_of(problem, parameters, sampler, sampled, seed)

@@ -1,4 +1,4 @@
-"""`ssm.simulate`."""
+"""`ssm.simulate` and `ssm.prior_predictive`."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -18,7 +18,11 @@ from ssmppl.language.model import Model
 from ssmppl.lowering.parameters import Params, checked, draw_prior, improper
 from ssmppl.lowering.simulator import Simulated, simulate_rows
 from ssmppl.lowering.system import System
+from ssmppl.plan.memory import require_room, row_size
+from ssmppl.results import drawing, predictive
 from ssmppl.results.health import refuse_invalid
+from ssmppl.results.paths import Paths
+from ssmppl.results.problem import Problem
 from ssmppl.runtime import precision, stream_of, to_numpy
 
 
@@ -69,6 +73,7 @@ def simulate(
             graph = graph_of(model, table.shapes)
         except DataError as error:
             raise DataError(f"Pass the covariates to ssm.simulate as data=. {error}") from None
+        require_room({"steps": 2.0 * steps * (row_size(graph) + 2)})
         series = build_series(graph, table, time, blank=steps)
         given = checked(graph, params, "params", complete=False)
         require_simulable(graph, given)
@@ -82,3 +87,31 @@ def simulate(
         result[time] = series.clock.labels.to_numpy()
     result.params, result.states, result.time_column = used, run.state, time
     return result
+
+
+def _from_prior(graph: Graph, method: None, given: Params, rows: Row, stream: Stream, number: Any) -> Any:
+    return run_simulation(graph, given, rows, stream.child(number))
+
+
+def prior_predictive(
+    model: Model,
+    data: Any,
+    draws: int = 1000,
+    params: Mapping[str, Any] | None = None,
+    *,
+    seed: Any = 0,
+    time: str | None = None,
+    dtype: Any = "float64",
+) -> Paths:
+    """Series like `data`, from the prior alone, for `.check()` and `.plot()`. `params` holds some parameters fixed."""
+    require_count("draws", draws)
+    with precision(dtype):
+        problem = Problem.of(model, data, time)
+        graph, given = problem.graph, problem.checked(params, "params", complete=False)
+        require_simulable(graph, given)
+        require_room({"draws": 2.0 * draws * problem.rows.length * row_size(graph)})
+        used, run = drawing.for_each_draw(
+            _from_prior, (graph, None, given, problem.rows, stream_of(seed)), (np.arange(draws),)
+        )
+    observed = predictive.observed_in(graph, problem.table, problem.series)
+    return predictive.simulated_paths("prior predictive", graph, problem.series, run, used, observed)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import warnings
 from typing import Any
 
 import numpy as np
@@ -68,7 +69,8 @@ def frequency(labels: pd.Index) -> Any:
     if labels.freq is not None or len(labels) < 3:
         return labels.freq
     months = np.diff(labels.year * 12 + labels.month)
-    inferred = pd.infer_freq(labels)
+    with warnings.catch_warnings(action="ignore"):  # pandas is changing the result from a string to an offset
+        inferred = pd.infer_freq(labels)
     if inferred is None and months[0] > 0 and (months == months[0]).all() and (labels.day == labels.day[0]).all():
         return pd.DateOffset(months=int(months[0]))
     return inferred and pd.tseries.frequencies.to_offset(inferred)

@@ -23,6 +23,8 @@ class Row(NamedTuple):
     seen: dict[str, Any]
     guide: Any = None
     """What a filter has worked out for this row beforehand."""
+    live: Any = None
+    """In a panel, false for the rows that only pad a series to the common length."""
 
     def take(self, index: Any) -> "Row":
         return jax.tree.map(lambda column: column[index], self)

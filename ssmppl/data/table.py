@@ -1,7 +1,7 @@
 """One view of dicts of arrays, pandas and Polars frames, and xarray datasets."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import narwhals as nw
@@ -24,6 +24,17 @@ class Table:
     def shapes(self) -> dict[str, tuple[int, ...]]:
         return {name: _row_shape(column) for name, column in self.columns.items()}
 
+    @staticmethod
+    def stack(tables: Sequence["Table"]) -> "Table":
+        """Tables of the same checked columns, one below the other."""
+
+        def joined(parts: list[Any]) -> Any:
+            return parts[0].append(parts[1:]) if isinstance(parts[0], pd.Index) else np.concatenate(parts)
+
+        indexes = [table.index for table in tables]
+        columns = {name: joined([table.columns[name] for table in tables]) for name in tables[0].columns}
+        return Table(columns, None if any(index is None for index in indexes) else joined(indexes))
+
     def raw(self, name: str) -> Any:
         if name not in self.columns:
             raise DataError(f"The data have no column {name!r}. {suggest(name, self.columns)}")
@@ -34,6 +45,7 @@ class Table:
         column = self.raw(name)
         try:
             values = np.ma.asarray(column) if np.ma.isMaskedArray(column) else np.asarray(column)
+            values = np.asarray(column, object) if values.dtype.kind in "US" else values
             if values.dtype == object and values.ndim == 1 and (shape := _row_shape(values)):
                 values = np.stack([np.full(shape, np.nan) if np.ndim(row) == 0 else row for row in values])
         except ValueError:
@@ -92,11 +104,13 @@ def _from_mapping(columns: Mapping[str, Any]) -> Table:
     return Table(dict(columns), None if first is None else _labels(indexes[first]))
 
 
-def as_table(data: Any, time: str | None = None) -> Table:
+def as_table(data: Any, time: str | None = None, unit: str | None = None) -> Table:
     if isinstance(data, Table):
         return data
     if isinstance(data, pd.Series | xr.DataArray) and data.name is not None:
         data = data.to_frame() if isinstance(data, pd.Series) else data.to_dataset()
+    if isinstance(data, xr.Dataset) and unit in data.dims:
+        data = data.to_dataframe(sorted(data.dims, key=lambda name: name != unit))
     if isinstance(data, pd.DataFrame):
         return _from_pandas(data)
     if isinstance(data, xr.Dataset):

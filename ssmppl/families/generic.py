@@ -49,6 +49,18 @@ def holds_tracer(node: Any) -> bool:
     return _rewrite(node, lambda leaf: None if isinstance(leaf, jax.core.Tracer) else leaf) is not node
 
 
+def contents(node: Any) -> list[Any]:
+    """Everything that a distribution holds, at any depth."""
+    found: list[Any] = []
+
+    def note(leaf: Any) -> Any:
+        found.append(leaf)
+        return leaf
+
+    _rewrite(node, note)
+    return found
+
+
 def arguments_valid(distribution: Distribution) -> Array:
     valid = jnp.array(True)
     for name, value in vars(distribution).items():

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from ssmppl.data.series import Row
@@ -30,6 +31,8 @@ class Summary(NamedTuple):
     resampled: Array | None = None
     surprise: Array | None = None
     """The largest innovation, in standard deviations, where the filter knows it."""
+    predicted: tuple[State, ...] | None = None
+    """The mean and variance of each observation given the earlier rows, where that law is exactly Gaussian."""
 
 
 class Filtered(NamedTuple):
@@ -60,15 +63,49 @@ class Filter(abc.ABC):
     def log_likelihood(self, system: System, rows: Row, stream: Stream) -> Array:
         """The log-likelihood alone, keeping no history. Never NaN."""
 
+    @property
+    def row_by_row(self) -> "Filter":
+        """The filter that serves when rows arrive one at a time. Its carry has the same form."""
+        return self
+
+    def final(self, system: System, rows: Row, stream: Stream) -> Any:
+        """The carry after the last row, with the random numbers of `log_likelihood`."""
+        return self.run(system, rows, stream).carry
+
     @abc.abstractmethod
     def draw_state(self, system: System, carry: Any, stream: Stream) -> State:
         """One draw of the state at the last row filtered."""
 
 
+def _skipping_padding(step: Callable[[Any, Row], tuple[Any, Any]]) -> Callable[[Any, Row], tuple[Any, Any]]:
+    def guarded(carry: Any, row: Row) -> tuple[Any, Any]:
+        if carry is None:
+            return step(None, row)
+
+        def skip() -> tuple[Any, Any]:
+            return carry, jax.tree.map(
+                lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(step, carry, row)[1]
+            )
+
+        return jax.lax.cond(row.live, lambda: step(carry, row), skip)
+
+    return guarded
+
+
 def scan_rows(step: Callable[[Any, Row], tuple[Any, Any]], rows: Row, carry: Any = None) -> tuple[Any, Any]:
     """`lax.scan` over rows, where a `carry` of None marks the first row ever and is stepped apart."""
+    if rows.live is not None:
+        step = _skipping_padding(step)
     if carry is not None:
         return jax.lax.scan(step, carry, rows)
     carry, first = step(None, rows.take(0))
-    carry, rest = jax.lax.scan(step, carry, rows.take(slice(1, None)))
+    # The rows are indexed in place, since slicing off the first would copy them all.
+    rows = jax.tree.map(jnp.asarray, rows)
+
+    def later(carry: tuple[Any, Array], _: None) -> tuple[Any, Any]:
+        inner, index = carry
+        inner, output = step(inner, jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False), rows))
+        return (inner, index + 1), output
+
+    (carry, _), rest = jax.lax.scan(later, (carry, jnp.ones((), jnp.uint32)), length=rows.length - 1)
     return carry, stacked(first, rest)

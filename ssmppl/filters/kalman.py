@@ -14,7 +14,7 @@ from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.gaussian import Belief, GaussianStep
 from ssmppl.lowering.gaussian_moments import draw_state, source_moments, state_moments
 from ssmppl.lowering.simulator import invalid_sites
-from ssmppl.lowering.system import State, System, block_name
+from ssmppl.lowering.system import State, System, block_name, by_site
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Kalman(Filter):
     def run(self, system: System, rows: Row, stream: Stream, carry: Any = None) -> Filtered:
         graph, part = system.graph, partition(system.graph)
         derives = bool(graph.transition.reports or graph.observation.reports)
+        normal = part.observed == tuple(graph.observed)
 
         def advance(before: Belief | None, row: Row) -> tuple[Belief, Summary]:
             step = GaussianStep(system, part, row)
@@ -47,6 +48,9 @@ class Kalman(Filter):
                 {name: value == -jnp.inf for name, value in result.log_densities.items()},
                 invalid,
                 surprise=jnp.max(jnp.abs(jnp.nan_to_num(result.innovations.standardised)), initial=0.0),
+                predicted=tuple(by_site(list(graph.observed.values()), x) for x in result.predicted)
+                if normal
+                else None,
             )
 
         belief, summary = scan_rows(advance, rows, carry)

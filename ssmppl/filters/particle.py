@@ -88,9 +88,12 @@ class ParticleFilter(Filter):
         )
         return Filtered(cloud.log_likelihood, summary, cloud)
 
-    def log_likelihood(self, system: System, rows: Row, stream: Stream) -> Array:
+    def final(self, system: System, rows: Row, stream: Stream) -> Cloud:
         model, rows = self.lower(system, rows)
-        return run_particles(model, self.settings, rows, stream)[0].log_likelihood
+        return run_particles(model, self.settings, rows, stream)[0]
+
+    def log_likelihood(self, system: System, rows: Row, stream: Stream) -> Array:
+        return self.final(system, rows, stream).log_likelihood
 
     def draw_state(self, system: System, carry: Cloud, stream: Stream) -> State:
         index = multinomial(carry.weights, stream.child(0), 1)[0]

@@ -38,9 +38,12 @@ class Twisted(ParticleFilter):
         found = laplace(system, rows)
         return TwistedModel(system, found.first_noise, rows.length), rows._replace(guide=found.guides)
 
+    @property
+    def row_by_row(self) -> Bootstrap:
+        return Bootstrap(max(int(self.particles), 1024), resampling=self.resampling)
+
     def run(self, system: System, rows: Row, stream: Stream, carry: Any = None) -> Filtered:
-        alongside = Bootstrap(max(self.particles, 1024), resampling=self.resampling)
-        result = alongside.run(system, rows, stream.child(2**31 - 1), carry)
+        result = self.row_by_row.run(system, rows, stream.child(2**31 - 1), carry)
         if carry is not None:
             return result
         return result._replace(log_likelihood=self.log_likelihood(system, rows, stream))

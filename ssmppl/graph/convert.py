@@ -84,7 +84,7 @@ class Converter:
             self.nodes.append(Loop(inputs[fixed:], outputs, source, body, carried, length, params["reverse"]))
             return outputs
         for hidden in extension.marks_within(equation):
-            if name != "cond" or hidden.kind in ("param", "sample", "observe", "derived"):
+            if name != "cond" or hidden.family is not None or hidden.kind == "derived":
                 raise ModelError(
                     f"ssm.{hidden.kind} is inside JAX's {name}, so it may not run at every step. Call it "
                     "outside and choose with jnp.where, or loop with lax.scan.",

@@ -55,7 +55,7 @@ def _check_constants(name: str, distribution: Any) -> None:
                 )
 
 
-def _site(word: str, name: str, distribution: Any) -> Array:
+def _site(word: str, name: str, distribution: Any, kind: str | None = None) -> Array:
     _check_name(word, name)
     if not isinstance(distribution, Distribution):
         raise ModelError(
@@ -70,18 +70,21 @@ def _site(word: str, name: str, distribution: Any) -> Array:
     family, args = generic(distribution, label) if word == "param" else describe(distribution)
     support = None if holds_tracer(distribution.support) else distribution.support
     dtype = jnp.result_type(int if family.discrete else float)
-    return emit(Mark(word, name, tuple(distribution.shape()), dtype, caller(), family, support), *args)
+    return emit(Mark(kind or word, name, tuple(distribution.shape()), dtype, caller(), family, support), *args)
 
 
-def param(name: str, prior: Distribution) -> Array:
-    """A static unknown of the prior's shape. The prior may depend on earlier parameters."""
+def param(name: str, prior: Distribution, *, per_unit: bool = False) -> Array:
+    """A static unknown of the prior's shape. The prior may depend on earlier parameters.
+
+    In a panel, a parameter is shared by all the series unless `per_unit` gives each its own.
+    """
     if active("param").block is not None:
         raise ModelError(
             f"ssm.param({name!r}) is inside a block. Move it to the model's body, or use ssm.sample for a "
             "value that is drawn anew at each step.",
             caller(),
         )
-    return _site("param", name, prior)
+    return _site("param", name, prior, "unit param" if per_unit else "param")
 
 
 def sample(name: str, distribution: Distribution) -> Array:

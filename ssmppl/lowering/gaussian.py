@@ -68,6 +68,8 @@ class GaussianRow(NamedTuple):
     innovations: Innovations
     log_densities: dict[str, Array]
     sources: Sources | None
+    predicted: Any = None
+    """The mean and variance of each element of the Gaussian observations, before they are seen."""
 
 
 def positions_among_normals(program: Program, chosen: tuple[int, ...]) -> tuple[int, ...]:
@@ -173,6 +175,8 @@ class GaussianStep(NamedTuple):
             state = place(graph, state, part.pinned, pins.values)
 
         seen, measured, matrix = self._measure(state, prior.rows(slice(size)))
+        unknown = Belief(state, prior.factor, prior.diffuse[:size], reference).undetermined(matrix) if flat else False
+        predicted = measured.mean, jnp.where(unknown, jnp.inf, jnp.sum(measured.factor**2, axis=1))
         mask = self._vector(self.row.seen, bool)
         # A missing element may have arguments that are not even finite.
         measured = Joint(*(jnp.where(mask.reshape(-1, *[1] * (x.ndim - 1)), x, 0.0) for x in measured))
@@ -193,7 +197,14 @@ class GaussianStep(NamedTuple):
             Sources(_in_order(posterior, size, prior.factor.shape[1], flat), basis[:width]) if keep_sources else None
         )
         return GaussianRow(
-            belief, jnp.where(jnp.isnan(total), -jnp.inf, total), moved, seen, innovations, log_densities, sources
+            belief,
+            jnp.where(jnp.isnan(total), -jnp.inf, total),
+            moved,
+            seen,
+            innovations,
+            log_densities,
+            sources,
+            predicted,
         )
 
     def _by_site(self, seen: Outcome, innovations: Innovations) -> dict[str, Array]:

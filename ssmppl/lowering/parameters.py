@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -13,11 +13,12 @@ from jax import Array
 from numpyro.distributions.transforms import biject_to
 
 from ssmppl.analyses.structure import per_graph, structure
-from ssmppl.errors import DataError, MethodError, suggest
+from ssmppl.errors import DataError, MethodError, ModelError, suggest
 from ssmppl.families.base import Args
 from ssmppl.graph.interpret import run
 from ssmppl.graph.ir import Graph, Site
 from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.system import System
 
 Params = dict[str, Any]
 
@@ -32,8 +33,10 @@ def check_names(graph: Graph, values: Mapping[str, Any], argument: str, complete
         raise DataError(f"{argument} lacks {', '.join(map(repr, missing))}. Give a value for every parameter.")
 
 
-def checked(graph: Graph, values: Mapping[str, Any] | None, argument: str, complete: bool = True) -> Params:
-    """A user's parameter values as arrays of the right shape and type."""
+def checked(
+    graph: Graph, values: Mapping[str, Any] | None, argument: str, complete: bool = True, units: int | None = None
+) -> Params:
+    """A user's parameter values as arrays of the right shape and type. One value may serve all `units`."""
     values = {} if values is None else values
     check_names(graph, values, argument, complete)
     result: dict[str, Any] = {}
@@ -44,8 +47,10 @@ def checked(graph: Graph, values: Mapping[str, Any] | None, argument: str, compl
             array = jnp.asarray(value) if traced else np.asarray(value, float)
         except (TypeError, ValueError):
             raise DataError(f"{argument}[{name!r}] is {value!r}, which is not a number or an array.") from None
-        if array.shape != site.shape:
-            raise DataError(f"{argument}[{name!r}] has shape {array.shape}, but {site} has shape {site.shape}.")
+        shape = (units, *site.shape) if units and site.kind == "unit param" else site.shape
+        if array.shape not in (shape, site.shape):
+            raise DataError(f"{argument}[{name!r}] has shape {array.shape}, but {site} has shape {shape}.")
+        array = (jnp if traced else np).broadcast_to(array, shape)
         if not traced and (not np.isfinite(array).all() or (site.family.discrete and (array % 1).any())):
             kind = "a whole number" if site.family.discrete else "finite"
             raise DataError(f"{argument}[{name!r}] is {value}, but it must be {kind}.")
@@ -70,11 +75,29 @@ def _unconstrained_shapes(graph: Graph) -> dict[str, tuple[int, ...]]:
     return {name: shape(site) for name, site in graph.params.items() if not site.family.discrete}
 
 
+@per_graph
+def unit_names(graph: Graph) -> frozenset[str]:
+    """The parameters, and the quantities derived from them, that differ between the series of a panel."""
+    facts = structure(graph)
+    own = {name for name, site in graph.params.items() if site.kind == "unit param"}
+    origins = sum(facts.params[name].origins for name in own)
+    for name, site in graph.params.items():
+        if name not in own and facts.setup.arguments[name].origins & origins:
+            raise ModelError(
+                f"The prior of {name!r} depends on a per-unit parameter. Give it per_unit=True.", site.source
+            )
+    return frozenset(own | {name for name, term in facts.setup.derived.items() if term.origins & origins})
+
+
 class Parameters(eqx.Module):
-    """The free parameters as one unconstrained vector, given the fixed ones."""
+    """The free parameters as one unconstrained vector, given the fixed ones.
+
+    In a panel of `units` series, a per-unit parameter has the units as its first axis.
+    """
 
     graph: Graph = eqx.field(static=True)
     fixed: Params
+    units: int | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
         for name in self.free:
@@ -88,16 +111,30 @@ class Parameters(eqx.Module):
     def free(self) -> tuple[str, ...]:
         return tuple(name for name in self.graph.params if name not in self.fixed)
 
+    def per_unit(self, name: str) -> bool:
+        return self.units is not None and name in unit_names(self.graph)
+
+    def _shape(self, name: str) -> tuple[int, ...]:
+        return (self.units or 1,) * self.per_unit(name) + _unconstrained_shapes(self.graph)[name]
+
     @property
     def size(self) -> int:
-        return sum(math.prod(_unconstrained_shapes(self.graph)[name]) for name in self.free)
+        return sum(math.prod(self._shape(name)) for name in self.free)
 
     @property
     def slices(self) -> dict[str, slice]:
         """Where each free parameter lies in the vector."""
-        sizes = [math.prod(_unconstrained_shapes(self.graph)[name]) for name in self.free]
+        sizes = [math.prod(self._shape(name)) for name in self.free]
         ends = itertools.accumulate(sizes)
         return {name: slice(end - size, end) for name, size, end in zip(self.free, sizes, ends, strict=True)}
+
+    @property
+    def blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        """The positions in the vector of the shared parameters, and of each unit's own (a row for each unit)."""
+        where = {name: np.arange(part.start, part.stop) for name, part in self.slices.items()}
+        shared = [np.zeros(0, int), *(where[name] for name in where if not self.per_unit(name))]
+        own = [where[name].reshape(self.units or 1, -1) for name in where if self.per_unit(name)]
+        return np.concatenate(shared), np.concatenate([np.zeros((self.units or 1, 0), int), *own], axis=1)
 
     def _counts_in_prior(self, name: str) -> bool:
         """A fixed parameter is conditioned on, so its density counts if a free one shapes it."""
@@ -106,10 +143,17 @@ class Parameters(eqx.Module):
             facts.setup.arguments[name].origins & facts.params[n].origins for n in self.free
         )
 
-    def constrain(self, position: Any) -> tuple[Params, Array]:
-        """All the parameters on their natural scale, and the log prior density of `position`."""
-        shapes = _unconstrained_shapes(self.graph)
-        feeds = self.fixed | {name: position[where].reshape(shapes[name]) for name, where in self.slices.items()}
+    def _over_units(self, function: Callable[[Params, Any], Params], values: Params) -> Params:
+        """`function(one unit's values, its number)`, whose results by name are per-unit or shared like these."""
+        if self.units is None:
+            return function(values, 0)
+        axes = {name: 0 if self.per_unit(name) else None for name in values}
+        found = jax.vmap(function, (axes, 0))(values, jnp.arange(self.units))
+        return {n: v if self.per_unit(n) else jax.tree.map(lambda leaf: leaf[0], v) for n, v in found.items()}
+
+    def terms(self, position: Any) -> tuple[Params, dict[str, Array]]:
+        """All the parameters on their natural scale, and each one's share of the log prior density of `position`."""
+        feeds = self.fixed | {name: position[where].reshape(self._shape(name)) for name, where in self.slices.items()}
 
         def forward(prior: Any, unconstrained: Array) -> tuple[Array, Array]:
             transform = biject_to(prior.support)
@@ -121,13 +165,20 @@ class Parameters(eqx.Module):
             if not self._counts_in_prior(site.name):
                 return value, (value, jnp.zeros(()))
             log_density = jnp.where(site.family.valid(args), site.family.log_density(args, value), -jnp.inf)
-            return value, (value, jnp.sum(log_density) + jnp.sum(jacobian))
+            term = jnp.sum(log_density) + jnp.sum(jacobian)
+            return value, (value, jnp.where(jnp.isfinite(term), term, -jnp.inf))
 
-        records = run(self.graph.setup, {}, (), visit, feeds)[1]
-        log_prior = sum((jnp.sum(records[name][1]) for name in self.graph.params), jnp.zeros(()))
-        return {name: records[name][0] for name in self.graph.params}, jnp.where(
-            jnp.isfinite(log_prior), log_prior, -jnp.inf
-        )
+        def one(feeds: Params, _: Any) -> Params:
+            records = run(self.graph.setup, {}, (), visit, feeds)[1]
+            return {name: (records[name][0], jnp.sum(records[name][1])) for name in self.graph.params}
+
+        found = self._over_units(one, feeds)
+        return {name: pair[0] for name, pair in found.items()}, {name: pair[1] for name, pair in found.items()}
+
+    def constrain(self, position: Any) -> tuple[Params, Array]:
+        """All the parameters on their natural scale, and the log prior density of `position`."""
+        params, terms = self.terms(position)
+        return params, sum(map(jnp.sum, terms.values()), jnp.zeros(()))
 
     def unconstrain(self, params: Params) -> Array:
         def visit(site: Site, args: Args, value: Array) -> tuple[Array, Any]:
@@ -135,12 +186,26 @@ class Parameters(eqx.Module):
                 return value, None
             return value, _apply(site, lambda prior, x: biject_to(prior.support).inv(x), args, value)
 
-        records = run(self.graph.setup, {}, (), visit, {**params, **self.fixed})[1]
-        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(records[name]) for name in self.free)])
+        found = self._over_units(lambda own, _: run(self.graph.setup, {}, (), visit, own)[1], params | self.fixed)
+        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(found[name]) for name in self.free)])
+
+    def derived(self, params: Params) -> Params:
+        return self._over_units(lambda own, _: System.at(self.graph, own).derived, params)
+
+    def draw(self, stream: Stream) -> tuple[Params, Array]:
+        """Draw from the prior. The log weight conditions the draw on the fixed parameters."""
+
+        def one(fixed: Params, unit: Any) -> Params:
+            params, densities = draw_prior(self.graph, fixed, stream, unit)
+            return {name: (value, densities.get(name)) for name, value in params.items()}
+
+        found = self._over_units(one, self.fixed)
+        log_weight = sum((jnp.sum(found[name][1]) for name in self.conditioned), jnp.zeros(()))
+        return {name: pair[0] for name, pair in found.items()}, log_weight
 
     @property
     def conditioned(self) -> tuple[str, ...]:
-        """The fixed parameters whose density counts, which makes `draw_prior` differ from the prior."""
+        """The fixed parameters whose density counts."""
         return tuple(name for name in self.fixed if self._counts_in_prior(name))
 
 
@@ -150,7 +215,7 @@ def improper(graph: Graph, fixed: Mapping[str, Any]) -> Site | None:
     return next((site for site in free if site.family.name == "ImproperUniform"), None)
 
 
-def draw_prior(graph: Graph, fixed: Params, stream: Stream) -> tuple[Params, dict[str, Array]]:
+def draw_prior(graph: Graph, fixed: Params, stream: Stream, unit: Any = 0) -> tuple[Params, dict[str, Array]]:
     """Draw the parameters that are not fixed. Also gives the log density of each fixed one, by name."""
     feeds, ticks = {}, 0
     for name, site in graph.params.items():
@@ -159,7 +224,8 @@ def draw_prior(graph: Graph, fixed: Params, stream: Stream) -> tuple[Params, dic
         ticks += count
 
     def visit(site: Site, args: Args, feed: Any) -> tuple[Array, Any]:
-        value = site.family.draw(args, None, stream.child(feed[1])) if feed[0] is None else feed[0]
+        own = stream.child(feed[1]).child(unit if site.kind == "unit param" else 0)
+        value = site.family.draw(args, None, own) if feed[0] is None else feed[0]
         value = jnp.asarray(value).astype(site.value.dtype)
         return value, (value, jnp.sum(site.family.log_density(args, value)))
 

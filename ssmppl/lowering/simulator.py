@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from ssmppl.data.series import Row
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.system import State, System, block_name, derived_at_row, fresh_noise, normal_size
+from ssmppl.lowering.system import Outcome, State, System, block_name, derived_at_row, fresh_noise, normal_size
 
 
 class Simulated(NamedTuple):
@@ -32,14 +32,21 @@ def invalid_sites(system: System, **blocks: dict[str, Array]) -> dict[str, Array
     }
 
 
-def simulate_row(system: System, state: State | None, row: Row, stream: Stream) -> Simulated:
-    graph, block = system.graph, block_name(state)
-    size = normal_size(graph.blocks[block])
-    first, second = fresh_noise(stream, size + normal_size(graph.observation, True)).split(size)
-    moved = system.execute(graph.blocks[block], state, row, first)
+def observe_row(system: System, state: State, row: Row, stream: Stream) -> Outcome:
+    """Draw every observation of a row."""
+    graph = system.graph
     # Invalid arguments count only where a value is seen, and here every value is.
     row = row._replace(seen=jax.tree.map(jnp.ones_like, row.seen))
-    seen = system.execute(graph.observation, moved.state, row, second, simulate=graph.observed)
+    noise = fresh_noise(stream, normal_size(graph.observation, True))
+    return system.execute(graph.observation, state, row, noise, simulate=graph.observed)
+
+
+def simulate_row(system: System, state: State | None, row: Row, stream: Stream) -> Simulated:
+    graph, block = system.graph, block_name(state)
+    moved = system.execute(
+        graph.blocks[block], state, row, fresh_noise(stream.child(0), normal_size(graph.blocks[block]))
+    )
+    seen = observe_row(system, moved.state, row, stream.child(1))
     return Simulated(
         moved.state,
         {name: seen.values[name] for name in graph.observed},

@@ -11,9 +11,10 @@ from jax import Array
 from ssmppl.errors import MethodError
 from ssmppl.filters.particle import Default, ParticleFilter
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.parameters import Parameters, draw_prior, improper
+from ssmppl.lowering.parameters import Parameters, improper
+from ssmppl.parallel import in_parallel
 from ssmppl.plan.target import Target, evaluate
-from ssmppl.runtime import host_generator, in_parallel, substream
+from ssmppl.runtime import host_generator, substream
 
 _SWEEPS = 24
 _MOST_CANDIDATES = 256
@@ -39,8 +40,8 @@ def prior_positions(parameters: Parameters, stream: Stream, count: int) -> tuple
     """Draws of the free parameters, and the log weights that condition them on the fixed ones."""
 
     def one(lane: Array) -> tuple[Array, Array]:
-        params, densities = draw_prior(parameters.graph, parameters.fixed, stream.at(lane))
-        return parameters.unconstrain(params), sum((densities[name] for name in parameters.conditioned), jnp.zeros(()))
+        params, log_weight = parameters.draw(stream.at(lane))
+        return parameters.unconstrain(params), log_weight
 
     return jax.vmap(one)(jnp.arange(count))
 
@@ -63,10 +64,14 @@ def _climb(target: Target, given: np.ndarray | None, stream: Stream) -> Start:
 
     candidates = _candidates(target, substream(stream, 1))
     steps = np.clip(np.subtract(*np.percentile(candidates[::2], [75, 25], axis=0)) / 2, 1e-6, None)
+    # In a panel all units move together, so that the search's length does not grow with their number.
+    shared, own = target.parameters.blocks
+    axes = [*shared[:, None], *own.T]
+    candidates[:, own], steps[own] = candidates[:, own[:1]], steps[own[:1]]
     if given is not None:
         candidates = np.where(np.isnan(given), candidates, given)
     values: list[float] = []
-    while len(values) < len(candidates) and np.isfinite(values).sum() < min(12 + 2 * target.size, 40):
+    while len(values) < len(candidates) and np.isfinite(values).sum() < min(12 + 2 * len(axes), 40):
         values.append(log_density(candidates[len(values)]))
     position, current, noise = candidates[np.argmax(values)], max(values), 0.0
     if current == -np.inf:
@@ -76,13 +81,14 @@ def _climb(target: Target, given: np.ndarray | None, stream: Stream) -> Start:
         if target.filter.random and np.isfinite(again := log_density(position)):
             # A lucky estimate would block every move, so the search forgets it.
             noise, current = 0.5 * noise + 0.5 * abs(again - current), again
-        for axis in range(target.size):
+        for axis in axes:
             trial = position.copy()
             trial[axis] += steps[axis] * generator.choice([-1, 1]) * generator.uniform(0.5, 1.5)
             change = log_density(trial) - current
             steps[axis] *= 1.6 if change > -1 - noise else 0.55
             if change > -generator.exponential():
                 position, current = trial, current + change
+    steps[own] *= np.sqrt(len(own))
     return Start(position, current, steps / np.sqrt(2 + 2 * noise))
 
 

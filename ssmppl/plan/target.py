@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from ssmppl.data.series import Row
 from ssmppl.filters.base import Filter
@@ -14,8 +15,9 @@ from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters
 from ssmppl.lowering.system import System
+from ssmppl.plan.panel import natural_score, unit_log_likelihoods
 from ssmppl.runtime import substream
-from ssmppl.scores.kernel import Kernel, value_and_score
+from ssmppl.scores.kernel import Kernel
 
 
 class Target(eqx.Module):
@@ -24,6 +26,8 @@ class Target(eqx.Module):
     parameters: Parameters
     rows: Row
     filter: Filter = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True, default=None)
+    """The devices that a panel's units are spread over."""
 
     @property
     def graph(self) -> Graph:
@@ -42,12 +46,25 @@ class Target(eqx.Module):
     def log_prior(self, position: Array) -> Array:
         return self.parameters.constrain(position)[1]
 
+    def by_unit(self, position: Array, stream: Stream) -> Array:
+        """The log-likelihood of each series of a panel."""
+        params, units = self.parameters.constrain(position)[0], self.parameters.units or 1
+        return unit_log_likelihoods(self.filter, self.graph, params, self.rows, stream, units, self.mesh)
+
     def log_likelihood(self, position: Array, stream: Stream) -> Array:
+        if self.parameters.units:
+            return jnp.sum(self.by_unit(position, stream))
         return self.filter.log_likelihood(self.system(position), self.rows, stream)
 
     def score(self, position: Array, stream: Stream, estimator: Kernel) -> tuple[Array, Array]:
         """A gradient to steer by. A sampler is exact for any gradient, so this one takes the quick way."""
-        value, gradient = value_and_score(self.filter, estimator, self.system, position, self.rows, stream, False)
+        free, units = self.parameters.free, self.parameters.units
+        params, pull_back = jax.vjp(lambda position: self.parameters.constrain(position)[0], position)
+        value, score = natural_score(
+            self.filter, estimator, self.graph, params, free, self.rows, stream, units, self.mesh, singular=False
+        )
+        still = {n: np.zeros(v.shape, v.dtype if v.dtype.kind == "f" else jax.dtypes.float0) for n, v in params.items()}
+        (gradient,) = pull_back(still | score)
         return value, jnp.where(jnp.isfinite(gradient), gradient, 0.0)
 
 

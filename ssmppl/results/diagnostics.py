@@ -11,7 +11,7 @@ _R_HAT_LIMIT = 1.05
 _FEWEST_EFFECTIVE = 50
 
 
-def element_label(name: str, index: tuple[int, ...]) -> str:
+def element_label(name: str, index: tuple[Any, ...]) -> str:
     return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
@@ -30,10 +30,18 @@ def _row(values: np.ndarray, probability: float) -> dict[str, float]:
     return {key: float(value) for key, value in row.items()}
 
 
-def summarise(draws: Mapping[str, np.ndarray], probability: float = 0.9) -> pd.DataFrame:
-    """One row for each element. R-hat and the effective sizes are those of Vehtari et al. (2021)."""
+def summarise(
+    draws: Mapping[str, np.ndarray], probability: float = 0.9, labels: Mapping[str, list[Any]] | None = None
+) -> pd.DataFrame:
+    """One row for each element. R-hat and the effective sizes are those of Vehtari et al. (2021).
+
+    `labels` names the positions along the first axis of some of the draws.
+    """
+    labels = labels or {}
     rows = {
-        element_label(name, index): _row(np.asarray(values[(..., *index)], float), probability)
+        element_label(name, (labels[name][index[0]], *index[1:]) if name in labels else index): _row(
+            np.asarray(values[(..., *index)], float), probability
+        )
         for name, values in draws.items()
         for index in np.ndindex(values.shape[2:])
     }

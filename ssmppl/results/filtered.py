@@ -1,22 +1,31 @@
 """The result of `ssm.filter`."""
 
 import dataclasses
+import os
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-from ssmppl.data.series import Row, Series
-from ssmppl.errors import warn
+from ssmppl.analyses.gaussian import affine_reports
+from ssmppl.data.future import future_series
+from ssmppl.data.series import Cursor, Row, Series, build_series
+from ssmppl.data.table import as_table
+from ssmppl.errors import DataError, require_count, warn
 from ssmppl.filters.base import Filter, Filtered
+from ssmppl.filters.kalman import Kalman
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params
 from ssmppl.lowering.system import System
-from ssmppl.results import health
+from ssmppl.plan.memory import filter_size, require_room, row_size
+from ssmppl.results import drawing, health, plots, predictive
+from ssmppl.results.one_step import OneStep, predict_rows
+from ssmppl.results.paths import Bands, Paths
 from ssmppl.results.problem import Problem
-from ssmppl.runtime import to_numpy
+from ssmppl.runtime import host_generator, precision, stream_of, to_numpy
 
 
 @jax.jit(static_argnums=(0, 1))
@@ -24,11 +33,24 @@ def run_filter(method: Filter, graph: Graph, params: Params, rows: Row, stream: 
     return method.run(System.at(graph, params), rows, stream, carry)
 
 
+@dataclasses.dataclass(frozen=True)
+class Position:
+    """Where a filter stands: all that later rows need. Its size does not grow with the rows behind it."""
+
+    graph: Graph
+    dtype: str
+    stream: Stream
+    carry: Any
+    cursor: Cursor
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class FilterResult:
+class FilterResult(Bands):
     """Arrays have one entry for each row. `mean` and `variance` are given the data up to that row."""
 
+    name: str
     log_likelihood: float
+    """Of all rows so far, those before an `update` included."""
     mean: dict[str, np.ndarray]
     variance: dict[str, np.ndarray]
     index: pd.Index
@@ -41,13 +63,79 @@ class FilterResult:
     warnings: tuple[str, ...]
     method: Filter
     params: Params
-    _problem: Problem
-    _stream: Stream
-    _carry: Any
+    observed: dict[str, np.ndarray]
+    _position: Position | None
+    _last_run: tuple[Series, Row, Any] | None = None
+    """The rows just filtered, as checked and as compiled, and the carry before them."""
+
+    def _at(self) -> Position:
+        if self._position is None:
+            raise DataError("This needs the model. Pass it when loading: ssm.load(path, model).")
+        if self.log_likelihood == -np.inf:
+            raise DataError(f"The filter cannot go on from data that it found impossible. {' '.join(self.warnings)}")
+        return self._position
+
+    def update(self, data: Any) -> "FilterResult":
+        """Filter further rows, at a cost that does not depend on the earlier ones. Its arrays hold the new rows."""
+        at = self._at()
+        with precision(at.dtype):
+            table = as_table(data, at.cursor.clock.column)
+            series = build_series(at.graph, table, at.cursor.clock.column, after=at.cursor)
+            result = _report(at, series, series.rows, self.params, self.method)
+        return dataclasses.replace(result, log_likelihood=self.log_likelihood + result.log_likelihood)
+
+    def forecast(self, steps: int, data: Any = None, *, draws: int = 1000, seed: Any = 0) -> Paths:
+        """Simulate `steps` rows on from the last, at these parameters. `data` holds their covariates."""
+        require_count("steps", steps)
+        require_count("draws", draws)
+        at = self._at()
+        with precision(at.dtype):
+            require_room({"draws or steps": 2.0 * draws * steps * row_size(at.graph)})
+            future = future_series(at.graph, at.cursor, steps, data)
+            fixed = (at.graph, self.method, at.carry, future.rows, stream_of(seed), self.params)
+            run, start = drawing.for_each_draw(drawing.onward, fixed, (np.arange(draws),))
+            predictive.require_determined(start)
+            exact = self._exact_forecast(at, future)
+        params = {name: np.broadcast_to(value, (draws, *value.shape)) for name, value in self.params.items()}
+        observed = {name: (self.index, values) for name, values in self.observed.items()}
+        return predictive.simulated_paths("forecast", at.graph, future, run, params, observed, exact)
+
+    def _exact_forecast(self, at: Position, future: Series) -> dict[str, Any]:
+        """The Kalman filter's moments over empty rows, unless later rows feed on the unseen observations."""
+        feedback = any(read.kind == "previous" and read.column in at.graph.observed for read in at.graph.reads.values())
+        if not isinstance(self.method, Kalman) or feedback:
+            return {}
+        rows = to_numpy(run_filter(self.method, at.graph, self.params, future.rows, at.stream, at.carry).rows)
+        names = (at.graph.state.keys() | affine_reports(at.graph)) - at.graph.observed.keys()
+        exact = {name: (rows.mean[name], rows.variance[name]) for name in names}
+        return exact | {n: (mean, rows.predicted[1][n]) for n, mean in (rows.predicted or [{}])[0].items()}
+
+    def one_step(self, *, draws: int = 1000, seed: Any = 0) -> OneStep:
+        """How well each row was predicted from those before it. Exact for the Kalman filter, else from `draws`."""
+        require_count("draws", draws, 2)
+        at = self._at()
+        if self._last_run is None:
+            raise DataError("A loaded filter keeps only where it stood. Call .one_step() on the result of .update().")
+        series, rows, carry = self._last_run
+        with precision(at.dtype):
+            require_room({"draws": 3.0 * draws * rows.length * row_size(at.graph)})
+            stream = stream_of(seed)
+            run = to_numpy(predict_rows(at.graph, self.method, draws, self.params, rows, stream, carry))
+        return OneStep.of(series, [run], host_generator(stream))
+
+    def plot_health(self) -> Any:
+        """A Matplotlib figure of each row's predictive density and effective number of particles."""
+        return plots.health(self.index, self.increments, self.effective_size, self.resampled)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file from which `ssm.load(path, model)` can go on with `update` or `forecast`."""
+        from ssmppl.results.files import save_filter  # that module builds this class
+
+        save_filter(self, path)
 
     def __repr__(self) -> str:
         lines = [
-            f"{self._problem.graph.name} filtered over {len(self.index)} rows by {self.method}",
+            f"{self.name} filtered over {len(self.index)} rows by {self.method}",
             f"log-likelihood {self.log_likelihood:.4f} ({self.method.accuracy})",
             f"states: {', '.join(self.mean)}",
         ]
@@ -57,30 +145,42 @@ class FilterResult:
         return "\n".join([*lines, *self.warnings])
 
 
-def filtered(
-    problem: Problem, series: Series, params: Params, method: Filter, stream: Stream, carry: Any = None
-) -> FilterResult:
-    """Run a filter over a series and report it, with warnings."""
-    run = to_numpy(run_filter(method, problem.graph, params, series.rows, stream, carry))
-    complaints = health.complaints(problem.graph, series, run.rows, method)
+def _report(at: Position, series: Series, rows: Row, params: Params, method: Filter, prefix: str = "") -> FilterResult:
+    graph = at.graph
+    require_room(
+        {"the filter's particles": filter_size(graph, method), "the rows": 4.0 * rows.length * row_size(graph)}
+    )
+    run = to_numpy(run_filter(method, graph, params, rows, at.stream, at.carry))
+    summary = jax.tree.map(lambda column: column[: series.rows.length], run.rows)
+    complaints = [prefix + text for text in health.complaints(graph, series, summary, method)]
     for complaint in complaints:
         warn(complaint)
-    rows = jax.tree.map(lambda column: column[series.lead :], run.rows)
+    shown = jax.tree.map(lambda column: column[series.lead :], summary)
     # An empty start row adds nothing, unless a particle's initial state was invalid.
-    rows.log_likelihood[0] += run.rows.log_likelihood[: series.lead].sum()
+    shown.log_likelihood[0] += summary.log_likelihood[: series.lead].sum()
+    values, seen = series.rows.values, series.rows.seen
     return FilterResult(
+        graph.name,
         float(run.log_likelihood),
-        rows.mean,
-        rows.variance,
+        shown.mean,
+        shown.variance,
         series.clock.labels,
-        rows.log_likelihood,
-        rows.effective_size,
-        rows.resampled,
-        health.invalid_counts(run.rows),
+        shown.log_likelihood,
+        shown.effective_size,
+        shown.resampled,
+        health.invalid_counts(summary),
         tuple(complaints),
         method,
         params,
-        problem,
-        stream,
-        run.carry,
+        {name: np.where(seen[name], values[name], np.nan)[series.lead :] for name in values},
+        dataclasses.replace(at, carry=run.carry, cursor=series.end),
+        (series, rows, at.carry),
     )
+
+
+def filtered(
+    problem: Problem, params: Mapping[str, Any], method: Filter, stream: Stream, prefix: str = ""
+) -> FilterResult:
+    """Run a filter over one series from its start, and report it with warnings that begin with `prefix`."""
+    at = Position(problem.graph, problem.dtype, stream, None, problem.series.end)
+    return _report(at, problem.series, problem.rows, dict(params), method, prefix)

@@ -2,26 +2,44 @@
 
 import dataclasses
 import math
+import os
+from collections.abc import Callable
 from typing import Any
 
-import arviz_base
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from ssmppl.errors import MethodError
+from ssmppl.analyses.densities import diffuse_site
+from ssmppl.data import panel
+from ssmppl.data.future import future_series
+from ssmppl.data.series import build_series
+from ssmppl.data.table import as_table
+from ssmppl.errors import DataError, MethodError, require_count, suggest
 from ssmppl.filters.base import Filter
 from ssmppl.lowering.parameters import Params
-from ssmppl.results import diagnostics
-from ssmppl.results.problem import Problem
+from ssmppl.parallel import in_parallel
+from ssmppl.plan.memory import filter_size, require_room, row_size
+from ssmppl.results import diagnostics, drawing, plots, predictive
+from ssmppl.results.filtered import run_filter
+from ssmppl.results.one_step import OneStep, predict_rows
+from ssmppl.results.paths import ByUnit, Paths
+from ssmppl.results.problem import Problem, in_unit
+from ssmppl.results.tree import Inputs, posterior_tree
+from ssmppl.runtime import host_generator, precision, stream_of, substream, to_numpy
 from ssmppl.samplers.base import Sampler
+
+_SAMPLES_A_RUN = 25
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Posterior:
+    """For a panel, the methods that give series return one result for each unit."""
+
     draws: dict[str, np.ndarray]
-    """The free parameters and the derived quantities, shaped (chain, draw, ...)."""
+    """The free parameters and what is derived from them, shaped (chain, draw, ...), with the unit next if it has one."""
     stats: dict[str, np.ndarray]
     """The sampler's record of each draw."""
     tuning: dict[str, Any]
@@ -32,7 +50,9 @@ class Posterior:
     fixed: Params
     warnings: tuple[str, ...]
     evidence_by_chain: np.ndarray | None
-    _problem: Problem
+    inputs: Inputs
+    _seeds: np.ndarray | None
+    _problem: Problem | None
 
     @property
     def log_evidence(self) -> float | None:
@@ -50,22 +70,175 @@ class Posterior:
         """Means, central intervals, Monte Carlo errors, effective sizes and R-hat."""
         if not 0 < probability < 1:
             raise MethodError(f"probability must lie between 0 and 1, not {probability}.")
-        return diagnostics.summarise(self.draws, probability)
+        return diagnostics.summarise(self.draws, probability, dict.fromkeys(self.inputs.per_unit, self.inputs.units))
 
     def to_arviz(self) -> xr.DataTree:
-        problem = self._problem
-        observed = {name: problem.table.numbers(name) for name in problem.graph.observed}
-        tree = arviz_base.from_dict({"posterior": self.draws, "sample_stats": self.stats})
-        tree["observed_data"] = xr.Dataset(
-            {name: (("time", *(f"{name}_dim_{i}" for i in range(v.ndim - 1))), v) for name, v in observed.items()},
-            coords={"time": problem.series.clock.labels.rename("time")},
+        return posterior_tree(self.inputs, self.draws, self.stats)
+
+    def plot(self, names: list[str] | None = None) -> Any:
+        """A Matplotlib figure of each chain's histogram and trace."""
+        for name in names or ():
+            if name not in self.draws:
+                raise DataError(f"There are no draws of {name!r}. {suggest(name, self.draws)}")
+        return plots.traces({name: self.draws[name] for name in names or self.draws})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file that `ssm.load` and ArviZ open. It holds the data but not the model."""
+        from ssmppl.results.files import save_posterior  # that module builds this class
+
+        save_posterior(self, path)
+
+    def update(self, data: Any, *, seed: Any = 0, progress: bool | None = None) -> "Posterior":
+        """The posterior given these further rows too. It samples afresh over all rows, starting from this one."""
+        from ssmppl.results.fitted import refit  # that module builds this class
+
+        return refit(self, data, seed, progress)
+
+    @property
+    def problem(self) -> Problem:
+        if self._problem is None:
+            raise DataError("This needs the model. Pass it when loading: ssm.load(path, model).")
+        return self._problem
+
+    def unit(self, label: Any) -> "Posterior":
+        """The posterior as one series of a panel sees it: the shared parameters and its own."""
+        problem = self.problem
+        position, seeds = problem.position_of(label), self._seeds
+        member = problem.members[label]
+        return dataclasses.replace(
+            self,
+            draws=problem.of_unit(self.draws, position, axis=2),
+            fixed=problem.of_unit(self.fixed, position),
+            inputs=Inputs.of(member, self.inputs.seed),
+            _seeds=None if seeds is None else seeds[:, :, position],
+            _problem=member,
         )
-        return tree
+
+    def _by_unit(self, call: Callable[["Posterior", Any, Any], Any], data: Any, seed: Any) -> ByUnit:
+        """`call(the unit's posterior, its rows of data, its seed)`. Data without the unit column serve every unit."""
+        problem, results = self.problem, {}
+        table = None if data is None else as_table(data, problem.time, problem.unit)
+        parts = dict.fromkeys(problem.members, table)
+        if table is not None and problem.unit in table.columns:
+            parts = {
+                **panel.split(
+                    table, str(problem.unit), [name for name in table.columns if name in problem.table.columns]
+                )
+            }
+        for label, part in parts.items():
+            with precision(problem.dtype):
+                own = int(host_generator(substream(stream_of(seed), problem.position_of(label))).integers(2**63))
+            with in_unit(label):
+                results[label] = call(self.unit(label), part, own)
+        return ByUnit(str(problem.unit), results)
+
+    def _chosen(self, count: int) -> tuple[Params, Any, np.ndarray]:
+        """`count` evenly spaced draws: all their parameters, their filters' seeds, and their numbers."""
+        require_count("draws", count)
+        shape = self.stats["lp"].shape
+        chosen = np.unravel_index(np.arange(count) * math.prod(shape) // count, shape)
+        held = {name: np.broadcast_to(value, (count, *value.shape)) for name, value in self.fixed.items()}
+        params = {name: held[name] if name in held else self.draws[name][chosen] for name in self.problem.graph.params}
+        return params, None if self._seeds is None else self._seeds[chosen], np.arange(count)
+
+    def _draw(self, function: Any, rows: tuple[Any, ...], draws: int, seed: Any) -> tuple[Params, Any]:
+        graph = self.problem.graph
+        history = filter_size(graph, self.filter) * (rows[0].length / 2 if len(rows) == 1 else 1)
+        require_count("draws", draws)
+        require_room(
+            {"draws or rows": 2.0 * draws * rows[-1].length * row_size(graph), "the filter's particles": history}
+        )
+        chosen = self._chosen(draws)
+        return chosen[0], drawing.for_each_draw(function, (graph, self.filter, *rows, stream_of(seed)), chosen)
+
+    def _observed(self) -> predictive.Observed:
+        return predictive.observed_in(self.problem.graph, self.problem.table, self.problem.series)
+
+    def states(self, draws: int = 1000, *, seed: Any = 0) -> Any:
+        """Paths of the state, each drawn jointly with one draw of the parameters."""
+        problem = self.problem
+        if problem.members:
+            return self._by_unit(lambda unit, _, seed: unit.states(draws, seed=seed), None, seed)
+        with precision(problem.dtype):
+            params, paths = self._draw(drawing.path, (problem.rows,), draws, seed)
+        paths = problem.by_row(paths, axis=1)
+        predictive.require_determined({name: paths[name] for name in problem.graph.state})
+        return Paths.of("states", paths, problem.series.clock.labels, params, {})
+
+    def forecast(self, steps: int, data: Any = None, *, draws: int = 1000, seed: Any = 0) -> Any:
+        """Simulate `steps` rows on from the last, over the uncertainty in the state and the parameters.
+
+        `data` holds their covariates, and their times if these do not simply continue.
+        """
+        require_count("steps", steps)
+        problem = self.problem
+        if problem.members:
+            return self._by_unit(
+                lambda unit, part, seed: unit.forecast(steps, part, draws=draws, seed=seed), data, seed
+            )
+        with precision(problem.dtype):
+            require_room({"draws or steps": 2.0 * draws * steps * row_size(problem.graph)})
+            future = future_series(problem.graph, problem.series.end, steps, data)
+            params, (run, start) = self._draw(drawing.forecast, (problem.rows, future.rows), draws, seed)
+        predictive.require_determined(start)
+        return predictive.simulated_paths("forecast", problem.graph, future, run, params, self._observed())
+
+    def predictive(self, draws: int = 1000, *, given_states: bool | None = None, seed: Any = 0) -> Any:
+        """Replicates of the data, for `.check()` and `.plot()`.
+
+        Each is a new series from the initial block. With `given_states`, only the observations are drawn anew, on a
+        posterior path; that is the default for a model with a diffuse start, which cannot be simulated.
+        """
+        problem = self.problem
+        if problem.members:
+            return self._by_unit(
+                lambda unit, _, seed: unit.predictive(draws, given_states=given_states, seed=seed), None, seed
+            )
+        graph, diffuse = problem.graph, diffuse_site(problem.graph)
+        if diffuse and given_states is False:
+            raise MethodError(f"{diffuse} has infinite variance and cannot be simulated. Use given_states=True.")
+        with precision(problem.dtype):
+            if given_states or diffuse:
+                params, run = self._draw(drawing.replicate_given_states, (problem.rows,), draws, seed)
+            else:
+                require_room({"draws": 2.0 * draws * problem.rows.length * row_size(graph)})
+                params, _, numbers = self._chosen(draws)
+                run = drawing.for_each_draw(
+                    drawing.replicate, (graph, None, problem.rows, stream_of(seed)), (params, numbers)
+                )
+        return predictive.simulated_paths("posterior predictive", graph, problem.series, run, params, self._observed())
+
+    def one_step(self, data: Any = None, *, draws: int = 40, seed: Any = 0) -> Any:
+        """How well each row is predicted from those before it, averaged over `draws` of the parameters.
+
+        The parameters have seen the fitted rows, which flatters a flexible model. For a fair comparison, pass
+        later rows as `data`: only those are then scored.
+        """
+        problem = self.problem
+        if problem.members:
+            return self._by_unit(lambda unit, part, seed: unit.one_step(part, draws=draws, seed=seed), data, seed)
+        with precision(problem.dtype):
+            graph, series, rows, stream = problem.graph, problem.series, problem.rows, stream_of(seed)
+            if data is not None:
+                series = build_series(graph, as_table(data, problem.time), problem.time, after=series.end)
+                rows = series.rows
+            require_room({"draws": 3.0 * draws * _SAMPLES_A_RUN * rows.length * row_size(graph)})
+            params = self._chosen(draws)[0]
+
+            def one(number: int) -> Any:
+                own, values = substream(stream, number), jax.tree.map(lambda x: x[number], params)
+                carry = None if data is None else run_filter(self.filter, graph, values, problem.rows, own, None).carry
+                return to_numpy(predict_rows(graph, self.filter, _SAMPLES_A_RUN, values, rows, own, carry))
+
+            return OneStep.of(series, in_parallel(one, range(draws)), host_generator(stream))
 
     def _heading(self) -> list[str]:
         chains, draws = self.stats["lp"].shape
-        method = f"{type(self.method).__name__} with {self.filter}"
-        lines = [f"{self._problem.graph.name}: {chains} chains of {draws} draws by {method}"]
+        lines = [
+            f"{self.inputs.name}: {chains} chains of {draws} draws by {type(self.method).__name__} with {self.filter}"
+        ]
+        if self.filter.accuracy == "approximate":
+            lines.append("The filter's likelihood is approximate, and so is this posterior.")
         if self.log_evidence is not None:
             error = "" if self.log_evidence_error is None else f" ± {self.log_evidence_error:.2f}"
             lines.append(f"log evidence {self.log_evidence:.2f}{error}")
@@ -74,3 +247,10 @@ class Posterior:
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format, max_rows=40)
         return "\n".join([*self._heading(), table, *self.warnings])
+
+    def _repr_html_(self) -> str:
+        table = self.summary().to_html(float_format="{:.4g}".format, max_rows=40, border=0)
+        heading, notes = (
+            "".join(f"<p>{plots.escape(x)}</p>" for x in part) for part in (self._heading(), self.warnings)
+        )
+        return heading + table + notes

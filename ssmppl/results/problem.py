@@ -1,20 +1,41 @@
 """A model joined to its data: what a result needs in order to go on."""
 
+import contextlib
 import dataclasses
+import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
+from jax.sharding import Mesh
 
-from ssmppl.data.series import Series, build_series
+from ssmppl.data import panel
+from ssmppl.data.series import Row, Series, build_series
 from ssmppl.data.table import Table, as_table
+from ssmppl.errors import DataError, suggest
 from ssmppl.filters.base import Filter
 from ssmppl.graph.cache import graph_of
 from ssmppl.graph.ir import Graph
 from ssmppl.language.model import Model
-from ssmppl.lowering.parameters import Parameters, Params
+from ssmppl.lowering.parameters import Parameters, Params, checked, unit_names
+from ssmppl.plan.panel import shard_rows
 from ssmppl.plan.target import Target
 from ssmppl.runtime import current_precision
+
+
+def used_columns(graph: Graph) -> list[str]:
+    return list(dict.fromkeys([*graph.observed, *(read.column for read in graph.reads.values() if read.column)]))
+
+
+@contextlib.contextmanager
+def in_unit(label: Any) -> Iterator[None]:
+    """Say which series a data error is about. Its row numbers count within that series."""
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"In unit {label!r}: {error}") from None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,28 +43,76 @@ class Problem:
     model: Model
     graph: Graph
     table: Table
-    """A copy of the columns that the model uses."""
+    """A copy of the columns that the model uses. A panel's are sorted by unit."""
     time: str | None
     series: Series
+    """For a panel, its longest."""
     dtype: str
+    unit: str | None = None
+    members: dict[Any, "Problem"] = dataclasses.field(default_factory=dict)
+    """A panel's series, by label."""
+    length: int | None = None
+    """For a member of a panel, the length that it is padded to, so that all share their compiled code."""
 
     @staticmethod
-    def of(model: Model, data: Any, time: str | None) -> "Problem":
+    def of(model: Model, data: Any, time: str | None, unit: str | None = None) -> "Problem":
         """Trace the model and check the data, in the current precision. Nothing is compiled."""
         time = getattr(data, "time_column", None) if time is None and isinstance(data, dict) else time
-        table = as_table(data, time)
+        table = as_table(data, time, unit)
         graph = graph_of(model, table.shapes)
+        if unit is None:
+            return Problem._single(model, graph, table, time)
+        unit_names(graph)
+        members = {}
+        for label, own in panel.split(table, unit, used_columns(graph) + ([time] if time else [])).items():
+            with in_unit(label):
+                members[label] = Problem._single(model, graph, own, time)
+        longest = max((member.series for member in members.values()), key=lambda series: series.rows.length)
+        members = {label: dataclasses.replace(m, length=longest.rows.length) for label, m in members.items()}
+        whole = Table.stack([member.table for member in members.values()])
+        labels = pd.Index(list(members)).repeat([len(member.series.clock.times) for member in members.values()])
+        whole = dataclasses.replace(whole, columns={**whole.columns, unit: labels})
+        return Problem(model, graph, whole, time, longest, current_precision(), unit, members)
+
+    @staticmethod
+    def _single(model: Model, graph: Graph, table: Table, time: str | None) -> "Problem":
         series = build_series(graph, table, time)
-        names = [*graph.observed, *(read.column for read in graph.reads.values() if read.column)]
-        columns: dict[str, Any] = {name: table.numbers(name) for name in names}
+        columns: dict[str, Any] = {name: table.numbers(name) for name in used_columns(graph)}
         if time is not None:
             columns[time] = series.clock.labels
-        return Problem(model, graph, Table(columns, table.index), time, series, current_precision())
+        return Problem(model, graph, Table(columns, None if time else table.index), time, series, current_precision())
 
-    def target(self, fixed: Params, method: Filter) -> Target:
-        return Target(Parameters(self.graph, fixed), jax.device_put(self.series.rows), method)
+    @property
+    def units(self) -> int | None:
+        return len(self.members) or None
+
+    @functools.cached_property
+    def rows(self) -> Row:
+        """What compiled code takes. A panel's have the units in front."""
+        if self.members:
+            return jax.tree.map(lambda *columns: np.stack(columns), *(m.rows for m in self.members.values()))
+        return self.series.rows if self.length is None else panel.padded(self.series.rows, self.length)
+
+    def checked(self, values: Any, argument: str, complete: bool = True) -> Params:
+        return checked(self.graph, values, argument, complete, self.units)
+
+    def target(self, fixed: Params, method: Filter, mesh: Mesh | None = None) -> Target:
+        rows = jax.device_put(self.rows) if mesh is None else shard_rows(self.rows, mesh)
+        return Target(Parameters(self.graph, fixed, self.units), rows, method, mesh)
+
+    def position_of(self, label: Any) -> int:
+        if not self.members:
+            raise DataError("These data are one series. For a panel, name the column of its labels with unit=.")
+        if label not in self.members:
+            raise DataError(f"There is no unit {label!r}. {suggest(label, self.members)}")
+        return list(self.members).index(label)
+
+    def of_unit(self, values: Params, position: int, axis: int = 0) -> Params:
+        """One unit's share of values by name."""
+        own = unit_names(self.graph)
+        return {name: np.take(value, position, axis) if name in own else value for name, value in values.items()}
 
     def by_row(self, tree: Any, axis: int = 0) -> Any:
         """Results as NumPy arrays with one entry for each row of the data."""
-        index = (*[slice(None)] * axis, slice(self.series.lead, None))
+        index = (*[slice(None)] * axis, slice(self.series.lead, self.series.rows.length))
         return jax.tree.map(lambda column: np.array(column)[index], tree)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm.auto import tqdm
 
+from ssmppl.checkpoint import Checkpoint
 from ssmppl.filters.base import Filter
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
@@ -23,6 +24,7 @@ class Job(NamedTuple):
     draws: int
     stream: Stream
     progress: bool | None
+    checkpoint: Checkpoint
 
     def bar(self, label: str, total: float, **options: Any) -> tqdm:
         """With `progress=None`, a bar shows on a terminal or in a notebook and stays out of logs."""
@@ -41,6 +43,8 @@ class Sampled(NamedTuple):
     """What warm-up settled on, for the record."""
     log_evidence: np.ndarray | None = None
     """One estimate for each chain."""
+    seeds: np.ndarray | None = None
+    """Of the filter run behind each draw, where the sampler keeps one."""
 
 
 @dataclasses.dataclass(frozen=True)

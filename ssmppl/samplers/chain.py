@@ -29,6 +29,8 @@ class Point(NamedTuple):
     """The position is new to the chain, and the next iteration only evaluates it."""
     latent: Any = None
     """Whatever else the kernel keeps."""
+    seed: Any = None
+    """The seed of the filter run that gave `log_likelihood`. Repeating that run gives states that match the draw."""
 
     @staticmethod
     def at(position: Any) -> "Point":
@@ -56,12 +58,12 @@ class Tuning(NamedTuple):
 
 
 class Stats(NamedTuple):
-    acceptance: Array
+    acceptance: Any
     """The chance of acceptance."""
-    local: Array
+    local: Any
     """The proposal depended on the step size."""
-    diverging: Array
-    evaluations: Array
+    diverging: Any
+    evaluations: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,6 +106,14 @@ class Record(NamedTuple):
     log_likelihood: Any
     log_step: Any
     stats: Any
+    seed: Any
+
+    @staticmethod
+    def blank(point: Point, *shape: int) -> "Record":
+        real = np.zeros(shape, jnp.result_type(float))
+        stats = Stats(real, real > 0, real > 0, real.astype(np.int32))
+        position, seed = jax.tree.map(lambda x: np.zeros(shape + x.shape, x.dtype), (point.position, point.seed))
+        return jax.tree.map(np.copy, Record(position, real, real, real, stats, seed))
 
 
 @jax.jit(static_argnums=0)
@@ -129,10 +139,7 @@ def run_stretch(
         adapted = jnp.clip(
             log_step + gain * (stats.acceptance - adaptation.goal), adaptation.lowest, adaptation.highest
         )
-        record = Record(new.position, new.log_prior, new.log_likelihood, log_step, stats)
+        record = Record(new.position, new.log_prior, new.log_likelihood, log_step, stats, new.seed)
         return new, adapted, jax.tree.map(lambda column, value: column.at[i].set(value), records, record)
 
-    real, flags = jnp.zeros(STRETCH), jnp.zeros(STRETCH, bool)
-    stats = Stats(real, flags, flags, jnp.zeros(STRETCH, jnp.int32))
-    records = Record(jnp.zeros((STRETCH, len(point.position))), real, real, real, stats)
-    return lax.fori_loop(0, count, iterate, (point, tuning.log_step, records))
+    return lax.fori_loop(0, count, iterate, (point, tuning.log_step, Record.blank(point, STRETCH)))

@@ -3,64 +3,22 @@
 import abc
 import dataclasses
 import math
-import threading
-import time
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ssmppl.errors import require_count
 from ssmppl.kernels.streams import Stream
 from ssmppl.plan.target import Target
-from ssmppl.runtime import in_parallel, substream, to_numpy
+from ssmppl.runtime import substream
 from ssmppl.samplers import adaptation
 from ssmppl.samplers.base import Job, Sampled, Sampler
-from ssmppl.samplers.chain import STRETCH, Adaptation, Kernel, Point, Record, Tuning, run_stretch
+from ssmppl.samplers.chain import Adaptation, Kernel, Record, Tuning
+from ssmppl.samplers.chains import Chains
 from ssmppl.samplers.particle_count import acceptance_ceiling, measure_noise, tune_particles
 
 _FROZEN = Adaptation(0.0, 0.0, -math.inf, math.inf)
-_SECONDS_A_ROUND = 0.5
-
-
-@dataclasses.dataclass
-class Chains:
-    """All that a run has reached."""
-
-    kernel: Kernel
-    target: Target
-    tuning: Tuning
-    points: list[Point]
-    noise: float
-    """The variance of the log-likelihood estimate."""
-
-    def run(self, rule: Adaptation, stream: Stream, first: int, count: int, bar: Any) -> Record:
-        """Advance every chain by `count` iterations, numbered from `first`."""
-        rule = Adaptation(*(np.asarray(field, jnp.result_type(float)) for field in rule))
-        stop = threading.Event()
-
-        def one(chain: int) -> tuple[Point, Record]:
-            point, tuning, own = self.points[chain], self.tuning.typed(), substream(stream, chain)
-            parts, done, length = [], 0, 1
-            while done < count and not stop.is_set():
-                length, began = min(length, count - done), time.perf_counter()
-                point, log_step, records = to_numpy(
-                    run_stretch(
-                        self.kernel, self.target, tuning, rule, point, own, np.int32(first + done), np.int32(length)
-                    )
-                )
-                tuning = tuning._replace(log_step=log_step)
-                parts.append(jax.tree.map(lambda column, n=length: column[:n], records))
-                bar.update(length)
-                done += length
-                # The clock only sets how often the bar moves and an interrupt is noticed.
-                length = int(np.clip(length * _SECONDS_A_ROUND / (time.perf_counter() - began), 1, STRETCH))
-            return point, jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
-
-        results = in_parallel(one, range(len(self.points)), on_interrupt=stop.set)
-        self.points = [point for point, _ in results]
-        return jax.tree.map(lambda *columns: np.stack(columns), *(record for _, record in results))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +56,7 @@ class MCMC(Sampler):
         kernel = self.kernel(target)
         tuning = Tuning(best.position, np.diag(best.scales), math.log(kernel.first_step(target.size)), 0.0)
         points = [kernel.begin(target, p, substream(job.stream, 1, i), None) for i, p in enumerate(positions)]
-        return Chains(kernel, target, tuning, points, noise)
+        return Chains(kernel, target, tuning, points, noise, job.checkpoint)
 
     def _window(self, chains: Chains, window: int, length: int, stream: Stream, bar: Any) -> Record:
         """Run one warm-up window and learn from it."""
@@ -106,7 +64,7 @@ class MCMC(Sampler):
         nominal = math.log(kernel.first_step(size))
         goal = kernel.acceptance_goal(size) * acceptance_ceiling(chains.noise)
         rule = Adaptation(goal, 1.5 if last else 3.0, nominal - kernel.step_range, nominal + 2.0)
-        record = chains.run(rule, substream(stream, 0), 0, length, bar)
+        record = chains.run(f"window {window}", rule, substream(stream, 0), length, 1, bar)
         lost = adaptation.stragglers(record)
         kept = jax.tree.map(lambda column: column[~lost], record)
         tuning = chains.tuning._replace(log_step=kept.log_step[:, length // 2 :].mean())
@@ -132,7 +90,8 @@ class MCMC(Sampler):
         return record
 
     def sample(self, job: Job) -> Sampled:
-        warmup = self.default_warmup(job.target.size) if self.warmup is None else self.warmup
+        shared, own = job.target.parameters.blocks
+        warmup = self.default_warmup(len(shared) + own.shape[1]) if self.warmup is None else self.warmup
         lengths = [max(round(share * warmup), 4) for share in adaptation.WINDOWS] if warmup else []
         thin = self.thin or 1
         with job.bar("warm-up", sum(lengths) * job.chains) as bar:
@@ -141,20 +100,17 @@ class MCMC(Sampler):
                 record = self._window(chains, window, length, substream(job.stream, 2, window), bar)
                 thin = self.thin or adaptation.thinning(record.position, job.draws)
         with job.bar("sampling", job.draws * thin * job.chains) as bar:
-            record = chains.run(_FROZEN, substream(job.stream, 3), 0, job.draws * thin, bar)
-
-        def blocks(column: np.ndarray) -> np.ndarray:
-            return column.reshape(job.chains, job.draws, thin, *column.shape[2:])
-
-        positions = blocks(record.position)[:, :, -1]
+            record = chains.run("sampling", _FROZEN, substream(job.stream, 3), job.draws, thin, bar, interruptible=True)
         stats = {
-            "lp": blocks(record.log_prior + record.log_likelihood)[:, :, -1],
-            "data_log_likelihood": blocks(record.log_likelihood)[:, :, -1],
-            "acceptance_rate": blocks(record.stats.acceptance).mean(2),
-            "diverging": blocks(record.stats.diverging).any(2),
-            "n_steps": blocks(record.stats.evaluations).sum(2),
+            "lp": record.log_prior + record.log_likelihood,
+            "data_log_likelihood": record.log_likelihood,
+            "acceptance_rate": record.stats.acceptance,
+            "diverging": record.stats.diverging,
+            "n_steps": record.stats.evaluations,
         }
-        noise = measure_noise(chains.target, positions[:4, -1], substream(job.stream, 4)) if chains.noise else 0.0
+        noise = chains.noise
+        if noise and record.position.shape[1] == job.draws:
+            noise = measure_noise(chains.target, record.position[:4, -1], substream(job.stream, 4))
         tuning = {
             "warmup": sum(lengths),
             "thin": thin,
@@ -162,4 +118,4 @@ class MCMC(Sampler):
             "independent": float(chains.tuning.independent),
             "log_likelihood_sd": math.sqrt(noise),
         }
-        return Sampled(positions, stats, chains.target.filter, tuning)
+        return Sampled(record.position, stats, chains.target.filter, tuning, seeds=record.seed)

@@ -2,10 +2,11 @@
 
 import dataclasses
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ssmppl.errors import MethodError
@@ -13,6 +14,7 @@ from ssmppl.kernels.linalg import product, solve_lower
 from ssmppl.kernels.streams import Stream
 from ssmppl.plan.target import Target
 from ssmppl.samplers import chain
+from ssmppl.samplers.blocked import Blocked
 from ssmppl.samplers.chain import Point, Stats, Tuning
 from ssmppl.samplers.driver import MCMC
 from ssmppl.scores import Kernel
@@ -48,7 +50,11 @@ class Metropolis(chain.Kernel):
             log_likelihood, gradient = target.score(position, stream, self.score)
             gradient += jnp.where(jnp.isfinite(slope), slope, 0.0)
         log_likelihood = jnp.where(log_prior > -jnp.inf, log_likelihood, -jnp.inf)
-        return Point(position, log_prior, log_likelihood, gradient, jnp.array(False))
+        return Point(position, log_prior, log_likelihood, gradient, jnp.array(False), seed=stream.seed)
+
+    def begin(self, target: Target, position: Any, stream: Stream, earlier: Point | None) -> Point:
+        seed = np.broadcast_to(stream.seed, np.shape(position)[:-1] + stream.seed.shape)
+        return Point.at(position)._replace(seed=seed)
 
     def step(self, target: Target, tuning: Tuning, point: Point, stream: Stream) -> tuple[Point, Stats]:
         size, step = len(point.position), jnp.exp(tuning.log_step)
@@ -94,8 +100,8 @@ class PMMH(MCMC):
         if self.independent is not None and not 0 <= self.independent <= 1:
             raise MethodError(f"independent is a share of the proposals, from 0 to 1, not {self.independent}.")
 
-    def kernel(self, target: Target) -> Metropolis:
-        return Metropolis()
+    def kernel(self, target: Target) -> chain.Kernel:
+        return Blocked() if target.parameters.blocks[1].size else Metropolis()
 
     def independent_share(self) -> float | None:
         return self.independent

@@ -7,8 +7,9 @@ from scipy.special import ndtr
 
 from ssmppl.filters.particle import Bootstrap, Default, ParticleFilter
 from ssmppl.kernels.streams import Stream
+from ssmppl.parallel import in_parallel
 from ssmppl.plan.target import Target, noise_variance, replicates
-from ssmppl.runtime import in_parallel, substream
+from ssmppl.runtime import substream
 
 FEWEST, MOST = 32, 16384
 

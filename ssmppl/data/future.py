@@ -1,0 +1,48 @@
+"""The rows after a series, for forecasts."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssmppl.data.clock import frequency
+from ssmppl.data.series import Cursor, Series, build_series
+from ssmppl.data.table import Table, as_table
+from ssmppl.errors import DataError
+from ssmppl.graph.ir import Graph
+
+
+def continued(labels: pd.Index, steps: int) -> pd.Index | None:
+    """The next labels, if these are evenly spaced."""
+    if isinstance(labels, pd.DatetimeIndex):
+        step = frequency(labels) or (labels[1] - labels[0] if len(labels) == 2 else None)
+        return step and pd.date_range(labels[-1], periods=steps + 1, freq=step, name=labels.name)[1:]
+    if isinstance(labels, pd.PeriodIndex):
+        return pd.period_range(labels[-1], periods=steps + 1, name=labels.name)[1:]
+    if not pd.api.types.is_numeric_dtype(labels):
+        return None
+    gaps = np.diff(labels) if len(labels) > 1 else np.ones(1, int)
+    if not np.allclose(gaps, gaps[0], rtol=1e-3):
+        return None
+    step = gaps[0] if gaps.dtype.kind == "i" else gaps.mean()
+    return pd.Index(labels[-1] + step * np.arange(1, steps + 1), name=labels.name)
+
+
+def future_series(graph: Graph, after: Cursor, steps: int, data: Any) -> Series:
+    """`steps` empty rows. `data` gives their covariates, and their times if these do not simply go on."""
+    time = after.clock.column
+    table = Table({}) if data is None else as_table(data, time)
+    needed = {read.column for read in graph.reads.values() if read.column} - graph.observed.keys()
+    if lacking := sorted(needed - table.columns.keys()):
+        raise DataError(f"A forecast needs the future values of {', '.join(map(repr, lacking))}. Pass them as data=.")
+    labels = continued(after.clock.labels, steps)
+    if time is not None and time not in table.columns:
+        if labels is None:
+            raise DataError(f"The rows are unevenly spaced, so the future times must be given: put {time!r} in data=.")
+        table = dataclasses.replace(table, columns={**table.columns, time: labels})
+    elif time is None and not isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex):
+        table = dataclasses.replace(table, index=labels)
+    elif time is None and labels is not None and not labels.equals(table.index) and len(table.index) == steps:  # type: ignore[arg-type]
+        raise DataError(f"The future rows should be dated {labels[0]} to {labels[-1]}, which continues the data.")
+    return build_series(graph, table, time, after=after, blank=steps)

@@ -1,0 +1,91 @@
+"""Compiled draws of states, forecasts and replicates: one for each draw of the parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssmppl.data.series import Row
+from ssmppl.filters.base import Filter
+from ssmppl.graph.ir import Graph
+from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.parameters import Params
+from ssmppl.lowering.simulator import Simulated, observe_row, simulate_rows
+from ssmppl.lowering.system import State, System
+from ssmppl.parallel import in_parallel
+from ssmppl.runtime import to_numpy
+from ssmppl.smoothers.paths import draw_paths
+
+_BATCH = 25
+_STAND_IN_RUNS = 8
+
+
+def for_each_draw(function: Callable[..., Any], fixed: tuple[Any, ...], varying: Any) -> Any:
+    """`function(*fixed, one draw of varying)` for every draw, in batches of one size that share the cores."""
+    count = len(jax.tree.leaves(varying)[0])
+
+    def batch(first: int) -> Any:
+        chosen = np.minimum(np.arange(first, first + _BATCH), count - 1)
+        return to_numpy(_mapped(function, *fixed[:2], fixed[2:], jax.tree.map(lambda x: x[chosen], varying)))
+
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *in_parallel(batch, range(0, count, _BATCH)))
+
+
+@jax.jit(static_argnums=(0, 1, 2))
+def _mapped(function: Callable[..., Any], graph: Graph, method: Filter | None, others: Any, varying: Any) -> Any:
+    return lax.map(lambda draw: function(graph, method, *others, *draw), varying)
+
+
+def _accepted(method: Filter, system: System, rows: Row, seed: Array | None, stream: Stream) -> Stream:
+    """The random numbers of the filter run that the sampler accepted with this draw.
+
+    A sampler that keeps none gets one of several fresh runs, picked in proportion to its likelihood. That leaves
+    an error of order 1 / (runs * particles).
+    """
+    if seed is not None or not method.random:
+        return stream if seed is None else Stream(seed)
+    runs = lax.map(lambda run: method.log_likelihood(system, rows, stream.child(run)), jnp.arange(_STAND_IN_RUNS))
+    return stream.child(jnp.argmax(runs - jnp.log(-jnp.log(stream.uniform(runs.shape)))))
+
+
+def path(graph: Graph, method: Filter, rows: Row, stream: Stream, params: Params, seed: Any, number: Array) -> State:
+    system, stream = System.at(graph, params), stream.child(number)
+    accepted = _accepted(method, system, rows, seed, stream.child(0))
+    # A chain that stays put repeats its run, so each draw takes its own way back through that run.
+    drawn = draw_paths(method, system, rows._replace(live=None), accepted, 1, stream.child(1))
+    return jax.tree.map(lambda column: column[0], drawn)
+
+
+def onward(
+    graph: Graph, method: Filter, carry: Any, future: Row, stream: Stream, params: Params, number: Array
+) -> tuple[Simulated, State]:
+    """The future from a filter's carry, and the state that it started from."""
+    system, stream = System.at(graph, params), stream.child(number)
+    state = method.draw_state(system, carry, stream.child(1))
+    return simulate_rows(system, future, stream.child(2), state), state
+
+
+def forecast(
+    graph: Graph, method: Filter, rows: Row, future: Row, stream: Stream, params: Params, seed: Any, number: Array
+) -> tuple[Simulated, State]:
+    system = System.at(graph, params)
+    carry = method.final(system, rows, _accepted(method, system, rows, seed, stream.child(number).child(0)))
+    return onward(graph, method, carry, future, stream, params, number)
+
+
+def replicate(graph: Graph, method: None, rows: Row, stream: Stream, params: Params, number: Array) -> Simulated:
+    return simulate_rows(System.at(graph, params), rows, stream.child(number))
+
+
+def replicate_given_states(
+    graph: Graph, method: Filter, rows: Row, stream: Stream, params: Params, seed: Any, number: Array
+) -> Simulated:
+    system, found = System.at(graph, params), path(graph, method, rows, stream, params, seed, number)
+    states = {name: found[name].astype(var.dtype) for name, var in graph.state.items()}
+    noise = stream.child(number).child(2)
+    seen = jax.vmap(lambda state, row: observe_row(system, state, row, noise.child(row.number)))(states, rows)
+    invalid = {f"observation:{name}": flags for name, flags in seen.invalid.items()}
+    return Simulated(states, {name: seen.values[name] for name in graph.observed}, {}, invalid)

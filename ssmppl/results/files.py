@@ -1,0 +1,198 @@
+"""Saving and loading results as netCDF. docs/saving.md describes the format."""
+
+import dataclasses
+import json
+import os
+from typing import Any
+from urllib.parse import unquote
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ssmppl.data.clock import Clock
+from ssmppl.data.series import Cursor, Row
+from ssmppl.data.table import Table
+from ssmppl.errors import DataError, warn
+from ssmppl.graph.cache import graph_of
+from ssmppl.graph.digest import graph_digest
+from ssmppl.graph.ir import Graph
+from ssmppl.kernels.streams import Stream
+from ssmppl.language.model import Model
+from ssmppl.results.encoding import decode_labels, decode_method, encode_labels, encode_method
+from ssmppl.results.filtered import FilterResult, Position, run_filter
+from ssmppl.results.posterior import Posterior
+from ssmppl.results.problem import Problem
+from ssmppl.results.sampling import versions
+from ssmppl.results.tree import Inputs, dataset, time_coordinate
+from ssmppl.runtime import precision, replacing
+
+FORMAT = 1
+Path = str | os.PathLike[str]
+
+
+def _write(path: Path, tree: xr.DataTree, kind: str, record: dict[str, Any], groups: dict[str, xr.Dataset]) -> None:
+    for name, group in groups.items():
+        tree[name] = group
+    text = json.dumps(record, default=lambda value: value.item())
+    tree.attrs = {"ssmppl_format": FORMAT, "ssmppl_kind": kind, "ssmppl": text, "inference_library": "ssmppl"}
+    with replacing(path) as temporary:
+        tree.to_netcdf(temporary, engine="h5netcdf")
+
+
+def _present(**arrays: Any) -> dict[str, Any]:
+    return {name: values for name, values in arrays.items() if values is not None}
+
+
+def _arrays(tree: xr.DataTree, group: str) -> dict[str, Any]:
+    found = tree[group].data_vars if group in tree.children else {}
+    return {unquote(str(name)): np.array(variable) for name, variable in found.items()}
+
+
+def save_posterior(posterior: Posterior, path: Path) -> None:
+    inputs = posterior.inputs
+    record = {field.name: getattr(inputs, field.name) for field in dataclasses.fields(inputs) if field.name != "table"}
+    record |= {
+        "sampler": encode_method(posterior.method),
+        "filter": encode_method(posterior.filter),
+        "tuning": posterior.tuning,
+        "warnings": posterior.warnings,
+        "order": list(posterior.draws),
+        "index": encode_labels(inputs.table.index),
+        "labels": {name: encode_labels(inputs.table.columns[name]) for name in (inputs.time, inputs.unit) if name},
+    }
+    extras = _present(seeds=posterior._seeds, evidence=posterior.evidence_by_chain)
+    _write(path, posterior.to_arviz(), "posterior", record, {"fixed": dataset(posterior.fixed), "run": dataset(extras)})
+
+
+def _require_same_model(graph: Graph, record: dict[str, Any], params: set[str]) -> None:
+    same_libraries = record["versions"] == versions()
+    if not graph.params.keys() <= params or (same_libraries and graph_digest(graph) != record["digest"]):
+        raise DataError(
+            f"This file was made with the model {record['name']!r}, and {graph.name!r} as it stands computes something "
+            "else. Pass the model as it was, with the same arguments, or load the file without a model."
+        )
+    if graph_digest(graph) != record["digest"]:
+        warn("This file comes from other library versions, so it cannot be confirmed that the model is the same.")
+
+
+def _load_posterior(tree: xr.DataTree, record: dict[str, Any], model: Model | None) -> Posterior:
+    labels = {name: decode_labels(value) for name, value in record["labels"].items()}
+    table = Table(
+        _arrays(tree, "observed_data") | _arrays(tree, "constant_data") | labels, decode_labels(record["index"])
+    )
+    inputs = Inputs(**{f.name: table if f.name == "table" else record[f.name] for f in dataclasses.fields(Inputs)})
+    draws, fixed, extras, problem = _arrays(tree, "posterior"), _arrays(tree, "fixed"), _arrays(tree, "run"), None
+    if model is not None:
+        with precision(inputs.dtype):
+            problem = Problem.of(model, table, inputs.time, inputs.unit)
+        _require_same_model(problem.graph, record, {*draws, *fixed})
+    return Posterior(
+        {name: draws[name] for name in record["order"]},
+        _arrays(tree, "sample_stats"),
+        record["tuning"],
+        decode_method(record["sampler"]),
+        decode_method(record["filter"]),
+        fixed,
+        tuple(record["warnings"]),
+        extras.get("evidence"),
+        inputs,
+        # Other versions may turn a seed into other random numbers, and the run would not be the accepted one.
+        extras.get("seeds") if record["versions"] == versions() else None,
+        problem,
+    )
+
+
+def _by_path(carry: Any) -> dict[str, Any]:
+    return {f"carry{jax.tree_util.keystr(path)}": leaf for path, leaf in jax.tree.flatten_with_path(carry)[0]}
+
+
+def save_filter(result: FilterResult, path: Path) -> None:
+    at = result._position
+    if at is None:
+        raise DataError("A filter that was loaded without its model cannot be saved again. Copy its file instead.")
+    clock, graph = at.cursor.clock, at.graph
+    shapes = {read.column: read.shape for read in graph.reads.values() if read.column}
+    record = {
+        "name": graph.name,
+        "digest": graph_digest(graph),
+        "versions": versions(),
+        "dtype": at.dtype,
+        "seed": np.asarray(at.stream.seed).tolist(),
+        "filter": encode_method(result.method),
+        "log_likelihood": result.log_likelihood,
+        "invalid": result.invalid,
+        "warnings": result.warnings,
+        "index": encode_labels(result.index),
+        "shapes": shapes,
+        "next_row": at.cursor.number,
+        "time": clock.column,
+        "recent_times": clock.times.tolist(),
+        "recent_labels": encode_labels(clock.labels),
+        "origin": None if clock.origin is None else encode_labels(pd.DatetimeIndex([clock.origin])),
+    }
+    rows = _present(increments=result.increments, effective_size=result.effective_size, resampled=result.resampled)
+    by_time = {"mean": result.mean, "variance": result.variance, "observed_data": result.observed, "rows": rows}
+    groups = {name: dataset(arrays, "time", time=time_coordinate(result.index)) for name, arrays in by_time.items()}
+    carry = {name: leaf for name, leaf in _by_path(at.carry).items() if leaf.size}
+    groups |= {"params": dataset(result.params), "carry": dataset(carry), "previous": dataset(at.cursor.previous)}
+    _write(path, xr.DataTree(), "filter", record, groups)
+
+
+def _position(tree: xr.DataTree, record: dict[str, Any], model: Model, result: FilterResult) -> Position:
+    with precision(record["dtype"]):
+        graph = graph_of(model, {name: tuple(shape) for name, shape in record["shapes"].items()})
+        _require_same_model(graph, record, set(result.params))
+        stream: Any = Stream(np.array(record["seed"], np.uint64 if record["dtype"] == "float64" else np.uint32))  # type: ignore[arg-type]
+        row = Row(
+            np.zeros(1, np.int32),
+            {key: np.zeros((1, *read.shape), read.dtype) for key, read in graph.reads.items()},
+            {name: np.zeros((1, *site.shape), site.value.dtype) for name, site in graph.observed.items()},
+            {name: np.zeros((1, *site.shape), bool) for name, site in graph.observed.items()},
+        )
+        like = run_filter.eval_shape(result.method, graph, result.params, row, stream, None).carry
+    saved = _arrays(tree, "carry")
+    leaves = [saved[name] if leaf.size else np.zeros(leaf.shape, leaf.dtype) for name, leaf in _by_path(like).items()]
+    origin = record["origin"] and decode_labels(record["origin"])[0]
+    clock = Clock(np.array(record["recent_times"]), decode_labels(record["recent_labels"]), record["time"], origin)
+    cursor = Cursor(clock, record["next_row"], _arrays(tree, "previous"))
+    return Position(graph, record["dtype"], stream, jax.tree.unflatten(jax.tree.structure(like), leaves), cursor)
+
+
+def _load_filter(tree: xr.DataTree, record: dict[str, Any], model: Model | None) -> FilterResult:
+    rows = _arrays(tree, "rows")
+    result = FilterResult(
+        record["name"],
+        record["log_likelihood"],
+        _arrays(tree, "mean"),
+        _arrays(tree, "variance"),
+        decode_labels(record["index"]),
+        rows["increments"],
+        rows.get("effective_size"),
+        rows.get("resampled"),
+        record["invalid"],
+        tuple(record["warnings"]),
+        decode_method(record["filter"]),
+        _arrays(tree, "params"),
+        _arrays(tree, "observed_data"),
+        None,
+    )
+    return result if model is None else dataclasses.replace(result, _position=_position(tree, record, model, result))
+
+
+def load(path: Path, model: Model | None = None) -> Any:
+    """Read what `.save` wrote. A file holds no code, so pass the `model` for states, forecasts and updates."""
+    if not os.path.exists(path):
+        raise FileNotFoundError(f"There is no file {os.fspath(path)}.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as opened:
+            tree = opened.load()
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise DataError(f"{path} is not a netCDF file from ssmppl, or it is damaged ({error}).") from None
+    if "ssmppl_format" not in tree.attrs:
+        raise DataError(f"{path} is a netCDF file, but not one that ssmppl saved.")
+    if tree.attrs["ssmppl_format"] > FORMAT:
+        raise DataError(f"{path} has format {tree.attrs['ssmppl_format']}, from a newer ssmppl. Upgrade to read it.")
+    reader = _load_posterior if tree.attrs["ssmppl_kind"] == "posterior" else _load_filter
+    return reader(tree, json.loads(tree.attrs["ssmppl"]), model)

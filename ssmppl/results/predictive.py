@@ -1,0 +1,43 @@
+"""Turning simulations into `Paths`, with their checks."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssmppl.data.series import Series
+from ssmppl.data.table import Table
+from ssmppl.errors import DataError
+from ssmppl.graph.ir import Graph
+from ssmppl.lowering.parameters import Params
+from ssmppl.lowering.simulator import Simulated
+from ssmppl.lowering.system import State
+from ssmppl.results.health import refuse_invalid
+from ssmppl.results.paths import Paths
+
+Observed = dict[str, tuple[pd.Index, np.ndarray]]
+
+
+def observed_in(graph: Graph, table: Table, series: Series) -> Observed:
+    rows = len(series.clock.labels)
+    return {n: (series.clock.labels, table.numbers(n).reshape(rows, *site.shape)) for n, site in graph.observed.items()}
+
+
+def require_determined(start: State) -> None:
+    for name, values in start.items():
+        if np.isnan(values).any():
+            raise DataError(
+                f"The state {name!r} is unknown at the last row: the data leave part of its diffuse start open, or "
+                "the model makes it NaN. Give more rows, or a proper initial distribution."
+            )
+
+
+def simulated_paths(
+    title: str, graph: Graph, series: Series, run: Simulated, params: Params, observed: Observed, exact: Any = None
+) -> Paths:
+    """`run` is shaped (draw, row, ...), and may be longer than the series."""
+    refuse_invalid(graph, series, {label: flags[:, : series.rows.length] for label, flags in run.invalid.items()})
+    # The observations come first, and hide a part of the state that has the same name.
+    found = run.observed | run.state | run.derived | run.observed
+    draws = {name: values[:, series.lead : series.rows.length] for name, values in found.items()}
+    return Paths.of(title, draws, series.clock.labels, params, observed, exact)
