@@ -2,7 +2,7 @@
 
 The data are synthetic: make_data.py wrote them. The command does the same, from this folder:
 
-    ssmppl forecast model.py sales.csv --time date --future plans.csv --out forecast.csv --plot forecast.png
+    ssmppl forecast model.py sales.csv --time date --future plans.csv --draws 300 --plot forecast.png
 """
 
 from pathlib import Path
@@ -16,7 +16,7 @@ HERE = Path(__file__).parent
 history = ssm.read_table(HERE / "sales.csv", ["sales", "price", "promotion"], time="date")
 plans = ssm.read_table(HERE / "plans.csv", ["price", "promotion"], time="date")
 
-posterior = ssm.fit(sales, history, time="date", seed=0)
+posterior = ssm.fit(sales, history, time="date", draws=300, seed=0)
 print(posterior)
 
 forecast = posterior.forecast(len(plans), data=plans, seed=0)

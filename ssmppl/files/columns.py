@@ -52,6 +52,8 @@ def times(column: Column, options: Options, usual_mark: Callable[[], str | None]
             return _dates(column, options, "%Y%m%d")
         if all(re.fullmatch(_MONTH_DIGITS, cell) for cell in digits):
             raise _number_or_date(column, "a year and a month", "%Y%m")
+        if all(re.fullmatch(r"(0?[1-9]|1[0-2])\.(19|20)\d\d", cell) for cell in digits):
+            raise _number_or_date(column, "a month and a year", "%m.%Y")
     values = numbers(column, options, usual_mark)
     if spelling == "serial":
         if not np.all(inside := (values > 60) & (values < 100_000)):

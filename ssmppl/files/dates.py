@@ -15,10 +15,12 @@ _SHAPES = (
     r"\d{4}[-/m]\d\d?|\d\d?[-/]\d{4}",
     r"\d{4}[- ]?q[1-4]|q[1-4][- ]?\d{4}",
     rf"(?:\d{{1,4}}\.?[- /]?)?{_MONTH}[- /]?\d{{1,4}}(?:,? \d{{2,4}})?|\d{{4}}[- ]{_MONTH}",
+    rf"[a-z]+day, (?:{_MONTH} \d\d?,|\d\d? {_MONTH}) \d{{4}}",
     r"\d{4}年\d\d?月(?:\d\d?日)?",
 )
 _DATE = re.compile(rf"(?:{'|'.join(_SHAPES)})(?:,?[t ]\d\d?:\d\d.*)?", re.IGNORECASE)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
+_OFFSET = re.compile(r":\d\d(\.\d+)? ?[Z+-]")
 _QUARTER = re.compile(r"(?:(\d{4})[- ]?)?q([1-4])(?:[- ]?(\d{4}))?", re.IGNORECASE)
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p", " %H:%M:%S%z", " %H:%M:%S %z")
 
@@ -38,7 +40,7 @@ def _formats() -> Iterator[str]:
             yield from (f"{month} %d, {year}", f"{month} %d {year}", f"%d. {month} {year}")
             yield from (f"{month} {year}", f"{month}-{year}")
     yield from ("%Y-%m", "%Y/%m", "%YM%m", "%m/%Y", "%m-%Y", "%Y %b", "%Y-%b", "%Y %B", "%Y-%b-%d")
-    yield from ("%Y年%m月%d日", "%Y年%m月")
+    yield from ("%A, %B %d, %Y", "%A, %d %B %Y", "%Y年%m月%d日", "%Y年%m月")
 
 
 def _parsed(texts: Sequence[str], spelling: str) -> pd.DatetimeIndex:
@@ -53,8 +55,10 @@ def _parsed(texts: Sequence[str], spelling: str) -> pd.DatetimeIndex:
 def _readings(texts: Sequence[str]) -> dict[str, pd.DatetimeIndex]:
     """The dates under every spelling that fits the first."""
     if _ISO.match(texts[0]):
-        # pandas would also take a bare year or month here.
-        return {"ISO8601": _parsed([text if _ISO.match(text) else "" for text in texts], "ISO8601")}
+        # pandas would also take a bare year or month here, and read a time without an offset among others as UTC.
+        zoned = bool(_OFFSET.search(texts[0]))
+        alike = [text if _ISO.match(text) and bool(_OFFSET.search(text)) == zoned else "" for text in texts]
+        return {"ISO8601": _parsed(alike, "ISO8601")}
     clocks = _CLOCKS if any(":" in text for text in texts) else _CLOCKS[:1]
     readings = {}
     for date in _formats():

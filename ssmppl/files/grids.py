@@ -85,6 +85,9 @@ def _split(lines: Sequence[str], separator: str, strict: bool) -> Iterator[Line]
             spanned = lines[start + 1 : reader.line_num]
             if strict and spanned and "".join(lines[start : reader.line_num]).count('"') % 2:
                 raise csv.Error("a quote is never closed")
+            rows = [text.split(separator) for text in spanned if text.count(separator) >= max(len(fields) - 1, 1)]
+            if strict and any(is_value(row[0].strip()) for row in rows):
+                raise csv.Error("a quote opens a cell that takes in the rows below")
             blank = len(fields) < 2 and not lines[start].strip()
             yield Line(start + 1, [] if blank else [field.strip() for field in fields])
             start = reader.line_num
@@ -117,7 +120,9 @@ def text_grid(raw: bytes, encoding: str | None, separator: str | None, names: Se
     lines = ["\n" if line.startswith("```") else line for line in lines]
     if separator is None:
         # The comma loses a tie, as it may be a decimal mark; so a single column is not split at commas either.
-        separator = max("\t;|,", key=lambda candidate: _agreement(lines, candidate))
+        # A comma after a closing quote is no decimal mark, though.
+        order = ",\t;|" if any(re.match(r'"[^"]*",', line) for line in lines[:HEAD]) else "\t;|,"
+        separator = max(order, key=lambda candidate: _agreement(lines, candidate))
     if separator == " ":
         lines = [line.strip() + "\n" for line in lines]
     return Grid(list(_split(lines, separator, strict=True)), separator, guessed)

@@ -31,7 +31,11 @@ def find_header(grid: Grid, names: Sequence[str], options: Options) -> Line:
             if line.number == options.header:
                 return line
         raise DataError(f"The header cannot be line {options.header}, which is empty, skipped or past the end.")
+    # A title that holds the separator may split into more cells than any row has.
+    width = max((len(line.cells) for line in lines[:HEAD] if any(map(is_value, line.cells))), default=math.inf)
     ranks = [(sum(holds(line.texts, name) for name in names), _names_in(line)) for line in lines[:HEAD]]
+    if any(0 < count == width for _, count in ranks):
+        ranks = [(found, count * (count <= width)) for found, count in ranks]
     at = ranks.index(max(ranks))
     if ranks[at] == (0, 0):
         raise DataError(
@@ -84,7 +88,7 @@ def _labels_rows(cells: Sequence[Cell]) -> bool:
     values = [number(cell, ".") if number(cell, ".") is not None else number(cell, ",") for cell in cells]
     counts = [value for value in values if value is not None]
     steps = {round(later - earlier, 6) for earlier, later in itertools.pairwise(counts)}
-    return not counts or (len(steps) == 1 and 0 not in steps)
+    return not counts or (len(counts) > 2 and len(steps) == 1 and 0 not in steps)
 
 
 def _summary(rows: Sequence[Line]) -> tuple[Line, str] | None:

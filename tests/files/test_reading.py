@@ -49,6 +49,7 @@ FORMS = {
     "declared separator": "sep=;\n" + SEMICOLONS,
     "legacy title": ("Umsätze, Köln\n\n" + SEMICOLONS).encode("cp1252"),
     "export details": "Sales report\nExported,2024-02-01\nRows,3\n\n" + CLEAN,
+    "title with commas": "Sales, daily, all shops, EUR\n" + CLEAN,
     "code fence": f"```csv\n{CLEAN}```\n",
     **{f"missing {word}": CLEAN.replace(",,", f",{word},") for word in ("NA", "n/a", "#N/A", "NaN", "NULL", " ", ".")},
     **{
@@ -116,6 +117,7 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(read, content, messa
         ("t,y,\n1,2,5\n2,3,\n", "Line 2 has 3 cell"),
         ("t,y\n1,2\n2\n", "Line 3 has 1 cell"),
         ('t,y,note\n1,2,"open\n2,3,x\n', "Line 2 .*never closed"),
+        ('t,y,note\n1,2,"\n2,3,x\n3,4,"\n', "Line 2 .*takes in the rows below"),
         ("t,y\n1,2\n2,12 kg\n", "'12 kg' at line 3"),
         ("t,y\n1,2\n2,1_0\n", "'1_0' at line 3"),
         ("t;y\n1;2.5\n2;3,5\n", "line 3, but its decimal mark"),
@@ -158,6 +160,15 @@ def test_an_empty_line_may_be_a_missing_value(read, content):
     np.testing.assert_array_equal(read(content, empty_rows="skip")["y"], [1, 5, 2])
 
 
+def test_row_names_are_not_the_whole_part_of_a_number(read):
+    with pytest.raises(DataError, match="Line 2 has 2 cell"):
+        read('"y"\n"1",5\n"2",6\n', ["y"])
+
+
+def test_a_cell_may_span_lines(read):
+    assert read('t,y,note\n1,2,"one,\ntwo"\n2,3,x\n')["note"].tolist() == ["one,\ntwo", "x"]
+
+
 def test_missing_values_that_are_spelt_out(read):
     np.testing.assert_array_equal(read('y\n""\n1\n""\n')["y"], [np.nan, 1, np.nan])
     np.testing.assert_array_equal(read("y\n-999.0\n1\n", missing=[-999])["y"], [np.nan, 1])
@@ -182,6 +193,9 @@ def test_a_code_page_is_known_by_the_names_or_asked_for(read, name, page):
         (["2024-03-31T01:00+01:00", "2024-03-31T03:00+02:00"], ["2024-03-31 00:00Z", "2024-03-31 01:00Z"]),
         (["01/01/2020", "01/02/2020"], "which part is the day"),
         (["Jan-49", "Feb-49"], "century"),
+        (["01.2020", "02.2020"], "a month and a year"),
+        (['"Monday, January 1, 2024"'], ["2024-01-01"]),
+        (["2024-01-01 09:00", "2024-01-01 10:00+01:00"], "line 3, which is not a date"),
         (["202012", "202101"], "a year and a month"),
         (["2020-02-28", "2020-02-30"], "line 3, which is not a date"),
         (["13/01/2020", "01/14/2020"], "line 3, which is not a date"),
