@@ -14,6 +14,14 @@ from ssmppl.kernels import variates
 from ssmppl.kernels.streams import Stream
 
 
+def _is_count(value: Array) -> Array:
+    return (value >= 0) & (value < jnp.inf) & (value == jnp.floor(value))
+
+
+def _is_simplex(chances: Array) -> Array:
+    return jnp.all(chances >= 0, -1) & (jnp.abs(jnp.sum(chances, -1) - 1) < 1e-5)
+
+
 class Poisson(Family):
     """Argument: the rate."""
 
@@ -64,8 +72,7 @@ class Binomial(Family):
 
     def valid(self, args: Args) -> Array:
         trials, success, failure = args
-        whole = (trials >= 0) & (trials < jnp.inf) & (trials == jnp.floor(trials))
-        return whole & (success >= 0) & (failure >= 0)
+        return _is_count(trials) & (success >= 0) & (failure >= 0)
 
     def log_density(self, args: Args, value: Array) -> Array:
         (trials, success, failure), count = args, value.astype(float)
@@ -74,11 +81,35 @@ class Binomial(Family):
         return jnp.where((count >= 0) & (count <= trials), log_mass, -jnp.inf)
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
-        trials, success = (jnp.where(self.valid(args), arg, 0.0) for arg in args[:2])
-        return variates.binomial(stream, trials, success)
+        return variates.binomial(stream, *(jnp.where(self.valid(args), arg, 0.0) for arg in args))
 
     def mean(self, args: Args) -> Array:
         return args[0] * args[1]
+
+
+class Multinomial(Family):
+    """Arguments: the number of trials, and the probabilities along the last axis."""
+
+    name = "Multinomial"
+    event_ndim = 1
+    discrete = counts = True
+
+    def valid(self, args: Args) -> Array:
+        return _is_count(args[0]) & _is_simplex(args[1])
+
+    def log_density(self, args: Args, value: Array) -> Array:
+        (trials, chances), count = args, value.astype(float)
+        log_mass = gammaln(trials + 1) + jnp.sum(times_log(count, chances) - gammaln(count + 1), -1)
+        return jnp.where(jnp.all(count >= 0, -1) & (jnp.sum(count, -1) == trials), log_mass, -jnp.inf)
+
+    def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
+        valid = self.valid(args)
+        return variates.multinomial(stream, jnp.where(valid, args[0], 0.0), jnp.where(valid[..., None], args[1], 0.0))
+
+    def mean(self, args: Args) -> Array:
+        # Rounding the running sums keeps the total, and so keeps the value inside the support.
+        sums = jnp.cumsum(args[1], -1)
+        return jnp.diff(jnp.round(args[0][..., None] * (sums / sums[..., -1:])), prepend=0.0)
 
 
 class Bernoulli(Family):
@@ -111,7 +142,7 @@ class Categorical(Family):
         self.levels = levels
 
     def valid(self, args: Args) -> Array:
-        return jnp.all(args[0] >= 0, -1) & (jnp.abs(jnp.sum(args[0], -1) - 1) < 1e-5)
+        return _is_simplex(args[0])
 
     def log_density(self, args: Args, value: Array) -> Array:
         chosen = value[..., None] == jnp.arange(args[0].shape[-1])
@@ -153,6 +184,13 @@ def _negative_binomial(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
 @register(numpyro.BinomialProbs, numpyro.BinomialLogits)
 def _binomial(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
     return Binomial(), floats(shape, d.total_count, *_chances(d))
+
+
+@register(numpyro.MultinomialProbs, numpyro.MultinomialLogits)
+def _multinomial(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
+    by_logits = isinstance(d, numpyro.MultinomialLogits)
+    probabilities = jax.nn.softmax(jnp.asarray(d.logits, float)) if by_logits else d.probs
+    return Multinomial(), floats(shape[:-1], d.total_count) + floats(shape, probabilities)
 
 
 @register(numpyro.BernoulliProbs, numpyro.BernoulliLogits)

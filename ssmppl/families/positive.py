@@ -57,6 +57,29 @@ class Gamma(Family):
         return args[0] / args[1]
 
 
+class Exponential(Family):
+    """Argument: the rate."""
+
+    name = "Exponential"
+
+    def valid(self, args: Args) -> Array:
+        return (args[0] > 0) & (args[0] < jnp.inf)
+
+    def log_density(self, args: Args, value: Array) -> Array:
+        return jnp.where(value >= 0, jnp.log(args[0]) - args[0] * value, -jnp.inf)
+
+    def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
+        return -jnp.log(stream.uniform(args[0].shape)) / args[0]
+
+    def mean(self, args: Args) -> Array:
+        return 1 / args[0]
+
+
+@register(numpyro.Exponential)
+def _exponential(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
+    return Exponential(), floats(shape, d.rate)
+
+
 @register(numpyro.LogNormal)
 def _log_normal(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
     return LogNormal(), floats(shape, d.loc, d.scale)
