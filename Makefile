@@ -20,7 +20,7 @@ demo: $(VENV)/.examples
 	$(BIN)/python examples/volatility.py
 
 bench: $(VENV)/.examples
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "ssmppl needs Python 3.11 or later: set PYTHON=")'
