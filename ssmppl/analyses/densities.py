@@ -48,14 +48,21 @@ def moving_parts(graph: Graph) -> tuple[str, ...]:
     )
 
 
-def score_obstacle(graph: Graph, names: frozenset[str]) -> str | None:
-    """Why Fisher's identity may miss part of the gradient in these parameters, if it may."""
+def score_obstacle(graph: Graph, names: frozenset[str], by_normals: bool = False) -> str | None:
+    """Why Fisher's identity may miss part of the gradient in these parameters, if it may.
+
+    With `by_normals`, what stands still of a Gaussian draw is its noise, so its value moves.
+    """
     facts = structure(graph)
+    flows = facts.held
+    if by_normals:
+        others = {b: [s.name for s in graph.blocks[b].sites if not s.family.gaussian] for b in BLOCKS}
+        flows = {block: facts.flow(block, facts.state, others[block]) for block in BLOCKS}
     moving = sum(term.origins for name, term in facts.params.items() if name in names)
-    moving |= facts.reached(moving, facts.held)
+    moving |= facts.reached(moving, flows)
     random = facts.random | facts.all_noise
     for block in BLOCKS:
-        flow = facts.held[block]
+        flow = flows[block]
         for site in graph.blocks[block].sites:
             if site.family.moving_support and flow.arguments[site.name].origins & moving:
                 return f"the support of {site} may move with the parameters"

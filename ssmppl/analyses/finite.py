@@ -110,5 +110,5 @@ def switching(graph: Graph) -> Enumeration | str:
     """The numbering of what is left once the linear Gaussian part is integrated out, or why there is none."""
     part = partition(graph)
     if not part.state or part.pinned:
-        return f"the continuous state is not linear and Gaussian given the discrete one: {part.obstacle or 'there is none'}"
+        return f"the state is not linear and Gaussian given a discrete part: {part.obstacle or 'none is random'}"
     return non_gaussian_observation(graph) or _enumeration(graph, part.origins)

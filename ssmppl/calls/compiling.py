@@ -14,6 +14,7 @@ from ssmppl.data.series import Row
 from ssmppl.errors import MethodError, warn
 from ssmppl.filters.base import Filter
 from ssmppl.filters.particle import ParticleFilter
+from ssmppl.filters.rao_blackwell import RaoBlackwell
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.language.model import Model
@@ -38,7 +39,8 @@ def _value(setting: _Setting, params: Params, rows: Row, key: Array) -> Array:
 def _value_and_score(setting: _Setting, params: Params, rows: Row, key: Array) -> tuple[Array, Params]:
     graph, method, estimator, units = setting
     names = tuple(name for name, value in params.items() if jnp.issubdtype(value.dtype, jnp.floating))
-    if isinstance(method, ParticleFilter) and (obstacle := score_obstacle(graph, frozenset(names))):
+    by_normals = isinstance(method, RaoBlackwell)
+    if isinstance(method, ParticleFilter) and (obstacle := score_obstacle(graph, frozenset(names), by_normals)):
         warn(f"The score may miss part of the gradient: {obstacle}. A sampler that steers by it stays exact.")
     return natural_score(method, estimator, graph, params, names, rows, Stream.from_key(key), units)
 

@@ -103,3 +103,29 @@ def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, A
     outside = tangents[0] - product(inside, basis.T)
     inverse = 1 / jnp.where(square > 0, square, jnp.inf) if len(square) == 1 else jnp.linalg.pinv(square)
     return (square, basis), (inside, product(inverse, outside).T)
+
+
+def _gram_schmidt(wide: Array) -> tuple[Array, Array]:
+    columns, units = [], []
+    for k in range(len(wide)):
+        inner = jnp.sum(wide * wide[0], 1)
+        square = jnp.where(inner[0] > 0, inner[0], 1.0)
+        columns.append(jnp.pad(inner * lax.rsqrt(square), (k, 0)))
+        units.append(wide[0] * lax.rsqrt(square))
+        wide = wide[1:] - jnp.outer(inner[1:] / square, wide[0])
+    return jnp.stack(columns, 1), jnp.stack(units, 1)
+
+
+@jax.custom_jvp
+def square_factor(wide: Float[Array, "n m"]) -> Float[Array, "n n"]:
+    """The S of `compress`, up to signs, written out so that a batch of small matrices makes no LAPACK calls.
+
+    Modified Gram-Schmidt gives as accurate an S (Björck, 1967), but no basis that can be relied on.
+    """
+    return _gram_schmidt(wide)[0]
+
+
+@square_factor.defjvp
+def _square_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    square, units = _gram_schmidt(*primals)
+    return square, product(tangents[0], units)

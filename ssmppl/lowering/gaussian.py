@@ -16,7 +16,7 @@ from ssmppl.analyses.gaussian import Partition
 from ssmppl.data.series import Row
 from ssmppl.graph.ir import Graph, Program, Site
 from ssmppl.kernels.conditioning import Innovations, Joint, condition, diffuse_tolerance, stack
-from ssmppl.kernels.linalg import compress, product
+from ssmppl.kernels.linalg import SMALL, compress, product, square_factor
 from ssmppl.lowering.system import (
     Noise,
     Outcome,
@@ -188,6 +188,8 @@ class GaussianStep(NamedTuple):
 
         wide = jnp.pad(posterior.factor[:size], ((0, 0), (0, max(size - width, 0))))
         factor, basis = compress(wide) if size else (jnp.zeros((0, 0)), jnp.zeros((width, 0)))
+        if part.obstacle and not keep_sources and 1 < size <= 2 * SMALL:
+            factor = square_factor(wide)
         belief = Belief(
             place(graph, state, part.state, posterior.mean[:size]), factor, posterior.diffuse[:size], reference
         )

@@ -9,6 +9,7 @@ from jax import Array
 from ssmppl.analyses.gaussian import partition
 from ssmppl.data.series import Row
 from ssmppl.graph.ir import Program
+from ssmppl.kernels.conditioning import diffuse_tolerance
 from ssmppl.lowering.feynman_kac import FeynmanKac, Move
 from ssmppl.lowering.gaussian import Belief, GaussianRow, GaussianStep
 from ssmppl.lowering.gaussian_moments import from_sources, state_moments
@@ -38,6 +39,20 @@ def log_joint(result: GaussianRow, draws: Draws) -> Array:
     return result.log_likelihood + result.moved.log_density(draws.values[0]) + result.seen.log_density(draws.values[1])
 
 
+def _derived(step: GaussianStep, before: Belief | None, after: Belief, sources: Array, diffuse: Array) -> State:
+    """The derived quantities at these sources. NaN marks one that moves with what is still diffuse."""
+
+    def at(flat: Array) -> State:
+        return from_sources(step, before, after, sources + diffuse @ flat)[1]
+
+    origin = jnp.zeros(diffuse.shape[1])
+    if not len(origin):
+        return at(origin)
+    floor = diffuse_tolerance(origin.dtype) * jnp.max(jnp.abs(after.reference), initial=1.0)
+    slopes = jax.jacfwd(at)(origin)
+    return {name: jnp.where(jnp.any(jnp.abs(slopes[name]) > floor, -1), jnp.nan, v) for name, v in at(origin).items()}
+
+
 class Marginalised(FeynmanKac):
     """Chen and Liu (2000), with the mixed case of Schön, Gustafsson and Nordlund (2005)."""
 
@@ -57,7 +72,7 @@ class Marginalised(FeynmanKac):
             # One draw a particle makes the weighted moments right for any function of the state.
             law = result.sources.law
             sources = law.mean + law.factor @ rest.stream.normal((law.factor.shape[1],))
-            derived = from_sources(step, particle, result.belief, sources)[1]
+            derived = _derived(step, particle, result.belief, sources, law.diffuse)
         values = (_others(graph.blocks[block], result.moved), _others(graph.observation, result.seen))
         return Move(
             result.belief,
