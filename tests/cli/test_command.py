@@ -117,6 +117,7 @@ def test_forecast_at_given_parameters_is_the_exact_one(run):
     assert "<svg" in Path("forecast.svg").read_text()
 
 
+@pytest.mark.slow
 def test_fit_holds_the_given_parameters_fixed(run):
     printed = run(f"fit {WALK} --param sd=0.3 --chains 2 --draws 2000 --out posterior.nc")
     assert "effects[1]" in printed.out
@@ -223,6 +224,7 @@ def test_a_panel_keeps_its_units_apart_and_their_names_text(run):
     assert means["NA"] - means["'=A1"] == pytest.approx(4)
 
 
+@pytest.mark.slow
 def test_as_a_process(run, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(ssm.__file__).parents[1]))
     done = subprocess.run([sys.executable, "-m", "ssmppl", *f"filter {WALK} {PARAMS}".split()], capture_output=True)

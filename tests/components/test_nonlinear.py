@@ -92,6 +92,7 @@ def test_arrivals_and_tallies_over_substeps():
     assert_mean(run["A"][2] + run["B"][2], 3 + 2.0 * 3, resolves=0.08)
 
 
+@pytest.mark.slow
 def test_huge_rates_empty_a_compartment_and_negative_ones_are_refused():
     run = ssm.simulate(compartments({"A -> B": 1e9, "A -> C": 3e8, "A ->": 0.0}, copies=(50,)), 2)
     assert (run["A"][1] == 0).all() and (run["B"][1] + run["C"][1] == 3).all()
