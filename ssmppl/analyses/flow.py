@@ -64,7 +64,8 @@ class _Run:
                 results = rules.solve(node, args[:-1], args[-1:]) if direct else rules.apply(node, args, self.known)
             elif isinstance(node, Site):
                 results = [np.broadcast_to(terms(self.rule(node, args, position)), node.value.shape)]
-                self.flow.values.setdefault(node.name, filled(node.shape, ZERO))[(*position, ...)] = results[0]
+                values: Terms = self.flow.values.setdefault(node.name, filled(node.shape, ZERO))
+                values[(*position, ...)] = results[0]
                 self.flow.arguments[node.name] = self.flow.arguments.get(node.name, ZERO) + joined(args)
             elif isinstance(node, Report):
                 self.flow.derived[node.name] = self.flow.derived.get(node.name, ZERO) + joined(args)

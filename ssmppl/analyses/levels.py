@@ -124,7 +124,8 @@ def _run(program: Program, outer: Mapping[Var, Levels], inputs: Sequence[Levels]
         elif isinstance(node, Branch):
             results = list(map(_either, *(_run(case, scope, (), sites) for case in node.cases)))
         elif isinstance(node, Loop):
-            carry, stacked = args[: node.carried], [frozenset()] * (len(node.outputs) - node.carried)
+            carry = args[: node.carried]
+            stacked: list[Levels] = [frozenset()] * (len(node.outputs) - node.carried)
             for _ in range(node.length):
                 outputs = _run(node.body, scope, [*carry, *args[node.carried :]], sites)
                 carry, stacked = outputs[: node.carried], list(map(_either, stacked, outputs[node.carried :]))

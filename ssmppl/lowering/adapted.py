@@ -70,7 +70,7 @@ class FullyAdapted(FeynmanKac):
         def visit(site: Site, args: Args, feed: None) -> tuple[Array, Args]:
             return jnp.ones(site.value.shape) if site in drawn else site.family.mean(args), args
 
-        arguments = {}
+        arguments: dict[Site, Args] = {}
         for program in (graph.blocks[block_name(state)], graph.observation) if drawn else ():
             state, records = self.system.interpret(program, state, row, visit, {})
             arguments |= {site: records[site.name] for site in program.sites}

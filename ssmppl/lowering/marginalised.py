@@ -65,12 +65,14 @@ class Marginalised(FeynmanKac):
         first, noise = noise.split(normal_size(graph.blocks[block]))
         second, rest = noise.split(normal_size(graph.observation, True))
         step = GaussianStep(system, partition(graph), row, (first, second), pins=rest.normals)
-        derives = bool(graph.transition.reports or graph.observation.reports)
-        result = step(particle, keep_sources=derives)
+        # The particle is made just as `replay` makes it: a derivative belongs to one choice of square root.
+        result = step(particle)
         derived: State = {}
-        if result.sources is not None:
+        if graph.transition.reports or graph.observation.reports:
             # One draw a particle makes the weighted moments right for any function of the state.
-            law = result.sources.law
+            kept = step(particle, keep_sources=True).sources
+            assert kept is not None
+            law = kept.law
             sources = law.mean + law.factor @ rest.stream.normal((law.factor.shape[1],))
             derived = _derived(step, particle, result.belief, sources, law.diffuse)
         values = (_others(graph.blocks[block], result.moved), _others(graph.observation, result.seen))

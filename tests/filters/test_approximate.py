@@ -184,6 +184,12 @@ def textbook_kim(params):
     return smooth
 
 
+def test_imm_has_the_textbook_likelihood():
+    found = ssm.compile(switching.model, switching.DATA, filters.IMM()).log_likelihood(switching.PARAMS)
+    np.testing.assert_allclose(found, textbook_imm(switching.PARAMS)[0], rtol=1e-10)
+
+
+@pytest.mark.slow
 def test_imm_matches_the_textbook():
     arguments = (switching.model, switching.DATA, switching.PARAMS, filters.IMM())
     result, (total, history) = ssm.filter(*arguments), textbook_imm(switching.PARAMS)

@@ -102,6 +102,7 @@ def test_the_score_is_exact():
         np.testing.assert_allclose(score[name], (high - low) / 2e-6, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_smoothing_and_paths_are_exact():
     found, paths = smoothed(regimes, DATA, PARAMS, filters.Forward(), 4000)
     for ours, exact in zip(found, moments(), strict=True):
