@@ -51,11 +51,12 @@ def sv(session, report):
 
 def variance(session, report):
     """The peers' figures are those of `sv`. They run one algorithm, so they share one estimate of its variance."""
+    runs = 30 * session.options.runs
     for case in (cases.volatility(), cases.counts()):
         model, exact = case["model"], cases.grid_log_likelihood(case)
-        ours, others = session.results("planned", case, ["ours"]), session.results("bootstrap", case, LIBRARIES)
-        others |= session.results("bootstrap", case, ["textbook"])
-        pool = others | session.results("bootstrap", case, ["ours"])
+        ours = session.results("planned", case, ["ours"], runs=runs)
+        others = session.results("bootstrap", case, (*LIBRARIES, "textbook"))
+        pool = others | session.results("bootstrap", case, ["ours"], runs=runs)
         entries = {}
         for results, spread in ((ours, _pooled_variance(ours)), (others, _pooled_variance(pool))):
             for name, entry in _estimates(results, 1e3 * spread, exact, spread).items():

@@ -96,7 +96,8 @@ def in_parallel(
         return [function(item) for item in items]
     if mode == "threads" or jax.process_count() == 1:
         return _on_threads(function, items, on_interrupt)
-    count, own = jax.process_count(), None
+    count = jax.process_count()
+    own: Any
     try:
         own = _on_threads(function, items[jax.process_index() :: count], on_interrupt)
     except ValueError as error:  # ours, such as MethodError: every process must raise it, or the others would wait

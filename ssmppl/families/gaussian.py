@@ -37,8 +37,9 @@ class Normal(Family):
 
     def log_density(self, args: Args, value: Array) -> Array:
         center, scale = args
-        spread = jnp.where(scale > 0, scale, 1.0)
-        smooth = -0.5 * ((value - center) / spread) ** 2 - jnp.log(spread) - LOG_ROOT_TWO_PI
+        # These guards change derivatives only, so XLA still sees through to simplify log(exp(x)).
+        spread, error = (jnp.where(scale > 0, x, lax.stop_gradient(x)) for x in (scale, value - center))
+        smooth = -0.5 * (error / spread) ** 2 - jnp.log(spread) - LOG_ROOT_TWO_PI
         return jnp.where(scale > 0, smooth, jnp.where(_agree(value, center), 0.0, -jnp.inf))
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:

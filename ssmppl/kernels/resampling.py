@@ -4,13 +4,17 @@ Weights are rounded to whole multiples of one tiny unit before they are summed. 
 then exact in any order of addition, so an index is always in range and a zero weight is never picked.
 """
 
+import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Float, Int
 
+from ssmppl.kernels.platform import on_cpu
 from ssmppl.kernels.streams import Stream
 
 Weights = Float[Array, " particles"]
@@ -18,6 +22,7 @@ Weights = Float[Array, " particles"]
 Ancestors = Int[Array, " particles"]
 
 _BLOCK = 16
+_UNROLL = 8
 
 
 def running_sum(values: Array) -> Array:
@@ -33,12 +38,15 @@ def running_sum(values: Array) -> Array:
     return (within + (running_sum(totals) - totals)[:, None]).reshape(-1)[:size]
 
 
+def _units(weights: Weights) -> Array:
+    if weights.dtype == np.float64:
+        return jnp.floor(weights * 2.0**52)
+    return jnp.round(weights * 2.0**30).astype(jnp.int32)
+
+
 def cumulative(weights: Weights) -> Weights:
     """The distribution function of the weights: flat over zero weights, and exactly 1 at the end."""
-    if weights.dtype == np.float64:
-        sums = running_sum(jnp.floor(weights * 2.0**52))
-    else:
-        sums = running_sum(jnp.round(weights * 2.0**30).astype(jnp.int32)).astype(weights.dtype)
+    sums = running_sum(_units(weights)).astype(weights.dtype)
     return jnp.where(sums >= sums[-1], 1.0, sums / sums[-1])
 
 
@@ -49,21 +57,50 @@ def _expand(boundaries: Array, count: int) -> Ancestors:
     return running_sum(marks).astype(jnp.int32)
 
 
-def _grid(weights: Weights, count: int, offset: Callable[[Array], Array]) -> Ancestors:
-    """Pick by the points (j + offset(j)) / count, in O(N) and without a search."""
-    scaled = cumulative(weights) * count
-    whole = jnp.floor(scaled)
-    return _expand(whole + (offset(whole) < scaled - whole), count)
+def _systematic_at_once(weights: Weights, offset: Array, count: int) -> Ancestors:
+    sums = running_sum(_units(weights))
+    return _expand(_offspring(sums, sums[-1], offset, count), count)
+
+
+def _systematic_in_turn(weights: Weights, offset: Array, count: int) -> Ancestors:
+    """The same ancestors by two short loops, which a CPU runs faster than the sums and the scatter."""
+    units = _units(weights)
+    total = jnp.sum(units, dtype=units.dtype)
+
+    def mark(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        so_far = carry[0] + lax.dynamic_index_in_dim(units, index, 0, False)
+        start = _offspring(so_far, total, offset, count).astype(jnp.uint32)
+        return so_far, lax.dynamic_update_index_in_dim(carry[1], (index + 1).astype(jnp.int32), start, 0)
+
+    def fill(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        latest = jnp.maximum(carry[0], lax.dynamic_index_in_dim(marks, index, 0, False))
+        return latest, lax.dynamic_update_index_in_dim(carry[1], latest, index, 0)
+
+    first, empty = np.uint32(0), jnp.zeros(count + 1, jnp.int32)
+    marks = lax.fori_loop(first, np.uint32(len(units)), mark, (0 * total, empty), unroll=_UNROLL)[1]
+    return lax.fori_loop(first, np.uint32(count), fill, (empty[0], empty[1:]), unroll=_UNROLL)[1]
+
+
+def _offspring(sums: Array, total: Array, offset: Array, count: int) -> Array:
+    """How many of the points (j + 1 - offset) / count lie below sums / total."""
+    scaled = jnp.minimum(sums.astype(offset.dtype) * (count / total.astype(offset.dtype)) + offset, count)
+    return jnp.where(sums >= total, count, scaled).astype(jnp.int32)
 
 
 def systematic(weights: Weights, stream: Stream, count: int | None = None) -> Ancestors:
-    return _grid(weights, count or len(weights), lambda _: stream.uniform())
+    at_once = functools.partial(_systematic_at_once, count=count or len(weights))
+    if not on_cpu():
+        return at_once(weights, stream.uniform())
+    draw = custom_vmap(lambda weights, offset: _systematic_in_turn(weights, offset, count or len(weights)))
+    draw.def_vmap(lambda _, mapped, *args: (jax.vmap(at_once, [0 if m else None for m in mapped])(*args), True))
+    return draw(lax.stop_gradient(weights), stream.uniform())
 
 
 def stratified(weights: Weights, stream: Stream, count: int | None = None) -> Ancestors:
     count = count or len(weights)
-    offsets = stream.uniform((count + 1,))
-    return _grid(weights, count, lambda stratum: offsets[stratum.astype(jnp.int32)])
+    scaled = cumulative(weights) * count
+    whole = jnp.floor(scaled)
+    return _expand(whole + (stream.uniform((count + 1,))[whole.astype(jnp.int32)] < scaled - whole), count)
 
 
 def multinomial(weights: Weights, stream: Stream, count: int | None = None) -> Ancestors:

@@ -95,5 +95,7 @@ class Stream(NamedTuple):
         # On half the angle the series reach rounding error, and they vectorise where sin and cos do not.
         half = (self.child(1).uniform((pairs,)) - 0.5) * math.pi
         sine, cosine = half * horner(half * half, _SINE), horner(half * half, _COSINE)
-        both = jnp.concatenate([radius * (2 * sine * cosine), radius * (1 - 2 * sine * sine)])
+        # Without the barrier XLA would work the whole transform out once for each half.
+        halves = lax.optimization_barrier([radius * (2 * sine * cosine), radius * (1 - 2 * sine * sine)])
+        both = lax.optimization_barrier(jnp.concatenate(halves))
         return both[:size].reshape(shape)

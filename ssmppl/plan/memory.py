@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 
@@ -31,7 +32,11 @@ def available() -> float:
 def row_size(graph: Graph) -> int:
     """How many numbers one row of one path holds."""
     reports = (*graph.transition.reports, *graph.observation.reports)
-    parts = (*graph.state.values(), *graph.observed.values(), *(report.inputs[0] for report in reports))
+    parts: tuple[Any, ...] = (
+        *graph.state.values(),
+        *graph.observed.values(),
+        *(report.inputs[0] for report in reports),
+    )
     return sum(part.size for part in parts)
 
 

@@ -1,6 +1,7 @@
 """Methods and row labels as plain data, for saved files. Nothing is pickled, and no code is run on loading."""
 
 import dataclasses
+import inspect
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,9 @@ def encode_method(method: Any) -> Any:
     if not dataclasses.is_dataclass(method):
         return method.item() if isinstance(method, np.generic) else method
     # A user's subclass is recorded as the nearest of ours.
-    name = next((name for base in type(method).__mro__ for name, known in _CLASSES.items() if known is base), None)
+    name = next(
+        (name for base in inspect.getmro(type(method)) for name, known in _CLASSES.items() if known is base), None
+    )
     if name is None:
         raise DataError(f"{type(method).__name__} is not one of ssmppl's methods, so it cannot be written to a file.")
     return {"method": name} | {

@@ -82,7 +82,7 @@ def _load_posterior(tree: xr.DataTree, record: dict[str, Any], model: Model | No
     table = Table(
         _arrays(tree, "observed_data") | _arrays(tree, "constant_data") | labels, decode_labels(record["index"])
     )
-    inputs = Inputs(**{f.name: table if f.name == "table" else record[f.name] for f in dataclasses.fields(Inputs)})
+    inputs = Inputs(table=table, **{f.name: record[f.name] for f in dataclasses.fields(Inputs) if f.name != "table"})
     draws, fixed, extras, problem = _arrays(tree, "posterior"), _arrays(tree, "fixed"), _arrays(tree, "run"), None
     if model is not None:
         with precision(inputs.dtype):

@@ -39,7 +39,7 @@ class Posterior:
     """For a panel, the methods that give series return one result for each unit."""
 
     draws: dict[str, np.ndarray]
-    """The free parameters and what is derived from them, shaped (chain, draw, ...), with the unit next if it has one."""
+    """The free parameters and what is derived from them, shaped (chain, draw, ...). A panel's unit comes next."""
     stats: dict[str, np.ndarray]
     """The sampler's record of each draw."""
     tuning: dict[str, Any]
