@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: test lint verify demo bench
+.PHONY: test lint verify demo bench reproduce
 
 test: lint
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
@@ -21,6 +21,9 @@ demo: $(VENV)/.examples
 
 bench: $(VENV)/.examples
 	$(BIN)/python -m benchmarks $(ARGS)
+
+reproduce: $(VENV)/.examples
+	$(BIN)/python -m examples.theses $(THESIS) $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "ssmppl needs Python 3.11 or later: set PYTHON=")'

@@ -1,0 +1,1 @@
+"""The theses' experiments, one package for each thesis. `make reproduce` runs them."""
