@@ -1,6 +1,6 @@
 """ssmppl: a probabilistic programming language for state space models."""
 
-from ssmppl import components, dist, families, filters, samplers, scores, smoothers
+from ssmppl import components, dist, families, filters, samplers, scores, smc, smoothers
 from ssmppl.calls.compiling import compile
 from ssmppl.calls.explaining import explain
 from ssmppl.calls.filtering import filter
@@ -50,6 +50,7 @@ __all__ = [
     "samplers",
     "scores",
     "simulate",
+    "smc",
     "smooth",
     "smoothers",
     "time",

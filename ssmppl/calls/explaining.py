@@ -11,6 +11,7 @@ from ssmppl.analyses.gaussian import partition
 from ssmppl.analyses.structure import flat, origins_of, structure
 from ssmppl.calls.planning import plan_filter
 from ssmppl.filters.base import Filter
+from ssmppl.filters.static import Static
 from ssmppl.graph.ir import Graph, Site
 from ssmppl.language.model import Model
 from ssmppl.plan.choose import EXACT, UNBIASED, Plan, name_of
@@ -89,7 +90,7 @@ def _plan(plan: Plan, sampler: Sampler) -> Iterator[str]:
 def _refusals(graph: Graph, plan: Plan) -> Iterator[str]:
     if plan.filter.accuracy != "exact":
         for method in (*EXACT, *UNBIASED[1:]):
-            if (reason := method.refusal(graph)) is not None:
+            if (reason := method.refusal(graph)) is not None and not (graph.state and isinstance(method, Static)):
                 yield f"{name_of(method)}: {reason}"
 
 

@@ -86,7 +86,7 @@ def _gaps(graph: Graph, clock: Clock, after: Cursor | None) -> tuple[np.ndarray,
 
 def _tell_if_uneven(graph: Graph, recent: Clock) -> None:
     in_transition = any(read.kind == "dt" for read in graph.transition.reads)
-    if not in_transition and (row := recent.first_uneven()) is not None:
+    if graph.state and not in_transition and (row := recent.first_uneven()) is not None:
         warn(
             f"The rows are unevenly spaced (first at {recent.labels[row]}), but the transition does not read "
             "ssm.dt(), so every gap counts as one step. Scale the transition by ssm.dt(), add empty rows, or "

@@ -8,6 +8,7 @@ from ssmppl.filters.imm import IMM
 from ssmppl.filters.kalman import Kalman
 from ssmppl.filters.particle import Auxiliary, Bootstrap, Guided
 from ssmppl.filters.rao_blackwell import RaoBlackwell
+from ssmppl.filters.static import Static
 from ssmppl.filters.twisted import Twisted
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "Guided",
     "Kalman",
     "RaoBlackwell",
+    "Static",
     "Twisted",
     "UnscentedKalman",
 ]

@@ -58,10 +58,28 @@ def _at_users_line(recording: Recording) -> Iterator[None]:
         raise ModelError(fix or f"{type(error).__name__}: {error}", source) from error
 
 
+def _without_state(blocks: dict[str, Declaration]) -> None:
+    """A static model is one whose state is empty."""
+    observation = blocks["observation"]
+    try:
+        inspect.signature(observation.function).bind()
+    except TypeError:
+        raise ModelError(
+            "The model has no initial block, so there is no state for the observation function to take. Define "
+            "functions under @ssm.initial and @ssm.transition, or for a static model remove the argument.",
+            observation.source,
+        ) from None
+    blocks["initial"] = Declaration(lambda: {}, observation.source)
+    blocks["transition"] = Declaration(lambda state: state, observation.source)
+    blocks["observation"] = Declaration(lambda state: observation.function(), observation.source)
+
+
 class _Blocks:
     """Traces the declared blocks, inside the trace of the model's body."""
 
     def __init__(self, model: Model, recording: Recording) -> None:
+        if "observation" in recording.blocks and not recording.blocks.keys() & {"initial", "transition"}:
+            _without_state(recording.blocks)
         for block in ("initial", "transition", "observation"):
             if block not in recording.blocks:
                 raise ModelError(

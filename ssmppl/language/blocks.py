@@ -48,7 +48,10 @@ def transition(function: Function | None = None, *, substeps: int = 1, reset: Se
 
 
 def observation(function: Function | None = None) -> Any:
-    """Declare the function that observes the data, given the state."""
+    """Declare the function that observes the data, given the state.
+
+    A static model has this block alone, and its function takes no argument.
+    """
     return _declare("observation", function)
 
 

@@ -102,8 +102,9 @@ def connect(graph: Graph, plan: Enumeration, before: Slots | None, states: State
 
     key = plan.keys[block]
     targets = _number(0, key.draws, _cases(plan, block)[1])
-    targets = targets if states is None else _number(targets, key.before, flat(states)[:, None])
-    targets = jnp.broadcast_to(_number(targets, key.after, jax.vmap(flat)(moved.state)), shape).ravel()
+    targets = _number(targets, key.before, flat(states)[:, None]) if states else targets
+    targets = _number(targets, key.after, jax.vmap(flat)(moved.state)) if moved.state else targets
+    targets = jnp.broadcast_to(targets, shape).ravel()
 
     if len(logs) * plan.size <= _DENSE:
         table = jnp.where(targets == jnp.arange(plan.size)[:, None], logs, -jnp.inf)

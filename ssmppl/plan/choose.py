@@ -18,7 +18,7 @@ from ssmppl.parallel import in_parallel
 from ssmppl.plan.target import Target, noise_variance, replicates
 from ssmppl.runtime import substream
 
-EXACT: tuple[Filter, ...] = (filters.Kalman(), filters.Forward())
+EXACT: tuple[Filter, ...] = (filters.Static(), filters.Kalman(), filters.Forward())
 UNBIASED: tuple[ParticleFilter, ...] = (
     filters.Guided(),
     filters.Twisted(),

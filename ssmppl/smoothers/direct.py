@@ -40,7 +40,7 @@ def _path_count(history: History, paths: int) -> int:
     """How many paths the moments average over, however few are returned: one a particle, as memory allows."""
     particles = history.weights.shape[1]
     values = sum(leaf.size for leaf in jax.tree.leaves(history.particles)) // particles
-    return max(paths, _LEAST_PATHS, min(particles, _MOST_VALUES // values))
+    return max(paths, _LEAST_PATHS, min(particles, _MOST_VALUES // max(values, 1)))
 
 
 def _history(smoother: Smoother, system: System, rows: Row, stream: Stream) -> History:
@@ -80,6 +80,8 @@ class Backward(Smoother):
             require_count("steps", self.steps)
 
     def refusal(self, graph: Graph, method: Filter) -> str | None:
+        if not graph.state:
+            return "the model has no state"
         density = density_for(graph, isinstance(method, RaoBlackwell))
         return super().refusal(graph, method) or (str(density) if density.obstacle else None)
 

@@ -55,7 +55,7 @@ def by_backward_sampling(
 
 def particle_paths(system: System, rows: Row, history: History, stream: Stream, count: int) -> State:
     """By backward sampling if the transition has a density, and otherwise by ancestry."""
-    if density_for(system.graph, history.marginalised).obstacle:
+    if not system.graph.state or density_for(system.graph, history.marginalised).obstacle:
         return by_ancestry(system, rows, history, stream, count)[0]
     steps = None if count <= _FEW_PATHS else METROPOLIS_STEPS
     return by_backward_sampling(system, rows, history, stream, count, steps)[0]

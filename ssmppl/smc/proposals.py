@@ -1,0 +1,199 @@
+"""Proposals that keep the dimension, and the weights that need their density."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import logsumexp
+
+from ssmppl.errors import MethodError
+from ssmppl.filters.loop import weighted_mean
+from ssmppl.smc.chance import Chance, log_density
+from ssmppl.smc.moves import Move, Proposal, Proposed, Proposing, Stage, Trial, part, possible, require, with_part
+from ssmppl.smc.sequence import Particle
+
+_FREEDOM = 6
+"""Of the multivariate t that makes independent proposals."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Transition(Proposal):
+    """A proposal whose density is known."""
+
+    @abc.abstractmethod
+    def draw(self, stage: Stage, value: Any, chance: Chance) -> Any: ...
+
+    @abc.abstractmethod
+    def log_density(self, stage: Stage, start: Any, end: Any) -> Array: ...
+
+    @abc.abstractmethod
+    def moves_all(self, stage: Stage, value: Any) -> bool:
+        """Whether the density is that of the whole value."""
+
+    def propose(self, stage: Stage, value: Any, chance: Chance) -> Proposed:
+        new = self.draw(stage, value, chance)
+        return Proposed(new, self.log_density(stage, new, value) - self.log_density(stage, value, new))
+
+
+@dataclasses.dataclass(frozen=True)
+class Redraw(Transition):
+    """Draw the part `name` (None for the whole value) from `distribution(value)`."""
+
+    name: str | None
+    distribution: Callable[[Any], Any]
+
+    def draw(self, stage: Stage, value: Any, chance: Chance) -> Any:
+        old, new = part(value, self.name), chance.sample(self.distribution(value))
+        if (new.shape, new.dtype.kind == "f") != (old.shape, old.dtype.kind == "f"):
+            raise MethodError(
+                f"The proposal for {self.name or 'the value'} gives {new.dtype} of shape {new.shape}, but that is "
+                f"{old.dtype} of shape {old.shape}."
+            )
+        return with_part(value, self.name, new.astype(old.dtype))
+
+    def log_density(self, stage: Stage, start: Any, end: Any) -> Array:
+        return log_density(self.distribution(start), part(end, self.name))
+
+    def moves_all(self, stage: Stage, value: Any) -> bool:
+        return self.name is None or len(value) == 1
+
+
+class Shape(NamedTuple):
+    """A Gaussian picture of the population, and step settings."""
+
+    center: Array
+    factor: Array
+    inverse: Array
+    log_step: Array
+    independent: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Gaussian(Transition):
+    """Move the continuous part of a value, in coordinates whitened by the population's covariance.
+
+    A share `independent` of the proposals come from a t distribution around the population's mean, and the rest
+    are random-walk steps of `step` standard deviations. Whichever is left out is tuned by the acceptance rates.
+    """
+
+    independent: float | None = None
+    step: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.independent is not None and not 0 <= self.independent <= 1:
+            raise MethodError(f"independent is a share of the proposals, from 0 to 1, not {self.independent}.")
+        if self.step is not None and not 0 < self.step < math.inf:
+            raise MethodError(f"step must be positive, not {self.step}.")
+
+    def tune(self, stage: Stage, particles: Particle, weights: Array) -> Shape:
+        points = jax.vmap(stage.sequence.continuous)(particles.value)
+        if not (size := points.shape[1]):
+            raise MethodError("smc.Gaussian moves continuous parameters, and there is no free one.")
+        center, eye = weighted_mean(weights, points), jnp.eye(size)
+        deviations = jnp.where(weights[:, None] > 0, points - center, 0.0)
+        covariance = (weights[:, None] * deviations).T @ deviations
+        rounding = jnp.finfo(points.dtype).eps
+        scales = jnp.maximum(jnp.sqrt(jnp.diag(covariance)), rounding * (abs(center) + rounding))
+        factor = jnp.linalg.cholesky(jnp.where(eye, 1 + rounding**0.5, covariance / scales / scales[:, None]))
+        share = 0.5 if self.independent is None else self.independent
+        steps = jnp.array([math.log(self.step or 2.4 / math.sqrt(size)), share])
+        inverse = solve_triangular(factor, eye, lower=True) / scales
+        return Shape(center, scales[:, None] * factor, inverse, *(steps if stage.tuning is None else stage.tuning[3:]))
+
+    def adapt(self, stage: Stage, trials: Trial) -> Shape:
+        shape, local = stage.tuning, trials.detail
+        goal = (0.25 + 0.2 / len(shape.center)) * stage.sequence.acceptance_ceiling(stage.after)
+        # One imagined trial at the goal keeps a kind that was not tried from changing anything.
+        near, far = ((trials.acceptance @ kind + goal) / (kind.sum() + 1) for kind in (local, ~local))
+        if self.step is None:
+            shape = shape._replace(log_step=jnp.maximum(shape.log_step + near - goal, -7.0))
+        if self.independent is None:
+            shape = shape._replace(independent=jnp.clip(3 * far / goal, 0.1, 0.8))
+        return shape
+
+    def travelled(self, stage: Stage, start: Particle, now: Particle, weights: Array) -> Array:
+        first, last = (jax.vmap(stage.sequence.continuous)(particles.value) for particles in (start, now))
+        # Independent draws would lie a mean square of 2 apart along each whitened axis.
+        spread = weighted_mean(weights, ((last - first) @ stage.tuning.inverse.T) ** 2).min()
+        return spread / (1.4 if first.shape[1] <= 8 else 1.0)
+
+    def _log_t(self, shape: Shape, point: Array) -> Array:
+        size, white = len(point), shape.inverse @ (point - shape.center)
+        constant = math.lgamma((_FREEDOM + size) / 2) - math.lgamma(_FREEDOM / 2)
+        constant -= size / 2 * math.log(_FREEDOM * math.pi)
+        return constant - (_FREEDOM + size) / 2 * jnp.log1p(jnp.sum(white**2) / _FREEDOM)
+
+    def propose(self, stage: Stage, value: Any, chance: Chance) -> Proposed:
+        shape, point, stream = stage.tuning, stage.sequence.continuous(value), chance.stream()
+        jump = shape.factor @ stream.child(0).normal(point.shape)
+        new, log_ratio, local = point + jnp.exp(shape.log_step) * jump, jnp.zeros(()), jnp.array(True)
+        if self.independent != 0:
+            local = ~chance.flip(shape.independent)
+            chi_squared = -2 * jnp.log(jnp.prod(stream.child(1).uniform((_FREEDOM // 2,))))
+            new = jnp.where(local, new, shape.center + jump * jnp.sqrt(_FREEDOM / chi_squared))
+            log_ratio = jnp.where(local, 0.0, self._log_t(shape, point) - self._log_t(shape, new))
+        return Proposed(stage.sequence.with_continuous(value, new), log_ratio, local)
+
+    def draw(self, stage: Stage, value: Any, chance: Chance) -> Any:
+        return self.propose(stage, value, chance).value
+
+    def log_density(self, stage: Stage, start: Any, end: Any) -> Array:
+        shape, first, last = stage.tuning, stage.sequence.continuous(start), stage.sequence.continuous(end)
+        white = (shape.inverse @ last - shape.inverse @ first) * jnp.exp(-shape.log_step)
+        near = -jnp.sum(white**2) / 2 - len(first) * (shape.log_step + math.log(2 * math.pi) / 2)
+        both = jnp.logaddexp(
+            jnp.log1p(-shape.independent) + near, jnp.log(shape.independent) + self._log_t(shape, last)
+        )
+        return both - jnp.sum(jnp.log(jnp.diag(shape.factor)))
+
+    def moves_all(self, stage: Stage, value: Any) -> bool:
+        return len(stage.sequence.continuous(value)) == sum(leaf.size for leaf in jax.tree.leaves(value))
+
+
+@dataclasses.dataclass(frozen=True)
+class Importance(Proposing, Move):
+    """Weigh a draw by g(x) / K(x', x), as population Monte Carlo does (Cappé, Guillin, Marin and Robert, 2004).
+
+    From every x', the proposal must be able to reach all of the target.
+    """
+
+    proposal: Transition
+
+    def __post_init__(self) -> None:
+        require(Transition, self.proposal, f"The argument of {type(self).__name__}")
+
+    def _drawn(self, stage: Stage, particle: Particle, chance: Chance) -> tuple[Particle, Array]:
+        if not self.proposal.moves_all(stage, particle.value):
+            raise MethodError(f"smc.{type(self).__name__} needs a proposal that draws every part of a particle.")
+        new = stage.particle(self.proposal.draw(stage, particle.value, chance), chance)
+        # This weight estimates the new total outright, so the old estimate is divided out.
+        return new, stage.log_density(new) - stage.log_evidence
+
+    def carry(self, stage: Stage, particle: Particle, chance: Chance) -> tuple[Particle, Array]:
+        new, log_weight = self._drawn(stage, particle, chance)
+        return new, log_weight - self.proposal.log_density(stage, particle.value, new.value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Marginal(Importance):
+    """Weigh a draw by g(x) / sum_i W_i K(x_i, x): the optimal backward kernel, estimated at a cost of O(N^2).
+
+    The population as a whole must be able to reach all of the target.
+    """
+
+    def tune(self, stage: Stage, particles: Particle, weights: Array) -> Any:
+        own = self.proposal.tune(stage.tuned(stage.tuning and stage.tuning[0]), particles, weights)
+        return own, particles.value, jnp.log(weights)
+
+    def carry(self, stage: Stage, particle: Particle, chance: Chance) -> tuple[Particle, Array]:
+        tuning, starts, log_weights = stage.tuning
+        own = stage.tuned(tuning)
+        new, log_weight = self._drawn(own, particle, chance)
+        log_densities = jax.vmap(lambda start: self.proposal.log_density(own, start, new.value))(starts)
+        return new, log_weight - logsumexp(possible(log_weights + log_densities))
