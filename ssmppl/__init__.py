@@ -1,10 +1,11 @@
 """ssmppl: a probabilistic programming language for state space models."""
 
-from ssmppl import components, dist, families, filters, samplers, scores, smc, smoothers
+from ssmppl import components, dist, estimators, families, filters, samplers, scores, smc, smoothers
 from ssmppl.calls.compiling import compile
 from ssmppl.calls.explaining import explain
 from ssmppl.calls.filtering import filter
 from ssmppl.calls.fitting import fit
+from ssmppl.calls.maximizing import maximize
 from ssmppl.calls.simulation import prior_predictive, simulate
 from ssmppl.calls.smoothing import smooth
 from ssmppl.errors import DataError, InferenceWarning, MethodError, ModelError
@@ -30,6 +31,7 @@ __all__ = [
     "derived",
     "dist",
     "dt",
+    "estimators",
     "explain",
     "families",
     "filter",
@@ -37,6 +39,7 @@ __all__ = [
     "fit",
     "initial",
     "load",
+    "maximize",
     "model",
     "observation",
     "observe",

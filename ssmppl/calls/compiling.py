@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from ssmppl.analyses.densities import score_obstacle
+from ssmppl.analyses.gradients import gradient_obstacle
 from ssmppl.calls.planning import plan_filter
 from ssmppl.data.series import Row
 from ssmppl.errors import MethodError, warn
@@ -18,15 +19,16 @@ from ssmppl.filters.rao_blackwell import RaoBlackwell
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.language.model import Model
-from ssmppl.lowering.parameters import Params
+from ssmppl.lowering.parameters import Params, unit_names
 from ssmppl.lowering.system import System
 from ssmppl.plan.memory import filter_size, require_room
-from ssmppl.plan.panel import natural_score, unit_log_likelihoods
+from ssmppl.plan.panel import natural_score, over_units, unit_log_likelihoods
 from ssmppl.results.problem import Problem
 from ssmppl.runtime import as_key, current_precision, precision, stream_of
+from ssmppl.scores.base import Score, require_score, score_refusal
 from ssmppl.scores.kernel import Kernel
 
-_Setting = tuple[Graph, Filter, Kernel, int | None]
+_Setting = tuple[Graph, Filter, Score, int | None]
 
 
 def _value(setting: _Setting, params: Params, rows: Row, key: Array) -> Array:
@@ -36,13 +38,39 @@ def _value(setting: _Setting, params: Params, rows: Row, key: Array) -> Array:
     return method.log_likelihood(System.at(graph, params), rows, Stream.from_key(key))
 
 
-def _value_and_score(setting: _Setting, params: Params, rows: Row, key: Array) -> tuple[Array, Params]:
-    graph, method, estimator, units = setting
+def _continuous(graph: Graph, method: Filter, params: Params) -> tuple[str, ...]:
     names = tuple(name for name, value in params.items() if jnp.issubdtype(value.dtype, jnp.floating))
     by_normals = isinstance(method, RaoBlackwell)
-    if isinstance(method, ParticleFilter) and (obstacle := score_obstacle(graph, frozenset(names), by_normals)):
+    if isinstance(method, ParticleFilter) and (obstacle := gradient_obstacle(graph, names, by_normals)):
         warn(f"The score may miss part of the gradient: {obstacle}. A sampler that steers by it stays exact.")
+    return names
+
+
+def _value_and_score(setting: _Setting, params: Params, rows: Row, key: Array) -> tuple[Array, Params]:
+    graph, method, estimator, units = setting
+    names = _continuous(graph, method, params)
     return natural_score(method, estimator, graph, params, names, rows, Stream.from_key(key), units)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _information(setting: _Setting, params: Params, rows: Row, key: Array) -> dict[str, Params]:
+    graph, method, estimator, units = setting
+    if units and (own := [name for name in params if name in unit_names(graph)]):
+        raise MethodError(f"{own[0]!r} differs between units. For such a panel use ssm.maximize(...).covariance.")
+    theta, unravel = ravel_pytree({name: params[name] for name in _continuous(graph, method, params)})
+
+    def one(params: Params, rows: Row, stream: Stream) -> Any:
+        def build(theta: Array) -> System:
+            return System.at(graph, params | unravel(theta))
+
+        return estimator.estimate(method, build, theta, rows, stream, information=True).information
+
+    stream = Stream.from_key(key)
+    matrix = (
+        jnp.sum(over_units(one, graph, params, rows, stream, units, None), 0) if units else one(params, rows, stream)
+    )
+    places = unravel(jnp.arange(len(theta), dtype=theta.dtype))
+    return {a: {b: matrix[i.astype(int)][..., j.astype(int)] for b, j in places.items()} for a, i in places.items()}
 
 
 _estimated_value = jax.custom_jvp(_value, nondiff_argnums=(0,))
@@ -62,7 +90,7 @@ def _refuse_second_derivative(setting: _Setting, primals: Any, tangents: Any) ->
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _call(setting: _Setting, score: bool, params: Params, rows: Row, key: Array) -> Any:
+def _call(score: bool, setting: _Setting, params: Params, rows: Row, key: Array) -> Any:
     if isinstance(setting[1], ParticleFilter):
         return (_estimated_score if score else _estimated_value)(setting, params, rows, key)
     return (_value_and_score if score else _value)(setting, params, rows, key)
@@ -74,11 +102,11 @@ class Compiled:
     They compute in the precision that JAX has when they are called. `key` may be left out for an exact filter.
     """
 
-    def __init__(self, problem: Problem, method: Filter, estimator: Kernel) -> None:
+    def __init__(self, problem: Problem, method: Filter, estimator: Score) -> None:
         self.filter, self._estimator = method, estimator
         self._problems = {problem.dtype: problem}
 
-    def _run(self, score: bool, params: Mapping[str, Any], key: Any) -> Any:
+    def _arguments(self, params: Mapping[str, Any], key: Any) -> tuple[_Setting, Params, Row, Array]:
         dtype, first = current_precision(), next(iter(self._problems.values()))
         if dtype not in self._problems:
             with jax.core.eval_context():
@@ -89,15 +117,19 @@ class Compiled:
         problem = self._problems[dtype]
         values = problem.checked(params, "params")
         setting = (problem.graph, self.filter, self._estimator, problem.units)
-        return _call(setting, score, values, problem.rows, as_key(0 if key is None else key))
+        return (setting, values, problem.rows, as_key(0 if key is None else key))
 
     def log_likelihood(self, params: Mapping[str, Any], key: Any = None) -> Array:
         """The log-likelihood, or the log of an unbiased estimate. Its `jax.grad` is `score`."""
-        return self._run(False, params, key)
+        return _call(False, *self._arguments(params, key))
 
     def score(self, params: Mapping[str, Any], key: Any = None) -> Params:
         """The gradient of the log-likelihood, as a dict like `params`."""
-        return self._run(True, params, key)[1]
+        return _call(True, *self._arguments(params, key))[1]
+
+    def information(self, params: Mapping[str, Any], key: Any = None) -> dict[str, Params]:
+        """The observed information, which is minus the Hessian, as `[name][other name]` like `jax.hessian`'s."""
+        return _information(*self._arguments(params, key))
 
     def __repr__(self) -> str:
         return f"<{next(iter(self._problems.values())).graph.name} compiled with {self.filter}>"
@@ -118,7 +150,7 @@ def compile(
     *,
     time: str | None = None,
     unit: str | None = None,
-    score: Kernel | None = None,
+    score: Score | None = None,
     seed: Any = 0,
 ) -> Compiled:
     """Compile the model's log-likelihood and score. `seed` serves only the choice of a filter."""
@@ -126,5 +158,8 @@ def compile(
         problem = Problem.of(model, data, time, unit)
         plan = plan_filter(problem, method, {}, stream_of(seed))
         require_room({"the filter's particles": filter_size(problem.graph, plan.filter)})
+    require_score(score := Kernel() if score is None else score)
+    if reason := score_refusal(score, problem.graph, plan.filter):
+        raise MethodError(f"{reason}.")
     _warn_if_narrow()
-    return Compiled(problem, plan.filter, score or Kernel())
+    return Compiled(problem, plan.filter, score)

@@ -23,7 +23,7 @@ from ssmppl.runtime import precision, stream_of, substream
 from ssmppl.samplers.base import Job, Sampler
 
 
-def _start_position(parameters: Parameters, start: Params) -> np.ndarray | None:
+def start_position(parameters: Parameters, start: Params) -> np.ndarray | None:
     """Unconstrained, with NaN for whatever `start` leaves open."""
     if not start:
         return None
@@ -85,7 +85,7 @@ def fit(
         if not parameters.size:
             raise MethodError("The model has no free parameter to fit. Use ssm.filter or ssm.smooth for its states.")
         sampler, asked = _sampler_and_filter(problem, method)
-        given = _start_position(parameters, problem.checked(start, "start", complete=False))
+        given = start_position(parameters, problem.checked(start, "start", complete=False))
         first = for_pilot(asked or candidates(graph)[0], graph)
         require_room(
             {

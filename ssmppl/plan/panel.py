@@ -16,7 +16,7 @@ from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params, unit_names
 from ssmppl.lowering.system import System
-from ssmppl.scores.kernel import Kernel, value_and_score
+from ssmppl.scores.base import Score
 
 _BY_UNIT, _EVERYWHERE = PartitionSpec("units"), PartitionSpec()
 
@@ -78,7 +78,7 @@ def unit_log_likelihoods(
 
 def natural_score(
     method: Filter,
-    estimator: Kernel,
+    estimator: Score,
     graph: Graph,
     params: Params,
     names: tuple[str, ...],
@@ -92,8 +92,8 @@ def natural_score(
 
     def one(params: Params, rows: Row, stream: Stream) -> tuple[Array, Params]:
         theta, unravel = ravel_pytree({name: params[name] for name in names})
-        value, gradient = value_and_score(
-            method, estimator, lambda theta: System.at(graph, params | unravel(theta)), theta, rows, stream, singular
+        value, gradient, _ = estimator.estimate(
+            method, lambda theta: System.at(graph, params | unravel(theta)), theta, rows, stream, singular
         )
         return value, unravel(gradient)
 

@@ -17,7 +17,7 @@ from ssmppl.lowering.parameters import Parameters
 from ssmppl.lowering.system import System
 from ssmppl.plan.panel import natural_score, unit_log_likelihoods
 from ssmppl.runtime import substream
-from ssmppl.scores.kernel import Kernel
+from ssmppl.scores.base import Score
 
 
 class Target(eqx.Module):
@@ -56,7 +56,7 @@ class Target(eqx.Module):
             return jnp.sum(self.by_unit(position, stream))
         return self.filter.log_likelihood(self.system(position), self.rows, stream)
 
-    def score(self, position: Array, stream: Stream, estimator: Kernel) -> tuple[Array, Array]:
+    def score(self, position: Array, stream: Stream, estimator: Score) -> tuple[Array, Array]:
         """A gradient to steer by. A sampler is exact for any gradient, so this one takes the quick way."""
         free, units = self.parameters.free, self.parameters.units
         params, pull_back = jax.vjp(lambda position: self.parameters.constrain(position)[0], position)

@@ -1,0 +1,91 @@
+"""What every method of `ssm.maximize` offers.
+
+A method only climbs. The call finds the starts, chooses the best of the runs, judges whether it is a maximum,
+and computes standard errors, in the same way for all of them.
+"""
+
+import abc
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import constraints
+
+from ssmppl.filters.base import Filter
+from ssmppl.graph.ir import Graph
+from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.parameters import Parameters
+from ssmppl.plan.derivatives import derivatives
+from ssmppl.plan.target import Target
+from ssmppl.scores.base import Estimate, Score
+
+
+class Climb(NamedTuple):
+    position: np.ndarray
+    """The estimate, on the unconstrained scale."""
+    positions: np.ndarray
+    """Shaped (iteration, parameter)."""
+    log_likelihoods: np.ndarray
+    """At each iteration, as the method itself saw it. NaN where it has no figure."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimator(abc.ABC):
+    filter: Filter | None = None
+    """None lets the compiler choose."""
+    remedy: ClassVar[str] = "Give it more iterations or particles, or call again with start=result.params."
+    """What to tell the user when it has not converged."""
+
+    def default_filter(self, graph: Graph) -> Filter | None:
+        """The filter to use when the user names none. None leaves it to pilot runs."""
+        return None
+
+    def refusal(self, parameters: Parameters, method: Filter) -> str | None:
+        """Why the method cannot work with these free parameters and this filter, or None if it can."""
+        return None
+
+    @abc.abstractmethod
+    def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Climb:
+        """One run from one unconstrained start. Runs may share the cores, so the result holds NumPy arrays."""
+
+
+@jax.jit(static_argnums=(0, 1))
+def _estimate(score: Score, information: bool, target: Target, position: Array, seed: Array, number: Array) -> Estimate:
+    return derivatives(target, position, Stream(seed).child(number), score, information)
+
+
+def estimate(
+    target: Target, position: np.ndarray, stream: Stream, number: int, score: Score, information: bool = False
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The log-likelihood, the score and (or else an empty array) the information, from child `number` of the stream."""
+    found = _estimate(
+        score, information, target, np.asarray(position, jnp.result_type(float)), stream.seed, np.uint32(number)
+    )
+    matrix = np.zeros(0) if found.information is None else np.asarray(found.information, float)
+    return float(found.log_likelihood), np.asarray(found.score, float), matrix
+
+
+def bounded(parameters: Parameters) -> np.ndarray:
+    """The elements of the position that are logs or logits, and so have a scale near 1 whatever the data's units."""
+    flags = np.ones(parameters.size, bool)
+    for name, where in parameters.slices.items():
+        support = parameters.graph.params[name].support
+        while isinstance(support, constraints.independent):
+            support = support.base_constraint
+        flags[where] = not isinstance(support, type(constraints.real))
+    return flags
+
+
+def inward(parameters: Parameters, position: np.ndarray) -> list[np.ndarray]:
+    """Points with one extreme log or logit pulled in. The gradient vanishes out there, maximum or not."""
+    extreme = np.flatnonzero(bounded(parameters) & (np.abs(position) > 7))
+    pulled = [(i, share * position[i]) for i in extreme for share in np.array([0.0, 2.0, 4.0, 6.0]) / abs(position[i])]
+    return [np.where(np.arange(len(position)) == i, value, position) for i, value in pulled]
+
+
+def magnitudes(parameters: Parameters, position: np.ndarray) -> np.ndarray:
+    """A first guess at the scale of each element."""
+    return np.where(bounded(parameters), 1.0, np.maximum(np.abs(position), 1.0))

@@ -1,0 +1,134 @@
+"""The log-likelihood near an estimate: its height, its curvature, and whether it still rises.
+
+The curvature comes from differences: of the exact gradient, of particle scores, or where there is no usable
+gradient of the log-likelihood itself. With a particle filter that is far steadier than Louis's identity, which
+subtracts two large numbers when the states hide most of the information.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import logsumexp
+
+from ssmppl.analyses.gradients import gradient_obstacle
+from ssmppl.estimators.base import bounded, estimate, inward, magnitudes
+from ssmppl.filters import RaoBlackwell
+from ssmppl.kernels.streams import Stream
+from ssmppl.plan.target import Target, evaluate
+from ssmppl.scores import Kernel
+from ssmppl.scores.backward import consistent_if_possible
+from ssmppl.scores.base import Score
+
+_ROUNDS = 6
+_REPEATS = 8
+_UNDETERMINED = 10.0
+"""A log or logit with a larger standard error is at the edge of its range, or not held by the data."""
+
+
+class Height(NamedTuple):
+    value: float
+    error: float
+
+
+class Shape(NamedTuple):
+    covariance: np.ndarray
+    """On the unconstrained scale, leaving out the directions that are flat or curve upwards."""
+    undetermined: np.ndarray
+    """Which elements those directions move."""
+    ascent: np.ndarray
+    """Newton's step."""
+
+
+class Surface:
+    """Every evaluation takes fresh random numbers."""
+
+    def __init__(self, target: Target, stream: Stream, score: Score | None = None) -> None:
+        self.target, self.stream, self.calls, self.random = target, stream, itertools.count(), target.filter.random
+        self.score = score or consistent_if_possible(target.graph, target.filter, Kernel())
+        by_normals = isinstance(target.filter, RaoBlackwell)
+        self.smooth = not self.random or not gradient_obstacle(target.graph, target.parameters.free, by_normals)
+
+    def _gradient(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        value, score, _ = estimate(
+            self.target, position, self.stream, next(self.calls), self.score if self.random else Kernel()
+        )
+        return value, score if value > -np.inf else score * np.nan
+
+    def height(self, position: np.ndarray, repeats: int = 24) -> Height:
+        """The log of the mean of unbiased estimates, and its standard error."""
+        if not self.random:
+            return Height(self._gradient(position)[0], 0.0)
+        runs = np.array([evaluate(self.target, position, self.stream, next(self.calls))[1] for _ in range(repeats)])
+        value = float(logsumexp(runs) - np.log(repeats))
+        spread = np.std(np.exp(runs - value), ddof=1) if value > -np.inf and repeats > 1 else np.inf
+        return Height(value, float(spread / np.sqrt(repeats)))
+
+    def _differences(self, position: np.ndarray, basis: np.ndarray, repeats: int) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the information in the coordinates of `basis`, whose columns are the steps taken."""
+        if self.smooth:
+
+            def slope(step: np.ndarray, count: int = repeats) -> np.ndarray:
+                return np.mean([self._gradient(position + step)[1] for _ in range(count)], 0) @ basis
+
+            matrix = np.array([slope(-step) - slope(step) for step in basis.T]) / 2
+            return slope(0 * position, 2 * repeats - 1), (matrix + matrix.T) / 2
+
+        def level(step: np.ndarray) -> float:
+            return self.height(position + step, repeats).value
+
+        center = self.height(position, 3 * repeats).value
+        up, down = (np.array([level(sign * step) for step in basis.T]) for sign in (1, -1))
+        with np.errstate(invalid="ignore"):
+            matrix = np.diag(2 * center - up - down)
+            for i, j in itertools.combinations(range(len(position)), 2):
+                corners = [-a * b * level(0.7 * (a * basis[:, i] + b * basis[:, j])) for a in (1, -1) for b in (1, -1)]
+                matrix[i, j] = matrix[j, i] = sum(corners) / (4 * 0.7**2)
+            return (up - down) / 2, matrix
+
+    def _basis(self, position: np.ndarray) -> np.ndarray:
+        """Steps along the axes of the likelihood's contours, long enough to stand out from the noise."""
+        reach, capped = 0.6 if self.smooth else 1.3, bounded(self.target.parameters)
+        basis = np.diag(0.1 * magnitudes(self.target.parameters, position))
+        for _ in range(_ROUNDS):
+            matrix = self._differences(position, basis, 2)[1]
+            if not np.isfinite(matrix).all():
+                basis = basis / 3
+                continue
+            values, vectors = np.linalg.eigh(matrix)
+            stretch = np.clip(reach / np.sqrt(np.abs(values) + 1e-300), 1 / 8, 3)
+            stretch = np.minimum(stretch, 1 / np.max(np.abs(basis @ vectors)[capped], axis=0, initial=1e-300))
+            basis = basis @ vectors * stretch
+            if (np.abs(np.log(stretch)) < 0.6).all():
+                break
+        return basis
+
+    def shape(self, position: np.ndarray) -> Shape:
+        size, eps = len(position), float(jnp.finfo(jnp.result_type(float)).eps)
+        if self.random:
+            basis, flat = self._basis(position), 1e-3
+            gradient, matrix = self._differences(position, basis, _REPEATS)
+        else:
+            basis, flat = np.diag(eps ** (1 / 3) * magnitudes(self.target.parameters, position)), eps**0.5
+            gradient, matrix = self._differences(position, basis, 1)
+            scales = 1 / np.sqrt(np.where(np.diag(matrix) == 0, 1.0, np.abs(np.diag(matrix))))
+            basis, gradient, matrix = basis * scales, gradient * scales, matrix * scales * scales[:, None]
+        if not np.isfinite(matrix.sum() + gradient.sum()):
+            return Shape(np.zeros((size, size)), np.ones(size, bool), np.full(size, np.nan))
+        values, vectors = np.linalg.eigh(matrix)
+        roots = np.sqrt(np.maximum(np.abs(values), flat))
+        axes, good = basis @ vectors / roots, values > flat
+        covariance = axes[:, good] @ axes[:, good].T
+        undetermined = np.sum(axes[:, ~good] ** 2, 1) > np.diag(covariance)
+        undetermined |= bounded(self.target.parameters) & (np.diag(covariance) > _UNDETERMINED**2)
+        return Shape(covariance, undetermined, axes @ (vectors.T @ gradient / roots))
+
+    def rise(self, position: np.ndarray, ascent: np.ndarray, here: Height) -> Height:
+        """How much higher the log-likelihood is found to be along Newton's step."""
+        ascent = ascent / np.max(np.abs(ascent[bounded(self.target.parameters)]), initial=1.0)
+        trials = [position + ascent * 0.4**k for k in range(4 if self.random else 12)]
+        trials += inward(self.target.parameters, position)
+        # The best trial is measured again, since its first figure was picked for being high.
+        there = self.height(max(trials, key=lambda trial: self.height(trial, _REPEATS).value))
+        return Height(there.value - here.value, float(np.hypot(there.error, here.error)))

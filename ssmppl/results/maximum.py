@@ -1,0 +1,207 @@
+"""The result of `ssm.maximize`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from ssmppl.analyses.structure import structure
+from ssmppl.errors import MethodError, suggest, warn
+from ssmppl.estimators.base import Climb, Estimator, bounded, magnitudes
+from ssmppl.estimators.profile import profile_interval
+from ssmppl.estimators.surface import Height, Shape, Surface
+from ssmppl.filters.base import Filter
+from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.parameters import Parameters, Params
+from ssmppl.plan.target import Target
+from ssmppl.results.problem import Problem
+from ssmppl.runtime import precision, substream, to_numpy
+
+LISTED = 30
+"""With more free parameters than this and a random filter, standard errors are computed only when asked for."""
+_PROFILE_REACH = 15.0
+"""How far a log or a logit is followed."""
+
+
+def _reported(parameters: Parameters, position: Array) -> Params:
+    params = parameters.constrain(position)[0]
+    return {name: params[name] for name in parameters.free} | parameters.derived(params)
+
+
+@jax.jit
+def _natural(parameters: Parameters, position: Array) -> Params:
+    return parameters.constrain(position)[0]
+
+
+@jax.jit
+def _with_slopes(parameters: Parameters, position: Array) -> tuple[Params, Params]:
+    def floats(position: Array) -> Params:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), _reported(parameters, position))
+
+    return floats(position), jax.jacfwd(floats)(position)
+
+
+def natural(parameters: Parameters, position: np.ndarray) -> Params:
+    found = to_numpy(_natural(parameters, np.asarray(position, jnp.result_type(float))))
+    return {name: found[name] for name in parameters.graph.params}
+
+
+def labels(name: str, shape: tuple[int, ...]) -> list[str]:
+    return [name + (str(list(index)) if index else "") for index in np.ndindex(*shape)]
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Run:
+    """The climb from one start. `trace` and `log_likelihoods` have an entry for each iteration."""
+
+    start: Params
+    params: Params
+    log_likelihood: float
+    trace: dict[str, np.ndarray]
+    log_likelihoods: np.ndarray
+
+    @staticmethod
+    def of(parameters: Parameters, start: np.ndarray, climb: Climb, height: Height) -> "Run":
+        steps = [natural(parameters, position) for position in climb.positions]
+        trace = {name: np.array([step[name] for step in steps]) for name in parameters.free}
+        ends = (natural(parameters, position) for position in (start, climb.position))
+        return Run(next(ends), next(ends), height.value, trace, climb.log_likelihoods)
+
+    def __repr__(self) -> str:
+        return f"<run of {len(self.log_likelihoods)} iterations to log-likelihood {self.log_likelihood:.4f}>"
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Profile:
+    """The highest log-likelihood at each of some `values` of one parameter."""
+
+    name: str
+    values: np.ndarray
+    log_likelihoods: np.ndarray
+    level: float
+    interval: tuple[float, float]
+    """The values at which the profile is within `drop` of its peak."""
+    drop: float
+
+    def __repr__(self) -> str:
+        return f"{self.level:.0%} profile interval of {self.name}: {self.interval[0]:.5g} to {self.interval[1]:.5g}"
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Maximum:
+    params: Params
+    """Every parameter, the fixed ones included, so that it can be passed to `ssm.filter`."""
+    log_likelihood: float
+    log_likelihood_error: float
+    """Its Monte Carlo standard error; 0 for a filter that is not random."""
+    converged: bool
+    warnings: tuple[str, ...]
+    runs: tuple[Run, ...]
+    """In the order of the starts."""
+    method: Estimator
+    filter: Filter
+    _problem: Problem
+    _target: Target
+    _position: np.ndarray
+    _stream: Stream
+    _shape: Callable[[], Shape]
+
+    @functools.cached_property
+    def _linearised(self) -> tuple[Params, np.ndarray]:
+        """What is reported, and the covariance of all its elements by the delta method."""
+        parameters = self._target.parameters
+        with precision(self._problem.dtype):
+            values, slopes = to_numpy(_with_slopes(parameters, self._position.astype(self._problem.dtype)))
+            shape = self._shape()
+        values = {name: values[name] for name in dict.fromkeys([*parameters.free, *values])}
+        slope = np.concatenate([slopes[name].reshape(-1, parameters.size) for name in values])
+        lost = (slope[:, shape.undetermined] != 0).any(1)
+        return values, np.where(lost | lost[:, None], np.nan, slope @ shape.covariance @ slope.T)
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Of the free parameters and the quantities derived from them: the inverse of the observed information."""
+        values, matrix = self._linearised
+        names = [label for name, value in values.items() for label in labels(name, value.shape)]
+        return pd.DataFrame(matrix, names, names)
+
+    @property
+    def standard_errors(self) -> dict[str, np.ndarray]:
+        """NaN for a parameter that `warnings` names as undetermined."""
+        values, matrix = self._linearised
+        parts = np.split(np.sqrt(np.diag(matrix)), np.cumsum([value.size for value in values.values()])[:-1])
+        return {name: part.reshape(values[name].shape) for name, part in zip(values, parts, strict=True)}
+
+    def summary(self) -> pd.DataFrame:
+        values, matrix = self._linearised
+        estimates = np.concatenate([value.ravel() for value in values.values()])
+        return pd.DataFrame({"estimate": estimates, "standard_error": np.sqrt(np.diag(matrix))}, self.covariance.index)
+
+    def profile(self, name: str, level: float = 0.95) -> Profile:
+        """The profile likelihood of a scalar parameter and its interval. Each point is one more climb."""
+        parameters = self._target.parameters
+        if name not in parameters.free:
+            raise MethodError(f"{name!r} is not a free parameter. {suggest(name, parameters.free)}")
+        if np.shape(self.params[name]) != ():
+            raise MethodError(f"{name!r} is an array, and a profile is of one number. Declare that one apart.")
+        if not 0 < level < 1:
+            raise MethodError(f"level must lie between 0 and 1, not {level}.")
+        facts, site = structure(parameters.graph), parameters.graph.params[name]
+        shaping = [n for n in parameters.free if facts.setup.arguments[name].origins & facts.params[n].origins]
+        if shaping and site.family.moving_support:
+            raise MethodError(f"The range of {site} moves with {shaping[0]!r}, so it cannot be held at a value.")
+        with precision(self._problem.dtype):
+            return self._profile(name, level)
+
+    def _profile(self, name: str, level: float) -> Profile:
+        parameters, index = self._target.parameters, self._target.parameters.slices[name].start
+        center, climbed = self._position[index], {self._position[index]: np.delete(self._position, index)}
+
+        def value_at(at: float) -> Any:
+            return natural(parameters, np.where(np.arange(parameters.size) == index, at, self._position))[name]
+
+        def profiler(at: float) -> Height:
+            target = dataclasses.replace(
+                self._target, parameters=dataclasses.replace(parameters, fixed=parameters.fixed | {name: value_at(at)})
+            )
+            start, stream = (
+                climbed[min(climbed, key=lambda known: abs(known - at))],
+                substream(self._stream, len(climbed)),
+            )
+            climbed[at] = self.method.climb(target, start, substream(stream, 0)).position if len(start) else start
+            return Surface(target, substream(stream, 1)).height(climbed[at])
+
+        shape, scale = self._shape(), magnitudes(parameters, self._position)[index]
+        error = scale if shape.undetermined[index] else np.sqrt(shape.covariance[index, index])
+        limited = bounded(parameters)[index]
+        top = Height(self.log_likelihood, self.log_likelihood_error)
+        points, ends, drop = profile_interval(
+            profiler,
+            center,
+            top,
+            min(error, 1.0) if limited else error,
+            level,
+            _PROFILE_REACH + abs(center) if limited else np.inf,
+        )
+        if (gain := max(points.values()) - top.value) > (1 + 4 * top.error if self.filter.random else 1e-3):
+            warn(f"The profile of {name!r} found a log-likelihood higher by {gain:.3g}: this is not the maximum.")
+        low, high = sorted(float(value_at(end)) for end in ends)
+        values = np.array([value_at(at) for at in points])
+        return Profile(name, values, np.array(list(points.values())), level, (low, high), drop)
+
+    def __repr__(self) -> str:
+        error = f"standard error {self.log_likelihood_error:.2g}" if self.filter.random else self.filter.accuracy
+        lines = [
+            f"{self._problem.graph.name} maximised by {type(self.method).__name__} with {self.filter}",
+            f"log-likelihood {self.log_likelihood:.4f} ({error}), the best of {len(self.runs)} "
+            f"start{'s' * (len(self.runs) > 1)}; {'converged' if self.converged else 'NOT CONVERGED'}",
+        ]
+        if self._target.size <= LISTED:
+            lines.append(self.summary().to_string(float_format="{:.5g}".format))
+        return "\n".join([*lines, *self.warnings])
