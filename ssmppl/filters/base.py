@@ -109,3 +109,22 @@ def scan_rows(step: Callable[[Any, Row], tuple[Any, Any]], rows: Row, carry: Any
 
     (carry, _), rest = jax.lax.scan(later, (carry, jnp.ones((), jnp.uint32)), length=rows.length - 1)
     return carry, stacked(first, rest)
+
+
+def scan_legs(step: Callable[[Any, Row], Any], carry: Any, rows: Row, length: int) -> Any:
+    """The carry after `step(carry, leg)` over all rows but the first, `length` at a time.
+
+    Rows that only fill up the last leg, or a panel's series, repeat a real one and are not `live`.
+    """
+    rows, length = jax.tree.map(jnp.asarray, rows), min(length, rows.length - 1)
+
+    def one(carry: Any, first: Array) -> tuple[Any, None]:
+        index = first + jnp.arange(length, dtype=first.dtype)
+        inside = jnp.minimum(index, rows.length - 1)
+        leg = jax.tree.map(lambda column: column.at[inside].get(mode="promise_in_bounds"), rows)
+        if rows.live is None:
+            return step(carry, leg._replace(live=index == inside)), None
+        leg = leg._replace(live=leg.live & (index == inside))
+        return jax.lax.cond(leg.live[0], step, lambda carry, _: carry, carry, leg), None
+
+    return jax.lax.scan(one, carry, jnp.arange(1, rows.length, length, dtype=jnp.uint32))[0]

@@ -8,8 +8,11 @@ At each row, with weights W and a look-ahead e (1 if the model has none):
 
 The product of those sums is unbiased for the likelihood, whether or not a row resamples (Pitt, Silva,
 Giordani and Kohn, 2012). Scores, moments and histories are observers of this loop.
+
+Rows that may not resample form a leg with the row before. Without an observer a leg is one step of the loop.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,7 +22,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ssmppl.data.series import Row
-from ssmppl.filters.base import scan_rows
+from ssmppl.filters.base import scan_legs, scan_rows
 from ssmppl.kernels.resampling import Ancestors, Weights, effective_size, log_mixture, normalise
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.feynman_kac import FeynmanKac, Move
@@ -64,6 +67,8 @@ class Settings(NamedTuple):
     resample_below: float
     resample: Resampler
     normals: Normals = lambda stream, shape, row: stream.normal(shape)
+    every: int = 1
+    """Only the rows numbered 1, 1 + every, 1 + 2 every, ... may resample."""
 
 
 def gather(tree: Any, ancestors: Ancestors, axis: int = 0) -> Any:
@@ -101,6 +106,25 @@ def _select(model: FeynmanKac, settings: Settings, cloud: Cloud, row: Row, strea
     return *lax.cond(low, resample, lambda: (jnp.arange(count, dtype=jnp.int32), cloud.log_weights)), low, size
 
 
+def _row_normals(model: FeynmanKac, settings: Settings, block: str, row: Row, stream: Stream) -> Array:
+    return settings.normals(stream.child(1), (model.normal_size(block), settings.particles), row)
+
+
+def _move_all(model: FeynmanKac, parents: Any, row: Row, normals: Array, stream: Stream) -> Move:
+    others = stream.child(2)
+    return jax.vmap(lambda parent, own, lane: model.move(parent, row, Noise(own, others.at(lane))), (0, 1, 0))(
+        parents, normals, jnp.arange(normals.shape[1], dtype=jnp.uint32)
+    )
+
+
+def _weighed(particles: Any, log_weights: Array, so_far: Array) -> tuple[Cloud, Array]:
+    log_weights = _finite_or_impossible(log_weights)
+    weights, increment = normalise(log_weights)
+    # When every particle is impossible the likelihood is -inf for good, and equal weights keep NaN out.
+    log_weights = jnp.where(increment > -jnp.inf, log_weights - increment, -math.log(len(weights)))
+    return Cloud(particles, log_weights, weights, so_far + increment), increment
+
+
 def advance(model: FeynmanKac, settings: Settings, before: Cloud | None, row: Row, stream: Stream) -> Step:
     """One row."""
     count, stream = settings.particles, stream.child(row.number)
@@ -108,20 +132,41 @@ def advance(model: FeynmanKac, settings: Settings, before: Cloud | None, row: Ro
     parents, so_far = None, jnp.zeros(())
     log_weights, resampled, size = jnp.full(count, -math.log(count)), jnp.array(False), jnp.asarray(count, float)
     if before is not None:
-        ancestors, log_weights, resampled, size = _select(model, settings, before, row, stream.child(0))
+        select = functools.partial(_select, model, settings, before, row, stream.child(0))
+        kept = (jnp.arange(count, dtype=jnp.int32), before.log_weights, resampled, effective_size(before.weights))
+        ancestors, log_weights, resampled, size = (
+            select() if settings.every == 1 else lax.cond(row.number % settings.every == 1, select, lambda: kept)
+        )
         parents, so_far = gather(before.particles, ancestors), before.log_likelihood
-
-    normals = settings.normals(stream.child(1), (model.normal_size(block_name(before)), count), row)
-    others = stream.child(2)
-    move = jax.vmap(lambda parent, own, lane: model.move(parent, row, Noise(own, others.at(lane))), (0, 1, 0))(
-        parents, normals, jnp.arange(count, dtype=jnp.uint32)
-    )
-    log_weights = _finite_or_impossible(log_weights + move.log_weight)
-    weights, increment = normalise(log_weights)
-    # When every particle is impossible the likelihood is -inf for good, and equal weights keep NaN out.
-    log_weights = jnp.where(increment > -jnp.inf, log_weights - increment, -math.log(count))
-    cloud = Cloud(move.particle, log_weights, weights, so_far + increment)
+    move = _move_all(model, parents, row, _row_normals(model, settings, block_name(before), row, stream), stream)
+    cloud, increment = _weighed(move.particle, log_weights + move.log_weight, so_far)
     return Step(row, stream.child(3), before, ancestors, parents, move, cloud, increment, resampled, size)
+
+
+def _advance_leg(model: FeynmanKac, settings: Settings, before: Cloud, leg: Row, stream: Stream) -> Cloud:
+    """What `advance` makes of a leg's rows. Only the particles are made in turn: all else is done for all at once."""
+    streams = jax.vmap(lambda number: stream.child(number).seed)(leg.number)
+    normals = jax.vmap(lambda row, seed: _row_normals(model, settings, "transition", row, Stream(seed)))(leg, streams)
+    ancestors, log_weights = _select(model, settings, before, leg.take(0), Stream(streams[0]).child(0))[:2]
+
+    def move(parents: Any, row: Row, normals: Array, seed: Array) -> Move:
+        return _move_all(model, parents, row, normals, Stream(seed))
+
+    def onward(parents: Any, inputs: Any) -> tuple[Any, Any]:
+        moved = move(parents, *inputs).particle
+        return jax.tree.map(functools.partial(jnp.where, inputs[0].live), moved, parents), parents
+
+    particles, parents = lax.scan(onward, gather(before.particles, ancestors), (leg, normals, streams))
+    gains = jnp.where(leg.live[:, None], jax.vmap(move)(parents, leg, normals, streams).log_weight, 0.0)
+    return _weighed(particles, log_weights + jnp.sum(gains, axis=0), before.log_likelihood)[0]
+
+
+def last_cloud(model: FeynmanKac, settings: Settings, rows: Row, stream: Stream) -> Cloud:
+    """The cloud that `run_particles` ends with, from the first row ever."""
+    if settings.every == 1 or rows.length == 1:
+        return run_particles(model, settings, rows, stream)[0]
+    first = advance(model, settings, None, rows.take(0), stream).cloud
+    return scan_legs(lambda cloud, leg: _advance_leg(model, settings, cloud, leg, stream), first, rows, settings.every)
 
 
 def run_particles(

@@ -12,7 +12,7 @@ from ssmppl.analyses.densities import diffuse_site, noise_free_site
 from ssmppl.data.series import Row
 from ssmppl.errors import MethodError, require_count, suggest
 from ssmppl.filters.base import Filter, Filtered, Summary
-from ssmppl.filters.loop import Cloud, Settings, Step, run_particles, weighted_mean
+from ssmppl.filters.loop import Cloud, Settings, Step, last_cloud, run_particles, weighted_mean
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.resampling import SCHEMES, effective_size, multinomial
 from ssmppl.kernels.streams import Stream
@@ -42,16 +42,21 @@ def summarise(model: FeynmanKac, carry: None, step: Step) -> tuple[None, Summary
 
 @dataclasses.dataclass(frozen=True)
 class ParticleFilter(Filter):
-    """A row resamples when the effective size is below `resample_below` times `particles`; 1 means always."""
+    """A row resamples when the effective size is below `resample_below` times `particles`; 1 means always.
+
+    With `resample_every`, only one row in that many may. That is quicker when the weights change slowly.
+    """
 
     particles: int = Default(1024)
     resample_below: float = 0.5
     resampling: str = "systematic"
+    resample_every: int = dataclasses.field(default=1, kw_only=True)
     accuracy: ClassVar[str] = "unbiased"
     random: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_count("particles", self.particles)
+        require_count("resample_every", self.resample_every)
         if not 0 <= self.resample_below <= 1:
             raise MethodError(f"resample_below is a share of the particles, from 0 to 1, not {self.resample_below}.")
         if self.resampling not in SCHEMES:
@@ -67,7 +72,12 @@ class ParticleFilter(Filter):
     @property
     def settings(self) -> Settings:
         scheme = SCHEMES[self.resampling]
-        return Settings(int(self.particles), self.resample_below, lambda chances, stream, *_: scheme(chances, stream))
+        return Settings(
+            int(self.particles),
+            self.resample_below,
+            lambda chances, stream, *_: scheme(chances, stream),
+            every=self.resample_every,
+        )
 
     def lower(self, system: System, rows: Row) -> tuple[FeynmanKac, Row]:
         """The Feynman-Kac model, and the rows with whatever it has prepared for them."""
@@ -90,7 +100,7 @@ class ParticleFilter(Filter):
 
     def final(self, system: System, rows: Row, stream: Stream) -> Cloud:
         model, rows = self.lower(system, rows)
-        return run_particles(model, self.settings, rows, stream)[0]
+        return last_cloud(model, self.settings, rows, stream)
 
     def log_likelihood(self, system: System, rows: Row, stream: Stream) -> Array:
         return self.final(system, rows, stream).log_likelihood

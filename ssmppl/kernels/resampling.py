@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Float, Int
 
+from ssmppl.kernels.elementary import log_of_positive
 from ssmppl.kernels.platform import on_cpu
 from ssmppl.kernels.streams import Stream
 
@@ -145,4 +146,4 @@ def effective_size(weights: Weights) -> Array:
 def log_mixture(share: float, log_ratio: Array) -> Array:
     """log(share + (1 - share) * ratio), without overflow."""
     large = jnp.maximum(log_ratio - 60, 0.0)
-    return jnp.log(share + (1 - share) * jnp.exp(log_ratio - large)) + large
+    return log_of_positive(share + (1 - share) * jnp.exp(log_ratio - large)) + large

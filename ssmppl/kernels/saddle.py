@@ -10,7 +10,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ssmppl.kernels.streams import horner
+from ssmppl.kernels.elementary import horner
 
 _ATANH = [2 / (2 * k + 3) for k in range(11)]
 """(2 atanh(s) - 2 s) / s^3 in powers of s^2, to rounding for |s| < 0.21."""

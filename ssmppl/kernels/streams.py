@@ -5,7 +5,6 @@ Without them it is JAX's Threefry-2x32 (Salmon, Moraes, Dror and Shaw, 2011).
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,29 +13,22 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ssmppl.kernels.elementary import log_of_positive, sine
+
 Shape = tuple[int, ...]
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 # Children are read from a distant stretch of the sequence, so that they never equal a draw.
 _CHILDREN = np.uint64(1 << 62)
-_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
-_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(12)]
 
 
+@jax.jit
 def splitmix64(seed: Array, position: ArrayLike) -> Array:
     """Output number `position` (from 0) of SplitMix64 started at `seed`."""
     z = seed + (jnp.asarray(position).astype(jnp.uint64) + np.uint64(1)) * _GAMMA
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
-
-
-def horner(x: Array, coefficients: Sequence[float]) -> Array:
-    """The polynomial with these coefficients, lowest power first."""
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
 
 
 class Stream(NamedTuple):
@@ -87,15 +79,11 @@ class Stream(NamedTuple):
         one_to_two = (bits >> np.uint64(12)) | np.uint64(0x3FF0000000000000)
         return lax.bitcast_convert_type(one_to_two, jnp.float64) - (1 - 2.0**-53)
 
+    @jax.jit(static_argnums=1)
     def normal(self, shape: Shape = ()) -> Array:
-        """Standard normal draws by the transform of Box and Muller (1958)."""
-        size = math.prod(shape)
-        pairs = (size + 1) // 2
-        radius = jnp.sqrt(-2 * jnp.log(self.child(0).uniform((pairs,))))
-        # On half the angle the series reach rounding error, and they vectorise where sin and cos do not.
-        half = (self.child(1).uniform((pairs,)) - 0.5) * math.pi
-        sine, cosine = half * horner(half * half, _SINE), horner(half * half, _COSINE)
-        # Without the barrier XLA would work the whole transform out once for each half.
-        halves = lax.optimization_barrier([radius * (2 * sine * cosine), radius * (1 - 2 * sine * sine)])
-        both = lax.optimization_barrier(jnp.concatenate(halves))
-        return both[:size].reshape(shape)
+        """Standard normal draws by the transform of Box and Muller (1958).
+
+        Only the sine is used, since joining it to the cosine would keep XLA from vectorising either.
+        """
+        radius = jnp.sqrt(-2 * log_of_positive(self.child(0).uniform(shape)))
+        return radius * sine((self.child(1).uniform(shape) - 0.5) * math.pi)

@@ -25,8 +25,8 @@ from ssmppl.lowering.simulator import stacked
 from ssmppl.lowering.system import Noise, State, System, normal_size, pick, place
 
 _MOST_PASSES = 40
-_SETTLED = 1e-2
-"""A pass that gains less than this in log density is the last."""
+_SETTLED = 0.2
+"""A pass that gains less than this in log density, for each unit of its step, is the last."""
 
 
 class Guide(NamedTuple):
@@ -198,18 +198,16 @@ def laplace(system: System, rows: Row) -> Laplace:
         gain = trial.log_density - path.log_density
         better = (gain > 0) | (passes == 0)
         path, plan = lax.cond(better, lambda: (trial, problem.backward(trial)), lambda: carry[:2])
-        settled = ((jnp.abs(gain) < _SETTLED) & (passes > 0)) | (step < 1e-4)
+        settled = ((jnp.abs(gain) < _SETTLED * step) & (passes > 0)) | (step < 1e-4)
         return path, plan, jnp.where(better, jnp.minimum(4 * step, 1.0), step / 4), passes + 1, settled
 
-    def blank() -> Any:
-        zeros = jnp.zeros((later, count)), jnp.zeros((later, count, size)), jnp.zeros((later, size))
-        path = problem.follow(jnp.zeros(normal_size(graph.initial)), *zeros)
-        return path, problem.backward(path)
-
-    start = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(blank))
+    first, states = jnp.zeros(normal_size(graph.initial)), graph.state.items()
+    vectors, noises = jnp.zeros((rows.length, size)), jnp.zeros((rows.length, count))
+    path = _Path({n: jnp.zeros((rows.length, *v.shape), v.dtype) for n, v in states}, first, noises[1:], jnp.zeros(()))
+    flat = Laplace(Guide(vectors, vectors, jnp.zeros((rows.length, size, size)), noises), first, jnp.zeros(()))
+    start = path, (flat, _Policy(noises[1:], jnp.zeros((later, count, size))), first)
     carry = (*start, jnp.ones(()), jnp.zeros((), jnp.int32), jnp.array(False))
     found = lax.while_loop(lambda carry: (carry[3] < _MOST_PASSES) & ~carry[4], improve, carry)[1][0]
-    usable = jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(found)]))
-    # A flat stand-in leaves the bootstrap filter, which is always right.
-    flat = jax.tree.map(lambda leaf: jnp.where(usable, leaf, 0.0), found)
-    return flat._replace(log_likelihood=jnp.where(usable, found.log_likelihood, -jnp.inf))
+    # A flat stand-in leaves the bootstrap filter, which is always right. One sum tells whether all is finite.
+    usable = jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves(found))))
+    return lax.cond(usable, lambda: found, lambda: flat._replace(log_likelihood=jnp.array(-jnp.inf)))

@@ -30,6 +30,7 @@ class TwistedModel(FeynmanKac):
         """
         return min(0.2, 2 / self.rows)
 
+    @jax.jit
     def _tilted(self, particle: State | None, row: Row) -> Tilted:
         system, graph = self.system, self.system.graph
         guide: Guide = row.guide

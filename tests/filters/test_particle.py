@@ -87,7 +87,7 @@ def test_twisted_is_unbiased_with_a_bent_transition_and_a_density_that_is_not_lo
     )
     y, points = np.array([0.2, 2.0, -3.0, np.nan, 1.5, 6.0, 1.0, -0.5]), np.linspace(-10, 10, 1500)
     exact = grid.scalar(points, stats.norm.pdf(points), mean, 0.7, stats.t.pdf(y[:, None], 2, points, 0.3))[0]
-    assert_unbiased(estimates(model, {"y": y}, {}, filters.Twisted(128), runs=2000), exact, resolves=0.1)
+    assert_unbiased(estimates(model, {"y": y}, {}, filters.Twisted(128), runs=4000), exact, resolves=0.1)
 
 
 def test_invalid_particles_get_zero_weight_and_are_counted():
