@@ -12,6 +12,7 @@ from ssmppl.errors import DataError, InferenceWarning, MethodError, ModelError
 from ssmppl.files.reading import read_table
 from ssmppl.language.blocks import initial, observation, proposal, transition
 from ssmppl.language.model import model
+from ssmppl.language.networks import network, with_weights
 from ssmppl.language.words import covariate, derived, dt, observe, observed, param, previous, sample, time
 from ssmppl.results.files import load
 from ssmppl.results.one_step import compare
@@ -41,6 +42,7 @@ __all__ = [
     "load",
     "maximize",
     "model",
+    "network",
     "observation",
     "observe",
     "observed",
@@ -58,4 +60,5 @@ __all__ = [
     "smoothers",
     "time",
     "transition",
+    "with_weights",
 ]

@@ -13,6 +13,7 @@ from numpyro.distributions.distribution import validation_enabled
 
 from ssmppl.errors import DataError, ModelError, suggest
 from ssmppl.graph import checks
+from ssmppl.graph.changing import into_state
 from ssmppl.graph.convert import Converter, constant, pruned, variable
 from ssmppl.graph.ir import Graph, Program, Shape, Var
 from ssmppl.graph.state import StateType, named_parts, widest
@@ -177,6 +178,7 @@ def trace(model: Model, columns: Mapping[str, Shape]) -> tuple[Graph, dict[str, 
         substeps=blocks.declared["transition"].substeps,
         proposals={block: program for block, program in proposals.items() if program is not None},
     )
+    graph = into_state(graph)
     checks.check(graph, blocks.declared)
     return graph, recording.asked
 

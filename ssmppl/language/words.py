@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Bernoulli, Distribution, constraints
 
 from ssmppl.errors import DataError, ModelError, suggest
 from ssmppl.families import describe
@@ -73,10 +73,20 @@ def _site(word: str, name: str, distribution: Any, kind: str | None = None) -> A
     return emit(Mark(kind or word, name, tuple(distribution.shape()), dtype, caller(), family, support), *args)
 
 
-def param(name: str, prior: Distribution, *, per_unit: bool = False) -> Array:
+def _changing(name: str, prior: Distribution, chance: Any) -> Array:
+    """The nodes that `ssmppl.graph.changing` moves into the state."""
+    if jnp.ndim(chance) or isinstance(chance, bool):
+        raise ModelError(f"changes is one number: the chance that {name!r} changes between two rows.", caller())
+    old = _site("sample", name, prior, "changing")
+    flag = _site("sample", f"{name}.changed", Bernoulli(chance))
+    return derived(f"{name}.now", jnp.where(flag == 1, _site("sample", f"{name}.new", prior), old))
+
+
+def param(name: str, prior: Distribution, *, per_unit: bool = False, changes: Any = None) -> Array:
     """A static unknown of the prior's shape. The prior may depend on earlier parameters.
 
     In a panel, a parameter is shared by all the series unless `per_unit` gives each its own.
+    With `changes`, it is drawn anew from its prior with that chance at each row, and so is a part of the state.
     """
     if active("param").block is not None:
         raise ModelError(
@@ -84,6 +94,8 @@ def param(name: str, prior: Distribution, *, per_unit: bool = False) -> Array:
             "value that is drawn anew at each step.",
             caller(),
         )
+    if changes is not None:
+        return _changing(name, prior, changes)
     return _site("param", name, prior, "unit param" if per_unit else "param")
 
 

@@ -9,15 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssmppl.errors import MethodError
+from ssmppl.analyses.gradients import gradient_obstacle
+from ssmppl.errors import MethodError, suggest
+from ssmppl.filters.base import Filter
+from ssmppl.graph.ir import Graph
 from ssmppl.kernels.linalg import product, solve_lower
 from ssmppl.kernels.streams import Stream
 from ssmppl.plan.target import Target
 from ssmppl.samplers import chain
 from ssmppl.samplers.blocked import Blocked
 from ssmppl.samplers.chain import Point, Stats, Tuning
+from ssmppl.samplers.curvature import Curved, steered
 from ssmppl.samplers.driver import MCMC
 from ssmppl.scores import Kernel
+from ssmppl.scores.base import Score, require_score, score_refusal
 
 _FREEDOM = 6
 """Of the multivariate t that makes independent proposals."""
@@ -32,7 +37,8 @@ class Metropolis(chain.Kernel):
     because the reverse density uses the proposal's own G and nothing is estimated twice.
     """
 
-    score: Kernel | None = None
+    score: Score | None = None
+    walk: tuple[str, ...] = ()
     step_range: ClassVar[float] = 2.0
 
     def first_step(self, size: int) -> float:
@@ -49,6 +55,7 @@ class Metropolis(chain.Kernel):
             log_prior, slope = jax.value_and_grad(target.log_prior)(position)
             log_likelihood, gradient = target.score(position, stream, self.score)
             gradient += jnp.where(jnp.isfinite(slope), slope, 0.0)
+            gradient = jnp.where(steered(target, self.walk), gradient, 0.0)
         log_likelihood = jnp.where(log_prior > -jnp.inf, log_likelihood, -jnp.inf)
         return Point(position, log_prior, log_likelihood, gradient, jnp.array(False), seed=stream.seed)
 
@@ -109,10 +116,35 @@ class PMMH(MCMC):
 
 @dataclasses.dataclass(frozen=True)
 class PMALA(PMMH):
-    """Particle MALA (Nemeth, Sherlock and Fearnhead, 2016): local steps follow the estimated gradient."""
+    """Particle MALA (Nemeth, Sherlock and Fearnhead, 2016): local steps follow the estimated gradient.
+
+    With `curvature` they are also shaped by the estimated information. The parameters named in `walk` ignore the
+    gradient; left out, those are the ones that are rounded or that move a threshold or a support.
+    """
 
     independent: float | None = dataclasses.field(default=0.0, kw_only=True)
-    score: Kernel = dataclasses.field(default=Kernel(), kw_only=True)
+    score: Score = dataclasses.field(default=Kernel(), kw_only=True)
+    curvature: bool = dataclasses.field(default=False, kw_only=True)
+    walk: tuple[str, ...] | None = dataclasses.field(default=None, kw_only=True)
 
-    def kernel(self, target: Target) -> Metropolis:
-        return Metropolis(self.score)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_score(self.score)
+        if self.curvature and self.independent != 0:
+            raise MethodError("With curvature every proposal is local, so independent must be 0.")
+        if self.walk is not None:
+            object.__setattr__(self, "walk", (self.walk,) if isinstance(self.walk, str) else tuple(self.walk))
+
+    def refusal(self, graph: Graph, method: Filter) -> str | None:
+        for name in set(self.walk or ()) - graph.params.keys():
+            return f"walk names {name!r}, which is not a parameter. {suggest(name, graph.params)}".rstrip(".")
+        return score_refusal(self.score, graph, method)
+
+    def kernel(self, target: Target) -> chain.Kernel:
+        if reason := self.refusal(target.graph, target.filter):
+            raise MethodError(f"With {target.filter}, {reason}.")
+        walk = self.walk
+        if walk is None:
+            free = target.parameters.free if target.filter.random else ()
+            walk = tuple(name for name in free if gradient_obstacle(target.graph, (name,)))
+        return Curved(self.score, walk) if self.curvature else Metropolis(self.score, walk)

@@ -1,0 +1,1 @@
+"""Models from the literature, in the public language. Import each from its own module."""
