@@ -53,13 +53,14 @@ class Estimate(NamedTuple):
 
 
 def mean(values: Array, weights: Array) -> Array:
-    return jnp.dot(values, weights, precision="highest")
+    # At these sizes a matrix product costs more to start than the sum takes.
+    return jnp.sum(values * weights, -1)
 
 
 def covariance(left: Array, right: Array, weights: Array) -> Array:
     """Over the last axis, as the upper triangle of the symmetric part."""
     left, right = (x - mean(x, weights)[:, None] for x in (left, right))
-    matrix = jnp.dot(left * weights, right.T, precision="highest")
+    matrix = mean(left[:, None] * right, weights)
     return ((matrix + matrix.T) / 2)[np.triu_indices(len(matrix))]
 
 

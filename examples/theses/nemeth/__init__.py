@@ -1,0 +1,1 @@
+"""Nemeth (2014): scores, particle MALA, and parameters that change."""
