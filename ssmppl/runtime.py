@@ -74,6 +74,13 @@ def host_generator(stream: Stream) -> np.random.Generator:
     return np.random.default_rng(np.atleast_1d(stream.seed))
 
 
+def host_seeds(stream: Stream, number: int, count: int) -> np.ndarray:
+    """Set `number` of `count` independent seeds, made on the host."""
+    seed = np.asarray(stream.seed)
+    generator = np.random.default_rng([*np.atleast_1d(seed).tolist(), number])
+    return generator.integers(np.iinfo(seed.dtype).max, size=(count, *seed.shape), dtype=seed.dtype, endpoint=True)
+
+
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[str]:
     """A temporary name to write to, which then takes the place of `path` in one step or not at all."""

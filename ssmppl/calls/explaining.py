@@ -9,6 +9,7 @@ import numpy as np
 
 from ssmppl.analyses.gaussian import partition
 from ssmppl.analyses.structure import flat, origins_of, structure
+from ssmppl.analyses.transitions import transition_density
 from ssmppl.calls.planning import plan_filter
 from ssmppl.filters.base import Filter
 from ssmppl.filters.static import Static
@@ -80,10 +81,7 @@ def _data(problem: Problem) -> Iterator[str]:
 def _plan(plan: Plan, sampler: Sampler) -> Iterator[str]:
     yield f"{name_of(plan.filter)}, because {plan.reason}. Its likelihood is {plan.filter.accuracy}."
     for trial in plan.trials:
-        yield (
-            f"pilot, {type(trial.filter).__name__} with {trial.filter.particles} particles: "
-            f"log-likelihood {trial.mean:.2f}, variance {trial.variance:.3g}"
-        )
+        yield (f"pilot, {trial.filter}: log-likelihood {trial.mean:.2f}, variance {trial.variance:.3g}")
     yield f"fit uses samplers.{type(sampler).__name__}()"
 
 
@@ -118,7 +116,7 @@ def explain(
         sampler = default_sampler(plan.filter)
         sections = {
             "Parameters": list(map(_site, graph.params.values())),
-            "State": list(_states(graph)),
+            "State": [*_states(graph), *([] if plan.filter.accuracy == "exact" else [str(transition_density(graph))])],
             f"Data, {len(problem.table.columns[next(iter(graph.observed))])} rows": list(_data(problem)),
             "Plan": list(_plan(plan, sampler)),
             "Ruled out": list(_refusals(graph, plan)),

@@ -86,7 +86,7 @@ def fit(
             raise MethodError("The model has no free parameter to fit. Use ssm.filter or ssm.smooth for its states.")
         sampler, asked = _sampler_and_filter(problem, method)
         given = start_position(parameters, problem.checked(start, "start", complete=False))
-        first = for_pilot(asked or candidates(graph)[0], graph)
+        first = for_pilot(asked or candidates(graph)[0], graph, problem.series.rows.length)
         require_room(
             {
                 "draws or chains": chains * draws * (2.0 * parameters.size + 8),
@@ -101,10 +101,12 @@ def fit(
             "seed": np.asarray(stream.seed),
         }
         with sharded(problem, chains, shard) as mesh, checkpointed(checkpoint, problem, settings) as progress_file:
-            starts = []
+            target, starts = sampler.prepared(problem.target(held, first, mesh)), []
             if sampler.needs_starts(first):
-                starts = search(problem, problem.target(held, first, mesh), chains, substream(stream, 0), given)
-            chosen = plan_filter(problem, asked, held, substream(stream, 1), starts, mesh).filter
-            target = problem.target(held, for_pilot(chosen, graph), mesh)
+                starts = search(problem, target, chains, substream(stream, 0), given)
+            plan = plan_filter(problem, asked, held, substream(stream, 1), starts, mesh, target.probe)
+            target = sampler.prepared(target.using(for_pilot(plan.filter, graph, target.length)))
+            if plan.misled:
+                starts = search(problem, target, chains, substream(stream, 3), given)
             sampled = sampler.sample(Job(target, starts, chains, draws, substream(stream, 2), progress, progress_file))
         return posterior_of(problem, parameters, sampler, sampled, seed)

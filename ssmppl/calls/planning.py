@@ -1,5 +1,6 @@
 """From a user's `method=` to a filter, for every call."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,13 @@ from ssmppl.runtime import substream
 
 
 def plan_filter(
-    problem: Problem, method: object, fixed: Params, stream: Stream, starts: list[Start] | None = None, mesh: Any = None
+    problem: Problem,
+    method: object,
+    fixed: Params,
+    stream: Stream,
+    starts: list[Start] | None = None,
+    mesh: Any = None,
+    probe: Any = None,
 ) -> Plan:
     """The user's filter if it fits, or else the compiler's choice. Pilot runs take place at the best start."""
     if method is not None:
@@ -26,8 +33,10 @@ def plan_filter(
     target, position = problem.target(problem.checked(discrete, "params", False) | fixed, options[0], mesh), np.zeros(0)
     if len(options) > 1 and target.size:
         try:
-            starts = starts or find_starts(target.using(for_pilot(options[0], problem.graph)), 1, substream(stream, 0))
+            starts = starts or find_starts(
+                target.using(for_pilot(options[0], problem.graph, target.length)), 1, substream(stream, 0)
+            )
         except NoStart:
             return Plan(options[-1], "no parameter values were found at which to compare the filters")
         position = max(starts, key=lambda start: start.log_density).position
-    return choose(target, position, substream(stream, 1))
+    return choose(dataclasses.replace(target, probe=probe), position, substream(stream, 1))

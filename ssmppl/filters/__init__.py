@@ -7,12 +7,14 @@ from ssmppl.filters.gaussian import ExtendedKalman, UnscentedKalman
 from ssmppl.filters.imm import IMM
 from ssmppl.filters.kalman import Kalman
 from ssmppl.filters.particle import Auxiliary, Bootstrap, Guided
+from ssmppl.filters.quasi import SQMC
 from ssmppl.filters.rao_blackwell import RaoBlackwell
 from ssmppl.filters.static import Static
 from ssmppl.filters.twisted import Twisted
 
 __all__ = [
     "IMM",
+    "SQMC",
     "Adapted",
     "Auxiliary",
     "Bootstrap",

@@ -12,9 +12,10 @@ from ssmppl.analyses.densities import diffuse_site, noise_free_site
 from ssmppl.data.series import Row
 from ssmppl.errors import MethodError, require_count, suggest
 from ssmppl.filters.base import Filter, Filtered, Summary
-from ssmppl.filters.loop import Cloud, Settings, Step, last_cloud, run_particles, weighted_mean
+from ssmppl.filters.loop import Cloud, Settings, Step, gather, last_cloud, run_particles, weighted_mean
 from ssmppl.graph.ir import Graph
-from ssmppl.kernels.resampling import SCHEMES, effective_size, multinomial
+from ssmppl.kernels.ordering import hilbert_order
+from ssmppl.kernels.resampling import SCHEMES, effective_size, multinomial, systematic
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.feynman_kac import FeynmanKac, LookAhead, Proposed
 from ssmppl.lowering.system import State, System
@@ -40,6 +41,13 @@ def summarise(model: FeynmanKac, carry: None, step: Step) -> tuple[None, Summary
     )
 
 
+def _sorted_systematic(chances: Array, stream: Stream, particles: Any) -> Array:
+    """Systematic resampling in Hilbert order, so that a small change in the weights picks nearby ancestors."""
+    parts = jax.tree.leaves(getattr(particles, "state", particles))
+    order = hilbert_order(jnp.concatenate([part.reshape(len(chances), -1).astype(chances.dtype) for part in parts], 1))
+    return gather(order, systematic(gather(chances, order), stream))
+
+
 @dataclasses.dataclass(frozen=True)
 class ParticleFilter(Filter):
     """A row resamples when the effective size is below `resample_below` times `particles`; 1 means always.
@@ -59,8 +67,13 @@ class ParticleFilter(Filter):
         require_count("resample_every", self.resample_every)
         if not 0 <= self.resample_below <= 1:
             raise MethodError(f"resample_below is a share of the particles, from 0 to 1, not {self.resample_below}.")
-        if self.resampling not in SCHEMES:
-            raise MethodError(f"There is no {self.resampling!r} resampling. {suggest(self.resampling, SCHEMES)}")
+        if self.resampling not in (known := [*SCHEMES, "sorted"]):
+            raise MethodError(f"There is no {self.resampling!r} resampling. {suggest(self.resampling, known)}")
+
+    def __str__(self) -> str:
+        """As it would be written: the particles, and whatever else is not the default."""
+        changed = [f for f in dataclasses.fields(self) if f.name == "particles" or getattr(self, f.name) != f.default]
+        return f"{type(self).__name__}({', '.join(f'{f.name}={getattr(self, f.name)!r}' for f in changed)})"
 
     @property
     def tunable(self) -> bool:
@@ -71,13 +84,12 @@ class ParticleFilter(Filter):
 
     @property
     def settings(self) -> Settings:
-        scheme = SCHEMES[self.resampling]
-        return Settings(
-            int(self.particles),
-            self.resample_below,
-            lambda chances, stream, *_: scheme(chances, stream),
-            every=self.resample_every,
-        )
+        def resample(chances: Array, stream: Stream, particles: Any, row: Row) -> Array:
+            if self.resampling == "sorted":
+                return _sorted_systematic(chances, stream, particles)
+            return SCHEMES[self.resampling](chances, stream)
+
+        return Settings(int(self.particles), self.resample_below, resample, every=self.resample_every)
 
     def lower(self, system: System, rows: Row) -> tuple[FeynmanKac, Row]:
         """The Feynman-Kac model, and the rows with whatever it has prepared for them."""

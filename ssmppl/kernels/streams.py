@@ -87,3 +87,22 @@ class Stream(NamedTuple):
         """
         radius = jnp.sqrt(-2 * log_of_positive(self.child(0).uniform(shape)))
         return radius * sine((self.child(1).uniform(shape) - 0.5) * math.pi)
+
+
+BLOCKS = 32
+
+
+class _Spliced(NamedTuple):
+    seeds: Array
+    span: int
+
+    def child(self, index: ArrayLike) -> Stream:
+        return Stream(jnp.asarray(self.seeds)[index // self.span % len(self.seeds)]).child(index)
+
+
+def spliced(seeds: Array, length: int) -> Any:
+    """A stream for a particle filter, whose `length` children are shared out in stretches among several seeds.
+
+    Renewing one seed renews the random numbers of one stretch of rows, and leaves the others.
+    """
+    return _Spliced(seeds, -(-length // len(seeds)))

@@ -8,6 +8,7 @@ import numpy as np
 
 from ssmppl import filters
 from ssmppl.analyses.gaussian import partition
+from ssmppl.analyses.structure import structure
 from ssmppl.errors import MethodError
 from ssmppl.filters.base import Filter
 from ssmppl.filters.particle import Default, ParticleFilter
@@ -24,6 +25,7 @@ UNBIASED: tuple[ParticleFilter, ...] = (
     filters.Twisted(),
     filters.RaoBlackwell(),
     filters.Adapted(),
+    filters.SQMC(),
     filters.Bootstrap(),
 )
 BY_REQUEST: tuple[Filter, ...] = (
@@ -35,6 +37,10 @@ BY_REQUEST: tuple[Filter, ...] = (
 )
 
 _PILOT_PARTICLES = 32
+_IN_LEGS = filters.Twisted(resample_every=32)
+"""Several times quicker than resampling at any row, and as accurate where the Laplace approximation is close."""
+_CLOSE = 0.016
+"""The variance that one particle adds at one row, below which the approximation counts as close."""
 
 
 class Trial(NamedTuple):
@@ -45,6 +51,7 @@ class Trial(NamedTuple):
     variance: float
     error: float
     """The standard error of the mean."""
+    cost: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +59,8 @@ class Plan:
     filter: Filter
     reason: str
     trials: tuple[Trial, ...] = ()
+    misled: bool = False
+    """The first candidate, which found the place for the pilot runs, turned out to be far off there."""
 
 
 def name_of(method: object) -> str:
@@ -88,7 +97,10 @@ def candidates(graph: Graph) -> list[Filter]:
             f"No filter fits this model. The Kalman filter does not, because {filters.Kalman().refusal(graph)}; "
             f"a particle filter does not, because {filters.Bootstrap().refusal(graph)}."
         )
-    return fitting
+    facts = structure(graph)
+    if len(facts.positions(facts.random)) > 2:
+        fitting = [method for method in fitting if not isinstance(method, filters.SQMC)]
+    return [_IN_LEGS, *fitting] if isinstance(fitting[0], filters.Twisted) else fitting
 
 
 def _cost(method: Filter, graph: Graph) -> float:
@@ -98,13 +110,25 @@ def _cost(method: Filter, graph: Graph) -> float:
         return 4 + len(partition(graph).state) ** 3 / size
     if isinstance(method, filters.Adapted):
         return 3 + sum(site.size for site in graph.observed.values()) * normal_size(graph.transition) / 2
-    return 1 if isinstance(method, filters.Bootstrap) else 7 + normal_size(graph.transition) * size / 2
+    if isinstance(method, filters.SQMC):
+        return 3 + size
+    if isinstance(method, filters.Bootstrap):
+        return 1
+    return (4 if _in_legs(method) else 7) + normal_size(graph.transition) * size / 2
 
 
-def for_pilot(method: Filter, graph: Graph) -> Filter:
+def _in_legs(method: Filter) -> bool:
+    return isinstance(method, filters.Twisted) and method.resample_every > 1
+
+
+def for_pilot(method: Filter, graph: Graph, rows: int = 4000) -> Filter:
     """The method with few particles: as many as make it cost about what the other candidates do."""
     if not (isinstance(method, ParticleFilter) and method.tunable):
         return method
+    if _in_legs(method):
+        return method.with_particles(Default(8 * 2 ** max(round(math.log2(rows / 1000)), 0)))
+    if isinstance(method, filters.SQMC):
+        return method.with_particles(Default(256))  # with fewer it gains nothing
     budget = _PILOT_PARTICLES * max(8, *(_cost(other, graph) for other in candidates(graph)))
     particles = 2 ** round(math.log2(min(budget / _cost(method, graph), 2048)))
     return method.with_particles(Default(max(particles, _PILOT_PARTICLES)))
@@ -115,7 +139,8 @@ def _trial(target: Target, position: np.ndarray, stream: Stream) -> Trial:
     estimates = replicates(target, position, stream)
     variance, finite = noise_variance(estimates), estimates[np.isfinite(estimates)]
     mean = float(finite.mean()) if len(finite) else -math.inf
-    return Trial(target.filter, mean, variance, math.sqrt(variance / len(estimates)))
+    cost = target.filter.particles * _cost(target.filter, target.graph)
+    return Trial(target.filter, mean, variance, math.sqrt(variance / len(estimates)), cost)
 
 
 def choose(target: Target, position: np.ndarray, stream: Stream) -> Plan:
@@ -124,17 +149,30 @@ def choose(target: Target, position: np.ndarray, stream: Stream) -> Plan:
     if len(options) == 1:
         why = {"exact": "it is exact", "unbiased": "no other kind of filter fits"}[options[0].accuracy]
         return Plan(options[0], "the model has its own proposal" if isinstance(options[0], filters.Guided) else why)
-    trials = in_parallel(
-        lambda i: _trial(target.using(for_pilot(options[i], graph)), position, substream(stream, i)),
-        range(len(options)),
+    trials: dict[Filter, Trial] = {}
+
+    def try_out(methods: list[Filter]) -> None:
+        def one(method: Filter) -> Trial:
+            pilot = target.using(for_pilot(method, graph, target.length))
+            return _trial(pilot, position, substream(stream, options.index(method)))
+
+        methods = [method for method in methods if method not in trials]
+        trials.update(zip(methods, in_parallel(one, methods), strict=True))
+
+    def too_low(trial: Trial) -> bool:
+        # No unbiased filter's mean log estimate exceeds the log-likelihood. So one that is steady but lower than
+        # another's is missing part of the posterior, as a twisted filter does when the path has several modes.
+        bounds = [other.mean - 3 * other.error for other in trials.values() if math.isfinite(other.variance)]
+        return trial.mean + trial.variance / 2 + 4 * trial.error < max(bounds, default=-math.inf)
+
+    try_out([method for method in options if method not in (filters.Twisted(), filters.SQMC()) or method == options[0]])
+    first, eligible = trials[options[0]], list(trials)
+    rows = target.length * (target.parameters.units or 1)
+    if options[0] != _IN_LEGS or too_low(first) or not first.variance * first.filter.particles <= _CLOSE * rows:
+        try_out(options)
+        eligible = [method for method in options if method != _IN_LEGS]
+    best = min(reversed(eligible), key=lambda m: (too_low(trials[m]), trials[m].variance * trials[m].cost))
+    misled = best != options[0] and (too_low(first) or not first.variance < 4)
+    return Plan(
+        best, "in pilot runs, its estimates were the most accurate for the work", tuple(trials.values()), misled
     )
-    # No unbiased filter's mean log estimate exceeds the log-likelihood. So one that is steady but lower than
-    # another's is missing part of the posterior, as a twisted filter does when the path has several modes.
-    floor = max((trial.mean - 3 * trial.error for trial in trials if math.isfinite(trial.variance)), default=-math.inf)
-
-    def rank(index: int) -> tuple[bool, float, int]:
-        trial = trials[index]
-        return trial.mean + trial.variance / 2 + 4 * trial.error < floor, trial.variance, -index
-
-    best = options[min(range(len(options)), key=rank)]
-    return Plan(best, "in pilot runs of about equal cost, its estimates were the most accurate", tuple(trials))

@@ -1,6 +1,7 @@
 """A posterior on the unconstrained scale: what samplers and pilot runs evaluate."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,11 +13,11 @@ from jax.sharding import Mesh
 from ssmppl.data.series import Row
 from ssmppl.filters.base import Filter
 from ssmppl.graph.ir import Graph
-from ssmppl.kernels.streams import Stream
+from ssmppl.kernels.streams import BLOCKS, Stream
 from ssmppl.lowering.parameters import Parameters
 from ssmppl.lowering.system import System
 from ssmppl.plan.panel import natural_score, unit_log_likelihoods
-from ssmppl.runtime import substream
+from ssmppl.runtime import host_seeds, substream
 from ssmppl.scores.base import Score
 
 
@@ -28,6 +29,8 @@ class Target(eqx.Module):
     filter: Filter = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True, default=None)
     """The devices that a panel's units are spread over."""
+    probe: Any = eqx.field(static=True, default=None)
+    """`probe(target, position, seeds)` stands in for `evaluate`, so that the filter is compiled only once."""
 
     @property
     def graph(self) -> Graph:
@@ -37,8 +40,13 @@ class Target(eqx.Module):
     def size(self) -> int:
         return self.parameters.size
 
+    @property
+    def length(self) -> int:
+        """The rows of the series, or of a panel's longest."""
+        return self.rows.number.shape[-1]
+
     def using(self, method: Filter) -> "Target":
-        return dataclasses.replace(self, filter=method)
+        return dataclasses.replace(self, filter=method, probe=self.probe if type(method) is type(self.filter) else None)
 
     def system(self, position: Array) -> System:
         return System.at(self.graph, self.parameters.constrain(position)[0])
@@ -75,6 +83,8 @@ def _evaluate(target: Target, position: Array, seed: Array, number: Array) -> Ar
 
 def evaluate(target: Target, position: np.ndarray, stream: Stream, number: int) -> np.ndarray:
     """The log prior and the log-likelihood, with the random numbers of child `number`."""
+    if target.probe is not None:
+        return target.probe(target, position, host_seeds(stream, number, BLOCKS))
     return np.asarray(
         _evaluate(target, np.asarray(position, jnp.result_type(float)), stream.seed, np.uint32(number)), float
     )

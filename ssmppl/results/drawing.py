@@ -11,7 +11,7 @@ from jax import Array, lax
 from ssmppl.data.series import Row
 from ssmppl.filters.base import Filter
 from ssmppl.graph.ir import Graph
-from ssmppl.kernels.streams import Stream
+from ssmppl.kernels.streams import Stream, spliced
 from ssmppl.lowering.parameters import Params
 from ssmppl.lowering.simulator import Simulated, observe_row, simulate_rows
 from ssmppl.lowering.system import State, System
@@ -45,8 +45,10 @@ def _accepted(method: Filter, system: System, rows: Row, seed: Array | None, str
     A sampler that keeps none gets one of several fresh runs, picked in proportion to its likelihood. That leaves
     an error of order 1 / (runs * particles).
     """
-    if seed is not None or not method.random:
-        return stream if seed is None else Stream(seed)
+    if seed is not None:
+        return spliced(seed, rows.length) if seed.ndim > stream.seed.ndim else Stream(seed)
+    if not method.random:
+        return stream
     runs = lax.map(lambda run: method.log_likelihood(system, rows, stream.child(run)), jnp.arange(_STAND_IN_RUNS))
     return stream.child(jnp.argmax(runs - jnp.log(-jnp.log(stream.uniform(runs.shape)))))
 

@@ -1,8 +1,8 @@
 """Samplers: ways to draw the parameters from their posterior."""
 
 from ssmppl.samplers.gibbs import ParticleGibbs
-from ssmppl.samplers.metropolis import PMALA, PMMH
 from ssmppl.samplers.nuts import NUTS
+from ssmppl.samplers.pmmh import PMALA, PMMH
 from ssmppl.samplers.smc import SMC
 
 __all__ = ["NUTS", "PMALA", "PMMH", "SMC", "ParticleGibbs"]

@@ -47,14 +47,18 @@ def independent_share(record: Record, factor: np.ndarray) -> float:
     squared, local = np.sum(jumps**2, axis=-1), record.stats.local[:, 1:]
     if local.all() or not local.any():
         return 0.3
-    return float(np.clip(squared[~local].mean() / (squared[~local].mean() + squared[local].mean() + 1e-30), 0.05, 0.8))
+    return float(np.clip(squared[~local].mean() / (squared[~local].mean() + squared[local].mean() + 1e-30), 0.05, 0.85))
 
 
-def thinning(positions: np.ndarray, draws: int) -> int:
-    """Iterations for each kept draw, so that a default fit ends with some hundreds of effective draws."""
+def thinning(positions: np.ndarray, draws: int, quick: bool) -> int:
+    """Iterations for each kept draw, so that a default fit ends with some hundreds of effective draws.
+
+    Where iterations are `quick`, a few more of them make most of the draws effective.
+    """
     jumps = np.mean(np.diff(positions, axis=1) ** 2, axis=(0, 1)) / (np.var(positions, axis=(0, 1)) + 1e-300)
     # The autocorrelation time of an AR(1) with these jumps, doubled since real chains have a slower tail.
     # A direct estimate from so short a window is too noisy.
     slowest = 2 * max(4 / max(jumps.min(), 1e-6) - 1, 1.0)
     total = len(positions) * draws
-    return int(np.clip(math.ceil(min(800, total / 5) * slowest / total), 1, _MOST_THINNING))
+    least = min(math.ceil(slowest / 2), 4) if quick else 1
+    return int(np.clip(math.ceil(min(800, total / 5) * slowest / total), least, _MOST_THINNING))

@@ -59,5 +59,9 @@ class Sampler(abc.ABC):
     def needs_starts(self, method: Filter) -> bool:
         return True
 
+    def prepared(self, target: Target) -> Target:
+        """The target, with a probe if the sampler's compiled code can serve the search and the pilot runs too."""
+        return target
+
     @abc.abstractmethod
     def sample(self, job: Job) -> Sampled: ...

@@ -15,6 +15,11 @@ from ssmppl.plan.target import Target
 STRETCH = 128
 
 
+def _typed(tree: Any) -> Any:
+    dtype = jnp.result_type(float)
+    return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree)
+
+
 class Point(NamedTuple):
     """A chain's state. The likelihood and gradient are kept and never estimated again: that is what makes a
     pseudo-marginal chain exact (Andrieu and Roberts, 2009).
@@ -51,10 +56,16 @@ class Tuning(NamedTuple):
     """The share of proposals that are drawn around `center` and not around the chain."""
     temperature: Any = 1.0
     """The power of the likelihood."""
+    correlation: Any = 0.0
+    """The share of the filter's random numbers that a proposal keeps."""
+    screening: Any = 0.0
+    """1 once the picture is good enough to screen proposals by."""
+    mixture: Any = None
+    """A finer picture, for a kernel that draws one."""
 
     def typed(self) -> "Tuning":
         """With one type for every field, so that a new value compiles nothing."""
-        return Tuning(*(np.asarray(field, jnp.result_type(float)) for field in self))
+        return _typed(self)
 
 
 class Stats(NamedTuple):
@@ -88,6 +99,13 @@ class Kernel(abc.ABC):
         """The state at the start of a warm-up window. It may forget what `earlier` had estimated."""
         return Point.at(position)
 
+    def pictured(self, tuning: Tuning, record: "Record | None", noise: float) -> Tuning:
+        """The tuning, with whatever more this kernel learns from a window of draws. None stands for no draws yet."""
+        return tuning
+
+    def screen_in_use(self, tuning: Tuning) -> str | None:
+        return None
+
 
 class Adaptation(NamedTuple):
     """Robbins-Monro adaptation of the log step. A `rate` of 0 freezes it."""
@@ -96,6 +114,12 @@ class Adaptation(NamedTuple):
     rate: Any
     lowest: Any
     highest: Any
+
+    def typed(self) -> "Adaptation":
+        return _typed(self)
+
+
+FROZEN = Adaptation(0.0, 0.0, -np.inf, np.inf)
 
 
 class Record(NamedTuple):

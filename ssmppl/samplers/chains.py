@@ -6,7 +6,6 @@ import time
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ssmppl.checkpoint import Checkpoint
@@ -48,6 +47,14 @@ class Chains:
     checkpoint: Checkpoint
     pace: float = 1.0
     """Iterations in a round. The clock sets this, and no draw depends on it."""
+    history: list[Record] = dataclasses.field(default_factory=list)
+    """The latest windows of warm-up."""
+
+    def recent(self) -> Record:
+        """Their iterations, as one chain."""
+        return jax.tree.map(
+            lambda *parts: np.concatenate([part.reshape(1, -1, *part.shape[2:]) for part in parts], 1), *self.history
+        )
 
     def _advance(
         self, rule: Adaptation, first: int, count: int, thin: int, chain: tuple[Point, Any, Stream]
@@ -66,7 +73,7 @@ class Chains:
     ) -> Record:
         """`count` draws of every chain, shaped (chain, draw, ...). If `interruptible`, Ctrl-C gives those so far."""
         chains = len(self.points)
-        rule = Adaptation(*(np.asarray(field, jnp.result_type(float)) for field in rule))
+        rule = rule.typed()
         streams = [substream(stream, chain) for chain in range(chains)]
         fresh = _Progress(
             0, self.points, [self.tuning.typed().log_step] * chains, Record.blank(self.points[0], chains, count)

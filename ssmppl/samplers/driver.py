@@ -9,16 +9,20 @@ import jax
 import numpy as np
 
 from ssmppl.errors import require_count
+from ssmppl.filters.particle import ParticleFilter
 from ssmppl.kernels.streams import Stream
 from ssmppl.plan.target import Target
 from ssmppl.runtime import substream
 from ssmppl.samplers import adaptation
 from ssmppl.samplers.base import Job, Sampled, Sampler
-from ssmppl.samplers.chain import Adaptation, Kernel, Record, Tuning
+from ssmppl.samplers.chain import FROZEN, Adaptation, Kernel, Record, Tuning
 from ssmppl.samplers.chains import Chains
-from ssmppl.samplers.particle_count import acceptance_ceiling, measure_noise, tune_particles
+from ssmppl.samplers.particle_count import Tuned, acceptance_ceiling, measure_noise, tune_particles
 
-_FROZEN = Adaptation(0.0, 0.0, -math.inf, math.inf)
+
+def _quick(target: Target) -> bool:
+    """Whether a filter run is so short that compiling it is much of the wait."""
+    return isinstance(target.filter, ParticleFilter) and target.filter.particles * target.rows.number.size <= 2e4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,15 +50,18 @@ class MCMC(Sampler):
         """None has it tuned."""
         return 0.0
 
-    def tune_filter(self, target: Target, positions: np.ndarray, stream: Stream) -> tuple[Target, float]:
-        return tune_particles(target, positions, stream)
+    def tune_filter(self, target: Target, positions: np.ndarray, stream: Stream) -> Tuned:
+        return Tuned(*tune_particles(target, positions, stream))
 
     def _begin(self, job: Job) -> Chains:
         positions = np.array([start.position for start in job.starts])
         best = max(job.starts, key=lambda start: start.log_density)
-        target, noise = self.tune_filter(job.target, best.position[None], substream(job.stream, 0))
+        nearby = np.stack([best.position, best.position + best.scales / 2])
+        target, noise, correlation = self.tune_filter(self.prepared(job.target), nearby, substream(job.stream, 0))
+        target = self.prepared(target)
         kernel = self.kernel(target)
         tuning = Tuning(best.position, np.diag(best.scales), math.log(kernel.first_step(target.size)), 0.0)
+        tuning = kernel.pictured(tuning._replace(correlation=correlation), None, noise)
         points = [kernel.begin(target, p, substream(job.stream, 1, i), None) for i, p in enumerate(positions)]
         return Chains(kernel, target, tuning, points, noise, job.checkpoint)
 
@@ -71,18 +78,24 @@ class MCMC(Sampler):
         share = self.independent_share()
         if share is None:
             share = adaptation.independent_share(kept, tuning.factor)
+        chains.history = [*chains.history, kept] if window > 2 else [kept]
         if last:
-            chains.tuning = tuning._replace(independent=share)
+            chains.tuning = kernel.pictured(tuning, chains.recent(), chains.noise)._replace(independent=share)
             return record
 
         center, factor = adaptation.gaussian_fit(kept.position[:, length // 4 * (window < 2) :], tuning.factor)
-        log_step = tuning.log_step if window == len(adaptation.WINDOWS) - 2 else nominal
-        chains.tuning = Tuning(
-            center, factor, log_step, share if self.independent_share() is not None else max(share, 0.3)
+        tuning = tuning._replace(
+            center=center,
+            factor=factor,
+            log_step=tuning.log_step if window == len(adaptation.WINDOWS) - 2 else nominal,
+            independent=share if self.independent_share() is not None else max(share, 0.3),
         )
+        chains.tuning = kernel.pictured(tuning, chains.recent() if window > 1 else None, chains.noise)
         origins = np.where(lost, np.resize(np.flatnonzero(~lost), len(lost)), np.arange(len(lost)))
         if window in (0, 2):
-            chains.target, chains.noise = self.tune_filter(chains.target, kept.position[:4, -1], substream(stream, 1))
+            tuned = self.tune_filter(chains.target, kept.position[:4, -1], substream(stream, 1))
+            chains.target, chains.noise = tuned.target, tuned.noise
+            chains.tuning = chains.tuning._replace(correlation=tuned.correlation)
         chains.points = [
             kernel.begin(chains.target, record.position[origin, -1], substream(stream, 2, chain), chains.points[origin])
             for chain, origin in enumerate(origins)
@@ -98,9 +111,9 @@ class MCMC(Sampler):
             chains = self._begin(job)
             for window, length in enumerate(lengths):
                 record = self._window(chains, window, length, substream(job.stream, 2, window), bar)
-                thin = self.thin or adaptation.thinning(record.position, job.draws)
+                thin = self.thin or adaptation.thinning(record.position, job.draws, _quick(chains.target))
         with job.bar("sampling", job.draws * thin * job.chains) as bar:
-            record = chains.run("sampling", _FROZEN, substream(job.stream, 3), job.draws, thin, bar, interruptible=True)
+            record = chains.run("sampling", FROZEN, substream(job.stream, 3), job.draws, thin, bar, interruptible=True)
         stats = {
             "lp": record.log_prior + record.log_likelihood,
             "data_log_likelihood": record.log_likelihood,
@@ -116,6 +129,8 @@ class MCMC(Sampler):
             "thin": thin,
             "step": float(np.exp(chains.tuning.log_step)),
             "independent": float(chains.tuning.independent),
+            "correlation": float(chains.tuning.correlation),
+            "screen": chains.kernel.screen_in_use(chains.tuning),
             "log_likelihood_sd": math.sqrt(noise),
         }
         return Sampled(record.position, stats, chains.target.filter, tuning, seeds=record.seed)

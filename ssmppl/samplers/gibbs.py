@@ -32,7 +32,7 @@ from ssmppl.samplers.base import Job, Sampled
 from ssmppl.samplers.chain import Point, Stats, Tuning
 from ssmppl.samplers.conditionals import centred_log_density, recentred
 from ssmppl.samplers.driver import MCMC
-from ssmppl.samplers.particle_count import tune_particles
+from ssmppl.samplers.particle_count import Tuned, tune_particles
 from ssmppl.smoothers.conditional import (
     CUTS,
     Reference,
@@ -189,8 +189,8 @@ class ParticleGibbs(MCMC):
         warmup = self.default_warmup(target.size) if self.warmup is None else self.warmup
         return Gibbs(self.steps, self.cuts, int(0.9 * warmup))
 
-    def tune_filter(self, target: Target, positions: np.ndarray, stream: Stream) -> tuple[Target, float]:
-        return target.using(conditional_filter(target.graph, self.filter, self.particles)), 0.0
+    def tune_filter(self, target: Target, positions: np.ndarray, stream: Stream) -> Tuned:
+        return Tuned(target.using(conditional_filter(target.graph, self.filter, self.particles)), 0.0)
 
     def sample(self, job: Job) -> Sampled:
         if job.target.parameters.units:

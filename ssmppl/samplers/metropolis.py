@@ -1,4 +1,4 @@
-"""Particle marginal Metropolis-Hastings and particle MALA."""
+"""The pseudo-marginal Metropolis-Hastings kernel."""
 
 import dataclasses
 import math
@@ -7,25 +7,21 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ssmppl.analyses.gradients import gradient_obstacle
-from ssmppl.errors import MethodError, suggest
-from ssmppl.filters.base import Filter
-from ssmppl.graph.ir import Graph
-from ssmppl.kernels.linalg import product, solve_lower
-from ssmppl.kernels.streams import Stream
+from ssmppl.kernels.linalg import product
+from ssmppl.kernels.streams import Stream, spliced
+from ssmppl.lowering.laplace import laplace
 from ssmppl.plan.target import Target
+from ssmppl.runtime import host_seeds, to_numpy
 from ssmppl.samplers import chain
-from ssmppl.samplers.blocked import Blocked
-from ssmppl.samplers.chain import Point, Stats, Tuning
-from ssmppl.samplers.curvature import Curved, steered
-from ssmppl.samplers.driver import MCMC
-from ssmppl.scores import Kernel
-from ssmppl.scores.base import Score, require_score, score_refusal
+from ssmppl.samplers.chain import FROZEN, Point, Record, Stats, Tuning, run_stretch
+from ssmppl.samplers.curvature import steered
+from ssmppl.samplers.mixture import Mixture, fit_mixture
+from ssmppl.scores.base import Score
 
-_FREEDOM = 6
-"""Of the multivariate t that makes independent proposals."""
+_STRONGEST_SCREEN = 4.0
+"""A bound on the screen's log ratio, so that a wrong picture cannot trap the chain (Banterle et al., 2019)."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,12 +29,20 @@ class Metropolis(chain.Kernel):
     """A mixture of two Metropolis-Hastings kernels, in coordinates whitened by the tuning.
 
     The local one proposes z' = z + step^2 G / 2 + step e, where G is the estimated gradient, or 0 for a
-    random walk. The other proposes from a t distribution around the center. The chain is exact for any G,
-    because the reverse density uses the proposal's own G and nothing is estimated twice.
+    random walk. The other proposes from the tuning's mixture. The chain is exact for any G, because the reverse
+    density uses the proposal's own G and nothing is estimated twice.
+
+    With a `screen`, a proposal must first pass the test under a cheap picture of the posterior, and only then is the
+    filter run. The second test divides the first one's ratio out (Christen and Fox, 2005).
+
+    With `blocks`, each stretch of rows has a seed of its own, and a proposal renews only a share of them. The two
+    estimates that a test compares then err alike (Tran, Kohn, Quiroz and Villani, 2016).
     """
 
     score: Score | None = None
     walk: tuple[str, ...] = ()
+    screen: str | None = None
+    blocks: int = 0
     step_range: ClassVar[float] = 2.0
 
     def first_step(self, size: int) -> float:
@@ -47,104 +51,89 @@ class Metropolis(chain.Kernel):
     def acceptance_goal(self, size: int) -> float:
         return 0.25 + 0.2 / size if self.score is None else 0.55
 
-    def evaluate(self, target: Target, position: Array, stream: Stream) -> Point:
-        if self.score is None:
-            log_prior, gradient = target.log_prior(position), jnp.zeros_like(position)
-            log_likelihood = target.log_likelihood(position, stream)
-        else:
-            log_prior, slope = jax.value_and_grad(target.log_prior)(position)
-            log_likelihood, gradient = target.score(position, stream, self.score)
-            gradient += jnp.where(jnp.isfinite(slope), slope, 0.0)
-            gradient = jnp.where(steered(target, self.walk), gradient, 0.0)
-        log_likelihood = jnp.where(log_prior > -jnp.inf, log_likelihood, -jnp.inf)
-        return Point(position, log_prior, log_likelihood, gradient, jnp.array(False), seed=stream.seed)
+    def pictured(self, tuning: Tuning, record: Record | None, noise: float) -> Tuning:
+        mixture = fit_mixture(tuning.center, tuning.factor, None if record is None else record.position)
+        if record is None or self.screen in (None, "laplace"):
+            return tuning._replace(mixture=mixture, screening=float(record is not None))
+        density = record.log_prior + record.log_likelihood
+        with np.errstate(invalid="ignore"):
+            close = np.var(density - mixture.log_density(record.position, np)) < 0.5 * np.var(density) + noise
+        return tuning._replace(mixture=mixture, screening=float(close or self.screen == "gaussian"))
+
+    def screen_in_use(self, tuning: Tuning) -> str | None:
+        return ("gaussian" if self.screen == "auto" else self.screen) if tuning.screening else None
 
     def begin(self, target: Target, position: Any, stream: Stream, earlier: Point | None) -> Point:
+        point = Point.at(position)
         seed = np.broadcast_to(stream.seed, np.shape(position)[:-1] + stream.seed.shape)
-        return Point.at(position)._replace(seed=seed)
+        return point._replace(
+            seed=host_seeds(stream, 0, self.blocks) if self.blocks else seed,
+            latent=point.log_prior if self.screen == "laplace" else None,
+        )
+
+    def _evaluate(self, target: Target, position: Array, seed: Array) -> tuple[Array, Array]:
+        """The log-likelihood, and the gradient of the log posterior."""
+        stream = spliced(seed, target.rows.length) if self.blocks else Stream(seed)
+        if self.score is None:
+            return target.log_likelihood(position, stream), jnp.zeros_like(position)
+        slope = jax.grad(target.log_prior)(position)
+        log_likelihood, gradient = target.score(position, stream, self.score)
+        gradient += jnp.where(jnp.isfinite(slope), slope, 0.0)
+        return log_likelihood, jnp.where(steered(target, self.walk), gradient, 0.0)
+
+    def _seed(self, tuning: Tuning, point: Point, stream: Stream) -> Array:
+        if not self.blocks:
+            return stream.seed
+        fresh = jax.vmap(lambda block: stream.child(block).seed)(np.arange(self.blocks, dtype=np.uint32))
+        renewed = (stream.uniform((self.blocks,)) >= tuning.correlation) & ~point.pending
+        return jnp.where(renewed.reshape(-1, *[1] * (fresh.ndim - 1)), fresh, point.seed)
 
     def step(self, target: Target, tuning: Tuning, point: Point, stream: Stream) -> tuple[Point, Stats]:
         size, step = len(point.position), jnp.exp(tuning.log_step)
+        mixture = Mixture.single(tuning.center, tuning.factor) if tuning.mixture is None else tuning.mixture
 
-        def drift(at: Point) -> Array:
+        def drift(gradient: Array) -> Array:
             # A cap keeps a wild gradient from throwing every proposal away (Roberts and Tweedie, 1996).
-            full = step * step / 2 * product(tuning.factor.T, at.gradient)
+            full = step * step / 2 * product(tuning.factor.T, gradient)
             return full / jnp.maximum(jnp.linalg.norm(full) / (2 * step * math.sqrt(size + 2)), 1.0)
 
-        def log_t(white: Array) -> Array:
-            return -(_FREEDOM + size) / 2 * jnp.log1p(product(white, white) / _FREEDOM)
+        noise, (kind, first, second) = stream.child(0).normal((size,)), stream.child(1).uniform((3,))
+        local, jump = kind >= tuning.independent, step * noise + (drift(point.gradient) if self.score else 0.0)
+        position = jnp.where(local, point.position + product(tuning.factor, jump), mixture.draw(noise, stream.child(3)))
+        position = jnp.where(point.pending, point.position, position)
+        log_prior, seed = target.log_prior(position), self._seed(tuning, point, stream.child(2))
+        before, after = mixture.log_density(jnp.stack([point.position, position]))
+        log_ratio = jnp.where(local, 0.0, before - after)
 
-        normals, (kind, threshold) = stream.child(0).normal((size + _FREEDOM,)), stream.child(1).uniform((2,))
-        noise, local = normals[:size], kind >= tuning.independent
-        jump, distant = drift(point) + step * noise, noise / jnp.sqrt(jnp.mean(normals[size:] ** 2))
-        position = jnp.where(local, point.position, tuning.center) + product(
-            tuning.factor, jnp.where(local, jump, distant)
-        )
-        proposal = self.evaluate(target, jnp.where(point.pending, point.position, position), stream.child(2))
+        rough, screened = None, jnp.zeros(())
+        if self.screen == "laplace":
+            rough = log_prior + laplace(target.system(position), target.rows).log_likelihood
+            screened = rough - point.latent + log_ratio
+        elif self.screen:
+            screened = after - before + log_ratio
+        screened = tuning.screening * jnp.clip(jnp.nan_to_num(screened), -_STRONGEST_SCREEN, _STRONGEST_SCREEN)
+        passed = point.pending | (first < jnp.exp(screened)) if self.screen else jnp.array(True)
+        if self.screen:
+            skipped = jnp.array(-jnp.inf), point.gradient
+            log_likelihood, gradient = lax.cond(passed, lambda: self._evaluate(target, position, seed), lambda: skipped)
+        else:
+            log_likelihood, gradient = self._evaluate(target, position, seed)
+        log_likelihood = jnp.where(log_prior > -jnp.inf, log_likelihood, -jnp.inf)
 
-        back = (jump + drift(proposal)) / step
-        here = solve_lower(tuning.factor, point.position - tuning.center)
-        log_ratio = jnp.where(local, (product(noise, noise) - product(back, back)) / 2, log_t(here) - log_t(distant))
-        log_ratio += proposal.log_prior - point.log_prior
-        log_ratio += tuning.temperature * (proposal.log_likelihood - point.log_likelihood)
-        acceptance = jnp.where(point.pending, 1.0, jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0.0))))
-        new = jax.tree.map(lambda yes, no: jnp.where(threshold < acceptance, yes, no), proposal, point)
-        return new, Stats(acceptance, local, jnp.array(False), jnp.ones((), jnp.int32))
+        if self.score:
+            back = (jump + drift(gradient)) / step
+            log_ratio += jnp.where(local, (product(noise, noise) - product(back, back)) / 2, 0.0)
+        log_ratio += log_prior - point.log_prior + tuning.temperature * (log_likelihood - point.log_likelihood)
+        acceptance = jnp.where(point.pending, 1.0, jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio - screened, 0.0))))
+        proposal = Point(position, log_prior, log_likelihood, gradient, jnp.array(False), rough, seed)
+        new = jax.tree.map(lambda yes, no: jnp.where(second < acceptance, yes, no), proposal, point)
+        return new, Stats(acceptance, local, jnp.array(False), passed.astype(jnp.int32))
 
-
-@dataclasses.dataclass(frozen=True)
-class PMMH(MCMC):
-    """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010).
-
-    A share `independent` of the proposals comes from a t distribution fitted in warm-up, and the rest are
-    random-walk steps. Left out, the share is tuned; 0 gives the plain random walk.
-    """
-
-    independent: float | None = dataclasses.field(default=None, kw_only=True)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.independent is not None and not 0 <= self.independent <= 1:
-            raise MethodError(f"independent is a share of the proposals, from 0 to 1, not {self.independent}.")
-
-    def kernel(self, target: Target) -> chain.Kernel:
-        return Blocked() if target.parameters.blocks[1].size else Metropolis()
-
-    def independent_share(self) -> float | None:
-        return self.independent
-
-
-@dataclasses.dataclass(frozen=True)
-class PMALA(PMMH):
-    """Particle MALA (Nemeth, Sherlock and Fearnhead, 2016): local steps follow the estimated gradient.
-
-    With `curvature` they are also shaped by the estimated information. The parameters named in `walk` ignore the
-    gradient; left out, those are the ones that are rounded or that move a threshold or a support.
-    """
-
-    independent: float | None = dataclasses.field(default=0.0, kw_only=True)
-    score: Score = dataclasses.field(default=Kernel(), kw_only=True)
-    curvature: bool = dataclasses.field(default=False, kw_only=True)
-    walk: tuple[str, ...] | None = dataclasses.field(default=None, kw_only=True)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_score(self.score)
-        if self.curvature and self.independent != 0:
-            raise MethodError("With curvature every proposal is local, so independent must be 0.")
-        if self.walk is not None:
-            object.__setattr__(self, "walk", (self.walk,) if isinstance(self.walk, str) else tuple(self.walk))
-
-    def refusal(self, graph: Graph, method: Filter) -> str | None:
-        for name in set(self.walk or ()) - graph.params.keys():
-            return f"walk names {name!r}, which is not a parameter. {suggest(name, graph.params)}".rstrip(".")
-        return score_refusal(self.score, graph, method)
-
-    def kernel(self, target: Target) -> chain.Kernel:
-        if reason := self.refusal(target.graph, target.filter):
-            raise MethodError(f"With {target.filter}, {reason}.")
-        walk = self.walk
-        if walk is None:
-            free = target.parameters.free if target.filter.random else ()
-            walk = tuple(name for name in free if gradient_obstacle(target.graph, (name,)))
-        return Curved(self.score, walk) if self.curvature else Metropolis(self.score, walk)
+    def __call__(self, target: Target, position: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+        """The log prior and the log-likelihood, by the chain's own compiled code. `seeds` has one for each block."""
+        point = Point.at(position)
+        point = point._replace(seed=seeds, latent=point.log_prior if self.screen == "laplace" else None)
+        still = self.pictured(Tuning(point.gradient, np.eye(len(position)), 0.0, 0.0), None, 0.0).typed()
+        unused = Stream(to_numpy(seeds[0]))
+        found = run_stretch(self, target, still, FROZEN.typed(), point, unused, np.int32(0), np.int32(1))[0]
+        return np.array([found.log_prior, found.log_likelihood], float)
