@@ -6,6 +6,7 @@ from ssmppl.calls.explaining import explain
 from ssmppl.calls.filtering import filter
 from ssmppl.calls.fitting import fit
 from ssmppl.calls.maximizing import maximize
+from ssmppl.calls.sequences import anneal, targets
 from ssmppl.calls.simulation import prior_predictive, simulate
 from ssmppl.calls.smoothing import smooth
 from ssmppl.errors import DataError, InferenceWarning, MethodError, ModelError
@@ -13,7 +14,7 @@ from ssmppl.files.reading import read_table
 from ssmppl.language.blocks import initial, observation, proposal, transition
 from ssmppl.language.model import model
 from ssmppl.language.networks import network, with_weights
-from ssmppl.language.words import covariate, derived, dt, observe, observed, param, previous, sample, time
+from ssmppl.language.words import collection, covariate, derived, dt, observe, observed, param, previous, sample, time
 from ssmppl.results.files import load
 from ssmppl.results.one_step import compare
 from ssmppl.version import VERSION
@@ -25,6 +26,8 @@ __all__ = [
     "InferenceWarning",
     "MethodError",
     "ModelError",
+    "anneal",
+    "collection",
     "compare",
     "compile",
     "components",
@@ -58,6 +61,7 @@ __all__ = [
     "smc",
     "smooth",
     "smoothers",
+    "targets",
     "time",
     "transition",
     "with_weights",

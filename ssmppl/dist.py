@@ -6,7 +6,10 @@ import numpyro.distributions as _numpyro
 from numpyro.distributions import *  # noqa: F403
 from numpyro.distributions import constraints, transforms  # noqa: F401
 
+from ssmppl.families.arrivals import Arrivals  # noqa: F401
+from ssmppl.families.collections import Collection, Subset  # noqa: F401
 from ssmppl.families.gaussian import Diffuse  # noqa: F401
+from ssmppl.families.regression import GPriorRegression, Regression  # noqa: F401
 
 
 def __getattr__(name: str) -> Any:

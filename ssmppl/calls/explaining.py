@@ -113,7 +113,7 @@ def explain(
         plan = plan_filter(
             problem, None, problem.checked(params, "params", complete=False), substream(stream_of(seed), 2**31)
         )
-        sampler = default_sampler(plan.filter)
+        sampler = default_sampler(plan.filter, any(site.jumps for site in graph.params.values()))
         sections = {
             "Parameters": list(map(_site, graph.params.values())),
             "State": [*_states(graph), *([] if plan.filter.accuracy == "exact" else [str(transition_density(graph))])],

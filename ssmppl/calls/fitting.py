@@ -1,6 +1,7 @@
 """`ssm.fit`."""
 
 import os
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -38,13 +39,13 @@ def start_position(parameters: Parameters, start: Params) -> np.ndarray | None:
     return position
 
 
-def _sampler_and_filter(problem: Problem, method: Any) -> tuple[Sampler, Filter | None]:
+def _sampler_and_filter(problem: Problem, method: Any, jumps: bool) -> tuple[Sampler, Filter | None]:
     """A filter alone stands for the default sampler over that filter."""
     if method is not None and not isinstance(method, Sampler | Filter):
         raise MethodError(f"method must be a sampler such as samplers.PMMH(), or a filter, not {method!r}.")
     asked = method.filter if isinstance(method, Sampler) else method
     first = candidates(problem.graph)[0] if asked is None else require_fit(asked, problem.graph)
-    sampler = method if isinstance(method, Sampler) else default_sampler(first)
+    sampler = method if isinstance(method, Sampler) else default_sampler(first, jumps)
     if (reason := sampler.refusal(problem.graph, first)) is not None:
         raise MethodError(
             f"samplers.{type(sampler).__name__}() does not fit this model: {reason}. "
@@ -81,10 +82,13 @@ def fit(
     with precision(dtype):
         problem, stream = Problem.of(model, data, time, unit), stream_of(seed)
         graph, held = problem.graph, problem.checked(fixed, "fixed", complete=False)
-        parameters = Parameters(graph, held, problem.units)
+        jumps = any(site.jumps for name, site in graph.params.items() if name not in held)
+        sampler, asked = _sampler_and_filter(problem, method, jumps)
+        parameters = Parameters(graph, held, problem.units, jumps and sampler.jumps)
         if not parameters.size:
             raise MethodError("The model has no free parameter to fit. Use ssm.filter or ssm.smooth for its states.")
-        sampler, asked = _sampler_and_filter(problem, method)
+        if jumps and start:
+            raise MethodError("With discrete parameters or collections, a fit starts from the prior. Leave out start=.")
         given = start_position(parameters, problem.checked(start, "start", complete=False))
         first = for_pilot(asked or candidates(graph)[0], graph, problem.series.rows.length)
         require_room(
@@ -95,18 +99,18 @@ def fit(
             }
         )
         settings = {
-            "method": [repr(sampler), repr(asked), getattr(first, "tunable", None)],
+            "method": [re.sub(" at 0x[0-9a-f]+", "", repr(sampler)), repr(asked), getattr(first, "tunable", None)],
             "number of chains or draws": [chains, draws],
             "fixed values or start": [held, given],
             "seed": np.asarray(stream.seed),
         }
         with sharded(problem, chains, shard) as mesh, checkpointed(checkpoint, problem, settings) as progress_file:
-            target, starts = sampler.prepared(problem.target(held, first, mesh)), []
-            if sampler.needs_starts(first):
+            target, starts = sampler.prepared(problem.target(held, first, mesh, jumps)), []
+            if sampler.needs_starts(first) and not jumps:
                 starts = search(problem, target, chains, substream(stream, 0), given)
             plan = plan_filter(problem, asked, held, substream(stream, 1), starts, mesh, target.probe)
             target = sampler.prepared(target.using(for_pilot(plan.filter, graph, target.length)))
-            if plan.misled:
+            if plan.misled and starts:
                 starts = search(problem, target, chains, substream(stream, 3), given)
             sampled = sampler.sample(Job(target, starts, chains, draws, substream(stream, 2), progress, progress_file))
         return posterior_of(problem, parameters, sampler, sampled, seed)

@@ -30,6 +30,7 @@ def plan_filter(
     if len(options) > 1:
         require_room({"the size of the state": filter_size(problem.graph, for_pilot(options[-1], problem.graph))})
     discrete = {n: np.zeros(s.shape, s.value.dtype) for n, s in problem.graph.params.items() if s.family.discrete}
+    discrete |= {n: np.zeros(0) for n, s in problem.graph.params.items() if s.collection is not None}
     target, position = problem.target(problem.checked(discrete, "params", False) | fixed, options[0], mesh), np.zeros(0)
     if len(options) > 1 and target.size:
         try:

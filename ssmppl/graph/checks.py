@@ -15,6 +15,8 @@ def check(graph: Graph, declared: Mapping[str, Declaration]) -> None:
         for site in program.sites:
             if site.kind == "observe" and program is not graph.observation:
                 raise ModelError("ssm.observe belongs in the observation block. Move it there.", site.source)
+            if site.collection is not None and site.shape != site.collection.event_shape:
+                raise ModelError("ssm.collection cannot be inside lax.scan or vmap. Use a Python loop.", site.source)
     if not graph.observed:
         raise ModelError(
             "The observation block observes nothing. Call ssm.observe(name, distribution) in it.",

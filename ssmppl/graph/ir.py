@@ -12,6 +12,7 @@ from typing import Any
 
 from ssmppl.errors import Source
 from ssmppl.families import Family
+from ssmppl.families.collections import Bounded
 
 Shape = tuple[int, ...]
 
@@ -96,6 +97,17 @@ class Site(Node):
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def collection(self) -> Bounded | None:
+        """The prior without its arrays, if the site is a collection."""
+        template = getattr(self.family, "template", None)
+        return template if isinstance(template, Bounded) else None
+
+    @property
+    def jumps(self) -> bool:
+        """The site has no continuous scale: it is discrete, or a collection."""
+        return self.family.discrete or self.collection is not None
 
     def __str__(self) -> str:
         return f"{self.name!r} ({self.family.name}, {self.source})"

@@ -1,6 +1,6 @@
 """The words that name a model's unknowns and read its data."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from numpyro.distributions import Bernoulli, Distribution, constraints
 
 from ssmppl.errors import DataError, ModelError, suggest
 from ssmppl.families import describe
+from ssmppl.families.collections import Bounded, keys_of
 from ssmppl.families.gaussian import Diffuse
 from ssmppl.families.generic import generic, holds_tracer
 from ssmppl.language.extension import Mark, caller, emit
@@ -65,9 +66,13 @@ def _site(word: str, name: str, distribution: Any, kind: str | None = None) -> A
         )
     if isinstance(distribution, Diffuse) and (word != "sample" or active(word).block != "initial"):
         raise ModelError("dist.Diffuse can only be sampled in the initial block.", caller())
+    if isinstance(distribution, Bounded) != (word == "collection"):
+        raise ModelError(
+            "ssm.collection takes dist.Collection, dist.Subset or dist.Arrivals, and no other word does.", caller()
+        )
     _check_constants(name, distribution)
     label = type(distribution).__name__
-    family, args = generic(distribution, label) if word == "param" else describe(distribution)
+    family, args = generic(distribution, label) if word in ("param", "collection") else describe(distribution)
     support = None if holds_tracer(distribution.support) else distribution.support
     dtype = jnp.result_type(int if family.discrete else float)
     return emit(Mark(kind or word, name, tuple(distribution.shape()), dtype, caller(), family, support), *args)
@@ -97,6 +102,29 @@ def param(name: str, prior: Distribution, *, per_unit: bool = False, changes: An
     if changes is not None:
         return _changing(name, prior, changes)
     return _site("param", name, prior, "unit param" if per_unit else "param")
+
+
+class Items(NamedTuple):
+    """A collection as the model sees it, with a slot for each item that it could hold."""
+
+    values: Array
+    """In rising order of their first coordinate. Empty slots come last, and hold a harmless value."""
+    present: Array
+    size: Array
+
+
+def collection(name: str, prior: Bounded) -> Items:
+    """A static unknown that is a collection of items, whose number is unknown too.
+
+    In `params`, `fixed` and draws, it is an array with NaN in the empty slots. Draws also have `name`.size.
+    """
+    if active("collection").block is not None:
+        raise ModelError(f"ssm.collection({name!r}) is inside a block. Move it to the model's body.", caller())
+    value = _site("collection", name, prior, "param")
+    present = ~jnp.isnan(keys_of(value))
+    return Items(
+        prior.filled(value).astype(int if prior.whole else float), present, derived(f"{name}.size", present.sum())
+    )
 
 
 def sample(name: str, distribution: Distribution) -> Array:

@@ -47,6 +47,9 @@ def checked(
             array = jnp.asarray(value) if traced else np.asarray(value, float)
         except (TypeError, ValueError):
             raise DataError(f"{argument}[{name!r}] is {value!r}, which is not a number or an array.") from None
+        if site.collection is not None and not traced:
+            result[name] = _slotted(site, np.asarray(array), f"{argument}[{name!r}]")
+            continue
         shape = (units, *site.shape) if units and site.kind == "unit param" else site.shape
         if array.shape not in (shape, site.shape):
             raise DataError(f"{argument}[{name!r}] has shape {array.shape}, but {site} has shape {shape}.")
@@ -56,6 +59,25 @@ def checked(
             raise DataError(f"{argument}[{name!r}] is {value}, but it must be {kind}.")
         result[name] = array.astype(site.value.dtype)
     return result
+
+
+def _slotted(site: Site, items: np.ndarray, label: str) -> np.ndarray:
+    """A list of items, in any order and with or without empty slots, as a collection's value."""
+    capacity, *shape = site.shape
+    items = items if items.size else items.reshape(0, *shape)
+    if list(items.shape[1:]) != shape or not items.ndim:
+        raise DataError(f"{label} has shape {items.shape}, but {site} takes a list of items of shape {tuple(shape)}.")
+    flat = items.reshape(len(items), math.prod(shape))
+    flat = flat[~np.isnan(flat).all(1)]
+    if len(flat) > capacity:
+        raise DataError(f"{label} has {len(flat)} items, but {site} has a capacity of {capacity}.")
+    if not np.isfinite(flat).all():
+        raise DataError(f"{label} has an item that is not finite.")
+    population = getattr(site.collection, "population", None)
+    if population and len(np.intersect1d(flat, np.arange(population))) < len(flat):
+        raise DataError(f"{label} must hold distinct whole numbers from 0 to {population - 1}.")
+    flat = np.pad(flat[np.argsort(flat[:, 0])], ((0, capacity - len(flat)), (0, 0)), constant_values=np.nan)
+    return flat.reshape(site.shape).astype(site.value.dtype)
 
 
 def _apply(site: Site, function: Any, args: Args, *values: Any) -> Any:
@@ -72,7 +94,7 @@ def _unconstrained_shapes(graph: Graph) -> dict[str, tuple[int, ...]]:
         structs = [jax.ShapeDtypeStruct(var.shape, var.dtype) for var in (*site.inputs, site.value)]
         return site.loops + jax.eval_shape(inverse, tuple(structs[:-1]), structs[-1]).shape
 
-    return {name: shape(site) for name, site in graph.params.items() if not site.family.discrete}
+    return {name: site.shape if site.jumps else shape(site) for name, site in graph.params.items()}
 
 
 @per_graph
@@ -98,13 +120,16 @@ class Parameters(eqx.Module):
     graph: Graph = eqx.field(static=True)
     fixed: Params
     units: int | None = eqx.field(static=True, default=None)
+    jumps: bool = eqx.field(static=True, default=False)
+    """Discrete parameters and collections may be free. They lie in the vector as they are."""
 
     def __check_init__(self) -> None:
         for name in self.free:
-            if self.graph.params[name].family.discrete:
+            if (site := self.graph.params[name]).jumps and not self.jumps:
                 raise MethodError(
-                    f"The parameter {self.graph.params[name]} is discrete, and the samplers move on a "
-                    "continuous scale. Give it a value in fixed=, or draw it in the initial block as part of the state."
+                    f"The parameter {site} is {'discrete' if site.family.discrete else 'a collection'}, and this "
+                    "method moves on a continuous scale. Give it a value in fixed=, or use samplers.SMC(), "
+                    "samplers.ReversibleJump() or ssm.anneal."
                 )
 
     @property
@@ -161,7 +186,10 @@ class Parameters(eqx.Module):
             return value, jnp.sum(transform.log_abs_det_jacobian(unconstrained, value))
 
         def visit(site: Site, args: Args, feed: Array) -> tuple[Array, Any]:
-            value, jacobian = (feed, 0.0) if site.name in self.fixed else _apply(site, forward, args, feed)
+            if site.name in self.fixed or site.jumps:
+                value, jacobian = jnp.asarray(feed).astype(site.value.dtype), 0.0
+            else:
+                value, jacobian = _apply(site, forward, args, feed)
             if not self._counts_in_prior(site.name):
                 return value, (value, jnp.zeros(()))
             log_density = jnp.where(site.family.valid(args), site.family.log_density(args, value), -jnp.inf)
@@ -182,12 +210,33 @@ class Parameters(eqx.Module):
 
     def unconstrain(self, params: Params) -> Array:
         def visit(site: Site, args: Args, value: Array) -> tuple[Array, Any]:
-            if site.name in self.fixed:
-                return value, None
+            if site.name in self.fixed or site.jumps:
+                return value, value
             return value, _apply(site, lambda prior, x: biject_to(prior.support).inv(x), args, value)
 
         found = self._over_units(lambda own, _: run(self.graph.setup, {}, (), visit, own)[1], params | self.fixed)
         return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(found[name]) for name in self.free)])
+
+    def split(self, position: Array) -> Params:
+        """The vector by name, with whole numbers for what is discrete."""
+        parts = {name: position[where].reshape(self._shape(name)) for name, where in self.slices.items()}
+        return {n: x.astype(int) if self.graph.params[n].family.discrete else x for n, x in parts.items()}
+
+    def joined(self, parts: Params) -> Array:
+        return jnp.concatenate([jnp.ravel(parts[name]).astype(float) for name in self.free])
+
+    def prior(self, name: str, params: Params) -> Any:
+        """The distribution of a shared parameter that is in no loop, given the others."""
+        own = {n: value[0] if self.per_unit(n) else value for n, value in params.items()}
+        args = run(self.graph.setup, {}, (), lambda site, args, value: (value, args), own)[1][name]
+        return _apply(self.graph.params[name], lambda prior: prior, args)
+
+    def natural_log_prior(self, params: Params) -> Array:
+        """The density of the parameters on their own scale, with no Jacobian."""
+        found = self._over_units(
+            lambda own, _: draw_prior(self.graph, own, Stream(jnp.zeros(2, jnp.uint32)))[1], params
+        )
+        return sum((jnp.sum(found[name]) for name in (*self.free, *self.conditioned)), jnp.zeros(()))
 
     def derived(self, params: Params) -> Params:
         return self._over_units(lambda own, _: System.at(self.graph, own).derived, params)

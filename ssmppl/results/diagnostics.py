@@ -30,6 +30,11 @@ def _row(values: np.ndarray, probability: float) -> dict[str, float]:
     return {key: float(value) for key, value in row.items()}
 
 
+def fixed_size(draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Without the collections, whose slots mean nothing one by one. Their sizes stay."""
+    return {name: values for name, values in draws.items() if f"{name}.size" not in draws}
+
+
 def summarise(
     draws: Mapping[str, np.ndarray], probability: float = 0.9, labels: Mapping[str, list[Any]] | None = None
 ) -> pd.DataFrame:
@@ -42,7 +47,7 @@ def summarise(
         element_label(name, (labels[name][index[0]], *index[1:]) if name in labels else index): _row(
             np.asarray(values[(..., *index)], float), probability
         )
-        for name, values in draws.items()
+        for name, values in fixed_size(draws).items()
         for index in np.ndindex(values.shape[2:])
     }
     return pd.DataFrame.from_dict(rows, orient="index")

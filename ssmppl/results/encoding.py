@@ -7,16 +7,47 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssmppl import filters, samplers, scores
-from ssmppl.errors import DataError
+from ssmppl import filters, samplers, scores, smc
+from ssmppl.errors import DataError, MethodError
 from ssmppl.filters.particle import Default
 
 _CLASSES = {
-    f"{m.__name__.split('.')[-1]}.{name}": getattr(m, name) for m in (filters, samplers, scores) for name in m.__all__
+    f"{m.__name__.split('.')[-1]}.{name}": getattr(m, name)
+    for m in (filters, samplers, scores, smc)
+    for name in m.__all__
 }
 
 
+@dataclasses.dataclass(frozen=True)
+class Unsaved(smc.Kernel):
+    """Stands for a move that held the user's own code."""
+
+    description: str
+
+    def step(self, stage: smc.Stage, particle: smc.Particle, chance: smc.Chance) -> Any:
+        raise MethodError(f"A file holds no code, so {self.description} was not saved. Call ssm.fit again.")
+
+
+def _ours_throughout(move: Any) -> bool:
+    if isinstance(move, tuple):
+        return all(map(_ours_throughout, move))
+    if type(move) in _CLASSES.values():
+        return all(_ours_throughout(value) for _, value in _set_fields(move))
+    return isinstance(move, bool | int | float | str | np.generic | None)
+
+
+def _set_fields(move: Any) -> list[tuple[str, Any]]:
+    fields = dataclasses.fields(move)
+    return [(f.name, getattr(move, f.name)) for f in fields if getattr(move, f.name) is not f.default]
+
+
 def encode_method(method: Any) -> Any:
+    if isinstance(method, tuple):
+        return [encode_method(part) for part in method]
+    if isinstance(method, smc.Move | smc.Proposal):
+        if not _ours_throughout(method):
+            return {"unsaved": getattr(method, "description", type(method).__name__)}
+        return {"method": f"smc.{type(method).__name__}"} | {k: encode_method(v) for k, v in _set_fields(method)}
     if isinstance(method, Default):
         return {"tuned": int(method)}
     if not dataclasses.is_dataclass(method):
@@ -34,7 +65,9 @@ def encode_method(method: Any) -> Any:
 
 def decode_method(record: Any) -> Any:
     if not isinstance(record, dict):
-        return tuple(record) if isinstance(record, list) else record
+        return tuple(map(decode_method, record)) if isinstance(record, list) else record
+    if "unsaved" in record:
+        return Unsaved(record["unsaved"])
     if "tuned" in record:
         return Default(record["tuned"])
     return _CLASSES[record["method"]](**{key: decode_method(value) for key, value in record.items() if key != "method"})

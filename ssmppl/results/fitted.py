@@ -11,6 +11,7 @@ import pandas as pd
 from ssmppl.checkpoint import Checkpoint
 from ssmppl.data.table import Table
 from ssmppl.errors import DataError, warn
+from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters
 from ssmppl.plan.search import Start
@@ -22,6 +23,8 @@ from ssmppl.results.tree import Inputs
 from ssmppl.runtime import as_key, precision, stream_of, to_numpy
 from ssmppl.samplers.base import Job, Sampled, Sampler
 
+_MOST_FULL = 0.005
+
 
 def _unit_seeds(seeds: np.ndarray | None, units: int | None) -> np.ndarray | None:
     """One seed for each unit, where the sampler kept one for the whole panel."""
@@ -31,22 +34,45 @@ def _unit_seeds(seeds: np.ndarray | None, units: int | None) -> np.ndarray | Non
     return np.array(jax.vmap(jax.vmap(lambda seed: children(seed, jnp.arange(units))))(seeds))
 
 
+def _overflows(graph: Graph, sizes: dict[str, np.ndarray]) -> list[str]:
+    found = []
+    for name, size in sizes.items():
+        prior: Any = graph.params[name].collection
+        if prior.may_overflow and (share := np.mean(size == prior.capacity)) > _MOST_FULL:
+            found.append(
+                f"The collection {name!r} is full in {share:.1%} of the draws, so its capacity of {prior.capacity} "
+                "cuts off the posterior. Raise the capacity."
+            )
+    return found
+
+
 def posterior_of(problem: Problem, parameters: Parameters, sampler: Sampler, sampled: Sampled, seed: Any) -> Posterior:
     """Gather a run's results, and warn of what is wrong with them."""
     found = to_numpy(natural_draws(parameters, sampled.positions))
     draws = {name: found[name] for name in (*parameters.free, *(r.name for r in problem.graph.setup.reports))}
     inputs = Inputs.of(problem, np.array(jax.random.key_data(as_key(seed))).tolist())
-    free = {name: draws[name] for name in parameters.free}
+    sizes = {name: draws[f"{name}.size"] for name in parameters.free if problem.graph.params[name].collection}
+    free = {name: draws[name] for name in parameters.free} | {f"{name}.size": size for name, size in sizes.items()}
     table = diagnostics.summarise(free, labels=dict.fromkeys(inputs.per_unit, inputs.units))
     complaints = diagnostics.complaints(
         table, sampled.stats, sampled.tuning, getattr(sampled.filter, "particles", None)
     )
+    complaints += _overflows(problem.graph, sizes)
     for complaint in complaints:
         warn(complaint)
     seeds = _unit_seeds(sampled.seeds if sampled.filter.random else None, problem.units)
     method = (sampler, sampled.filter, parameters.fixed)
     return Posterior(
-        draws, sampled.stats, sampled.tuning, *method, tuple(complaints), sampled.log_evidence, inputs, seeds, problem
+        draws,
+        sampled.stats,
+        sampled.tuning,
+        *method,
+        tuple(complaints),
+        sampled.log_evidence,
+        inputs,
+        seeds,
+        problem,
+        sampled.state,
     )
 
 
@@ -62,15 +88,21 @@ def _extended(problem: Problem, data: Any) -> Problem:
     return Problem.of(problem.model, Table.stack([old, fresh]), problem.time, problem.unit)
 
 
+def _starts_from(earlier: Posterior, parameters: Parameters) -> list[Start]:
+    free = {name: earlier.draws[name] for name in parameters.free}
+    positions = np.array(jax.jit(jax.vmap(jax.vmap(parameters.unconstrain)))(free), float)
+    scales = np.maximum(positions.std((0, 1)), 1e-6)
+    return [Start(own[-1], lp[-1], scales) for own, lp in zip(positions, earlier.stats["lp"], strict=True)]
+
+
 def refit(earlier: Posterior, data: Any, seed: Any, progress: bool | None) -> Posterior:
     with precision(earlier.problem.dtype):
         problem, (chains, count) = _extended(earlier.problem, data), earlier.stats["lp"].shape
-        parameters = Parameters(problem.graph, earlier.fixed, problem.units)
-        free = {name: earlier.draws[name] for name in parameters.free}
-        positions = np.array(jax.jit(jax.vmap(jax.vmap(parameters.unconstrain)))(free), float)
-        scales = np.maximum(positions.std((0, 1)), 1e-6)
-        starts = [Start(positions[chain, -1], earlier.stats["lp"][chain, -1], scales) for chain in range(chains)]
+        jumps = any(site.jumps for name, site in problem.graph.params.items() if name not in earlier.fixed)
+        parameters = Parameters(problem.graph, earlier.fixed, problem.units, jumps)
+        starts = [] if jumps or earlier._state else _starts_from(earlier, parameters)
         with sharded(problem, chains, None) as mesh:
-            target = problem.target(earlier.fixed, earlier.filter, mesh)
-            sampled = earlier.method.sample(Job(target, starts, chains, count, stream_of(seed), progress, Checkpoint()))
+            target = problem.target(earlier.fixed, earlier.filter, mesh, jumps)
+            job = Job(target, starts, chains, count, stream_of(seed), progress, Checkpoint(), earlier._state)
+            sampled = earlier.method.sample(job)
         return posterior_of(problem, parameters, earlier.method, sampled, seed)

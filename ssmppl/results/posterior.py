@@ -53,6 +53,7 @@ class Posterior:
     inputs: Inputs
     _seeds: np.ndarray | None
     _problem: Problem | None
+    _state: Any = None
 
     @property
     def log_evidence(self) -> float | None:
@@ -80,7 +81,7 @@ class Posterior:
         for name in names or ():
             if name not in self.draws:
                 raise DataError(f"There are no draws of {name!r}. {suggest(name, self.draws)}")
-        return plots.traces({name: self.draws[name] for name in names or self.draws})
+        return plots.traces({name: self.draws[name] for name in names or diagnostics.fixed_size(self.draws)})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `ssm.load` and ArviZ open. It holds the data but not the model."""
@@ -89,7 +90,11 @@ class Posterior:
         save_posterior(self, path)
 
     def update(self, data: Any, *, seed: Any = 0, progress: bool | None = None) -> "Posterior":
-        """The posterior given these further rows too. It samples afresh over all rows, starting from this one."""
+        """The posterior given these further rows too. It samples afresh over all rows, starting from this one.
+
+        A sampler that takes a row at a time, such as `samplers.SMC2`, only goes on with the new rows, unless the
+        posterior was loaded from a file.
+        """
         from ssmppl.results.fitted import refit  # that module builds this class
 
         return refit(self, data, seed, progress)

@@ -96,9 +96,9 @@ class Problem:
     def checked(self, values: Any, argument: str, complete: bool = True) -> Params:
         return checked(self.graph, values, argument, complete, self.units)
 
-    def target(self, fixed: Params, method: Filter, mesh: Mesh | None = None) -> Target:
+    def target(self, fixed: Params, method: Filter, mesh: Mesh | None = None, jumps: bool = False) -> Target:
         rows = jax.device_put(self.rows) if mesh is None else shard_rows(self.rows, mesh)
-        return Target(Parameters(self.graph, fixed, self.units), rows, method, mesh)
+        return Target(Parameters(self.graph, fixed, self.units, jumps), rows, method, mesh)
 
     def position_of(self, label: Any) -> int:
         if not self.members:

@@ -30,7 +30,9 @@ from ssmppl.samplers.base import Sampler
 from ssmppl.version import VERSION
 
 
-def default_sampler(method: Filter) -> Sampler:
+def default_sampler(method: Filter, jumps: bool = False) -> Sampler:
+    if jumps:
+        return samplers.SMC()
     return samplers.PMMH() if method.random else samplers.NUTS()
 
 

@@ -3,6 +3,22 @@
 from ssmppl.samplers.gibbs import ParticleGibbs
 from ssmppl.samplers.nuts import NUTS
 from ssmppl.samplers.pmmh import PMALA, PMMH
-from ssmppl.samplers.smc import SMC
+from ssmppl.samplers.reversible import ReversibleJump
+from ssmppl.samplers.sequential import IBIS, SMC2, TDSMC, ResampleMove
+from ssmppl.samplers.smc import AIS, PMC, SMC, WasteFree
 
-__all__ = ["NUTS", "PMALA", "PMMH", "SMC", "ParticleGibbs"]
+__all__ = [
+    "AIS",
+    "IBIS",
+    "NUTS",
+    "PMALA",
+    "PMC",
+    "PMMH",
+    "SMC",
+    "SMC2",
+    "TDSMC",
+    "ParticleGibbs",
+    "ResampleMove",
+    "ReversibleJump",
+    "WasteFree",
+]

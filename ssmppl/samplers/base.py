@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -25,6 +25,8 @@ class Job(NamedTuple):
     stream: Stream
     progress: bool | None
     checkpoint: Checkpoint
+    earlier: Any = None
+    """The `state` that the sampler reached on the first of these rows."""
 
     def bar(self, label: str, total: float, **options: Any) -> tqdm:
         """With `progress=None`, a bar shows on a terminal or in a notebook and stays out of logs."""
@@ -45,12 +47,16 @@ class Sampled(NamedTuple):
     """One estimate for each chain."""
     seeds: np.ndarray | None = None
     """Of the filter run behind each draw, where the sampler keeps one."""
+    state: Any = None
+    """What the sampler needs in order to go on with later rows, if it can."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Sampler(abc.ABC):
     filter: Filter | None = None
     """None lets the compiler choose. A particle count that is left out is tuned."""
+    jumps: ClassVar[bool] = False
+    """It can move discrete parameters and collections."""
 
     def refusal(self, graph: Graph, method: Filter) -> str | None:
         """Why the sampler cannot work with this model and filter, or None if it can."""

@@ -4,6 +4,8 @@ from ssmppl.smc.candidates import Candidates, Gibbs, Grid, NearOptimal
 from ssmppl.smc.chance import Chance
 from ssmppl.smc.combined import Cycle, Mixture, OneOf
 from ssmppl.smc.enumeration import check
+from ssmppl.smc.hops import Hop
+from ssmppl.smc.jumps import Adjust, BirthDeath, Replace, Shift, SplitMerge
 from ssmppl.smc.loop import Population, Settings
 from ssmppl.smc.moves import Kernel, Metropolis, Move, Proposal, Proposed, Stage, Stay, Trial, Weighted
 from ssmppl.smc.proposals import Gaussian, Importance, Marginal, Redraw, Transition
@@ -13,6 +15,8 @@ from ssmppl.smc.sequence import Particle, Sequence
 
 __all__ = [
     "Adaptive",
+    "Adjust",
+    "BirthDeath",
     "Candidates",
     "Chance",
     "Counting",
@@ -20,6 +24,7 @@ __all__ = [
     "Gaussian",
     "Gibbs",
     "Grid",
+    "Hop",
     "Importance",
     "Kernel",
     "Levels",
@@ -34,10 +39,13 @@ __all__ = [
     "Proposal",
     "Proposed",
     "Redraw",
+    "Replace",
     "Run",
     "Schedule",
     "Sequence",
     "Settings",
+    "Shift",
+    "SplitMerge",
     "Stage",
     "Stay",
     "Transition",

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ssmppl.families import describe
+from ssmppl.families.table import draw_from
 from ssmppl.kernels.streams import Stream
 
 
@@ -46,17 +46,8 @@ class Chance:
         return self.stream().uniform() < chance
 
     def sample(self, distribution: Any) -> Array:
-        family, args = describe(distribution)
-        stream = self.stream()
-        normals = stream.child(0).normal(tuple(distribution.shape())) if family.uses_normals else None
-        return jnp.asarray(family.draw(args, normals, stream.child(1))).astype(int if family.discrete else float)
+        return draw_from(distribution, self.stream())
 
     def when(self, active: Array) -> "Chance":
         """For one of several alternatives that are all computed, and whose result counts only if it is `active`."""
         return self
-
-
-def log_density(distribution: Any, value: Array) -> Array:
-    """Of a whole value; -inf outside the support or if the arguments are invalid."""
-    family, args = describe(distribution)
-    return jnp.sum(jnp.where(family.valid(args), family.log_density(args, value), -jnp.inf))

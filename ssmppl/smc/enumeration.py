@@ -12,9 +12,10 @@ from jax import Array
 from scipy.special import logsumexp
 
 from ssmppl.errors import MethodError
+from ssmppl.families.table import log_density_of
 from ssmppl.kernels.streams import Stream
 from ssmppl.runtime import precision, stream_of, to_numpy
-from ssmppl.smc.chance import Chance, log_chances, log_density
+from ssmppl.smc.chance import Chance, log_chances
 from ssmppl.smc.moves import Move, Stage, possible, require, require_exact
 from ssmppl.smc.sequence import Particle, Sequence
 
@@ -57,7 +58,7 @@ class _Scripted(Chance):
             raise MethodError(_CONTINUOUS.format(f"from {type(distribution).__name__} of shape {distribution.shape()}"))
         with jax.ensure_compile_time_eval():
             options = distribution.enumerate_support().astype(int)
-        return options[self.choice(jax.vmap(lambda option: log_density(distribution, option))(options))]
+        return options[self.choice(jax.vmap(lambda option: log_density_of(distribution, option))(options))]
 
     def when(self, active: Array) -> Chance:
         return _Scripted(self._stream, self.script, self.notes, self.active & active)
@@ -85,7 +86,7 @@ class Carried:
 
 def _keys(values: Any) -> list[bytes]:
     columns = [np.reshape(leaf, (len(leaf), -1)).astype(float) for leaf in jax.tree.leaves(values)]
-    return [row.tobytes() for row in np.round(np.concatenate(columns, axis=1), 9) + 0.0]
+    return [row.tobytes() for row in np.nan_to_num(np.round(np.concatenate(columns, axis=1), 9), nan=np.pi) + 0.0]
 
 
 def _outcomes(move: Move, stage: Stage, particles: Particle, starts: np.ndarray, stream: Stream) -> tuple[Any, ...]:

@@ -13,8 +13,9 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logsumexp
 
 from ssmppl.errors import MethodError
+from ssmppl.families.table import log_density_of
 from ssmppl.filters.loop import weighted_mean
-from ssmppl.smc.chance import Chance, log_density
+from ssmppl.smc.chance import Chance
 from ssmppl.smc.moves import Move, Proposal, Proposed, Proposing, Stage, Trial, part, possible, require, with_part
 from ssmppl.smc.sequence import Particle
 
@@ -58,7 +59,7 @@ class Redraw(Transition):
         return with_part(value, self.name, new.astype(old.dtype))
 
     def log_density(self, stage: Stage, start: Any, end: Any) -> Array:
-        return log_density(self.distribution(start), part(end, self.name))
+        return log_density_of(self.distribution(start), part(end, self.name))
 
     def moves_all(self, stage: Stage, value: Any) -> bool:
         return self.name is None or len(value) == 1

@@ -94,9 +94,9 @@ class Loop:
         population = to_numpy(first_population(self.settings, self.sequence, self.schedule.first, stream))
         return Progress(population, self._alone(population))
 
-    def stretch(self, progress: Progress, stream: Stream) -> Progress:
+    def onward(self, old: Population, stream: Stream) -> tuple[Population, History]:
         """Some more stages. After the last level, one more stage at that level."""
-        old, fixed = progress.population, (self.sequence, self.schedule)
+        fixed = (self.sequence, self.schedule)
         if self.shared is None:
             new, history = to_numpy(_stretch(self.settings, self.observer, *fixed, old, stream.seed))
             history = jax.tree.map(lambda kept: kept[: new.stage - old.stage], history)
@@ -105,6 +105,10 @@ class Loop:
             history = self._alone(new)
         if new.stage > _MOST_STAGES:
             raise MethodError(f"After {new.stage} stages the level is only {new.level}. Lower keep, or the last level.")
+        return new, history
+
+    def stretch(self, progress: Progress, stream: Stream) -> Progress:
+        new, history = self.onward(progress.population, stream)
         return Progress(new, jax.tree.map(lambda *parts: np.concatenate(parts), progress.history, history))
 
     def finish(self, stream: Stream) -> Progress:
@@ -147,8 +151,12 @@ def run(
     *,
     seed: Any = 0,
     dtype: Any = "float64",
+    quiet: bool = False,
 ) -> Run:
-    """Carry particles through the targets of a sequence. What `observer` returns is in `.history.observed`."""
+    """Carry particles through the targets of a sequence. What `observer` returns is in `.history.observed`.
+
+    Unless it is `quiet`, a run warns if its particles all die or its kernel stalls.
+    """
     require(Sequence, sequence, "sequence")
     require(Schedule, schedule, "schedule")
     require(Settings, settings, "settings")
@@ -157,9 +165,9 @@ def run(
         like = first_population.eval_shape(settings, sequence, schedule.first, stream)
         require_room({"the sampler's particles": 3.0 * sum(leaf.size for leaf in jax.tree.leaves(like))})
         last, history = Loop(settings, sequence, schedule, observer).finish(stream)
-    if last.log_evidence == -np.inf:
+    if last.log_evidence == -np.inf and not quiet:
         warn(f"Every particle was impossible at the level {last.level:g}. Raise the particles or take smaller steps.")
-    elif last.stalled:
+    elif last.stalled and not quiet:
         warn("The particles hardly moved at some level. Give the kernel more steps, or use another.")
     path = float(last.log_path_evidence) if sequence.differentiable else None
     return Run(last.particles.value, np.exp(last.log_weights), float(last.log_evidence), path, history, last)

@@ -1,0 +1,1 @@
+"""Peters (2005): SMC samplers and trans-dimensional SMC."""

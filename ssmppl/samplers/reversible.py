@@ -1,0 +1,107 @@
+"""Reversible jump MCMC (Green, 1995): the kernels of `ssmppl.smc` in the MCMC driver."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ssmppl import smc
+from ssmppl.errors import MethodError
+from ssmppl.filters.base import Filter
+from ssmppl.kernels.streams import Stream
+from ssmppl.plan.target import Target
+from ssmppl.runtime import host_generator, substream
+from ssmppl.samplers import chain
+from ssmppl.samplers.base import Job
+from ssmppl.samplers.chain import FROZEN, Point, Record, Stats, Tuning
+from ssmppl.samplers.chains import Chains
+from ssmppl.samplers.driver import MCMC
+from ssmppl.samplers.population import draws_of, tuned_filter
+from ssmppl.smc.moves import require
+from ssmppl.smc.posteriors import Scores, Tempered
+from ssmppl.smc.running import Loop
+
+_PILOT_PARTICLES = 256
+
+
+@dataclasses.dataclass(frozen=True)
+class Jumping(chain.Kernel):
+    """A point's `latent` holds the kernel's own tuning, and how many steps it has taken."""
+
+    kernel: smc.Kernel
+    step_range: ClassVar[float] = 0.0
+
+    def first_step(self, size: int) -> float:
+        return 1.0
+
+    def acceptance_goal(self, size: int) -> float:
+        return 0.0
+
+    def step(self, target: Target, tuning: Tuning, point: Point, stream: Stream) -> tuple[Point, Stats]:
+        sequence, one, (own, turn) = Tempered(target), jnp.ones((), float), point.latent
+        old = smc.Particle(
+            target.parameters.split(point.position), Scores(point.log_prior, point.log_likelihood, point.seed)
+        )
+        new, trial = self.kernel.step(smc.Stage(sequence, one, one, turn, one, own), old, smc.Chance(stream))
+        point = point._replace(
+            position=sequence.position(new.value),
+            log_prior=new.memo.log_prior,
+            log_likelihood=new.memo.log_likelihood,
+            seed=new.memo.seed,
+            latent=(own, turn + 1),
+        )
+        return point, Stats(trial.acceptance, jnp.array(False), jnp.array(False), jnp.ones((), jnp.int32))
+
+
+@dataclasses.dataclass(frozen=True)
+class ReversibleJump(MCMC):
+    """For models with collections or discrete parameters. `move` is an `smc.Kernel`, chosen if it is left out.
+
+    A small tempered SMC run gives the chains their starts, and the kernel its scales, which then stay fixed.
+    """
+
+    thin: int = dataclasses.field(default=20, kw_only=True)
+    move: smc.Kernel | None = dataclasses.field(default=None, kw_only=True)
+    jumps: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.thin is None:
+            raise MethodError("samplers.ReversibleJump() cannot choose thin. Give it a number.")
+        if self.move is not None:
+            require(smc.Kernel, self.move, "move")
+
+    def needs_starts(self, method: Filter) -> bool:
+        return False
+
+    def default_warmup(self, size: int) -> int:
+        return 5000
+
+    def kernel(self, target: Target) -> Jumping:
+        return Jumping(self.move or Tempered(target).kernel)
+
+    def _begin(self, job: Job) -> Chains:
+        sequence, stream = Tempered(*tuned_filter(job)), substream(job.stream, 1)
+        kernel = self.kernel(sequence.target)
+        settings = smc.Settings(_PILOT_PARTICLES, kernel=kernel.kernel, steps=20, resample_below=1.0)
+        pilot = Loop(settings, sequence, sequence.schedule).finish(stream).population
+        if pilot.log_evidence == -np.inf:
+            raise MethodError(
+                f"The likelihood was zero at all {_PILOT_PARTICLES} draws from the prior. Narrow the priors."
+            )
+        found, latent = draws_of(sequence, pilot), (pilot.kernel_tuning, np.zeros_like(pilot.steps))
+        starts = map(
+            found.take, host_generator(stream).permutation(max(job.chains, _PILOT_PARTICLES)) % _PILOT_PARTICLES
+        )
+        points = [
+            jax.tree.map(
+                np.asarray, Point(*start[:3], np.zeros_like(start.position), jnp.array(False), latent, start.seed)
+            )
+            for start, _ in zip(starts, range(job.chains), strict=False)
+        ]
+        return Chains(kernel, sequence.target, Tuning(0.0, 0.0, 0.0, 0.0), points, sequence.noise, job.checkpoint)
+
+    def _window(self, chains: Chains, window: int, length: int, stream: Stream, bar: Any) -> Record:
+        return chains.run(f"window {window}", FROZEN, stream, length, 1, bar)
