@@ -1,14 +1,16 @@
 """ssmppl: a probabilistic programming language for state space models."""
 
-from ssmppl import components, dist, estimators, families, filters, samplers, scores, smc, smoothers
+from ssmppl import components, dist, estimators, families, filters, rare, samplers, scores, smc, smoothers, tracking
 from ssmppl.calls.compiling import compile
 from ssmppl.calls.explaining import explain
 from ssmppl.calls.filtering import filter
 from ssmppl.calls.fitting import fit
 from ssmppl.calls.maximizing import maximize
+from ssmppl.calls.rare_events import rare_event
 from ssmppl.calls.sequences import anneal, targets
 from ssmppl.calls.simulation import prior_predictive, simulate
 from ssmppl.calls.smoothing import smooth
+from ssmppl.calls.tracking import track
 from ssmppl.errors import DataError, InferenceWarning, MethodError, ModelError
 from ssmppl.files.reading import read_table
 from ssmppl.language.blocks import initial, observation, proposal, transition
@@ -53,6 +55,8 @@ __all__ = [
     "previous",
     "prior_predictive",
     "proposal",
+    "rare",
+    "rare_event",
     "read_table",
     "sample",
     "samplers",
@@ -63,6 +67,8 @@ __all__ = [
     "smoothers",
     "targets",
     "time",
+    "track",
+    "tracking",
     "transition",
     "with_weights",
 ]

@@ -1,5 +1,6 @@
 """`ssm.maximize`."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -24,7 +25,7 @@ from ssmppl.plan.search import Start, prior_positions
 from ssmppl.plan.target import Target
 from ssmppl.results import health
 from ssmppl.results.filtered import run_filter
-from ssmppl.results.maximum import LISTED, Maximum, Run, natural
+from ssmppl.results.maximum import LISTED, Maximum, Run, natural, penalty
 from ssmppl.results.problem import Problem
 from ssmppl.results.sampling import search
 from ssmppl.runtime import current_precision, precision, stream_of, substream, to_numpy
@@ -34,11 +35,11 @@ _NOISY_TOLERANCE = 0.3
 """A log-likelihood this far below the maximum puts the estimate within 0.8 standard errors of it."""
 
 
-def _default_estimator(parameters: Parameters, method: Filter) -> Estimator:
+def _default_estimator(parameters: Parameters, method: Filter, prior: bool) -> Estimator:
     if not method.random:
         return estimators.QuasiNewton()
     if gradient_obstacle(parameters.graph, parameters.free) and not parameters.units:
-        return estimators.IF2()
+        return estimators.Annealed() if prior else estimators.IF2()
     return estimators.Newton() if parameters.size <= _MOST_FOR_NEWTON else estimators.Gradient()
 
 
@@ -47,7 +48,9 @@ def _require_fit(estimator: Estimator, parameters: Parameters, method: Filter) -
         return
     fitting = []
     for name in estimators.__all__:
-        other = getattr(estimators, name)()
+        if not issubclass(kind := getattr(estimators, name), Estimator):
+            continue
+        other = kind()
         own = other.default_filter(parameters.graph) or candidates(parameters.graph)[0]
         fitting += [] if own.refusal(parameters.graph) or other.refusal(parameters, own) else [f"estimators.{name}()"]
     raise MethodError(
@@ -93,7 +96,9 @@ def _refuse_impossible(problem: Problem, target: Target, position: np.ndarray, s
     raise DataError(f"Every run ended where the likelihood is zero. {cause} Try another start=.")
 
 
-def _shortfall(surface: Surface, climb: Climb, height: Height, shape: Shape | None) -> str | None:
+def _shortfall(
+    surface: Surface, climb: Climb, height: Height, shape: Shape | None, allowed: float | None
+) -> str | None:
     """The evidence that a climb has not reached a maximum, if there is any."""
     if shape is None:
         values = climb.log_likelihoods[np.isfinite(climb.log_likelihoods)]
@@ -107,7 +112,8 @@ def _shortfall(surface: Surface, climb: Climb, height: Height, shape: Shape | No
         return "the likelihood is zero or has no derivative at points next to the estimate"
     rise = surface.rise(climb.position, shape.ascent, height)
     rounding = 8 * float(np.finfo(current_precision()).eps)
-    if rise.value - 2 * rise.error > (_NOISY_TOLERANCE if surface.random else 1e-3 + rounding * abs(height.value)):
+    allowed = allowed or (_NOISY_TOLERANCE if surface.random else 1e-3 + rounding * abs(height.value))
+    if rise.value - 2 * rise.error > allowed:
         return f"the log-likelihood is higher by {rise.value:.3g} at a point near the estimate"
     if height.error > 0.5:
         return f"the log-likelihood is too noisy to tell, with a standard error of {height.error:.2g} from 24 runs"
@@ -139,6 +145,7 @@ def maximize(
     fixed: Mapping[str, Any] | None = None,
     *,
     starts: int | None = None,
+    prior: bool = False,
     seed: Any = 0,
     time: str | None = None,
     unit: str | None = None,
@@ -148,6 +155,7 @@ def maximize(
 
     `start` is a dict of values or a list of them. `starts` is the number of runs in all; those that `start` does
     not supply begin where a short random search ends. A filter as `method` stands for the default method over it.
+    With `prior`, the likelihood is multiplied by the prior density, and the estimate is the posterior's mode.
     """
     if starts is not None:
         require_count("starts", starts)
@@ -161,21 +169,24 @@ def maximize(
             raise MethodError("The model has no free parameter. Use ssm.filter for its log-likelihood.")
         asked = method.filter if isinstance(method, Estimator) else method
         first = candidates(graph)[0] if asked is None else require_fit(asked, graph)
-        estimator = method if isinstance(method, Estimator) else _default_estimator(parameters, first)
+        estimator = method if isinstance(method, Estimator) else _default_estimator(parameters, first, prior)
         if asked is None and (asked := estimator.default_filter(graph)) is not None:
             first = require_fit(asked, graph)
         _require_fit(estimator, parameters, first)
+        if prior and not estimator.takes_prior:
+            raise MethodError(f"estimators.{type(estimator).__name__}() takes no prior. Use estimators.Annealed().")
         require_room({"the filter's particles or the parameters": filter_size(graph, first) * (1.0 + parameters.size)})
 
         pilot = problem.target(held, for_pilot(first, graph))
         given = _given_starts(problem, parameters, start, starts, first.random)
-        origins = in_parallel(
-            lambda i: _completed(problem, pilot, given[i], substream(stream, 0, i)), range(len(given))
-        )
+        needed = len(given) if estimator.from_start else 1
+        origins = in_parallel(lambda i: _completed(problem, pilot, given[i], substream(stream, 0, i)), range(needed))
+        origins *= len(given) // needed
         at_first = [Start(origins[0], 0.0, np.ones(parameters.size))]
         chosen = plan_filter(problem, asked, held, substream(stream, 1), at_first).filter
         # Pilot runs may pick a filter that the estimator cannot use.
         target = problem.target(held, first if estimator.refusal(parameters, chosen) else chosen)
+        target = dataclasses.replace(target, penalised=bool(prior))
 
         def run(index: int) -> tuple[Climb, Height]:
             climb = estimator.climb(target, origins[index], substream(stream, 2, index))
@@ -189,16 +200,17 @@ def maximize(
             _refuse_impossible(problem, target, best.position, stream)
         shape = functools.cache(lambda: surface.shape(best.position))
         known = None if target.filter.random and parameters.size > LISTED else shape()
-        shortfall = _shortfall(surface, best, height, known)
+        shortfall = _shortfall(surface, best, height, known, estimator.tolerance(target.filter))
         name = f"estimators.{type(estimator).__name__}()"
         complaints = [f"{name} has not converged: {shortfall}. {estimator.remedy}"] if shortfall else []
         complaints += _remarks(parameters, None if shortfall else known, list(heights), height)
         for complaint in complaints:
             warn(complaint)
-        runs = tuple(Run.of(parameters, *found) for found in zip(origins, climbs, heights, strict=True))
+        runs = tuple(Run.of(target, *found) for found in zip(origins, climbs, heights, strict=True))
         return Maximum(
             natural(parameters, best.position),
-            *height,
+            height.value - penalty(target, best.position),
+            height.error,
             shortfall is None,
             tuple(complaints),
             runs,

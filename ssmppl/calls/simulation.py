@@ -70,7 +70,7 @@ def simulate(
         table, time = dataclasses.replace(table, columns={**table.columns, "time": time}), "time"
     with precision(dtype):
         try:
-            graph = graph_of(model, table.shapes)
+            graph = graph_of(model, table.shapes, unobserved=True)
         except DataError as error:
             raise DataError(f"Pass the covariates to ssm.simulate as data=. {error}") from None
         require_room({"steps": 2.0 * steps * (row_size(graph) + 2)})

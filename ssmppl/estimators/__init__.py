@@ -1,7 +1,9 @@
 """Estimators: the methods of `ssm.maximize`."""
 
+from ssmppl.estimators.annealing import SAME, Annealed
 from ssmppl.estimators.ascent import Gradient, Newton
+from ssmppl.estimators.conditionals import Conditionals
 from ssmppl.estimators.iterated import IF2
 from ssmppl.estimators.quasi_newton import QuasiNewton
 
-__all__ = ["IF2", "Gradient", "Newton", "QuasiNewton"]
+__all__ = ["IF2", "SAME", "Annealed", "Conditionals", "Gradient", "Newton", "QuasiNewton"]

@@ -4,7 +4,7 @@ The estimate is the mean of the later iterates (Polyak and Juditsky, 1992), whic
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,7 @@ class OnScore(Estimator):
     score: Score | None = dataclasses.field(default=None, kw_only=True)
     """None is `scores.PaRIS()` where the transition has a density, and `scores.Kernel()` elsewhere."""
     iterations: int = dataclasses.field(default=50, kw_only=True)
+    takes_prior: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_count("iterations", self.iterations)

@@ -38,6 +38,14 @@ class Estimator(abc.ABC):
     """None lets the compiler choose."""
     remedy: ClassVar[str] = "Give it more iterations or particles, or call again with start=result.params."
     """What to tell the user when it has not converged."""
+    takes_prior: ClassVar[bool] = False
+    """It can climb a `penalised` target, to the posterior's mode."""
+    from_start: ClassVar[bool] = True
+    """If not, all the runs share one start."""
+
+    def tolerance(self, method: Filter) -> float | None:
+        """How far below a maximum the method may end, if its own randomness makes that more than usual."""
+        return None
 
     def default_filter(self, graph: Graph) -> Filter | None:
         """The filter to use when the user names none. None leaves it to pilot runs."""
@@ -54,7 +62,12 @@ class Estimator(abc.ABC):
 
 @jax.jit(static_argnums=(0, 1))
 def _estimate(score: Score, information: bool, target: Target, position: Array, seed: Array, number: Array) -> Estimate:
-    return derivatives(target, position, Stream(seed).child(number), score, information)
+    found = derivatives(target, position, Stream(seed).child(number), score, information)
+    if not target.penalised:
+        return found
+    value, gradient = jax.value_and_grad(target.log_penalty)(position)
+    matrix = None if found.information is None else found.information - jax.hessian(target.log_penalty)(position)
+    return found._replace(log_likelihood=found.log_likelihood + value, score=found.score + gradient, information=matrix)
 
 
 def estimate(

@@ -22,6 +22,7 @@ class QuasiNewton(Estimator):
     """SciPy's L-BFGS on the gradient by autodiff, begun again for as long as that gains anything."""
 
     iterations: int = dataclasses.field(default=1000, kw_only=True)
+    takes_prior: ClassVar[bool] = True
     remedy: ClassVar[str] = "Give it more iterations, or call again with start=result.params."
 
     def __post_init__(self) -> None:

@@ -84,7 +84,7 @@ def _finite_or_impossible(log_weights: Array) -> Array:
 def _select(model: FeynmanKac, settings: Settings, cloud: Cloud, row: Row, stream: Stream) -> tuple[Array, ...]:
     """Ancestors, their log weights, whether the row resampled, and the effective size that decided it."""
     count, chances = settings.particles, cloud.weights
-    ahead = jax.vmap(lambda particle: model.look_ahead(particle, row), axis_size=count)(cloud.particles)
+    ahead = jax.vmap(lambda particle: model.look_ahead(particle, row), axis_size=len(chances))(cloud.particles)
     if ahead is not None:
         ahead = _finite_or_impossible(ahead)
         tilted, log_total = normalise(cloud.log_weights + ahead)

@@ -22,14 +22,16 @@ class _Trace(NamedTuple):
     setting: tuple[Any, ...]
 
 
-def graph_of(model: Model, columns: Mapping[str, Shape]) -> Graph:
+def graph_of(model: Model, columns: Mapping[str, Shape], unobserved: bool = False) -> Graph:
+    """With `unobserved`, for a call that only simulates, the model need not observe anything."""
     if not isinstance(model, Model):
         raise ModelError(f"Expected a model, not {type(model).__name__}. Decorate its function with @ssm.model.")
     setting = _setting(model)
     for known in model.traces:
-        if known.setting == setting and all(columns.get(name) == shape for name, shape in known.asked.items()):
+        usable = known.setting == setting and (unobserved or known.graph.observed)
+        if usable and all(columns.get(name) == shape for name, shape in known.asked.items()):
             return known.graph
-    graph, asked = trace(model, columns)
+    graph, asked = trace(model, columns, unobserved)
     model.traces[:] = [_Trace(graph, asked, _setting(model)), *model.traces[: _KEPT - 1]]
     return graph
 
@@ -38,6 +40,11 @@ def _setting(model: Model) -> tuple[Any, ...]:
     """The precision and the outside values that the model uses, so that a changed one is not left stale."""
     roots = (model.function, model.args, model.kwargs)
     return (jnp.result_type(float), *_outside_values(roots, getattr(model.function, "__globals__", {}), set()))
+
+
+def outside_values(function: Any) -> tuple[Any, ...]:
+    """The same for any function of the user's."""
+    return tuple(_outside_values(function, getattr(function, "__globals__", {}), set()))
 
 
 def _names(code: types.CodeType) -> Iterator[str]:

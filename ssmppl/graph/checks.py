@@ -9,7 +9,7 @@ from ssmppl.graph.ir import Graph, Program, Report, Site
 from ssmppl.language.recording import Declaration
 
 
-def check(graph: Graph, declared: Mapping[str, Declaration]) -> None:
+def check(graph: Graph, declared: Mapping[str, Declaration], unobserved: bool) -> None:
     for program in (graph.setup, *graph.blocks.values(), *graph.proposals.values()):
         _check_unique(program)
         for site in program.sites:
@@ -17,7 +17,7 @@ def check(graph: Graph, declared: Mapping[str, Declaration]) -> None:
                 raise ModelError("ssm.observe belongs in the observation block. Move it there.", site.source)
             if site.collection is not None and site.shape != site.collection.event_shape:
                 raise ModelError("ssm.collection cannot be inside lax.scan or vmap. Use a Python loop.", site.source)
-    if not graph.observed:
+    if not graph.observed and not unobserved:
         raise ModelError(
             "The observation block observes nothing. Call ssm.observe(name, distribution) in it.",
             declared["observation"].source,

@@ -78,7 +78,9 @@ def _without_state(blocks: dict[str, Declaration]) -> None:
 class _Blocks:
     """Traces the declared blocks, inside the trace of the model's body."""
 
-    def __init__(self, model: Model, recording: Recording) -> None:
+    def __init__(self, model: Model, recording: Recording, unobserved: bool) -> None:
+        if unobserved and "observation" not in recording.blocks:
+            recording.blocks["observation"] = Declaration(lambda *state: None, model.source)
         if "observation" in recording.blocks and not recording.blocks.keys() & {"initial", "transition"}:
             _without_state(recording.blocks)
         for block in ("initial", "transition", "observation"):
@@ -147,13 +149,15 @@ class _Blocks:
         return call
 
 
-def trace(model: Model, columns: Mapping[str, Shape]) -> tuple[Graph, dict[str, Shape | None]]:
+def trace(
+    model: Model, columns: Mapping[str, Shape], unobserved: bool = False
+) -> tuple[Graph, dict[str, Shape | None]]:
     """The model's graph, and the shapes of the columns that it depends on."""
     traced: list[_Blocks] = []
 
     def body() -> list[Any]:
         model.run()
-        traced.append(_Blocks(model, recording))
+        traced.append(_Blocks(model, recording, unobserved))
         return [value for jaxpr in traced[0].jaxprs.values() for value in jaxpr.consts if _is_traced(value)]
 
     # NumPyro's checks refuse a scale of 0; the words make their own.
@@ -179,7 +183,7 @@ def trace(model: Model, columns: Mapping[str, Shape]) -> tuple[Graph, dict[str, 
         proposals={block: program for block, program in proposals.items() if program is not None},
     )
     graph = into_state(graph)
-    checks.check(graph, blocks.declared)
+    checks.check(graph, blocks.declared, unobserved)
     return graph, recording.asked
 
 

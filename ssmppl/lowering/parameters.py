@@ -176,7 +176,7 @@ class Parameters(eqx.Module):
         found = jax.vmap(function, (axes, 0))(values, jnp.arange(self.units))
         return {n: v if self.per_unit(n) else jax.tree.map(lambda leaf: leaf[0], v) for n, v in found.items()}
 
-    def terms(self, position: Any) -> tuple[Params, dict[str, Array]]:
+    def terms(self, position: Any, jacobians: bool = True) -> tuple[Params, dict[str, Array]]:
         """All the parameters on their natural scale, and each one's share of the log prior density of `position`."""
         feeds = self.fixed | {name: position[where].reshape(self._shape(name)) for name, where in self.slices.items()}
 
@@ -193,7 +193,7 @@ class Parameters(eqx.Module):
             if not self._counts_in_prior(site.name):
                 return value, (value, jnp.zeros(()))
             log_density = jnp.where(site.family.valid(args), site.family.log_density(args, value), -jnp.inf)
-            term = jnp.sum(log_density) + jnp.sum(jacobian)
+            term = jnp.sum(log_density) + (jnp.sum(jacobian) if jacobians else 0.0)
             return value, (value, jnp.where(jnp.isfinite(term), term, -jnp.inf))
 
         def one(feeds: Params, _: Any) -> Params:

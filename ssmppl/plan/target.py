@@ -31,6 +31,8 @@ class Target(eqx.Module):
     """The devices that a panel's units are spread over."""
     probe: Any = eqx.field(static=True, default=None)
     """`probe(target, position, seeds)` stands in for `evaluate`, so that the filter is compiled only once."""
+    penalised: bool = eqx.field(static=True, default=False)
+    """`log_likelihood` includes `log_penalty`, so that its maximum is the posterior's mode."""
 
     @property
     def graph(self) -> Graph:
@@ -59,10 +61,15 @@ class Target(eqx.Module):
         params, units = self.parameters.constrain(position)[0], self.parameters.units or 1
         return unit_log_likelihoods(self.filter, self.graph, params, self.rows, stream, units, self.mesh)
 
+    def log_penalty(self, position: Array) -> Array:
+        """The log prior density of the parameters on their natural scale if the target is `penalised`, or else 0."""
+        terms = self.parameters.terms(position, jacobians=False)[1] if self.penalised else {}
+        return sum(map(jnp.sum, terms.values()), jnp.zeros(()))
+
     def log_likelihood(self, position: Array, stream: Stream) -> Array:
         if self.parameters.units:
-            return jnp.sum(self.by_unit(position, stream))
-        return self.filter.log_likelihood(self.system(position), self.rows, stream)
+            return jnp.sum(self.by_unit(position, stream)) + self.log_penalty(position)
+        return self.filter.log_likelihood(self.system(position), self.rows, stream) + self.log_penalty(position)
 
     def score(self, position: Array, stream: Stream, estimator: Score) -> tuple[Array, Array]:
         """A gradient to steer by. A sampler is exact for any gradient, so this one takes the quick way."""

@@ -39,6 +39,9 @@ def _natural(parameters: Parameters, position: Array) -> Params:
     return parameters.constrain(position)[0]
 
 
+_penalty = jax.jit(Target.log_penalty)
+
+
 @jax.jit
 def _with_slopes(parameters: Parameters, position: Array) -> tuple[Params, Params]:
     def floats(position: Array) -> Params:
@@ -50,6 +53,10 @@ def _with_slopes(parameters: Parameters, position: Array) -> tuple[Params, Param
 def natural(parameters: Parameters, position: np.ndarray) -> Params:
     found = to_numpy(_natural(parameters, np.asarray(position, jnp.result_type(float))))
     return {name: found[name] for name in parameters.graph.params}
+
+
+def penalty(target: Target, position: np.ndarray) -> float:
+    return float(_penalty(target, np.asarray(position, jnp.result_type(float)))) if target.penalised else 0.0
 
 
 def labels(name: str, shape: tuple[int, ...]) -> list[str]:
@@ -65,13 +72,23 @@ class Run:
     log_likelihood: float
     trace: dict[str, np.ndarray]
     log_likelihoods: np.ndarray
+    """With `prior=True`, the log prior is added."""
+    log_posterior: float | None = None
 
     @staticmethod
-    def of(parameters: Parameters, start: np.ndarray, climb: Climb, height: Height) -> "Run":
+    def of(target: Target, start: np.ndarray, climb: Climb, height: Height) -> "Run":
+        parameters, log_likelihood = target.parameters, height.value - penalty(target, climb.position)
         steps = [natural(parameters, position) for position in climb.positions]
         trace = {name: np.array([step[name] for step in steps]) for name in parameters.free}
         ends = (natural(parameters, position) for position in (start, climb.position))
-        return Run(next(ends), next(ends), height.value, trace, climb.log_likelihoods)
+        return Run(
+            next(ends),
+            next(ends),
+            log_likelihood,
+            trace,
+            climb.log_likelihoods,
+            height.value if target.penalised else None,
+        )
 
     def __repr__(self) -> str:
         return f"<run of {len(self.log_likelihoods)} iterations to log-likelihood {self.log_likelihood:.4f}>"
@@ -112,6 +129,12 @@ class Maximum:
     _stream: Stream
     _shape: Callable[[], Shape]
 
+    @property
+    def log_posterior(self) -> float | None:
+        """With `prior=True`, what was maximised: the log-likelihood plus the log prior density."""
+        with precision(self._problem.dtype):
+            return self.log_likelihood + penalty(self._target, self._position) if self._target.penalised else None
+
     @functools.cached_property
     def _linearised(self) -> tuple[Params, np.ndarray]:
         """What is reported, and the covariance of all its elements by the delta method."""
@@ -146,6 +169,8 @@ class Maximum:
     def profile(self, name: str, level: float = 0.95) -> Profile:
         """The profile likelihood of a scalar parameter and its interval. Each point is one more climb."""
         parameters = self._target.parameters
+        if self._target.penalised:
+            raise MethodError("A profile is of the likelihood alone. Maximise without prior=True, or use ssm.fit.")
         if name not in parameters.free:
             raise MethodError(f"{name!r} is not a free parameter. {suggest(name, parameters.free)}")
         if np.shape(self.params[name]) != ():
@@ -202,6 +227,8 @@ class Maximum:
             f"log-likelihood {self.log_likelihood:.4f} ({error}), the best of {len(self.runs)} "
             f"start{'s' * (len(self.runs) > 1)}; {'converged' if self.converged else 'NOT CONVERGED'}",
         ]
+        if self._target.penalised:
+            lines.append(f"at the mode of the posterior, where with the log prior it is {self.log_posterior:.4f}")
         if self._target.size <= LISTED:
             lines.append(self.summary().to_string(float_format="{:.5g}".format))
         return "\n".join([*lines, *self.warnings])

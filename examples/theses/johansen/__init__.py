@@ -1,0 +1,1 @@
+"""Johansen (2006): the PHD filter, marginal parameter estimation and rare events."""

@@ -1,0 +1,143 @@
+"""`ssm.rare_event`."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from ssmppl.calls.simulation import require_simulable
+from ssmppl.data.series import build_series
+from ssmppl.data.table import Table, as_table
+from ssmppl.errors import MethodError, require_count, warn
+from ssmppl.graph.cache import graph_of
+from ssmppl.graph.formula import Formula
+from ssmppl.language.model import Model
+from ssmppl.lowering.parameters import checked
+from ssmppl.plan.memory import require_room
+from ssmppl.rare import AdaptiveSplitting, CrossEntropy, Crude, Interacting, Sampler
+from ssmppl.rare.base import Method, Run, Stages
+from ssmppl.rare.event import Event
+from ssmppl.results.rare import RareEvent
+from ssmppl.runtime import precision, stream_of
+
+LONGEST_PATH = 100_000
+_UNSURE = 0.4
+
+
+def _fitting(method: object, event: Event) -> Method:
+    if method is None:
+        method = AdaptiveSplitting() if event.ever else Sampler()
+    if not isinstance(method, Method):
+        raise MethodError(f"method must be one of ssmppl.rare, such as rare.Sampler(), not {method!r}.")
+    if reason := method.refusal(event):
+        others = [
+            kind for kind in (Sampler, AdaptiveSplitting, Interacting, CrossEntropy, Crude) if not kind().refusal(event)
+        ]
+        names = ", ".join(f"rare.{kind.__name__}()" for kind in others)
+        raise MethodError(f"rare.{type(method).__name__}() does not fit: {reason}. These do: {names}.")
+    return method
+
+
+def _reached(stages: Any) -> Stages:
+    return Stages(*(part[~np.isnan(stages.scores[:, 0])] for part in stages))
+
+
+def _complaints(event: Event, runs: list[Run], result: RareEvent) -> list[str]:
+    found = []
+    if fault := max(int(run.fault) for run in runs):
+        sites = list(event.sites.values())
+        what = "The score was NaN" if fault == 1 else f"The arguments of {sites[fault - 2]} were out of range"
+        found.append(f"{what} on some paths, which were counted as outside the event.")
+    if any(run.unfinished for run in runs):
+        paths = f"Some paths neither stopped nor reached the threshold in {LONGEST_PATH:,} rows, or the" * event.endless
+        found.append(f"{paths or 'The'} method used up its levels. The estimate may be too low.")
+    if sum(bool(run.doubtful) for run in runs) > len(runs) / 2:
+        found.append(result.method.doubt)
+    if result.log_probability == -math.inf:
+        found.append(
+            "No path reached the event. Check that it can happen; then use more particles or a smoother score."
+        )
+    elif result.relative_error > _UNSURE:
+        found.append(
+            f"The runs disagree (standard error {result.relative_error:.0%}), and such an estimate is more often too "
+            "low than too high. Use more particles, a smoother score or another method."
+        )
+    return found
+
+
+def rare_event(
+    model: Model,
+    score: str | Callable[..., Any],
+    threshold: float,
+    steps: int | None = None,
+    params: Mapping[str, Any] | None = None,
+    method: Method | None = None,
+    *,
+    when: str | None = None,
+    until: Callable[..., Any] | None = None,
+    runs: int = 10,
+    seed: Any = 0,
+    data: Any = None,
+    time: Any = None,
+    dtype: Any = "float64",
+) -> RareEvent:
+    """The probability that `score` is at least `threshold` on a path of `steps` rows, as `ssm.simulate` makes them.
+
+    `score` is a name, or a function of a dict with one row's parameters, states, derived quantities and observations.
+    `when` is "end" for the last row or "ever" for any. A path stops at the first row at which `until` holds, and that
+    row does not count; with `until`, `when` defaults to "ever" and `steps` may be left out.
+    """
+    when = when or ("end" if until is None else "ever")
+    if when not in ("end", "ever"):
+        raise MethodError(f'when must be "end" or "ever", not {when!r}.')
+    if (
+        not isinstance(threshold, numbers.Real | np.ndarray | jax.Array)
+        or np.ndim(threshold)
+        or not np.isfinite(threshold)
+    ):
+        raise MethodError(f"threshold must be one finite number, not {threshold!r}.")
+    require_count("runs", runs, 2)
+    table = Table({}) if data is None else as_table(data, time if isinstance(time, str) else None)
+    if time is not None and not isinstance(time, str):
+        table, time = dataclasses.replace(table, columns={**table.columns, "time": time}), "time"
+    with precision(dtype):
+        graph = graph_of(model, table.shapes, unobserved=True)
+        endless = steps is None and until is not None and when == "ever" and not table.columns
+        steps = LONGEST_PATH if endless else 1 if steps is None and not graph.state else steps
+        if steps is None:
+            raise MethodError("Give the number of rows of a path as steps=, or say where a path stops with until=.")
+        require_count("steps", steps)
+        series, given = build_series(graph, table, time, blank=steps), checked(graph, params, "params", complete=False)
+        require_simulable(graph, given)
+        rows = jax.device_put(series.rows)
+        stop = None if until is None else Formula("until", until)
+        event = Event(
+            graph, Formula("score", score), stop, given, rows, jnp.asarray(threshold, float), when == "ever", endless
+        )
+        chosen, stream = _fitting(method, event), stream_of(seed)
+        require_room({"particles": chosen.particles * chosen.size(event)})
+        done = chosen.runs(event, stream, runs)
+    walkers, log_masses = jax.tree.map(lambda *parts: np.concatenate(parts), *(run[:2] for run in done))
+    kept = log_masses > -np.inf
+    values = {"score": walkers.score, "row": walkers.number - series.lead, **walkers.params, **walkers.state}
+    result = RareEvent(
+        name=graph.name,
+        threshold=float(threshold),
+        log_estimates=np.array([logsumexp(run.log_masses) for run in done], float),
+        log_path_sampling=None if done[0].log_path_sampling is None else np.array([r.log_path_sampling for r in done]),
+        samples={name: value[kept] for name, value in values.items()},
+        weights=softmax(log_masses[kept].astype(float)) if kept.any() else np.zeros(0),
+        warnings=(),
+        method=chosen,
+        _stages=None if done[0].stages is None else [_reached(run.stages) for run in done],
+    )
+    warnings = _complaints(event, done, result)
+    for message in warnings:
+        warn(message)
+    return dataclasses.replace(result, warnings=tuple(warnings))
