@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import subprocess
 import sys
 from importlib.metadata import version
 
@@ -30,12 +31,19 @@ def _options():
     return options
 
 
+def default_device():
+    """Asked of another process, since JAX would hold on to most of a GPU's memory."""
+    asking = "import jax; print(jax.devices()[0].device_kind)"
+    return subprocess.check_output([sys.executable, "-c", asking], text=True).strip()
+
+
 def main():
     options = _options()
     session, report = Session(options), Report()
     peers = "".join(f", {name} {pin}" for name, pin in PINS.items() if name in options.peers)
     print(f"{platform.machine()}, {options.cores or os.cpu_count()} cores, float64, {options.clock} time.")
     print(f"Python {platform.python_version()}, JAX {version('jax')}, NumPyro {version('numpyro')}{peers}.")
+    print(f"JAX computes on: {default_device()}.")
     if not hasattr(os, "sched_setaffinity"):
         print("This system cannot hold a process to some of its cores, so every figure is for all of them.")
     for name in options.workloads or WORKLOADS:

@@ -12,8 +12,8 @@ import numpy as np
 from benchmarks.cases import PARTICLES
 from benchmarks.environments import ROOT, Skipped, interpreter, last_line
 
-# Everyone computes in float64 on the CPU, and compiles from nothing.
-_SETTINGS = {"JAX_ENABLE_X64": "1", "JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+# Everyone computes in float64, and compiles from nothing.
+_SETTINGS = {"JAX_ENABLE_X64": "1", "JAX_ENABLE_COMPILATION_CACHE": "false"}
 
 
 class Session:

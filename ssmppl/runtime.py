@@ -1,4 +1,4 @@
-"""Precision, seeds and files. Nothing here changes a global JAX setting."""
+"""Precision, seeds and files. No change to a JAX setting outlasts a call."""
 
 import contextlib
 import os
@@ -8,12 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from ssmppl.caching import compilation_cached
 from ssmppl.errors import MethodError
 from ssmppl.kernels.streams import Stream
 
 
-def precision(dtype: Any) -> contextlib.AbstractContextManager[Any]:
-    """A scope that computes in "float64" or "float32"."""
+@contextlib.contextmanager
+def precision(dtype: Any) -> Iterator[None]:
+    """The scope of one of our calls. It computes in "float64" or "float32", and keeps what it compiles."""
     if dtype is None or dtype not in (
         "float64",
         "float32",
@@ -23,7 +25,8 @@ def precision(dtype: Any) -> contextlib.AbstractContextManager[Any]:
         jax.numpy.float32,
     ):
         raise MethodError(f"dtype must be 'float64' or 'float32', not {dtype!r}.")
-    return jax.enable_x64(np.dtype(dtype) == np.float64)
+    with jax.enable_x64(np.dtype(dtype) == np.float64), compilation_cached():
+        yield
 
 
 def current_precision() -> str:

@@ -10,7 +10,7 @@ import ssmppl as ssm
 from benchmarks import laws
 from ssmppl import dist, filters, samplers
 from ssmppl.results.problem import Problem
-from ssmppl.runtime import stream_of
+from ssmppl.runtime import stream_of, substream
 from ssmppl.samplers import chain
 
 
@@ -54,7 +54,7 @@ def _timed(model, job, params, method):
     def run(seed):
         return log_likelihood(params, seed)
 
-    run.note = repr(compiled.filter)
+    run.note = str(compiled.filter)
     return run
 
 
@@ -132,6 +132,10 @@ def step(job):
     params = jax.tree.map(jnp.asarray, _level_params(job) | {"fourth": 0.0})
     position, stream = np.asarray(target.parameters.unconstrain(params)), stream_of(0)
     kernel = getattr(samplers, job["sampler"])(filter=method).kernel(target)
-    tuning = chain.Tuning(position, 0.05 * np.eye(len(position)), 0.0, 0.0).typed()
-    point, frozen = kernel.begin(target, position, stream, None), chain.Adaptation(0.0, 0.0, -math.inf, math.inf)
-    return lambda seed: chain.run_stretch(kernel, target, tuning, frozen, point, stream, seed, 1)[0].log_likelihood
+    tuning = kernel.pictured(chain.Tuning(position, 0.05 * np.eye(len(position)), 0.0, 0.0), None, 0.0).typed()
+
+    def run(seed):
+        point = kernel.begin(target, position, substream(stream, seed), None)
+        return chain.run_stretch(kernel, target, tuning, chain.FROZEN, point, stream, seed, 1)[0].log_likelihood
+
+    return run

@@ -51,6 +51,11 @@ class Filter(abc.ABC):
     random: ClassVar[bool] = False
     """The likelihood depends on the seed."""
 
+    def __str__(self) -> str:
+        """As it would be written: any particles, and whatever else is not the default."""
+        changed = [f for f in dataclasses.fields(self) if f.name == "particles" or getattr(self, f.name) != f.default]
+        return f"{type(self).__name__}({', '.join(f'{f.name}={getattr(self, f.name)!r}' for f in changed)})"
+
     @abc.abstractmethod
     def refusal(self, graph: Graph) -> str | None:
         """Why the method does not fit this model, or None if it does."""

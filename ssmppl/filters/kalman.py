@@ -3,28 +3,53 @@
 import dataclasses
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ssmppl.analyses.gaussian import partition
 from ssmppl.data.series import Row
 from ssmppl.filters.base import Filter, Filtered, Summary, scan_rows
+from ssmppl.filters.kalman_legs import in_legs, leg_length
+from ssmppl.filters.kalman_parallel import all_at_once, parallel_refusal
 from ssmppl.graph.ir import Graph
+from ssmppl.kernels.platform import on_cpu
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.gaussian import Belief, GaussianStep
 from ssmppl.lowering.gaussian_moments import draw_state, source_moments, state_moments
-from ssmppl.lowering.simulator import invalid_sites
+from ssmppl.lowering.simulator import invalid_sites, stacked
 from ssmppl.lowering.system import State, System, block_name, by_site
+
+_LONG = 256
 
 
 @dataclasses.dataclass(frozen=True)
 class Kalman(Filter):
-    """The exact filter for a linear Gaussian model. Noise may be singular or zero, and the start diffuse."""
+    """The exact filter for a linear Gaussian model. Noise may be singular or zero, and the start diffuse.
 
+    `parallel` works on all rows at once, which takes several times the work and memory but suits an accelerator.
+    Left out, it is chosen there.
+    """
+
+    parallel: bool | None = dataclasses.field(default=None, kw_only=True)
     accuracy: ClassVar[str] = "exact"
 
     def refusal(self, graph: Graph) -> str | None:
-        return partition(graph).obstacle
+        return partition(graph).obstacle or (parallel_refusal(graph) if self.parallel else None)
+
+    def in_parallel(self, graph: Graph, rows: Row) -> bool:
+        wanted = not on_cpu() and rows.length >= _LONG if self.parallel is None else self.parallel
+        return wanted and rows.length > 1 and rows.live is None and parallel_refusal(graph) is None
+
+    def _sweep(self, system: System, step: Any, rows: Row, carry: Belief | None = None) -> tuple[Belief, Any]:
+        """`scan_rows`, or the same by the parallel scan wherever that proves accurate."""
+        if carry is not None or not self.in_parallel(system.graph, rows):
+            return scan_rows(step, rows, carry)
+        (first, head), later = step(None, rows.take(0)), rows.take(slice(1, None))
+        beliefs, rest, trusted = all_at_once(system, first, later, step)
+        last = jax.tree.map(lambda column: column[-1], beliefs)
+        last, rest = lax.cond(trusted, lambda: (last, rest), lambda: scan_rows(step, later, first))
+        return last, stacked(head, rest)
 
     def run(self, system: System, rows: Row, stream: Stream, carry: Any = None) -> Filtered:
         graph, part = system.graph, partition(system.graph)
@@ -53,16 +78,24 @@ class Kalman(Filter):
                 else None,
             )
 
-        belief, summary = scan_rows(advance, rows, carry)
+        belief, summary = self._sweep(system, advance, rows, carry)
         return Filtered(jnp.sum(summary.log_likelihood), summary, belief)
 
     def log_likelihood(self, system: System, rows: Row, stream: Stream) -> Array:
+        def step(before: Belief | None, row: Row) -> tuple[Belief, Array]:
+            return GaussianStep(system, partition(system.graph), row)(before)[:2]
+
         def advance(carry: tuple[Belief, Array] | None, row: Row) -> tuple[Any, None]:
             before, so_far = carry or (None, 0.0)
-            result = GaussianStep(system, partition(system.graph), row)(before)
-            return (result.belief, so_far + result.log_likelihood), None
+            belief, increment = step(before, row)
+            return (belief, so_far + increment), None
 
-        return scan_rows(advance, rows)[0][1]
+        if self.in_parallel(system.graph, rows):
+            return jnp.sum(self._sweep(system, step, rows)[1])
+        if len(partition(system.graph).state) > 1 and (length := leg_length(system, rows)):
+            return in_legs(system, rows, length, advance)
+        # A gradient then keeps only each row's belief.
+        return scan_rows(jax.checkpoint(advance), rows)[0][1]
 
     def draw_state(self, system: System, carry: Belief, stream: Stream) -> State:
         return draw_state(system.graph, partition(system.graph), carry, stream)

@@ -70,11 +70,6 @@ class ParticleFilter(Filter):
         if self.resampling not in (known := [*SCHEMES, "sorted"]):
             raise MethodError(f"There is no {self.resampling!r} resampling. {suggest(self.resampling, known)}")
 
-    def __str__(self) -> str:
-        """As it would be written: the particles, and whatever else is not the default."""
-        changed = [f for f in dataclasses.fields(self) if f.name == "particles" or getattr(self, f.name) != f.default]
-        return f"{type(self).__name__}({', '.join(f'{f.name}={getattr(self, f.name)!r}' for f in changed)})"
-
     @property
     def tunable(self) -> bool:
         return isinstance(self.particles, Default)

@@ -15,6 +15,7 @@ from ssmppl.errors import DataError, ModelError, suggest
 from ssmppl.graph import checks
 from ssmppl.graph.changing import into_state
 from ssmppl.graph.convert import Converter, constant, pruned, variable
+from ssmppl.graph.hoist import hoisted
 from ssmppl.graph.ir import Graph, Program, Shape, Var
 from ssmppl.graph.state import StateType, named_parts, widest
 from ssmppl.language import extension, words
@@ -184,7 +185,7 @@ def trace(
     )
     graph = into_state(graph)
     checks.check(graph, blocks.declared, unobserved)
-    return graph, recording.asked
+    return hoisted(graph), recording.asked
 
 
 def _is_traced(value: Any) -> bool:

@@ -129,3 +129,30 @@ def square_factor(wide: Float[Array, "n m"]) -> Float[Array, "n n"]:
 def _square_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     square, units = _gram_schmidt(*primals)
     return square, product(tangents[0], units)
+
+
+def squared_off(matrix: Float[Array, "n m"]) -> Float[Array, "n n"]:
+    """The S of `compress`, for a matrix of any width."""
+    missing = len(matrix) - matrix.shape[1]
+    return jnp.pad(matrix, ((0, 0), (0, missing))) if missing >= 0 else compress(matrix)[0]
+
+
+def trial_cholesky(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Array]:
+    """The factor, with no derivative, and whether each element keeps enough variance for it to lose few digits."""
+    covariance = lax.stop_gradient(covariance)
+    lower = lax.linalg.cholesky(covariance, symmetrize_input=False)
+    least = float(jnp.finfo(lower.dtype).eps) ** 0.3 * jnp.diagonal(covariance)
+    return lower, jnp.all(jnp.diagonal(lower) ** 2 > least)
+
+
+@jax.custom_jvp
+def known_cholesky(covariance: Float[Array, "n n"], lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """`lower`, which is the factor of `covariance`, with the derivative that it has as such (Murray, 2016)."""
+    return lower
+
+
+@known_cholesky.defjvp
+def _known_cholesky_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    lower = known_cholesky(*primals)
+    inner = solve_lower(lower, solve_lower(lower, tangents[0]).T)
+    return lower, product(lower, inner * (jnp.tri(len(lower)) - jnp.eye(len(lower)) / 2))

@@ -96,7 +96,7 @@ class _Spliced(NamedTuple):
     seeds: Array
     span: int
 
-    def child(self, index: ArrayLike) -> Stream:
+    def child(self, index: Any) -> Stream:
         return Stream(jnp.asarray(self.seeds)[index // self.span % len(self.seeds)]).child(index)
 
 

@@ -86,7 +86,7 @@ def flat_noise(graph: Graph, part: Partition) -> np.ndarray:
     return flat[list(positions_among_normals(graph.initial, part.noise["initial"]))].astype(bool)
 
 
-def _linearise(function: Callable[[Array, Array], Any], mean: Array, count: int) -> tuple[Array, Array, Any]:
+def linearise(function: Callable[[Array, Array], Any], mean: Array, count: int) -> tuple[Array, Array, Any]:
     """The matrices of `function(state, noise) -> (vector, other)`, and `other` at the mean."""
     size = len(mean)
     point = jnp.concatenate([mean, jnp.zeros(count)])
@@ -135,7 +135,7 @@ class GaussianStep(NamedTuple):
             return jnp.concatenate([pick(graph, moved.state, p) for p in (part.pinned, part.state)]), moved
 
         mean = jnp.zeros(0) if state is None else pick(graph, state, part.state)
-        matrix, loading, moved = _linearise(function, mean, len(part.noise[block_name(state)]))
+        matrix, loading, moved = linearise(function, mean, len(part.noise[block_name(state)]))
         if belief is None:
             flat = flat_noise(graph, part)
             factor, diffuse = loading * ~flat, loading[:, flat]
@@ -151,14 +151,14 @@ class GaussianStep(NamedTuple):
 
         def function(integrated: Array, noise: Array) -> tuple[Array, Any]:
             seen = self.emit(state, integrated, noise)
-            vector = self._vector(seen.values)
+            vector = self.vector(seen.values)
             return vector, (vector, seen)
 
-        matrix, loading, (mean, seen) = _linearise(function, prior.mean, len(self.part.noise["observation"]))
+        matrix, loading, (mean, seen) = linearise(function, prior.mean, len(self.part.noise["observation"]))
         factor = jnp.concatenate([product(matrix, prior.factor), loading], axis=1)
         return seen, Joint(mean, factor, product(matrix, prior.diffuse)), matrix
 
-    def _vector(self, columns: dict[str, Array], dtype: Any = float) -> Array:
+    def vector(self, columns: dict[str, Array], dtype: Any = float) -> Array:
         return jnp.concatenate([jnp.zeros(0, dtype), *(jnp.ravel(columns[name]) for name in self.part.observed)])
 
     def __call__(self, belief: Belief | None, keep_sources: bool = False) -> GaussianRow:
@@ -177,14 +177,14 @@ class GaussianStep(NamedTuple):
         seen, measured, matrix = self._measure(state, prior.rows(slice(size)))
         unknown = Belief(state, prior.factor, prior.diffuse[:size], reference).undetermined(matrix) if flat else False
         predicted = measured.mean, jnp.where(unknown, jnp.inf, jnp.sum(measured.factor**2, axis=1))
-        mask = self._vector(self.row.seen, bool)
+        mask = self.vector(self.row.seen, bool)
         # A missing element may have arguments that are not even finite.
         measured = Joint(*(jnp.where(mask.reshape(-1, *[1] * (x.ndim - 1)), x, 0.0) for x in measured))
         scale = product(jnp.abs(lax.stop_gradient(matrix)), jnp.sqrt(jnp.sum(reference**2, 1))) if flat else None
         parts = [measured, prior]
         if keep_sources:
             parts.append(_identity(width, flat).rows(slice(prior.factor.shape[1], width)))
-        posterior, innovations = condition(stack(*parts), self._vector(self.row.values), mask, scale)
+        posterior, innovations = condition(stack(*parts), self.vector(self.row.values), mask, scale)
 
         wide = jnp.pad(posterior.factor[:size], ((0, 0), (0, max(size - width, 0))))
         factor, basis = compress(wide) if size else (jnp.zeros((0, 0)), jnp.zeros((width, 0)))

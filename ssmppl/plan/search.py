@@ -11,8 +11,9 @@ from jax import Array
 from ssmppl.errors import MethodError
 from ssmppl.filters.particle import Default, ParticleFilter
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.parameters import Parameters, improper
+from ssmppl.lowering.parameters import Parameters
 from ssmppl.parallel import in_parallel
+from ssmppl.plan.scatter import scattered
 from ssmppl.plan.target import Target, evaluate
 from ssmppl.runtime import host_generator, substream
 
@@ -47,11 +48,10 @@ def prior_positions(parameters: Parameters, stream: Stream, count: int) -> tuple
 
 
 def _candidates(target: Target, stream: Stream) -> np.ndarray:
-    """Prior draws alternate with points near the origin, since either may be far from the data's scale."""
+    """Points from the prior alternate with points near the origin, since either may be far from the data's scale."""
     points = host_generator(stream).uniform(-2, 2, (_MOST_CANDIDATES, target.size))
-    if improper(target.graph, target.parameters.fixed) is None:
-        drawn = np.asarray(prior_positions(target.parameters, stream, _MOST_CANDIDATES // 2)[0])
-        points[::2] = np.where(np.isfinite(drawn), drawn, points[::2])
+    drawn = np.asarray(scattered(target.parameters, stream, _MOST_CANDIDATES // 2))
+    points[::2] = np.where(np.isfinite(drawn), drawn, points[::2])
     return points
 
 

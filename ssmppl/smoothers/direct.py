@@ -63,7 +63,7 @@ class Recursive(Smoother):
         if hasattr(method, "smooth"):
             mean, variance = method.smooth(system, rows, stream)
             return Smoothed(mean, variance, method.draw_paths(system, rows, stream, paths) if paths else {})
-        forward = Forward.over(system, rows)
+        forward = Forward.of(method, system, rows)
         drawn = gaussian_paths(forward, backward_stream(stream), paths) if paths else {}
         return Smoothed(*forward.moments(stream), drawn)
 

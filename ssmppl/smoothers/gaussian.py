@@ -8,6 +8,7 @@ noise, and d) as an affine function of a standard normal s, where u = basis' s. 
 carries a draw or a law of (u, d) back by one row. Singular noise and a diffuse start need no special case.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +17,10 @@ from jax import Array, lax
 
 from ssmppl.analyses.gaussian import partition
 from ssmppl.data.series import Row
+from ssmppl.filters.kalman import Kalman
+from ssmppl.filters.kalman_parallel import all_at_once
 from ssmppl.kernels.conditioning import Joint, diffuse_tolerance
-from ssmppl.kernels.linalg import compress, product
+from ssmppl.kernels.linalg import compress, product, squared_off
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.feynman_kac import drawn_values
 from ssmppl.lowering.gaussian import Belief, GaussianStep, Sources
@@ -25,7 +28,7 @@ from ssmppl.lowering.gaussian_moments import outcomes_from_sources, source_momen
 from ssmppl.lowering.marginalised import Draws, repeated_step
 from ssmppl.lowering.simulator import stacked
 from ssmppl.lowering.system import State, System, block_name, derived_at_row
-from ssmppl.smoothers.trace import Trace, later
+from ssmppl.smoothers.trace import Trace, at, ended, later
 
 
 class _Kept(NamedTuple):
@@ -43,19 +46,56 @@ class Forward(NamedTuple):
     first: _Kept
     rest: _Kept
     last: Belief
+    parallel: bool = False
+    """The backward pass is an associative scan."""
 
     @staticmethod
     def over(system: System, rows: Row, first: Draws | None = None, rest: Draws | None = None) -> "Forward":
         """`first` and `rest` are one history of whatever is not integrated out."""
-
-        def advance(before: Belief | None, item: tuple[Row, Draws | None]) -> tuple[Belief, Any]:
-            result = _step(system, *item)(before, keep_sources=True)
-            assert result.sources is not None
-            return result.belief, _Kept(*item, before, result.belief, result.sources)
-
+        advance = functools.partial(_keep, system)
         belief, head = advance(None, (rows.take(0), first))
         belief, tail = lax.scan(advance, belief, (later(rows), rest))
         return Forward(system, head, tail, belief)
+
+    @staticmethod
+    def of(method: Kalman, system: System, rows: Row) -> "Forward":
+        """Row by row or all at once, as the filter would run."""
+        if not method.in_parallel(system.graph, rows):
+            return Forward.over(system, rows)
+        belief, head = _keep(system, None, (rows.take(0), None))
+        beliefs, tail, trusted = all_at_once(system, belief, later(rows), lambda b, row: _keep(system, b, (row, None)))
+        # A row's own factor and the scan's differ by a rotation, and the next row's sources are in the scan's terms.
+        basis = jax.vmap(_rotated)(tail.sources.basis, tail.after.factor, beliefs.factor)
+        tail = tail._replace(after=beliefs, sources=tail.sources._replace(basis=basis))
+        tail = lax.cond(
+            trusted, lambda: tail, lambda: lax.scan(functools.partial(_keep, system), belief, (later(rows), None))[1]
+        )
+        return Forward(system, head, tail, at(tail.after, -1), parallel=True)
+
+    def _backwards(self, back: Any, end: Any, carried: Any) -> tuple[Any, Any]:
+        """`lax.scan` of `back` in reverse. In parallel, `carried` works out beforehand what it gives to each row."""
+        if not self.parallel:
+            return lax.scan(back, end, self.rest, reverse=True)
+        earlier, outputs = jax.vmap(back)(carried(), self.rest)
+        return at(earlier, 0), outputs
+
+    def _composed(self, end: Joint, fresh: Any) -> Joint:
+        """The law of u at each later row, from `end` at the last. `fresh(kept)` is the law of that row's e."""
+        size = len(end.mean)
+
+        def link(kept: _Kept) -> tuple[Array, Array, Array]:
+            (mean, factor, _), basis, noise = kept.sources.law.rows(slice(size)), kept.sources.basis, fresh(kept)
+            gain = product(factor, basis)
+            rest = factor - product(gain, basis.T)
+            return gain, mean + product(rest, noise.mean), squared_off(product(rest, noise.factor))
+
+        def join(late: tuple[Array, ...], early: tuple[Array, ...]) -> tuple[Array, ...]:
+            gain, mean, factor = (product(early[0], part) for part in late)
+            return gain, mean + early[1], squared_off(jnp.concatenate([factor, early[2]], axis=1))
+
+        links = ended(jax.vmap(link)(at(self.rest, slice(1, None))), (0 * end.factor, end.mean, end.factor))
+        _, means, factors = lax.associative_scan(jax.vmap(join), links, reverse=True)
+        return Joint(means, factors, factors[..., :0])
 
     def moments(self, stream: Stream) -> tuple[State, State]:
         """The means and variances given all rows. What the data leave undetermined has infinite variance."""
@@ -76,15 +116,19 @@ class Forward(NamedTuple):
 
         eye = jnp.eye(size + flat)
         law = Joint(jnp.zeros(size + flat), eye * (jnp.arange(size + flat) < size), eye[:, size:])
-        law, rest = lax.scan(back, law, self.rest, reverse=True)
+        unit = jnp.eye(self.rest.sources.basis.shape[1])
+        law, rest = self._backwards(back, law, lambda: self._composed(law, lambda _: Joint(0 * unit[0], unit, unit)))
         return stacked(back(law, self.first)[1], rest)
 
     def _draw(self, stream: Stream, flat_values: Array) -> tuple[Trace, State]:
         graph, (size, flat) = self.system.graph, self.last.diffuse.shape
 
+        def drawn(kept: _Kept) -> Joint:
+            normals = stream.child(1).child(kept.row.number).normal((len(kept.sources.basis),))
+            return Joint(normals, *[jnp.zeros((len(normals), 0))] * 2)
+
         def back(carried: Array, kept: _Kept) -> tuple[Array, Any]:
-            law, basis = kept.sources
-            fresh = stream.child(1).child(kept.row.number).normal((len(basis),))
+            (law, basis), fresh = kept.sources, drawn(kept).mean
             normals = fresh + product(basis, carried[:size] - product(basis.T, fresh))
             sources = law.mean + product(law.factor, normals) + product(law.diffuse, carried[size:])
             step = _step(self.system, kept.row, kept.draws)
@@ -93,7 +137,8 @@ class Forward(NamedTuple):
             return _carried(sources, size, flat), (every, drawn_values(graph.blocks[block_name(kept.before)], moved))
 
         end = jnp.concatenate([stream.child(0).normal((size,)), flat_values])
-        carried, (rest, transition) = lax.scan(back, end, self.rest, reverse=True)
+        point = Joint(end, *[jnp.zeros((size, size))] * 2)
+        carried, (rest, transition) = self._backwards(back, end, lambda: self._composed(point, drawn).mean)
         first, initial = back(carried, self.first)[1]
         states, observation, derived = stacked(first, rest)
         return Trace(states, initial, transition, observation), {**derived, **states}
@@ -115,6 +160,19 @@ class Forward(NamedTuple):
             else value
             for name, value in path.items()
         }
+
+
+def _keep(system: System, before: Belief | None, item: tuple[Row, Draws | None]) -> tuple[Belief, _Kept]:
+    result = _step(system, *item)(before, keep_sources=True)
+    assert result.sources is not None
+    return result.belief, _Kept(*item, before, result.belief, result.sources)
+
+
+def _rotated(basis: Array, own: Array, other: Array) -> Array:
+    """The basis that goes with `other`, a factor of the same covariance as `own` (orthogonal Procrustes)."""
+    scale = jnp.maximum(jnp.linalg.norm(own, axis=1, keepdims=True), jnp.finfo(own.dtype).tiny)
+    left, _, right = jnp.linalg.svd(product((own / scale).T, other / scale))
+    return product(basis, product(left, right))
 
 
 def _step(system: System, row: Row, draws: Draws | None) -> GaussianStep:

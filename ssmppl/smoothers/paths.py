@@ -89,4 +89,5 @@ def draw_paths(
     own: Any = getattr(method, "draw_paths", None)
     if own is not None:
         return own(system, rows, stream, count)
-    return gaussian_paths(Forward.over(system, rows), back, count)
+    assert isinstance(method, Kalman)
+    return gaussian_paths(Forward.of(method, system, rows), back, count)

@@ -17,6 +17,8 @@ METHODS = [
     filters.Auxiliary(128),
     filters.Auxiliary(128, resample_below=1.0, resampling="stratified"),
     filters.Twisted(8),
+    filters.Twisted(8, resample_below=1.0, resample_every=4),
+    filters.SQMC(100),
 ]
 
 
@@ -35,6 +37,23 @@ def test_filtered_moments(method):
     assert_mean([run.mean["x"] for run in runs], mean, errors=4.5, resolves=0.05)
     assert_mean([run.variance["x"] for run in runs], variance, errors=4.5, resolves=0.05)
     assert 0 < runs[0].resampled.sum() < 11
+
+
+def test_a_leg_is_its_rows_taken_one_by_one(x64):
+    # `filter` goes row by row and `compile` by legs. Eleven later rows leave the last leg short.
+    data, method = linear.data(), filters.Auxiliary(16, resample_below=0.9, resample_every=4)
+    result = ssm.filter(linear.model, data, linear.PARAMS, method, seed=jax.random.key(3))
+    assert set(np.flatnonzero(result.resampled)) <= {1, 5, 9} and result.resampled.any()
+    in_legs = ssm.compile(linear.model, data, method).log_likelihood(linear.PARAMS, jax.random.key(3))
+    assert in_legs == pytest.approx(result.log_likelihood, abs=1e-10)
+
+
+def test_quasi_monte_carlo_is_unbiased_and_far_less_noisy():
+    params = {"phi": 0.8, "sigma": 0.7, "tau": 1.0}
+    data = {"y": ssm.simulate(autoregression, 30, params)["y"]}
+    quasi = estimates(autoregression, data, params, filters.SQMC(256), runs=200)
+    assert_unbiased(quasi, ssm.filter(autoregression, data, params).log_likelihood, resolves=0.03)
+    assert quasi.var() < estimates(autoregression, data, params, filters.Bootstrap(256), runs=200).var() / 8
 
 
 @ssm.model
@@ -123,7 +142,8 @@ def test_memory_does_not_grow_with_the_rows(method, x64):
 
     def scratch(rows):
         problem = Problem.of(model, {"y": np.zeros(rows)}, None)
-        run = jax.jit(lambda rows: method.log_likelihood(System.at(problem.graph, {}), rows, stream_of(0)))
+        stream = stream_of(0)
+        run = jax.jit(lambda rows: method.log_likelihood(System.at(problem.graph, {}), rows, stream))
         return run.lower(problem.series.rows).compile().memory_analysis().temp_size_in_bytes
 
     model = built()

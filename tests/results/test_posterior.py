@@ -37,9 +37,8 @@ def test_a_saved_fit_comes_back_whole_and_opens_without_ssmppl(posterior, tmp_pa
     assert plain.inputs.seed == [0, 0] and "jax" in plain.inputs.versions
     np.testing.assert_array_equal(full.forecast(3, draws=30)["y"], posterior.forecast(3, draws=30)["y"])
     with xr.open_datatree(path) as tree:
-        assert float(arviz_stats.summary(tree).loc["phi", "mean"]) == pytest.approx(
-            posterior.draws["phi"].mean(), abs=0.01
-        )
+        effective = arviz_stats.ess(tree["posterior"].to_dataset())["phi"]
+        assert float(effective) == pytest.approx(posterior.summary().loc["phi", "ess_bulk"])
     with pytest.raises(ssm.DataError, match=r"ssm.load\(path, model\)"):
         plain.forecast(1)
     with pytest.raises(ssm.DataError, match="computes something else"):

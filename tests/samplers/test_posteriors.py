@@ -1,3 +1,5 @@
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -17,7 +19,9 @@ NOISY = filters.Bootstrap(24)
     "method",
     [
         samplers.PMMH(NOISY, thin=8),
-        samplers.PMMH(NOISY, thin=8, independent=0.0),
+        samplers.PMMH(NOISY, thin=8, independent=0.0, screen=None, correlation=0.0),
+        samplers.PMMH(NOISY, thin=8, independent=0.0, screen="gaussian"),
+        samplers.PMMH(filters.Bootstrap(8, 1.0, "sorted"), thin=16, correlation=0.8, screen="laplace"),
         samplers.PMMH(NOISY, thin=8, independent=1.0),
         samplers.PMALA(NOISY, thin=8),
         samplers.PMALA(filters.Kalman(), thin=8),
@@ -42,6 +46,27 @@ def test_smc_matches_the_posterior_and_the_evidence(method):
         mean, sd = quadrature.moments(name)
         assert_mean(draws.mean(1), mean, resolves=0.1 * sd)
         assert_mean(((draws - mean) ** 2).mean(1), sd**2, resolves=0.2 * sd**2)
+
+
+def test_a_screen_saves_runs_of_the_filter_for_each_effective_draw():
+    def yield_of(screen):
+        method = samplers.PMMH(filters.Kalman(), independent=0.0, screen=screen, thin=4)
+        posterior = ssm.fit(MODEL, DATA, method, draws=2000, fixed=FIXED)
+        return posterior.summary()["ess_bulk"].mean() / posterior.stats["n_steps"].sum()
+
+    assert yield_of("gaussian") > 1.5 * yield_of(None)
+
+
+def test_correlation_lets_a_chain_move_with_too_few_particles():
+    params = {"phi": 0.8, "sigma": 0.7, "tau": 1.0}
+    data, few = {"y": ssm.simulate(MODEL, 128, params)["y"]}, filters.Bootstrap(20, 1.0, "sorted")
+
+    def acceptance(correlation):
+        method = samplers.PMMH(few, correlation=correlation, independent=1.0, thin=1, warmup=500)
+        with warnings.catch_warnings(action="ignore"):
+            return ssm.fit(MODEL, data, method, fixed=FIXED).stats["acceptance_rate"].mean()
+
+    assert acceptance(0.95) > 2 * acceptance(0.0)
 
 
 @ssm.model

@@ -1,0 +1,55 @@
+"""Points spread roughly as the prior is, for a search to begin at. True draws can take seconds to compile."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions.transforms import biject_to
+
+from ssmppl.families.base import Args
+from ssmppl.graph.interpret import run
+from ssmppl.graph.ir import Site
+from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.parameters import Parameters
+
+
+def _known(read: Any) -> Array:
+    try:
+        return read()
+    except (NotImplementedError, ImportError):  # NumPyro has some quantile functions only with TensorFlow's help
+        return jnp.array(jnp.nan)
+
+
+def _near_prior(prior: Any, stream: Stream) -> Array:
+    """A quantile if the prior has those; else a point around its mean, on the unconstrained scale."""
+    transform, shape = biject_to(prior.support), prior.shape()
+    mean, sd = (jnp.broadcast_to(_known(read), shape) for read in (lambda: prior.mean, lambda: prior.variance**0.5))
+    center = transform.inv(mean)
+    spread = jnp.abs(transform.inv(mean + sd) - center)
+    center, spread = jnp.where(jnp.isfinite(center), center, 0.0), jnp.where(jnp.isfinite(spread), spread, 1.0)
+    around = transform(center + spread * (stream.child(0).uniform(center.shape) - 0.5) * 4)
+    if prior.event_dim:
+        return around
+    quantile = _known(lambda: prior.icdf(stream.child(1).uniform(shape)))
+    return jnp.where(jnp.isfinite(quantile), quantile, around)
+
+
+@jax.jit(static_argnums=2)
+def scattered(parameters: Parameters, stream: Stream, count: int) -> Array:
+    """Unconstrained positions. In a panel every unit gets the same values."""
+    graph = parameters.graph
+    fixed = {name: value[0] if parameters.per_unit(name) else value for name, value in parameters.fixed.items()}
+
+    def one(lane: Array) -> Array:
+        def visit(site: Site, args: Args, given: Any) -> tuple[Array, Array]:
+            family: Any = site.family
+            own = stream.child(list(graph.params).index(site.name)).at(lane)
+            value = family.apply(lambda prior: _near_prior(prior, own), args) if given is None else given
+            return value, value
+
+        found = run(graph.setup, {}, (), visit, fixed)[1]
+        units = {name: (parameters.units or 1,) * parameters.per_unit(name) for name in parameters.free}
+        return parameters.unconstrain({n: jnp.broadcast_to(found[n], units[n] + found[n].shape) for n in units})
+
+    return jax.vmap(one)(jnp.arange(count, dtype=jnp.uint32))

@@ -1,0 +1,122 @@
+"""Every method lowers for CUDA with no call back to the host, and works in float32."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import ssmppl as ssm
+from ssmppl import dist, filters, samplers
+from ssmppl.lowering.system import System
+from ssmppl.results.problem import Problem
+from ssmppl.runtime import stream_of
+from ssmppl.samplers.chain import FROZEN, Tuning, run_stretch
+from ssmppl.smoothers.paths import draw_paths
+from tests.support import grid, quadrature
+from tests.support.checks import assert_posterior
+from tests.support.models import built
+from tests.support.quadrature import DATA, FIXED, MODEL
+
+PARAMS = {"phi": 0.6, "sigma": 0.7, "tau": 0.9}
+LINEAR = (MODEL, PARAMS, quadrature.log_likelihood(DATA["y"], **PARAMS))
+
+
+def _chain():
+    model = built(
+        lambda: ssm.sample("x", dist.Bernoulli(0.5)), lambda x: ssm.sample("x", dist.Bernoulli(0.2 + 0.5 * x))
+    )
+    densities = np.nan_to_num(np.exp(-((DATA["y"][:, None] - [0, 1]) ** 2) / 2) / np.sqrt(2 * np.pi), nan=1.0)
+    return model, {}, grid.forward_backward(np.full(2, 0.5), np.array([[0.8, 0.2], [0.3, 0.7]]), densities)[0]
+
+
+@ssm.model
+def _dressed(proposal):
+    """The linear model, with a proposal or with a coin that changes nothing."""
+    ssm.initial(lambda: {"x": ssm.sample("x", dist.Normal(0, 1)), "coin": 0})
+
+    @ssm.transition
+    def transition(state):
+        coin = ssm.sample("coin", dist.Bernoulli(0.4))
+        return {"x": ssm.sample("x", dist.Normal(0.6 * state["x"] + 0.0 * coin, 0.7)), "coin": coin}
+
+    ssm.observation(lambda state: ssm.observe("y", dist.Normal(state["x"], 0.9)))
+    if proposal:
+        ssm.proposal(lambda state: ssm.sample("x", dist.Normal(ssm.observed("y") / 2, 1)))
+
+
+@ssm.model
+def _static():
+    ssm.observation(lambda: ssm.observe("y", dist.Normal(0, 1)))
+
+
+CASES = {
+    "Static": (_static, {}, np.nansum(stats.norm.logpdf(DATA["y"]))),
+    "Forward": _chain(),
+    "Guided": (_dressed(True), {}, LINEAR[2]),
+    "RaoBlackwell": (_dressed(False), {}, LINEAR[2]),
+    "IMM": (_dressed(False), {}, LINEAR[2]),
+}
+FILTERS = [getattr(filters, name)() for name in filters.__all__]
+FILTERS += [filters.Kalman(parallel=True), pytest.param(filters.Twisted(resample_every=4), marks=pytest.mark.slow)]
+CHAINS = [samplers.PMMH(filters.Bootstrap(32)), samplers.PMALA(filters.Bootstrap(32)), samplers.NUTS(filters.Kalman())]
+CHAINS += [samplers.ParticleGibbs(filters.Bootstrap(16))]
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Code is shaped as it would be for a GPU."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    yield
+    jax.clear_caches()
+
+
+def assert_lowers_for_cuda(function, *args):
+    text = function.trace(*args).lower(lowering_platforms=("cuda",)).as_text()
+    assert not re.search("callback|lapack|infeed|outfeed|stablehlo.send|f64", text)
+
+
+def test_the_check_sees_a_callback():
+    with pytest.raises((AssertionError, ValueError)):
+        assert_lowers_for_cuda(jax.jit(lambda x: jax.pure_callback(np.sin, x, x)), jax.numpy.ones(2))
+
+
+@pytest.mark.parametrize("method", FILTERS, ids=str)
+def test_filters(method, accelerator):
+    model, params, exact = CASES.get(type(method).__name__, LINEAR)
+    problem = Problem.of(model, DATA, None)
+
+    def everything(params, rows, stream):
+        system = System.at(problem.graph, params)
+        return method.run(system, rows, stream), draw_paths(method, system, rows, stream, 2)
+
+    def value(params, rows, stream):
+        return method.log_likelihood(System.at(problem.graph, params), rows, stream)
+
+    inputs = problem.checked(params, "params"), problem.rows
+    for function in (everything, value):
+        assert_lowers_for_cuda(jax.jit(function), *inputs, stream_of(0))
+    value = jax.jit(value)
+    found = np.array([value(*inputs, stream_of(seed)) for seed in range(30)])
+    assert found.dtype == np.float32
+    assert abs(found.mean() + found.var() / 2 - exact) < 4 * found.std() / 30**0.5 + 1e-4 and found.std() < 0.5
+
+
+@pytest.mark.parametrize("method", CHAINS, ids=lambda method: type(method).__name__)
+def test_chains_lower(method, accelerator):
+    problem = Problem.of(MODEL, DATA, None)
+    target = problem.target(problem.checked(FIXED, "fixed", False), method.filter)
+    kernel, position = method.kernel(target), np.zeros(2)
+    tuning = kernel.pictured(Tuning(position, np.eye(2), 0.0, 0.5), None, 0.0).typed()
+    point = kernel.begin(target, position, stream_of(0), None)
+    assert_lowers_for_cuda(run_stretch, kernel, target, tuning, FROZEN.typed(), point, stream_of(0), 0, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", CHAINS, ids=lambda method: type(method).__name__)
+def test_chains_in_float32(method):
+    posterior = ssm.fit(MODEL, DATA, method, fixed=FIXED, dtype="float32")
+    for name, draws in posterior.draws.items():
+        assert draws.dtype == np.float32
+        assert_posterior(draws, *quadrature.moments(name))
