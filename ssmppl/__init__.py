@@ -1,10 +1,24 @@
 """ssmppl: a probabilistic programming language for state space models."""
 
-from ssmppl import components, dist, estimators, families, filters, rare, samplers, scores, smc, smoothers, tracking
+from ssmppl import (
+    components,
+    dist,
+    estimators,
+    families,
+    filters,
+    online,
+    rare,
+    samplers,
+    scores,
+    smc,
+    smoothers,
+    tracking,
+)
 from ssmppl.calls.compiling import compile
 from ssmppl.calls.explaining import explain
 from ssmppl.calls.filtering import filter
 from ssmppl.calls.fitting import fit
+from ssmppl.calls.learning import learn
 from ssmppl.calls.maximizing import maximize
 from ssmppl.calls.rare_events import rare_event
 from ssmppl.calls.sequences import anneal, targets
@@ -44,6 +58,7 @@ __all__ = [
     "filters",
     "fit",
     "initial",
+    "learn",
     "load",
     "maximize",
     "model",
@@ -51,6 +66,7 @@ __all__ = [
     "observation",
     "observe",
     "observed",
+    "online",
     "param",
     "previous",
     "prior_predictive",

@@ -194,7 +194,7 @@ def maximize(
 
         climbs, heights = zip(*in_parallel(run, range(len(origins))), strict=True)
         best = climbs[int(np.argmax([height.value for height in heights]))]
-        surface = Surface(target, substream(stream, 4))
+        surface = Surface(target, substream(stream, 4), getattr(estimator, "score", None))
         # The best of several noisy figures is too high, so it is measured afresh.
         if (height := surface.height(best.position)).value == -np.inf:
             _refuse_impossible(problem, target, best.position, stream)

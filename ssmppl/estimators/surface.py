@@ -69,11 +69,11 @@ class Surface:
         """The gradient and the information in the coordinates of `basis`, whose columns are the steps taken."""
         if self.smooth:
 
-            def slope(step: np.ndarray, count: int = repeats) -> np.ndarray:
-                return np.mean([self._gradient(position + step)[1] for _ in range(count)], 0) @ basis
+            def slope(step: np.ndarray) -> np.ndarray:
+                return np.mean([self._gradient(position + step)[1] for _ in range(repeats)], 0) @ basis
 
             matrix = np.array([slope(-step) - slope(step) for step in basis.T]) / 2
-            return slope(0 * position, 2 * repeats - 1), (matrix + matrix.T) / 2
+            return slope(0 * position), (matrix + matrix.T) / 2
 
         def level(step: np.ndarray) -> float:
             return self.height(position + step, repeats).value
@@ -92,7 +92,7 @@ class Surface:
         reach, capped = 0.6 if self.smooth else 1.3, bounded(self.target.parameters)
         basis = np.diag(0.1 * magnitudes(self.target.parameters, position))
         for _ in range(_ROUNDS):
-            matrix = self._differences(position, basis, 2)[1]
+            matrix = self._differences(position, basis, 1 if self.smooth else 2)[1]
             if not np.isfinite(matrix).all():
                 basis = basis / 3
                 continue

@@ -68,6 +68,10 @@ class Filter(abc.ABC):
     def log_likelihood(self, system: System, rows: Row, stream: Stream) -> Array:
         """The log-likelihood alone, keeping no history. Never NaN."""
 
+    def run_at(self, graph: Graph, params: Any, rows: Row, stream: Stream, carry: Any = None) -> Filtered:
+        """`run` at these parameters. A filter that learns them starts from them."""
+        return self.run(System.at(graph, params), rows, stream, carry)
+
     @property
     def row_by_row(self) -> "Filter":
         """The filter that serves when rows arrive one at a time. Its carry has the same form."""

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssmppl import filters, samplers, scores, smc
+from ssmppl import filters, online, samplers, scores, smc
 from ssmppl.errors import DataError, MethodError
 from ssmppl.filters.particle import Default
 
 _CLASSES = {
     f"{m.__name__.split('.')[-1]}.{name}": getattr(m, name)
-    for m in (filters, samplers, scores, smc)
+    for m in (filters, online, samplers, scores, smc)
     for name in m.__all__
 }
 

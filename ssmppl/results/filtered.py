@@ -19,7 +19,6 @@ from ssmppl.filters.kalman import Kalman
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params
-from ssmppl.lowering.system import System
 from ssmppl.plan.memory import filter_size, require_room, row_size
 from ssmppl.results import drawing, health, plots, predictive
 from ssmppl.results.one_step import OneStep, predict_rows
@@ -30,7 +29,11 @@ from ssmppl.runtime import host_generator, precision, stream_of, to_numpy
 
 @jax.jit(static_argnums=(0, 1))
 def run_filter(method: Filter, graph: Graph, params: Params, rows: Row, stream: Stream, carry: Any) -> Filtered:
-    return method.run(System.at(graph, params), rows, stream, carry)
+    return method.run_at(graph, params, rows, stream, carry)
+
+
+def _learned(method: Filter) -> tuple[str, ...]:
+    return getattr(method, "learns", ())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,8 +140,9 @@ class FilterResult(Bands):
         lines = [
             f"{self.name} filtered over {len(self.index)} rows by {self.method}",
             f"log-likelihood {self.log_likelihood:.4f} ({self.method.accuracy})",
-            f"states: {', '.join(self.mean)}",
+            f"states: {', '.join(name for name in self.mean if name not in _learned(self.method))}",
         ]
+        lines += [f"{name}: {np.array2string(self.params[name], precision=5)}" for name in _learned(self.method)]
         if self.effective_size is not None:
             least, median = np.quantile(self.effective_size, [0, 0.5])
             lines.append(f"effective particles: least {least:.0f}, median {median:.0f}")
@@ -153,6 +157,8 @@ def _report(at: Position, series: Series, rows: Row, params: Params, method: Fil
     run = to_numpy(run_filter(method, graph, params, rows, at.stream, at.carry))
     summary = jax.tree.map(lambda column: column[: series.rows.length], run.rows)
     complaints = [prefix + text for text in health.complaints(graph, series, summary, method)]
+    if lost := [name for name in _learned(method) if np.isnan(summary.mean[name][-1]).any()]:
+        complaints.append(f"The estimate of {lost[0]!r} became NaN. Try another start or method, or narrower priors.")
     for complaint in complaints:
         warn(complaint)
     shown = jax.tree.map(lambda column: column[series.lead :], summary)
@@ -171,7 +177,7 @@ def _report(at: Position, series: Series, rows: Row, params: Params, method: Fil
         health.invalid_counts(summary),
         tuple(complaints),
         method,
-        params,
+        params | {name: np.array(shown.mean[name][-1]) for name in _learned(method)},
         {name: np.where(seen[name], values[name], np.nan)[series.lead :] for name in values},
         dataclasses.replace(at, carry=run.carry, cursor=series.end),
         (series, rows, at.carry),

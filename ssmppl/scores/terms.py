@@ -64,11 +64,11 @@ def _is_float(leaf: Array) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
-def _floats(tree: Any) -> list[Array]:
+def floats_of(tree: Any) -> list[Array]:
     return [leaf for leaf in jax.tree.leaves(tree) if _is_float(leaf)]
 
 
-def _with_floats(tree: Any, floats: list[Array]) -> Any:
+def with_floats(tree: Any, floats: list[Array]) -> Any:
     supply = iter(floats)
     return jax.tree.map(lambda leaf: next(supply) if _is_float(leaf) else leaf, tree)
 
@@ -79,7 +79,7 @@ class Derivatives(Terms):
     def __init__(self, build: Builder, theta: Array, model: FeynmanKac, singular: bool, second: bool = False) -> None:
         self.model, self.singular, self.size, self.second = model, singular, len(theta), second
         units = jnp.eye(self.size + second * self.size * (self.size + 1) // 2, self.size, dtype=theta.dtype)
-        self.directions = self._push(lambda theta: _floats(build(theta).constants), (theta,), (units,))
+        self.directions = self._push(lambda theta: floats_of(build(theta).constants), (theta,), (units,))
 
     def _push(self, function: Callable[..., Any], point: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
         """The derivatives of a function's result, from those of its arguments."""
@@ -102,19 +102,19 @@ class Derivatives(Terms):
     def _moving(self, particle: Any) -> list[Array]:
         if isinstance(particle, dict) and not self.singular:
             particle = {name: particle[name] for name in moving_parts(self.model.system.graph)}
-        return _floats(particle)
+        return floats_of(particle)
 
     def _moved(self, particle: Any, moving: list[Array]) -> Any:
         if isinstance(particle, dict) and not self.singular:
-            return particle | _with_floats({n: particle[n] for n in moving_parts(self.model.system.graph)}, moving)
-        return _with_floats(particle, moving)
+            return particle | with_floats({n: particle[n] for n in moving_parts(self.model.system.graph)}, moving)
+        return with_floats(particle, moving)
 
     def _system(self, constants: list[Array]) -> System:
-        return System(self.model.system.graph, _with_floats(self.model.system.constants, constants), {})
+        return System(self.model.system.graph, with_floats(self.model.system.constants, constants), {})
 
     def _differentiate(self, move: Callable[..., Any], step: Step, tangents: Tangents) -> tuple[Array, Tangents]:
         """`move(system, parent, particle, draws)` gives a particle and a log density."""
-        constants, count = _floats(self.model.system.constants), len(step.cloud.weights)
+        constants, count = floats_of(self.model.system.constants), len(step.cloud.weights)
         items = (step.parents, step.move.particle, step.move.draws)
 
         def one(constants: list[Array], moving: list[Array], parent: Any, *rest: Any) -> tuple[Array, list[Array]]:
@@ -176,7 +176,7 @@ class Derivatives(Terms):
 
             return over_pairs(one, step, self._moved(parents, moving), children, shared)
 
-        point = (_floats(self.model.system.constants), self._moving(parents))
+        point = (floats_of(self.model.system.constants), self._moving(parents))
         terms = self._push(
             log_densities, point, (self.directions, tangents if shared else gather(tangents, candidates, 1))
         )

@@ -1,0 +1,91 @@
+"""`ssm.learn`."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ssmppl import online
+from ssmppl.calls.fitting import start_position
+from ssmppl.errors import MethodError
+from ssmppl.graph.changing import changes
+from ssmppl.language.model import Model
+from ssmppl.lowering.parameters import Parameters, improper
+from ssmppl.online.base import Learner
+from ssmppl.plan.choose import require_fit
+from ssmppl.plan.search import prior_positions
+from ssmppl.results.filtered import FilterResult, filtered
+from ssmppl.results.maximum import natural
+from ssmppl.results.problem import Problem
+from ssmppl.runtime import precision, stream_of, substream
+
+
+def _bound(method: Learner, parameters: Parameters) -> Learner:
+    return dataclasses.replace(
+        method, filter=method.filter or method.default_filter(parameters.graph), learns=parameters.free
+    )
+
+
+def _fitted(method: Any, parameters: Parameters) -> Learner:
+    """The method with its filter and its free parameters, if it fits."""
+    graph = parameters.graph
+    if not isinstance(method, Learner):
+        raise MethodError(f"method must be a learner such as online.RecursiveML() or online.APE(), not {method!r}.")
+    method = _bound(method, parameters)
+    require_fit(method.filter, graph)
+    if (reason := method.obstacle(parameters)) is None:
+        return method
+    others = {name: _bound(getattr(online, name)(), parameters) for name in online.__all__}
+    fitting = [
+        f"online.{n}()"
+        for n, other in others.items()
+        if not (other.filter.refusal(graph) or other.obstacle(parameters))
+    ]
+    raise MethodError(
+        f"online.{type(method).__name__}() does not fit this model: {reason}. "
+        f"With their defaults, these fit: {', '.join(fitting) or 'none'}."
+    )
+
+
+def _default(parameters: Parameters, has_start: bool) -> Learner:
+    bayesian = _bound(online.APE(), parameters)
+    fits = not (bayesian.filter.refusal(parameters.graph) or bayesian.obstacle(parameters))
+    return bayesian if fits and (changes(parameters.graph) or not has_start) else online.RecursiveML()
+
+
+def learn(
+    model: Model,
+    data: Any,
+    method: Learner | None = None,
+    start: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    *,
+    seed: Any = 0,
+    time: str | None = None,
+    dtype: Any = "float64",
+) -> FilterResult:
+    """Filter the rows while learning the parameters that are not `fixed`. `.update` goes on with later rows.
+
+    `.mean[name]` holds each parameter's estimate after each row, and `.params` the latest. A method that gives a
+    point estimate begins at `start`, or at the prior's median. The default is `online.APE()`, which gives a
+    posterior; with `start`, it is `online.RecursiveML()`.
+    """
+    with precision(dtype):
+        problem, stream = Problem.of(model, data, time), stream_of(seed)
+        graph, held = problem.graph, problem.checked(fixed, "fixed", complete=False)
+        parameters = Parameters(graph, held)
+        if not parameters.size and not changes(graph):
+            raise MethodError("The model has no free parameter to learn. Use ssm.filter for its states.")
+        learner = _fitted(_default(parameters, bool(start)) if method is None else method, parameters)
+        for name in parameters.free:
+            if name in graph.state or any(name == r.name for block in graph.blocks.values() for r in block.reports):
+                raise MethodError(f"{name!r} names both a parameter and a state, and both are reported. Rename one.")
+        given = start_position(parameters, problem.checked(start, "start", complete=False))
+        if given is not None and not learner.starts_at_a_point:
+            raise MethodError(f"online.{type(learner).__name__}() starts from the prior, so it takes no start.")
+        position = np.zeros(parameters.size)
+        if learner.starts_at_a_point and not improper(graph, held) and (given is None or np.isnan(given).any()):
+            position = np.median(prior_positions(parameters, substream(stream, 2**31), 1024)[0], axis=0)
+        position = position if given is None else np.where(np.isnan(given), position, given)
+        return filtered(problem, natural(parameters, position), learner, stream)

@@ -1,0 +1,1 @@
+"""Sufficient statistics, found by writing a row's log density as a sum of (function of parameters) x (statistic)."""
