@@ -16,6 +16,7 @@ from ssmppl.kernels.streams import Stream
 
 MOST_ATTEMPTS = 256
 """Valid arguments fail this often with a chance below 1e-100. It ends the loop for any others."""
+_MOST_DRAWS = 4 * MOST_ATTEMPTS
 _DEPTH, _WIDTH = 8, 64
 """The most elements in a column, and the fewest columns that keep a vector unit busy."""
 
@@ -34,9 +35,12 @@ class Sources(NamedTuple):
         return self.seed.ndim == (0 if self.seed.dtype == jnp.uint64 else 1)
 
     def draw(self, kind: Callable[[Stream], Array], index: Any) -> Array:
-        """`Stream.uniform` or `Stream.normal` of child `index`, for each element."""
+        """`Stream.uniform` or `Stream.normal` number `index`, for each element."""
 
         def one(seed: Array, lane: Array, index: Array) -> Array:
+            # A 64-bit lane has room for every attempt's draws, which spares a hash for each.
+            if seed.dtype == jnp.uint64:
+                return kind(Stream(seed, lane * _MOST_DRAWS + jnp.asarray(index).astype(lane.dtype))).astype(float)
             return kind(Stream(seed, lane).child(index)).astype(float)
 
         return jax.vmap(one, (None if self.shared else 0, 0, 0 if jnp.ndim(index) else None))(

@@ -92,7 +92,9 @@ def _transformed(proposal: Attempt, sources: Sources, needed: Array, counts: Arr
     """`counts`, with those that are `needed` drawn by transformed rejection."""
 
     def attempt(sources: Sources, number: Array, *arguments: Array) -> tuple[Array, Array]:
-        count, acceptance = proposal(sources.draw(Stream.uniform, 3 * number) - 0.5, *arguments)
+        # The divisor is always 1. It keeps XLA from making the draw again for each of its readers.
+        centred = (sources.draw(Stream.uniform, 3 * number) - 0.5) / jnp.where(number <= MOST_ATTEMPTS, 1.0, 2.0)
+        count, acceptance = proposal(centred, *arguments)
         return count, sources.draw(Stream.uniform, 3 * number + 1) < acceptance
 
     return until_accepted(attempt, sources, arguments, jnp.where(needed, jnp.nan, counts))

@@ -54,8 +54,6 @@ class Tuning(NamedTuple):
     log_step: Any
     independent: Any
     """The share of proposals that are drawn around `center` and not around the chain."""
-    temperature: Any = 1.0
-    """The power of the likelihood."""
     correlation: Any = 0.0
     """The share of the filter's random numbers that a proposal keeps."""
     screening: Any = 0.0

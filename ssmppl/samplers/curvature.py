@@ -80,7 +80,7 @@ class Curved(chain.Kernel):
         back = back_roots * (jump @ axes) / step + drift
         log_ratio = (noise @ noise - back @ back) / 2 + jnp.sum(jnp.log(back_roots / roots))
         log_ratio += proposal.log_prior - point.log_prior
-        log_ratio += tuning.temperature * (proposal.log_likelihood - point.log_likelihood)
+        log_ratio += proposal.log_likelihood - point.log_likelihood
         acceptance = jnp.where(point.pending, 1.0, jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0.0))))
         accept = stream.child(1).uniform() < acceptance
         new = jax.tree.map(lambda yes, no: jnp.where(accept, yes, no), proposal, point)

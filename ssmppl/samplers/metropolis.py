@@ -17,7 +17,7 @@ from ssmppl.runtime import host_seeds, to_numpy
 from ssmppl.samplers import chain
 from ssmppl.samplers.chain import FROZEN, Point, Record, Stats, Tuning, run_stretch
 from ssmppl.samplers.curvature import steered
-from ssmppl.samplers.mixture import Mixture, fit_mixture
+from ssmppl.samplers.mixture import fit_mixture
 from ssmppl.scores.base import Score
 
 _STRONGEST_SCREEN = 4.0
@@ -65,9 +65,8 @@ class Metropolis(chain.Kernel):
 
     def begin(self, target: Target, position: Any, stream: Stream, earlier: Point | None) -> Point:
         point = Point.at(position)
-        seed = np.broadcast_to(stream.seed, np.shape(position)[:-1] + stream.seed.shape)
         return point._replace(
-            seed=host_seeds(stream, 0, self.blocks) if self.blocks else seed,
+            seed=host_seeds(stream, 0, self.blocks) if self.blocks else stream.seed,
             latent=point.log_prior if self.screen == "laplace" else None,
         )
 
@@ -89,8 +88,7 @@ class Metropolis(chain.Kernel):
         return jnp.where(renewed.reshape(-1, *[1] * (fresh.ndim - 1)), fresh, point.seed)
 
     def step(self, target: Target, tuning: Tuning, point: Point, stream: Stream) -> tuple[Point, Stats]:
-        size, step = len(point.position), jnp.exp(tuning.log_step)
-        mixture = Mixture.single(tuning.center, tuning.factor) if tuning.mixture is None else tuning.mixture
+        size, step, mixture = len(point.position), jnp.exp(tuning.log_step), tuning.mixture
 
         def drift(gradient: Array) -> Array:
             # A cap keeps a wild gradient from throwing every proposal away (Roberts and Tweedie, 1996).
@@ -123,7 +121,7 @@ class Metropolis(chain.Kernel):
         if self.score:
             back = (jump + drift(gradient)) / step
             log_ratio += jnp.where(local, (product(noise, noise) - product(back, back)) / 2, 0.0)
-        log_ratio += log_prior - point.log_prior + tuning.temperature * (log_likelihood - point.log_likelihood)
+        log_ratio += log_prior - point.log_prior + log_likelihood - point.log_likelihood
         acceptance = jnp.where(point.pending, 1.0, jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio - screened, 0.0))))
         proposal = Point(position, log_prior, log_likelihood, gradient, jnp.array(False), rough, seed)
         new = jax.tree.map(lambda yes, no: jnp.where(second < acceptance, yes, no), proposal, point)

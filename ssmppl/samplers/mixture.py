@@ -32,10 +32,6 @@ class Mixture(NamedTuple):
         fields = (shares, centers, factors, np.linalg.inv(factors), np.log(shares) - log_dets)
         return Mixture(*(np.asarray(field, float) for field in fields))
 
-    @staticmethod
-    def single(center: Array, factor: Array) -> "Mixture":
-        return Mixture(jnp.ones(1), center[None], factor[None], jnp.linalg.inv(factor)[None], jnp.zeros(1))
-
     def log_density(self, position: Any, xp: Any = jnp) -> Any:
         """Up to a constant, over any leading axes of `position`."""
         white = xp.sum(self.inverses * (position[..., None, None, :] - self.centers[:, None, :]), axis=-1)
