@@ -73,7 +73,10 @@ class _Annealing(Estimator):
     power: int | None = None
     """The last level: 64 if left out, or 8 with a particle filter, whose cost grows with it."""
     levels: Sequence[float] | None = None
-    """All the levels, in place of `power`. Whole levels are put in between where the method needs them."""
+    """All the levels, in place of `power`. Whole levels are put in between where the method needs them.
+
+    With `conditionals`, a level above 1 is rounded up.
+    """
     conditionals: Conditionals | None = None
     polish: bool = True
     """With an exact likelihood, go on from the estimate to the nearest maximum by quasi-Newton steps."""
@@ -103,8 +106,12 @@ class _Annealing(Estimator):
         return self.levels[-1] if self.levels else self.power or (8 if method.random else 64)
 
     def _schedule(self, method: Filter, levels: Any) -> smc.Schedule:
-        if self.conditionals is not None and self.conditionals.log_integral is None:
-            levels = np.ceil(levels)
+        if self.conditionals is not None:
+            # A part of a replicate rewards parameters that leave the latents vague. Past the level 1 that undoes the
+            # search: with the thesis's fractional levels, a mixture's components merge again.
+            levels = np.where(
+                np.less(levels, 1) & (self.conditionals.log_integral is not None), levels, np.ceil(levels)
+            )
         missing: Any = np.setdiff1d(np.arange(1, math.floor(levels[-1]) + 1), levels) if method.random else []
         return smc.Levels(np.sort(np.r_[0.0, levels, missing]))
 
@@ -174,8 +181,9 @@ class Annealed(_Annealing):
     def _loop(self, target: Target, start: np.ndarray, stream: Stream) -> Loop:
         method, last = target.filter, self._last(target.filter)
         schedule: smc.Schedule = (_ByWholeLevels if method.random else smc.Adaptive)(0.0, last, 0.6)
-        if self.levels or (self.conditionals and self.conditionals.log_integral is None):
-            schedule = self._schedule(method, self.levels or np.arange(1, last + 1))
+        if self.levels or self.conditionals:
+            gentle = np.geomspace(0.01, 1, 20)[:-1] if self.conditionals and self.conditionals.log_integral else []
+            schedule = self._schedule(method, self.levels or np.r_[gentle, np.arange(1, last + 1)])
         # Every step with a particle filter is dear, and all that the estimate needs is particles that differ.
         steps = self.steps or (2 if method.random else None)
         particles = self.particles or (64 if method.random else 512)

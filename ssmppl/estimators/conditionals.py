@@ -30,7 +30,7 @@ class Conditionals(Kernel):
     latents(key, params, data, power): one z from the law in proportion to p(y, z | params)^power.
     parameters(key, params, data, latents, powers, prior_power): a dict with each free parameter, from the law in
         proportion to prior^prior_power prod_i p(y, latents[i] | params)^powers[i]. Some of the powers are 0.
-    log_integral(params, data, power): the log of the integral of p(y, z | params)^power. Without it, levels are whole.
+    log_integral(params, data, power): the log of the integral of p(y, z | params)^power. It allows levels below 1.
 
     `data` has the observed columns, with NaN where missing, and the covariates. A draw outside the prior's range is
     rejected, which is right for a law that is only cut off by that range.

@@ -40,12 +40,12 @@ def spread(logs):
 
 def run(report):
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
-    grid = smc.NearOptimal(smc.Grid(ramp, 12))
-    for threshold, sharpness, levels, published, rival in TABLE:
+    grid, results = smc.NearOptimal(smc.Grid(ramp, 12)), {}
+    for threshold, sharpness, levels, published, rival in reversed(TABLE):
         exact, name = norm.logsf(threshold / SD), f"v = {threshold:.3g}"
         method = rare.Sampler(100, sharpness=sharpness, levels=levels, move=grid, steps=1)
         result = ssm.rare_event(gaussian_walk, "x", threshold, STATES, method=method)
-        logs = result.log_path_sampling
+        logs, results[threshold] = result.log_path_sampling, result
         report.note(f"{name}: path sampling, mean (variance) of 10 logs", spread(logs), published)
         report.near("    its mean", logs.mean(), exact, 0.4)
         report.check("    its variance", logs.var(ddof=1), "", logs.var(ddof=1) <= 0.3, "at most 0.3")
@@ -62,11 +62,11 @@ def run(report):
                 label = "interacting, 20,000" * (threshold == 5)
                 left.errorbar(threshold + 0.6, logs.mean() - exact, logs.std(ddof=1), fmt="sC1", label=label)
     for method in (rare.Sampler(), rare.CrossEntropy()):
-        found = ssm.rare_event(gaussian_walk, "x", threshold, STATES, method=method)
-        report.near(f"{name}: rare.{type(method).__name__}() as it comes", found.log_probability, exact, 0.4)
+        found = ssm.rare_event(gaussian_walk, "x", 10 * SD, STATES, method=method)
+        report.near(f"v = 38.7: rare.{type(method).__name__}() as it comes", found.log_probability, norm.logsf(10), 0.4)
 
     edges = np.arange(0, 39.5, 0.5)
-    density, truth = result.density(edges).density, -np.diff(norm.sf(edges / SD)) / 0.5
+    density, truth = results[10 * SD].density(edges).density, -np.diff(norm.sf(edges / SD)) / 0.5
     report.near("density over 23 decades: median |log error|", np.median(np.abs(np.log(density / truth))), 0, 0.4)
     left.axhline(0, color="black", linewidth=0.7)
     left.set(xlabel="threshold", ylabel="error of the log probability (mean and sd)")

@@ -1,7 +1,8 @@
 """The mode of a three-component mixture's posterior (tables 4.2 to 4.5), on the galaxies and on simulated data.
 
 The thesis gives neither its hyperparameters nor the galaxies' scale, so runs are judged by their distance from the
-highest peak that EM finds. The published distances are from the best run in its tables.
+highest peak that EM finds. The published distances are from the best run in its tables. Levels above 1 are
+rounded up, since a part of a replicate merges the components again.
 """
 
 import matplotlib.pyplot as plt
