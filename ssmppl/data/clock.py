@@ -1,4 +1,4 @@
-"""The times of the rows. Dates count in days from the first row."""
+"""The times of the rows. Dates count in days from the first row, or from a panel's earliest."""
 
 import dataclasses
 import datetime
@@ -76,8 +76,15 @@ def frequency(labels: pd.Index) -> Any:
     return inferred and pd.tseries.frequencies.to_offset(inferred)
 
 
-def read_clock(table: Table, column: str | None, length: int, before: Clock | None = None) -> Clock:
-    """The clock of a table. `before` is the clock of the rows that this table continues."""
+def earliest_date(table: Table, column: str | None) -> pd.Timestamp | None:
+    dates = _dates(table.raw(column)) if isinstance(column, str) else None
+    return None if dates is None or dates.isna().all() else dates.min()
+
+
+def read_clock(
+    table: Table, column: str | None, length: int, before: Clock | None = None, origin: pd.Timestamp | None = None
+) -> Clock:
+    """The clock of a table. `before` is that of the rows that it continues, and `origin` the date at time 0."""
     if column is None:
         first = 0 if before is None else int(before.times[-1]) + 1
         labels = pd.RangeIndex(first, first + length) if table.index is None else table.index
@@ -87,7 +94,7 @@ def read_clock(table: Table, column: str | None, length: int, before: Clock | No
         return clock
     if not isinstance(column, str):
         raise DataError(f"time= takes the name of a column, not {type(column).__name__}.")
-    dates, origin = _dates(table.raw(column)), None if before is None else before.origin
+    dates, origin = _dates(table.raw(column)), origin if before is None else before.origin
     if before is not None and (dates is None) != (origin is None):
         raise DataError(f"The time column {column!r} must hold {'dates' if dates is None else 'numbers'}, as before.")
     if dates is not None and len(dates):

@@ -102,11 +102,18 @@ def _joined(before: Clock | None, clock: Clock) -> Clock:
 
 
 def build_series(
-    graph: Graph, table: Table, time: str | None, *, after: Cursor | None = None, blank: int | None = None
+    graph: Graph,
+    table: Table,
+    time: str | None,
+    *,
+    after: Cursor | None = None,
+    blank: int | None = None,
+    origin: Any = None,
 ) -> Series:
     """Check a table against the graph and lay it out as rows.
 
     `after` continues an earlier series. `blank` asks for that many rows with nothing observed.
+    `origin` is the date at time 0, if that is not the first.
     """
     used = _used_columns(graph, table, observed=blank is None)
     length = len(next(iter(used.values()))) if blank is None else blank
@@ -118,7 +125,7 @@ def build_series(
             raise DataError(f"Column {name!r} has {len(values)} rows, but {other} {length}. Each needs every row.")
     if blank is not None:
         used |= {name: np.full((length, *site.shape), np.nan) for name, site in graph.observed.items()}
-    clock = read_clock(table, time, length, after.clock if after else None)
+    clock = read_clock(table, time, length, after.clock if after else None, origin)
     recent = _joined(after.clock if after else None, clock)
     _tell_if_uneven(graph, recent)
     gaps, start = _gaps(graph, clock, after)

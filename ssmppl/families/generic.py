@@ -113,7 +113,7 @@ class Generic(Family):
             fallback = d.support.feasible_like(jnp.zeros(d.shape()))
             try:
                 return jnp.where(jnp.isfinite(d.mean), d.mean, fallback)
-            except NotImplementedError:
+            except (NotImplementedError, ZeroDivisionError):
                 return jnp.asarray(fallback)
 
         return self.apply(central, args)

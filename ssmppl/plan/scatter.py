@@ -17,7 +17,8 @@ from ssmppl.lowering.parameters import Parameters
 def _known(read: Any) -> Array:
     try:
         return read()
-    except (NotImplementedError, ImportError):  # NumPyro has some quantile functions only with TensorFlow's help
+    # NumPyro has some quantile functions only with TensorFlow's help, and divides by zero for some infinite moments.
+    except (NotImplementedError, ImportError, ZeroDivisionError):
         return jnp.array(jnp.nan)
 
 

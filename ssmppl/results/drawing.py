@@ -57,7 +57,7 @@ def path(graph: Graph, method: Filter, rows: Row, stream: Stream, params: Params
     system, stream = System.at(graph, params), stream.child(number)
     accepted = _accepted(method, system, rows, seed, stream.child(0))
     # A chain that stays put repeats its run, so each draw takes its own way back through that run.
-    drawn = draw_paths(method, system, rows._replace(live=None), accepted, 1, stream.child(1))
+    drawn = draw_paths(method, system, rows, accepted, 1, stream.child(1))
     return jax.tree.map(lambda column: column[0], drawn)
 
 

@@ -96,6 +96,8 @@ def _starts_from(earlier: Posterior, parameters: Parameters) -> list[Start]:
 
 
 def refit(earlier: Posterior, data: Any, seed: Any, progress: bool | None) -> Posterior:
+    if earlier.problem.length is not None:
+        raise DataError("One unit cannot be updated alone, since the others inform it too. Update the whole panel.")
     with precision(earlier.problem.dtype):
         problem, (chains, count) = _extended(earlier.problem, data), earlier.stats["lp"].shape
         jumps = any(site.jumps for name, site in problem.graph.params.items() if name not in earlier.fixed)

@@ -12,6 +12,7 @@ import pandas as pd
 from jax.sharding import Mesh
 
 from ssmppl.data import panel
+from ssmppl.data.clock import earliest_date
 from ssmppl.data.series import Row, Series, build_series
 from ssmppl.data.table import Table, as_table
 from ssmppl.errors import DataError, suggest
@@ -63,10 +64,10 @@ class Problem:
         if unit is None:
             return Problem._single(model, graph, table, time)
         unit_names(graph)
-        members = {}
+        members, origin = {}, earliest_date(table, time)
         for label, own in panel.split(table, unit, used_columns(graph) + ([time] if time else [])).items():
             with in_unit(label):
-                members[label] = Problem._single(model, graph, own, time)
+                members[label] = Problem._single(model, graph, own, time, origin)
         longest = max((member.series for member in members.values()), key=lambda series: series.rows.length)
         members = {label: dataclasses.replace(m, length=longest.rows.length) for label, m in members.items()}
         whole = Table.stack([member.table for member in members.values()])
@@ -75,8 +76,8 @@ class Problem:
         return Problem(model, graph, whole, time, longest, current_precision(), unit, members)
 
     @staticmethod
-    def _single(model: Model, graph: Graph, table: Table, time: str | None) -> "Problem":
-        series = build_series(graph, table, time)
+    def _single(model: Model, graph: Graph, table: Table, time: str | None, origin: Any = None) -> "Problem":
+        series = build_series(graph, table, time, origin=origin)
         columns: dict[str, Any] = {name: table.numbers(name) for name in used_columns(graph)}
         if time is not None:
             columns[time] = series.clock.labels

@@ -105,6 +105,7 @@ def sample_backward(
                 chosen = _exact(link, particles, log_weights, ancestor, own.child(1))
             else:
                 chosen = _metropolis(link, particles, proposals, ancestor, own.child(1))
+            chosen = chosen if row.live is None else jnp.where(row.live, chosen, ancestor)
             parent, moved = link.attach(at(particles, chosen), own.child(2))
             return (chosen, parent), ((index, state, seen), moved)
 

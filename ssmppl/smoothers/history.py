@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ssmppl.data.series import Row
-from ssmppl.filters.loop import Settings, Step, advance, run_particles
+from ssmppl.filters.loop import Cloud, Settings, advance
 from ssmppl.kernels.resampling import multinomial
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.feynman_kac import FeynmanKac
@@ -61,16 +61,26 @@ class History(NamedTuple):
 
 def record(model: FeynmanKac, settings: Settings, rows: Row, stream: Stream) -> History:
     """Run the particle loop, with the random numbers that it uses for the likelihood alone."""
+    resample = settings.resample
 
-    def keep(carry: None, step: Step) -> tuple[None, Any]:
+    def unless_padding(chances: Array, stream: Stream, particles: Any, row: Row) -> Array:
+        return jnp.where(row.live, resample(chances, stream, particles, row), jnp.arange(len(chances), dtype=jnp.int32))
+
+    def keep(before: Cloud | None, row: Row) -> tuple[Cloud, Any]:
+        step = advance(model, settings, before, row, stream)
         cloud = step.cloud
+        if before is not None and row.live is not None:
+            # Particles move on through a panel's padding, but what becomes of them there must not weigh on their past.
+            unweighed = before._replace(particles=cloud.particles)
+            cloud = jax.tree.map(lambda own, other: jnp.where(row.live, own, other), cloud, unweighed)
         every = (cloud.particles, cloud.weights, cloud.log_weights, step.move.derived)
-        return None, (every, step.ancestors, step.move.draws)
+        return cloud, (every, step.ancestors, step.move.draws)
 
-    first = advance(model, settings, None, rows.take(0), stream)
-    cloud, _, (rest, ancestors, draws) = run_particles(model, settings, later(rows), stream, keep, (first.cloud, None))
-    every = stacked(keep(None, first)[1][0], rest)
-    return History(*every, ancestors, first.move.draws, draws, cloud.log_likelihood)  # type: ignore[call-arg]
+    settings = settings if rows.live is None else settings._replace(resample=unless_padding)
+    cloud, (first, _, first_draws) = keep(None, rows.take(0))
+    cloud, (rest, ancestors, draws) = lax.scan(keep, cloud, later(rows))
+    every = stacked(first, rest)
+    return History(*every, ancestors, first_draws, draws, cloud.log_likelihood)  # type: ignore[call-arg]
 
 
 def diversity(indices: Array, particles: int) -> Array:

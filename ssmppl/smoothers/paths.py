@@ -87,6 +87,7 @@ def draw_paths(
     if isinstance(method, ParticleFilter):
         return particle_paths(system, rows, run_forward(method, system, rows, stream), back, count)
     own: Any = getattr(method, "draw_paths", None)
+    rows = rows._replace(live=None)  # to these filters, padding is rows with nothing seen
     if own is not None:
         return own(system, rows, stream, count)
     assert isinstance(method, Kalman)

@@ -1,11 +1,15 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import stats
 
 import ssmppl as ssm
-from ssmppl import filters, samplers, scores
+from ssmppl import dist, filters, samplers, scores
 from tests.support import panel
 from tests.support.checks import assert_mean, assert_posterior
+from tests.support.models import built
 
 OPTIONS = {"time": "t", "unit": "site"}
 PARAMS = {"slope": 0.4, "center": 0.0, "level": np.array([1.0, 0.2, 2.0])}
@@ -64,3 +68,29 @@ def test_bad_panels():
         ssm.filter(panel.model, frame, PARAMS | {"level": [1, 2]}, **OPTIONS)
     with pytest.raises(ssm.DataError, match="repeats"):
         ssm.fit(panel.model, frame, time="t")
+
+
+def test_dates_share_one_origin():
+    model = built(observation=lambda x: ssm.observe("y", dist.Normal(x + ssm.time(), 1)))
+    dates = pd.to_datetime(["2020-01-11", "2020-01-12", "2020-01-01", "2020-01-02"])
+    frame = pd.DataFrame({"site": list("aabb"), "date": dates, "day": [10, 11, 0, 1], "y": [9.0, 12, 1, 0]})
+    by_date, by_day = (ssm.filter(model, frame, time=time, unit="site").log_likelihood for time in ("date", "day"))
+    assert by_date == pytest.approx(by_day)
+
+
+def test_a_short_series_is_not_weighed_by_its_padding():
+    # Below zero the scale is invalid, so the paths that would survive 40 more rows are the high ones.
+    @ssm.model
+    def model():
+        ssm.param("unused", dist.Normal(0, 1))
+        ssm.initial(lambda: ssm.sample("x", dist.Uniform(0, 1)))
+        ssm.transition(lambda x: ssm.sample("x", dist.Normal(x, 0.5 * jnp.sqrt(x))))
+        ssm.observation(lambda x: ssm.observe("y", dist.Normal(x, 1)))
+
+    data = {"site": ["short"] + ["long"] * 40, "y": np.ones(41)}
+    posterior = ssm.fit(model, data, samplers.PMMH(filters.Bootstrap(200), thin=2), draws=300, unit="site")
+    first = posterior.unit("short").states(1000)["x"][:, 0]
+    law = stats.truncnorm(-1, 0, 1, 1)
+    assert_posterior(first.reshape(4, -1), law.mean(), law.std())
+    with pytest.raises(ssm.DataError, match="Update the whole panel"):
+        posterior.unit("short").update({"y": [1.0]})

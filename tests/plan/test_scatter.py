@@ -1,0 +1,21 @@
+import numpy as np
+
+import ssmppl as ssm
+from ssmppl import dist
+from ssmppl.graph.cache import graph_of
+from ssmppl.lowering.parameters import Parameters
+from ssmppl.plan.scatter import scattered
+from ssmppl.runtime import stream_of
+
+
+def test_points_find_each_priors_scale_even_with_no_moments(x64):
+    priors = [dist.Normal(1000, 5), dist.Gamma(400, 1e-4), dist.HalfCauchy(1e5), dist.InverseGamma(1.0, 1.0)]
+
+    @ssm.model
+    def model():
+        total = sum(ssm.param(f"p{i}", prior) for i, prior in enumerate(priors))
+        ssm.observation(lambda: ssm.observe("y", dist.Normal(total, 1)))
+
+    points = np.asarray(scattered(Parameters(graph_of(model, {"y": ()}), {}), stream_of(0), 128))
+    assert np.isfinite(points).all() and (points.std(0) > 0).all()
+    np.testing.assert_allclose(np.median(points, 0), [1000, np.log(4e6), np.log(1e5), 0], atol=2)
