@@ -13,6 +13,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 PINS = {
+    "blackjax": "1.7.1",
     "cuthbert": "0.1.1",
     "dynamax": "1.0.3",
     "particles": "0.4",

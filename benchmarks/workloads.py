@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from benchmarks import cases
+from benchmarks import cases, evidence
 from benchmarks.cases import PARTICLES
 from benchmarks.report import Entry, short, timed
 
 LIBRARIES = ("particles", "pypomp", "smcx", "cuthbert")
-PEERS = (*LIBRARIES, "statsmodels", "dynamax", "numpyro", "textbook", "numpy", "floor")
+PEERS = (*LIBRARIES, "statsmodels", "dynamax", "numpyro", "blackjax", "textbook", "numpy", "floor")
 _ERRORS = 5
 """Random answers agree if they are within this many standard errors."""
 
@@ -121,4 +121,24 @@ def pmala(session, report):
             )
 
 
-WORKLOADS = {workload.__name__: workload for workload in (sv, variance, sir, kalman, posterior, pmala)}
+def _evidence(session, report, kind, title, case, rival, must, aim):
+    # A few runs tell their variance too badly for the check of agreement, so the quicker side makes more.
+    results = session.results(kind, case, ["ours"], runs=max(session.options.runs, 20))
+    results |= session.results(kind, case, [rival])
+    entries = _estimates(results, 1e3, case["exact"])
+    for name, entry in entries.items():
+        entries[name] = entry._replace(note=f"sd {np.std(results[name]['values'], ddof=1):.2f}")
+    report.show(f"{title}: {case['model']} (exactly {case['exact']:.2f})", "ms a run", results, entries)
+    report.compare(title, case["model"], entries, [rival], must, aim)
+
+
+def tempering(session, report):
+    for case in (evidence.regression(), evidence.logistic()):
+        _evidence(session, report, "tempering", "Tempered SMC", case, "blackjax", 1, 2)
+
+
+def smc2(session, report):
+    _evidence(session, report, "smc2", "SMC²", evidence.autoregression(), "particles", 10, 20)
+
+
+WORKLOADS = {workload.__name__: workload for workload in (sv, variance, sir, kalman, posterior, pmala, tempering, smc2)}

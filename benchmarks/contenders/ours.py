@@ -8,7 +8,7 @@ import numpy as np
 
 import ssmppl as ssm
 from benchmarks import laws
-from ssmppl import dist, filters, samplers
+from ssmppl import dist, filters, samplers, smc
 from ssmppl.results.problem import Problem
 from ssmppl.runtime import stream_of, substream
 from ssmppl.samplers import chain
@@ -139,3 +139,42 @@ def step(job):
         return chain.run_stretch(kernel, target, tuning, chain.FROZEN, point, stream, seed, 1)[0].log_likelihood
 
     return run
+
+
+def _walk(size):
+    return smc.Metropolis(smc.Gaussian(independent=0.0, step=2.38 / math.sqrt(size)))
+
+
+def tempering(job):
+    x = np.array(job["x"])
+
+    @ssm.model
+    def regression():
+        slopes = ssm.param("slopes", dist.Normal(np.zeros(x.shape[1]), job["prior_sd"]))
+
+        @ssm.observation
+        def observation():
+            mean = ssm.covariate("x") @ slopes
+            ssm.observe("y", dist.Bernoulli(logits=mean) if job["model"] == "logistic" else dist.Normal(mean, 1))
+
+    sequence = ssm.targets(regression, _data(job) | {"x": x})
+    settings = smc.Settings(job["particles"], kernel=_walk(x.shape[1]), steps=job["steps"], resample_below=1.0)
+    return lambda seed: smc.run(sequence, smc.Adaptive(keep=job["keep"]), settings, seed=seed).log_evidence
+
+
+def smc2(job):
+    """The whole of `fit`, its checks and summaries included."""
+
+    @ssm.model
+    def autoregression():
+        phi = jnp.tanh(ssm.param("first", dist.Normal(0, 1)))
+        sigma = jnp.exp(ssm.param("second", dist.Normal(0, 0.5)))
+        ssm.initial(lambda: ssm.sample("x", dist.Normal(0, 1)))
+        ssm.transition(lambda x: ssm.sample("x", dist.Normal(phi * x, sigma)))
+        ssm.observation(lambda x: ssm.observe("y", dist.Normal(x, 1)))
+
+    inner = filters.Bootstrap(job["inner"])
+    method = samplers.SMC2(filter=inner, particles=job["outer"], moves=job["steps"], kernel=_walk(2))
+    return lambda seed: (
+        ssm.fit(autoregression, _data(job), method, 1, job["outer"], seed=seed, progress=False).log_evidence
+    )

@@ -2,7 +2,7 @@
 
 import numpy as np
 import particles
-from particles import distributions, state_space_models
+from particles import distributions, smc_samplers, state_space_models
 
 from benchmarks import laws
 
@@ -25,6 +25,30 @@ def bootstrap(job):
     def run(seed):
         np.random.seed(seed)
         smc = particles.SMC(fk=model, N=job["particles"], resampling="systematic", ESSrmin=1.0, collect="off")
+        smc.run()
+        return smc.logLt
+
+    return run
+
+
+def smc2(job):
+    class Autoregression(state_space_models.StateSpaceModel):
+        def PX0(self):
+            return distributions.Normal(0.0, 1.0)
+
+        def PX(self, t, xp):
+            return distributions.Normal(np.tanh(self.first) * xp, np.exp(self.second))
+
+        def PY(self, t, xp, x):
+            return distributions.Normal(x, 1.0)
+
+    prior = distributions.StructDist({"first": distributions.Normal(0, 1), "second": distributions.Normal(0, 0.5)})
+
+    def run(seed):
+        np.random.seed(seed)
+        options = {"init_Nx": job["inner"], "wastefree": False, "len_chain": job["steps"] + 1}
+        model = smc_samplers.SMC2(Autoregression, prior, job["y"], **options)
+        smc = particles.SMC(fk=model, N=job["outer"], collect="off")
         smc.run()
         return smc.logLt
 

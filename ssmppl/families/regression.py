@@ -7,23 +7,33 @@ With y = D b + s e and b ~ N(0, s^2 P^-1), put A = D'D + P. Then y ~ N(0, s^2 (I
 That costs the cube of the number of columns, however long y is. Missing responses leave their rows out.
 """
 
+import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 from numpyro.distributions import Distribution, constraints
 
 from ssmppl.families.base import Args, Family, floats
 from ssmppl.families.table import register
 from ssmppl.kernels import variates
+from ssmppl.kernels.platform import on_cpu
 from ssmppl.kernels.streams import Stream
 
 
+@jax.custom_jvp
 def _cholesky(matrix: Array) -> Array:
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+    """On a CPU a batch goes in turn: two batched LAPACK calls at once can each wait for the other's thread."""
+    factor = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
+    return (sequential_vmap(factor) if on_cpu() else factor)(matrix)
+
+
+_cholesky.defjvp(lambda primals, tangents: jax.jvp(jnp.linalg.cholesky, primals, tangents))
 
 
 def _half_log_det(factor: Array) -> Array:
@@ -57,7 +67,7 @@ class _Collapsed(Family):
         raise NotImplementedError
 
     def fitted(self, args: Args, value: Array, seen: Array) -> tuple[Array, Array, Array, Array]:
-        """P, the factor of A, D'y, and half the log determinant of the covariance."""
+        """The factor L of A, L^-1 D'y, the quadratic form, and half the log determinant of the covariance."""
         design, columns, active = jnp.where(seen[:, None], args[0], 0.0), args[1], args[2]
         # Where particles share the design, these two products are made once for them all.
         gram, moment = design.T @ design, jnp.where(seen, value, 0.0) @ design
@@ -65,13 +75,14 @@ class _Collapsed(Family):
             gram, moment = gram[columns[:, None], columns], moment[columns]
         gram = jnp.where(active & active[:, None], gram, 0.0)
         precision, half_log_det = self.precision(args, gram)
-        factor = _cholesky(gram + precision)
-        return precision, factor, jnp.where(active, moment, 0.0), _half_log_det(factor) - half_log_det
+        # With D'y as a border, the factor's last row is the solution that the quadratic form needs.
+        moment, squares = jnp.where(active, moment, 0.0), jnp.sum(jnp.where(seen, value, 0.0) ** 2)
+        factor = _cholesky(jnp.block([[gram + precision, moment[:, None]], [moment, 2 * squares + 1]]))
+        inner, white = factor[:-1, :-1], factor[-1, :-1]
+        return inner, white, squares - white @ white, _half_log_det(inner) - half_log_det
 
     def _quadratic(self, args: Args, value: Array, seen: Array) -> tuple[Array, Array]:
-        _, factor, moment, half_log_det = self.fitted(args, value, seen)
-        explained = jnp.sum(solve_triangular(factor, moment, lower=True) ** 2)
-        return jnp.sum(jnp.where(seen, value, 0.0) ** 2) - explained, half_log_det
+        return self.fitted(args, value, seen)[2:]
 
     def _standard(self, args: Args, stream: Stream) -> Array:
         design = args[0][:, args[1]] * args[2]
@@ -138,8 +149,8 @@ class _Responses(Distribution):
     def coefficients(self, responses: Any) -> Array:
         """Their mean given these responses, where NaN is missing. It is 0 for a column that is not active."""
         responses = jnp.asarray(responses, float)
-        _, factor, moment, _ = self.family.fitted(self.args, responses, ~jnp.isnan(responses))
-        return cho_solve((factor, True), moment)
+        factor, white, _, _ = self.family.fitted(self.args, responses, ~jnp.isnan(responses))
+        return solve_triangular(factor.T, white)
 
 
 class Regression(_Responses):

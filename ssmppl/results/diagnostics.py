@@ -67,8 +67,11 @@ def complaints(
     if len(effective) and effective.min() < _FEWEST_EFFECTIVE:
         faults.append(f"{effective.idxmin()} has only {effective.min():.0f} effective draws")
     if tuning.get("stalled"):
-        faults.append("the particles hardly moved at some temperature")
+        faults.append("the particles hardly moved at some stage")
         advice.append("raise the sampler's moves= or particles=")
+    if tuning.get("collapsed"):
+        faults.append(f"at one stage only {tuning['least_effective_size']:.1f} particles were effective")
+        advice.append("raise the sampler's particles=, or use samplers.SMC(), which chooses the size of its steps")
     if "diverging" in stats and stats["diverging"].mean() > 0.002:
         faults.append(f"{stats['diverging'].sum()} trajectories diverged")
         advice.append("try samplers.NUTS(acceptance=0.95)")

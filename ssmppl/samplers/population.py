@@ -47,6 +47,12 @@ class Chain(NamedTuple):
     """The populations at the last level so far, end to end."""
     stages: Any
     """How many it took to reach that level."""
+    fewest: Any
+    """The least effective size at any stage."""
+
+    @staticmethod
+    def at(sequence: ModelSequence, population: Population) -> "Chain":
+        return Chain(population, draws_of(sequence, population).take(slice(0)), 0, population.effective_size)
 
 
 @jax.jit
@@ -122,7 +128,7 @@ class Particles(Sampler):
         like = first_population.eval_shape(loop.settings, loop.sequence, loop.schedule.first, streams[0])
         require_room({"the sampler's particles": 3.0 * job.chains * sum(x.size for x in jax.tree.leaves(like))})
         begun = in_parallel(lambda stream: loop.begin(stream).population, streams)
-        return loop, [Chain(own, draws_of(loop.sequence, own).take(slice(0)), 0) for own in begun]
+        return loop, [Chain.at(loop.sequence, own) for own in begun]
 
     def _memory(self, job: Job, loop: Any) -> Any:
         """What `_between` keeps from one call to the next."""
@@ -135,7 +141,8 @@ class Particles(Sampler):
     def _onward(self, job: Job, loop: Any, chain: Chain, stream: Stream) -> Chain:
         population = chain.population
         if len(chain.kept.position) or unfinished(loop.schedule, population):
-            population = loop.onward(population, stream)[0]
+            population, history = loop.onward(population, stream)
+            chain = chain._replace(fewest=np.minimum(chain.fewest, history.effective_size.min()))
         if population.log_evidence == -np.inf:
             where = "draws from the prior" if population.stage <= 1 else f"particles at the level {population.level:g}"
             raise MethodError(
@@ -150,7 +157,7 @@ class Particles(Sampler):
             sums = np.cumsum(np.exp(population.log_weights), dtype=float)
             found = found.take(np.searchsorted(sums / sums[-1], points))
         kept = jax.tree.map(lambda *parts: np.concatenate(parts), chain.kept, found)
-        return Chain(population, kept, chain.stages if len(chain.kept.position) else population.stage)
+        return Chain(population, kept, chain.stages if len(chain.kept.position) else population.stage, chain.fewest)
 
     def _chosen(self, kept: Draws, count: int, stream: Stream) -> Draws:
         if not self.draws_afresh:
@@ -195,7 +202,8 @@ class Particles(Sampler):
             "stages": int(max(own.stages for own in chains)),
             "steps": int(max(own.steps for own in last)),
             "stalled": any(own.stalled for own in last),
-            "effective_size": float(min(1 / np.exp(2 * own.log_weights).sum() for own in last)),
+            "least_effective_size": (fewest := float(min(own.fewest for own in chains))),
+            "collapsed": fewest < min(job.target.size + 4, self.particles / 8),
             "log_likelihood_sd": math.sqrt(loop.sequence.noise),
         }
         log_given = _log_chance_of_fixed(job)

@@ -20,7 +20,7 @@ from ssmppl.plan.target import Target, noise_variance
 from ssmppl.runtime import host_generator, substream, to_numpy
 from ssmppl.samplers.base import Job
 from ssmppl.samplers.particle_count import MOST
-from ssmppl.samplers.population import Chain, Particles, draws_of
+from ssmppl.samplers.population import Chain, Particles
 from ssmppl.smc.combined import Mixture, OneOf
 from ssmppl.smc.growing import Growing, growing
 from ssmppl.smc.jumps import BirthDeath, SplitMerge
@@ -60,7 +60,7 @@ class _Sequential(Particles):
     def _begin(self, job: Job, loop: Any, streams: list[Stream]) -> tuple[Loop, list[Chain]]:
         if job.earlier is None or not isinstance(loop.sequence, Growing):
             return super()._begin(job, loop, streams)
-        return loop, [Chain(own, draws_of(loop.sequence, own).take(slice(0)), 0) for own in job.earlier[0]]
+        return loop, [Chain.at(loop.sequence, own) for own in job.earlier[0]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,9 +138,10 @@ class SMC2(_Sequential):
     """
 
     def loop(self, job: Job) -> Loop:
-        method = job.target.filter.row_by_row
+        method = job.target.filter
         if isinstance(method, ParticleFilter) and method.tunable and job.earlier is None:
-            job = job._replace(target=job.target.using(method.with_particles(Default(_FIRST_PARTICLES))))
+            stepping: Any = method.row_by_row
+            job = job._replace(target=job.target.using(stepping.with_particles(Default(_FIRST_PARTICLES))))
         return super().loop(job)
 
     def _using(self, loop: Any, growth: _Growth) -> Loop:

@@ -19,6 +19,7 @@ from ssmppl.errors import MethodError, require_count
 from ssmppl.families.collections import Bounded, keys_of, rank_of, size_of, with_item, without_item
 from ssmppl.families.table import log_density_of
 from ssmppl.filters.loop import weighted_mean
+from ssmppl.kernels.linalg import cholesky
 from ssmppl.smc.candidates import Candidates, Line
 from ssmppl.smc.chance import Chance
 from ssmppl.smc.hops import whole_step
@@ -209,7 +210,7 @@ class SplitMerge(_Scaled):
             log_split = -log_density_of(law, source[1].astype(int))
         else:
             jacobian = jax.jacfwd(lambda both: jnp.stack(self.split(*both)))(source).reshape(2 * [2 * math.prod(shape)])
-            log_split = jnp.linalg.slogdet(jacobian)[1] - log_density_of(law, source[1])
+            log_split = jnp.sum(jnp.log(jnp.diag(cholesky(jacobian @ jacobian.T)))) - log_density_of(law, source[1])
         new = jnp.where(splits, with_item(with_item(others, pair[0]), pair[1]), with_item(others, source[0]))
         return self._result(value, new, fine, jnp.where(splits, log_split, -log_split))
 

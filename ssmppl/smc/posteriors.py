@@ -19,6 +19,8 @@ from numpyro.distributions import constraints
 
 from ssmppl.errors import MethodError
 from ssmppl.graph.ir import Site
+from ssmppl.kernels.linalg import SMALL
+from ssmppl.kernels.platform import on_cpu
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params, improper
 from ssmppl.plan.target import Target
@@ -74,7 +76,8 @@ class ModelSequence(Sequence):
 
     @property
     def in_turn(self) -> bool:
-        return self.target.mesh is not None or (self.estimated and jax.default_backend() == "cpu")
+        large = sum(var.size for var in self.target.graph.state.values()) > SMALL
+        return self.target.mesh is not None or ((self.estimated or large) and on_cpu())
 
     @property
     def dtype(self) -> str:

@@ -44,3 +44,11 @@ def test_repeated_and_empty_columns_add_nothing_under_a_g_prior(x64):
     narrow, repeated = (float(dist.GPriorRegression(own, 7.0, 4.0, 3.0).log_prob(y)) for own in (DESIGN[:, :2], wide))
     assert repeated == pytest.approx(narrow, abs=1e-4)
     assert not dist.Regression(DESIGN, 1, 1, columns=[5]).family.valid(dist.Regression(DESIGN, 1, 1, columns=[5]).args)
+
+
+def test_a_batch_and_a_gradient_agree_with_single_values(x64):
+    def log_density(noise):
+        return dist.Regression(DESIGN, 1.5, noise).log_prob(np.nan_to_num(Y))
+
+    low, high = jax.jit(jax.vmap(log_density))(np.array([0.4 - 1e-6, 0.4 + 1e-6]))
+    assert float(jax.jit(jax.grad(log_density))(0.4)) == pytest.approx(float(high - low) / 2e-6, rel=1e-6)

@@ -21,7 +21,11 @@ def assert_matches_quadrature(posterior, resolves=0.1):
         assert_mean(((draws - mean) ** 2).mean(1), sd**2, resolves=0.3 * sd**2)
 
 
-@pytest.mark.parametrize("method", [samplers.IBIS(), samplers.SMC2(filter=filters.Bootstrap(24))], ids=["IBIS", "SMC2"])
+@pytest.mark.parametrize(
+    "method",
+    [samplers.IBIS(), pytest.param(samplers.SMC2(filter=filters.Bootstrap(24)), marks=pytest.mark.slow)],
+    ids=["IBIS", "SMC2"],
+)
 def test_row_by_row_samplers_match_quadrature_at_once_and_as_a_stream(method):
     assert_matches_quadrature(ssm.fit(MODEL, DATA, method, 20, 512, FIXED))
     first = ssm.fit(MODEL, {"y": DATA["y"][:8]}, method, 20, 512, FIXED)
@@ -30,6 +34,7 @@ def test_row_by_row_samplers_match_quadrature_at_once_and_as_a_stream(method):
     assert later.tuning["stages"] == len(DATA["y"]) - 1 and first._state[0][0].level == 8
 
 
+@pytest.mark.slow
 def test_smc2_grows_its_filters_stays_exact_and_resumes(monkeypatch, tmp_path):
     monkeypatch.setattr(samplers.sequential, "_NOISIEST", 0.1)
     monkeypatch.setattr(samplers.sequential, "_FIRST_PARTICLES", 24)
@@ -82,12 +87,13 @@ def exact_line(x, offset=0.0):
         samplers.SMC(temperatures=40, moves=3),
         samplers.AIS(),
         samplers.PMC(),
-        pytest.param(samplers.PMC(particles=512, marginal=True), marks=pytest.mark.slow),
-        pytest.param(samplers.WasteFree(), marks=pytest.mark.slow),
-        pytest.param(samplers.ResampleMove(), marks=pytest.mark.slow),
+        samplers.PMC(particles=512, marginal=True),
+        samplers.WasteFree(),
+        samplers.ResampleMove(),
     ],
     ids=lambda method: type(method).__name__,
 )
+@pytest.mark.slow
 def test_presets_match_a_conjugate_regression(method):
     posterior, (log_evidence, mean) = ssm.fit(line, LINE, method, chains=20), exact_line(X)
     assert_unbiased(posterior.evidence_by_chain, log_evidence)
@@ -103,6 +109,7 @@ def mixed():
     ssm.observation(lambda: ssm.observe("y", dist.Normal(ssm.covariate("x") @ (used * slopes) + offset, 0.7)))
 
 
+@pytest.mark.slow
 def test_discrete_and_continuous_parameters_together():
     cases = np.array([(a, b, offset) for a in (0, 1) for b in (0, 1) for offset in range(20)])
     logs = np.array([exact_line(X * case[:2], case[2])[0] for case in cases])
@@ -121,6 +128,7 @@ def test_the_default_discrete_kernels_pass_the_exact_check():
     assert found.error < 1e-10 and found.moved > 0.1
 
 
+@pytest.mark.slow
 def test_annealing_finds_the_mode_on_the_natural_scale_and_the_evidence_is_given_what_is_fixed():
     @ssm.model
     def counts():
@@ -135,6 +143,7 @@ def test_annealing_finds_the_mode_on_the_natural_scale_and_the_evidence_is_given
     )
 
 
+@pytest.mark.slow
 def test_a_file_keeps_our_moves_and_says_what_it_could_not_keep(tmp_path):
     own = smc.Metropolis(smc.Redraw("slopes", lambda value: dist.Normal(value["slopes"], 0.5)))
     posterior = ssm.fit(line, LINE, samplers.SMC(kernel=own, moves=10))
@@ -161,3 +170,8 @@ def test_what_does_not_fit_is_refused():
     ]:
         with pytest.raises(ssm.MethodError, match=message):
             call()
+
+
+def test_a_row_that_leaves_one_particle_is_reported():
+    with pytest.warns(ssm.InferenceWarning, match="only 1.0 particles were effective"):
+        ssm.fit(MODEL, {"y": np.append(DATA["y"][:-1], 90.0)}, samplers.IBIS(), 1, 512, FIXED)

@@ -54,6 +54,7 @@ def test_a_jump_carries_the_posterior_of_two_rows_onto_that_of_three(name):
     assert found.error < 1e-10 and found.moved > 0.02, found
 
 
+@pytest.mark.slow
 def test_a_merge_that_does_not_undo_the_split_is_never_taken():
     wrong = smc.SplitMerge("items", lambda c, u: (c - u, c + u), lambda a, b: (a, b - a))
     found = smc.check(smc.Weighted(wrong), ssm.targets(chosen, DATA, "rows"), VALUES, 2, 3)
@@ -63,6 +64,7 @@ def test_a_merge_that_does_not_undo_the_split_is_never_taken():
 @pytest.mark.parametrize(
     "method", [None, samplers.ReversibleJump(thin=10), samplers.TDSMC(jump=0.3)], ids=lambda m: type(m).__name__
 )
+@pytest.mark.slow
 def test_samplers_match_the_enumerated_posterior(method, tmp_path):
     posterior, sizes = ssm.fit(chosen, DATA, method, chains=8), np.array([len(subset) for subset in SUBSETS])
     mean = POSTERIOR @ sizes
@@ -78,6 +80,7 @@ def test_samplers_match_the_enumerated_posterior(method, tmp_path):
     assert loaded.method == posterior.method
 
 
+@pytest.mark.slow
 def test_annealing_finds_the_best_subset_and_its_params_can_be_passed_on():
     mode = ssm.anneal(chosen, DATA, 64)
     np.testing.assert_array_equal(mode.params["items"], VALUES[LOG_MASS.argmax()]["items"])
@@ -99,6 +102,7 @@ def unstretch(first, second):
     return (first**2 * second) ** (1 / 3), jnp.log(second / first) / 3
 
 
+@pytest.mark.slow
 def test_a_nonlinear_split_leaves_the_prior_as_it_is():
     """Only a split changes the size, so a wrong Jacobian would shift its law."""
 
@@ -140,6 +144,7 @@ def exact_shots(times, y):
     return np.log(totals), mass.sum(0) @ counts / totals[-1], rates**2 @ mass @ counts / totals[-1]
 
 
+@pytest.mark.slow
 def test_arrivals_unfold_with_the_rows_under_weighted_and_windowed_moves():
     data = {"t": np.array([0.4, 1.9, 3.0]), "y": np.array([1.2, 1.8, 4.5])}
     sequence = ssm.targets(shots, data, "rows", time="t")

@@ -41,6 +41,7 @@ def test_few_particles_give_an_unbiased_evidence_whether_or_not_a_stage_resample
     ],
     ids=["adaptive", "waste-free", "marginal"],
 )
+@pytest.mark.slow
 def test_tempering_matches_a_gaussian(settings):
     log_total, mean = Normal().exact()
     runs = [smc.run(Normal(), smc.Adaptive(keep=0.9), settings, seed=seed) for seed in range(16)]
@@ -57,6 +58,7 @@ def test_path_sampling_counts_the_mass_that_the_first_step_rules_out():
     assert abs(run.log_path_evidence - table.log_total(1)) < 0.1 and abs(run.log_evidence - table.log_total(1)) < 0.1
 
 
+@pytest.mark.slow
 def test_sharing_the_particles_out_changes_nothing(x64):
     parts = smc.Settings(150, kernel=WALK, steps=None, only_resampled=True), Normal(), smc.Adaptive()
     together, shared = (Loop(*parts, shared=how).finish(stream_of(3)) for how in (None, Shared()))
