@@ -137,6 +137,21 @@ def _remarks(parameters: Parameters, shape: Shape | None, heights: list[Height],
     return remarks
 
 
+def _rivals(parameters: Parameters, shape: Shape, best: Climb, top: Height, others: Any) -> list[str]:
+    """A remark if another run ended about as high, but much further off than the standard errors allow."""
+    errors = np.sqrt(np.where(shape.undetermined, np.inf, np.diag(shape.covariance)))
+    for climb, height in others:
+        distances, fall = np.abs(climb.position - best.position) / errors, max(top.value - height.value, 0.0)
+        if fall < 2 and distances.max() ** 2 / 2 > 3 + 3 * fall:
+            name = next(n for n, where in parameters.slices.items() if where.start <= distances.argmax() < where.stop)
+            return [
+                f"Another start reached nearly the same log-likelihood {distances.max():.1f} standard errors away in "
+                f"{name!r}. The likelihood has a curved ridge or several peaks, so the standard errors are too small. "
+                "Use .profile(name) for an interval."
+            ]
+    return []
+
+
 def maximize(
     model: Model,
     data: Any,
@@ -204,6 +219,8 @@ def maximize(
         name = f"estimators.{type(estimator).__name__}()"
         complaints = [f"{name} has not converged: {shortfall}. {estimator.remedy}"] if shortfall else []
         complaints += _remarks(parameters, None if shortfall else known, list(heights), height)
+        if known and not shortfall:
+            complaints += _rivals(parameters, known, best, height, zip(climbs, heights, strict=True))
         for complaint in complaints:
             warn(complaint)
         runs = tuple(Run.of(target, *found) for found in zip(origins, climbs, heights, strict=True))

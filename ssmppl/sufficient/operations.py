@@ -83,8 +83,8 @@ def apply(op: Op, args: list[Split]) -> list[Split]:
         return [args[0]]
     if op.name == "integer_pow":
         return [args[0].power(int(op.params["y"]))]
-    if op.name == "pow" and args[1].side == CONSTANT:
-        return [args[0].power(args[1].value)]
+    if op.name == "pow" and (exponent := args[1].literal) is not None and not exponent.ndim:
+        return [args[0].power(int(exponent) if exponent % 1 == 0 else float(exponent))]
     if op.name == "reduce_sum":
         return [args[0].sum(tuple(op.params["axes"]))]
     if op.name == "dot_general":

@@ -59,6 +59,12 @@ class Split:
     def shape(self) -> tuple[int, ...]:
         return jnp.shape(next(factor for factor in self.products[0] if factor is not None))
 
+    @property
+    def literal(self) -> np.ndarray | None:
+        """The value, if it is written in the model."""
+        known = self.side == CONSTANT and isinstance(self.value, int | float | np.ndarray)
+        return np.asarray(self.value) if known else None
+
     def each(self, function: Callable[[Any], Any]) -> "Split":
         """Apply a function that only moves elements about, or that turns a product into a product."""
         if self.side != BOTH:
@@ -78,9 +84,7 @@ class Split:
         if self.side | other.side != BOTH:
             return Split(self.side | other.side, self.value + other.value)
         # Adding a literal 0, as Python's `sum` does, must not turn one product into two.
-        parts = [
-            x for x in (self, other) if not (isinstance(x.value, int | float | np.ndarray) and not np.any(x.value))
-        ]
+        parts = [x for x in (self, other) if x.literal is None or x.literal.any()]
         shape = np.broadcast_shapes(self.shape, other.shape)
         return Split.total([p for part in parts for p in part.products]).each(lambda x: jnp.broadcast_to(x, shape))
 
@@ -120,12 +124,11 @@ class Split:
         return Split.total(found)
 
     def log(self) -> "Split":
-        if self.side == BOTH and len(self.value) > 1:
-            raise Inseparable
-        logs = self.each(lambda x: log_chance(jnp.abs(x)))
         if self.side != BOTH:
-            return logs
-        a, b = logs.value[0]
+            return self.each(lambda x: log_chance(jnp.asarray(x, float)))
+        if len(self.value) > 1:
+            raise Inseparable
+        a, b = self.each(lambda x: log_chance(jnp.abs(x))).value[0]
         return Split.total([(a, None)] * (a is not None) + [(None, b)] * (b is not None))
 
     def exp(self) -> "Split":

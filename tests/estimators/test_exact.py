@@ -85,3 +85,16 @@ def test_parameters_at_an_edge_or_on_a_ridge_get_no_standard_error_and_the_other
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         ssm.maximize(linear.model, DATA, **options)
+
+
+@pytest.mark.slow
+def test_two_peaks_of_one_height_are_reported():
+    @ssm.model
+    def model():
+        root = ssm.param("root", dist.Normal(0, 2))
+        ssm.initial(lambda: ssm.sample("x", dist.Normal(0, 0.1)))
+        ssm.transition(lambda x: x)
+        ssm.observation(lambda x: ssm.observe("y", dist.Normal(x + root**2, 1)))
+
+    with pytest.warns(ssm.InferenceWarning, match="standard errors away in 'root'"):
+        ssm.maximize(model, {"y": [4.2, 3.9]}, start=[{"root": 1.0}, {"root": -1.0}])

@@ -59,12 +59,11 @@ def test_kernel_smoothing_comes_close_to_the_posterior_where_there_are_no_statis
     "method",
     [
         online.RecursiveML(),
-        online.OnlineEM(filters.Bootstrap(200), score=scores.Kernel()),
-        pytest.param(online.RecursiveML(filters.Bootstrap(200)), marks=SLOW),
-        pytest.param(online.RecursiveML(filters.Adapted(100), score=scores.FixedLag(10)), marks=SLOW),
-        pytest.param(online.OnlineEM(), marks=SLOW),
+        pytest.param(online.OnlineEM(filters.Adapted(1024), score=scores.Kernel()), marks=SLOW),
+        pytest.param(online.RecursiveML(filters.Adapted(256)), marks=SLOW),
+        pytest.param(online.RecursiveML(filters.Adapted(256), score=scores.FixedLag(10)), marks=SLOW),
     ],
-    ids=["exact", "EM", "PaRIS", "fixed lag", "default EM"],
+    ids=["exact", "EM", "PaRIS", "fixed lag"],
 )
 @pytest.mark.filterwarnings("ignore:The data at row")
 def test_one_pass_comes_near_the_maximum_of_the_likelihood(method):

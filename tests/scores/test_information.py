@@ -43,6 +43,10 @@ def runs_and_exact(model, data, params, method, estimator, exact, runs, unit=Non
     return found, differenced(lambda x: exact(jax.tree.map(np.asarray, natural(x))), position)
 
 
+def flat(tree):
+    return np.array(ravel_pytree(tree)[0])
+
+
 def scalar(params):
     return quadrature.log_likelihood(quadrature.DATA["y"], **params)
 
@@ -51,8 +55,8 @@ def scalar(params):
     ("centred", "method", "estimator"),
     [
         (True, filters.Bootstrap(1000), scores.PaRIS()),
-        (False, filters.Bootstrap(2000), scores.FixedLag(6)),
-        (False, filters.Bootstrap(300), scores.Marginal()),
+        pytest.param(False, filters.Bootstrap(2000), scores.FixedLag(6), marks=SLOW),
+        pytest.param(False, filters.Bootstrap(300), scores.Marginal(), marks=SLOW),
         pytest.param(False, filters.Auxiliary(1000), scores.PaRIS(1), marks=SLOW),
         pytest.param(True, filters.Adapted(300, 1.0), scores.Marginal(), marks=SLOW),
         pytest.param(True, filters.Twisted(1000), scores.PaRIS(), marks=SLOW),
@@ -163,15 +167,16 @@ def test_second_derivatives_pass_through_a_state_that_moves_with_the_parameters(
         return -total
 
     ours = ssm.compile(noisy_garch, {"y": y}, filters.Bootstrap(1), score=scores.Path()).information(params, 1)
-    assert ravel_pytree(ours)[0] == pytest.approx(ravel_pytree(jax.jit(jax.hessian(whole_path))(params))[0], abs=1e-9)
+    assert flat(ours) == pytest.approx(flat(jax.jit(jax.hessian(whole_path))(params)), abs=1e-9)
 
 
+@SLOW
 def test_many_parameters_are_differentiated_in_reverse_to_the_same_result(x64, monkeypatch):
     compiled = ssm.compile(autoregression(False), quadrature.DATA, filters.Bootstrap(16))
     forward = compiled.score(PARAMS, 0)
     monkeypatch.setattr("ssmppl.scores.terms._REVERSE_FROM", 0)
     jax.clear_caches()
-    assert ravel_pytree(compiled.score(PARAMS, 0))[0] == pytest.approx(ravel_pytree(forward)[0], rel=1e-10)
+    assert flat(compiled.score(PARAMS, 0)) == pytest.approx(flat(forward), rel=1e-10)
 
 
 @SLOW

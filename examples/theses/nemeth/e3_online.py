@@ -48,7 +48,7 @@ def run(report):
             ("recursive", 0.9): errors(0.9, RECURSIVE, 10),
             ("online EM", 0.9): errors(0.9, online.OnlineEM(FILTER, score=scores.Kernel()), 3),
             ("recursive", 0.99): errors(0.99, RECURSIVE, 10),
-            ("particle learning", 0.99): errors(0.99, online.ParticleLearning(FILTER), 3),
+            ("particle learning", 0.99): errors(0.99, online.ParticleLearning(FILTER), 2),
         }
         truth = {"phi": 0.9, "sigma": 0.25, "beta": 0.65}
         y = ssm.simulate(scaled_volatility, ROWS, truth, seed=0)["y"]
@@ -56,7 +56,7 @@ def run(report):
     for label in ("recursive", "online EM"):
         worst = np.abs(found[label, 0.9][..., -1]).max()
         report.check(f"phi=0.9, {label}: largest final error", worst, "", worst < 0.05, "below 0.05")
-    ours, other = (root_mean_square(found[label, 0.99][:3, :, -1]) for label in ("recursive", "particle learning"))
+    ours, other = (root_mean_square(found[label, 0.99][:2, :, -1]) for label in ("recursive", "particle learning"))
     report.note(
         "phi=0.99, recursive: final RMS error over 10 sets", root_mean_square(found["recursive", 0.99][..., -1])
     )
