@@ -25,6 +25,7 @@ from ssmppl.plan.memory import filter_size, require_room
 from ssmppl.plan.panel import natural_score, over_units, unit_log_likelihoods
 from ssmppl.results.problem import Problem
 from ssmppl.runtime import as_key, current_precision, precision, stream_of
+from ssmppl.scores.backward import consistent_if_possible
 from ssmppl.scores.base import Score, require_score, score_refusal
 from ssmppl.scores.kernel import Kernel
 
@@ -153,12 +154,16 @@ def compile(
     score: Score | None = None,
     seed: Any = 0,
 ) -> Compiled:
-    """Compile the model's log-likelihood and score. `seed` serves only the choice of a filter."""
+    """Compile the model's log-likelihood and score. `seed` serves only the choice of a filter.
+
+    A particle filter's score is by `scores.PaRIS()` where that fits. Elsewhere it is by `scores.Kernel()`, whose bias
+    does not fall with more particles and is large for a persistent state.
+    """
     with jax.core.eval_context(), precision(current_precision()):
         problem = Problem.of(model, data, time, unit)
         plan = plan_filter(problem, method, {}, stream_of(seed))
         require_room({"the filter's particles": filter_size(problem.graph, plan.filter)})
-    require_score(score := Kernel() if score is None else score)
+    require_score(score := consistent_if_possible(problem.graph, plan.filter, Kernel()) if score is None else score)
     if reason := score_refusal(score, problem.graph, plan.filter):
         raise MethodError(f"{reason}.")
     _warn_if_narrow()

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssmppl.errors import warn
 from ssmppl.estimators.ascent import OnScore
 from ssmppl.estimators.base import Climb
 from ssmppl.filters import Adapted, Bootstrap, Guided, RaoBlackwell
@@ -24,7 +25,7 @@ from ssmppl.plan.target import Target
 from ssmppl.scores.base import Score
 from ssmppl.scores.statistics import Statistics
 from ssmppl.sufficient.conditional import maximised
-from ssmppl.sufficient.statistics import Sufficient
+from ssmppl.sufficient.statistics import MOST_ROUNDING, UNUSABLE, Sufficient
 
 _NEWTON_STEPS = 20
 
@@ -41,7 +42,7 @@ def statistics_refusal(parameters: Parameters, method: Filter) -> str | None:
 
 
 @jax.jit(static_argnums=0)
-def _iterate(score: Score, target: Target, position: Array, seed: Array, number: Array) -> tuple[Array, Array]:
+def _iterate(score: Score, target: Target, position: Array, seed: Array, number: Array) -> tuple[Array, ...]:
     method, parameters = target.filter, target.parameters
     assert isinstance(method, ParticleFilter)
     terms = Statistics(Sufficient(target.graph, parameters.free), parameters.constrain(position)[0])
@@ -54,7 +55,8 @@ def _iterate(score: Score, target: Target, position: Array, seed: Array, number:
         lambda own, step: (score.update(terms, own, step), None),
     )
     better = maximised(terms.found, parameters, sums.total, position, _NEWTON_STEPS)
-    return jnp.where(cloud.log_likelihood > -jnp.inf, better, position), cloud.log_likelihood
+    possible, rounding = cloud.log_likelihood > -jnp.inf, terms.found.rounding(terms.params, sums.total)
+    return jnp.where(possible, better, position), cloud.log_likelihood, jnp.where(possible, rounding, 0.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,8 +80,10 @@ class EM(OnScore):
             [],
         )
         for number in range(self.iterations):
-            position, value = _iterate(score, target, positions[-1], stream.seed, np.uint32(number))
+            position, value, rounding = _iterate(score, target, positions[-1], stream.seed, np.uint32(number))
             positions.append(np.asarray(position))
             values.append(float(value))
+        if not rounding < MOST_ROUNDING:
+            warn(f"In EM, {UNUSABLE}")
         path = np.array(positions, float)
         return Climb(path[-max(self.iterations // 4, 1) :].mean(0), path[:-1], np.array(values))

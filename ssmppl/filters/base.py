@@ -33,6 +33,8 @@ class Summary(NamedTuple):
     """The largest innovation, in standard deviations, where the filter knows it."""
     predicted: tuple[State, ...] | None = None
     """The mean and variance of each observation given the earlier rows, where that law is exactly Gaussian."""
+    rounding: Array | None = None
+    """The error in the log density that a learner's sufficient statistics give."""
 
 
 class Filtered(NamedTuple):

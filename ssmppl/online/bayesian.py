@@ -4,6 +4,8 @@ import abc
 import dataclasses
 from typing import Any, ClassVar
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from ssmppl.data.series import Row
@@ -39,6 +41,8 @@ class _Bayesian(Learner):
             return f"the prior of {site} cannot be drawn from"
         if not isinstance(self.filter, ParticleFilter):
             return f"filters.{type(self.filter).__name__}() has no particles that could each carry their own parameters"
+        if self.filter.resampling == "sorted":
+            return "its particles carry parameters too, so they cannot be resampled in the order of their states"
         return super().obstacle(parameters)
 
     @abc.abstractmethod
@@ -46,15 +50,21 @@ class _Bayesian(Learner):
 
     def step(self, parameters: Parameters, start: Array, carry: Any, row: Row, stream: Stream) -> tuple[Any, Summary]:
         model = self.model(System.at(parameters.graph, parameters.constrain(start)[0]), parameters)
-        settings, scheme = self.filter.settings, SCHEMES[self.filter.resampling]
+        settings = self.filter.settings
         if carry is not None:
             model, carry = model.prepared(carry, row, stream.child(row.number).child(2**31))
         if model.adapts:
+            scheme = SCHEMES[self.filter.resampling]
             settings = Settings(
                 self.particles, 1.0, lambda chances, stream, *_: scheme(chances, stream, self.particles)
             )
         step = advance(model, settings, carry, row, stream)
-        return step.cloud, summarise(model, None, step)[1]
+        cloud, summary = step.cloud, summarise(model, None, step)[1]
+        if not model.found.names:
+            return cloud, summary
+        best = jax.tree.map(lambda leaf: leaf[jnp.argmax(cloud.weights)], cloud.particles)
+        rounding = model.found.rounding(parameters.constrain(best.position)[0], best.statistics)
+        return cloud, summary._replace(rounding=rounding)
 
     def draw_state(self, system: System, carry: Cloud, stream: Stream) -> State:
         return self.filter.draw_state(system, carry._replace(particles=carry.particles.inner), stream)

@@ -177,4 +177,6 @@ class OnlineEM(_Recursive):
         terms = Statistics(Sufficient(graph, parameters.free), params, gain)
         sums = self._score(graph).update(terms, at.sums and at.sums.scaled(1 - gain), step)
         position = maximised(terms.found, parameters, sums.total, at.position, 1)
-        return at._replace(position=position, filtered=step.cloud, sums=sums), summarise(model, None, step)[1]
+        # These statistics are means, and the estimate rests on about 1 / gain rows of them.
+        summary = summarise(model, None, step)[1]._replace(rounding=terms.found.rounding(params, sums.total) / gain)
+        return at._replace(position=position, filtered=step.cloud, sums=sums), summary

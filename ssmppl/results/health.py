@@ -6,6 +6,7 @@ from ssmppl.data.series import Series
 from ssmppl.errors import DataError
 from ssmppl.filters.base import Filter, Summary
 from ssmppl.graph.ir import Graph, Site
+from ssmppl.sufficient.statistics import MOST_ROUNDING, UNUSABLE
 
 _SURPRISE = 10.0
 
@@ -77,6 +78,8 @@ def complaints(graph: Graph, series: Series, summary: Summary, method: Filter) -
             f"The data at {named} lie far from what the model predicts.{cost} Check the values and the parameters, "
             "or give the observation heavier tails."
         )
+    if summary.rounding is not None and len(bad := np.flatnonzero(~(summary.rounding < MOST_ROUNDING))):
+        found.append(f"From {_row_name(series, bad[0])}, {UNUSABLE}")
     for name in graph.state:
         if len(bad := np.flatnonzero(np.isnan(summary.mean[name]).reshape(len(observed), -1).any(1))):
             found.append(

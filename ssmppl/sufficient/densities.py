@@ -1,5 +1,6 @@
 """Log densities in split form, element by element. Terms of the data alone may be left out."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +17,15 @@ _MOST_WITH_GAPS = 4
 
 
 def _normal(x: Split, mean: Split, sd: Split) -> Split:
-    return (x - mean).power(2) * sd.power(-2) * -0.5 - sd.log()
+    error = x - mean
+    found = error.power(2) * sd.power(-2) * -0.5 - sd.log()
+    if not sd.side & DATA:
+        return found
+    # Where the data take away the spread, and the parameters out of the mean, the element says nothing of them.
+    telling = [b for _, b in sd.products] + [b for a, b in error.products if a is not None]
+    if any(b is None for b in telling):
+        return found
+    return found.where(Split(DATA, functools.reduce(jnp.logical_or, [b != 0 for b in telling])))
 
 
 def _gamma(x: Split, shape: Split, rate: Split) -> Split:

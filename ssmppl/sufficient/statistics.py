@@ -26,6 +26,11 @@ from ssmppl.sufficient.split import BOTH, CONSTANT, DATA, PARAMETERS, Inseparabl
 Value = Split | Node
 """A node stands for what it made, if that could not be kept apart."""
 SiteRule = Callable[[Site, list[Value], tuple[int, ...]], Value]
+MOST_ROUNDING = 0.1
+UNUSABLE = (
+    "the sufficient statistics are lost to rounding or are not finite, so the estimates cannot be relied on. Subtract "
+    "a large level from the data, use float64, and give noise to every draw whose mean has a parameter in it."
+)
 _BLOCKS = ("initial", "transition", "observation")
 
 
@@ -186,6 +191,11 @@ class Sufficient:
     def log_density(self, params: Params, statistics: Array) -> Array:
         """Of the rows behind these statistics, up to a constant."""
         return jnp.sum(jnp.where(statistics == 0, 0.0, jnp.concatenate(self._naturals(params))) * statistics)
+
+    def rounding(self, params: Params, statistics: Array) -> Array:
+        """About how far `log_density` is off, since its terms cancel. Not finite if a statistic is not."""
+        terms = jnp.where(statistics == 0, 0.0, jnp.concatenate(self._naturals(params))) * statistics
+        return jnp.finfo(terms.dtype).eps * jnp.sum(jnp.abs(terms))
 
 
 def largest_sufficient(graph: Graph, free: tuple[str, ...]) -> Sufficient:

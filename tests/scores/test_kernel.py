@@ -36,7 +36,9 @@ def test_either_spelling_of_the_noise(centred, x64):
     params = {"phi": 0.8, "sigma": 0.5, "tau": 1.0}
     data = ssm.simulate(autoregression, 60, params)
     exact = ssm.compile(autoregression, data).score(params)
-    found = sampled(ssm.compile(autoregression(centred), data, filters.Bootstrap(2048)), params, runs=400)
+    found = sampled(
+        ssm.compile(autoregression(centred), data, filters.Bootstrap(2048), score=scores.Kernel()), params, runs=400
+    )
     # The default shrinkage leaves a bias, which is allowed a twentieth of the score's own sd over data sets.
     allowance = 4 * found.std(0) / np.sqrt(len(found)) + 0.05 * np.sqrt(60 * np.array([1.7, 0.95, 1.4]))
     assert (np.abs(found.mean(0) - [exact[name] for name in params]) < allowance).all()

@@ -45,7 +45,9 @@ def run(report):
         kalman = ssm.compile(noisy_autoregression, {"y": y})
         exact, curvature = vector(kalman.score(TRUTH)), diagonal(kalman.information(TRUTH))
         found = {label: sampled(y, *settings) for label, settings in METHODS.items()}
-        many = ssm.compile(noisy_autoregression, {"y": y}, filters.Adapted(5000, resample_below=1.0))
+        many = ssm.compile(
+            noisy_autoregression, {"y": y}, filters.Adapted(5000, resample_below=1.0), score=scores.Kernel()
+        )
         information = np.mean([diagonal(many.information(TRUTH, seed)) for seed in range(4)], 0)
 
     scale, spread = TO_SD * np.sqrt(curvature), {label: runs.std(1, ddof=1) for label, runs in found.items()}

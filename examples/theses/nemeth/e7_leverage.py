@@ -27,7 +27,7 @@ def against_the_grid(report, y):
     with jax.enable_x64(True):
         twisted = ssm.compile(leverage_volatility, {"y": y}, filters.Twisted(128), score=scores.Path())
         values, found = zip(*(jax.value_and_grad(twisted.log_likelihood)(START, key) for key in keys), strict=True)
-        plain = ssm.compile(leverage_volatility, {"y": y}, filters.Bootstrap(1000))
+        plain = ssm.compile(leverage_volatility, {"y": y}, filters.Bootstrap(1000), score=scores.Kernel())
         rough = np.array([plain.log_likelihood(START, key) for key in keys[:16]])
     report.note(
         "bootstrap filter, 1000 particles: mean log-likelihood", f"{rough.mean():.1f}, sd {rough.std():.1f}", value
