@@ -105,7 +105,8 @@ def test_adaptive_splitting_is_unbiased_with_few_particles_and_paths_that_jump(d
     assert_unbiased(result.log_estimates, math.log(exact))
 
 
-@pytest.mark.parametrize("in_order", [True, pytest.param(False, marks=slow)])
+@slow
+@pytest.mark.parametrize("in_order", [True, False])
 def test_weighted_gibbs_moves_count_packings_without_bias(in_order):
     sizes = (3, 1, 4, 1, 5, 9, 2, 6)
     count = sum(np.dot(packed, sizes) <= 3 for packed in itertools.product((0, 1), repeat=8))

@@ -33,7 +33,7 @@ def scatter(values):
     return {"x": dist.Normal(values["x"], 2.0)}
 
 
-@pytest.mark.parametrize("spawning", [False, True])
+@pytest.mark.parametrize("spawning", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_matches_the_gaussian_mixture_recursion(spawning):
     scene = dataclasses.replace(SCENE, spawning=0.4, offspring=scatter) if spawning else SCENE
     masses, increments, candidates = exact_phd(
@@ -53,6 +53,7 @@ def test_matches_the_gaussian_mixture_recursion(spawning):
     assert results[0].weights.sum() == pytest.approx(results[0].count[-1])
 
 
+@pytest.mark.slow
 def test_rates_that_depend_on_the_state_match_quadrature():
     def chance(x):
         return 1 / (1 + np.exp(-x))

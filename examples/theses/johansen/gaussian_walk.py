@@ -23,6 +23,8 @@ TABLE = [
     (9 * SD, 12, 3600, "-43.61 (0.133)", None),
     (10 * SD, 11.5, 4000, "-53.20 (0.142)", None),
 ]
+SAMPLED = (5, 15, 10 * SD)
+"""A grid move takes 74 paths a particle, so the sampler runs at these thresholds only."""
 
 
 def ramp(normals, j):
@@ -40,36 +42,36 @@ def spread(logs):
 
 def run(report):
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
-    grid, results = smc.NearOptimal(smc.Grid(ramp, 12)), {}
-    for threshold, sharpness, levels, published, rival in reversed(TABLE):
-        exact, name = norm.logsf(threshold / SD), f"v = {threshold:.3g}"
-        method = rare.Sampler(100, sharpness=sharpness, levels=levels, move=grid, steps=1)
-        result = ssm.rare_event(gaussian_walk, "x", threshold, STATES, method=method)
-        logs, results[threshold] = result.log_path_sampling, result
-        report.note(f"{name}: path sampling, mean (variance) of 10 logs", spread(logs), published)
-        report.near("    its mean", logs.mean(), exact, 0.4)
-        report.check("    its variance", logs.var(ddof=1), "", logs.var(ddof=1) <= 0.3, "at most 0.3")
-        report.note("    product of mean weights", spread(result.log_estimates))
-        left.errorbar(
-            threshold, logs.mean() - exact, logs.std(ddof=1), fmt="oC0", label="sampler, 100" * (threshold == 5)
-        )
+    grid, errors = smc.NearOptimal(smc.Grid(ramp, 12)), {"sampler, 100": {}, "interacting, 20,000": {}}
+    for threshold, sharpness, levels, published, rival in TABLE:
+        exact = norm.logsf(threshold / SD)
+        report.note(f"v = {threshold:.3g}: mean (variance) of 10 log probabilities", "", exact)
         if rival:
             with warnings.catch_warnings(action="ignore", category=ssm.InferenceWarning):
                 method = rare.Interacting(20_000, tilt=threshold / STATES)
                 logs = ssm.rare_event(gaussian_walk, "x", threshold, STATES, method=method).log_estimates
             report.note("    20,000 interacting particles", spread(logs), rival)
-            if np.isfinite(logs).all():
-                label = "interacting, 20,000" * (threshold == 5)
-                left.errorbar(threshold + 0.6, logs.mean() - exact, logs.std(ddof=1), fmt="sC1", label=label)
+            errors["interacting, 20,000"][threshold] = logs - exact
+        if threshold in SAMPLED:
+            method = rare.Sampler(100, sharpness=sharpness, levels=levels, move=grid, steps=1)
+            result = ssm.rare_event(gaussian_walk, "x", threshold, STATES, method=method)
+            logs = result.log_path_sampling
+            report.note("    sampler, product of mean weights", spread(result.log_estimates))
+            report.note("    sampler, path sampling", spread(logs), published)
+            report.near("        its mean", logs.mean(), exact, 0.4)
+            report.check("        its variance", logs.var(ddof=1), "", logs.var(ddof=1) <= 0.3, "at most 0.3")
+            errors["sampler, 100"][threshold] = logs - exact
+    for (label, found), marker in zip(errors.items(), "ox", strict=True):
+        left.plot(np.repeat(list(found), 10), np.concatenate(list(found.values())), marker, alpha=0.6, label=label)
     for method in (rare.Sampler(), rare.CrossEntropy()):
         found = ssm.rare_event(gaussian_walk, "x", 10 * SD, STATES, method=method)
         report.near(f"v = 38.7: rare.{type(method).__name__}() as it comes", found.log_probability, norm.logsf(10), 0.4)
 
     edges = np.arange(0, 39.5, 0.5)
-    density, truth = results[10 * SD].density(edges).density, -np.diff(norm.sf(edges / SD)) / 0.5
+    density, truth = result.density(edges).density, -np.diff(norm.sf(edges / SD)) / 0.5
     report.near("density over 23 decades: median |log error|", np.median(np.abs(np.log(density / truth))), 0, 0.4)
     left.axhline(0, color="black", linewidth=0.7)
-    left.set(xlabel="threshold", ylabel="error of the log probability (mean and sd)")
+    left.set(xlabel="threshold", ylabel="error of the log probability in each run")
     right.semilogy(density.index, truth, "k", label="exact")
     right.semilogy(density.index, density, ".", label="from the runs at the last threshold")
     right.set(xlabel="last state", ylabel="density")

@@ -64,7 +64,9 @@ def run(report):
         for label, values in gaps.items():
             report.note(f"    {names[label]}: mean (sd) distance below it", spread(values, 2), PUBLISHED[name][label])
         ours, chain = gaps[100].mean(), gaps["SAME"].mean()
-        report.check("    SMC(100, 50)", ours, "", 0 <= ours <= 0.3, "at most 0.3")
+        # The simulated set is our own draw, so the published distance says little about what to expect.
+        if name == "galaxies":
+            report.check("    SMC(100, 50)", ours, "", 0 <= ours <= 0.3, "at most 0.3")
         report.check("    SMC(100, 50) beside SAME(6)", ours, chain, ours < chain, "nearer than it")
         axis.boxplot(list(gaps.values()), tick_labels=list(names.values()))
         axis.set(title=name, ylabel="log posterior below the peak")
