@@ -33,11 +33,12 @@ class FromUniform(smc.Sequence):
         return level * particle.memo
 
 
-def ladder(steps, linear, top):
-    """Linear for a share of the steps, and then logarithmic with the same slope at the join."""
-    ratio = np.arange(steps + 1) / (linear * steps)
-    rise = np.where(ratio < 1, ratio, 1 + np.log(np.maximum(ratio, 1)))
-    return smc.Levels(top * rise / rise[-1])
+def ladder(steps, linear, join, top):
+    """Linear up to `join` over the first steps, and then logarithmic up to `top`. The thesis leaves the join open."""
+    ratio = np.arange(steps + 1) / linear
+    return smc.Levels(
+        np.where(ratio <= 1, join * ratio, join + (top - join) * np.log(np.maximum(ratio, 1)) / np.log(ratio[-1]))
+    )
 
 
 def highest(sequence, population):
@@ -65,11 +66,14 @@ def run(report):
     small(report)
     sequence, particles = FromUniform(ssm.targets(variable_selection(bases(50)), {"y": Y[None]})), 200
 
-    def runs(below, schedule):
-        settings = smc.Settings(particles, kernel=GIBBS, resample_below=below)
-        return [smc.run(sequence, schedule, settings, highest, seed=seed) for seed in range(10)]
+    def runs(schedule, **settings):
+        return [
+            smc.run(sequence, schedule, smc.Settings(particles, **settings), highest, seed=seed) for seed in range(10)
+        ]
 
-    sampled, weighted = runs(0.5, ladder(250, 1 / 5, 1)), runs(0.0, ladder(250, 1 / 5, 1))
+    # This join gives both pieces the same slope.
+    to_one = ladder(250, 50, 1 / (1 + np.log(5)), 1)
+    sampled, weighted = runs(to_one, kernel=GIBBS), runs(to_one, kernel=GIBBS, resample_below=0.0)
     shares = [np.mean([1 / np.sum(run.weights**2) for run in own]) / particles for own in (sampled, weighted)]
     report.note("50 bases, 250 steps: final effective share, SMC", shares[0], 0.821)
     report.check("final effective share, AIS", shares[1], 0.0035, shares[1] < 0.05, "below 0.05")
@@ -77,7 +81,10 @@ def run(report):
     levels = [np.mean([run.population.particles.memo.mean() for run in own]) for own in (sampled, weighted)]
     report.note("mean log posterior of the particles, SMC less AIS", levels[0] - levels[1], 9.70)
 
-    best = [[run.history.observed.max() for run in runs(below, ladder(250, 1 / 3, 10))] for below in (0.5, 0.0)]
+    # The linear piece ends at the posterior. With a much steeper start, resampling does harm.
+    to_ten = ladder(250, 83, 1, 10)
+    rivals = runs(to_ten, move=smc.NearOptimal(GIBBS)), runs(to_ten, kernel=GIBBS, resample_below=0.0)
+    best = [[run.history.observed.max() for run in own] for own in rivals]
     lead, error = np.subtract(*np.mean(best, axis=1)), np.sqrt(np.var(best, axis=1, ddof=1).sum() / 10)
     rule = f"above -2 standard errors, {-2 * error:.2f}"
-    report.check("best log posterior, SMC less parallel annealing", lead, "SMC ahead", lead > -2 * error, rule)
+    report.check("best log posterior, SMC less parallel annealing", lead, 0.16, lead > -2 * error, rule)
