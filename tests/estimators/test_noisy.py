@@ -35,8 +35,8 @@ def best():
 @pytest.mark.parametrize(
     "method",
     [
-        estimators.IF2(FILTER),
-        estimators.EM(FILTER, iterations=60),
+        estimators.IF2(),
+        pytest.param(estimators.EM(FILTER, iterations=60), marks=SLOW),
         pytest.param(FILTER, marks=SLOW),
         pytest.param(estimators.Newton(filters.Twisted(), score=scores.Path()), marks=SLOW),
         pytest.param(estimators.Gradient(FILTER), marks=SLOW),
@@ -52,6 +52,7 @@ def test_each_method_finds_the_kalman_maximum_and_its_standard_errors(method, be
     assert [found.standard_errors["phi"], found.standard_errors["sigma"]] == pytest.approx(best[2], rel=0.15)
 
 
+@SLOW
 def test_a_climb_that_stops_early_is_told_from_a_maximum():
     with pytest.warns(ssm.InferenceWarning, match=r"EM\(\) has not converged: the log-likelihood is higher by"):
         assert not ssm.maximize(autoregression, {"y": Y}, estimators.EM(FILTER, iterations=1), START, FIXED).converged

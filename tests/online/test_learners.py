@@ -44,7 +44,8 @@ def test_particle_learning_gives_the_posterior_and_the_evidence_with_priors_that
         )
 
 
-@pytest.mark.parametrize("method", [online.LiuWest, pytest.param(online.APE, marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize("method", [online.LiuWest, online.APE])
 def test_kernel_smoothing_comes_close_to_the_posterior_where_there_are_no_statistics(method):
     learner = method(filters.Auxiliary(2000))
     runs = [ssm.learn(autoregression(False), DATA, learner, fixed=FIXED, seed=k) for k in range(20)]
@@ -59,11 +60,10 @@ def test_kernel_smoothing_comes_close_to_the_posterior_where_there_are_no_statis
     "method",
     [
         online.RecursiveML(),
-        pytest.param(online.OnlineEM(filters.Adapted(1024), score=scores.Kernel()), marks=SLOW),
         pytest.param(online.RecursiveML(filters.Adapted(256)), marks=SLOW),
         pytest.param(online.RecursiveML(filters.Adapted(256), score=scores.FixedLag(10)), marks=SLOW),
     ],
-    ids=["exact", "EM", "PaRIS", "fixed lag"],
+    ids=["exact", "PaRIS", "fixed lag"],
 )
 @pytest.mark.filterwarnings("ignore:The data at row")
 def test_one_pass_comes_near_the_maximum_of_the_likelihood(method):
@@ -72,6 +72,38 @@ def test_one_pass_comes_near_the_maximum_of_the_likelihood(method):
     found = ssm.learn(autoregression, {"y": y}, method, START).params
     # Within the 99.9% confidence region, from a start that is some thousands below it.
     assert -best.fun - fast_log_likelihood(y, *(float(found[name]) for name in START)) < 8.1
+
+
+def exact_online_em(y, phi, sigma, tau):
+    """The same recursion with no particles: given the state, each running statistic is a quadratic in it."""
+    mean, variance, sums, rows = 0.0, 1.0, np.zeros((6, 3)), 0
+    average, path = np.array([np.arctanh(phi), np.log(sigma), np.log(tau)]), []
+    for t, value in enumerate(y):
+        new, gain = np.zeros((6, 3)), (t + 1) ** -0.6
+        if t:
+            predicted = phi**2 * variance + sigma**2
+            slope = phi * variance / predicted
+            offset, rest = mean * (1 - slope * phi), variance * (1 - slope * phi)
+            powers = np.array([[1, 0, 0], [offset, slope, 0], [offset**2 + rest, 2 * offset * slope, slope**2]])
+            sums, new[:4] = sums @ powers, [powers[2], [0, offset, slope], [0, 0, 1], [1, 0, 0]]
+            mean, variance = phi * mean, predicted
+        if seen := not np.isnan(value):
+            new[4:], share = [[value**2, -2 * value, 1], [1, 0, 0]], variance / (variance + tau**2)
+            mean, variance, rows = mean + share * (value - mean), variance * (1 - share), rows + 1
+        sums += gain * (new - sums)
+        if seen and rows > 50:
+            before, cross, after, steps, errors, count = sums @ [1, mean, mean**2 + variance]
+            phi, sigma, tau = cross / before, np.sqrt((after - cross**2 / before) / steps), np.sqrt(errors / count)
+            average += 3 / (rows + 3) * ([np.arctanh(phi), np.log(sigma), np.log(tau)] - average)
+        path.append([np.tanh(average[0]), *np.exp(average[1:])])
+    return np.array(path)
+
+
+@pytest.mark.filterwarnings("ignore:The data at row")
+def test_online_em_follows_the_exact_recursion():
+    y, start, method = series(600), {"phi": 0.2, "sigma": 1.6, "tau": 1.5}, online.OnlineEM(filters.Bootstrap(1000))
+    runs = [ssm.learn(autoregression, {"y": y}, method, start, seed=seed).params for seed in range(30)]
+    assert_mean([[run[name] for name in start] for run in runs], exact_online_em(y, **start)[-1], resolves=0.03)
 
 
 @SLOW

@@ -147,7 +147,8 @@ def independent(conjugate):
         ssm.observe("c", dist.Categorical(shares))
 
 
-@pytest.mark.parametrize("conjugate", [True, pytest.param(False, marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize("conjugate", [True, False])
 def test_a_conjugate_draw_is_exact_at_once_and_any_other_keeps_the_posterior(conjugate, x64):
     problem = Problem.of(independent(conjugate), {"y": [1.5], "z": [3.0], "n": [5], "c": [0]}, None)
     parameters, found = Parameters(problem.graph, {}), Sufficient(problem.graph, tuple(problem.graph.params))
