@@ -42,7 +42,7 @@ def test_matches_the_gaussian_mixture_recursion(spawning):
         (F, np.diag(Q**2)),
         (np.eye(1, 2), np.array([[0.36]])),
         **{name: getattr(scene, name) for name in ("births", "initial", "survival", "detection")},
-        clutter=2 / 16,
+        clutter=lambda point: 2 / 16,
         spawn=(0.4, F, np.diag(Q**2 + 4)) if spawning else None,
     )
     results = [track({"z": SCANS}, scene, seed) for seed in range(40)]

@@ -6,8 +6,8 @@ import numpy as np
 def exact_phd(scans, birth, motion, sensor, *, births, survival, detection, clutter, initial=None, spawn=None):
     """For each scan: the mass, the log-likelihood without the clutter's rate, and each detection's chance and mean.
 
-    `birth` is (mean, covariance), `motion` (F, Q), `sensor` (H, R), and `spawn` (rate, F, Q). `clutter` is an
-    intensity. A scan of None is not taken. Components lighter than 1e-8 are dropped.
+    `birth` is (mean, covariance), `motion` (F, Q), `sensor` (H, R), and `spawn` (rate, F, Q). `clutter` gives the
+    intensity at a point. A scan of None is not taken. Components lighter than 1e-8 are dropped.
     """
     size, (H, R), found = len(birth[0]), sensor, []
     weights, means, covariances = np.zeros(0), np.zeros((0, size)), np.zeros((0, size, size))
@@ -26,9 +26,9 @@ def exact_phd(scans, birth, motion, sensor, *, births, survival, detection, clut
             residual = point - means @ H.T
             fit = chance * weights * np.exp(-np.einsum("ni,nij,nj->n", residual, precision, residual) / 2) / scale
             moved = means + np.einsum("nij,nj->ni", gain, residual)
-            shares = fit / (clutter + fit.sum())
+            shares = fit / (clutter(point) + fit.sum())
             parts.append((shares[shares > 1e-8], moved[shares > 1e-8], narrowed[shares > 1e-8]))
-            log_likelihood += np.log(clutter + fit.sum())
+            log_likelihood += np.log(clutter(point) + fit.sum())
             candidates.append((shares.sum(), fit @ moved / max(fit.sum(), 1e-300)))
         weights, means, covariances = map(np.concatenate, zip(*parts, strict=True))
         found.append((weights.sum(), log_likelihood, sorted(candidates, key=lambda pair: -pair[0])))
