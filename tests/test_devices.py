@@ -9,13 +9,17 @@ from scipy import stats
 
 import ssmppl as ssm
 from ssmppl import dist, filters, samplers
+from ssmppl.checkpoint import Checkpoint
 from ssmppl.lowering.system import System
 from ssmppl.results.problem import Problem
 from ssmppl.runtime import stream_of
+from ssmppl.samplers.base import Job
 from ssmppl.samplers.chain import FROZEN, Tuning, run_stretch
+from ssmppl.smc.loop import first_population
+from ssmppl.smc.running import _stretch
 from ssmppl.smoothers.paths import draw_paths
 from tests.support import grid, quadrature
-from tests.support.checks import assert_posterior
+from tests.support.checks import assert_mean, assert_posterior, assert_unbiased
 from tests.support.models import built
 from tests.support.quadrature import DATA, FIXED, MODEL
 
@@ -120,3 +124,36 @@ def test_chains_in_float32(method):
     for name, draws in posterior.draws.items():
         assert draws.dtype == np.float32
         assert_posterior(draws, *quadrature.moments(name))
+
+
+@ssm.model
+def _bumps():
+    heights = ssm.collection("heights", dist.Arrivals(rate=0.1, end=15, capacity=8, mark=dist.Normal(0, 1)))
+    ssm.observation(lambda: ssm.observe("y", dist.Normal(heights.values[0, 1], 1)))
+
+
+POPULATIONS = [getattr(samplers, name)(filter=filters.Kalman()) for name in ("SMC", "WasteFree", "AIS", "PMC", "IBIS")]
+POPULATIONS += [samplers.ResampleMove(filter=filters.Kalman()), samplers.SMC2(filter=filters.Bootstrap(32))]
+
+
+@pytest.mark.parametrize(
+    "method",
+    [POPULATIONS[0], *(pytest.param(m, marks=pytest.mark.slow) for m in (*POPULATIONS[1:], samplers.TDSMC()))],
+    ids=lambda method: type(method).__name__,
+)
+def test_smc_samplers_lower(method, accelerator):
+    problem, stream = Problem.of(MODEL if method.filter else _bumps, DATA, None), stream_of(0)
+    target = problem.target({}, method.filter or filters.Static(), None, not method.filter)
+    loop = method.loop(Job(target, [], 1, 10, stream, False, Checkpoint()))
+    start = (loop.settings, loop.sequence, loop.schedule.first, stream)
+    assert_lowers_for_cuda(first_population, *start)
+    population = first_population.eval_shape(*start)
+    assert_lowers_for_cuda(_stretch, loop.settings, None, loop.sequence, loop.schedule, population, stream.seed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", POPULATIONS, ids=lambda method: type(method).__name__)
+def test_smc_samplers_in_float32(method):
+    posterior = ssm.fit(MODEL, DATA, method, chains=12, draws=500, fixed=FIXED, dtype="float32")
+    assert_unbiased(posterior.evidence_by_chain, quadrature.log_evidence(), resolves=0.2)
+    assert_mean(posterior.draws["phi"].mean(1), quadrature.moments("phi")[0], resolves=0.05)
