@@ -18,6 +18,7 @@ EVENTS = np.array([0.1, 0.4, 0.4, 0.9, 1.0, 1.6, 1.7, 3.5, 5.8])
 CHANGING = {"first": 3.0, "changes": [[1.65, 0.5], [4.2, 1.5]]}
 
 
+@pytest.mark.slow
 def test_variable_selection_is_the_enumerated_posterior():
     flags, logs = exact.selections(DESIGN, Y)
     sequence = ssm.targets(variable_selection(DESIGN), {"y": Y[None]})

@@ -47,7 +47,10 @@ MOVES = {f"{make.__name__} {name}": make(p) for name, p in PROPOSALS.items() for
 MOVES |= {"adjust": smc.Adjust("items", reach=2), "weighted adjust": smc.NearOptimal(smc.Adjust("items", reach=2))}
 
 
-@pytest.mark.parametrize("name", MOVES)
+SLOW = ("own births", "Metropolis replace", "Metropolis shift", "Metropolis split and merge")
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * n.endswith(SLOW)) for n in MOVES])
 def test_a_jump_carries_the_posterior_of_two_rows_onto_that_of_three(name):
     found = smc.check(MOVES[name], ssm.targets(chosen, DATA, "rows"), VALUES, 2, 3)
     np.testing.assert_allclose(found.exact, POSTERIOR, rtol=1e-10)
@@ -89,6 +92,7 @@ def test_annealing_finds_the_best_subset_and_its_params_can_be_passed_on():
     assert ssm.filter(chosen, DATA, {"items": [4, 1]}).log_likelihood == pytest.approx(exact)
 
 
+@pytest.mark.slow
 def test_a_full_collection_is_reported():
     with pytest.warns(ssm.InferenceWarning, match="'items' is full in .* capacity of 1"):
         ssm.fit(chosen(1), DATA, samplers.SMC(moves=5, kernel=MOVES["Metropolis birth and death"]))

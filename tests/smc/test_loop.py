@@ -51,6 +51,7 @@ def test_tempering_matches_a_gaussian(settings):
     assert runs[0].history.level[-1] == 1 and runs[0].weights.shape == (settings.particles,)
 
 
+@pytest.mark.slow
 def test_path_sampling_counts_the_mass_that_the_first_step_rules_out():
     table = Table()
     table.base[3, 0] = 3.0
