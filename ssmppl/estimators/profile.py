@@ -27,11 +27,14 @@ def _walk(profiler: Profiler, center: float, top: float, step: float, drop: floa
     return points
 
 
-def _local_quadratic(places: np.ndarray, values: np.ndarray, at: float) -> tuple[np.ndarray, np.ndarray]:
-    """Coefficients around `at`, lowest power first, and their covariance, with tricube weights."""
+def _local_cubic(places: np.ndarray, values: np.ndarray, at: float) -> tuple[np.ndarray, np.ndarray]:
+    """Coefficients around `at`, lowest power first, and their covariance, with tricube weights.
+
+    A quadratic would take a skewed profile's shape for noise, and widen the interval.
+    """
     distances = np.abs(places - at)
-    span = 1.3 * np.sort(distances)[min(max(round(0.7 * len(places)), 5), len(places) - 1)]
-    weights, design = np.clip(1 - (distances / span) ** 3, 0, None) ** 3, np.vander(places - at, 3, True)
+    span = 1.3 * np.sort(distances)[min(max(round(0.6 * len(places)), 6), len(places) - 1)]
+    weights, design = np.clip(1 - (distances / span) ** 3, 0, None) ** 3, np.vander(places - at, 4, True)
     solver = np.linalg.pinv(design * np.sqrt(weights)[:, None]) * np.sqrt(weights)
     residuals = values - design @ solver @ values
     variance = weights @ residuals**2 / max(weights.sum() - np.trace(design @ solver * weights), 0.5)
@@ -40,8 +43,8 @@ def _local_quadratic(places: np.ndarray, values: np.ndarray, at: float) -> tuple
 
 def _smoothed_ends(places: np.ndarray, values: np.ndarray, quantile: float) -> tuple[float, float, float]:
     grid = np.linspace(places[0], places[-1], 400)
-    curve = np.array([_local_quadratic(places, values, at)[0][0] for at in grid])
-    (_, _, bend), covariance = _local_quadratic(places, values, grid[np.argmax(curve)])
+    curve = np.array([_local_cubic(places, values, at)[0][0] for at in grid])
+    (_, _, bend, _), covariance = _local_cubic(places, values, grid[np.argmax(curve)])
     # The noise moves the peak with variance Var(slope) / (2 bend)^2, which adds to the sampling variance.
     drop = quantile * (0.5 + (covariance[1, 1] / (-4 * bend) if bend < 0 else 0.0))
     inside = np.flatnonzero(curve >= curve.max() - drop)
@@ -58,7 +61,7 @@ def profile_interval(
     points = dict(sorted({center: top.value, **sides[0], **sides[1]}.items()))
     if noisy:
         places, values = np.array([point for point in points.items() if point[1] > top.value - 10 * drop]).T
-        if len(places) >= 5:
+        if len(places) >= 7:
             low, high, drop = _smoothed_ends(places, values, quantile)
             # A side that fell too steeply to be smoothed ends, at the latest, at its last point.
             outer = [next((at for at, value in side.items() if value <= top.value - 10 * drop), None) for side in sides]
