@@ -182,7 +182,7 @@ class Annealed(_Annealing):
         method, last = target.filter, self._last(target.filter)
         schedule: smc.Schedule = (_ByWholeLevels if method.random else smc.Adaptive)(0.0, last, 0.6)
         if self.levels or self.conditionals:
-            gentle = np.geomspace(0.01, 1, 20)[:-1] if self.conditionals and self.conditionals.log_integral else []
+            gentle: Any = np.geomspace(0.01, 1, 20)[:-1] if self.conditionals and self.conditionals.log_integral else []
             schedule = self._schedule(method, self.levels or np.r_[gentle, np.arange(1, last + 1)])
         # Every step with a particle filter is dear, and all that the estimate needs is particles that differ.
         steps = self.steps or (2 if method.random else None)

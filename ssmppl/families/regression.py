@@ -7,14 +7,11 @@ With y = D b + s e and b ~ N(0, s^2 P^-1), put A = D'D + P. Then y ~ N(0, s^2 (I
 That costs the cube of the number of columns, however long y is. Missing responses leave their rows out.
 """
 
-import functools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 from numpyro.distributions import Distribution, constraints
@@ -22,18 +19,8 @@ from numpyro.distributions import Distribution, constraints
 from ssmppl.families.base import Args, Family, floats
 from ssmppl.families.table import register
 from ssmppl.kernels import variates
-from ssmppl.kernels.platform import on_cpu
+from ssmppl.kernels.linalg import definite_cholesky
 from ssmppl.kernels.streams import Stream
-
-
-@jax.custom_jvp
-def _cholesky(matrix: Array) -> Array:
-    """On a CPU a batch goes in turn: two batched LAPACK calls at once can each wait for the other's thread."""
-    factor = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
-    return (sequential_vmap(factor) if on_cpu() else factor)(matrix)
-
-
-_cholesky.defjvp(lambda primals, tangents: jax.jvp(jnp.linalg.cholesky, primals, tangents))
 
 
 def _half_log_det(factor: Array) -> Array:
@@ -77,7 +64,7 @@ class _Collapsed(Family):
         precision, half_log_det = self.precision(args, gram)
         # With D'y as a border, the factor's last row is the solution that the quadratic form needs.
         moment, squares = jnp.where(active, moment, 0.0), jnp.sum(jnp.where(seen, value, 0.0) ** 2)
-        factor = _cholesky(jnp.block([[gram + precision, moment[:, None]], [moment, 2 * squares + 1]]))
+        factor = definite_cholesky(jnp.block([[gram + precision, moment[:, None]], [moment, 2 * squares + 1]]))
         inner, white = factor[:-1, :-1], factor[-1, :-1]
         return inner, white, squares - white @ white, _half_log_det(inner) - half_log_det
 
@@ -86,7 +73,7 @@ class _Collapsed(Family):
 
     def _standard(self, args: Args, stream: Stream) -> Array:
         design = args[0][:, args[1]] * args[2]
-        factor = _cholesky(self.precision(args, design.T @ design)[0])
+        factor = definite_cholesky(self.precision(args, design.T @ design)[0])
         coefficients = solve_triangular(factor.T, stream.child(0).normal(args[2].shape))
         return design @ coefficients + stream.child(1).normal((len(design),))
 
@@ -111,7 +98,7 @@ class _Zellner(_Collapsed):
     def precision(self, args: Args, gram: Array) -> tuple[Array, Array]:
         ridge, diagonal = max(1e-10, 100 * float(jnp.finfo(gram.dtype).eps)), jnp.diag(gram)
         precision = (gram + jnp.diag(jnp.where(diagonal > 0, ridge * diagonal, 1.0))) / args[3]
-        return precision, _half_log_det(_cholesky(precision))
+        return precision, _half_log_det(definite_cholesky(precision))
 
     def log_marginal(self, args: Args, value: Array, seen: Array) -> Array:
         (quadratic, half_log_det), half, (shape, rate) = self._quadratic(args, value, seen), seen.sum() / 2, args[4:]

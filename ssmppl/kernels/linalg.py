@@ -6,12 +6,33 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Float
+
+from ssmppl.kernels.platform import on_cpu
 
 Carry = TypeVar("Carry")
 
 # Up to this size, loops are written out and products are elementwise, so that XLA fuses them.
 SMALL = 4
+
+
+def in_turn(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """A LAPACK call that takes a batch one matrix at a time on a CPU. It has no reverse derivative there.
+
+    A batched call waits for other threads of XLA's pool, so several at once can hold them all and hang.
+    """
+    return sequential_vmap(function) if on_cpu() else function
+
+
+@jax.custom_jvp
+def definite_cholesky(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return in_turn(jnp.linalg.cholesky)(covariance)
+
+
+definite_cholesky.defjvp(
+    lambda primals, tangents: _known_cholesky_jvp((*primals, definite_cholesky(*primals)), tangents)
+)
 
 
 def repeat(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
@@ -40,7 +61,7 @@ def cholesky(covariance: Float[Array, "n n"], definite: bool = False) -> Float[A
     """
     size = covariance.shape[0]
     if definite and not 1 < size <= SMALL:
-        return jnp.sqrt(covariance) if size <= 1 else jnp.linalg.cholesky(covariance)
+        return jnp.sqrt(covariance) if size <= 1 else definite_cholesky(covariance)
     diagonal = jnp.diagonal(covariance)
     tolerance = 4 * size * jnp.finfo(covariance.dtype).eps
 
@@ -77,7 +98,7 @@ def positive_part(symmetric: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The matrix with its negative eigenvalues set to zero."""
     if len(symmetric) <= 1:
         return jnp.maximum(symmetric, 0.0)
-    values, vectors = jnp.linalg.eigh(symmetric)
+    values, vectors = in_turn(lambda matrix: tuple(jnp.linalg.eigh(matrix)))(symmetric)
     return product(vectors * jnp.maximum(values, 0.0), vectors.T)
 
 
@@ -91,7 +112,7 @@ def compress(wide: Float[Array, "n m"]) -> tuple[Float[Array, "n n"], Float[Arra
     if wide.shape[0] == 1:
         norm = jnp.sqrt(jnp.sum(wide * wide, keepdims=True))
         return norm, wide.T / jnp.where(norm > 0, norm, 1.0)
-    basis, upper = jnp.linalg.qr(wide.T)
+    basis, upper = in_turn(lambda matrix: tuple(jnp.linalg.qr(matrix)))(wide.T)
     return upper.T, basis
 
 
@@ -140,7 +161,7 @@ def squared_off(matrix: Float[Array, "n m"]) -> Float[Array, "n n"]:
 def trial_cholesky(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Array]:
     """The factor, with no derivative, and whether each element keeps enough variance for it to lose few digits."""
     covariance = lax.stop_gradient(covariance)
-    lower = lax.linalg.cholesky(covariance, symmetrize_input=False)
+    lower = in_turn(lambda matrix: lax.linalg.cholesky(matrix, symmetrize_input=False))(covariance)
     least = float(jnp.finfo(lower.dtype).eps) ** 0.3 * jnp.diagonal(covariance)
     return lower, jnp.all(jnp.diagonal(lower) ** 2 > least)
 
@@ -152,7 +173,7 @@ def known_cholesky(covariance: Float[Array, "n n"], lower: Float[Array, "n n"]) 
 
 
 @known_cholesky.defjvp
-def _known_cholesky_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _known_cholesky_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     lower = known_cholesky(*primals)
     inner = solve_lower(lower, solve_lower(lower, tangents[0]).T)
     return lower, product(lower, inner * (jnp.tri(len(lower)) - jnp.eye(len(lower)) / 2))

@@ -38,6 +38,6 @@ def simulated_paths(
     """`run` is shaped (draw, row, ...), and may be longer than the series."""
     refuse_invalid(graph, series, {label: flags[:, : series.rows.length] for label, flags in run.invalid.items()})
     # The observations come first, and hide a part of the state that has the same name.
-    found: Any = run.observed | run.state | run.derived | run.observed
-    draws = {name: values[:, series.lead : series.rows.length] for name, values in found.items()}
+    found = run.observed | run.state | run.derived | run.observed
+    draws = {name: np.asarray(values)[:, series.lead : series.rows.length] for name, values in found.items()}
     return Paths.of(title, draws, series.clock.labels, params, observed, exact)

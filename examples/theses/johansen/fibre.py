@@ -19,7 +19,7 @@ def run(report):
     # The thesis's settings: its kernel redraws a range of segments.
     method = rare.Sampler(100, sharpness=250, levels=8000, kernel=smc.Metropolis(rare.Refresh(nudges=0)), steps=1)
     densities = {
-        "sampler, 100": ssm.rare_event(fibre, "delay", 7.5, SEGMENTS, method=method, runs=4).density(EDGES).density
+        "sampler, 100": ssm.rare_event(fibre, "delay", 7.5, SEGMENTS, method=method, runs=24).density(EDGES).density
     }
     usual = ssm.rare_event(fibre, "delay", 7.5, SEGMENTS)
     densities["sampler as it comes"] = usual.density(EDGES).density
