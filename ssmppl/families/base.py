@@ -4,7 +4,7 @@ import abc
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ssmppl.kernels.streams import Stream
 
@@ -86,4 +86,7 @@ def log_chance(value: Array) -> Array:
 
 def times_log(count: Array, value: Array) -> Array:
     """count * log(value), where 0 * log(0) is 0 in the derivative too."""
-    return count * log_chance(jnp.where(count == 0, 1.0, value))
+    usual = (count != 0) & (value != 0)
+    # This guard changes derivatives only, so XLA still sees through to simplify log(exp(x)).
+    logs = jnp.log(jnp.where(usual, value, lax.stop_gradient(value)))
+    return count * jnp.where(usual, logs, jnp.where(count == 0, 0.0, -jnp.inf))

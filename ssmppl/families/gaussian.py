@@ -39,7 +39,8 @@ class Normal(Family):
         center, scale = args
         # These guards change derivatives only, so XLA still sees through to simplify log(exp(x)).
         spread, error = (jnp.where(scale > 0, x, lax.stop_gradient(x)) for x in (scale, value - center))
-        smooth = -0.5 * (error / spread) ** 2 - jnp.log(spread) - LOG_ROOT_TWO_PI
+        # The maximum keeps XLA from turning a division by exp(x) into a second exponential.
+        smooth = -0.5 * (error / jnp.maximum(spread, 0.0)) ** 2 - jnp.log(spread) - LOG_ROOT_TWO_PI
         return jnp.where(scale > 0, smooth, jnp.where(_agree(value, center), 0.0, -jnp.inf))
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:

@@ -30,11 +30,6 @@ def definite_cholesky(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return in_turn(jnp.linalg.cholesky)(covariance)
 
 
-definite_cholesky.defjvp(
-    lambda primals, tangents: _known_cholesky_jvp((*primals, definite_cholesky(*primals)), tangents)
-)
-
-
 def repeat(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
     """`lax.fori_loop` from 0, written out when it is short."""
     if count > SMALL:
@@ -177,3 +172,8 @@ def _known_cholesky_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...])
     lower = known_cholesky(*primals)
     inner = solve_lower(lower, solve_lower(lower, tangents[0]).T)
     return lower, product(lower, inner * (jnp.tri(len(lower)) - jnp.eye(len(lower)) / 2))
+
+
+@definite_cholesky.defjvp
+def _definite_cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _known_cholesky_jvp((*primals, definite_cholesky(*primals)), tangents)

@@ -36,7 +36,8 @@ def simulated_paths(
     title: str, graph: Graph, series: Series, run: Simulated, params: Params, observed: Observed, exact: Any = None
 ) -> Paths:
     """`run` is shaped (draw, row, ...), and may be longer than the series."""
-    refuse_invalid(graph, series, {label: flags[:, : series.rows.length] for label, flags in run.invalid.items()})
+    invalid = {label: np.asarray(flags)[:, : series.rows.length] for label, flags in run.invalid.items()}
+    refuse_invalid(graph, series, invalid)
     # The observations come first, and hide a part of the state that has the same name.
     found = run.observed | run.state | run.derived | run.observed
     draws = {name: np.asarray(values)[:, series.lead : series.rows.length] for name, values in found.items()}
