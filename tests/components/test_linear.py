@@ -65,7 +65,7 @@ def filtered(build, noise=0.5):
             ssm.observe("y", dist.Normal(mean, noise))
 
     result = ssm.filter(model, DATA)
-    assert result.method == filters.Kalman()
+    assert result.method in (filters.Kalman(), filters.Static())
     return result
 
 

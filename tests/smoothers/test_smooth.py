@@ -34,7 +34,7 @@ def assert_moments(case, method, seeds=24, **options):
     ],
 )
 def test_moments_match_the_exact_ones(case, method, kind):
-    assert isinstance(assert_moments(case(), method).method, kind)
+    assert isinstance(assert_moments(case(), method, seeds=48).method, kind)
 
 
 @slow
