@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import jax
+import pytest
 
 from ssmppl import caching
 
@@ -18,6 +19,7 @@ print(any(hits), found)
 """
 
 
+@pytest.mark.slow
 def test_a_second_process_reuses_compiled_code_and_no_setting_is_left_changed(tmp_path):
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     environment["SSMPPL_CACHE"] = str(tmp_path)

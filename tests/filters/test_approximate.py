@@ -115,6 +115,7 @@ def textbook(transform, pull):
         (filters.UnscentedKalman(kappa=1), sigma_points),
     ],
 )
+@pytest.mark.slow
 def test_on_a_pendulum_they_match_the_textbook(method, transform):
     arguments, (total, *exact) = (pendulum, {"y": ANGLES}, PARAMS, method), textbook(transform, **PARAMS)
     result = ssm.filter(*arguments)

@@ -149,6 +149,7 @@ def learned_exactly(params):
     )
 
 
+@pytest.mark.slow
 def test_static_weights_feeding_a_nonlinear_state():
     arguments = (learned_dynamics, {"y": SIGNAL}, {"sigma": 0.5})
     part = partition(Problem.of(*arguments[:2], None).graph)

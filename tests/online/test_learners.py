@@ -100,6 +100,7 @@ def exact_online_em(y, phi, sigma, tau):
 
 
 @pytest.mark.filterwarnings("ignore:The data at row")
+@pytest.mark.slow
 def test_online_em_follows_the_exact_recursion():
     y, start, method = series(600), {"phi": 0.2, "sigma": 1.6, "tau": 1.5}, online.OnlineEM(filters.Bootstrap(1000))
     runs = [ssm.learn(autoregression, {"y": y}, method, start, seed=seed).params for seed in range(30)]

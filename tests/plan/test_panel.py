@@ -35,7 +35,11 @@ def test_a_panel_is_the_sum_of_its_series(x64):
 
 @pytest.mark.parametrize(
     "method",
-    [None, samplers.PMMH(filters.Bootstrap(6), thin=12), samplers.SMC(filter=filters.Bootstrap(32))],
+    [
+        None,
+        samplers.PMMH(filters.Bootstrap(6), thin=12),
+        pytest.param(samplers.SMC(filter=filters.Bootstrap(32)), marks=pytest.mark.slow),
+    ],
     ids=["NUTS", "PMMH", "SMC"],
 )
 def test_the_hierarchical_posterior_is_exact(method, tmp_path):

@@ -60,6 +60,7 @@ def test_an_updated_fit_is_the_posterior_given_all_rows():
         assert_posterior(draws, *quadrature.moments(name))
 
 
+@pytest.mark.slow
 def test_predictive_checks_pass_a_right_model_and_catch_a_wrong_one():
     data = ssm.simulate(MODEL, 200, {"phi": 0.9, "sigma": 1.0, "tau": 0.5})
     right, wrong = (

@@ -52,6 +52,7 @@ def test_a_sticky_fit_warns_with_its_figures_and_a_remedy():
         )
 
 
+@pytest.mark.slow
 def test_warm_up_finds_a_distant_narrow_posterior_and_a_particle_count():
     truth = {"phi": -0.6, "sigma": 0.5, "tau": 0.4}
     data = ssm.simulate(autoregression, 150, truth)

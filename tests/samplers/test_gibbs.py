@@ -37,7 +37,7 @@ def switching(diffuse=False):
     ("case", "kind"),
     [
         (lambda: pair("loaded"), filters.Bootstrap),
-        (switching, filters.RaoBlackwell),
+        pytest.param(switching, filters.RaoBlackwell, marks=slow),
         pytest.param(switching, filters.Bootstrap, marks=slow),
         pytest.param(lambda: switching(True), filters.RaoBlackwell, marks=slow),
         pytest.param(lambda: pair("singular"), filters.Bootstrap, marks=slow),

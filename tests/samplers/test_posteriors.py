@@ -57,6 +57,7 @@ def test_a_screen_saves_runs_of_the_filter_for_each_effective_draw():
     assert yield_of("gaussian") > 1.5 * yield_of(None)
 
 
+@pytest.mark.slow
 def test_correlation_lets_a_chain_move_with_too_few_particles():
     params = {"phi": 0.8, "sigma": 0.7, "tau": 1.0}
     data, few = {"y": ssm.simulate(MODEL, 128, params)["y"]}, filters.Bootstrap(20, 1.0, "sorted")
@@ -89,6 +90,7 @@ def test_with_no_data_bounded_dependent_and_vector_priors_come_back(method):
 
 
 @pytest.mark.parametrize("method", [samplers.PMMH(thin=10), samplers.SMC()], ids=repr)
+@pytest.mark.slow
 def test_fixing_a_parameter_conditions_those_above_it(method):
     fixed = {"inner": 3.0, "shares": [0.2, 0.3, 0.5]}
     draws = ssm.fit(hierarchy, {"y": [np.nan, np.nan]}, method, fixed=fixed).draws
