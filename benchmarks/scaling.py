@@ -31,12 +31,12 @@ def workload(method, rows=500, units=None):
 
 
 def seconds(runs, repeats=9):
-    """The median time of each. They take turns, so that both meet the same load."""
+    """The median processor time of each. They take turns, so that both meet the same load."""
     times = np.empty((repeats, len(runs)))
     for seed, index in np.ndindex(times.shape):
-        began = time.perf_counter()
+        began = time.process_time()
         runs[index](seed)
-        times[seed, index] = time.perf_counter() - began
+        times[seed, index] = time.process_time() - began
     return np.median(times, axis=0)
 
 
@@ -60,7 +60,7 @@ def main():
         kilobytes = " to ".join(short(amount / 1000) for amount in memory)
         rows.append([name, f"{size:,} to {10 * size:,}", short(1e3 * small), short(ratios[-1]), kilobytes])
     print(table(["Ten times the", "Sizes", "ms at first", "Times the time", "Working memory (kB)"], rows))
-    return max(ratios) > LIMIT
+    return int(max(ratios) > LIMIT)
 
 
 if __name__ == "__main__":

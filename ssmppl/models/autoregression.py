@@ -39,3 +39,23 @@ def loaded_autoregression() -> None:
     ssm.initial(lambda: ssm.sample("x", dist.Normal(mu / (1 - phi), sigma / jnp.sqrt(1 - phi**2))))
     ssm.transition(lambda x: ssm.sample("x", dist.Normal(mu + phi * x, sigma)))
     ssm.observation(lambda x: ssm.observe("y", dist.Normal(alpha + beta * x, tau)))
+
+
+@ssm.model
+def centred_autoregression() -> None:
+    """`loaded_autoregression` with the same prior and likelihood, in terms of the means of x and of y.
+
+    That straightens the ridge between alpha and mu, which a sampler with one fixed scale seldom crosses.
+    """
+    tau = jnp.sqrt(ssm.param("tau2", dist.InverseGamma(1, 0.35)))
+    beta = ssm.param("beta", dist.Normal(1.2, 0.5**0.5 * tau))
+    phi = ssm.param("phi", stretched_beta(20, 5))
+    sigma = jnp.sqrt(ssm.param("sigma2", dist.InverseGamma(2, 0.025)))
+    x_mean = ssm.param("x_mean", dist.Normal(0.15 / (1 - phi), 0.5**0.5 / (1 - phi)))
+    y_mean = ssm.param("y_mean", dist.Normal(0.3 + beta * x_mean, 0.5 * tau))
+    ssm.derived("mu", x_mean * (1 - phi))
+    ssm.derived("alpha", y_mean - beta * x_mean)
+
+    ssm.initial(lambda: ssm.sample("deviation", dist.Normal(0, sigma / jnp.sqrt(1 - phi**2))))
+    ssm.transition(lambda deviation: ssm.sample("deviation", dist.Normal(phi * deviation, sigma)))
+    ssm.observation(lambda deviation: ssm.observe("y", dist.Normal(y_mean + beta * deviation, tau)))
