@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ssmppl.analyses.densities import noise_free_site
 from ssmppl.errors import MethodError, require_count
@@ -21,7 +21,6 @@ from ssmppl.filters.base import Filter
 from ssmppl.filters.particle import Default, ParticleFilter
 from ssmppl.filters.rao_blackwell import RaoBlackwell
 from ssmppl.graph.ir import Graph
-from ssmppl.kernels.linalg import cholesky, product
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.conditional import either
 from ssmppl.lowering.system import flatten
@@ -33,6 +32,7 @@ from ssmppl.samplers.chain import Point, Stats, Tuning
 from ssmppl.samplers.conditionals import centred_log_density, recentred
 from ssmppl.samplers.driver import MCMC
 from ssmppl.samplers.particle_count import Tuned, tune_particles
+from ssmppl.samplers.walk import Walked, walk
 from ssmppl.smoothers.conditional import (
     CUTS,
     Reference,
@@ -52,34 +52,6 @@ class Latent(NamedTuple):
     age: Array
     adapting: Array
     """The age at which the factors freeze, which is within the warm-up."""
-
-
-class Walked(NamedTuple):
-    position: Array
-    log_density: Array
-    factor: Array
-    acceptance: Array
-
-
-def _walk(
-    log_density: Callable[[Array], Array], start: Walked, steps: int, goal: float, rate: Array, stream: Stream
-) -> Walked:
-    """Robust adaptive Metropolis (Vihola, 2012). Step 0 only evaluates the start, so the density compiles once."""
-    size = len(start.position)
-
-    def step(k: Array, now: Walked) -> Walked:
-        noise, moves = stream.child(k).child(0).normal((size,)), k > 0
-        jump = product(now.factor, noise)
-        position = now.position + moves * jump
-        value = log_density(position)
-        value = jnp.where(value < jnp.inf, value, -jnp.inf)
-        chance = jnp.nan_to_num(jnp.exp(jnp.minimum(value - now.log_density, 0.0)))
-        kept = either(~moves | (stream.child(k).child(1).uniform() < chance), (position, value), now[:2])
-        stretch = moves * rate * (chance - goal) * jnp.outer(noise, noise) / product(noise, noise)
-        factor = product(now.factor, cholesky(jnp.eye(size) + stretch, definite=True))
-        return Walked(kept[0], kept[1], factor, now.acceptance + moves * chance / steps)
-
-    return lax.fori_loop(0, steps + 1, step, start)
 
 
 def _reproduces(graph: Graph, rebuilt: Trace, trace: Trace) -> Array:
@@ -122,7 +94,7 @@ class Gibbs(chain.Kernel):
 
         def move(which: int, given: Callable[[Any], Array], position: Array) -> Walked:
             start = Walked(position, jnp.array(-jnp.inf, float), factors[which], jnp.zeros(()))
-            return _walk(
+            return walk(
                 lambda at: target.log_prior(at) + given(target.system(at)),
                 start,
                 self.steps,

@@ -1,0 +1,39 @@
+"""The Metropolis steps that move one block within a Gibbs sweep."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ssmppl.kernels.linalg import cholesky, product
+from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.conditional import either
+
+
+class Walked(NamedTuple):
+    position: Array
+    log_density: Array
+    factor: Array
+    acceptance: Array
+
+
+def walk(
+    log_density: Callable[[Array], Array], start: Walked, steps: int, goal: float, rate: Array, stream: Stream
+) -> Walked:
+    """Robust adaptive Metropolis (Vihola, 2012). Step 0 only evaluates the start, so the density compiles once."""
+    size = len(start.position)
+
+    def step(k: Array, now: Walked) -> Walked:
+        noise, moves = stream.child(k).child(0).normal((size,)), k > 0
+        jump = product(now.factor, noise)
+        position = now.position + moves * jump
+        value = log_density(position)
+        value = jnp.where(value < jnp.inf, value, -jnp.inf)
+        chance = jnp.nan_to_num(jnp.exp(jnp.minimum(value - now.log_density, 0.0)))
+        kept = either(~moves | (stream.child(k).child(1).uniform() < chance), (position, value), now[:2])
+        stretch = moves * rate * (chance - goal) * jnp.outer(noise, noise) / product(noise, noise)
+        factor = product(now.factor, cholesky(jnp.eye(size) + stretch, definite=True))
+        return Walked(kept[0], kept[1], factor, now.acceptance + moves * chance / steps)
+
+    return lax.fori_loop(0, steps + 1, step, start)
