@@ -25,6 +25,9 @@ from ssmppl.calls.sequences import anneal, targets
 from ssmppl.calls.simulation import prior_predictive, simulate
 from ssmppl.calls.smoothing import smooth
 from ssmppl.calls.tracking import track
+from ssmppl.continuous import integrators
+from ssmppl.continuous.jumps import Jumps
+from ssmppl.continuous.sde import sde
 from ssmppl.errors import DataError, InferenceWarning, MethodError, ModelError
 from ssmppl.files.reading import read_table
 from ssmppl.language.blocks import initial, observation, proposal, transition
@@ -40,6 +43,7 @@ __version__ = VERSION
 __all__ = [
     "DataError",
     "InferenceWarning",
+    "Jumps",
     "MethodError",
     "ModelError",
     "anneal",
@@ -58,6 +62,7 @@ __all__ = [
     "filters",
     "fit",
     "initial",
+    "integrators",
     "learn",
     "load",
     "maximize",
@@ -77,6 +82,7 @@ __all__ = [
     "sample",
     "samplers",
     "scores",
+    "sde",
     "simulate",
     "smc",
     "smooth",

@@ -83,12 +83,13 @@ def smooth(
     time: str | None = None,
     unit: str | None = None,
     paths: int = 200,
+    at: Any = None,
     dtype: Any = "float64",
 ) -> Any:
     """The states at `params`, given all of the data: their moments at each row, and `paths` joint draws.
 
-    `method` is a smoother, or a filter for which one is then chosen. The result is a `SmoothResult`, or with
-    `unit` a dict of those by label.
+    `method` is a smoother, or a filter for which one is then chosen. For a model in continuous time, `at` gives
+    the times at which the states are wanted. The result is a `SmoothResult`, or with `unit` a dict of those by label.
     """
     require_count("paths", paths, 0)
     with precision(dtype):
@@ -101,7 +102,7 @@ def smooth(
             # A chain is right with a handful of particles, but one filter's likelihood would not be.
             check = check.with_particles(max(check.particles, type(check)().particles))
         if unit is None:
-            return smoothed(problem, values, smoother, check, stream, int(paths))
+            return smoothed(problem, values, smoother, check, stream, int(paths), at)
         results = {
             label: smoothed(
                 member,
@@ -110,6 +111,7 @@ def smooth(
                 check,
                 substream(stream, i),
                 int(paths),
+                at,
                 f"In unit {label!r}: ",
             )
             for i, (label, member) in enumerate(problem.members.items())

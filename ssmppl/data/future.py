@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssmppl.data.clock import frequency
+from ssmppl.data.between import clock_at
+from ssmppl.data.clock import Clock, frequency
 from ssmppl.data.series import Cursor, Series, build_series
 from ssmppl.data.table import Table, as_table
-from ssmppl.errors import DataError
+from ssmppl.errors import DataError, require_count
 from ssmppl.graph.ir import Graph
 
 
@@ -29,17 +30,33 @@ def continued(labels: pd.Index, steps: int) -> pd.Index | None:
     return pd.Index(labels[-1] + step * np.arange(1, steps + 1), name=labels.name)
 
 
-def future_series(graph: Graph, after: Cursor, steps: int, data: Any) -> Series:
-    """`steps` empty rows. `data` gives their covariates, and their times if these do not simply go on."""
+def future_steps(steps: Any, at: Any) -> int:
+    if at is None:
+        require_count("steps", steps)
+    elif steps not in (None, np.size(at)):
+        raise DataError(f"steps is {steps}, but at holds {np.size(at)} times. Give one of the two.")
+    return steps if at is None else int(np.size(at))
+
+
+def future_series(graph: Graph, after: Cursor, steps: int, data: Any, at: Any = None) -> Series:
+    """`steps` empty rows. `data` gives their covariates. `at` or `data` gives their times, unless these go on."""
     time = after.clock.column
     table = Table({}) if data is None else as_table(data, time)
+    if at is not None:
+        if not any(read.kind == "dt" for read in graph.transition.reads):
+            raise DataError("at= needs a transition that reads ssm.dt(), as ssm.sde does. Give the number of steps.")
+        wanted, time = clock_at(after.clock, at), time or "ssm.time"
+        table = dataclasses.replace(table, columns={**table.columns, time: wanted.labels})
+        if after.clock.column is None:
+            clock = Clock(after.clock.times, pd.Index(after.clock.times), time)
+            after = dataclasses.replace(after, clock=clock)
     needed = {read.column for read in graph.reads.values() if read.column} - graph.observed.keys()
     if lacking := sorted(needed - table.columns.keys()):
         raise DataError(f"A forecast needs the future values of {', '.join(map(repr, lacking))}. Pass them as data=.")
     labels = continued(after.clock.labels, steps)
     if time is not None and time not in table.columns:
         if labels is None:
-            raise DataError(f"The rows are unevenly spaced, so the future times must be given: put {time!r} in data=.")
+            raise DataError("The rows are unevenly spaced, so the future times must be given: pass them as at=.")
         table = dataclasses.replace(table, columns={**table.columns, time: labels})
     elif time is None and not isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex):
         table = dataclasses.replace(table, index=labels)

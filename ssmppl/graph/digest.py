@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ssmppl.families.generic import Generic, contents
+from ssmppl.families.generic import contents
 from ssmppl.graph.ir import Constant, Graph, Loop, Op, Program, Read, Report, Site, Var
 
 
@@ -43,7 +43,7 @@ def _parts(program: Program, numbers: dict[Var, int]) -> Iterator[Any]:
                 [(k, _plain(v)) for k, v in sorted(node.params.items()) if "_fun" not in k and "thunk" not in k],
             )
         elif isinstance(node, Site):
-            held = contents(node.family.template) if isinstance(node.family, Generic) else []
+            held = contents(node.family.template) if hasattr(node.family, "template") else []
             yield node.kind, node.name, node.family.name, [_plain(value) for value in held]
         elif isinstance(node, Report):
             yield node.name

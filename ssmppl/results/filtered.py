@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ssmppl.analyses.gaussian import affine_reports
-from ssmppl.data.future import future_series
+from ssmppl.data.future import future_series, future_steps
 from ssmppl.data.series import Cursor, Row, Series, build_series
 from ssmppl.data.table import as_table
 from ssmppl.errors import DataError, require_count, warn
@@ -87,21 +87,23 @@ class FilterResult(Bands):
             result = _report(at, series, series.rows, self.params, self.method)
         return dataclasses.replace(result, log_likelihood=self.log_likelihood + result.log_likelihood)
 
-    def forecast(self, steps: int, data: Any = None, *, draws: int = 1000, seed: Any = 0) -> Paths:
-        """Simulate `steps` rows on from the last, at these parameters. `data` holds their covariates."""
-        require_count("steps", steps)
+    def forecast(
+        self, steps: int | None = None, data: Any = None, *, at: Any = None, draws: int = 1000, seed: Any = 0
+    ) -> Paths:
+        """Simulate `steps` rows on from the last, or rows at the times `at`. `data` holds their covariates."""
+        steps = future_steps(steps, at)
         require_count("draws", draws)
-        at = self._at()
-        with precision(at.dtype):
-            require_room({"draws or steps": 2.0 * draws * steps * row_size(at.graph)})
-            future = future_series(at.graph, at.cursor, steps, data)
-            fixed = (at.graph, self.method, at.carry, future.rows, stream_of(seed), self.params)
+        here = self._at()
+        with precision(here.dtype):
+            require_room({"draws or steps": 2.0 * draws * steps * row_size(here.graph)})
+            future = future_series(here.graph, here.cursor, steps, data, at)
+            fixed = (here.graph, self.method, here.carry, future.rows, stream_of(seed), self.params)
             run, start = drawing.for_each_draw(drawing.onward, fixed, (np.arange(draws),))
             predictive.require_determined(start)
-            exact = self._exact_forecast(at, future)
+            exact = self._exact_forecast(here, future)
         params = {name: np.broadcast_to(value, (draws, *value.shape)) for name, value in self.params.items()}
         observed = {name: (self.index, values) for name, values in self.observed.items()}
-        return predictive.simulated_paths("forecast", at.graph, future, run, params, observed, exact)
+        return predictive.simulated_paths("forecast", here.graph, future, run, params, observed, exact)
 
     def _exact_forecast(self, at: Position, future: Series) -> dict[str, Any]:
         """The Kalman filter's moments over empty rows, unless later rows feed on the unseen observations."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from ssmppl.data.series import Series
 from ssmppl.errors import DataError
+from ssmppl.families.guard import Guarded
 from ssmppl.filters.base import Filter, Summary
 from ssmppl.graph.ir import Graph, Site
 from ssmppl.sufficient.statistics import MOST_ROUNDING, UNUSABLE
@@ -26,6 +27,13 @@ def invalid_counts(summary: Summary) -> dict[str, int]:
     return counts
 
 
+def _trouble(site: Site, remedy: str = "") -> tuple[str, str]:
+    """What was wrong at a site whose arguments were invalid, and what to do about it."""
+    if isinstance(site.family, Guarded):
+        return f"{site.family.trouble} ({site.source})", site.family.remedy
+    return f"The arguments of {site} were out of range", remedy
+
+
 def _row_name(series: Series, row: int) -> str:
     return "the start time" if row < series.lead else series.clock.name(row - series.lead)
 
@@ -36,11 +44,12 @@ def impossibility(graph: Graph, series: Series, summary: Summary, method: Filter
     if not len(rows):
         return None
     row, whom = int(rows[0]), " for every particle" if method.random else ""
-    invalid = [str(_site(graph, label)) for label, counts in summary.invalid.items() if counts[row]]
+    invalid = [_site(graph, label) for label, counts in summary.invalid.items() if counts[row]]
     unmatched = [str(graph.observed[name]) for name, flags in summary.impossible.items() if flags[row]]
     where = f"The likelihood is zero at {_row_name(series, row)}"
     if invalid:
-        return f"{where}: the arguments of {' and '.join(invalid)} are out of range. Check the parameters."
+        troubles, remedies = zip(*(_trouble(site, "Check the parameters.") for site in invalid), strict=True)
+        return f"{where}. {'. '.join(troubles)}. {' '.join(dict.fromkeys(remedies))}"
     sites = " and ".join(unmatched or map(str, graph.observed.values()))
     more = ", or use more particles" if method.random else ""
     return f"{where}: the value of {sites} is impossible{whom}. Check the value and the parameters{more}."
@@ -64,10 +73,11 @@ def complaints(graph: Graph, series: Series, summary: Summary, method: Filter) -
     if zero := impossibility(graph, series, summary, method):
         return [zero]
     found = [
-        f"The arguments of {_site(graph, label)} were out of range for {int(counts.sum())} particles, first at "
-        f"{_row_name(series, int(np.argmax(counts > 0)))}. They were given zero weight."
+        f"{trouble} for {int(counts.sum())} particles, first at {_row_name(series, int(np.argmax(counts > 0)))}. "
+        f"They were given zero weight. {remedy}".rstrip()
         for label, counts in summary.invalid.items()
         if counts.any()
+        for trouble, remedy in [_trouble(_site(graph, label))]
     ]
     observed = np.any([seen.reshape(len(seen), -1).any(1) for seen in series.rows.seen.values()], axis=0)
     rows = np.flatnonzero(_outliers(summary, observed, getattr(method, "particles", 0)))
@@ -98,7 +108,5 @@ def refuse_invalid(graph: Graph, series: Series, invalid: dict[str, np.ndarray])
         found += [(int(rows[0]), label.startswith("observation:"), label)] if len(rows) else []
     if found:
         row, _, label = min(found)
-        raise DataError(
-            f"The arguments of {_site(graph, label)} are out of range at {_row_name(series, row)}, so it cannot be "
-            "drawn. Check the parameters, or keep the arguments in range within the model."
-        )
+        trouble, remedy = _trouble(_site(graph, label), "Check the parameters, or keep them in range in the model.")
+        raise DataError(f"{trouble} at {_row_name(series, row)}, so the row cannot be drawn. {remedy}")

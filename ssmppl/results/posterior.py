@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 
 from ssmppl.analyses.densities import diffuse_site
 from ssmppl.data import panel
-from ssmppl.data.future import future_series
+from ssmppl.data.future import future_series, future_steps
 from ssmppl.data.series import build_series
 from ssmppl.data.table import as_table
 from ssmppl.errors import DataError, MethodError, require_count, suggest
@@ -23,6 +23,7 @@ from ssmppl.lowering.parameters import Params
 from ssmppl.parallel import in_parallel
 from ssmppl.plan.memory import filter_size, require_room, row_size
 from ssmppl.results import diagnostics, drawing, plots, predictive
+from ssmppl.results.between import Refined
 from ssmppl.results.filtered import run_filter
 from ssmppl.results.one_step import OneStep, predict_rows
 from ssmppl.results.paths import ByUnit, Paths
@@ -159,31 +160,38 @@ class Posterior:
     def _observed(self) -> predictive.Observed:
         return predictive.observed_in(self.problem.graph, self.problem.table, self.problem.series)
 
-    def states(self, draws: int = 1000, *, seed: Any = 0) -> Any:
-        """Paths of the state, each drawn jointly with one draw of the parameters."""
+    def states(self, draws: int = 1000, *, at: Any = None, seed: Any = 0) -> Any:
+        """Paths of the state, each drawn jointly with one draw of the parameters: at the rows, or at these times."""
         problem = self.problem
         if problem.members:
-            return self._by_unit(lambda unit, _, seed: unit.states(draws, seed=seed), None, seed)
+            return self._by_unit(lambda unit, _, seed: unit.states(draws, at=at, seed=seed), None, seed)
+        if at is not None:
+            with precision(problem.dtype):
+                refined = Refined.of(problem, jax.tree.map(lambda x: x[0], self._chosen(1)[0]), at)
+            whole = dataclasses.replace(self, _problem=refined.problem, _seeds=None).states(draws, seed=seed)
+            return Paths.of("states", refined.chosen(whole, axis=1), refined.index, whole.params, {})
         with precision(problem.dtype):
             params, paths = self._draw(drawing.path, (problem.rows,), draws, seed)
         paths = problem.by_row(paths, axis=1)
         predictive.require_determined({name: paths[name] for name in problem.graph.state})
         return Paths.of("states", paths, problem.series.clock.labels, params, {})
 
-    def forecast(self, steps: int, data: Any = None, *, draws: int = 1000, seed: Any = 0) -> Any:
+    def forecast(
+        self, steps: int | None = None, data: Any = None, *, at: Any = None, draws: int = 1000, seed: Any = 0
+    ) -> Any:
         """Simulate `steps` rows on from the last, over the uncertainty in the state and the parameters.
 
-        `data` holds their covariates, and their times if these do not simply continue.
+        `at` gives the rows' times in place of their number, and `data` holds their covariates.
         """
-        require_count("steps", steps)
+        steps = future_steps(steps, at)
         problem = self.problem
         if problem.members:
             return self._by_unit(
-                lambda unit, part, seed: unit.forecast(steps, part, draws=draws, seed=seed), data, seed
+                lambda unit, part, seed: unit.forecast(steps, part, at=at, draws=draws, seed=seed), data, seed
             )
         with precision(problem.dtype):
             require_room({"draws or steps": 2.0 * draws * steps * row_size(problem.graph)})
-            future = future_series(problem.graph, problem.series.end, steps, data)
+            future = future_series(problem.graph, problem.series.end, steps, data, at)
             params, (run, start) = self._draw(drawing.forecast, (problem.rows, future.rows), draws, seed)
         predictive.require_determined(start)
         return predictive.simulated_paths("forecast", problem.graph, future, run, params, self._observed())

@@ -62,12 +62,12 @@ class Problem:
         table = as_table(data, time, unit)
         graph = graph_of(model, table.shapes)
         if unit is None:
-            return Problem._single(model, graph, table, time)
+            return Problem.single(model, graph, table, time)
         unit_names(graph)
         members, origin = {}, earliest_date(table, time)
         for label, own in panel.split(table, unit, used_columns(graph) + ([time] if time else [])).items():
             with in_unit(label):
-                members[label] = Problem._single(model, graph, own, time, origin)
+                members[label] = Problem.single(model, graph, own, time, origin)
         longest = max((member.series for member in members.values()), key=lambda series: series.rows.length)
         members = {label: dataclasses.replace(m, length=longest.rows.length) for label, m in members.items()}
         whole = Table.stack([member.table for member in members.values()])
@@ -76,7 +76,7 @@ class Problem:
         return Problem(model, graph, whole, time, longest, current_precision(), unit, members)
 
     @staticmethod
-    def _single(model: Model, graph: Graph, table: Table, time: str | None, origin: Any = None) -> "Problem":
+    def single(model: Model, graph: Graph, table: Table, time: str | None, origin: Any = None) -> "Problem":
         series = build_series(graph, table, time, origin=origin)
         columns: dict[str, Any] = {name: table.numbers(name) for name in used_columns(graph)}
         if time is not None:

@@ -1,6 +1,7 @@
 """The result of `ssm.smooth`."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params
 from ssmppl.lowering.system import System
 from ssmppl.plan.memory import filter_size, require_room, row_size
+from ssmppl.results.between import Refined
 from ssmppl.results.filtered import filtered
 from ssmppl.results.paths import Bands
 from ssmppl.results.problem import Problem
@@ -88,9 +90,28 @@ def _complaints(problem: Problem, run: Smoothed, method: Smoother) -> list[str]:
 
 
 def smoothed(
-    problem: Problem, params: Params, method: Smoother, check: Filter, stream: Stream, paths: int, prefix: str = ""
+    problem: Problem,
+    params: Params,
+    method: Smoother,
+    check: Filter,
+    stream: Stream,
+    paths: int,
+    at: Any = None,
+    prefix: str = "",
 ) -> SmoothResult:
     """Run a smoother and report it. The filter `check` gives the log-likelihood and the warnings about the data."""
+    if at is not None:
+        refined = Refined.of(problem, params, at)
+        whole = smoothed(refined.problem, params, method, check, stream, paths, None, prefix)
+        return dataclasses.replace(
+            whole,
+            mean=refined.chosen(whole.mean),
+            variance=refined.chosen(whole.variance),
+            paths=refined.chosen(whole.paths, axis=1),
+            index=refined.index,
+            diversity=None if whole.diversity is None else whole.diversity[refined.rows],
+            observed=refined.chosen(whole.observed),
+        )
     assert method.filter is not None
     graph, length = problem.graph, problem.series.rows.length
     require_room(
