@@ -6,6 +6,7 @@ from ssmppl import (
     estimators,
     families,
     filters,
+    integrators,
     online,
     rare,
     samplers,
@@ -25,7 +26,6 @@ from ssmppl.calls.sequences import anneal, targets
 from ssmppl.calls.simulation import prior_predictive, simulate
 from ssmppl.calls.smoothing import smooth
 from ssmppl.calls.tracking import track
-from ssmppl.continuous import integrators
 from ssmppl.continuous.jumps import Jumps
 from ssmppl.continuous.sde import sde
 from ssmppl.errors import DataError, InferenceWarning, MethodError, ModelError

@@ -8,9 +8,10 @@ import importlib
 import pkgutil
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from examples.theses.report import Report
+from examples.theses.running import run
 
 HERE = Path(__file__).parent
 
@@ -26,18 +27,20 @@ def main():
     parser = argparse.ArgumentParser("python -m examples.theses", description=__doc__)
     parser.add_argument("thesis", nargs="?", choices=theses, help="default: all")
     parser.add_argument("only", nargs="*", metavar="EXPERIMENT", help="default: all")
-    options, checks, failures = parser.parse_args(), 0, []
+    parser.add_argument("--jobs", type=int, default=2, help="experiments at a time (default: 2)")
+    options, chosen = parser.parse_args(), []
     for thesis in [options.thesis] if options.thesis else theses:
-        found, report = experiments(thesis), Report(Path("out", thesis))
+        found = experiments(thesis)
         if unknown := [name for name in options.only if name not in found]:
             parser.error(f"there is no experiment {unknown[0]!r}: choose from {', '.join(found)}")
-        for name in options.only or found:
-            print(f"\n{thesis}, {name}: {found[name].__doc__.splitlines()[0]}\n{'ours':>84} {'published or exact':>20}")
-            began = time.perf_counter()
-            found[name].run(report)
-            print(f"  {time.perf_counter() - began:.0f} s")
-        checks, failures = checks + report.checks, failures + report.failures
-    print(f"\n{checks - len(failures)} of {checks} checks hold.", *(f"FAILED: {what}" for what in failures), sep="\n")
+        chosen += [(thesis, name) for name in options.only or found]
+    checks, failures, seconds, began = 0, [], 0.0, time.perf_counter()
+    with ProcessPoolExecutor(options.jobs, max_tasks_per_child=1) as pool:
+        for output, count, failed, spent in pool.map(run, *zip(*chosen, strict=True)):
+            print(output, end="", flush=True)
+            checks, failures, seconds = checks + count, failures + failed, seconds + spent
+    print(f"\n{(time.perf_counter() - began) / 60:.1f} minutes, with {seconds / 60:.1f} of processor time.")
+    print(f"{checks - len(failures)} of {checks} checks hold.", *(f"FAILED: {what}" for what in failures), sep="\n")
     return 1 if failures or not checks else 0
 
 

@@ -42,6 +42,8 @@ def _filter_under(method: Smoother, problem: Problem, values: Params, stream: St
         return require_fit(conditional_filter(graph, method.filter, method.particles), graph)
     if method.filter is not None:
         return method.filter
+    if isinstance(method, smoothers.BirthDeath) and method.refusal(graph, RaoBlackwell()) is None:
+        return RaoBlackwell()
     fitting = [other for other in (*EXACT, *UNBIASED[::-1]) if other.refusal(graph) is None]
     usable = [other for other in fitting if method.refusal(graph, other) is None]
     if fitting and not usable:
@@ -52,9 +54,11 @@ def _filter_under(method: Smoother, problem: Problem, values: Params, stream: St
 
 def plan_smoother(problem: Problem, method: Any, values: Params, stream: Stream) -> Smoother:
     """From a user's `method=` to a smoother that fits and has its filter set."""
+    settings: dict[str, Any] = {} if getattr(method, "warmup", None) is None else {"warmup": method.warmup}
     if isinstance(method, samplers.ParticleGibbs):
-        settings: dict[str, Any] = {} if method.warmup is None else {"warmup": method.warmup}
         method = smoothers.ParticleGibbs(method.filter, particles=method.particles, cuts=method.cuts, **settings)
+    if isinstance(method, samplers.BirthDeath):
+        method = smoothers.BirthDeath(method.filter, moves=method.moves, **settings)
     if isinstance(method, Smoother):
         method = method.using(_filter_under(method, problem, values, stream))
     elif method is None or isinstance(method, Filter):
@@ -77,7 +81,7 @@ def smooth(
     model: Model,
     data: Any,
     params: Mapping[str, Any] | None = None,
-    method: Filter | Smoother | samplers.ParticleGibbs | None = None,
+    method: Filter | Smoother | samplers.ParticleGibbs | samplers.BirthDeath | None = None,
     *,
     seed: Any = 0,
     time: str | None = None,

@@ -22,8 +22,6 @@ from ssmppl.kernels.propagation import changes_within, expand, flow_over
 from ssmppl.language import words
 from ssmppl.language.extension import caller
 
-__all__ = ["Diffrax", "Euler", "Exact", "Integrator", "Langevin"]
-
 
 class Step(NamedTuple):
     """One step of an equation, from `vector` at time `start`."""
@@ -89,7 +87,8 @@ class Exact(Integrator):
         mean = step.vector + product(flow.change, step.vector) + product(flow.integral, step.slope(origin, step.start))
         for process, fractions in step.jumps:
             sizes = process.increments(step.layout, fractions)
-            mean += jnp.sum(sizes + jax.vmap(product)(changes_within(expansion, step.span, 1 - fractions), sizes), 0)
+            effects = sizes + jax.vmap(product)(changes_within(expansion, step.span, 1 - fractions), sizes)
+            mean = sum(effects, mean)  # written out, since XLA is many times slower to reduce a short inner axis
         if not loadings.motions:
             return mean
         factor = cholesky(flow.covariance)

@@ -80,6 +80,7 @@ class Jumps:
         fractions = drawn[:-1]
         count = words.derived(f"{self.name}.count", jnp.sum(fractions < 1))
         words.derived(f"{self.name}.any", count > 0)
+        words.derived(f"{self.name}.full", count == self.slots)
         words.derived(f"{self.name}.times", words.time() - (1 - fractions) * span)
         if self.age is None:
             return fractions, {}

@@ -53,6 +53,7 @@ def centred_autoregression() -> None:
     sigma = jnp.sqrt(ssm.param("sigma2", dist.InverseGamma(2, 0.025)))
     x_mean = ssm.param("x_mean", dist.Normal(0.15 / (1 - phi), 0.5**0.5 / (1 - phi)))
     y_mean = ssm.param("y_mean", dist.Normal(0.3 + beta * x_mean, 0.5 * tau))
+    ssm.derived("signal_sd", jnp.abs(beta) * sigma)
     ssm.derived("mu", x_mean * (1 - phi))
     ssm.derived("alpha", y_mean - beta * x_mean)
 

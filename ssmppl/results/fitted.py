@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from ssmppl.analyses.arrivals import arrival_sites
 from ssmppl.checkpoint import Checkpoint
 from ssmppl.data.table import Table
 from ssmppl.errors import DataError, warn
@@ -15,15 +16,17 @@ from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters
 from ssmppl.plan.search import Start
-from ssmppl.results import diagnostics
+from ssmppl.results import diagnostics, health
 from ssmppl.results.posterior import Posterior
 from ssmppl.results.problem import Problem
 from ssmppl.results.sampling import natural_draws, sharded
 from ssmppl.results.tree import Inputs
 from ssmppl.runtime import as_key, precision, stream_of, to_numpy
 from ssmppl.samplers.base import Job, Sampled, Sampler
+from ssmppl.smoothers.paths import path_refusal
 
 _MOST_FULL = 0.005
+_PATHS_TO_CHECK = 64
 
 
 def _unit_seeds(seeds: np.ndarray | None, units: int | None) -> np.ndarray | None:
@@ -46,6 +49,16 @@ def _overflows(graph: Graph, sizes: dict[str, np.ndarray]) -> list[str]:
     return found
 
 
+def _crowding(posterior: Posterior) -> list[str]:
+    """A sampler that keeps a path has counted its full steps. For any other, some paths are drawn."""
+    graph, full = posterior.problem.graph, posterior.tuning.get("full_steps")
+    if full is not None or not arrival_sites(graph) or path_refusal(posterior.filter):
+        return health.crowding(full or {})
+    states = posterior.states(_PATHS_TO_CHECK)
+    counts = [health.full_steps(graph, own.mean) for own in (states.values() if posterior.problem.units else [states])]
+    return health.crowding({name: sum(own[name] for own in counts) for name in counts[0]})
+
+
 def posterior_of(problem: Problem, parameters: Parameters, sampler: Sampler, sampled: Sampled, seed: Any) -> Posterior:
     """Gather a run's results, and warn of what is wrong with them."""
     found = to_numpy(natural_draws(parameters, sampled.positions))
@@ -58,22 +71,24 @@ def posterior_of(problem: Problem, parameters: Parameters, sampler: Sampler, sam
         table, sampled.stats, sampled.tuning, getattr(sampled.filter, "particles", None)
     )
     complaints += _overflows(problem.graph, sizes)
-    for complaint in complaints:
-        warn(complaint)
     seeds = _unit_seeds(sampled.seeds if sampled.filter.random else None, problem.units)
     method = (sampler, sampled.filter, parameters.fixed)
-    return Posterior(
+    posterior = Posterior(
         draws,
         sampled.stats,
         sampled.tuning,
         *method,
-        tuple(complaints),
+        (),
         sampled.log_evidence,
         inputs,
         seeds,
         problem,
         sampled.state,
     )
+    complaints += _crowding(posterior)
+    for complaint in complaints:
+        warn(complaint)
+    return dataclasses.replace(posterior, warnings=tuple(complaints))
 
 
 def _extended(problem: Problem, data: Any) -> Problem:

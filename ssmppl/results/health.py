@@ -1,7 +1,10 @@
 """Turning a filter's row-by-row record into warnings."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
+from ssmppl.analyses.arrivals import arrival_sites
 from ssmppl.data.series import Series
 from ssmppl.errors import DataError
 from ssmppl.families.guard import Guarded
@@ -10,6 +13,7 @@ from ssmppl.graph.ir import Graph, Site
 from ssmppl.sufficient.statistics import MOST_ROUNDING, UNUSABLE
 
 _SURPRISE = 10.0
+_MOST_FULL_STEPS = 0.02
 
 
 def _site(graph: Graph, label: str) -> Site:
@@ -96,6 +100,20 @@ def complaints(graph: Graph, series: Series, summary: Summary, method: Filter) -
                 f"The state {name!r} is NaN from {_row_name(series, bad[0])}. Check what the model computes for it."
             )
     return found
+
+
+def full_steps(graph: Graph, mean: Mapping[str, np.ndarray]) -> dict[str, float]:
+    """For each process of jumps, how many of a path's steps have no empty slot, on average."""
+    return {site.name: float(np.nansum(mean[f"{site.name}.full"])) for site in arrival_sites(graph)}
+
+
+def crowding(full: Mapping[str, float]) -> list[str]:
+    return [
+        f"The jumps of {name!r} fill all their slots at {steps:.2g} steps of a path, on average, so the posterior may "
+        "be cut off. Raise slots= in ssm.Jumps."
+        for name, steps in full.items()
+        if steps > _MOST_FULL_STEPS
+    ]
 
 
 def refuse_invalid(graph: Graph, series: Series, invalid: dict[str, np.ndarray]) -> None:

@@ -16,6 +16,7 @@ from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params
 from ssmppl.lowering.system import System
 from ssmppl.plan.memory import filter_size, require_room, row_size
+from ssmppl.results import health
 from ssmppl.results.between import Refined
 from ssmppl.results.filtered import filtered
 from ssmppl.results.paths import Bands
@@ -86,7 +87,7 @@ def _complaints(problem: Problem, run: Smoothed, method: Smoother) -> list[str]:
             f"{clock.name(int(rows[0]))} to {clock.name(int(rows[-1]))}, so their variances are too small. "
             f"{method.remedy}"
         )
-    return found
+    return found + health.crowding(health.full_steps(problem.graph, mean))
 
 
 def smoothed(

@@ -1,7 +1,7 @@
 """Samplers: ways to draw the parameters from their posterior."""
 
 from ssmppl.samplers.nuts import NUTS
-from ssmppl.samplers.particle_gibbs import ParticleGibbs
+from ssmppl.samplers.particle_gibbs import BirthDeath, ParticleGibbs
 from ssmppl.samplers.pmmh import PMALA, PMMH
 from ssmppl.samplers.reversible import ReversibleJump
 from ssmppl.samplers.sequential import IBIS, SMC2, TDSMC, ResampleMove
@@ -17,6 +17,7 @@ __all__ = [
     "SMC",
     "SMC2",
     "TDSMC",
+    "BirthDeath",
     "ParticleGibbs",
     "ResampleMove",
     "ReversibleJump",

@@ -104,6 +104,10 @@ class Kernel(abc.ABC):
     def screen_in_use(self, tuning: Tuning) -> str | None:
         return None
 
+    def findings(self, points: list[Point]) -> dict[str, Any]:
+        """What the chains' last points add to the record of a run."""
+        return {}
+
 
 class Adaptation(NamedTuple):
     """Robbins-Monro adaptation of the log step. A `rate` of 0 freezes it."""

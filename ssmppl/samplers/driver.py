@@ -132,5 +132,5 @@ class MCMC(Sampler):
             "correlation": float(chains.tuning.correlation),
             "screen": chains.kernel.screen_in_use(chains.tuning),
             "log_likelihood_sd": math.sqrt(noise),
-        }
+        } | chains.kernel.findings(chains.points)
         return Sampled(record.position, stats, chains.target.filter, tuning, seeds=record.seed)

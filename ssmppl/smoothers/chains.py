@@ -11,16 +11,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ssmppl.analyses.arrivals import jump_obstacle
 from ssmppl.data.series import Row
 from ssmppl.errors import require_count
 from ssmppl.filters.base import Filter
 from ssmppl.filters.particle import ParticleFilter
+from ssmppl.filters.rao_blackwell import RaoBlackwell
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.conditional import either
 from ssmppl.lowering.system import State, System
 from ssmppl.smoothers.base import Smoothed, Smoother, from_paths
+from ssmppl.smoothers.birth_death import MOVES, jump_step
 from ssmppl.smoothers.conditional import CUTS, blank_reference, conditional_refusal, conditional_step, reference_of
+from ssmppl.smoothers.gaussian import Forward
 from ssmppl.smoothers.paths import backward_stream, particle_paths, run_forward
 from ssmppl.smoothers.trace import at, quantities
 
@@ -109,3 +113,27 @@ class ParticleGibbs(Chain):
         trace, possible = conditional_step(self.filter, system, rows, carry[0], stream.child(0), carry[1], self.cuts)
         reference = reference_of(self.filter, system, rows, trace, stream.child(1))
         return (reference, possible), quantities(system, rows, trace), possible
+
+
+@dataclasses.dataclass(frozen=True)
+class BirthDeath(Chain):
+    """Reversible jump MCMC over the times of jumps, for a model that is linear and Gaussian given those.
+
+    An iteration makes `moves` proposals at every gap, and then draws the state. It uses no particles.
+    """
+
+    moves: int = dataclasses.field(default=MOVES, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("moves", self.moves)
+
+    def refusal(self, graph: Graph, method: Filter) -> str | None:
+        return jump_obstacle(graph)
+
+    def begin(self, system: System, rows: Row, stream: Stream) -> Any:
+        return blank_reference(RaoBlackwell(), system.graph, rows), jnp.array(False)
+
+    def step(self, system: System, rows: Row, carry: Any, stream: Stream) -> tuple[Any, State, Array]:
+        noises, possible, _ = jump_step(system, rows, carry[0], stream.child(0), carry[1], self.moves)
+        return (noises, possible), Forward.over(system, rows, *noises).path(stream.child(1)), possible

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ssmppl.analyses.gaussian import affine_reports
 from ssmppl.data.series import Row
 from ssmppl.errors import require_count
 from ssmppl.filters.base import Filter
@@ -22,6 +23,7 @@ from ssmppl.smoothers.backward import density_for
 from ssmppl.smoothers.base import Smoothed, Smoother, from_paths
 from ssmppl.smoothers.gaussian import Forward
 from ssmppl.smoothers.history import History, diversity
+from ssmppl.smoothers.lagged import lagged_moments
 from ssmppl.smoothers.paths import (
     METROPOLIS_STEPS,
     backward_stream,
@@ -120,16 +122,17 @@ class FixedLag(Smoother):
     def __post_init__(self) -> None:
         require_count("lag", self.lag, 0)
 
-    def accepts(self, method: Filter) -> bool:
-        return super().accepts(method) and not isinstance(method, RaoBlackwell)
-
     def refusal(self, graph: Graph, method: Filter) -> str | None:
-        if isinstance(method, RaoBlackwell):
-            return "a Rao-Blackwellised particle holds only the filtered law of its integrated block"
+        derived = {report.name for program in graph.blocks.values() for report in program.reports}
+        if isinstance(method, RaoBlackwell) and (bent := derived - affine_reports(graph)):
+            return f"the derived {min(bent)!r} is not linear in the block that is integrated out"
         return super().refusal(graph, method)
 
     def run(self, system: System, rows: Row, stream: Stream, paths: int) -> Smoothed:
         history = _history(self, system, rows, stream)
+        if history.marginalised:
+            *found, sizes = lagged_moments(system, rows, history, min(self.lag, rows.length - 1))
+            return Smoothed(found[0], found[1], {}, sizes)
 
         def moments(row: Array) -> tuple[Any, ...]:
             end = jnp.minimum(row + self.lag, rows.length - 1)

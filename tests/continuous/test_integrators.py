@@ -4,41 +4,15 @@ import numpy as np
 import pytest
 
 import ssmppl as ssm
+from examples.theses.murphy.b_integrators import ERRORS, errors
 from ssmppl import dist, filters
-from ssmppl.continuous.integrators import Diffrax, Euler, Langevin
-
-TENTHS = {"t": np.arange(11) / 10, "y": np.full(11, np.nan)}
-# Murphy (2013), section D.6: the summed error of the sd of x and of v, with the covariances propagated exactly.
-ERRORS = {
-    Euler(): (0.3033, 0.7519),
-    Langevin(scheme="semi_implicit"): (0.1240, 0.0667),
-    Langevin(scheme="midpoint"): (0.1473, 0.3888),
-    Langevin(scheme="no_jacobian"): (0.1525, 0.4096),
-    Langevin(scheme="no_z3"): (0.0308, 0.1020),
-    Langevin(): (0.0092, 0.0331),
-}
+from ssmppl.integrators import Diffrax, Euler, Langevin
 
 
-@ssm.model
-def oscillator(integrator):
-    ssm.initial(lambda: {"x": 1.0, "v": 0.0})
-    drift = lambda s: {"x": s["v"], "v": -10 * s["x"]}  # noqa: E731
-    ssm.transition(lambda s: ssm.sde("s", s, drift, {"v": 1.0}, integrator=integrator))
-    ssm.observation(lambda s: ssm.observe("y", dist.Normal(s["x"], 1)))
-
-
-def sds(integrator):
-    variance = ssm.filter(oscillator(integrator), TENTHS, None, filters.Kalman(), time="t").variance
-    return np.sqrt([variance["x"], variance["v"]])
-
-
-@pytest.mark.parametrize(
-    "integrator", [i if i == Langevin() else pytest.param(i, marks=pytest.mark.slow) for i in ERRORS]
-)
-def test_the_schemes_have_their_known_errors(integrator):
-    t, w = TENTHS["t"], 10**0.5
-    exact = np.sqrt([(t / 2 - np.sin(2 * w * t) / (4 * w)) / 10, t / 2 + np.sin(2 * w * t) / (4 * w)])
-    np.testing.assert_allclose(np.abs(sds(integrator) - exact).sum(1), ERRORS[integrator], atol=1e-4)
+@pytest.mark.parametrize("scheme", [pytest.param(s, marks=[] if s == "full" else pytest.mark.slow) for s in ERRORS])
+def test_the_schemes_have_their_known_errors(scheme):
+    integrator, exact, _ = ERRORS[scheme]
+    np.testing.assert_allclose(errors(integrator), exact, atol=1e-4)
 
 
 def test_langevin_has_the_corrected_covariance_for_a_coupled_nonlinear_force():

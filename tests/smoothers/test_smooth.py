@@ -107,7 +107,6 @@ def test_impossible_data_give_a_warning_and_no_numbers():
         (smoothers.Backward(filters.Bootstrap()), r"no density: p is computed .* smoothers\.Ancestry\(\)"),
         (smoothers.PIMH(filters.Kalman()), "needs a particle filter"),
         (smoothers.Recursive(filters.Bootstrap()), "no backward recursion"),
-        (smoothers.FixedLag(filters.RaoBlackwell()), "only the filtered law"),
         (smoothers.ParticleGibbs(filters.Twisted()), "conditional SMC runs"),
         (smoothers.Backward("bootstrap"), "Expected a filter"),
         (samplers.PMMH(), "must be a filter"),

@@ -44,13 +44,15 @@ def efficiency(report, fits, names, published):
     return inefficiencies
 
 
-def agree(report, what, first, second, names):
-    """Means and standard deviations, within 4 Monte Carlo standard errors."""
-    for name in names:
+def agree(report, what, first, second, names, spreads=None):
+    """The means of `names` and the sds of `spreads`, or of the same, within 4 Monte Carlo standard errors."""
+    for name in dict.fromkeys([*names, *(spreads or ())]):
         ours, other = (posterior.summary().loc[name] for posterior in (first, second))
         error = np.hypot(ours["mcse_mean"], other["mcse_mean"])
         report.near(f"{what}: mean of {name}", ours["mean"], other["mean"], 4 * error)
-    scores = [abs(a - b) / np.hypot(e, f) for (a, e), (b, f) in ((_sd(first, n), _sd(second, n)) for n in names)]
+    scores = [
+        abs(a - b) / np.hypot(e, f) for (a, e), (b, f) in ((_sd(first, n), _sd(second, n)) for n in spreads or names)
+    ]
     report.check(f"{what}: largest gap in sd, in errors", max(scores), "", max(scores) < 4, "below 4")
 
 
