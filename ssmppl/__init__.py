@@ -13,6 +13,7 @@ from ssmppl import (
     scores,
     smc,
     smoothers,
+    splines,
     tracking,
 )
 from ssmppl.calls.compiling import compile
@@ -25,6 +26,7 @@ from ssmppl.calls.rare_events import rare_event
 from ssmppl.calls.sequences import anneal, targets
 from ssmppl.calls.simulation import prior_predictive, simulate
 from ssmppl.calls.smoothing import smooth
+from ssmppl.calls.splines import spline
 from ssmppl.calls.tracking import track
 from ssmppl.continuous.jumps import Jumps
 from ssmppl.continuous.sde import sde
@@ -87,6 +89,8 @@ __all__ = [
     "smc",
     "smooth",
     "smoothers",
+    "spline",
+    "splines",
     "targets",
     "time",
     "track",

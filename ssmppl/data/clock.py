@@ -14,7 +14,7 @@ from ssmppl.errors import DataError
 _DAY = pd.Timedelta(days=1)
 
 
-def _dates(column: Any) -> pd.DatetimeIndex | None:
+def as_dates(column: Any) -> pd.DatetimeIndex | None:
     """The column as dates, if that is what it holds."""
     if np.ndim(column) != 1:
         return None
@@ -77,14 +77,22 @@ def frequency(labels: pd.Index) -> Any:
 
 
 def earliest_date(table: Table, column: str | None) -> pd.Timestamp | None:
-    dates = _dates(table.raw(column)) if isinstance(column, str) else None
+    dates = as_dates(table.raw(column)) if isinstance(column, str) else None
     return None if dates is None or dates.isna().all() else dates.min()
 
 
 def read_clock(
-    table: Table, column: str | None, length: int, before: Clock | None = None, origin: pd.Timestamp | None = None
+    table: Table,
+    column: str | None,
+    length: int,
+    before: Clock | None = None,
+    origin: pd.Timestamp | None = None,
+    ties: bool = False,
 ) -> Clock:
-    """The clock of a table. `before` is that of the rows that it continues, and `origin` the date at time 0."""
+    """The clock of a table. `before` is that of the rows that it continues, and `origin` the date at time 0.
+
+    With `ties`, rows may share a value of the time column.
+    """
     if column is None:
         first = 0 if before is None else int(before.times[-1]) + 1
         labels = pd.RangeIndex(first, first + length) if table.index is None else table.index
@@ -94,7 +102,7 @@ def read_clock(
         return clock
     if not isinstance(column, str):
         raise DataError(f"time= takes the name of a column, not {type(column).__name__}.")
-    dates, origin = _dates(table.raw(column)), origin if before is None else before.origin
+    dates, origin = as_dates(table.raw(column)), origin if before is None else before.origin
     if before is not None and (dates is None) != (origin is None):
         raise DataError(f"The time column {column!r} must hold {'dates' if dates is None else 'numbers'}, as before.")
     if dates is not None and len(dates):
@@ -112,14 +120,14 @@ def read_clock(
     if not np.isfinite(times).all():
         raise DataError(f"The time column {column!r} has no value at row {np.argmin(np.isfinite(times))}.")
     clock = Clock(times, labels, column, origin)
-    _require_increasing(clock, times, f"The time column {column!r}")
+    _require_increasing(clock, times, f"The time column {column!r}", ties)
     if before is not None and times[0] <= before.times[-1]:
         raise DataError(f"The new rows start at {labels[0]}, which is not after the last row, {before.labels[-1]}.")
     return clock
 
 
-def _require_increasing(clock: Clock, times: Any, subject: str) -> None:
-    rising = np.asarray(times[1:] > times[:-1])
+def _require_increasing(clock: Clock, times: Any, subject: str, ties: bool = False) -> None:
+    rising = np.asarray(times[1:] >= times[:-1] if ties else times[1:] > times[:-1])
     if not rising.all():
         row = int(np.argmin(rising)) + 1
         if times[row] == times[row - 1]:

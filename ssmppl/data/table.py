@@ -104,6 +104,11 @@ def _from_mapping(columns: Mapping[str, Any]) -> Table:
     return Table(dict(columns), None if first is None else _labels(indexes[first]))
 
 
+def time_column(data: Any, time: str | None) -> str | None:
+    """The one that was named, or else the one that simulated data remember."""
+    return getattr(data, "time_column", None) if time is None and isinstance(data, Mapping) else time
+
+
 def as_table(data: Any, time: str | None = None, unit: str | None = None) -> Table:
     if isinstance(data, Table):
         return data

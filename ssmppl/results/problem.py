@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from ssmppl.data import panel
 from ssmppl.data.clock import earliest_date
 from ssmppl.data.series import Row, Series, build_series
-from ssmppl.data.table import Table, as_table
+from ssmppl.data.table import Table, as_table, time_column
 from ssmppl.errors import DataError, suggest
 from ssmppl.filters.base import Filter
 from ssmppl.graph.cache import graph_of
@@ -58,7 +58,7 @@ class Problem:
     @staticmethod
     def of(model: Model, data: Any, time: str | None, unit: str | None = None) -> "Problem":
         """Trace the model and check the data, in the current precision. Nothing is compiled."""
-        time = getattr(data, "time_column", None) if time is None and isinstance(data, dict) else time
+        time = time_column(data, time)
         table = as_table(data, time, unit)
         graph = graph_of(model, table.shapes)
         if unit is None:

@@ -1,7 +1,6 @@
 """Set-valued data: any number of detections at each row."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 from ssmppl.data import columns
 from ssmppl.data.clock import Clock
 from ssmppl.data.series import Series, build_series
-from ssmppl.data.table import Table, as_table
+from ssmppl.data.table import Table, as_table, time_column
 from ssmppl.errors import DataError
 from ssmppl.graph.cache import graph_of
 from ssmppl.graph.ir import Graph, Site
@@ -82,7 +81,7 @@ def _grouped(graph: Graph, table: Table, time: str | None) -> tuple[Table, dict[
 
 def read_scans(model: Model, data: Any, time: str | None) -> tuple[Graph, Series, Scan]:
     """The graph, rows with nothing observed, and the detections. A detection that is all NaN is padding."""
-    time = getattr(data, "time_column", None) if time is None and isinstance(data, Mapping) else time
+    time = time_column(data, time)
     table = as_table(data, time)
     graph = graph_of(model, table.shapes)
     sets: dict[str, Any] = {name: _as_sets(table, site) for name, site in graph.observed.items()}

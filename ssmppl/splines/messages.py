@@ -1,0 +1,105 @@
+"""The two-filter smoother (Fraser and Potter, 1969) of a position f whose velocity v is a Wiener process.
+
+What some rows say of (f, v) at one time is a message: twice its negative log density is
+
+    a (f - m - c v)^2 + b (v - u)^2
+
+A flat prior is a = b = 0. The lag c is positive for earlier rows and negative for later ones, so no step takes the
+difference of two precisions or of two lags, and they keep their relative accuracy at any penalty and any gap.
+
+The package's Kalman smoother gives the same curve, but not the law of each row given all the others, which
+cross-validation needs. Recovering that from its output divides by 1 - leverage, which small penalties round to 0.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Message(NamedTuple):
+    position_weight: Any
+    position: Any
+    lag: Any
+    velocity_weight: Any
+    velocity: Any
+
+    @property
+    def determined(self) -> Any:
+        return (self.position_weight > 0) & (self.velocity_weight > 0)
+
+    @property
+    def mean(self) -> Any:
+        """Of the position."""
+        return self.position + self.lag * self.velocity
+
+    @property
+    def variance(self) -> Any:
+        return 1 / self.position_weight + self.lag**2 / self.velocity_weight
+
+
+def _over(numerator: Array, denominator: Array) -> Array:
+    """0 / 0 is 0."""
+    return numerator / jnp.where(denominator > 0, denominator, 1.0)
+
+
+def merged(first: Message, second: Message) -> Message:
+    """What both say together."""
+    (a1, m1, c1, b1, u1), (a2, m2, c2, b2, u2) = first, second
+    share1, share2 = _over(a1, a1 + a2), _over(a2, a1 + a2)
+    # Two positions at different lags also say something of the velocity.
+    slope = share1 * a2 * (c1 - c2)
+    b = b1 + b2 + slope * (c1 - c2)
+    u = _over(b1 * u1 + b2 * u2 + slope * (m2 - m1), b)
+    return Message(a1 + a2, share1 * m1 + share2 * m2, share1 * c1 + share2 * c2, b, u)
+
+
+def carried(message: Message, gap: Array, wander: Array) -> Message:
+    """The message `gap` later. Seen from the middle of the gap, the noises of f and v are independent."""
+    a, m, c, b, u = message
+    c, spread = c + gap / 2, wander * jnp.abs(gap)
+    kept = 1 / (1 + b * spread)
+    blur = c * c * (spread * kept) + spread * gap * gap / 12
+    return Message(a / (1 + a * blur), m + c * u * (b * spread * kept), c * kept + gap / 2, b * kept, u)
+
+
+def _sweep(step: Callable[..., Message], start: Message, rows: tuple[Any, ...], reverse: bool) -> tuple[Message, ...]:
+    """The message after `step(message, own, gap, wander)` at every row, and the one that went into each.
+
+    The weights and the lag do not depend on the means, which given them take affine steps. Each has its own loop,
+    because XLA makes one CPU kernel only of a small loop, and one loop for both is ten times slower.
+    """
+
+    def weigh(known: tuple[Array, ...], row: Any) -> tuple[Any, Any]:
+        new = step(Message(known[0], 0.0, known[1], known[2], 0.0), *row)
+        return (new.position_weight, new.lag, new.velocity_weight), known
+
+    last, (a, c, b) = lax.scan(weigh, (start.position_weight, start.lag, start.velocity_weight), rows, reverse=reverse)
+    blank = rows[0]._replace(position=0.0, velocity=0.0)
+    images = [
+        step(Message(a, m, c, b, u), own, *rows[1:]) for m, u, own in ((1, 0, blank), (0, 1, blank), (0, 0, rows[0]))
+    ]
+
+    def move(known: tuple[Array, ...], row: Any) -> tuple[Any, Any]:
+        return tuple(known[0] * x + known[1] * y + z for x, y, z in row), known
+
+    maps = [image.position for image in images], [image.velocity for image in images]
+    end, (m, u) = lax.scan(move, (start.position, start.velocity), maps, reverse=reverse)
+    return Message(last[0], end[0], last[1], last[2], end[1]), Message(a, m, c, b, u)
+
+
+def forward(gaps: Array, wander: Array, own: Message, before: Message) -> tuple[Message, ...]:
+    """From what is known at the row before these: what is known at the last, and at each from the earlier ones.
+
+    `gaps` and `wander`, the variance that the velocity gains a unit of time, are of the step into each row.
+    """
+    end, known = _sweep(
+        lambda known, own, *step: merged(carried(known, *step), own), before, (own, gaps, wander), False
+    )
+    return end, carried(known, gaps, wander)
+
+
+def backward(gaps: Array, wander: Array, own: Message, after: Message) -> tuple[Message, ...]:
+    """From what later rows say of the last: what is said of the row before these, and of each by the later ones."""
+    return _sweep(lambda known, own, *step: carried(merged(known, own), *step), after, (own, -gaps, wander), True)

@@ -1,0 +1,57 @@
+"""How the penalty varies along a track. Arrays hold one value for the step into each row."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import make_interp_spline
+
+from ssmppl.data.table import Table
+from ssmppl.errors import DataError
+from ssmppl.splines.fixes import Fixes
+
+
+class Steps(NamedTuple):
+    """The penalty on a step is penalties[group] / softness. A step of length 0 takes after the next that has one."""
+
+    softness: np.ndarray
+    group: np.ndarray
+    labels: list[Any]
+    """Of the groups. Without labels there is one, None."""
+
+
+def _through(times: np.ndarray, values: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """The broken line through the values seen, with those that share a time averaged."""
+    seen = ~np.isnan(values)
+    distinct, place = np.unique(times[seen], return_inverse=True)
+    means = np.bincount(place, values[seen] - values[seen][0]) / np.bincount(place)
+    return make_interp_spline(distinct, means, k=1)(knots) if len(distinct) > 1 else np.zeros(len(knots))
+
+
+def _adjusted(fixes: Fixes) -> np.ndarray:
+    """distance^2 / duration^3 between the fixes on either side of each step (Cao, 2017, 1.102)."""
+    times = fixes.times - fixes.times[0]
+    knots = np.unique(times[~np.isnan(fixes.positions).all(0)])
+    if len(knots) < 2:
+        raise DataError("The adjusted penalty needs positions at two different times.")
+    squares = sum(np.diff(_through(times, line, knots)) ** 2 for line in fixes.positions)
+    return (squares / np.diff(knots) ** 3)[np.clip(np.searchsorted(knots, times) - 1, 0, len(knots) - 2)]
+
+
+def steps_of(fixes: Fixes, table: Table, adjusted: bool, label: str | None) -> Steps:
+    count, real = len(fixes.times), np.flatnonzero(np.diff(fixes.times) > 0) + 1
+    if not len(real):
+        raise DataError("A curve needs rows at two different times.")
+    nearest = real[np.minimum(np.cumsum(np.bincount(real + 1, minlength=count + 1)[:count]), len(real) - 1)]
+    softness = _adjusted(fixes)[nearest] if adjusted else np.ones(count)
+    if label is None:
+        return Steps(softness, np.zeros(count, int), [None])
+    if not isinstance(label, str):
+        raise DataError(f"label= takes the name of a column, not {type(label).__name__}.")
+    column: np.ndarray = np.ma.filled(np.ma.asarray(table.raw(label), object), np.nan)
+    if column.shape != (count,):
+        raise DataError(f"The label column {label!r} must hold one value for each of the {count} rows.")
+    group, labels = pd.factorize(column[nearest])
+    if (group < 0).any():
+        raise DataError(f"The label column {label!r} is missing at {fixes.clock.name(nearest[np.argmin(group)])}.")
+    return Steps(softness, group, list(labels))
