@@ -11,6 +11,8 @@ import numpy as np
 from ssmppl.calls.planning import plan_filter
 from ssmppl.errors import DataError, MethodError, require_count
 from ssmppl.filters.base import Filter
+from ssmppl.gibbs.starts import checked_start
+from ssmppl.kernels.streams import Stream
 from ssmppl.language.model import Model
 from ssmppl.lowering.parameters import Parameters, Params
 from ssmppl.parallel import cores
@@ -54,6 +56,16 @@ def _sampler_and_filter(problem: Problem, method: Any, jumps: bool) -> tuple[Sam
     return sampler, asked
 
 
+def _settings(methods: list[Any], counts: list[int], values: list[Any], stream: Stream) -> dict[str, Any]:
+    """What a checkpoint must share with the call that takes it up."""
+    return {
+        "method": [re.sub(" at 0x[0-9a-f]+", "", repr(method)) for method in methods],
+        "number of chains or draws": counts,
+        "fixed values or start": values,
+        "seed": np.asarray(stream.seed),
+    }
+
+
 def fit(
     model: Model,
     data: Any,
@@ -82,6 +94,14 @@ def fit(
     with precision(dtype):
         problem, stream = Problem.of(model, data, time, unit), stream_of(seed)
         graph, held = problem.graph, problem.checked(fixed, "fixed", complete=False)
+        if isinstance(method, Sampler) and not method.filters:
+            # The filter only serves the result, for forecasts and the like.
+            target, series = problem.target(held, candidates(graph)[0], None, True), problem.series
+            values = checked_start(graph, start, held, series.rows.length - series.lead, series.lead)
+            settings = _settings([method], [chains, draws], [held, values], stream)
+            with sharded(problem, chains, shard), checkpointed(checkpoint, problem, settings) as progress_file:
+                job = Job(target, [], chains, draws, substream(stream, 2), progress, progress_file, given=values)
+                return posterior_of(problem, target.parameters, method, method.sample(job), seed)
         jumps = any(site.jumps for name, site in graph.params.items() if name not in held)
         sampler, asked = _sampler_and_filter(problem, method, jumps)
         parameters = Parameters(graph, held, problem.units, jumps and sampler.jumps)
@@ -98,12 +118,7 @@ def fit(
                 "the number of parameters": 4.0 * parameters.size**2,
             }
         )
-        settings = {
-            "method": [re.sub(" at 0x[0-9a-f]+", "", repr(sampler)), repr(asked), getattr(first, "tunable", None)],
-            "number of chains or draws": [chains, draws],
-            "fixed values or start": [held, given],
-            "seed": np.asarray(stream.seed),
-        }
+        settings = _settings([sampler, asked, getattr(first, "tunable", None)], [chains, draws], [held, given], stream)
         with sharded(problem, chains, shard) as mesh, checkpointed(checkpoint, problem, settings) as progress_file:
             target, starts = sampler.prepared(problem.target(held, first, mesh, jumps)), []
             if sampler.needs_starts(first) and not jumps:

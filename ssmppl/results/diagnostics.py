@@ -50,7 +50,9 @@ def summarise(
         for name, values in fixed_size(draws).items()
         for index in np.ndindex(values.shape[2:])
     }
-    return pd.DataFrame.from_dict(rows, orient="index")
+    return pd.DataFrame.from_dict(
+        rows, orient="index", columns=None if rows else list(_row(np.zeros((1, 1)), probability))
+    )
 
 
 def complaints(
@@ -62,6 +64,9 @@ def complaints(
     faults, advice = [], []
     if acceptance.min() < 0.03 or not np.isfinite(stats["lp"]).all():
         faults.append(f"chain {acceptance.argmin()} is stuck")
+    if stuck := [block for block, chance in tuning.get("acceptance", {}).items() if not chance >= 0.01]:
+        faults.append(f"the block {stuck[0]} hardly moves")
+        advice.append("give its names another block")
     if len(r_hat) and r_hat.max() > _R_HAT_LIMIT:
         faults.append(f"the chains disagree about {r_hat.idxmax()}")
     if len(effective) and effective.min() < _FEWEST_EFFECTIVE:

@@ -78,8 +78,10 @@ def forecast(
     return onward(graph, method, carry, future, stream, params, number)
 
 
-def replicate(graph: Graph, method: None, rows: Row, stream: Stream, params: Params, number: Array) -> Simulated:
-    return simulate_rows(System.at(graph, params), rows, stream.child(number))
+def replicate(
+    graph: Graph, method: None, rows: Row, stream: Stream, params: Params, number: Array, start: State | None = None
+) -> Simulated:
+    return simulate_rows(System.at(graph, params), rows, stream.child(number), start)
 
 
 def replicate_given_states(

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssmppl import filters, online, samplers, scores, smc
+from ssmppl import filters, gibbs, online, samplers, scores, smc
 from ssmppl.errors import DataError, MethodError
 from ssmppl.filters.particle import Default
 
 _CLASSES = {
     f"{m.__name__.split('.')[-1]}.{name}": getattr(m, name)
-    for m in (filters, online, samplers, scores, smc)
+    for m in (filters, gibbs, online, samplers, scores, smc)
     for name in m.__all__
 }
 
@@ -26,6 +26,14 @@ class Unsaved(smc.Kernel):
 
     def step(self, stage: smc.Stage, particle: smc.Particle, chance: smc.Chance) -> Any:
         raise MethodError(f"A file holds no code, so {self.description} was not saved. Call ssm.fit again.")
+
+
+@dataclasses.dataclass(frozen=True)
+class UnsavedBlock(gibbs.Block):
+    """Stands for a Gibbs block that held the user's own code."""
+
+    def update(self, current: gibbs.Current, memory: Any, stream: Any) -> Any:
+        raise MethodError(f"A file holds no code, so the block for {self.names} was not saved. Call ssm.fit again.")
 
 
 def _ours_throughout(move: Any) -> bool:
@@ -48,6 +56,8 @@ def encode_method(method: Any) -> Any:
         if not _ours_throughout(method):
             return {"unsaved": getattr(method, "description", type(method).__name__)}
         return {"method": f"smc.{type(method).__name__}"} | {k: encode_method(v) for k, v in _set_fields(method)}
+    if isinstance(method, gibbs.Block) and not _ours_throughout(method):
+        return {"unsaved block": list(method.names)}
     if isinstance(method, Default):
         return {"tuned": int(method)}
     if not dataclasses.is_dataclass(method):
@@ -68,6 +78,8 @@ def decode_method(record: Any) -> Any:
         return tuple(map(decode_method, record)) if isinstance(record, list) else record
     if "unsaved" in record:
         return Unsaved(record["unsaved"])
+    if "unsaved block" in record:
+        return UnsavedBlock(record["unsaved block"])
     if "tuned" in record:
         return Default(record["tuned"])
     return _CLASSES[record["method"]](**{key: decode_method(value) for key, value in record.items() if key != "method"})

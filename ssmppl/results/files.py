@@ -63,7 +63,8 @@ def save_posterior(posterior: Posterior, path: Path) -> None:
         "labels": {name: encode_labels(inputs.table.columns[name]) for name in (inputs.time, inputs.unit) if name},
     }
     extras = _present(seeds=posterior._seeds, evidence=posterior.evidence_by_chain)
-    _write(path, posterior.to_arviz(), "posterior", record, {"fixed": dataset(posterior.fixed), "run": dataset(extras)})
+    groups = {"fixed": dataset(posterior.fixed), "run": dataset(extras), "moments": dataset(posterior._moments)}
+    _write(path, posterior.to_arviz(), "posterior", record, groups)
 
 
 def _require_same_model(graph: Graph, record: dict[str, Any], params: set[str]) -> None:
@@ -84,10 +85,11 @@ def _load_posterior(tree: xr.DataTree, record: dict[str, Any], model: Model | No
     )
     inputs = Inputs(table=table, **{f.name: record[f.name] for f in dataclasses.fields(Inputs) if f.name != "table"})
     draws, fixed, extras, problem = _arrays(tree, "posterior"), _arrays(tree, "fixed"), _arrays(tree, "run"), None
+    moments = _arrays(tree, "moments")
     if model is not None:
         with precision(inputs.dtype):
             problem = Problem.of(model, table, inputs.time, inputs.unit)
-        _require_same_model(problem.graph, record, {*draws, *fixed})
+        _require_same_model(problem.graph, record, {*draws, *fixed, *moments})
     return Posterior(
         {name: draws[name] for name in record["order"]},
         _arrays(tree, "sample_stats"),
@@ -101,6 +103,7 @@ def _load_posterior(tree: xr.DataTree, record: dict[str, Any], model: Model | No
         # Other versions may turn a seed into other random numbers, and the run would not be the accepted one.
         extras.get("seeds") if record["versions"] == versions() else None,
         problem,
+        _moments=moments,
     )
 
 

@@ -61,11 +61,18 @@ def _crowding(posterior: Posterior) -> list[str]:
 
 def posterior_of(problem: Problem, parameters: Parameters, sampler: Sampler, sampled: Sampled, seed: Any) -> Posterior:
     """Gather a run's results, and warn of what is wrong with them."""
-    found = to_numpy(natural_draws(parameters, sampled.positions))
-    draws = {name: found[name] for name in (*parameters.free, *(r.name for r in problem.graph.setup.reports))}
+    static = (*parameters.free, *(report.name for report in problem.graph.setup.reports))
+    if sampled.draws is None:
+        found = to_numpy(natural_draws(parameters, sampled.positions))
+        draws = {name: found[name] for name in static}
+    else:
+        draws = {name: x if name in static else problem.by_row(x, axis=2) for name, x in sampled.draws.items()}
+    moments = {n: x if n in static else problem.by_row(x, axis=1) for n, x in (sampled.moments or {}).items()}
     inputs = Inputs.of(problem, np.array(jax.random.key_data(as_key(seed))).tolist())
-    sizes = {name: draws[f"{name}.size"] for name in parameters.free if problem.graph.params[name].collection}
-    free = {name: draws[name] for name in parameters.free} | {f"{name}.size": size for name, size in sizes.items()}
+    sizes = {
+        n: draws[f"{n}.size"] for n in parameters.free if problem.graph.params[n].collection and f"{n}.size" in draws
+    }
+    free = {n: draws[n] for n in parameters.free if n in draws} | {f"{n}.size": size for n, size in sizes.items()}
     table = diagnostics.summarise(free, labels=dict.fromkeys(inputs.per_unit, inputs.units))
     complaints = diagnostics.complaints(
         table, sampled.stats, sampled.tuning, getattr(sampled.filter, "particles", None)
@@ -84,6 +91,7 @@ def posterior_of(problem: Problem, parameters: Parameters, sampler: Sampler, sam
         seeds,
         problem,
         sampled.state,
+        moments,
     )
     complaints += _crowding(posterior)
     for complaint in complaints:
@@ -117,7 +125,7 @@ def refit(earlier: Posterior, data: Any, seed: Any, progress: bool | None) -> Po
         problem, (chains, count) = _extended(earlier.problem, data), earlier.stats["lp"].shape
         jumps = any(site.jumps for name, site in problem.graph.params.items() if name not in earlier.fixed)
         parameters = Parameters(problem.graph, earlier.fixed, problem.units, jumps)
-        starts = [] if jumps or earlier._state else _starts_from(earlier, parameters)
+        starts = [] if jumps or earlier._state or not earlier.method.filters else _starts_from(earlier, parameters)
         with sharded(problem, chains, None) as mesh:
             target = problem.target(earlier.fixed, earlier.filter, mesh, jumps)
             job = Job(target, starts, chains, count, stream_of(seed), progress, Checkpoint(), earlier._state)

@@ -55,6 +55,17 @@ class Posterior:
     _seeds: np.ndarray | None
     _problem: Problem | None
     _state: Any = None
+    _moments: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    @property
+    def mean(self) -> dict[str, np.ndarray]:
+        """By name. From `samplers.Gibbs` it is over every sweep, and covers the states and all that was not kept."""
+        return {name: x[0] for name, x in self._moments.items()} or {n: x.mean((0, 1)) for n, x in self.draws.items()}
+
+    @property
+    def variance(self) -> dict[str, np.ndarray]:
+        """Of each element of what `mean` covers."""
+        return {name: x[1] for name, x in self._moments.items()} or {n: x.var((0, 1)) for n, x in self.draws.items()}
 
     @property
     def log_evidence(self) -> float | None:
@@ -138,17 +149,35 @@ class Posterior:
                 results[label] = call(self.unit(label), part, own)
         return ByUnit(str(problem.unit), results)
 
-    def _chosen(self, count: int) -> tuple[Params, Any, np.ndarray]:
-        """`count` evenly spaced draws: all their parameters, their filters' seeds, and their numbers."""
+    def _spaced(self, count: int) -> Any:
         require_count("draws", count)
         shape = self.stats["lp"].shape
-        chosen = np.unravel_index(np.arange(count) * math.prod(shape) // count, shape)
+        return np.unravel_index(np.arange(count) * math.prod(shape) // count, shape)
+
+    def _own_paths(self, count: int) -> dict[str, Any]:
+        """The chain's own paths at `count` evenly spaced draws, if it kept the whole state."""
+        graph = self.problem.graph
+        if self.method.filters or not graph.state or not graph.state.keys() <= self.draws.keys():
+            return {}
+        static = {*graph.params, *(report.name for report in graph.setup.reports)}
+        return {name: x[self._spaced(count)] for name, x in self.draws.items() if name not in static}
+
+    def _chosen(self, count: int) -> tuple[Params, Any, np.ndarray]:
+        """`count` evenly spaced draws: all their parameters, their filters' seeds, and their numbers."""
+        chosen = self._spaced(count)
+        if lost := [name for name in self.problem.graph.params if name not in self.draws | self.fixed]:
+            raise MethodError(f"This needs draws of {lost[0]!r}, which were not kept. Name it in the sampler's keep=.")
         held = {name: np.broadcast_to(value, (count, *value.shape)) for name, value in self.fixed.items()}
         params = {name: held[name] if name in held else self.draws[name][chosen] for name in self.problem.graph.params}
         return params, None if self._seeds is None else self._seeds[chosen], np.arange(count)
 
     def _draw(self, function: Any, rows: tuple[Any, ...], draws: int, seed: Any) -> tuple[Params, Any]:
         graph = self.problem.graph
+        if not self.method.filters and self.filter.random:
+            raise MethodError(
+                "No filter is exact for this model, so its states must be the chain's own, at the rows of the data. "
+                f"Read their moments from .mean and .variance, or fit with {list(graph.state)} in the sampler's keep=."
+            )
         history = filter_size(graph, self.filter) * (rows[0].length / 2 if len(rows) == 1 else 1)
         require_count("draws", draws)
         require_room(
@@ -168,8 +197,13 @@ class Posterior:
         if at is not None:
             with precision(problem.dtype):
                 refined = Refined.of(problem, jax.tree.map(lambda x: x[0], self._chosen(1)[0]), at)
-            whole = dataclasses.replace(self, _problem=refined.problem, _seeds=None).states(draws, seed=seed)
+            static = {name: x for name, x in self.draws.items() if name in problem.graph.params}
+            whole = dataclasses.replace(self, draws=static, _problem=refined.problem, _seeds=None)
+            whole = whole.states(draws, seed=seed)
             return Paths.of("states", refined.chosen(whole, axis=1), refined.index, whole.params, {})
+        if own := self._own_paths(draws):
+            kept = {name: x[self._spaced(draws)] for name, x in self.draws.items() if name in problem.graph.params}
+            return Paths.of("states", own, problem.series.clock.labels, kept, {})
         with precision(problem.dtype):
             params, paths = self._draw(drawing.path, (problem.rows,), draws, seed)
         paths = problem.by_row(paths, axis=1)
@@ -192,7 +226,12 @@ class Posterior:
         with precision(problem.dtype):
             require_room({"draws or steps": 2.0 * draws * steps * row_size(problem.graph)})
             future = future_series(problem.graph, problem.series.end, steps, data, at)
-            params, (run, start) = self._draw(drawing.forecast, (problem.rows, future.rows), draws, seed)
+            if own := self._own_paths(draws):
+                (params, _, numbers), start = self._chosen(draws), {n: own[n][:, -1] for n in problem.graph.state}
+                shared = (problem.graph, None, future.rows, stream_of(seed))
+                run = drawing.for_each_draw(drawing.replicate, shared, (params, numbers, start))
+            else:
+                params, (run, start) = self._draw(drawing.forecast, (problem.rows, future.rows), draws, seed)
         predictive.require_determined(start)
         return predictive.simulated_paths("forecast", problem.graph, future, run, params, self._observed())
 
@@ -247,9 +286,10 @@ class Posterior:
 
     def _heading(self) -> list[str]:
         chains, draws = self.stats["lp"].shape
-        lines = [
-            f"{self.inputs.name}: {chains} chains of {draws} draws by {type(self.method).__name__} with {self.filter}"
-        ]
+        by = type(self.method).__name__ + f" with {self.filter}" * self.method.filters
+        lines = [f"{self.inputs.name}: {chains} chains of {draws} draws by {by}"]
+        if others := [name for name in self._moments if name not in self.draws]:
+            lines.append(f"Only .mean and .variance are kept of {', '.join(others)}.")
         if self.filter.accuracy == "approximate":
             lines.append("The filter's likelihood is approximate, and so is this posterior.")
         if self.log_evidence is not None:

@@ -1,5 +1,6 @@
 """Samplers: ways to draw the parameters from their posterior."""
 
+from ssmppl.samplers.gibbs import Gibbs
 from ssmppl.samplers.nuts import NUTS
 from ssmppl.samplers.particle_gibbs import BirthDeath, ParticleGibbs
 from ssmppl.samplers.pmmh import PMALA, PMMH
@@ -18,6 +19,7 @@ __all__ = [
     "SMC2",
     "TDSMC",
     "BirthDeath",
+    "Gibbs",
     "ParticleGibbs",
     "ResampleMove",
     "ReversibleJump",

@@ -27,6 +27,8 @@ class Job(NamedTuple):
     checkpoint: Checkpoint
     earlier: Any = None
     """The `state` that the sampler reached on the first of these rows."""
+    given: Any = None
+    """Starting values by name, for a sampler that finds its own starts."""
 
     def bar(self, label: str, total: float, **options: Any) -> tqdm:
         """With `progress=None`, a bar shows on a terminal or in a notebook and stays out of logs."""
@@ -49,6 +51,10 @@ class Sampled(NamedTuple):
     """Of the filter run behind each draw, where the sampler keeps one."""
     state: Any = None
     """What the sampler needs in order to go on with later rows, if it can."""
+    draws: dict[str, np.ndarray] | None = None
+    """On the natural scale, from a sampler whose positions are not the unconstrained parameters."""
+    moments: dict[str, np.ndarray] | None = None
+    """The mean and variance, stacked, of all that such a sampler draws, whether or not it is in `draws`."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +63,8 @@ class Sampler(abc.ABC):
     """None lets the compiler choose. A particle count that is left out is tuned."""
     jumps: ClassVar[bool] = False
     """It can move discrete parameters and collections."""
+    filters: ClassVar[bool] = True
+    """It runs a filter for the likelihood. One that does not has the path in its own state."""
 
     def refusal(self, graph: Graph, method: Filter) -> str | None:
         """Why the sampler cannot work with this model and filter, or None if it can."""

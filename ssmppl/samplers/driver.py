@@ -133,4 +133,9 @@ class MCMC(Sampler):
             "screen": chains.kernel.screen_in_use(chains.tuning),
             "log_likelihood_sd": math.sqrt(noise),
         } | chains.kernel.findings(chains.points)
-        return Sampled(record.position, stats, chains.target.filter, tuning, seeds=record.seed)
+        sampled = Sampled(record.position, stats, chains.target.filter, tuning, seeds=record.seed)
+        return self._finish(chains, record, sampled)
+
+    def _finish(self, chains: Chains, record: Record, sampled: Sampled) -> Sampled:
+        """The result, with whatever the sampler reads from the chains' last states."""
+        return sampled

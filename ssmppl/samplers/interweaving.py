@@ -20,6 +20,8 @@ from ssmppl.analyses.arrivals import arrival_sites
 from ssmppl.analyses.densities import noise_free_site
 from ssmppl.filters.particle import ParticleFilter
 from ssmppl.filters.rao_blackwell import RaoBlackwell
+from ssmppl.gibbs.centred import centred_log_density, recentred
+from ssmppl.gibbs.walk import Walked, walk
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.conditional import either
@@ -28,8 +30,6 @@ from ssmppl.plan.target import Target
 from ssmppl.runtime import to_numpy
 from ssmppl.samplers import chain
 from ssmppl.samplers.chain import Point, Stats, Tuning
-from ssmppl.samplers.conditionals import centred_log_density, recentred
-from ssmppl.samplers.walk import Walked, walk
 from ssmppl.smoothers.conditional import Reference, blank_reference
 from ssmppl.smoothers.gaussian import Forward
 from ssmppl.smoothers.noises import Noises, marginal_log_density, noises_of, rebuild

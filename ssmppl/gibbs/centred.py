@@ -16,7 +16,7 @@ from ssmppl.lowering.system import State, System, pick, place
 from ssmppl.smoothers.trace import Trace, at, later
 
 
-def _states(system: System, rows: Row, trace: Trace) -> State:
+def held_states(system: System, rows: Row, trace: Trace) -> State:
     """Held draws and the Gaussian elements of the state stand still, and the other elements follow from them."""
     graph, gaussian = system.graph, transition_density(system.graph).gaussian
 
@@ -40,7 +40,7 @@ def _over_links(function: Any, system: System, rows: Row, states: State, trace: 
 
 def centred_log_density(system: System, rows: Row, trace: Trace) -> Array:
     """Of the path and the data. Noise written as `mean + sd * sample(...)` is solved for, not held."""
-    graph, states = system.graph, _states(system, rows, trace)
+    graph, states = system.graph, held_states(system, rows, trace)
     first = system.execute(graph.initial, None, rows.take(0), given=trace.initial)
     proper = [site.name for site in graph.initial.draws if site.family.name != "Diffuse"]
     links = _over_links(lambda link, parent: link.weigh(parent).log_density, system, rows, states, trace)
@@ -52,7 +52,7 @@ def centred_log_density(system: System, rows: Row, trace: Trace) -> Array:
 
 def recentred(system: System, rows: Row, trace: Trace, stream: Stream) -> Trace:
     """The trace after a move of the parameters: whatever did not stand still is computed or drawn again."""
-    graph, states = system.graph, _states(system, rows, trace)
+    graph, states = system.graph, held_states(system, rows, trace)
 
     def attach(link: Link, parent: State) -> Values:
         values = link.attach(parent, stream.child(link.row.number))[1]

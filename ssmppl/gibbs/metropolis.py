@@ -1,0 +1,109 @@
+"""Adaptive random-walk Metropolis within Gibbs, for continuous unknowns whose conditional has no closed form."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import biject_to
+
+from ssmppl.errors import require_count
+from ssmppl.gibbs.base import Block, Update
+from ssmppl.gibbs.current import Current, involving, sites_of
+from ssmppl.gibbs.factors import total
+from ssmppl.gibbs.proofs import by_element, separable
+from ssmppl.gibbs.walk import Walked, walk
+from ssmppl.graph.ir import Graph
+from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.parameters import Parameters
+
+LARGEST = 500
+_FIRST_STEP = 0.3
+
+
+def _support(graph: Graph, name: str) -> Any:
+    support = sites_of(graph)[name].support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
+
+
+@dataclasses.dataclass(frozen=True)
+class Metropolis(Block):
+    """`steps` joint steps on the unconstrained scale, whose covariance adapts during warm-up (Vihola, 2012).
+
+    The elements of one unknown that are independent given the rest each take steps of their own, all at once.
+    """
+
+    steps: int = dataclasses.field(default=5, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("steps", self.steps)
+
+    def independent(self, graph: Graph) -> bool:
+        name, support = self.names[0], _support(graph, self.names[0])
+        several = name not in graph.params or graph.params[name].size > 1
+        plain = support is not None and not support.event_dim
+        return len(self.names) == 1 and several and plain and separable(graph, name)
+
+    def refusal(self, graph: Graph) -> str | None:
+        for name in self.names:
+            if name in graph.state:
+                return f"{name!r} is a part of the state, which takes a block for paths"
+            if sites_of(graph)[name].jumps:
+                return f"{sites_of(graph)[name]} is not continuous"
+        if self.independent(graph):
+            return None
+        if drawn := [name for name in self.names if name not in graph.params]:
+            return f"{drawn[0]!r} is drawn at each row, so it needs a block to itself and independent elements"
+        size = sum(graph.params[name].size for name in self.names)
+        return f"a random walk cannot explore {size} dependent elements at once" if size > LARGEST else None
+
+    def reason(self, graph: Graph) -> str:
+        return "takes a random walk" + " in each element by itself" * self.independent(graph)
+
+    def _parameters(self, current: Current) -> Parameters:
+        return Parameters(current.graph, {n: value for n, value in current.params.items() if n not in self.names})
+
+    def start(self, current: Current) -> Array:
+        if self.independent(current.graph):
+            return jnp.full_like(current[self.names[0]], _FIRST_STEP)
+        return _FIRST_STEP * jnp.eye(self._parameters(current).size)
+
+    def update(self, current: Current, memory: Array, stream: Stream) -> Update:
+        gain = current.adapting * (1.0 + current.sweep) ** -0.6
+        if self.independent(current.graph):
+            return self._each(current, memory, gain, stream)
+        parameters, size = self._parameters(current), len(memory)
+        keys = [key for key in involving(current.graph, *self.names) if key[0] != "param"]
+
+        def at(position: Array) -> tuple[Current, Array]:
+            params, log_prior = parameters.constrain(position)
+            return current.replace({name: params[name] for name in self.names}), log_prior
+
+        def log_density(position: Array) -> Array:
+            trial, log_prior = at(position)
+            return log_prior + total(trial.factors(keys))
+
+        start = Walked(parameters.unconstrain(current.params), jnp.array(-jnp.inf, float), memory, jnp.zeros(()))
+        end = walk(log_density, start, self.steps, 0.25 + 0.2 / size, jnp.minimum(1.0, 4 * size * gain), stream)
+        return Update(at(end.position)[0], end.factor, end.acceptance)
+
+    def _each(self, current: Current, scales: Array, gain: Array, stream: Stream) -> Update:
+        name = self.names[0]
+        transform, shares = biject_to(_support(current.graph, name)), by_element(current, name)
+
+        def step(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            (position, old, scales, accepted), moves = carry, k > 0
+            trial = position + moves * scales * stream.child(k).child(0).normal(position.shape)
+            new = shares(transform(trial)) + transform.log_abs_det_jacobian(trial, transform(trial))
+            chance = jnp.nan_to_num(jnp.exp(jnp.minimum(new - old, 0.0)))
+            take = ~moves | (stream.child(k).child(1).uniform(position.shape) < chance)
+            scales *= jnp.exp(moves * jnp.minimum(1.0, 2 * gain) * (chance - 0.44))
+            return jnp.where(take, trial, position), jnp.where(take, new, old), scales, accepted + moves * chance.mean()
+
+        start = (transform.inv(current[name]), jnp.zeros_like(scales), scales, jnp.zeros(()))
+        position, _, scales, accepted = lax.fori_loop(0, self.steps + 1, step, start)
+        return Update(current.replace({name: transform(position)}), scales, accepted / self.steps)

@@ -1,0 +1,232 @@
+"""Gibbs sampling (Geman and Geman, 1984): a sweep of `ssmppl.gibbs` blocks, as a kernel in the MCMC driver."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ssmppl.errors import MethodError, suggest
+from ssmppl.filters.base import Filter
+from ssmppl.gibbs.base import Block, Update
+from ssmppl.gibbs.current import Current, involving, sites_of
+from ssmppl.gibbs.factors import total
+from ssmppl.gibbs.planner import as_blocks, planned
+from ssmppl.gibbs.starts import first_current
+from ssmppl.graph.ir import Shape
+from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.parameters import Params
+from ssmppl.lowering.system import System
+from ssmppl.plan.memory import require_room
+from ssmppl.plan.target import Target
+from ssmppl.runtime import substream, to_numpy
+from ssmppl.samplers import chain
+from ssmppl.samplers.adaptation import WINDOWS
+from ssmppl.samplers.base import Job, Sampled
+from ssmppl.samplers.chain import FROZEN, STRETCH, Point, Record, Stats, Tuning
+from ssmppl.samplers.chains import Chains
+from ssmppl.samplers.driver import MCMC
+from ssmppl.smoothers.trace import Trace, quantities
+
+LARGEST_KEPT = 1000
+
+
+class Latent(NamedTuple):
+    params: Params
+    path: Trace
+    memories: tuple[Any, ...]
+    sweep: Any
+    adapting: Any
+    count: Any
+    """Of the sweeps since warm-up, which the fields below cover."""
+    mean: dict[str, Any]
+    variance: dict[str, Any]
+    acceptance: Any
+    """By block."""
+
+
+def _reported(target: Target) -> dict[str, tuple[Shape, Any]]:
+    """The shape and type of everything that a chain has a value of."""
+    graph, rows = target.graph, (target.length,)
+    found = {r.name: (r.loops + r.inputs[0].shape, r.inputs[0].dtype) for r in graph.setup.reports}
+    found = {n: (graph.params[n].shape, graph.params[n].value.dtype) for n in target.parameters.free} | found
+    by_row = {name: (var.shape, var.dtype) for name, var in graph.state.items()}
+    by_row |= {s.name: (s.shape, s.value.dtype) for s in sites_of(graph).values() if s.kind == "sample"}
+    by_row |= {
+        r.name: (r.loops + r.inputs[0].shape, float) for r in graph.transition.reports + graph.observation.reports
+    }
+    return found | {name: (rows + shape, dtype) for name, (shape, dtype) in by_row.items() if name not in found}
+
+
+def _current(target: Target, latent: Latent) -> Current:
+    params = latent.params | target.parameters.fixed
+    return Current(params, latent.path, target.rows, System.at(target.graph, params), latent.sweep, latent.adapting)
+
+
+def _counted(target: Target, current: Current) -> dict[Any, Any]:
+    """The factors of the joint density, without the priors of fixed parameters that nothing free shapes."""
+    shaped = involving(target.graph, *target.parameters.free)
+    return {key: factor for key, factor in current.factors().items() if key[0] != "param" or key in shaped}
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep(chain.Kernel):
+    """A point's `position` holds the values that are kept, on their natural scale, and its `latent` holds all."""
+
+    blocks: tuple[Block, ...]
+    keep: tuple[str, ...]
+    step_range: ClassVar[float] = 0.0
+
+    def first_step(self, size: int) -> float:
+        return 1.0
+
+    def acceptance_goal(self, size: int) -> float:
+        return 0.0
+
+    def step(self, target: Target, tuning: Tuning, point: Point, stream: Stream) -> tuple[Point, Stats]:
+        latent, graph, updates = point.latent, target.graph, []
+        current = _current(target, latent)
+        for number, (block, memory) in enumerate(zip(self.blocks, latent.memories, strict=True)):
+            updates.append(block.update(current, memory, stream.child(number)))
+            if not isinstance(updates[-1], Update):
+                raise MethodError(f"The update of {block} must return a gibbs.Update.")
+            current = updates[-1].current
+        path = current.trace(stream.child(len(updates))) if graph.transition.reports else current.path
+        values = quantities(current.system, target.rows, path) | path.observation
+        values = {n: v.astype(float) for n, v in (values | current.system.derived | current.params).items()}
+        chances = jnp.stack([jnp.asarray(update.acceptance, float) for update in updates])
+        share = 1 / (latent.count + 1.0)
+        errors = {name: values[name] - mean for name, mean in latent.mean.items()}
+        latent = Latent(
+            {name: current.params[name] for name in latent.params},
+            current.path,
+            tuple(update.memory for update in updates),
+            latent.sweep + 1,
+            latent.adapting,
+            latent.count + 1,
+            {name: latent.mean[name] + share * error for name, error in errors.items()},
+            {name: (1 - share) * (latent.variance[name] + share * error**2) for name, error in errors.items()},
+            latent.acceptance + share * (chances - latent.acceptance),
+        )
+        factors = _counted(target, current)
+        log_prior, log_likelihood = (
+            total({key: f for key, f in factors.items() if (key[0] == "param") == prior}) for prior in (True, False)
+        )
+        position = jnp.concatenate([jnp.zeros(0), *(values[name].ravel() for name in self.keep)])
+        new = Point(position, log_prior, log_likelihood, point.gradient, point.pending, latent)
+        return new, Stats(jnp.mean(chances), jnp.array(False), jnp.array(False), jnp.ones((), jnp.int32))
+
+
+@jax.jit(static_argnums=0)
+def _first(kernel: Sweep, target: Target, given: Params, stream: Stream) -> tuple[Params, Trace, tuple[Any, ...]]:
+    current = first_current(target.graph, target.rows, given | target.parameters.fixed, stream)
+    params = {name: current.params[name] for name in target.parameters.free}
+    return params, current.path, tuple(block.start(current) for block in kernel.blocks)
+
+
+def _afresh(target: Target, latent: Latent, adapting: bool) -> Latent:
+    """With its running moments forgotten."""
+    real = jnp.result_type(float)
+    zeros = {name: np.zeros(shape, real) for name, (shape, _) in _reported(target).items()}
+    return Latent(*latent[:4], np.array(adapting), np.zeros((), real), zeros, zeros, np.zeros(len(latent[2]), real))
+
+
+def _require_possible(chains: Chains, record: Record) -> None:
+    if np.isfinite(record.log_prior + record.log_likelihood).all():
+        return
+    found: dict[str, None] = {}
+    for point in chains.points:
+        factors = _counted(chains.target, _current(chains.target, jax.tree.map(jnp.asarray, point.latent)))
+        found |= {str(f.site): None for key, f in factors.items() if not np.isfinite(total({key: f}))}
+    raise MethodError(
+        f"A Gibbs chain is where the model's density is zero{', by ' * bool(found)}{' and '.join(found)}. Pass start= "
+        "with values that are possible, check any kernel of your own, and see that no scale is zero where a block "
+        "must move and that no flat prior leaves a conditional improper."
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Gibbs(MCMC):
+    """Draws the parameters and the latent path, a block at a time. The compiler plans what `blocks` leaves out.
+
+    `keep` names the parameters, derived quantities and parts of the state whose draws are stored. Left out, it is
+    the parameters and their derived quantities of at most 1000 elements. All get a running mean and variance.
+    """
+
+    blocks: Any = dataclasses.field(default=(), kw_only=True)
+    keep: Any = dataclasses.field(default=None, kw_only=True)
+    jumps: ClassVar[bool] = True
+    filters: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.filter is not None:
+            raise MethodError("samplers.Gibbs takes no filter. Give its blocks by keyword: Gibbs(blocks=[...]).")
+        object.__setattr__(self, "blocks", as_blocks(self.blocks))
+        if self.keep is not None:
+            object.__setattr__(self, "keep", tuple(self.keep) if isinstance(self.keep, list | tuple) else (self.keep,))
+
+    def needs_starts(self, method: Filter) -> bool:
+        return False
+
+    def default_warmup(self, size: int) -> int:
+        return 500
+
+    def _kept(self, target: Target) -> tuple[str, ...]:
+        known, graph = _reported(target), target.graph
+        if self.keep is None:
+            static = [*target.parameters.free, *(report.name for report in graph.setup.reports)]
+            return tuple(name for name in static if math.prod(known[name][0]) <= LARGEST_KEPT)
+        for name in self.keep:
+            if name not in known:
+                raise MethodError(f"keep has {name!r}, which the chain does not draw or derive. {suggest(name, known)}")
+        return tuple(dict.fromkeys(self.keep))
+
+    def kernel(self, target: Target) -> Sweep:
+        return Sweep(planned(target.graph, self.blocks, target.parameters.fixed).blocks, self._kept(target))
+
+    def sample(self, job: Job) -> Sampled:
+        if job.target.parameters.units:
+            raise MethodError("samplers.Gibbs() fits one series. For a panel, use samplers.PMMH().")
+        return MCMC.sample(dataclasses.replace(self, thin=self.thin or 1), job)
+
+    def _begin(self, job: Job) -> Chains:
+        target, kernel, points = job.target, self.kernel(job.target), []
+        size = sum(math.prod(_reported(target)[name][0]) for name in kernel.keep)
+        require_room({"draws, chains or keep": job.chains * (2.0 * job.draws + STRETCH) * size})
+        for number in range(job.chains):
+            first = to_numpy(_first(kernel, target, job.given or {}, substream(job.stream, 1, number)))
+            latent = _afresh(target, Latent(*first, np.zeros((), np.int32), *[None] * 5), self.warmup != 0)  # type: ignore[call-arg]
+            points.append(Point.at(np.zeros(size))._replace(pending=np.array(False), latent=latent))  # type: ignore[arg-type]
+        return Chains(kernel, target, Tuning(0.0, 0.0, 0.0, 0.0), points, 0.0, job.checkpoint)
+
+    def _window(self, chains: Chains, window: int, length: int, stream: Stream, bar: Any) -> Record:
+        record = chains.run(f"window {window}", FROZEN, stream, length, 1, bar)
+        if window == len(WINDOWS) - 1:
+            _require_possible(chains, jax.tree.map(lambda column: column[:, -1], record))
+            chains.points = [p._replace(latent=_afresh(chains.target, p.latent, False)) for p in chains.points]
+        return record
+
+    def _finish(self, chains: Chains, record: Record, sampled: Sampled) -> Sampled:
+        _require_possible(chains, record)
+        target, latents = chains.target, [point.latent for point in chains.points]
+        known, keep, draws = _reported(target), self._kept(target), {}
+        ends = np.cumsum([0, *(math.prod(known[name][0]) for name in keep)])
+        for name, first, end in zip(keep, ends, ends[1:], strict=False):
+            shape, dtype = known[name]
+            draws[name] = record.position[..., first:end].reshape(*record.log_prior.shape, *shape).astype(dtype)
+        moments = {}
+        for name in known:
+            means, variances = (
+                np.array([getattr(own, field)[name] for own in latents]) for field in Latent._fields[6:8]
+            )
+            moments[name] = np.stack([means.mean(0), variances.mean(0) + means.var(0)])
+        plan = planned(target.graph, self.blocks, target.parameters.fixed)
+        chances = np.min([latent.acceptance for latent in latents], axis=0)
+        tuning = {key: sampled.tuning[key] for key in ("warmup", "thin")} | {
+            "plan": repr(plan),
+            "acceptance": {str(block): float(chance) for block, chance in zip(plan.blocks, chances, strict=True)},
+        }
+        return sampled._replace(tuning=tuning, draws=draws, moments=moments)
