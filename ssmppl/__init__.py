@@ -7,6 +7,7 @@ from ssmppl import (
     families,
     filters,
     gibbs,
+    gp,
     integrators,
     online,
     rare,
@@ -34,6 +35,7 @@ from ssmppl.continuous.sde import sde
 from ssmppl.errors import DataError, InferenceWarning, MethodError, ModelError
 from ssmppl.files.reading import read_table
 from ssmppl.language.blocks import initial, observation, proposal, transition
+from ssmppl.language.functions import function
 from ssmppl.language.model import model
 from ssmppl.language.networks import network, with_weights
 from ssmppl.language.words import collection, covariate, derived, dt, observe, observed, param, previous, sample, time
@@ -64,7 +66,9 @@ __all__ = [
     "filter",
     "filters",
     "fit",
+    "function",
     "gibbs",
+    "gp",
     "initial",
     "integrators",
     "learn",

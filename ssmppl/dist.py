@@ -9,6 +9,7 @@ from numpyro.distributions import constraints, transforms  # noqa: F401
 from ssmppl.families.arrivals import Arrivals  # noqa: F401
 from ssmppl.families.collections import Collection, Subset  # noqa: F401
 from ssmppl.families.gaussian import Diffuse  # noqa: F401
+from ssmppl.families.guard import Guard  # noqa: F401
 from ssmppl.families.regression import GPriorRegression, Regression  # noqa: F401
 
 

@@ -106,7 +106,8 @@ def partition(graph: Graph) -> Partition:
         t for t, v in zip(facts.state, graph.state.values(), strict=True) if jnp.issubdtype(v.dtype, jnp.floating)
     ]
     random = joined(continuous).origins & facts.random
-    chosen = _largest_affine_set(random | all_noise, bends, measurement, random)
+    weights = joined(t for t, name in zip(facts.state, graph.state, strict=True) if name in graph.functions).origins
+    chosen = _largest_affine_set(random | all_noise, bends, measurement | weights, random)
     state = _fed_by(facts, chosen, all_noise)
 
     # Noise that meets nothing integrated is simply drawn. That of a pinned element is not: with its noise
@@ -131,6 +132,13 @@ def partition(graph: Graph) -> Partition:
         origins=chosen,
         obstacle=_obstacle(facts, bends),
     )
+
+
+def informative(graph: Graph) -> set[str]:
+    """The observations that involve an integrated element of the state."""
+    facts = structure(graph)
+    origins = partition(graph).origins & origins_of(flat(facts.state))
+    return {name for name in graph.observed if facts.drawn["observation"].arguments[name].origins & origins}
 
 
 def affine_reports(graph: Graph) -> set[str]:

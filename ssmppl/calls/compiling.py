@@ -111,7 +111,8 @@ class Compiled:
         dtype, first = current_precision(), next(iter(self._problems.values()))
         if dtype not in self._problems:
             with jax.core.eval_context():
-                self._problems[dtype] = Problem.of(first.model, first.table, first.time, first.unit)
+                fresh = Problem.of(first.model, first.table, first.time, first.unit)
+                self._problems[dtype] = fresh.integrating()
             _warn_if_narrow()
         if key is None and self.filter.random:
             raise MethodError(f"{self.filter} is random, so it needs a key, such as jax.random.key(0).")
@@ -160,7 +161,7 @@ def compile(
     does not fall with more particles and is large for a persistent state.
     """
     with jax.core.eval_context(), precision(current_precision()):
-        problem = Problem.of(model, data, time, unit)
+        problem = Problem.of(model, data, time, unit).integrating()
         plan = plan_filter(problem, method, {}, stream_of(seed))
         require_room({"the filter's particles": filter_size(problem.graph, plan.filter)})
     require_score(score := consistent_if_possible(problem.graph, plan.filter, Kernel()) if score is None else score)

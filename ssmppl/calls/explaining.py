@@ -108,7 +108,7 @@ def explain(
     Where filters have to be compared, that is done at `params`, or at values found from the data.
     """
     with precision(dtype):
-        problem = Problem.of(model, data, time, unit)
+        problem = Problem.of(model, data, time, unit).integrating(params)
         graph = problem.graph
         plan = plan_filter(
             problem, None, problem.checked(params, "params", complete=False), substream(stream_of(seed), 2**31)

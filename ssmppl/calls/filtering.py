@@ -28,7 +28,7 @@ def filter(
     With `unit`, the result is a dict of those by label, whose `.log_likelihood` is their sum.
     """
     with precision(dtype):
-        problem, stream = Problem.of(model, data, time, unit), stream_of(seed)
+        problem, stream = Problem.of(model, data, time, unit).integrating(params), stream_of(seed)
         values = problem.checked(params, "params")
         chosen = plan_filter(problem, method, values, substream(stream, 2**31)).filter
         if unit is None:

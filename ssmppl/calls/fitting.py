@@ -93,6 +93,8 @@ def fit(
     require_count("draws", draws)
     with precision(dtype):
         problem, stream = Problem.of(model, data, time, unit), stream_of(seed)
+        if getattr(method, "filters", True):
+            problem = problem.integrating(fixed, spare=True)
         graph, held = problem.graph, problem.checked(fixed, "fixed", complete=False)
         if isinstance(method, Sampler) and not method.filters:
             # The filter only serves the result, for forecasts and the like.

@@ -24,7 +24,7 @@ from ssmppl.plan.memory import filter_size, require_room
 from ssmppl.plan.search import Start, prior_positions
 from ssmppl.plan.target import Target
 from ssmppl.results import health
-from ssmppl.results.filtered import run_filter
+from ssmppl.results.filtered import basis_faults, run_filter
 from ssmppl.results.maximum import LISTED, Maximum, Run, natural, penalty
 from ssmppl.results.problem import Problem
 from ssmppl.results.sampling import search
@@ -177,7 +177,7 @@ def maximize(
     if method is not None and not isinstance(method, Estimator | Filter):
         raise MethodError(f"method must be an estimator such as estimators.Newton(), or a filter, not {method!r}.")
     with precision(dtype):
-        problem, stream = Problem.of(model, data, time, unit), stream_of(seed)
+        problem, stream = Problem.of(model, data, time, unit).integrating(fixed), stream_of(seed)
         graph, held = problem.graph, problem.checked(fixed, "fixed", complete=False)
         parameters = Parameters(graph, held, problem.units)
         if not parameters.size:
@@ -221,6 +221,7 @@ def maximize(
         complaints += _remarks(parameters, None if shortfall else known, list(heights), height)
         if known and not shortfall:
             complaints += _rivals(parameters, known, best, height, zip(climbs, heights, strict=True))
+        complaints += basis_faults(problem, target.filter, natural(parameters, best.position))
         for complaint in complaints:
             warn(complaint)
         runs = tuple(Run.of(target, *found) for found in zip(origins, climbs, heights, strict=True))

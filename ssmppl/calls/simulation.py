@@ -10,7 +10,7 @@ import numpy as np
 from ssmppl.analyses.densities import diffuse_site
 from ssmppl.data.series import Row, build_series
 from ssmppl.data.table import Table, as_table
-from ssmppl.errors import DataError, MethodError, require_count
+from ssmppl.errors import DataError, MethodError, require_count, warn
 from ssmppl.graph.cache import graph_of
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
@@ -20,6 +20,8 @@ from ssmppl.lowering.simulator import Simulated, simulate_rows
 from ssmppl.lowering.system import System
 from ssmppl.plan.memory import require_room, row_size
 from ssmppl.results import drawing, predictive
+from ssmppl.results.coverage import basis_complaints
+from ssmppl.results.functions import FunctionPosterior, known
 from ssmppl.results.health import refuse_invalid
 from ssmppl.results.paths import Paths
 from ssmppl.results.problem import Problem
@@ -35,6 +37,8 @@ class Simulation(dict[str, Any]):
     params: Params
     states: dict[str, np.ndarray]
     time_column: str | None
+    functions: dict[str, FunctionPosterior]
+    """The unknown functions, as they were drawn or given."""
 
 
 @jax.jit(static_argnums=0)
@@ -78,7 +82,10 @@ def simulate(
         given = checked(graph, params, "params", complete=False)
         require_simulable(graph, given)
         used, run = to_numpy(run_simulation(graph, given, series.rows, stream_of(seed)))
-    refuse_invalid(graph, series, run.invalid)
+        refuse_invalid(graph, series, run.invalid)
+        for complaint in basis_complaints(graph, used, series.rows, run.state):
+            warn(complaint)
+        truth = {name: known(graph, name, used) for name in graph.functions}
     run = jax.tree.map(lambda column: column[series.lead :], run)
     inputs = {read.column for read in graph.reads.values() if read.column} - graph.observed.keys()
     result = Simulation(**run.state, **run.derived)
@@ -86,6 +93,7 @@ def simulate(
     if time is not None:
         result[time] = series.clock.labels.to_numpy()
     result.params, result.states, result.time_column = used, run.state, time
+    result.functions = truth
     return result
 
 

@@ -97,7 +97,7 @@ def smooth(
     """
     require_count("paths", paths, 0)
     with precision(dtype):
-        problem, stream = Problem.of(model, data, time, unit), stream_of(seed)
+        problem, stream = Problem.of(model, data, time, unit).integrating(params), stream_of(seed)
         values = problem.checked(params, "params")
         smoother = plan_smoother(problem, method, values, substream(stream, 2**31))
         check = smoother.filter

@@ -13,6 +13,7 @@ from ssmppl.data.series import Row
 from ssmppl.errors import MethodError, require_count, suggest
 from ssmppl.filters.base import Filter, Filtered, Summary
 from ssmppl.filters.loop import Cloud, Settings, Step, gather, last_cloud, run_particles, weighted_mean
+from ssmppl.graph.functions import weights_in_state
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.ordering import hilbert_order
 from ssmppl.kernels.resampling import SCHEMES, effective_size, multinomial, systematic
@@ -91,6 +92,8 @@ class ParticleFilter(Filter):
         return FeynmanKac(system), rows
 
     def refusal(self, graph: Graph) -> str | None:
+        if names := weights_in_state(graph):
+            return f"the function {names[0]!r} is unknown, and particles would never renew their draws of it"
         if site := diffuse_site(graph):
             return f"{site} has infinite variance, so particles cannot be drawn from it"
         if site := noise_free_site(graph):

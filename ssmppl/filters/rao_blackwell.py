@@ -12,15 +12,19 @@ from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.feynman_kac import FeynmanKac
 from ssmppl.lowering.gaussian_moments import draw_state
-from ssmppl.lowering.marginalised import Marginalised
+from ssmppl.lowering.marginalised import GuidedMarginalised, Marginalised, guiding
 from ssmppl.lowering.system import State, System
 
 
 @dataclasses.dataclass(frozen=True)
 class RaoBlackwell(ParticleFilter):
-    """Integrate out the largest linear Gaussian block that the compiler finds, and draw only the rest."""
+    """Integrate out the largest linear Gaussian block that the compiler finds, and draw only the rest.
+
+    With `guided`, the drawn elements whose law involves that block are drawn given the row's Gaussian observations.
+    """
 
     particles: int = Default(256)
+    guided: bool = dataclasses.field(default=False, kw_only=True)
 
     def refusal(self, graph: Graph) -> str | None:
         part, facts = partition(graph), structure(graph)
@@ -35,10 +39,12 @@ class RaoBlackwell(ParticleFilter):
                 return f"{site} has infinite variance, and it reaches a part of the state that must be drawn"
         if site := noise_free_site(graph, part.origins):
             return f"{site} observes a value that must be drawn without noise, which no particle would match"
+        if self.guided and not (part.pinned and guiding(graph)):
+            return "guided=True needs a drawn state that the integrated one moves, and a Gaussian observation of it"
         return None
 
     def lower(self, system: System, rows: Row) -> tuple[FeynmanKac, Row]:
-        return Marginalised(system), rows
+        return (GuidedMarginalised if self.guided else Marginalised)(system), rows
 
     def state_of(self, system: System, particle: Any, stream: Stream) -> State:
         return draw_state(system.graph, partition(system.graph), particle, stream)

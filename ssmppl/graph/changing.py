@@ -30,7 +30,8 @@ def changes(graph: Graph) -> dict[str, Change]:
     return {name: Change(sites[f"{name}.changed"], sites[f"{name}.new"]) for name in names}
 
 
-def _following(nodes: Sequence[Node], start: set[Var]) -> list[Node]:
+def following(nodes: Sequence[Node], start: set[Var]) -> list[Node]:
+    """The nodes that depend on these variables."""
     reached, found = set(start), []
     for node in nodes:
         if node.uses & reached:
@@ -51,8 +52,8 @@ def into_state(graph: Graph) -> Graph:
             raise ModelError(f"The changing parameter {site.name!r} {cause}.", site.source)
     marks = [next(n for n in nodes if isinstance(n, Report) and n.name == f"{site.name}.now") for site in olds]
     values, draws = [mark.inputs[0] for mark in marks], [site for site in graph.setup.sites if site.kind == "sample"]
-    moving = [node for node in _following(nodes, {site.value for site in (*olds, *draws)}) if node not in marks]
-    users = [node for node in _following(nodes, set(values)) if node not in marks]
+    moving = [node for node in following(nodes, {site.value for site in (*olds, *draws)}) if node not in marks]
+    users = [node for node in following(nodes, set(values)) if node not in marks]
     for site in Program((), tuple(users), ()).sites:
         raise ModelError(
             f"The prior of {site.name.partition('.')[0]!r} depends on a parameter that changes. Scale it afterwards.",

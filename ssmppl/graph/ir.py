@@ -13,6 +13,7 @@ from typing import Any
 from ssmppl.errors import Source
 from ssmppl.families import Family
 from ssmppl.families.collections import Bounded
+from ssmppl.gp.expansion import Expansion
 
 Shape = tuple[int, ...]
 
@@ -200,6 +201,8 @@ class Graph:
     """The user's proposals, by the block they stand in for."""
     facts: dict[Any, Any] = dataclasses.field(default_factory=dict)
     """What the analyses have proved so far."""
+    functions: dict[str, Expansion] = dataclasses.field(default_factory=dict)
+    """The unknown functions, by the name of their weights. The kernel's scale and length are values of `setup`."""
 
     @property
     def blocks(self) -> dict[str, Program]:

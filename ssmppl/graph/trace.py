@@ -15,6 +15,7 @@ from ssmppl.errors import DataError, ModelError, suggest
 from ssmppl.graph import checks
 from ssmppl.graph.changing import into_state
 from ssmppl.graph.convert import Converter, constant, pruned, variable
+from ssmppl.graph.functions import check_functions
 from ssmppl.graph.hoist import hoisted
 from ssmppl.graph.ir import Graph, Program, Shape, Var
 from ssmppl.graph.state import StateType, named_parts, widest
@@ -182,9 +183,11 @@ def trace(
         start_time=blocks.declared["initial"].at,
         substeps=blocks.declared["transition"].substeps,
         proposals={block: program for block, program in proposals.items() if program is not None},
+        functions=recording.functions,
     )
     graph = into_state(graph)
     checks.check(graph, blocks.declared, unobserved)
+    check_functions(graph)
     return hoisted(graph), recording.asked
 
 

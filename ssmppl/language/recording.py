@@ -31,6 +31,7 @@ class Recording:
     state_names: tuple[str, ...] = ()
     asked: dict[str, tuple[int, ...] | None] = dataclasses.field(default_factory=dict)
     """The columns whose shape the model depended on."""
+    functions: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def shape_of(self, column: str) -> tuple[int, ...] | None:
         self.asked[column] = self.columns.get(column)

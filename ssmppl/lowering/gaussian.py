@@ -146,6 +146,10 @@ class GaussianStep(NamedTuple):
         mean = flatten(graph, moved.state)[np.array(wanted, int)] if part.pinned else pick(graph, moved.state, wanted)
         return moved, Joint(mean, factor, diffuse), lax.stop_gradient(reference[len(part.pinned) :])
 
+    def pinned_law(self, belief: Belief | None) -> tuple[Outcome, Joint]:
+        moved, law, _ = self.predict(belief)
+        return moved, law.rows(slice(len(self.part.pinned)))
+
     def _measure(self, state: State, prior: Joint) -> tuple[Outcome, Joint, Array]:
         """The law of the Gaussian observations, and their matrix."""
 

@@ -6,15 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ssmppl.analyses.gaussian import partition
+from ssmppl.analyses.gaussian import informative, partition
 from ssmppl.data.series import Row
-from ssmppl.graph.ir import Program
-from ssmppl.kernels.conditioning import diffuse_tolerance
+from ssmppl.graph.ir import Graph, Program
+from ssmppl.kernels.conditioning import condition, diffuse_tolerance, stack
+from ssmppl.kernels.linalg import product
+from ssmppl.lowering.approximate import column, masked, proper, tangent, triangular
 from ssmppl.lowering.feynman_kac import FeynmanKac, Move
 from ssmppl.lowering.gaussian import Belief, GaussianRow, GaussianStep
 from ssmppl.lowering.gaussian_moments import from_sources, state_moments
 from ssmppl.lowering.simulator import invalid_sites
-from ssmppl.lowering.system import Noise, Outcome, State, System, block_name, normal_size
+from ssmppl.lowering.still import particle_step
+from ssmppl.lowering.system import Noise, Outcome, State, System, block_name, normal_size, place
 
 
 class Draws(NamedTuple):
@@ -31,7 +34,7 @@ def _others(program: Program, outcome: Outcome) -> dict[str, Array]:
 
 def repeated_step(system: System, row: Row, draws: Draws) -> GaussianStep:
     noise = (Noise(draws.normals[0], None), Noise(draws.normals[1], None))
-    return GaussianStep(system, partition(system.graph), row, noise, draws.values, draws.pins)
+    return particle_step(system.graph)(system, partition(system.graph), row, noise, draws.values, draws.pins)
 
 
 def log_joint(result: GaussianRow, draws: Draws) -> Array:
@@ -60,11 +63,17 @@ class Marginalised(FeynmanKac):
         graph = self.system.graph
         return normal_size(graph.blocks[block]) + normal_size(graph.observation, True) + len(partition(graph).pinned)
 
+    def propose_pins(self, step: GaussianStep, particle: Belief | None, normals: Array) -> tuple[Array, Any]:
+        """The standardised values of the pinned elements, and log f - log q."""
+        return normals, 0.0
+
     def move(self, particle: Belief | None, row: Row, noise: Noise) -> Move:
         system, graph, block = self.system, self.system.graph, block_name(particle)
         first, noise = noise.split(normal_size(graph.blocks[block]))
         second, rest = noise.split(normal_size(graph.observation, True))
-        step = GaussianStep(system, partition(graph), row, (first, second), pins=rest.normals)
+        step = particle_step(graph)(system, partition(graph), row, (first, second))
+        pins, log_ratio = self.propose_pins(step, particle, rest.normals)
+        step = step._replace(pins=pins)
         # The particle is made just as `replay` makes it: a derivative belongs to one choice of square root.
         result = step(particle)
         derived: State = {}
@@ -78,8 +87,8 @@ class Marginalised(FeynmanKac):
         values = (_others(graph.blocks[block], result.moved), _others(graph.observation, result.seen))
         return Move(
             result.belief,
-            result.log_likelihood,
-            Draws((first.normals, second.normals), values, rest.normals),
+            result.log_likelihood + log_ratio,
+            Draws((first.normals, second.normals), values, pins),
             derived,
             result.log_densities,
             invalid_sites(system, **{block: result.moved.invalid}, observation=result.seen.invalid),
@@ -93,3 +102,36 @@ class Marginalised(FeynmanKac):
         graph = self.system.graph
         mean, variance = state_moments(graph, partition(graph), move.particle)
         return mean | move.derived, variance | jax.tree.map(jnp.zeros_like, move.derived)
+
+
+def guiding(graph: Graph) -> tuple[str, ...]:
+    """The Gaussian observations that involve nothing integrated, and so can guide the pinned elements."""
+    others = informative(graph)
+    return tuple(name for name, site in graph.observed.items() if site.family.gaussian and name not in others)
+
+
+class GuidedMarginalised(Marginalised):
+    """Draws the pinned elements given the row, with the observations linearised at their predicted mean.
+
+    Where the observations are linear in them, this is the locally optimal proposal (Doucet, Godsill and Andrieu, 2000).
+    """
+
+    def propose_pins(self, step: GaussianStep, particle: Belief | None, normals: Array) -> tuple[Array, Any]:
+        graph, count, names = self.system.graph, len(normals), guiding(self.system.graph)
+        moved, law = step.pinned_law(particle)
+        lower = triangular(law.factor, count)[0]
+
+        def function(sources: Array) -> tuple[Array, None]:
+            state = place(graph, moved.state, step.part.pinned, law.mean + product(lower, sources[:count]))
+            seen = self.system.execute(graph.observation, state, step.row, Noise(sources[count:], None), simulate=names)
+            return column(names, seen.values), None
+
+        mask = column(names, step.row.seen, bool)
+        measured = masked(tangent(function, count + normal_size(graph.observation, True))[0], mask)
+        joint = stack(measured, proper(jnp.zeros(count), jnp.eye(count)))
+        given = condition(joint, column(names, step.row.values), mask)[0]
+        factor = triangular(given.factor, count)[0]
+        pins = given.mean + product(factor, normals)
+        log_ratio = jnp.sum((normals**2 - pins**2) / 2 + jnp.log(jnp.diagonal(factor)))
+        usable = jnp.isfinite(log_ratio)
+        return jnp.where(usable, pins, normals), jnp.where(usable, log_ratio, 0.0)

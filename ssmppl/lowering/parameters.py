@@ -30,7 +30,11 @@ def check_names(graph: Graph, values: Mapping[str, Any], argument: str, complete
         if name not in graph.params:
             raise DataError(f"{argument} has {name!r}, which is not a parameter. {suggest(name, graph.params)}")
     if complete and (missing := [name for name in graph.params if name not in values]):
-        raise DataError(f"{argument} lacks {', '.join(map(repr, missing))}. Give a value for every parameter.")
+        hint = " A function's weights are integrated out only where it enters one series linearly; ssm.fit draws them."
+        raise DataError(
+            f"{argument} lacks {', '.join(map(repr, missing))}. Give a value for every parameter."
+            + hint * any(name in graph.functions for name in missing)
+        )
 
 
 def checked(

@@ -78,6 +78,18 @@ def forecast(
     return onward(graph, method, carry, future, stream, params, number)
 
 
+def state_in(graph: Graph, method: Filter, carry: Any, stream: Stream, params: Params, number: Array) -> State:
+    return method.draw_state(System.at(graph, params), carry, stream.child(number))
+
+
+def last_state(
+    graph: Graph, method: Filter, rows: Row, stream: Stream, params: Params, seed: Any, number: Array
+) -> State:
+    system, stream = System.at(graph, params), stream.child(number)
+    carry = method.final(system, rows, _accepted(method, system, rows, seed, stream.child(0)))
+    return method.draw_state(system, carry, stream.child(1))
+
+
 def replicate(
     graph: Graph, method: None, rows: Row, stream: Stream, params: Params, number: Array, start: State | None = None
 ) -> Simulated:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ssmppl.analyses.functions import integrated
 from ssmppl.data.clock import Clock
 from ssmppl.data.series import Cursor, Row
 from ssmppl.data.table import Table
@@ -88,7 +89,7 @@ def _load_posterior(tree: xr.DataTree, record: dict[str, Any], model: Model | No
     moments = _arrays(tree, "moments")
     if model is not None:
         with precision(inputs.dtype):
-            problem = Problem.of(model, table, inputs.time, inputs.unit)
+            problem = Problem.of(model, table, inputs.time, inputs.unit).integrating(draws, fixed, moments)
         _require_same_model(problem.graph, record, {*draws, *fixed, *moments})
     return Posterior(
         {name: draws[name] for name in record["order"]},
@@ -146,6 +147,7 @@ def save_filter(result: FilterResult, path: Path) -> None:
 def _position(tree: xr.DataTree, record: dict[str, Any], model: Model, result: FilterResult) -> Position:
     with precision(record["dtype"]):
         graph = graph_of(model, {name: tuple(shape) for name, shape in record["shapes"].items()})
+        graph = integrated(graph, result.params)
         _require_same_model(graph, record, set(result.params))
         stream: Any = Stream(np.array(record["seed"], np.uint64 if record["dtype"] == "float64" else np.uint32))  # type: ignore[arg-type]
         row = Row(

@@ -13,14 +13,15 @@ from ssmppl.analyses.gaussian import affine_reports
 from ssmppl.data.future import future_series, future_steps
 from ssmppl.data.series import Cursor, Row, Series, build_series
 from ssmppl.data.table import as_table
-from ssmppl.errors import DataError, require_count, warn
+from ssmppl.errors import DataError, MethodError, require_count, warn
 from ssmppl.filters.base import Filter, Filtered
 from ssmppl.filters.kalman import Kalman
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params
 from ssmppl.plan.memory import filter_size, require_room, row_size
-from ssmppl.results import drawing, health, plots, predictive
+from ssmppl.results import drawing, functions, health, plots, predictive
+from ssmppl.results.coverage import basis_complaints
 from ssmppl.results.one_step import OneStep, predict_rows
 from ssmppl.results.paths import Bands, Paths
 from ssmppl.results.problem import Problem
@@ -128,6 +129,21 @@ class FilterResult(Bands):
             run = to_numpy(predict_rows(at.graph, self.method, draws, self.params, rows, stream, carry))
         return OneStep.of(series, [run], host_generator(stream))
 
+    def function(self, name: str, *, draws: int = 1000, seed: Any = 0) -> functions.FunctionPosterior:
+        """An unknown function given all the rows so far."""
+        require_count("draws", draws)
+        at = self._at()
+        functions.require_function(at.graph, name)
+        if name in _learned(self.method):
+            raise MethodError(f"A learner keeps no joint law of the weights of {name!r}. Use ssm.filter or ssm.fit.")
+        with precision(at.dtype):
+            if name in self.params:
+                return functions.known(at.graph, name, self.params)
+            fixed = (at.graph, self.method, at.carry, stream_of(seed), self.params)
+            weights = drawing.for_each_draw(drawing.state_in, fixed, (np.arange(draws),))[name]
+            law = functions.weight_law(at.graph, name, at.carry)
+            return functions.at_params(at.graph, name, self.params, weights, law)
+
     def plot_health(self) -> Any:
         """A Matplotlib figure of each row's predictive density and effective number of particles."""
         return plots.health(self.index, self.increments, self.effective_size, self.resampled)
@@ -161,6 +177,8 @@ def _report(at: Position, series: Series, rows: Row, params: Params, method: Fil
     complaints = [prefix + text for text in health.complaints(graph, series, summary, method)]
     if lost := [name for name in _learned(method) if np.isnan(summary.mean[name][-1]).any()]:
         complaints.append(f"The estimate of {lost[0]!r} became NaN. Try another start or method, or narrower priors.")
+    latest = params | {name: np.array(summary.mean[name][-1]) for name in _learned(method)}
+    complaints += [prefix + x for x in basis_complaints(graph, latest, series.rows, summary.mean, at.carry is not None)]
     for complaint in complaints:
         warn(complaint)
     shown = jax.tree.map(lambda column: column[series.lead :], summary)
@@ -179,7 +197,7 @@ def _report(at: Position, series: Series, rows: Row, params: Params, method: Fil
         health.invalid_counts(summary),
         tuple(complaints),
         method,
-        params | {name: np.array(shown.mean[name][-1]) for name in _learned(method)},
+        latest,
         {name: np.where(seen[name], values[name], np.nan)[series.lead :] for name in values},
         dataclasses.replace(at, carry=run.carry, cursor=series.end),
         (series, rows, at.carry),
@@ -192,3 +210,16 @@ def filtered(
     """Run a filter over one series from its start, and report it with warnings that begin with `prefix`."""
     at = Position(problem.graph, problem.dtype, stream, None, problem.series.end)
     return _report(at, problem.series, problem.rows, dict(params), method, prefix)
+
+
+def basis_faults(problem: Problem, method: Filter, values: Params) -> list[str]:
+    """What is wrong with the bases of the model's functions along the filtered means, at these parameters."""
+    graph, found = problem.graph, []
+    for position, member in enumerate(problem.members.values() or [problem]) if graph.functions else ():
+        params = {name: values[name] for name in graph.params}
+        params = problem.of_unit(params, position) if problem.members else params
+        means = to_numpy(run_filter(method, graph, params, member.rows, stream_of(0), None).rows.mean)
+        means = jax.tree.map(lambda column: column[: member.series.rows.length], means)  # noqa: B023
+        if found := basis_complaints(graph, params, member.series.rows, means):
+            break
+    return found

@@ -17,6 +17,8 @@ from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters
 from ssmppl.plan.search import Start
 from ssmppl.results import diagnostics, health
+from ssmppl.results.coverage import basis_complaints, typed
+from ssmppl.results.filtered import basis_faults
 from ssmppl.results.posterior import Posterior
 from ssmppl.results.problem import Problem
 from ssmppl.results.sampling import natural_draws, sharded
@@ -59,6 +61,22 @@ def _crowding(posterior: Posterior) -> list[str]:
     return health.crowding({name: sum(own[name] for own in counts) for name in counts[0]})
 
 
+def _basis_faults(posterior: Posterior) -> list[str]:
+    """Along the chain's mean path if it has one, and otherwise along a filter's at the draw of median density."""
+    problem, densities = posterior.problem, posterior.stats["lp"]
+    if not problem.graph.functions:
+        return []
+    if posterior.method.filters:
+        index = np.unravel_index(np.argsort(densities, axis=None)[densities.size // 2], densities.shape)
+        return basis_faults(
+            problem, posterior.filter, posterior.fixed | {n: x[index] for n, x in posterior.draws.items()}
+        )
+    mean, lead = posterior.mean | posterior.fixed, problem.series.lead
+    params = {name: typed(mean[name], site.value) for name, site in problem.graph.params.items()}
+    states = {name: np.concatenate([mean[name][:lead], mean[name]]) for name in problem.graph.state}
+    return basis_complaints(problem.graph, params, problem.rows, states)
+
+
 def posterior_of(problem: Problem, parameters: Parameters, sampler: Sampler, sampled: Sampled, seed: Any) -> Posterior:
     """Gather a run's results, and warn of what is wrong with them."""
     static = (*parameters.free, *(report.name for report in problem.graph.setup.reports))
@@ -93,14 +111,14 @@ def posterior_of(problem: Problem, parameters: Parameters, sampler: Sampler, sam
         sampled.state,
         moments,
     )
-    complaints += _crowding(posterior)
+    complaints += _crowding(posterior) + _basis_faults(posterior)
     for complaint in complaints:
         warn(complaint)
     return dataclasses.replace(posterior, warnings=tuple(complaints))
 
 
 def _extended(problem: Problem, data: Any) -> Problem:
-    new = Problem.of(problem.model, data, problem.time, problem.unit)
+    new = Problem.of(problem.model, data, problem.time, problem.unit).integrating(problem.graph.params)
     if new.graph is not problem.graph:
         raise DataError("The new rows, or the values that the model uses, differ in shape from those of the fit.")
     if unknown := [label for label in new.members if label not in problem.members]:
@@ -108,7 +126,8 @@ def _extended(problem: Problem, data: Any) -> Problem:
     old, fresh = problem.table, new.table
     if not all(isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex) for table in (old, fresh)):
         old = dataclasses.replace(old, index=None)
-    return Problem.of(problem.model, Table.stack([old, fresh]), problem.time, problem.unit)
+    whole = Problem.of(problem.model, Table.stack([old, fresh]), problem.time, problem.unit)
+    return whole.integrating(problem.graph.params)
 
 
 def _starts_from(earlier: Posterior, parameters: Parameters) -> list[Start]:

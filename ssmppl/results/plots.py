@@ -9,7 +9,7 @@ import pandas as pd
 
 from ssmppl.results.diagnostics import element_label
 
-__all__ = ["bands", "draw_panels", "escape", "health", "panels", "residuals", "traces"]
+__all__ = ["bands", "curves", "draw_panels", "escape", "health", "maps", "panels", "residuals", "traces"]
 
 _COLOUR, _MOST_PANELS = "#1f6fb2", 8
 
@@ -135,4 +135,33 @@ def residuals(index: pd.Index, pits: Mapping[str, np.ndarray], scores: Mapping[s
         memory.vlines(lags, 0, [filled[lag:] @ filled[:-lag] / (filled @ filled or 1.0) for lag in lags], color=_COLOUR)
         memory.axhspan(-1.96 / count**0.5, 1.96 / count**0.5, color="0.92", zorder=0)
         memory.set(xlabel="lag", ylabel="autocorrelation")
+    return figure
+
+
+def curves(points: np.ndarray, found: Mapping[str, list[np.ndarray]]) -> Any:
+    """Functions of one coordinate, each given by its mean, its sd and draws."""
+    shown = list(found.items())[: 3 * _MOST_PANELS]
+    columns = min(len(shown), 3)
+    figure, axes = _figure(-(-len(shown) // columns), columns, 3.2 if len(shown) == 1 else 2.0, sharex=True)
+    for axis, (label, (mean, _, draws)) in zip(axes.flat, shown, strict=False):
+        for level, alpha in ((0.9, 0.18), (0.5, 0.35)):
+            band = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            axis.fill_between(points[:, 0], *band, color=_COLOUR, alpha=alpha, linewidth=0, label=f"{level:.0%}")
+        axis.plot(points[:, 0], draws[:: -(-len(draws) // 4)].T, color="0.3", linewidth=0.4)
+        axis.plot(points[:, 0], mean, color=_COLOUR, linewidth=1.2, label="mean")
+        axis.set_ylabel(label)
+    for axis in axes.flat[len(shown) :]:
+        axis.set_visible(False)
+    axes[0, 0].legend(frameon=False)
+    return figure
+
+
+def maps(points: np.ndarray, found: Mapping[str, list[np.ndarray]]) -> Any:
+    """Functions of two coordinates, on a mesh."""
+    shown = list(found.items())[:_MOST_PANELS]
+    figure, axes = _figure(len(shown), 2, 3.2)
+    for row, (label, (mean, sd, _)) in zip(axes, shown, strict=True):
+        for axis, values, title, colours in zip(row, (mean, sd), ("mean", "sd"), ("viridis", "magma"), strict=True):
+            figure.colorbar(axis.contourf(points[..., 0], points[..., 1], values, 20, cmap=colours), ax=axis)
+            axis.set_title(f"{label}: {title}")
     return figure

@@ -22,7 +22,7 @@ from ssmppl.filters.base import Filter
 from ssmppl.lowering.parameters import Params
 from ssmppl.parallel import in_parallel
 from ssmppl.plan.memory import filter_size, require_room, row_size
-from ssmppl.results import diagnostics, drawing, plots, predictive
+from ssmppl.results import diagnostics, drawing, functions, plots, predictive
 from ssmppl.results.between import Refined
 from ssmppl.results.filtered import run_filter
 from ssmppl.results.one_step import OneStep, predict_rows
@@ -209,6 +209,21 @@ class Posterior:
         paths = problem.by_row(paths, axis=1)
         predictive.require_determined({name: paths[name] for name in problem.graph.state})
         return Paths.of("states", paths, problem.series.clock.labels, params, {})
+
+    def function(self, name: str, draws: int | None = None, *, seed: Any = 0) -> functions.FunctionPosterior:
+        """An unknown function. If its weights were integrated out, each of the `draws` (200) runs the filter."""
+        problem = self.problem
+        functions.require_function(problem.graph, name)
+        if problem.members:
+            return self.unit(next(iter(problem.members))).function(name, draws)
+        with precision(problem.dtype):
+            if name in problem.graph.params:
+                params = self._chosen(self.stats["lp"].size if draws is None else draws)[0]
+                return functions.from_draws(problem.graph, name, params, params[name])
+            chosen = self._chosen(200 if draws is None else draws)
+            fixed = (problem.graph, self.filter, problem.rows, stream_of(seed))
+            weights = drawing.for_each_draw(drawing.last_state, fixed, chosen)[name]
+            return functions.from_draws(problem.graph, name, chosen[0], weights)
 
     def forecast(
         self, steps: int | None = None, data: Any = None, *, at: Any = None, draws: int = 1000, seed: Any = 0

@@ -7,11 +7,12 @@ import pandas as pd
 
 from ssmppl.data.series import Series
 from ssmppl.data.table import Table
-from ssmppl.errors import DataError
+from ssmppl.errors import DataError, warn
 from ssmppl.graph.ir import Graph
 from ssmppl.lowering.parameters import Params
 from ssmppl.lowering.simulator import Simulated
 from ssmppl.lowering.system import State
+from ssmppl.results.coverage import basis_complaints
 from ssmppl.results.health import refuse_invalid
 from ssmppl.results.paths import Paths
 
@@ -38,6 +39,11 @@ def simulated_paths(
     """`run` is shaped (draw, row, ...), and may be longer than the series."""
     invalid = {label: np.asarray(flags)[:, : series.rows.length] for label, flags in run.invalid.items()}
     refuse_invalid(graph, series, invalid)
+    if graph.functions:
+        means = {name: np.mean(values, 0)[: series.rows.length] for name, values in run.state.items()}
+        first = {name: values[0] for name, values in params.items()}
+        for complaint in basis_complaints(graph, first, series.rows, means, title == "forecast"):
+            warn(f"In the {title}: {complaint}")
     # The observations come first, and hide a part of the state that has the same name.
     found = run.observed | run.state | run.derived | run.observed
     draws = {name: np.asarray(values)[:, series.lead : series.rows.length] for name, values in found.items()}

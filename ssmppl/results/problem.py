@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 
+from ssmppl.analyses.functions import integrated
 from ssmppl.data import panel
 from ssmppl.data.clock import earliest_date
 from ssmppl.data.series import Row, Series, build_series
@@ -82,6 +83,17 @@ class Problem:
         if time is not None:
             columns[time] = series.clock.labels
         return Problem(model, graph, Table(columns, None if time else table.index), time, series, current_precision())
+
+    def integrating(self, *given: Any, spare: bool = False) -> "Problem":
+        """The problem with its linear unknown functions integrated out, unless one of these dicts names them.
+
+        With `spare`, they stay parameters if no other is free. So do a panel's, which its series share.
+        """
+        names = {name for values in given if isinstance(values, Mapping) for name in values}
+        if self.members or not self.graph.functions:
+            return self
+        graph = integrated(self.graph, names)
+        return self if spare and graph.params.keys() <= names else dataclasses.replace(self, graph=graph)
 
     @property
     def units(self) -> int | None:

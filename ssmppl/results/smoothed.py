@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssmppl.data.series import Row
-from ssmppl.errors import warn
+from ssmppl.errors import DataError, warn
 from ssmppl.filters.base import Filter
 from ssmppl.filters.kalman import Kalman
 from ssmppl.graph.ir import Graph
@@ -16,13 +16,14 @@ from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params
 from ssmppl.lowering.system import System
 from ssmppl.plan.memory import filter_size, require_room, row_size
-from ssmppl.results import health
+from ssmppl.results import functions, health
 from ssmppl.results.between import Refined
-from ssmppl.results.filtered import filtered
+from ssmppl.results.filtered import FilterResult, filtered
 from ssmppl.results.paths import Bands
 from ssmppl.results.problem import Problem
-from ssmppl.runtime import to_numpy
+from ssmppl.runtime import precision, to_numpy
 from ssmppl.smoothers.base import Smoothed, Smoother
+from ssmppl.smoothers.chains import Chain
 
 _LEAST_DIVERSITY = 5
 _PATHS_FOR_QUANTILES = 100
@@ -50,6 +51,18 @@ class SmoothResult(Bands):
     method: Smoother
     params: Params
     observed: dict[str, np.ndarray]
+    _forward: FilterResult | None = None
+    """Kept if the model has unknown functions."""
+
+    def function(self, name: str, *, draws: int = 1000, seed: Any = 0) -> functions.FunctionPosterior:
+        """An unknown function given all of the data. A smoother that is a Markov chain gives a draw for each path."""
+        if self._forward is None:
+            raise DataError(f"The model has no function {name!r}, nor any other.")
+        at = self._forward._at()
+        if isinstance(self.method, Chain) and name in at.graph.functions and name in self.paths:
+            with precision(at.dtype):
+                return functions.at_params(at.graph, name, self.params, self.paths[name][:, -1], None)
+        return self._forward.function(name, draws=draws, seed=seed)
 
     def _quantiles(self, name: str, levels: list[float]) -> np.ndarray:
         draws = self.paths.get(name, np.zeros(0))
@@ -147,4 +160,5 @@ def smoothed(
         method,
         params,
         forward.observed,
+        forward if graph.functions else None,
     )

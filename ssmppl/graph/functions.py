@@ -1,0 +1,87 @@
+"""Unknown functions in the graph: their weights as a part of the state that never moves, and their labelled values."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from ssmppl.errors import ModelError
+from ssmppl.families.gaussian import Normal
+from ssmppl.graph.changing import following
+from ssmppl.graph.convert import pruned
+from ssmppl.graph.ir import Constant, Graph, Loop, Node, Op, Program, Report, Shape, Site, Var
+
+
+def weights_in_state(graph: Graph) -> list[str]:
+    """The functions whose weights are the last parts of the state, and the first draws of the initial block."""
+    return [name for name in graph.state if name in graph.functions]
+
+
+def check_functions(graph: Graph) -> None:
+    taken = {*graph.state, *graph.observed}
+    for block in graph.blocks.values():
+        taken |= {site.name for site in block.sites} | {report.name for report in block.reports}
+    for name in graph.functions:
+        site = graph.params[name]
+        if name in taken:
+            raise ModelError(f"The name {name!r} is already in use. Give the function another.", site.source)
+        if site.shape != graph.functions[name].shape:
+            raise ModelError("ssm.function cannot be inside lax.scan or vmap. Use its shape= instead.", site.source)
+
+
+def movable(graph: Graph, name: str) -> bool:
+    """Whether only the blocks use the function, so that no prior and nothing derived in the body needs it."""
+    users = Program((), tuple(following(graph.setup.nodes, {graph.params[name].value})), ())
+    return not users.sites and not users.reports
+
+
+def _as_draw(site: Site) -> Site:
+    """A parameter's family is opaque to the analyses, and a draw's is not."""
+    shape, dtype = site.value.shape, site.value.dtype
+    inputs = tuple(Constant(shape, dtype, np.full(shape, value, dtype)) for value in (0, 1))
+    return dataclasses.replace(site, kind="sample", family=Normal(), inputs=inputs)
+
+
+def with_weights_in_state(graph: Graph, names: Sequence[str]) -> Graph:
+    """The same model, in which these weights are drawn at the start and handed on unchanged.
+
+    Proposals are left out: no filter that integrates the weights out runs them.
+    """
+    sites: list[Site] = [graph.params[name] for name in names]
+    values = tuple(site.value for site in sites)
+    users = following(graph.setup.nodes, set(values))
+    draws = list(map(_as_draw, sites))
+    first, later, seen = graph.initial, graph.transition, graph.observation
+    initial = pruned((), (*draws, *users, *first.nodes), (*first.outputs, *values))
+    transition = pruned((*later.inputs, *values), (*users, *later.nodes), (*later.outputs, *values))
+    observation = pruned((*seen.inputs, *values), (*users, *seen.nodes), seen.outputs)
+    kept = [node for node in graph.setup.nodes if node not in (*sites, *users)]
+    used = initial.free | transition.free | observation.free
+    return dataclasses.replace(
+        graph,
+        setup=pruned((), kept, [var for node in kept for var in node.outputs if var in used]),
+        initial=initial,
+        transition=transition,
+        observation=observation,
+        state=graph.state | {site.name: Var(site.value.shape, site.value.dtype) for site in sites},
+        proposals={},
+        facts={},
+    )
+
+
+def reporting(program: Program, labels: Sequence[str]) -> Program:
+    """The program, in which every value with one of these labels is derived as "label#n" for the nth in turn."""
+    counts = dict.fromkeys(labels, 0)
+
+    def extended(program: Program, loops: Shape) -> Program:
+        nodes: list[Node] = []
+        for node in program.nodes:
+            if isinstance(node, Loop):
+                node = dataclasses.replace(node, body=extended(node.body, (*loops, node.length)))
+            nodes.append(node)
+            if isinstance(node, Op) and node.name == "name" and (label := node.params["name"]) in counts:
+                nodes.append(Report(node.outputs, (), node.source, f"{label}#{counts[label]}", loops))
+                counts[label] += 1
+        return dataclasses.replace(program, nodes=tuple(nodes))
+
+    return extended(program, ())
