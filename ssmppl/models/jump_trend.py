@@ -11,11 +11,12 @@ def _scale(name: str, prior_of_variance: Any) -> Any:
 
 
 @ssm.model
-def jump_trend(langevin: bool = False, unit: float = 1.0, slots: int = 5, rate: Any = (3, 1)) -> None:
+def jump_trend(langevin: bool = False, unit: float = 1.0, slots: int = 5, rate: Any = (1, 20)) -> None:
     """d level = (trend - level_decay level) dt + noise + jumps,   d trend = -trend_decay trend dt + noise + jumps.
 
-    With `langevin`, the level only follows the trend. The priors are the thesis's, with every scale times `unit`.
-    `rate` is the shape and rate of the gamma prior on the jumps' rates.
+    With `langevin`, the level only follows the trend. `rate` is the shape and rate of the gamma prior on the jumps'
+    rates. The thesis's table has (3, 1), under which a crowd of tiny jumps takes the place of the diffusion. The other
+    priors are the thesis's, with every scale times `unit`.
     """
     parts = ("trend",) if langevin else ("level", "trend")
     decay = {part: ssm.param(f"{part}_decay", dist.Exponential(10)) for part in parts}

@@ -137,6 +137,7 @@ class BirthDeath(PathSampler):
     those. An iteration makes `moves` proposals at every gap. `filter` serves only the start and later results.
     """
 
+    filter: Filter | None = RaoBlackwell()
     moves: int = dataclasses.field(default=MOVES, kw_only=True)
     stuck: ClassVar[str] = "Give start= values at which the data are possible."
 

@@ -5,12 +5,12 @@ import ssmppl as ssm
 from ssmppl import dist, filters, smoothers
 from tests.support import linear
 
-ONE = smoothers.FixedLag(filters.RaoBlackwell(1), lag=3)
+LAGGED = smoothers.FixedLag(filters.RaoBlackwell(8), lag=3)
 
 
-def test_one_particle_of_a_linear_model_is_the_exact_fixed_lag_smoother():
+def test_on_a_linear_model_it_is_the_exact_fixed_lag_smoother():
     data = linear.data()
-    result = ssm.smooth(linear.model, data, linear.PARAMS, ONE)
+    result = ssm.smooth(linear.model, data, linear.PARAMS, LAGGED)
     for row in range(12):
         _, mean, covariance = linear.exact(linear.PARAMS, data, upto=min(row + 3, 11))
         np.testing.assert_allclose(result.mean["x"][row], mean[row], atol=1e-10)
@@ -31,11 +31,11 @@ def level(derive):
 @pytest.mark.slow
 def test_a_diffuse_start_is_undetermined_until_the_lag_reaches_a_value():
     with pytest.warns(ssm.InferenceWarning, match="no finite variance at 1 rows"):
-        result = ssm.smooth(level(lambda x: 2 * x), {"y": [np.nan] * 4 + [7.0]}, None, ONE)
+        result = ssm.smooth(level(lambda x: 2 * x), {"y": [np.nan] * 4 + [7.0]}, None, LAGGED)
     np.testing.assert_allclose(result.variance["x"], [np.inf, 4, 3, 2, 1])
     np.testing.assert_allclose(result.mean["d"][1:], 14)
 
 
 def test_a_derived_quantity_that_is_not_linear_is_refused():
     with pytest.raises(ssm.MethodError, match="'d' is not linear"):
-        ssm.smooth(level(lambda x: x * x), {"y": [1.0]}, None, ONE)
+        ssm.smooth(level(lambda x: x * x), {"y": [1.0]}, None, LAGGED)

@@ -7,12 +7,12 @@ import numpy as np
 import ssmppl as ssm
 from examples.jumps import index_points
 from examples.theses.murphy import trend
-from ssmppl import samplers
+from ssmppl import filters, samplers
 from ssmppl.models.jump_trend import jump_trend
 
 LANGEVIN = {"noise_sd": 7.1, "trend_decay": 0.73, "trend_sd": 8.4, "trend_jump_sd": 45, "trend_rate": 0.053}
 FULL = {"noise_sd": 1.6, "level_decay": 0.034, "level_sd": 10, "level_jump_sd": 34, "level_rate": 0.073}
-SETTINGS = {"given_states": False, "steps": 12, "warmup": 250, "thin": 1}
+SETTINGS = {"filter": filters.RaoBlackwell(), "given_states": False, "steps": 12, "warmup": 250, "thin": 1}
 
 
 def fitted(report, label, langevin, sampler, published):
