@@ -13,9 +13,10 @@ from jax import Array
 from ssmppl.data.series import Row
 from ssmppl.errors import MethodError, suggest
 from ssmppl.gibbs.centred import held_states, recentred
-from ssmppl.gibbs.factors import Factor, Key, prior_factors, row_factors, total
+from ssmppl.gibbs.factors import Factor, Key, prior_factors, total
 from ssmppl.gibbs.forms import follow
 from ssmppl.gibbs.layout import blank_rows, layout
+from ssmppl.gibbs.rows import row_factors, solved_spreads
 from ssmppl.graph.ir import Graph, Site
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.links import Values
@@ -136,10 +137,21 @@ class Current(eqx.Module):
         agrees = jnp.isclose(flatten(self.graph, made), flatten(self.graph, state), atol=0)[given]
         return jnp.where(jnp.all(agrees), total(factors), -jnp.inf)
 
-    def log_transition(self, parent: State, state: State, row: Any) -> Array:
-        """The log density of a state at this row (from 1), given the state at the row before."""
+    def spreads(self, row: Any) -> dict[str, Array] | None:
+        """Those of the transition into this row, if its noise is solved for and they are the same for every path."""
+        if not (layout(self.graph).steady and layout(self.graph).clusters):
+            return None
+        parent, values = at((self.path.states, self.path.transition), row - 1)
+        return solved_spreads(self.system, parent, self.rows.take(row), values)
+
+    def log_transition(self, parent: State, state: State, row: Any, spreads: Any = None) -> Array:
+        """The log density of a state at this row (from 1), given the state at the row before.
+
+        A loop over rows is quicker if it is given the row's `spreads`, worked out for all rows beforehand.
+        """
         values = _placed(self.graph, "transition", at(self.path.transition, row - 1), state)
-        return total(row_factors(self.system, "transition", parent, self.rows.take(row), values, state)[0])
+        spreads = spreads or self.spreads(row)
+        return total(row_factors(self.system, "transition", parent, self.rows.take(row), values, state, spreads)[0])
 
     def log_observation(self, state: State, row: Any) -> Array:
         """The log density of a row's data, and of the draws of its observation block, given a state."""

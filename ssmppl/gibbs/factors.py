@@ -1,7 +1,7 @@
 """The joint density of a model, as one factor for each site."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,22 +11,15 @@ import numpy as np
 import numpyro.distributions as numpyro
 from jax import Array
 
-from ssmppl.data.series import Row
 from ssmppl.families import Family, describe
 from ssmppl.families.base import Args, floats
-from ssmppl.families.gaussian import MultivariateNormal, Normal
 from ssmppl.families.generic import Generic
-from ssmppl.gibbs.layout import layout
 from ssmppl.graph.interpret import run
 from ssmppl.graph.ir import Graph, Site
 from ssmppl.kernels import linalg
-from ssmppl.lowering.links import Values
-from ssmppl.lowering.system import State, System, by_site, flatten, place
 
 Key = tuple[str, str]
 """(block, name), where the block of a parameter is "param"."""
-Redraw = Callable[[str, Family, Args, Array], Array]
-"""(the name of a draw or cluster, its family, its arguments, its value) -> the value to use."""
 
 
 class Law(NamedTuple):
@@ -157,55 +150,3 @@ def _prior(site: Site, args: Args, value: Array) -> Factor:
 def prior_factors(graph: Graph, params: Mapping[str, Array]) -> dict[Key, Factor]:
     found = run(graph.setup, {}, (), lambda site, args, value: (value, args), params)[1]
     return {("param", name): _prior(site, found[name], params[name]) for name, site in graph.params.items()}
-
-
-def _solved_law(mean: Array, loadings: Array) -> tuple[Family, Args]:
-    """Of mean + loadings e, for sets shaped (set, element) and (set, element, noise)."""
-    if loadings.shape[1:] == (1, 1):
-        return Normal(), (mean, jnp.abs(loadings[..., 0]))
-    return MultivariateNormal(), (mean, jax.vmap(lambda f: linalg.cholesky(linalg.product(f, f.T)))(loadings))
-
-
-def row_factors(
-    system: System,
-    block: str,
-    parent: State | None,
-    row: Row,
-    values: Values,
-    state: State | None = None,
-    redraw: Redraw = lambda name, family, args, value: value,
-) -> tuple[dict[Key, Factor], State]:
-    """The factors of one block at one row, and the state that it makes. `state` gives the solved elements."""
-    graph, found = system.graph, layout(system.graph)
-    program, solved = graph.blocks[block], found.solved if block == "transition" else ()
-
-    def visit(site: Site, args: Args, feed: Array) -> tuple[Array, Any]:
-        if site in solved or (site.kind == "sample" and site.family.name == "Delta"):
-            return site.family.draw(args, feed, None), (args, None)  # type: ignore[arg-type]
-        value = redraw(site.name, site.family, args, feed) if site.kind == "sample" else feed
-        return value, (args, value)
-
-    def advance(normals: Array) -> tuple[Array, Any]:
-        made, records = system.interpret(program, parent, row, visit, row.values | values | by_site(solved, normals))
-        return flatten(graph, made) if found.clusters and solved else normals, (made, records)
-
-    zeros = jnp.zeros(sum(site.size for site in solved))
-    linear: Any = jax.linearize(advance, zeros, has_aux=True) if solved else (None, None, advance(zeros)[1])
-    mean, slope, (made, records) = linear
-    seen = row.seen if block == "observation" else {}
-    factors = {
-        (block, site.name): Factor(
-            site, site.family, records[site.name][0], records[site.name][1], seen.get(site.name)
-        ).mapped(len(site.loops))
-        for site in program.sites
-        if site.family.name != "Diffuse"
-    }
-    for name, (positions, noises) in found.clusters.items() if solved else ():
-        assert state is not None
-        # The sets share no noise, so one derivative serves the same column of them all.
-        seeds = np.stack([np.isin(np.arange(len(zeros)), column) for column in noises.T]).astype(zeros.dtype)
-        family, args = _solved_law(mean[positions], jax.vmap(slope, out_axes=-1)(seeds)[positions])
-        value = redraw(name, family, args, flatten(graph, state)[positions])
-        factors[block, name] = Factor(solved[0], family, args, value)
-        made = place(graph, made, positions.ravel().tolist(), value.ravel())
-    return factors, made

@@ -112,12 +112,12 @@ class _Follower:
 
     def program(self, program: Program, tags: dict[Var, Tag]) -> list[Tag | None]:
         for node in program.nodes:
+            if all(map(self._constant, node.uses)):
+                self.constants.update(node.outputs)
+            if isinstance(node, Op) and powers.vanishes(node, [self.forms(v, None) == {ZERO} for v in node.inputs]):
+                self.zeros.update(node.outputs)
+                continue
             if not any(var in tags for var in node.uses):
-                if all(map(self._constant, node.uses)):
-                    self.constants.update(node.outputs)
-                copies = isinstance(node, Op) and node.name in ("broadcast_in_dim", "convert_element_type")
-                if copies and self.forms(node.inputs[0], None) == {ZERO}:
-                    self.zeros.update(node.outputs)
                 continue
             found = self._op(node, tags) if isinstance(node, Op) else self._other(node, tags)
             tags.update((var, tag) for var, tag in zip(node.outputs, found, strict=True) if tag is not None)

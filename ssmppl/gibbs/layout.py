@@ -13,8 +13,8 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import connected_components
 
-from ssmppl.analyses.structure import BLOCKS, flat, per_graph, structure
-from ssmppl.analyses.terms import Terms
+from ssmppl.analyses.structure import BLOCKS, flat, origins_of, per_graph, structure
+from ssmppl.analyses.terms import Terms, joined
 from ssmppl.analyses.transitions import transition_density
 from ssmppl.data.series import Row
 from ssmppl.gibbs.forms import follow
@@ -39,6 +39,8 @@ class Cluster(NamedTuple):
 class Layout:
     solved: tuple[Site, ...]
     clusters: dict[str, Cluster]
+    steady: bool
+    """The spread of the solved elements is the same for every parent and whatever else is drawn."""
     places: dict[str, dict[str, np.ndarray]]
     """By block, and by held draw or cluster: where each element lies in the flattened state, or -1."""
     obstacles: dict[int, str]
@@ -141,7 +143,10 @@ def layout(graph: Graph) -> Layout:
         name: np.arange(end - var.size, end).reshape(var.shape)
         for (name, var), end in zip(graph.state.items(), ends, strict=True)
     }
-    found = Layout(solved, clusters, places, {}, frozenset(), parts)
+    active, bends = origins_of(noises), joined([made["transition"]]).bends
+    others = (facts.random | facts.all_noise) & ~active
+    steady = not any(both & active and both & others for both in (bend.left | bend.right for bend in bends))
+    found = Layout(solved, clusters, steady, places, {}, frozenset(), parts)
     own, random, used = flat(facts.state), facts.random | facts.all_noise, 0
     for block in BLOCKS[:2]:
         drawn = found.drawn(block)

@@ -17,8 +17,9 @@ from ssmppl.families.base import Args
 from ssmppl.filters.loop import Settings
 from ssmppl.gibbs.current import Current
 from ssmppl.gibbs.discrete import choice
-from ssmppl.gibbs.factors import Factor, row_factors, total
+from ssmppl.gibbs.factors import Factor, total
 from ssmppl.gibbs.layout import layout
+from ssmppl.gibbs.rows import redrawn_factors, row_factors
 from ssmppl.kernels.conditioning import Joint, condition, stack
 from ssmppl.kernels.linalg import product
 from ssmppl.kernels.resampling import multinomial
@@ -44,7 +45,7 @@ def _drawn(family: Family, args: Args, value: Array, free: Array, stream: Stream
 
 
 class Part(FeynmanKac):
-    """Particle 0 is the reference, which at a row is (state, the draws of its block, those of the observation)."""
+    """Particle 0 is the reference, which at a row is (state, (its draws, their spreads), the observation's draws)."""
 
     first: Any
     free: Array
@@ -57,7 +58,7 @@ class Part(FeynmanKac):
 
     def move(self, particle: State | None, row: Row, noise: Noise) -> Move:
         block, found, fresh = block_name(particle), layout(self.system.graph), noise.stream.lane != 0
-        reference, values, seen = self.first if particle is None else row.guide
+        reference, (values, spreads), seen = self.first if particle is None else row.guide
         free = {n: self.free[p] & (p >= 0) for n, p in found.places[block].items() if (block, n) in self.drawing}
 
         def redraw(name: str, family: Family, args: Args, value: Array) -> Array:
@@ -66,7 +67,7 @@ class Part(FeynmanKac):
             drawn = _drawn(family, args, value, free[name], noise.stream.child(list(free).index(name)))
             return jnp.where(fresh & free[name], drawn, value)
 
-        factors, made = row_factors(self.system, block, particle, row, values, reference, redraw)
+        factors, made = redrawn_factors(self.system, block, particle, row, values, reference, spreads, redraw)
         for name, own in free.items():
             whole = factors[block, name]
             factors[block, name] = Factor(whole.site, whole.family, whole.args, whole.value, ~own)
@@ -80,20 +81,21 @@ def redrawn_part(
 ) -> State:
     """The states at all rows, with the elements marked `free` drawn again."""
     path, rows = current.path, current.rows
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), path.transition)
-    guide = (path.states, stacked(blank, path.transition), path.observation)
-    model = Part(current.system, (at(path.states, 0), path.initial, at(path.observation, 0)), free, drawing)
+    spreads = jax.vmap(current.spreads)(jnp.arange(1, rows.length)) if rows.length > 1 else None
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), (path.transition, spreads))
+    guide = (path.states, stacked(blank, (path.transition, spreads)), path.observation)
+    model = Part(current.system, (at(path.states, 0), (path.initial, None), at(path.observation, 0)), free, drawing)
     # Without backward sampling every resampling thins the early rows, so it is put off while the weights allow.
     settings = Settings(particles, 1.0 if backward else 0.5, lambda w, own, *_: multinomial(w, own).at[0].set(0))
     history = record(model, settings, rows._replace(guide=guide), stream.child(0))
     last = history.last_indices(stream.child(1), 1)[0]
 
     def back(state: State, item: Any) -> tuple[State, State]:
-        row, parents, log_weights = item
-        log_weights += jax.vmap(lambda parent: current.log_transition(parent, state, row))(parents)
+        row, parents, log_weights, spreads = item
+        log_weights += jax.vmap(lambda parent: current.log_transition(parent, state, row, spreads))(parents)
         return (at(parents, choice(log_weights, stream.child(2).child(row))),) * 2
 
     if not backward or rows.length == 1:
         return at(history.particles, (jnp.arange(rows.length), history.lineage(last)))
     end, earlier = at(history.particles, (-1, last)), at((history.particles, history.log_weights), slice(-1))
-    return ended(lax.scan(back, end, (jnp.arange(1, rows.length), *earlier), reverse=True)[1], end)
+    return ended(lax.scan(back, end, (jnp.arange(1, rows.length), *earlier, spreads), reverse=True)[1], end)

@@ -36,6 +36,15 @@ def moves(op: Op) -> bool:
     return op.name in MOVES and op.params.get("update_jaxpr") is None
 
 
+def vanishes(op: Op, zeros: Sequence[bool]) -> bool:
+    """Whether the result is zero throughout, given which operands are."""
+    if op.name in ("mul", "dot_general"):
+        return any(zeros)
+    if moves(op):
+        return all(zeros[MOVES[op.name]])
+    return op.name in ("add", "add_any", "convert_element_type", "neg", "reduce_sum", "sub") and all(zeros)
+
+
 def either(*options: Forms) -> Forms:
     known = [option for option in options if option is not None]
     return frozenset().union(*known) if len(known) == len(options) else None

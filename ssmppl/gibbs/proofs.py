@@ -146,7 +146,8 @@ def is_chain(graph: Graph, name: str) -> bool:
     def answer(blank: Current) -> bool:
         value = blank[name]
         own = np.array([Term(1 << k) for k in range(value.size)], object).reshape(value.shape)
-        (found,) = terms_of(_log_densities(blank, name, [own_key(graph, name)]), value, [own])
+        key = own_key(graph, name)
+        found = terms_of(lambda value: blank.replace({name: value}).factors([key])[key].unchecked(), value, [own])
         allowed = own + np.concatenate([own[:1], own[:-1]])
         return found.shape == own.shape and not any(
             term.origins & ~may.origins for term, may in zip(found.flat, allowed.flat, strict=True)

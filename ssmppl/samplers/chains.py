@@ -28,7 +28,7 @@ class _Progress(NamedTuple):
 
 def _thinned(record: Record, thin: int) -> Record:
     """The last iteration of every `thin`, with the statistics of them all."""
-    blocks = jax.tree.map(lambda column: column.reshape(-1, thin, *column.shape[1:]), record)
+    blocks = jax.tree.map(lambda column: column.reshape(len(column) // thin, thin, *column.shape[1:]), record)
     acceptance, local, diverging, evaluations = blocks.stats
     stats = Stats(acceptance.mean(1), local.all(1), diverging.any(1), evaluations.sum(1))
     return jax.tree.map(lambda column: column[:, -1], blocks)._replace(stats=stats)
