@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: test lint verify demo bench reproduce
+.PHONY: test lint verify demo bench reproduce calibrate
 
 test: lint
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
@@ -24,6 +24,9 @@ bench: $(VENV)/.examples
 
 reproduce: $(VENV)/.examples
 	$(BIN)/python -m examples.theses $(THESIS) $(ARGS)
+
+calibrate: $(VENV)/.examples
+	$(BIN)/python -m examples.calibration $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "ssmppl needs Python 3.11 or later: set PYTHON=")'

@@ -18,6 +18,7 @@ from ssmppl import (
     splines,
     tracking,
 )
+from ssmppl.calls.calibrating import calibrate
 from ssmppl.calls.compiling import compile
 from ssmppl.calls.explaining import explain
 from ssmppl.calls.filtering import filter
@@ -52,6 +53,7 @@ __all__ = [
     "MethodError",
     "ModelError",
     "anneal",
+    "calibrate",
     "collection",
     "compare",
     "compile",

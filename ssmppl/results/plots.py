@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.stats import binom
 
 from ssmppl.results.diagnostics import element_label
 
-__all__ = ["bands", "curves", "draw_panels", "escape", "health", "maps", "panels", "residuals", "traces"]
+__all__ = ["bands", "curves", "draw_panels", "escape", "health", "maps", "panels", "ranks", "residuals", "traces"]
 
 _COLOUR, _MOST_PANELS = "#1f6fb2", 8
 
@@ -164,4 +165,17 @@ def maps(points: np.ndarray, found: Mapping[str, list[np.ndarray]]) -> Any:
         for axis, values, title, colours in zip(row, (mean, sd), ("mean", "sd"), ("viridis", "magma"), strict=True):
             figure.colorbar(axis.contourf(points[..., 0], points[..., 1], values, 20, cmap=colours), ax=axis)
             axis.set_title(f"{label}: {title}")
+    return figure
+
+
+def ranks(table: pd.DataFrame, levels: int) -> Any:
+    """A histogram for each column, in five bars."""
+    shown, edges = table.columns[: 3 * _MOST_PANELS], np.linspace(0, levels, 6)
+    figure, axes = _figure(-(-len(shown) // 3), 3, sharey=True)
+    for axis, name in zip(axes.flat, shown, strict=False):
+        axis.hist(table[name], edges, color=_COLOUR, edgecolor="white")
+        axis.axhspan(*binom.interval(0.99, len(table), 0.2), color="0.5", alpha=0.25, linewidth=0)
+        axis.set_xlabel(f"rank of {name}")
+    for axis in axes.flat[len(shown) :]:
+        axis.set_visible(False)
     return figure

@@ -1,0 +1,38 @@
+"""Two samplers with a classic mistake each, which calibration must catch."""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from ssmppl import samplers
+from ssmppl.plan.target import Target
+from ssmppl.samplers.metropolis import Metropolis
+
+
+class _Untransformed(Target):
+    def log_prior(self, position):
+        return sum(map(jnp.sum, self.parameters.terms(position, jacobians=False)[1].values()))
+
+
+class _NoJacobian(Metropolis):
+    def step(self, target, tuning, point, stream):
+        return super().step(_Untransformed(target.parameters, target.rows, target.filter), tuning, point, stream)
+
+
+class _Reestimating(Metropolis):
+    def step(self, target, tuning, point, stream):
+        point = point._replace(log_likelihood=target.log_likelihood(point.position, stream.child(9)))
+        return super().step(target, tuning, point, stream)
+
+
+@dataclasses.dataclass(frozen=True)
+class Faulty(samplers.PMMH):
+    """PMMH with the kernel of `FAULTS[fault]`."""
+
+    fault: str = "no fault"
+
+    def kernel(self, target):
+        return FAULTS[self.fault]()
+
+
+FAULTS = {"no fault": Metropolis, "dropped Jacobian": _NoJacobian, "re-estimated likelihood": _Reestimating}

@@ -1,0 +1,52 @@
+"""Five small models, with priors under which a few rows are informative."""
+
+import jax.numpy as jnp
+
+import ssmppl as ssm
+from ssmppl import dist
+
+
+@ssm.model
+def linear():
+    phi, sigma = ssm.param("phi", dist.Uniform(-0.9, 0.9)), ssm.param("sigma", dist.Gamma(3, 3))
+    ssm.initial(lambda: ssm.sample("x", dist.Normal(0, 1)))
+    ssm.transition(lambda x: ssm.sample("x", dist.Normal(phi * x, sigma)))
+    ssm.observation(lambda x: ssm.observe("y", dist.Normal(x, 1)))
+
+
+@ssm.model
+def volatility():
+    mu, sigma = ssm.param("mu", dist.Normal(0, 1)), ssm.param("sigma", dist.Gamma(3, 6))
+    ssm.initial(lambda: ssm.sample("x", dist.Normal(mu, sigma / 0.6)))
+    ssm.transition(lambda x: ssm.sample("x", dist.Normal(mu + 0.8 * (x - mu), sigma)))
+    ssm.observation(lambda x: ssm.observe("y", dist.Normal(0, jnp.exp(x / 2))))
+
+
+@ssm.model
+def counts():
+    stay, arrive = ssm.param("stay", dist.Beta(3, 3)), ssm.param("arrive", dist.Gamma(4, 2))
+    ssm.initial(lambda: ssm.sample("x", dist.Poisson(4.0)))
+    ssm.transition(lambda x: ssm.sample("stayed", dist.Binomial(x, stay)) + ssm.sample("came", dist.Poisson(arrive)))
+    ssm.observation(lambda x: ssm.observe("y", dist.Poisson(0.5 * x + 0.5)))
+
+
+@ssm.model
+def switching():
+    stay, shift = ssm.param("stay", dist.Beta(6, 2)), ssm.param("shift", dist.Gamma(4, 2))
+    ssm.initial(lambda: {"regime": ssm.sample("regime", dist.Bernoulli(0.5)), "x": ssm.sample("x", dist.Normal(0, 1))})
+
+    @ssm.transition
+    def transition(s):
+        regime = ssm.sample("regime", dist.Bernoulli(jnp.where(s["regime"] == 1, stay, 1 - stay)))
+        return {"regime": regime, "x": ssm.sample("x", dist.Normal(0.5 * s["x"] + shift * regime, 0.5))}
+
+    ssm.observation(lambda s: ssm.observe("y", dist.Normal(s["x"], 1)))
+
+
+@ssm.model
+def jumps():
+    rate, size = ssm.param("rate", dist.Uniform(0.05, 0.3)), ssm.param("size", dist.Gamma(6, 2))
+    ssm.initial(lambda: ssm.sample("x", dist.Normal(0, 1)))
+    shocks = ssm.Jumps("shocks", dist.Normal(0, size), rate=rate, slots=8)
+    ssm.transition(lambda x: ssm.sde("x", x, lambda x: -0.3 * x, 0.5, jumps=shocks))
+    ssm.observation(lambda x: ssm.observe("y", dist.Normal(x, 1)))
