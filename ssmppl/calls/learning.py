@@ -7,18 +7,24 @@ from typing import Any
 import numpy as np
 
 from ssmppl import online
-from ssmppl.calls.fitting import start_position
+from ssmppl.calls.fitting import fit, start_position
 from ssmppl.errors import MethodError
 from ssmppl.graph.changing import changes
+from ssmppl.graph.ir import Graph
 from ssmppl.language.model import Model
 from ssmppl.lowering.parameters import Parameters, improper
 from ssmppl.online.base import Learner
 from ssmppl.plan.choose import require_fit
 from ssmppl.plan.search import prior_positions
 from ssmppl.results.filtered import FilterResult, filtered
+from ssmppl.results.learned import Learned
 from ssmppl.results.maximum import natural
 from ssmppl.results.problem import Problem
 from ssmppl.runtime import precision, stream_of, substream
+from ssmppl.samplers.sequential import Sequential
+
+_POPULATIONS = 2
+"""The fewest that give the evidence an error."""
 
 
 def _bound(method: Learner, parameters: Parameters) -> Learner:
@@ -31,7 +37,10 @@ def _fitted(method: Any, parameters: Parameters) -> Learner:
     """The method with its filter and its free parameters, if it fits."""
     graph = parameters.graph
     if not isinstance(method, Learner):
-        raise MethodError(f"method must be a learner such as online.RecursiveML() or online.APE(), not {method!r}.")
+        raise MethodError(
+            "method must be a learner such as online.RecursiveML() or online.APE(), or a sampler that takes "
+            f"a row at a time such as samplers.SMC2(), not {method!r}."
+        )
     method = _bound(method, parameters)
     require_fit(method.filter, graph)
     if (reason := method.obstacle(parameters)) is None:
@@ -54,22 +63,31 @@ def _default(parameters: Parameters, has_start: bool) -> Learner:
     return bayesian if fits and (changes(parameters.graph) or not has_start) else online.RecursiveML()
 
 
+def _require_distinct_names(graph: Graph, free: tuple[str, ...]) -> None:
+    for name in free:
+        if name in graph.state or any(name == r.name for block in graph.blocks.values() for r in block.reports):
+            raise MethodError(f"{name!r} names both a parameter and a state, and both are reported. Rename one.")
+
+
 def learn(
     model: Model,
     data: Any,
-    method: Learner | None = None,
+    method: Learner | Sequential | None = None,
     start: Mapping[str, Any] | None = None,
     fixed: Mapping[str, Any] | None = None,
     *,
     seed: Any = 0,
     time: str | None = None,
     dtype: Any = "float64",
-) -> FilterResult:
+) -> FilterResult | Learned:
     """Filter the rows while learning the parameters that are not `fixed`. `.update` goes on with later rows.
 
     `.mean[name]` holds each parameter's estimate after each row, and `.params` the latest. A method that gives a
     point estimate begins at `start`, or at the prior's median. The default is `online.APE()`, which gives a
     posterior; with `start`, it is `online.RecursiveML()`.
+
+    With `samplers.IBIS()`, `SMC2()` or `ResampleMove()`, the moments are those of the exact posterior after each row.
+    These go back over the earlier rows, so their cost a row grows.
     """
     with precision(dtype):
         problem, stream = Problem.of(model, data, time), stream_of(seed)
@@ -77,10 +95,13 @@ def learn(
         parameters = Parameters(graph, held)
         if not parameters.size and not changes(graph):
             raise MethodError("The model has no free parameter to learn. Use ssm.filter for its states.")
+        _require_distinct_names(graph, parameters.free)
+        if isinstance(method, Sequential):
+            if start:
+                raise MethodError(f"samplers.{type(method).__name__}() starts from the prior, so it takes no start.")
+            sampler, options = dataclasses.replace(method, reports=True), {"seed": seed, "time": time, "dtype": dtype}
+            return Learned.of(fit(model, data, sampler, _POPULATIONS, method.particles, fixed, **options))
         learner = _fitted(_default(parameters, bool(start)) if method is None else method, parameters)
-        for name in parameters.free:
-            if name in graph.state or any(name == r.name for block in graph.blocks.values() for r in block.reports):
-                raise MethodError(f"{name!r} names both a parameter and a state, and both are reported. Rename one.")
         given = start_position(parameters, problem.checked(start, "start", complete=False))
         if given is not None and not learner.starts_at_a_point:
             raise MethodError(f"online.{type(learner).__name__}() starts from the prior, so it takes no start.")

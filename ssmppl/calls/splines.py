@@ -131,13 +131,13 @@ def spline(
         fixes, table = read_fixes(data, position, velocity, time, per)
         weight = 0.0 if np.isnan(fixes.velocities).all() else weight
         fixes.require_determined(weight != 0)
-        smoother = Smoother(fixes, steps_of(fixes, table, adjusted, label))
+        smoother = Smoother(fixes, steps_of(fixes, table, adjusted, label), folds)
         labels = smoother.steps.labels
         if folds is not None and folds > len(smoother.seen) - 2:
             raise MethodError(f"{folds} folds need {folds + 2} rows, and there are {len(smoother.seen)}.")
-        choice = chosen(smoother, np.array([*_penalties(penalty, labels), weight]), folds)
+        choice = chosen(smoother, np.array([*_penalties(penalty, labels), weight]))
         tuning = choice.tuning
-        fitted, score = smoother.fit(tuning), smoother.score(tuning, folds)
+        fitted, score = smoother.fit(tuning), smoother.score(tuning)
     freedom = float(fitted.freedom.sum())
     if noise is None:
         if not freedom > 0:

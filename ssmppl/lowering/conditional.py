@@ -12,6 +12,9 @@ from ssmppl.lowering.gaussian import Belief
 from ssmppl.lowering.marginalised import Marginalised, repeated_step
 from ssmppl.lowering.system import Noise, State, block_name, normal_size
 
+Anchor = tuple[Array, State] | None
+"""Whether the state at the first row is known, and that state."""
+
 
 def either(flag: Array, yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda first, second: jnp.where(flag, first, second), yes, no)
@@ -24,6 +27,7 @@ class Conditional(FeynmanKac):
     """The reference at the first row."""
     active: Array
     """If false, the reference is ignored."""
+    anchor: Anchor = None
 
     def move(self, particle: State | None, row: Row, noise: Noise) -> Move:
         system, graph, pinned = self.system, self.system.graph, self.active & (noise.stream.lane == 0)
@@ -34,6 +38,8 @@ class Conditional(FeynmanKac):
         state = either(pinned, reference[0], moved.state)
         seen = system.execute(graph.observation, state, row, second, reference[2], use_given=pinned)
         log_weight = seen.log_density(graph.observed) + moved.penalty + seen.penalty
+        if particle is None and self.anchor is not None:
+            state, log_weight = either(self.anchor[0], (self.anchor[1], 0.0), (state, log_weight))
         return Move(
             state, log_weight, (drawn_values(program, moved), drawn_values(graph.observation, seen)), {}, {}, {}
         )

@@ -42,6 +42,10 @@ class Belief(NamedTuple):
     reference: Array
     """`diffuse` as it would be with no data: the scale against which rounding error is judged."""
 
+    @staticmethod
+    def certain(state: State, like: "Belief") -> "Belief":
+        return Belief(state, *(jnp.zeros(part.shape, part.dtype) for part in like[1:]))
+
     def undetermined(self, matrix: Array | None = None) -> Array:
         """Which integrated elements, or which of these combinations of them, are still diffuse."""
         scale = jnp.linalg.norm(self.reference, axis=1)

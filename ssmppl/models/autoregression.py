@@ -60,3 +60,17 @@ def centred_autoregression() -> None:
     ssm.initial(lambda: ssm.sample("deviation", dist.Normal(0, sigma / jnp.sqrt(1 - phi**2))))
     ssm.transition(lambda deviation: ssm.sample("deviation", dist.Normal(phi * deviation, sigma)))
     ssm.observation(lambda deviation: ssm.observe("y", dist.Normal(y_mean + beta * deviation, tau)))
+
+
+@ssm.model
+def vague_autoregression(start: float = 1.0) -> None:
+    """x' ~ N(phi x, tau2) and y ~ N(x, sigma2), in the notation of Cao (2017), with log-normal priors on the variances.
+
+    One step before the first row, x has the standard deviation `start`.
+    """
+    phi = ssm.param("phi", dist.Uniform(-1, 1))
+    tau, sigma = (jnp.sqrt(ssm.param(name, dist.LogNormal(0, 2))) for name in ("tau2", "sigma2"))
+
+    ssm.initial(lambda: ssm.sample("x", dist.Normal(0, start)), at=-1)
+    ssm.transition(lambda x: ssm.sample("x", dist.Normal(phi * x, tau)))
+    ssm.observation(lambda x: ssm.observe("y", dist.Normal(x, sigma)))

@@ -44,9 +44,13 @@ class Learner(Filter):
     @abc.abstractmethod
     def default_filter(self, graph: Graph) -> Filter: ...
 
+    def begin(self, parameters: Parameters, row: Row, stream: Stream) -> Any:
+        """The carry before the first row, for a learner that steps it as it does the others."""
+        return None
+
     @abc.abstractmethod
     def step(self, parameters: Parameters, start: Array, carry: Any, row: Row, stream: Stream) -> tuple[Any, Summary]:
-        """One row. `carry` is None at the first."""
+        """One row. At the first, `carry` is what `begin` gave."""
 
     def obstacle(self, parameters: Parameters) -> str | None:
         """Why the learner cannot work with these free parameters and its filter, or None if it can."""
@@ -60,6 +64,7 @@ class Learner(Filter):
             graph, {name: value for name, value in params.items() if name not in (self.learns or ())}
         )
         start = parameters.unconstrain(params)
+        carry = self.begin(parameters, rows.take(0), stream) if carry is None else carry
         carry, summary = scan_rows(lambda carry, row: self.step(parameters, start, carry, row, stream), rows, carry)
         return Filtered(jnp.sum(summary.log_likelihood), summary, carry)
 

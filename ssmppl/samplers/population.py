@@ -25,7 +25,7 @@ from ssmppl.smc.growing import Growing
 from ssmppl.smc.loop import Population, first_population
 from ssmppl.smc.moves import Kernel, Move, Stay, require
 from ssmppl.smc.posteriors import ModelSequence
-from ssmppl.smc.running import Loop, unfinished
+from ssmppl.smc.running import History, Loop, unfinished
 from ssmppl.smc.spreading import Shared
 
 _PRIOR_DRAWS = 16384
@@ -49,10 +49,18 @@ class Chain(NamedTuple):
     """How many it took to reach that level."""
     fewest: Any
     """The least effective size at any stage."""
+    history: Any = None
+    """Of this call's stages, if the loop has an observer."""
 
     @staticmethod
     def at(sequence: ModelSequence, population: Population) -> "Chain":
         return Chain(population, draws_of(sequence, population).take(slice(0)), 0, population.effective_size)
+
+    def recording(self, loop: Loop, history: History) -> "Chain":
+        if loop.observer is None:
+            return self
+        earlier = [] if self.history is None else [self.history]
+        return self._replace(history=jax.tree.map(lambda *parts: np.concatenate(parts), *earlier, history))
 
 
 @jax.jit
@@ -127,8 +135,8 @@ class Particles(Sampler):
     def _begin(self, job: Job, loop: Any, streams: list[Stream]) -> tuple[Loop, list[Chain]]:
         like = first_population.eval_shape(loop.settings, loop.sequence, loop.schedule.first, streams[0])
         require_room({"the sampler's particles": 3.0 * job.chains * sum(x.size for x in jax.tree.leaves(like))})
-        begun = in_parallel(lambda stream: loop.begin(stream).population, streams)
-        return loop, [Chain.at(loop.sequence, own) for own in begun]
+        begun = in_parallel(loop.begin, streams)
+        return loop, [Chain.at(loop.sequence, own.population).recording(loop, own.history) for own in begun]
 
     def _memory(self, job: Job, loop: Any) -> Any:
         """What `_between` keeps from one call to the next."""
@@ -142,7 +150,9 @@ class Particles(Sampler):
         population = chain.population
         if len(chain.kept.position) or unfinished(loop.schedule, population):
             population, history = loop.onward(population, stream)
-            chain = chain._replace(fewest=np.minimum(chain.fewest, history.effective_size.min()))
+            chain = chain._replace(fewest=np.minimum(chain.fewest, history.effective_size.min())).recording(
+                loop, history
+            )
         if population.log_evidence == -np.inf:
             where = "draws from the prior" if population.stage <= 1 else f"particles at the level {population.level:g}"
             raise MethodError(
@@ -157,7 +167,8 @@ class Particles(Sampler):
             sums = np.cumsum(np.exp(population.log_weights), dtype=float)
             found = found.take(np.searchsorted(sums / sums[-1], points))
         kept = jax.tree.map(lambda *parts: np.concatenate(parts), chain.kept, found)
-        return Chain(population, kept, chain.stages if len(chain.kept.position) else population.stage, chain.fewest)
+        stages = chain.stages if len(chain.kept.position) else population.stage
+        return chain._replace(population=population, kept=kept, stages=stages)
 
     def _chosen(self, kept: Draws, count: int, stream: Stream) -> Draws:
         if not self.draws_afresh:
@@ -210,5 +221,5 @@ class Particles(Sampler):
         if loop.sequence.differentiable:
             tuning["log_path_evidence"] = float(np.mean([own.log_path_evidence for own in last])) - log_given
         evidence = np.array([own.log_evidence for own in last], float) - log_given
-        state = (last, memory) if isinstance(loop.sequence, Growing) else None
+        state = (last, memory, [own.history for own in chains]) if isinstance(loop.sequence, Growing) else None
         return Sampled(points.position, stats, loop.sequence.target.filter, tuning, evidence, points.seed, state)

@@ -22,7 +22,7 @@ from ssmppl.samplers.base import Job
 from ssmppl.samplers.particle_count import MOST
 from ssmppl.samplers.population import Chain, Particles
 from ssmppl.smc.combined import Mixture, OneOf
-from ssmppl.smc.growing import Growing, growing
+from ssmppl.smc.growing import Growing, growing, integrated_moments
 from ssmppl.smc.jumps import BirthDeath, SplitMerge
 from ssmppl.smc.loop import Population, Settings, reweighted
 from ssmppl.smc.moves import Stay, Weighted
@@ -37,8 +37,10 @@ _NOISIEST = 1.0
 
 
 @dataclasses.dataclass(frozen=True)
-class _Sequential(Particles):
+class Sequential(Particles):
     resample_below: float = dataclasses.field(default=0.5, kw_only=True)
+    reports: bool = dataclasses.field(default=False, kw_only=True, repr=False)
+    """It records the moments of the states and the parameters after each row. `ssm.learn` sets it."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -54,8 +56,8 @@ class _Sequential(Particles):
         return Settings(**self._options(sequence), resample_below=self.resample_below, only_resampled=True)
 
     def loop(self, job: Job) -> Loop:
-        sequence = growing(job.target)
-        return Loop(self._settings(sequence), sequence, sequence.schedule)
+        sequence = growing(job.target, reports=self.reports)
+        return Loop(self._settings(sequence), sequence, sequence.schedule, integrated_moments if self.reports else None)
 
     def _begin(self, job: Job, loop: Any, streams: list[Stream]) -> tuple[Loop, list[Chain]]:
         if job.earlier is None or not isinstance(loop.sequence, Growing):
@@ -64,7 +66,7 @@ class _Sequential(Particles):
 
 
 @dataclasses.dataclass(frozen=True)
-class IBIS(_Sequential):
+class IBIS(Sequential):
     """Iterated batch importance sampling (Chopin, 2002), for an exact likelihood.
 
     Each row reweights the particles. They resample and move when the effective share is below `resample_below`.
@@ -77,7 +79,7 @@ class IBIS(_Sequential):
 
 
 @dataclasses.dataclass(frozen=True)
-class ResampleMove(_Sequential):
+class ResampleMove(Sequential):
     """Resample-move (Gilks and Berzuini, 2001): the kernel runs after every row."""
 
     moves: int | None = dataclasses.field(default=8, kw_only=True)
@@ -129,7 +131,7 @@ class _Growth(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class SMC2(_Sequential):
+class SMC2(Sequential):
     """SMC² (Chopin, Jacob and Papaspiliopoulos, 2013): IBIS in which each particle runs a particle filter.
 
     If the filter's particles are left out, they double whenever the variance of its log-likelihood passes 1. Each

@@ -1,8 +1,9 @@
 """The posteriors given more and more of the data. The level is how many rows they have seen."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,16 +13,22 @@ from ssmppl.analyses.structure import structure
 from ssmppl.data.series import Row
 from ssmppl.errors import MethodError
 from ssmppl.families.arrivals import Arrivals
-from ssmppl.filters.base import Filtered
 from ssmppl.filters.static import Static
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters, Params
-from ssmppl.lowering.system import System
+from ssmppl.lowering.system import State, System
 from ssmppl.plan.target import Target
+from ssmppl.smc.loop import Population
 from ssmppl.smc.moves import possible
 from ssmppl.smc.posteriors import ModelSequence, Scores
 from ssmppl.smc.schedules import Counting, Schedule
 from ssmppl.smc.sequence import Particle
+
+
+class Running(NamedTuple):
+    carry: Any
+    moments: tuple[State, State] | None
+    """The filter's means and variances at the latest row, if the sequence `reports` them."""
 
 
 class Growing(ModelSequence):
@@ -31,46 +38,57 @@ class Growing(ModelSequence):
     """
 
     length: Any = 1
+    reports: bool = eqx.field(static=True, default=False)
 
     @property
     def schedule(self) -> Schedule:
         return Counting(1, int(self.length))
 
-    def _row(self, system: System, index: Any, stream: Stream, carry: Any) -> Filtered:
+    def _row(self, system: System, index: Any, stream: Stream, carry: Any) -> tuple[Array, Running]:
         row = jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, index, 1), self.target.rows)
-        return self.target.filter.run(system, row, stream, carry)
+        result = self.target.filter.run(system, row, stream, carry)
+        moments = jax.tree.map(lambda column: column[0], (result.rows.mean, result.rows.variance))
+        return result.log_likelihood, Running(result.carry, moments if self.reports else None)
+
+    def _rows(self, system: System, first: Any, end: Array, stream: Stream, start: tuple[Array, Running]) -> Any:
+        def onward(index: Array, so_far: tuple[Array, Running]) -> tuple[Array, Running]:
+            increment, running = self._row(system, index, stream, so_far[1].carry)
+            return so_far[0] + increment, running
+
+        return lax.fori_loop(first, end.astype(int), onward, start)
 
     def remember(self, level: Array, value: Params, stream: Stream) -> Scores:
         position, rows = self.position(value), self.target.rows
         system, log_prior = self.target.system(position), self.target.log_prior(position)
         if isinstance(self.target.filter, Static):
-            seen = rows._replace(live=jnp.arange(rows.length) < level)
-            return self.scores(log_prior, self.target.filter.log_likelihood(system, seen, stream), stream, {})
-
-        def onward(index: Array, so_far: tuple[Array, Any]) -> tuple[Array, Any]:
-            result = self._row(system, index, stream, so_far[1])
-            return so_far[0] + result.log_likelihood, result.carry
-
-        first = self._row(system, 0, stream, None)
-        total, carry = lax.fori_loop(1, level.astype(int), onward, (first.log_likelihood, first.carry))
-        return self.scores(log_prior, total, stream, carry)
+            total = self.target.filter.log_likelihood(
+                system, rows._replace(live=jnp.arange(rows.length) < level), stream
+            )
+            running = self._row(system, level.astype(int) - 1, stream, {})[1]
+        else:
+            total, running = self._rows(system, 1, level, stream, self._row(system, 0, stream, None))
+        return self.scores(log_prior, total, stream, running)
 
     def advance(self, before: Array, after: Array, particle: Particle, stream: Stream) -> tuple[Particle, Array]:
         memo, system = particle.memo, self.target.system(self.position(particle.value))
         stream = stream if memo.seed is None else Stream(memo.seed)
-
-        def onward(index: Array, so_far: tuple[Array, Any]) -> tuple[Array, Any]:
-            result = self._row(system, index, stream, so_far[1])
-            return so_far[0] + result.log_likelihood, result.carry
-
-        rise, carry = lax.fori_loop(before.astype(int), after.astype(int), onward, (jnp.zeros((), float), memo.more))
-        return Particle(
-            particle.value, memo._replace(log_likelihood=possible(memo.log_likelihood + rise), more=carry)
-        ), rise
+        rise, running = self._rows(system, before.astype(int), after, stream, (jnp.zeros((), float), memo.more))
+        memo = memo._replace(log_likelihood=possible(memo.log_likelihood + rise), more=running)
+        return Particle(particle.value, memo), rise
 
     def bridge(self, before: Array, after: Array, value: Params, stream: Stream) -> tuple[Array, Particle]:
         old = self.particle(before, value, stream)
         return self.log_density(before, old), self.advance(before, after, old, stream)[0]
+
+
+def integrated_moments(sequence: Growing, population: Population) -> tuple[State, State]:
+    """An observer: the means and variances of the parameters and of the latest state, over the whole population."""
+    parameters, (means, variances) = sequence.target.parameters, population.particles.memo.more.moments
+    unwanted = {*parameters.fixed, *(name for name, site in parameters.graph.params.items() if site.collection)}
+    natural = jax.vmap(sequence.natural)(population.particles.value)
+    means = {name: value.astype(float) for name, value in natural.items() if name not in unwanted} | means
+    mean = population.mean(means)
+    return mean, population.mean({name: variances.get(name, 0.0) + (means[name] - mean[name]) ** 2 for name in mean})
 
 
 def _unfolding(parameters: Parameters) -> list[str]:
@@ -172,12 +190,14 @@ class Revealing(ModelSequence):
         return new.memo.log_prior + self._log_likelihood(before, old, stream) - self._log_room(before, after, old), new
 
 
-def growing(target: Target, noise: Any = 0.0) -> Growing | Revealing:
+def growing(target: Target, noise: Any = 0.0, reports: bool = False) -> Growing | Revealing:
     if target.parameters.units:
         raise MethodError("The rows of a panel have no one order to arrive in. Use samplers.SMC().")
     target, length = target.using(target.filter.row_by_row), target.rows.length
-    if _by_element(target) or _unfolding(target.parameters):
+    if (_by_element(target) and not reports) or _unfolding(target.parameters):
+        if reports:
+            raise MethodError("A dist.Arrivals grows with the rows, so no filter can run alongside it. Use ssm.fit.")
         return Revealing(target, noise)
     block = max(2 ** length.bit_length() // 8, 64)
     rows = jax.tree.map(np.asarray, target.rows).take(np.minimum(np.arange(length + -length % block), length - 1))
-    return Growing(dataclasses.replace(target, rows=jax.device_put(rows)), noise, np.asarray(length))
+    return Growing(dataclasses.replace(target, rows=jax.device_put(rows)), noise, np.asarray(length), reports)

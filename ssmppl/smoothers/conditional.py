@@ -18,7 +18,7 @@ from ssmppl.filters.rao_blackwell import RaoBlackwell
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.resampling import multinomial
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.conditional import Conditional, ConditionalMarginalised
+from ssmppl.lowering.conditional import Anchor, Conditional, ConditionalMarginalised
 from ssmppl.lowering.simulator import stacked
 from ssmppl.lowering.system import System
 from ssmppl.smoothers.backward import density_for, sample_backward
@@ -77,11 +77,13 @@ def conditional_step(
     stream: Stream,
     active: Any = True,
     cuts: int = CUTS,
+    anchor: Anchor = None,
 ) -> tuple[Trace, Array]:
     """A new path, and whether it is possible, which it always is if the reference was.
 
     Unless `active`, the reference is ignored: that starts a chain. Resampling is multinomial, whatever the filter's
-    own scheme. `cuts` is the number of rows at which a transition with no density may change ancestor.
+    own scheme. `cuts` is the number of rows at which a transition with no density may change ancestor. The
+    bootstrap filter can start from an `anchor`.
     """
     model: Any
     guide: Any
@@ -89,7 +91,7 @@ def conditional_step(
         model, guide = ConditionalMarginalised(system, reference.first, jnp.asarray(active)), reference.rest
     else:
         first, rest = (at((reference.states, reference.observation), where) for where in (0, slice(1, None)))
-        model = Conditional(system, (first[0], reference.initial, first[1]), jnp.asarray(active))
+        model = Conditional(system, (first[0], reference.initial, first[1]), jnp.asarray(active), anchor)
         guide = (rest[0], reference.transition, rest[1])
     guide = stacked(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), guide), guide)
 

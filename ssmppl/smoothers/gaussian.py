@@ -22,6 +22,7 @@ from ssmppl.filters.kalman_parallel import all_at_once
 from ssmppl.kernels.conditioning import Joint, diffuse_tolerance
 from ssmppl.kernels.linalg import compress, in_turn, product, squared_off
 from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.conditional import Anchor, either
 from ssmppl.lowering.feynman_kac import drawn_values
 from ssmppl.lowering.gaussian import Belief, GaussianStep, Sources
 from ssmppl.lowering.gaussian_moments import outcomes_from_sources, source_moments
@@ -50,10 +51,16 @@ class Forward(NamedTuple):
     """The backward pass is an associative scan."""
 
     @staticmethod
-    def over(system: System, rows: Row, first: Draws | None = None, rest: Draws | None = None) -> "Forward":
-        """`first` and `rest` are one history of whatever is not integrated out."""
+    def over(
+        system: System, rows: Row, first: Draws | None = None, rest: Draws | None = None, anchor: Anchor = None
+    ) -> "Forward":
+        """`first` and `rest` are one history of whatever is not integrated out.
+
+        With an `anchor` that holds, the later rows follow from its state, and the first row's draws mean nothing.
+        """
         advance = functools.partial(_keep, system)
         belief, head = advance(None, (rows.take(0), first))
+        belief = belief if anchor is None else either(anchor[0], Belief.certain(anchor[1], belief), belief)
         belief, tail = lax.scan(advance, belief, (later(rows), rest))
         return Forward(system, head, tail, belief)
 

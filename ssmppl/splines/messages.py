@@ -11,7 +11,6 @@ The package's Kalman smoother gives the same curve, but not the law of each row 
 cross-validation needs. Recovering that from its output divides by 1 - leverage, which small penalties round to 0.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -64,21 +63,25 @@ def carried(message: Message, gap: Array, wander: Array) -> Message:
     return Message(a / (1 + a * blur), m + c * u * (b * spread * kept), c * kept + gap / 2, b * kept, u)
 
 
-def _sweep(step: Callable[..., Message], start: Message, rows: tuple[Any, ...], reverse: bool) -> tuple[Message, ...]:
-    """The message after `step(message, own, gap, wander)` at every row, and the one that went into each.
+def swept(start: Message, own: Message, gaps: Array, wander: Array, reverse: bool) -> tuple[Message, Message]:
+    """What is known after taking in every row in turn, and what was known before the step to each.
+
+    `wander` is the variance that the velocity gains a unit of time. In `reverse`, the gaps are negative.
 
     The weights and the lag do not depend on the means, which given them take affine steps. Each has its own loop,
-    because XLA makes one CPU kernel only of a small loop, and one loop for both is ten times slower.
+    because XLA makes one CPU kernel only of a small loop, and one loop for both is several times slower.
     """
 
-    def weigh(known: tuple[Array, ...], row: Any) -> tuple[Any, Any]:
-        new = step(Message(known[0], 0.0, known[1], known[2], 0.0), *row)
+    def weigh(known: tuple[Array, ...], row: tuple[Message, Array, Array]) -> tuple[Any, Any]:
+        new = merged(carried(Message(known[0], 0.0, known[1], known[2], 0.0), *row[1:]), row[0])
         return (new.position_weight, new.lag, new.velocity_weight), known
 
-    last, (a, c, b) = lax.scan(weigh, (start.position_weight, start.lag, start.velocity_weight), rows, reverse=reverse)
-    blank = rows[0]._replace(position=0.0, velocity=0.0)
+    first = start.position_weight, start.lag, start.velocity_weight
+    last, (a, c, b) = lax.scan(weigh, first, (own, gaps, wander), reverse=reverse)
+    blank = own._replace(position=0.0, velocity=0.0)
     images = [
-        step(Message(a, m, c, b, u), own, *rows[1:]) for m, u, own in ((1, 0, blank), (0, 1, blank), (0, 0, rows[0]))
+        merged(carried(Message(a, m, c, b, u), gaps, wander), row)
+        for m, u, row in ((1, 0, blank), (0, 1, blank), (0, 0, own))
     ]
 
     def move(known: tuple[Array, ...], row: Any) -> tuple[Any, Any]:
@@ -87,19 +90,3 @@ def _sweep(step: Callable[..., Message], start: Message, rows: tuple[Any, ...], 
     maps = [image.position for image in images], [image.velocity for image in images]
     end, (m, u) = lax.scan(move, (start.position, start.velocity), maps, reverse=reverse)
     return Message(last[0], end[0], last[1], last[2], end[1]), Message(a, m, c, b, u)
-
-
-def forward(gaps: Array, wander: Array, own: Message, before: Message) -> tuple[Message, ...]:
-    """From what is known at the row before these: what is known at the last, and at each from the earlier ones.
-
-    `gaps` and `wander`, the variance that the velocity gains a unit of time, are of the step into each row.
-    """
-    end, known = _sweep(
-        lambda known, own, *step: merged(carried(known, *step), own), before, (own, gaps, wander), False
-    )
-    return end, carried(known, gaps, wander)
-
-
-def backward(gaps: Array, wander: Array, own: Message, after: Message) -> tuple[Message, ...]:
-    """From what later rows say of the last: what is said of the row before these, and of each by the later ones."""
-    return _sweep(lambda known, own, *step: carried(merged(known, own), *step), after, (own, -gaps, wander), True)

@@ -25,7 +25,7 @@ def _bounds(smoother: Smoother) -> np.ndarray:
     """Of the log10 of each value. A penalty ranges from following every row to a straight line, and the weight from
     velocities that are worse than a difference of positions to ones that are exact.
     """
-    gaps, (softness, group, labels), rows = smoother.gaps, smoother.steps, len(smoother.seen)
+    gaps, (softness, group, labels, _), rows = smoother.gaps, smoother.steps, len(smoother.seen)
     span, found = gaps.sum(), []
     for number in range(len(labels)):
         own = (group == number) & (gaps > 0) & (softness > 0)
@@ -40,7 +40,7 @@ def _line(ends: np.ndarray, spacing: float) -> np.ndarray:
     return np.linspace(low, high, min(int(np.ceil((high - low) / spacing)) + 1, _MOST_POINTS))
 
 
-def chosen(smoother: Smoother, given: np.ndarray, folds: int | None) -> Choice:
+def chosen(smoother: Smoother, given: np.ndarray) -> Choice:
     """`given` holds the penalties and then the weight, with NaN for those to choose."""
     free, last = np.flatnonzero(np.isnan(given)), len(given) - 1
 
@@ -56,7 +56,7 @@ def chosen(smoother: Smoother, given: np.ndarray, folds: int | None) -> Choice:
     floor = (30 * eps) ** 2 * np.nanvar(smoother.fixes.positions, axis=1).max() + np.finfo(float).tiny
 
     def loss(logs: np.ndarray) -> float:
-        score = smoother.score(tuning(logs), folds)
+        score = smoother.score(tuning(logs))
         return float(np.log(max(score, floor))) if score is not None and np.isfinite(score) else np.inf
 
     def moved(logs: np.ndarray, place: int, value: float) -> np.ndarray:

@@ -17,7 +17,7 @@ from ssmppl.errors import MethodError
 from ssmppl.runtime import current_precision
 from ssmppl.splines import blocks
 from ssmppl.splines.fixes import Fixes
-from ssmppl.splines.penalties import Steps
+from ssmppl.splines.penalties import Steps, adjustment, bridging
 
 
 class Tuning(NamedTuple):
@@ -43,6 +43,8 @@ class Smoother:
 
     fixes: Fixes
     steps: Steps
+    folds: int | None
+    """Of the cross-validation. None leaves out each row alone."""
 
     @functools.cached_property
     def seen(self) -> np.ndarray:
@@ -62,9 +64,20 @@ class Smoother:
         return np.nanmean(self.fixes.positions, axis=1, keepdims=True)
 
     @np.errstate(over="ignore", invalid="ignore")
-    def wander(self, tuning: Tuning) -> np.ndarray:
+    def wander(self, tuning: Tuning, softness: np.ndarray | None = None) -> np.ndarray:
         """The variance that the velocity gains a unit of time, on the step into each row."""
-        return self.steps.softness * (1 / (len(self.seen) * tuning.penalties))[self.steps.group]
+        rates = (1 / (len(self.seen) * tuning.penalties))[self.steps.group]
+        return rates * (self.steps.softness if softness is None else softness)
+
+    @functools.cached_property
+    def _trials(self) -> list[tuple[Any, list[np.ndarray]]]:
+        """For each pass of cross-validation, the rows held out and the softness for each wander of `blocks.Rows`."""
+        softness, adjusted = self.steps.softness, self.steps.adjusted
+        if self.folds is None:
+            return [(False, [softness, *((own := bridging(self.fixes), np.roll(own, 1)) if adjusted else ())])]
+        chosen = (self.seen[1:-1][fold :: self.folds] for fold in range(self.folds))
+        masks = (np.bincount(rows, minlength=len(softness)) > 0 for rows in chosen)
+        return [(out, [adjustment(self.fixes, out) if adjusted else softness]) for out in masks]
 
     def _scaled(self, gaps: np.ndarray, positions: np.ndarray, velocities: np.ndarray) -> tuple[np.ndarray, ...]:
         return gaps / self._unit, positions - self._centre, velocities * self._unit
@@ -73,34 +86,34 @@ class Smoother:
     def _rows(self) -> tuple[np.ndarray, ...]:
         return self._scaled(self.gaps, self.fixes.positions, self.fixes.velocities)
 
-    def _each(self, reading: blocks.Reading, rows: Any, wander: Any, tuning: Tuning, out: Any = False) -> Iterator[Any]:
-        """(coordinate, some rows, their reading), until all are read."""
-        out, wander = np.broadcast_to(out, wander.shape), wander * self._unit**3
-        weight = tuning.velocity_weight / self._unit**2
+    def _each(
+        self, reading: blocks.Reading, rows: Any, wanders: Any, tuning: Tuning, out: Any = False
+    ) -> Iterator[Any]:
+        """(coordinate, some rows, their reading), until all are read. One wander stands for all three."""
+        out, weight = np.broadcast_to(out, rows[0].shape), tuning.velocity_weight / self._unit**2
+        wanders = [own * self._unit**3 for own in wanders] * (3 // len(wanders))
         for number, line in enumerate(zip(*rows[1:], strict=True)):
-            for where, part in blocks.smoothed(reading, (rows[0], wander, *line, out), weight):
+            for where, part in blocks.smoothed(reading, blocks.Rows._make((rows[0], *wanders, *line, out)), weight):
                 yield number, where, part
 
     @np.errstate(over="ignore", invalid="ignore")
-    def score(self, tuning: Tuning, folds: int | None) -> float | None:
+    def score(self, tuning: Tuning) -> float | None:
         """The mean squared error in the positions of rows left out, each alone or in folds that take turns.
 
         The first and the last row are in no fold. None if no position can be predicted from the others.
         """
-        wander, total, count = self.wander(tuning), 0.0, 0.0
-        for fold in range(folds or 1):
-            out = np.zeros(len(wander), bool)
-            if folds is not None:
-                out[self.seen[1:-1][fold::folds]] = True
-            for _, where, part in self._each(blocks.errors, self._rows, wander, tuning, out):
-                errors, scored = np.asarray(part if folds is None else part[:, out[where]], float)
+        total, count = 0.0, 0.0
+        for out, softness in self._trials:
+            wanders = [self.wander(tuning, own) for own in softness]
+            for _, where, part in self._each(blocks.errors, self._rows, wanders, tuning, out):
+                errors, scored = np.asarray(part if self.folds is None else part[:, out[where]], float)
                 total, count = total + errors @ errors, count + scored.sum()
         return float(total / count) if count else None
 
     @np.errstate(over="ignore", invalid="ignore")
     def _fit(self, rows: Any, wander: np.ndarray, tuning: Tuning, wanted: Any) -> Fitted:
         lines = np.empty((len(Fitted._fields), *rows[1].shape))
-        for number, where, part in self._each(blocks.moments, rows, wander, tuning):
+        for number, where, part in self._each(blocks.moments, rows, [wander], tuning):
             lines[:, number, where] = part
         found = Fitted(*lines[..., wanted])
         if not all(np.isfinite(part).all() for part in found):

@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize, signal
 
 import ssmppl as ssm
-from ssmppl import filters, online, scores
+from ssmppl import filters, online, samplers, scores
 from ssmppl.models.garch import noisy_garch
 from tests.support import quadrature
 from tests.support.checks import assert_mean, assert_unbiased
@@ -125,6 +125,7 @@ def test_a_floor_on_the_gain_follows_a_parameter_that_moves():
         pytest.param(online.RecursiveML(wait=2), marks=SLOW),
         pytest.param(online.OnlineEM(filters.Bootstrap(50), wait=2), marks=SLOW),
         pytest.param(online.ParticleLearning(filters.Bootstrap(50)), marks=SLOW),
+        pytest.param(online.PracticalFilter(lag=3, sweeps=1, chains=8), marks=SLOW),
     ],
     ids=lambda method: type(method).__name__,
 )
@@ -145,6 +146,10 @@ def test_a_stream_that_is_cut_saved_and_loaded_ends_as_one_pass_does(method, tmp
         ({"method": online.ParticleLearning()}, r"no sufficient statistics.*these fit: online.APE\(\), online.LiuWest"),
         ({"method": online.RecursiveML(filters.Twisted())}, "needs the whole series"),
         ({"method": online.LiuWest(), "start": {"phi": 0.5}}, "takes no start"),
+        ({"method": online.PracticalFilter()}, "no sufficient statistics"),
+        ({"method": online.PracticalFilter(filters.Auxiliary())}, "draws paths by"),
+        ({"method": samplers.SMC2(), "start": {"phi": 0.5}}, "takes no start"),
+        ({"method": samplers.SMC()}, "a row at a time"),
         ({"method": filters.Bootstrap()}, "must be a learner"),
     ],
 )

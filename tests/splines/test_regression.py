@@ -6,8 +6,8 @@ from scipy import linalg
 
 import ssmppl as ssm
 from ssmppl import splines
-from tests.splines.exact import track
 from tests.splines.test_spline import NAMES, assert_same
+from tests.support.track import track
 
 DATA = track()
 TIMES = np.concatenate([np.linspace(33, 0, 28), DATA["t"][[0, 9]]])
@@ -27,6 +27,7 @@ def test_the_integrated_wiener_process_is_the_spline_with_a_constant_penalty():
     assert_same(curve.at(TIMES), process.at(TIMES), 1e-8)
 
 
+@pytest.mark.slow
 def test_the_third_order_is_a_twice_integrated_wiener_process():
     @ssm.model
     def quintic():

@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import make_smoothing_spline
 
 import ssmppl as ssm
-from tests.splines.exact import solve, track
+from examples.theses.cao.exact import hermite_solve
+from tests.support.track import track
 
 NAMES = {"position": "p", "velocity": "v", "time": "t"}
 GIVEN = {"penalty": 0.02, "velocity_weight": 1.7, "noise": 1.0}
@@ -20,7 +21,7 @@ def assert_same(curve, other, tolerance=1e-9):
 
 def assert_solves(curve, data, stiffness, weight, tolerance=1e-9, **options):
     for k in range(2):
-        mean, variance = solve(data["t"], data["p"][:, k], data["v"][:, k], stiffness, weight, **options)
+        mean, variance = hermite_solve(data["t"], data["p"][:, k], data["v"][:, k], stiffness, weight, **options)
         assert_allclose(np.stack([curve.mean[n][:, k] for n in "pv"], 1), mean, rtol=tolerance, atol=tolerance)
         assert_allclose(np.stack([curve.variance[n][:, k] for n in "pv"], 1), variance, rtol=tolerance)
 
@@ -67,19 +68,19 @@ def test_rows_that_share_a_time_are_the_limit_of_close_ones():
     assert curves[0].score == pytest.approx(curves[1].score, rel=1e-9)
 
 
-@pytest.mark.parametrize("adjusted", [False, True])
-def test_offsets_units_and_empty_rows_change_nothing(adjusted):
+@pytest.mark.parametrize("options", [{}, {"adjusted": True, "folds": 5}], ids=str)
+def test_offsets_units_and_empty_rows_change_nothing(options):
     data = track()
     data["t"], data["p"] = np.round(data["t"] * 64) / 64, np.round(data["p"] * 64) / 64
-    plain = ssm.spline(data, **NAMES, adjusted=adjusted)
+    plain = ssm.spline(data, **NAMES, **options)
     far = {"t": data["t"] * 1024 + 2.0**45, "p": data["p"] + 2.0**40, "v": data["v"] / 1024}
     far = {name: np.insert(x, 3, x[2] + 1 if name == "t" else np.nan, axis=0) for name, x in far.items()}
-    scale = 1.0 if adjusted else 1024.0**3
+    scale = 1.0 if options else 1024.0**3
     given = {"penalty": plain.penalty * scale, "velocity_weight": plain.velocity_weight * 1024**2}
-    moved = ssm.spline(far, **NAMES, adjusted=adjusted, **given)
+    moved = ssm.spline(far, **NAMES, **options, **given)
     assert_allclose(np.delete(moved.mean["v"], 3, 0) * 1024, plain.mean["v"], atol=1e-10)
     assert (moved.score, moved.noise) == pytest.approx((plain.score, plain.noise), rel=1e-10)
-    assert ssm.spline(far, **NAMES, adjusted=adjusted).penalty == pytest.approx(given["penalty"], rel=0.1)
+    assert ssm.spline(far, **NAMES, **options).penalty == pytest.approx(given["penalty"], rel=0.1)
 
 
 @pytest.mark.parametrize("folds", [None, 4])
@@ -89,8 +90,19 @@ def test_the_score_is_that_of_fitting_again_without_the_rows(folds):
     for out in seen[:, None] if folds is None else [seen[1:-1][fold::folds] for fold in range(folds)]:
         for y, v in zip(data["p"].T, data["v"].T, strict=True):
             kept = (np.where(np.isin(np.arange(30), out), np.nan, x) for x in (y, v))
-            errors += list(y[out] - solve(data["t"], *kept, 28 * 0.02, 1.7)[0][out, 0])
+            errors += list(y[out] - hermite_solve(data["t"], *kept, 28 * 0.02, 1.7)[0][out, 0])
     assert ssm.spline(data, **NAMES, **GIVEN, folds=folds).score == pytest.approx(np.nanmean(np.square(errors)), 1e-10)
+
+
+@pytest.mark.parametrize("folds", [None, 4])
+def test_a_row_that_is_left_out_has_no_say_in_the_adjusted_penalty(folds):
+    data, errors = track(holes=False), []
+    for out in np.arange(30)[:, None] if folds is None else [np.arange(1 + fold, 29, 4) for fold in range(4)]:
+        rest = {name: np.delete(values, out, axis=0) for name, values in data.items()}
+        curve = ssm.spline(rest, **NAMES, **GIVEN | {"penalty": 0.02 * 30 / (30 - len(out))}, adjusted=True)
+        errors += list(data["p"][out] - curve.at(data["t"][out]).mean["p"])
+    score = ssm.spline(data, **NAMES, **GIVEN, adjusted=True, folds=folds).score
+    assert score == pytest.approx(np.mean(np.square(errors)), 1e-10)
 
 
 @pytest.mark.parametrize("folds", [None, 3])
@@ -150,6 +162,7 @@ def test_frames_and_dates(kind):
         ssm.spline(frame, position="x", velocity="u", time=time)
 
 
+@pytest.mark.slow
 def test_float32():
     data = track(300)
     single, double = (ssm.spline(data, **NAMES, dtype=dtype) for dtype in ("float32", "float64"))

@@ -60,3 +60,21 @@ def state_moments(ahead=0):
         first = np.sum(weights * mean)
         found.append((first, np.sum(weights * (variance + mean**2)) - first**2))
     return np.array(found[::-1]).T
+
+
+@functools.cache
+def filtered():
+    """After each row: the log evidence, and by name the mean and variance with the parameters integrated out."""
+    points, prior = grid()[0], stats.norm.logpdf(np.log(grid()[0]["tau"]), 0, 0.5) + np.log(0.025 / 300)
+    (phi, tau), mean, variance, evidence, found = points.values(), 0.0, 1.0, [], {"x": [], "phi": [], "tau": []}
+    for row, value in enumerate(DATA["y"]):
+        gain = 0.0 if np.isnan(value) else variance / (variance + tau**2)
+        mean, variance = mean + gain * np.nan_to_num(value - mean), variance * (1 - gain)
+        log_mass = prior + log_likelihood(DATA["y"][: row + 1], phi, FIXED["sigma"], tau)
+        evidence.append(logsumexp(log_mass))
+        weights = np.exp(log_mass - evidence[-1])
+        for name, (first, spread) in {"x": (mean, variance), "phi": (phi, 0), "tau": (tau, 0)}.items():
+            centre = np.sum(weights * first)
+            found[name].append((centre, np.sum(weights * (spread + (first - centre) ** 2))))
+        mean, variance = phi * mean, phi**2 * variance + FIXED["sigma"] ** 2
+    return np.array(evidence), {name: np.array(pairs).T for name, pairs in found.items()}
