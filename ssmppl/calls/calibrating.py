@@ -92,7 +92,8 @@ def calibrate(
         raise MethodError(f"false_alarm must lie between 0 and 1, not {false_alarm}.")
     with precision(dtype):
         generator = host_generator(stream_of(seed))
-    ranks, sizes, warned = [], [], {}
+    ranks, sizes = [], []
+    warned: dict[int, tuple[str, ...]] = {}
     for run in tqdm(range(runs), "calibrating", disable=None if progress is None else not progress, leave=False):
         seeds = generator.integers(2**31, size=2).tolist()
         try:

@@ -4,7 +4,6 @@ from fractions import Fraction
 
 import numpy as np
 from scipy import linalg, stats
-from scipy.special import logsumexp
 
 
 def _inverse(matrix):
@@ -104,7 +103,7 @@ def _mixed(weights, mean, variance=0.0):
     return centre, weights @ (variance + (mean - centre) ** 2)
 
 
-def autoregression_quadrature(y, first, points=48):
+def autoregression_quadrature(y, first, points=36):
     """On a 3-D grid that is dense near the truth: the log evidence, and the moments after each row from `first` on."""
     axis = np.sinh(3 * np.linspace(-1, 1, points)) / np.sinh(3)
     axes = (1.4 + 4 * axis, -0.7 + 7 * axis, 7 * axis)
@@ -115,11 +114,13 @@ def autoregression_quadrature(y, first, points=48):
     found = {name: [] for name in ("x", *params)}
     for row, (total, mean, variance) in enumerate(autoregression_rows(y, **params)):
         if row >= first:
-            weights = np.exp(prior + total - (evidence := logsumexp(prior + total)))
+            logs = prior + total
+            weights = np.exp(np.maximum(logs - logs.max(), -100))  # subnormal numbers are slow
+            evidence, weights = logs.max() + np.log(weights.sum()), weights / weights.sum()
             found["x"].append(_mixed(weights, mean, variance))
             for name, values in params.items():
                 found[name].append(_mixed(weights, values))
-    heavy = weights > 1e-9
+    heavy = weights > 1e-8
     posterior = weights[heavy], {name: values[heavy] for name, values in params.items()}
     return evidence, {name: np.array(pairs).T for name, pairs in found.items()}, posterior
 
