@@ -5,12 +5,14 @@ from ssmppl.gibbs.conjugate import Conjugate
 from ssmppl.gibbs.current import Current
 from ssmppl.gibbs.discrete import Enumerate, ForwardBackward
 from ssmppl.gibbs.gaussian import Gaussian, SpikeSlab
+from ssmppl.gibbs.local import Bridge, SingleSite
 from ssmppl.gibbs.metropolis import Metropolis
 from ssmppl.gibbs.paths import GaussianPath, ParticlePath
 from ssmppl.gibbs.planner import Plan, plan
 
 __all__ = [
     "Block",
+    "Bridge",
     "Conjugate",
     "Current",
     "Custom",
@@ -21,6 +23,7 @@ __all__ = [
     "Metropolis",
     "ParticlePath",
     "Plan",
+    "SingleSite",
     "SpikeSlab",
     "Update",
     "plan",

@@ -129,6 +129,17 @@ class Current(eqx.Module):
         """The joint log density. Given names, only its terms that involve them: their conditional, up to a constant."""
         return total(self.factors(involving(self.graph, *names) if names else None))
 
+    def factors_at(
+        self, block: str, state: State, row: Any, parent: State | None = None, spreads: Any = None
+    ) -> dict[Key, Factor]:
+        """Of one block at one row, if the state there were this. A transition also takes the state before."""
+        if block == "observation":
+            return row_factors(self.system, block, state, self.rows.take(row), at(self.path.observation, row))[0]
+        values = self.path.initial if block == "initial" else at(self.path.transition, row - 1)
+        values = _placed(self.graph, block, values, state)
+        spreads = None if block == "initial" else spreads or self.spreads(row)
+        return row_factors(self.system, block, parent, self.rows.take(row), values, state, spreads)[0]
+
     def log_initial(self, state: State) -> Array:
         """The log density of a state at the first row."""
         values = _placed(self.graph, "initial", self.path.initial, state)
@@ -149,14 +160,11 @@ class Current(eqx.Module):
 
         A loop over rows is quicker if it is given the row's `spreads`, worked out for all rows beforehand.
         """
-        values = _placed(self.graph, "transition", at(self.path.transition, row - 1), state)
-        spreads = spreads or self.spreads(row)
-        return total(row_factors(self.system, "transition", parent, self.rows.take(row), values, state, spreads)[0])
+        return total(self.factors_at("transition", state, row, parent, spreads))
 
     def log_observation(self, state: State, row: Any) -> Array:
         """The log density of a row's data, and of the draws of its observation block, given a state."""
-        values = at(self.path.observation, row)
-        return total(row_factors(self.system, "observation", state, self.rows.take(row), values)[0])
+        return total(self.factors_at("observation", state, row))
 
 
 def _placed(graph: Graph, block: str, values: Values, state: State) -> Values:
@@ -184,7 +192,9 @@ def _blank(graph: Graph) -> Current:
 def examined(graph: Graph, question: Any, answer: Callable[[Current], Fact]) -> Fact:
     """A fact about a graph, found once by tracing `answer` at values that are never computed."""
     if question not in graph.facts:
-        jax.eval_shape(lambda: graph.facts.update({question: answer(_blank(graph))}))
+        # The values are arguments, so that no proof can rest on their being zero.
+        blank = jax.eval_shape(lambda: _blank(graph))
+        jax.eval_shape(lambda blank: graph.facts.update({question: answer(blank)}), blank)
     return graph.facts[question]
 
 

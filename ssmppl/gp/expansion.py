@@ -47,9 +47,13 @@ class Expansion:
         """`x` has its coordinates last, and its other axes broadcast with the batch."""
         return jnp.sum(self.basis.features(self.kernel, x) * coefficients, -1)
 
+    def by_weight(self, features: Array) -> Array:
+        """What each weight adds to the value under the kernel's prior. The batch comes before the last axis."""
+        return jnp.asarray(self.kernel.scale)[..., None] * _loaded(features, self.basis.loading(self.kernel))
+
     def variance_error(self, x: Array) -> Array:
         """By what share the prior variance on the basis misses the kernel's, at each input."""
-        loaded = _loaded(self.basis.features(self.kernel, x), self.basis.loading(self.kernel))
+        loaded = self.using(1.0, self.kernel.length).by_weight(self.basis.features(self.kernel, x))
         return jnp.abs(jnp.sum(loaded**2, -1) - 1)
 
     def outside(self, x: np.ndarray) -> np.ndarray:

@@ -125,7 +125,8 @@ class FunctionPosterior:
                 draws = to_numpy(_restated(self._expansion, self._coefficients, self._lengths, length))
             draws = draws.reshape(count, -1)
             moments = Learned(draws.mean(0), squared((draws - draws.mean(0)).T) / np.sqrt(count - 1))
-        return dataclasses.replace(self._expansion.using(1.0, length), learned=moments)
+        factor = np.pad(moments.factor, ((0, 0), (0, len(moments.mean) - moments.factor.shape[1])))
+        return dataclasses.replace(self._expansion.using(1.0, length), learned=Learned(moments.mean, factor))
 
     def plot(self, points: Any = None, derivative: int | tuple[int, ...] = 0) -> Any:
         """A Matplotlib figure: bands and a few draws for one coordinate, or maps of the mean and sd for two."""
@@ -207,4 +208,4 @@ def weight_law(graph: Graph, name: str, carry: Any) -> Learned | None:
 def known(graph: Graph, name: str, params: Params) -> FunctionPosterior:
     """The function whose weights are among these parameters."""
     weights = np.asarray(params[name])
-    return at_params(graph, name, params, weights[None], Learned(weights.ravel(), np.zeros((weights.size,) * 2)))
+    return at_params(graph, name, params, weights[None], Learned(weights.ravel(), np.zeros((weights.size, 1))))
