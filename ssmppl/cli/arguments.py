@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import ssmppl
+from ssmppl.audio import Restorer
+from ssmppl.models.gabor import ATOM_PRIORS, CLICK_PRIORS
 
 
 class UsageError(ValueError):
@@ -135,6 +137,29 @@ def _add_command(command: argparse.ArgumentParser, name: str) -> None:
     _add_file_options(command)
 
 
+def _add_restore(commands: Any) -> None:
+    summary = "remove clicks and background noise from a WAV file"
+    command = commands.add_parser("restore", help=summary, description=f"R{summary[1:]}.", allow_abbrev=False)
+    add, usual = command.add_argument, Restorer()
+    add("source", metavar="IN.wav", type=_path, help="8, 16, 24 or 32-bit PCM, or floating point; any channels")
+    add("target", metavar="OUT.wav", type=_path, help="gets the same format")
+    add("--overwrite", action="store_true", help="replace OUT.wav if it exists")
+    add("--atoms", choices=ATOM_PRIORS, default=usual.atoms, help="the atoms' prior (default: %(default)s)")
+    add("--clicks", choices=CLICK_PRIORS, default=usual.clicks, help="the clicks' prior (default: %(default)s)")
+    add("--impulse", metavar="X", type=float, help="a click's variance over the background's (default: it varies)")
+    add("--sampled", action="store_true", help="use the sampler that draws the signal with its background noise")
+    for name, meaning in (("window", "samples in an atom"), ("block", "samples at a time"), ("sweeps", "averaged")):
+        add(
+            f"--{name}",
+            metavar="N",
+            type=_count(1),
+            default=getattr(usual, name),
+            help=f"{meaning} (default: %(default)s)",
+        )
+    add("--seed", metavar="N", type=_count(0), default=0, help="default: 0")
+    add("--traceback", action="store_true", help="show Python's traceback on an error")
+
+
 def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="ssmppl", description="Run a state space model on a table of data.", allow_abbrev=False)
     top.add_argument("--version", action="version", version=f"ssmppl {ssmppl.__version__}")
@@ -143,4 +168,5 @@ def parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.", allow_abbrev=False)
         _add_command(command, name)
         command.set_defaults(plot=None, checkpoint=None, future=None, unit=None, filter=None)
+    _add_restore(commands)
     return top

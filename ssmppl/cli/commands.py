@@ -1,6 +1,7 @@
-"""The five commands. Each reads its inputs, makes one or two public calls, and reports."""
+"""The commands. Each reads its inputs, makes one or two public calls, and reports."""
 
 import argparse
+import dataclasses
 import sys
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import ssmppl as ssm
+from ssmppl import audio
 from ssmppl.cli import inputs
 from ssmppl.cli.arguments import UsageError
 from ssmppl.cli.outputs import wide, write, write_figure, write_table
@@ -195,3 +197,8 @@ def forecast(args: argparse.Namespace) -> None:
         _show(table)
     if job.free:
         job.pass_on_interruption(source)
+
+
+def restore(args: argparse.Namespace) -> None:
+    method = audio.Restorer(**{field.name: getattr(args, field.name) for field in dataclasses.fields(audio.Restorer)})
+    audio.restore_file(args.source, args.target, method, overwrite=args.overwrite, seed=args.seed)

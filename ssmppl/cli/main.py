@@ -32,7 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            check_outputs(args)
+            if args.command != "restore":
+                check_outputs(args)
             getattr(commands, args.command)(args)
             sys.stdout.flush()
     except KeyboardInterrupt:

@@ -77,7 +77,8 @@ def _classify(graph: Graph, name: str) -> _Found | str:
     positive = prior.law == "Flat" and bool(np.all(np.asarray(getattr(support, "lower_bound", -1)) >= 0))
     if prior.arguments or not (positive or prior.law in (*_PRIOR_POWERS, "Beta", "Dirichlet")):
         return f"the prior of {prior.site} is not gamma, inverse gamma, beta, Dirichlet, or flat and positive"
-    if prior.law in ("Beta", "Dirichlet") or (positive and any(use.law in _CHANCES for use in rest.values())):
+    unit = positive and bool(np.all(np.asarray(getattr(support, "upper_bound", 2)) <= 1))
+    if prior.law in ("Beta", "Dirichlet") or (unit and any(use.law in _CHANCES for use in rest.values())):
         law = "Dirichlet" if prior.law == "Dirichlet" else "Beta"
         allowed, what = {COPY, FREE, ZERO, *[FLIPPED] * (law == "Beta")}, f"does not have {name!r} as its chances"
         return _Found(law, 1, {key: f"{u.site} {what}" for key, u in rest.items() if not _is_chance(u, allowed)})
@@ -132,7 +133,7 @@ def _chances(prior: Law, factors: Callable[[Array], Any], like: Array, stream: S
     first, second = first + jnp.maximum(half / 2 + failures, 0.0), second + failures
     if not prior.bounds:
         return Beta().draw((first, second), None, stream)
-    return truncated.beta(stream, first, second, prior.bounds[0], jnp.minimum(prior.bounds[1], 1.0))
+    return truncated.beta(stream, first, second, *prior.bounds)
 
 
 @dataclasses.dataclass(frozen=True)

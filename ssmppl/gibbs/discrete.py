@@ -79,7 +79,8 @@ class Enumerate(Block):
 
 def _table(current: Current, name: str, levels: Array, keys: Any = None) -> Array:
     """The conditional log density of each level of each element of a separable unknown."""
-    return jax.vmap(by_element(current, name, keys))(jnp.stack([jnp.full_like(current[name], k) for k in levels]))
+    shares = by_element(current, name, keys)
+    return jax.vmap(lambda level: shares(jnp.full_like(current[name], level)))(levels)
 
 
 def _enumerated(current: Current, name: str, stream: Stream) -> Array:

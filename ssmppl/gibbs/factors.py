@@ -147,6 +147,7 @@ def _prior(site: Site, args: Args, value: Array) -> Factor:
     return Factor(site, families[0], args, value).mapped(held.family.depth)
 
 
+@jax.jit(static_argnums=0)
 def prior_factors(graph: Graph, params: Mapping[str, Array]) -> dict[Key, Factor]:
     found = run(graph.setup, {}, (), lambda site, args, value: (value, args), params)[1]
     return {("param", name): _prior(site, found[name], params[name]) for name, site in graph.params.items()}

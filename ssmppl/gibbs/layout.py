@@ -81,11 +81,10 @@ def _copies(graph: Graph, block: str, site: Site) -> np.ndarray:
     """Which elements of the state are either free of this draw or the same as one of its elements."""
     program, found = graph.blocks[block], {}
 
-    def examine() -> None:
-        system = System(graph, tuple(jnp.zeros(var.shape, var.dtype) for var in graph.setup.outputs), {})
-        parent = None if block == "initial" else {n: jnp.zeros(var.shape, var.dtype) for n, var in graph.state.items()}
-        feeds, row = {s.name: jnp.zeros(s.shape, s.value.dtype) for s in program.sites}, blank_rows(graph)
+    def like(var: Any, dtype: Any) -> Any:
+        return jax.ShapeDtypeStruct(var.shape, dtype)
 
+    def examine(system: System, parent: Any, row: Row, feeds: dict[str, Any]) -> None:
         def visit(site: Site, args: Any, feed: Any) -> Any:
             return args[0] if site.family.name == "Delta" else feed, None
 
@@ -95,7 +94,13 @@ def _copies(graph: Graph, block: str, site: Site) -> np.ndarray:
         for name, tag in follow(state, feeds[site.name]).items():
             found[name] = bool(tag and tag.still and tag.forms and tag.forms <= {COPY, FREE, ZERO})
 
-    jax.eval_shape(examine)
+    jax.eval_shape(
+        examine,
+        System(graph, tuple(like(var, var.dtype) for var in graph.setup.outputs), {}),
+        None if block == "initial" else {name: like(var, var.dtype) for name, var in graph.state.items()},
+        jax.eval_shape(lambda: blank_rows(graph)),
+        {own.name: like(own, own.value.dtype) for own in program.sites},
+    )
     return np.array([found[name] for name, var in graph.state.items() for _ in range(var.size)], bool)
 
 

@@ -53,6 +53,18 @@ def test_what_only_looks_conjugate_goes_to_metropolis(prior, likelihood, why):
     assert why in repr(plan)
 
 
+def test_no_proof_rests_on_the_values_of_other_parameters():
+    @ssm.model
+    def product():
+        a, b = ssm.param("a", dist.Normal(0, 1)), ssm.param("b", dist.Normal(0, 1))
+
+        @ssm.observation
+        def observation():
+            ssm.observe("y", dist.Normal(a * jnp.tanh(b), 1))
+
+    assert gibbs.plan(product, DATA).blocks == (gibbs.Gaussian("a"), gibbs.Metropolis("b"))
+
+
 INDEX = np.array([[3, 0, 5], [1, 1, 4]])
 STEPS = [
     lambda x: x.T,
