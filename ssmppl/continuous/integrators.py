@@ -14,13 +14,13 @@ from numpyro.distributions import MultivariateNormal, Normal
 
 from ssmppl.continuous.fields import Field
 from ssmppl.continuous.jumps import Jumps
-from ssmppl.continuous.layout import Layout, Loadings, spread_over
+from ssmppl.continuous.layout import Layout, Loadings, parts_of, spread_over
 from ssmppl.errors import ModelError, suggest
 from ssmppl.families.guard import Guard
 from ssmppl.kernels.linalg import cholesky, product
 from ssmppl.kernels.propagation import changes_within, expand, flow_over
 from ssmppl.language import words
-from ssmppl.language.extension import caller
+from ssmppl.language.extension import caller, computed_from
 
 
 class Step(NamedTuple):
@@ -71,6 +71,13 @@ class Exact(Integrator):
         found += [f"{what} depends on the state" for what, field in others.items() if field.reads_state]
         timed = ({"the drift": step.drift} | others).items()
         found += [f"{what} changes with ssm.time()" for what, field in timed if field.reads_time]
+        parts = parts_of(step.layout.state)
+        moving, ages = [parts[n] for n in step.layout.moving], [parts[j.age] for j, _ in step.jumps if j.age]
+        for what, field in timed:
+            if computed_from(field.outer.values(), ages, False):
+                found.append(f"{what} reads the age, which runs within the step")
+            if field is not step.drift and computed_from(field.outer.values(), moving, True):
+                found.append(f"{what} is computed from the state or from ssm.time()")
         return found[0] if found else None
 
     def advance(self, step: Step) -> Array:

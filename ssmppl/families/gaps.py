@@ -101,7 +101,8 @@ class RenewalInGap(InGap):
         return dataclasses.replace(self, wait=self.wait.mapped())
 
     def valid(self, args: Args) -> Array:
-        return (args[0] >= 0) & (args[1] >= 0) & self.wait.apply(arguments_valid, args[2:])
+        alive = self.wait.apply(_chance_by, args[2:], args[1]) < 1
+        return (args[0] >= 0) & (args[1] >= 0) & alive & self.wait.apply(arguments_valid, args[2:])
 
     def log_density(self, args: Args, value: Array) -> Array:
         def one(wait: Any, span: Array, age: Array, value: Array) -> Array:

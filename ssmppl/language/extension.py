@@ -131,3 +131,19 @@ def is_library(jaxpr: Any) -> bool:
     """Whether a jaxpr is the trace of a library's function."""
     file = jaxpr.debug_info.func_filename
     return file is not None and not file.startswith(_PACKAGE) and file.startswith(_LIBRARIES)
+
+
+def computed_from(values: Iterable[Any], sources: Sequence[Any], time: bool) -> bool:
+    """Whether a traced value is computed from one of `sources`, or from ssm.time(), other than through a draw."""
+    left, seen = list(values), set()
+    while left:
+        if any(left[-1] is source for source in sources):
+            return True
+        parent = getattr(left.pop(), "parent", None)
+        if parent is not None and id(parent) not in seen:
+            seen.add(id(parent))
+            mark = mark_of(parent)
+            if time and mark and mark.kind == "time":
+                return True
+            left += [] if mark and mark.family else parent.in_tracers
+    return False

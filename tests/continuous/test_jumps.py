@@ -142,8 +142,8 @@ def test_birth_and_death_refuses_a_model_that_is_not_linear_given_the_times():
     def model(size):
         ssm.initial(lambda: {"x": 0.0, "age": 0.0})
         arrivals = ssm.Jumps("j", size, wait=dist.Gamma(2, 1), age="age", on="x")
-        ssm.transition(lambda s: ssm.sde("x", s, lambda s: {"x": s["age"]}, {"x": 1.0}, jumps=arrivals))
-        ssm.observation(lambda s: ssm.observe("y", dist.Normal(s["x"], 1)))
+        ssm.transition(lambda s: ssm.sde("x", s, None, {"x": 1.0}, jumps=arrivals))
+        ssm.observation(lambda s: ssm.observe("y", dist.Normal(s["x"] + s["age"], 1)))
 
     for size, reason in (
         (dist.Laplace(0, 1), "'j.sizes'.*cannot be integrated"),

@@ -65,11 +65,19 @@ def with_step(step, start=1.0):
     return model
 
 
+def renewal():
+    return ssm.Jumps("j", NORMAL, wait=dist.Weibull(1.0, 5.0), age="v", on="x")
+
+
 PAIR, NORMAL, EULER = {"x": 0.0, "v": 0.0}, dist.Normal(0, 1), ssm.integrators.Euler()
 MISTAKES = {
     "drift is not linear.*test_linear.py": (lambda x: ssm.sde("x", x, lambda x: -(x**3), 1.0), 1.0),
     "drift changes with ssm.time": (lambda x: ssm.sde("x", x, lambda x: ssm.time() - x, 1.0), 1.0),
     "diffusion depends on the state": (lambda x: ssm.sde("x", x, None, lambda x: x), 1.0),
+    "diffusion is computed from the state": (lambda x: ssm.sde("x", x, None, 0.1 * x), 1.0),
+    "diffusion is computed from .* ssm.time": (lambda x: ssm.sde("x", x, None, jnp.exp(-ssm.time())), 1.0),
+    "size of 'j' is computed from": (lambda x: ssm.sde("x", x, jumps=ssm.Jumps("j", dist.Normal(0, x), rate=1.0)), 1.0),
+    "drift reads the age": (lambda x: ssm.sde("x", x, lambda x: {"x": x["v"]}, jumps=renewal()), PAIR),
     "size of 'j' depends on the state": (
         lambda x: ssm.sde("x", x, jumps=ssm.Jumps("j", lambda x: ssm.sample("s", dist.Normal(0, x)), rate=1.0)),
         1.0,
@@ -96,6 +104,11 @@ def test_a_mistake_is_named(message):
         ssm.simulate(with_step(*MISTAKES[message]), 3)
 
 
+def test_an_age_that_no_wait_can_reach_is_reported():
+    with pytest.raises((ssm.DataError, ssm.ModelError), match="'j"):
+        ssm.simulate(with_step(lambda x: ssm.sde("x", x, jumps=renewal()), {"x": 0.0, "v": 2.2}), 3)
+
+
 def test_a_forecast_at_dates_equals_the_smoother_there():
     days = lambda times: pd.Timestamp("2020-01-01", tz="UTC") + pd.to_timedelta(times, "D")  # noqa: E731
     result = ssm.filter(stationary, DATA | {"t": days(TIMES)}, {"level": 0.8}, time="t")
@@ -118,3 +131,10 @@ def test_a_forecast_at_dates_equals_the_smoother_there():
 def test_times_that_would_change_the_model_are_refused(step, at, message):
     with pytest.raises((ssm.MethodError, ssm.DataError), match=message):
         ssm.smooth(with_step(step), {"y": [0.0, 1.0]}, at=at)
+
+
+@pytest.mark.parametrize("start", [1.0, 5e8])
+def test_an_impulse_at_any_row_is_not_repeated_between_rows(start):
+    dosed = with_step(lambda x: ssm.sde("x", x, None, 1.0) + ssm.covariate("dose"), start)
+    with pytest.raises(ssm.MethodError, match="step of no length"):
+        ssm.smooth(dosed, {"y": [0.0, 1.0, 2.0], "dose": [0, 10, 0]}, at=[0.5])
