@@ -195,12 +195,14 @@ def _state_chains(current: Current, groups: np.ndarray, levels: tuple[range, ...
     options, every = jnp.array(list(itertools.product(*levels)), float), np.unique(groups).tolist()
 
     def one(current: Current, item: tuple[Array, Array]) -> tuple[Current, None]:
-        def changed(state: Any, option: Array) -> Any:
+        def changed(state: Any, option: Array, row: Any) -> Any:
+            given = (row == 0) & ~jnp.isin(item[1], jnp.array(layout(graph).drawn("initial"), int))
+            option = jnp.where(given, flatten(graph, state)[item[1]], option)
             made = place(graph, state, every, flatten(graph, state).at[item[1]].set(option)[np.array(every)])
             return {name: value.astype(state[name].dtype) for name, value in made.items()}
 
         def at(row: Any, option: Array) -> Any:
-            return changed({name: part[row] for name, part in current.path.states.items()}, option)
+            return changed({name: part[row] for name, part in current.path.states.items()}, option, row)
 
         def link(row: Array, old: Array, new: Array) -> Array:
             return current.log_transition(at(row - 1, old), at(row, new), row)
@@ -212,6 +214,6 @@ def _state_chains(current: Current, groups: np.ndarray, levels: tuple[range, ...
             pairs = jax.vmap(jax.vmap(link, (None, None, 0)), (None, 0, None))
             links = jax.vmap(pairs, (0, None, None))(rows[1:], options, options)
         chosen = options[markov_chain(alone.at[0].add(first), links, stream.child(item[0]))]
-        return current.replace(jax.vmap(changed)(current.path.states, chosen)), None
+        return current.replace(jax.vmap(changed)(current.path.states, chosen, rows)), None
 
     return lax.scan(one, current, (jnp.arange(len(groups)), jnp.asarray(groups)))[0]

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ssmppl.analyses.densities import diffuse_site
 from ssmppl.analyses.gaussian import partition
-from ssmppl.analyses.structure import structure
+from ssmppl.analyses.structure import flat, origins_of, structure
 from ssmppl.errors import require_count
 from ssmppl.filters.kalman import Kalman
 from ssmppl.filters.rao_blackwell import RaoBlackwell
@@ -59,12 +59,19 @@ class GaussianPath(Block):
         return f"{names} is linear and Gaussian given the rest"
 
     def covers(self, graph: Graph) -> set[Token]:
-        found, part, noise = layout(graph), partition(graph), structure(graph).noise
-        return found.tokens(part.state) | {
-            (block, name, element)
-            for block, name, element in found.tokens()
-            if name in noise[block] and noise[block][name].flat[element].origins & part.origins
-        }
+        found, part, facts = layout(graph), partition(graph), structure(graph)
+        made = {block: flat(facts.drawn[block].outputs) for block in ("initial", "transition")}
+        solved = origins_of(flat([facts.noise["transition"][site.name] for site in found.solved]))
+
+        def moves(block: str, name: str, element: int) -> bool:
+            place = found.places[block][name].flat[element]
+            if name in found.clusters:
+                return place in part.state and not made[block][place].origins & solved & ~part.origins
+            own = facts.noise[block][name].flat[element].origins & part.origins
+            pinned = origins_of(made[block][list(part.pinned)]) if block in made else 0
+            return bool(own) and (place in part.state or not own & pinned)
+
+        return {token for token in found.tokens() if moves(*token)}
 
     def update(self, current: Current, memory: Any, stream: Stream) -> Update:
         system, rows = current.system, current.rows

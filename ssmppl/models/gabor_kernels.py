@@ -45,6 +45,8 @@ class Atoms(gibbs.Block):
 
     With `sampled`, the signal plus its background noise, z, is drawn first (7.17), and the atoms are fitted to that
     with D = sigma^2 I. If "noise" is among the names, it is then drawn given z too.
+
+    `window`, `prior` and `impulse` must be the model's, so take this block from `audio.Restorer.blocks`.
     """
 
     names: Any = ("active", "weights")

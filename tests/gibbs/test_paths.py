@@ -122,3 +122,40 @@ def test_regimes_and_a_linear_part_match_enumeration(blocks):
         ahead = fit.forecast(1, draws=2000)["x"][:, 0]
         exact = 0.6 * mean[-1] + LEVELS[0] + regimes[-1] * (LEVELS[1] - LEVELS[0])
         assert abs(ahead.mean() - exact) < 4 * ahead.std() / np.sqrt(2000)
+
+
+def walking(initial, transition):
+    @ssm.model
+    def model():
+        ssm.initial(initial)
+        ssm.transition(transition)
+        ssm.observation(lambda x: ssm.observe("y", dist.Normal(x, 0.3)))
+
+    return model
+
+
+STEADY = {"y": np.array([3, 3.1, 2.9, 3.2, 3])}
+FROM_ANYWHERE = walking(lambda: ssm.sample("x", dist.Uniform(-10, 10)), lambda x: ssm.sample("x", dist.Normal(x, 0.3)))
+MULTIPLYING = walking(
+    lambda: ssm.sample("x", dist.Normal(1, 1)), lambda x: x + 0.3 * x * ssm.sample("e", dist.Normal(0, 1))
+)
+
+
+@pytest.mark.parametrize("model", [FROM_ANYWHERE, MULTIPLYING], ids=["start", "noise"])
+def test_a_draw_that_the_gaussian_block_holds_gets_a_block_of_its_own(model):
+    assert gibbs.ParticlePath("x") in gibbs.plan(model, STEADY).blocks
+
+
+@slow
+def test_a_start_that_is_not_gaussian_moves():
+    differences = np.diff(np.eye(5), axis=0)
+    covariance = 0.09 * np.linalg.inv(differences.T @ differences + np.eye(5))
+    first = ssm.fit(FROM_ANYWHERE, STEADY, samplers.Gibbs(keep="x"), 2, 2000).draws["x"][..., 0]
+    assert_posterior(first, covariance[0] @ STEADY["y"] / 0.09, covariance[0, 0] ** 0.5)
+
+
+@slow
+def test_a_fixed_first_state_need_not_be_a_value_of_the_transition():
+    model = walking(lambda: 2, lambda x: ssm.sample("x", dist.Bernoulli(jnp.array([0.1, 0.9, 0.5])[x])))
+    posterior = ssm.fit(model, {"y": np.array([2.0, 3, 3, -2, 3])}, samplers.Gibbs(), 2, 100)
+    np.testing.assert_array_equal(posterior.mean["x"], [2, 1, 1, 0, 1])
