@@ -46,6 +46,8 @@ def _factor(kernel: Kernel, points: np.ndarray) -> Array:
 
 
 class Basis(abc.ABC):
+    """Finitely many features, whose standard normal weights stand for a Gaussian process."""
+
     size: int
     low: np.ndarray
     high: np.ndarray

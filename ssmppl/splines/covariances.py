@@ -2,12 +2,14 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ssmppl.errors import MethodError, require_count
+from ssmppl.gp.kernels import Kernel
 
 
 def require_positive(name: str, value: object, or_zero: bool = False) -> float:
@@ -15,21 +17,6 @@ def require_positive(name: str, value: object, or_zero: bool = False) -> float:
     if number.shape or number.dtype.kind not in "iuf" or not (0 < number < np.inf or (or_zero and number == 0)):
         raise MethodError(f"{name} must be a finite number {'of at least' if or_zero else 'above'} 0, not {value!r}.")
     return float(number)
-
-
-@dataclasses.dataclass(frozen=True)
-class SquaredExponential:
-    """scale^2 exp(-(s - t)^2 / (2 length^2))."""
-
-    scale: float
-    length: float
-
-    def __post_init__(self) -> None:
-        require_positive("scale", self.scale)
-        require_positive("length", self.length)
-
-    def __call__(self, s: Array, t: Array) -> Array:
-        return self.scale**2 * jnp.exp(-(((s - t) / self.length) ** 2) / 2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,3 +60,11 @@ class VaryingWiener:
         before, start, rate = (jnp.asarray(x)[step] for x in (np.cumsum(pieces, 0) - pieces, starts, self.wander))
         totals = [before[k - 1] + rate * (first**k - start**k) / k for k in (1, 2, 3)]
         return s * t * totals[0] - (s + t) * totals[1] + totals[2]
+
+
+def of_times(kernel: Kernel) -> Callable[[Array, Array], Array]:
+    scale = require_positive("scale", kernel.scale)
+    require_positive("length", kernel.length)
+    if kernel.derivatives < 1:
+        raise MethodError(f"The curves of {kernel} have no velocity. Choose a smoother kernel.")
+    return lambda s, t: scale**2 * kernel.correlation(s[None], t[None])

@@ -15,9 +15,10 @@ from numpy.polynomial import legendre
 from scipy import linalg
 
 from ssmppl.errors import DataError, MethodError, require_count
+from ssmppl.gp.kernels import Kernel
 from ssmppl.plan.memory import require_room
 from ssmppl.runtime import precision
-from ssmppl.splines.covariances import require_positive
+from ssmppl.splines.covariances import of_times, require_positive
 from ssmppl.splines.curve import Curve, Moments
 from ssmppl.splines.fixes import Columns, Fixes, read_fixes
 
@@ -28,8 +29,12 @@ _WORST_CONDITION = 1e13
 def _covariances(function: Covariance, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Of the values and then the derivatives at `first` with those at `second`. The last column is their variances."""
 
+    # At a tie, jnp.minimum and jnp.maximum would each give half of their derivative.
+    nudge = 4 * np.spacing(max(np.abs(first).max(), np.abs(second).max(), 1e-100))
+
     def block(s: Array, t: Array) -> Any:
-        return jax.value_and_grad(function, 1)(s, t), jax.value_and_grad(jax.grad(function, 0), 1)(s, t)
+        mixed = jax.grad(jax.grad(function, 0), 1)(s, t + (s == t) * nudge)
+        return jax.value_and_grad(function, 1)(s, t), (jax.grad(function, 0)(s, t), mixed)
 
     with precision("float64"):
         require_room({"the number of times": 24.0 * len(first) * len(second)})
@@ -96,7 +101,7 @@ def regressed(fixes: Fixes, function: Covariance, noises: tuple[float, float], t
 
 def gaussian_process(
     data: Any,
-    covariance: Covariance,
+    covariance: Covariance | Kernel,
     *,
     position: Columns,
     noise: float,
@@ -108,12 +113,13 @@ def gaussian_process(
 ) -> Curve:
     """Regress each coordinate on time, given its noisy positions and velocities. The cost is cubic in the rows.
 
-    `covariance(s, t)` is a JAX function of two times that has a mixed second derivative. `noise` and
+    `covariance` is a `gp.Kernel`, or a JAX function of two times that has a mixed second derivative. `noise` and
     `velocity_noise` are standard deviations. `trend` is the number of polynomial terms that get a flat prior: 1 is an
     unknown level, and 2 a line. Left out, it is the fewest that the covariance needs. The rest is as for `ssm.spline`.
     """
+    covariance = of_times(covariance) if isinstance(covariance, Kernel) else covariance
     if not callable(covariance):
-        raise MethodError(f"covariance must be a function of two times, not {covariance!r}.")
+        raise MethodError(f"covariance must be a kernel of ssmppl.gp or a function of two times, not {covariance!r}.")
     if (velocity is None) != (velocity_noise is None):
         raise MethodError("Give velocity= and velocity_noise= together.")
     least = getattr(covariance, "trend", 0)

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import ssmppl as ssm
-from ssmppl import splines
+from ssmppl import gp, splines
 from tests.splines.test_spline import NAMES, assert_same
 from tests.support.track import track
 
@@ -25,6 +25,17 @@ def test_the_integrated_wiener_process_is_the_spline_with_a_constant_penalty():
     curve = ssm.spline(DATA, **NAMES, penalty=0.02, velocity_weight=(0.4 / 0.3) ** 2, noise=0.4)
     process = splines.gaussian_process(DATA, splines.IntegratedWiener(0.4 / (28 * 0.02) ** 0.5), **NAMES, **NOISES)
     assert_same(curve.at(TIMES), process.at(TIMES), 1e-8)
+
+
+def test_a_covariance_written_with_minimum_and_maximum_has_its_whole_derivative_at_a_tie():
+    def wiener(s, t):
+        low, high = jnp.minimum(s, t) + 1, jnp.maximum(s, t) + 1
+        return low**2 * (3 * high - low) / 6
+
+    found = [
+        splines.gaussian_process(DATA, f, **NAMES, **NOISES, trend=2) for f in (wiener, splines.IntegratedWiener(1))
+    ]
+    assert_same(*(process.at(TIMES) for process in found), 1e-7)
 
 
 @pytest.mark.slow
@@ -62,7 +73,7 @@ def test_a_squared_exponential_equals_the_textbook_formula():
     seen = ~np.isnan(z)
     covariance = (joint(DATA["t"], DATA["t"]) + np.diag(np.repeat([0.16, 0.09], 30)))[np.ix_(seen, seen)]
     across = joint(TIMES, DATA["t"])[:, seen]
-    found = splines.gaussian_process(DATA, splines.SquaredExponential(3, 2.5), **NAMES, **NOISES).at(TIMES)
+    found = splines.gaussian_process(DATA, gp.SquaredExponential(3, 2.5), **NAMES, **NOISES).at(TIMES)
     assert_allclose(
         np.append(found.mean["p"][:, 1], found.mean["v"][:, 1]), across @ np.linalg.solve(covariance, z[seen])
     )
@@ -74,6 +85,7 @@ def test_a_squared_exponential_equals_the_textbook_formula():
     ("covariance", "options", "message"),
     [
         (lambda s, t: jnp.exp(-jnp.sqrt((s - t) ** 2)), {}, "finite derivatives"),
+        (gp.Matern(1, 1, 0.5), {}, "no velocity"),
         (lambda s, t: -s * t, {}, "not positive definite"),
         (splines.IntegratedWiener(1), {"trend": 1}, "at least 2"),
         (splines.IntegratedWiener(1), {"velocity_noise": None}, "together"),
