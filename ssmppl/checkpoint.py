@@ -10,11 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from ssmppl.errors import DataError
+from ssmppl.errors import DataError, warn
 from ssmppl.parallel import from_every_host
 from ssmppl.runtime import replacing
 
 FORMAT = 1
+VERSIONS, MODEL = "library versions", "model"
+"""Two entries of an identity. The digest of a model holds only within one set of versions."""
+_ADVICE = "It was left as it is. Give another path, or delete it to start afresh."
 _SECONDS_BETWEEN_WRITES = 5.0
 
 
@@ -47,25 +50,39 @@ class Checkpoint:
     def _read(self, path: str | os.PathLike[str]) -> dict[str, list[np.ndarray]]:
         if not os.path.exists(path):
             return {}
-        advice = "It was left as it is. Give another path, or delete it to start afresh."
         try:
             with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
                 header = json.loads(str(archive["header"]))
                 if header["format"] > FORMAT:
-                    raise DataError(f"The checkpoint {path} comes from a newer ssmppl. {advice}")
+                    raise DataError(f"The checkpoint {path} comes from a newer ssmppl. {_ADVICE}")
                 phases = {name: [archive[f"{name}.{i}"] for i in range(n)] for name, n in header["phases"].items()}
         except DataError:
             raise
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
-            raise DataError(f"{path} is not an ssmppl checkpoint, or it is damaged. {advice}") from None
-        if differing := [what for what, digest in self.identity.items() if header["identity"].get(what) != digest]:
-            raise DataError(f"The checkpoint {path} is from a run that differs in its {differing[0]}. {advice}")
+            raise DataError(f"{path} is not an ssmppl checkpoint, or it is damaged. {_ADVICE}") from None
+        differing = [what for what, digest in self.identity.items() if header["identity"].get(what) != digest]
+        excused = (VERSIONS, MODEL) if VERSIONS in differing else ()
+        if what := next((what for what in differing if what not in excused), None):
+            raise DataError(f"The checkpoint {path} is from a run that differs in its {what}. {_ADVICE}")
+        if excused:
+            phases[VERSIONS] = []
+            warn(
+                f"The checkpoint {path} comes from other library versions, so it cannot be confirmed that the model "
+                "is the same. The run goes on, but its draws may differ from those of an unbroken one."
+            )
         return phases
+
+    @property
+    def mixes_versions(self) -> bool:
+        """Other versions made a part of the run, and may have turned its seeds into other random numbers."""
+        return VERSIONS in self._phases
 
     def restore(self, phase: str, like: Any) -> Any:
         """The saved state of a phase, with the tree structure of `like`; or `like` if there is none."""
         if phase not in self._phases:
             return like
+        if len(self._phases[phase]) != len(jax.tree.leaves(like)):
+            raise DataError(f"The checkpoint {self.path} is from a run that chose another filter or kernel. {_ADVICE}")
         return jax.tree.unflatten(jax.tree.structure(like), self._phases[phase])
 
     def record(self, phase: str, state: Any) -> None:

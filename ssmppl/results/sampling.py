@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ssmppl import samplers
-from ssmppl.checkpoint import Checkpoint
+from ssmppl.checkpoint import MODEL, VERSIONS, Checkpoint
 from ssmppl.errors import DataError, MethodError
 from ssmppl.filters.base import Filter
 from ssmppl.graph.digest import digest, graph_digest
@@ -69,9 +69,10 @@ def checkpointed(
     identity = {}
     if path is not None:
         identity = {
-            "library versions": digest(versions()),
+            VERSIONS: digest(versions()),
             "precision": problem.dtype,
-            "model": graph_digest(problem.graph),
+            MODEL: graph_digest(problem.graph),
+            "model's parameters": digest([(name, site.shape) for name, site in problem.graph.params.items()]),
             "data": digest(*jax.tree.leaves(problem.rows)),
         } | {what: digest(str(jax.tree.structure(x)), *jax.tree.leaves(x)) for what, x in settings.items()}
     checkpoint = Checkpoint(path, identity)
