@@ -53,7 +53,7 @@ def _quantities(posterior: Posterior, truth: Simulation) -> dict[str, np.ndarray
             log_likelihood, derived = drawing.for_each_draw(_scored, fixed, (found | held,))
         found |= derived | {"log-likelihood": log_likelihood}
     return {
-        diagnostics.element_label(name, index): values[(..., *index)]
+        diagnostics.element_label(name, index): np.where(np.isnan(values), -np.inf, values)[(..., *index)]
         for name, values in diagnostics.fixed_size(found).items()
         for index in np.ndindex(values.shape[1:])
     }
@@ -83,7 +83,7 @@ def calibrate(
     """Check a sampler on a model: `runs` times, draw parameters from the prior, simulate `steps` rows, and fit them.
 
     `data` and `time` are as for `ssm.simulate`, and the rest as for `ssm.fit`. A right sampler fails with about the
-    chance `false_alarm`.
+    chance `false_alarm`, or under 50 runs up to three times that.
     """
     require_count("runs", runs, _FEWEST_RUNS)
     require_count("chains", chains)

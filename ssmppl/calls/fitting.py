@@ -49,10 +49,8 @@ def _sampler_and_filter(problem: Problem, method: Any, jumps: bool) -> tuple[Sam
     first = candidates(problem.graph)[0] if asked is None else require_fit(asked, problem.graph)
     sampler = method if isinstance(method, Sampler) else default_sampler(first, jumps)
     if (reason := sampler.refusal(problem.graph, first)) is not None:
-        raise MethodError(
-            f"samplers.{type(sampler).__name__}() does not fit this model: {reason}. "
-            "samplers.PMMH(), samplers.PMALA() and samplers.SMC() fit."
-        )
+        fitting = "samplers.SMC() fits" if jumps else "samplers.PMMH() and samplers.SMC() fit"
+        raise MethodError(f"samplers.{type(sampler).__name__}() does not fit this model: {reason}. {fitting}.")
     return sampler, asked
 
 
@@ -91,6 +89,10 @@ def fit(
     """
     require_count("chains", chains)
     require_count("draws", draws)
+    if unit is not None and isinstance(method, Sampler) and not method.panels:
+        raise MethodError(
+            f"samplers.{type(method).__name__}() fits one series. For a panel, use samplers.PMMH() or samplers.SMC()."
+        )
     with precision(dtype):
         problem, stream = Problem.of(model, data, time, unit), stream_of(seed)
         if getattr(method, "filters", True):
@@ -130,4 +132,5 @@ def fit(
             if plan.misled and starts:
                 starts = search(problem, target, chains, substream(stream, 3), given)
             sampled = sampler.sample(Job(target, starts, chains, draws, substream(stream, 2), progress, progress_file))
+        sampled = sampled._replace(seeds=None) if progress_file.mixes_versions else sampled
         return posterior_of(problem, parameters, sampler, sampled, seed)

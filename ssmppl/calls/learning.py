@@ -78,6 +78,7 @@ def learn(
     *,
     seed: Any = 0,
     time: str | None = None,
+    unit: str | None = None,
     dtype: Any = "float64",
 ) -> FilterResult | Learned:
     """Filter the rows while learning the parameters that are not `fixed`. `.update` goes on with later rows.
@@ -89,6 +90,8 @@ def learn(
     With `samplers.IBIS()`, `SMC2()` or `ResampleMove()`, the moments are those of the exact posterior after each row.
     These go back over the earlier rows, so their cost a row grows.
     """
+    if unit is not None:
+        raise MethodError("ssm.learn follows one series, and not a panel. ssm.fit and ssm.maximize take unit=.")
     with precision(dtype):
         problem, stream = Problem.of(model, data, time), stream_of(seed)
         graph, held = problem.graph, problem.checked(fixed, "fixed", complete=False)

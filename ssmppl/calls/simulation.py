@@ -1,6 +1,5 @@
 """`ssm.simulate` and `ssm.prior_predictive`."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from ssmppl.analyses.densities import diffuse_site
 from ssmppl.data.series import Row, build_series
-from ssmppl.data.table import Table, as_table
+from ssmppl.data.table import simulation_inputs
 from ssmppl.errors import DataError, MethodError, require_count, warn
 from ssmppl.graph.cache import graph_of
 from ssmppl.graph.ir import Graph
@@ -69,9 +68,7 @@ def simulate(
     `data` holds the covariates. `time` names one of its columns, or is itself an array of times.
     """
     require_count("steps", steps)
-    table = Table({}) if data is None else as_table(data, time if isinstance(time, str) else None)
-    if time is not None and not isinstance(time, str):
-        table, time = dataclasses.replace(table, columns={**table.columns, "time": time}), "time"
+    table, time = simulation_inputs(data, time)
     with precision(dtype):
         try:
             graph = graph_of(model, table.shapes, unobserved=True)

@@ -129,3 +129,10 @@ def as_table(data: Any, time: str | None = None, unit: str | None = None) -> Tab
             'Name a single series as in {"y": values}.'
         )
     return Table({name: frame[name].to_numpy() for name in frame.columns})
+
+
+def simulation_inputs(data: Any, time: Any) -> tuple[Table, str | None]:
+    """The table of covariates, and the name of its time column. `time` may itself be an array of times."""
+    named = time is None or isinstance(time, str)
+    table = Table({}) if data is None else as_table(data, time if named else None)
+    return (table, time) if named else (dataclasses.replace(table, columns={**table.columns, "time": time}), "time")

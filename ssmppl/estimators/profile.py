@@ -52,10 +52,10 @@ def _smoothed_ends(places: np.ndarray, values: np.ndarray, quantile: float) -> t
 
 
 def profile_interval(
-    profiler: Profiler, center: float, top: Height, error: float, level: float, reach: float
+    profiler: Profiler, center: float, top: Height, error: float, probability: float, reach: float
 ) -> tuple[dict[float, float], tuple[float, float], float]:
     """The points found, the interval's ends (infinite where the profile never falls enough), and the fall used."""
-    quantile, noisy = float(chi2.ppf(level, 1)), top.error > 0
+    quantile, noisy = float(chi2.ppf(probability, 1)), top.error > 0
     drop, step = quantile / 2, (0.5 if noisy else 0.8) * error
     sides = [_walk(profiler, center, top.value, sign * step, drop + 1.5 * noisy, reach) for sign in (-1, 1)]
     points = dict(sorted({center: top.value, **sides[0], **sides[1]}.items()))

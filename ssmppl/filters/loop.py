@@ -50,8 +50,6 @@ class Step(NamedTuple):
     cloud: Cloud
     increment: Array
     resampled: Array
-    selection_size: Array
-    """The effective size of the weights that resampling would use."""
 
 
 Observer = Callable[[Any, Step], tuple[Any, Any]]
@@ -82,7 +80,7 @@ def _finite_or_impossible(log_weights: Array) -> Array:
 
 
 def _select(model: FeynmanKac, settings: Settings, cloud: Cloud, row: Row, stream: Stream) -> tuple[Array, ...]:
-    """Ancestors, their log weights, whether the row resampled, and the effective size that decided it."""
+    """Ancestors, their log weights, and whether the row resampled."""
     count, chances = settings.particles, cloud.weights
     ahead = jax.vmap(lambda particle: model.look_ahead(particle, row), axis_size=len(chances))(cloud.particles)
     if ahead is not None:
@@ -99,11 +97,10 @@ def _select(model: FeynmanKac, settings: Settings, cloud: Cloud, row: Row, strea
         equal = jnp.full(count, -math.log(count), chances.dtype)
         return ancestors, equal if ahead is None else equal - gather(log_ratio, ancestors)
 
-    size = effective_size(chances)
     if settings.resample_below >= 1:
-        return *resample(), jnp.array(True), size
-    low = size < settings.resample_below * count
-    return *lax.cond(low, resample, lambda: (jnp.arange(count, dtype=jnp.int32), cloud.log_weights)), low, size
+        return *resample(), jnp.array(True)
+    low = effective_size(chances) < settings.resample_below * count
+    return *lax.cond(low, resample, lambda: (jnp.arange(count, dtype=jnp.int32), cloud.log_weights)), low
 
 
 def _row_normals(model: FeynmanKac, settings: Settings, block: str, row: Row, stream: Stream) -> Array:
@@ -130,17 +127,17 @@ def advance(model: FeynmanKac, settings: Settings, before: Cloud | None, row: Ro
     count, stream = settings.particles, stream.child(row.number)
     ancestors: Any = None
     parents, so_far = None, jnp.zeros(())
-    log_weights, resampled, size = jnp.full(count, -math.log(count)), jnp.array(False), jnp.asarray(count, float)
+    log_weights, resampled = jnp.full(count, -math.log(count)), jnp.array(False)
     if before is not None:
         select = functools.partial(_select, model, settings, before, row, stream.child(0))
-        kept = (jnp.arange(count, dtype=jnp.int32), before.log_weights, resampled, effective_size(before.weights))
-        ancestors, log_weights, resampled, size = (
+        kept = (jnp.arange(count, dtype=jnp.int32), before.log_weights, resampled)
+        ancestors, log_weights, resampled = (
             select() if settings.every == 1 else lax.cond(row.number % settings.every == 1, select, lambda: kept)
         )
         parents, so_far = gather(before.particles, ancestors), before.log_likelihood
     move = _move_all(model, parents, row, _row_normals(model, settings, block_name(before), row, stream), stream)
     cloud, increment = _weighed(move.particle, log_weights + move.log_weight, so_far)
-    return Step(row, stream.child(3), before, ancestors, parents, move, cloud, increment, resampled, size)
+    return Step(row, stream.child(3), before, ancestors, parents, move, cloud, increment, resampled)
 
 
 def _advance_leg(model: FeynmanKac, settings: Settings, before: Cloud, leg: Row, stream: Stream) -> Cloud:

@@ -101,13 +101,14 @@ class Profile:
     name: str
     values: np.ndarray
     log_likelihoods: np.ndarray
-    level: float
+    probability: float
     interval: tuple[float, float]
     """The values at which the profile is within `drop` of its peak."""
     drop: float
 
     def __repr__(self) -> str:
-        return f"{self.level:.0%} profile interval of {self.name}: {self.interval[0]:.5g} to {self.interval[1]:.5g}"
+        low, high = self.interval
+        return f"{self.probability:.0%} profile interval of {self.name}: {low:.5g} to {high:.5g}"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -166,7 +167,7 @@ class Maximum:
         estimates = np.concatenate([value.ravel() for value in values.values()])
         return pd.DataFrame({"estimate": estimates, "standard_error": np.sqrt(np.diag(matrix))}, self.covariance.index)
 
-    def profile(self, name: str, level: float = 0.95) -> Profile:
+    def profile(self, name: str, probability: float = 0.95) -> Profile:
         """The profile likelihood of a scalar parameter and its interval. Each point is one more climb."""
         parameters = self._target.parameters
         if self._target.penalised:
@@ -175,16 +176,16 @@ class Maximum:
             raise MethodError(f"{name!r} is not a free parameter. {suggest(name, parameters.free)}")
         if np.shape(self.params[name]) != ():
             raise MethodError(f"{name!r} is an array, and a profile is of one number. Declare that one apart.")
-        if not 0 < level < 1:
-            raise MethodError(f"level must lie between 0 and 1, not {level}.")
+        if not 0 < probability < 1:
+            raise MethodError(f"probability must lie between 0 and 1, not {probability}.")
         facts, site = structure(parameters.graph), parameters.graph.params[name]
         shaping = [n for n in parameters.free if facts.setup.arguments[name].origins & facts.params[n].origins]
         if shaping and site.family.moving_support:
             raise MethodError(f"The range of {site} moves with {shaping[0]!r}, so it cannot be held at a value.")
         with precision(self._problem.dtype):
-            return self._profile(name, level)
+            return self._profile(name, probability)
 
-    def _profile(self, name: str, level: float) -> Profile:
+    def _profile(self, name: str, probability: float) -> Profile:
         parameters, index = self._target.parameters, self._target.parameters.slices[name].start
         center, climbed = self._position[index], {self._position[index]: np.delete(self._position, index)}
 
@@ -211,14 +212,14 @@ class Maximum:
             center,
             top,
             min(error, 1.0) if limited else error,
-            level,
+            probability,
             _PROFILE_REACH + abs(center) if limited else np.inf,
         )
         if (gain := max(points.values()) - top.value) > (1 + 4 * top.error if self.filter.random else 1e-3):
             warn(f"The profile of {name!r} found a log-likelihood higher by {gain:.3g}: this is not the maximum.")
         low, high = sorted(float(value_at(end)) for end in ends)
         values = np.array([value_at(at) for at in points])
-        return Profile(name, values, np.array(list(points.values())), level, (low, high), drop)
+        return Profile(name, values, np.array(list(points.values())), probability, (low, high), drop)
 
     def __repr__(self) -> str:
         error = f"standard error {self.log_likelihood_error:.2g}" if self.filter.random else self.filter.accuracy

@@ -63,6 +63,7 @@ class Sampler(abc.ABC):
     """None lets the compiler choose. A particle count that is left out is tuned."""
     jumps: ClassVar[bool] = False
     """It can move discrete parameters and collections."""
+    panels: ClassVar[bool] = True
     filters: ClassVar[bool] = True
     """It runs a filter for the likelihood. One that does not has the path in its own state."""
 

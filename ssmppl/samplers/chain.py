@@ -79,19 +79,19 @@ class Stats(NamedTuple):
 class Kernel(abc.ABC):
     """A Markov kernel that leaves the target invariant for any `Tuning`."""
 
-    step_range: ClassVar[float]
-    """How far the log step may adapt from `first_step` within a window."""
+    step_range: ClassVar[float] = 0.0
+    """How far the log step may adapt from `first_step` within a window. The defaults suit a kernel with no step."""
 
     @abc.abstractmethod
     def step(self, target: Target, tuning: Tuning, point: Point, stream: Stream) -> tuple[Point, Stats]: ...
 
-    @abc.abstractmethod
     def first_step(self, size: int) -> float:
         """The step that suits a Gaussian posterior of this dimension whose covariance is known."""
+        return 1.0
 
-    @abc.abstractmethod
     def acceptance_goal(self, size: int) -> float:
         """With an exact likelihood."""
+        return 0.0
 
     def begin(self, target: Target, position: np.ndarray, stream: Stream, earlier: Point | None) -> Point:
         """The state at the start of a warm-up window. It may forget what `earlier` had estimated."""

@@ -77,13 +77,6 @@ class Sweep(chain.Kernel):
 
     blocks: tuple[Block, ...]
     keep: tuple[str, ...]
-    step_range: ClassVar[float] = 0.0
-
-    def first_step(self, size: int) -> float:
-        return 1.0
-
-    def acceptance_goal(self, size: int) -> float:
-        return 0.0
 
     def step(self, target: Target, tuning: Tuning, point: Point, stream: Stream) -> tuple[Point, Stats]:
         latent, graph, updates = point.latent, target.graph, []
@@ -158,6 +151,7 @@ class Gibbs(MCMC):
     blocks: Any = dataclasses.field(default=(), kw_only=True)
     keep: Any = dataclasses.field(default=None, kw_only=True)
     jumps: ClassVar[bool] = True
+    panels: ClassVar[bool] = False
     filters: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -188,8 +182,6 @@ class Gibbs(MCMC):
         return Sweep(planned(target.graph, self.blocks, target.parameters.fixed).blocks, self._kept(target))
 
     def sample(self, job: Job) -> Sampled:
-        if job.target.parameters.units:
-            raise MethodError("samplers.Gibbs() fits one series. For a panel, use samplers.PMMH().")
         return MCMC.sample(dataclasses.replace(self, thin=self.thin or 1), job)
 
     def _begin(self, job: Job) -> Chains:

@@ -64,11 +64,11 @@ class Metropolis(chain.Kernel):
         return ("gaussian" if self.screen == "auto" else self.screen) if tuning.screening else None
 
     def begin(self, target: Target, position: Any, stream: Stream, earlier: Point | None) -> Point:
+        return self._pending(position, host_seeds(stream, 0, self.blocks) if self.blocks else stream.seed)
+
+    def _pending(self, position: Any, seed: Any) -> Point:
         point = Point.at(position)
-        return point._replace(
-            seed=host_seeds(stream, 0, self.blocks) if self.blocks else stream.seed,
-            latent=point.log_prior if self.screen == "laplace" else None,
-        )
+        return point._replace(seed=seed, latent=point.log_prior if self.screen == "laplace" else None)
 
     def _evaluate(self, target: Target, position: Array, seed: Array) -> tuple[Array, Array]:
         """The log-likelihood, and the gradient of the log posterior."""
@@ -129,8 +129,7 @@ class Metropolis(chain.Kernel):
 
     def __call__(self, target: Target, position: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         """The log prior and the log-likelihood, by the chain's own compiled code. `seeds` has one for each block."""
-        point = Point.at(position)
-        point = point._replace(seed=seeds, latent=point.log_prior if self.screen == "laplace" else None)
+        point = self._pending(position, seeds)
         still = self.pictured(Tuning(point.gradient, np.eye(len(position)), 0.0, 0.0), None, 0.0).typed()
         unused = Stream(to_numpy(seeds[0]))
         found = run_stretch(self, target, still, FROZEN.typed(), point, unused, np.int32(0), np.int32(1))[0]

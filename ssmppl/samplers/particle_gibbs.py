@@ -22,7 +22,13 @@ from ssmppl.samplers.driver import MCMC
 from ssmppl.samplers.interweaving import Interweaving
 from ssmppl.samplers.particle_count import Tuned, tune_particles
 from ssmppl.smoothers.birth_death import MOVES, jump_step
-from ssmppl.smoothers.conditional import CUTS, conditional_filter, conditional_refusal, conditional_step
+from ssmppl.smoothers.conditional import (
+    CUTS,
+    conditional_filter,
+    conditional_refusal,
+    conditional_step,
+    require_settings,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +59,7 @@ class PathSampler(MCMC):
 
     steps: int = dataclasses.field(default=8, kw_only=True)
     given_states: bool | tuple[str, ...] | None = dataclasses.field(default=None, kw_only=True)
+    panels: ClassVar[bool] = False
     stuck: ClassVar[str]
 
     def __post_init__(self) -> None:
@@ -82,8 +89,6 @@ class PathSampler(MCMC):
 
     def sample(self, job: Job) -> Sampled:
         name = f"samplers.{type(self).__name__}()"
-        if job.target.parameters.units:
-            raise MethodError(f"{name} fits one series. For a panel, use samplers.PMMH().")
         sampled = super().sample(job)
         if not np.isfinite(sampled.stats["lp"][:, 0]).all():
             raise MethodError(f"{name} found no path that fits the data. {self.stuck}")
@@ -109,9 +114,7 @@ class ParticleGibbs(PathSampler):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_count("cuts", self.cuts, 0)
-        if self.particles is not None:
-            require_count("particles", self.particles, 2)
+        require_settings(self.particles, self.cuts)
 
     def refusal(self, graph: Graph, method: Filter) -> str | None:
         return (

@@ -31,13 +31,6 @@ class Jumping(chain.Kernel):
     """A point's `latent` holds the kernel's own tuning, and how many steps it has taken."""
 
     kernel: smc.Kernel
-    step_range: ClassVar[float] = 0.0
-
-    def first_step(self, size: int) -> float:
-        return 1.0
-
-    def acceptance_goal(self, size: int) -> float:
-        return 0.0
 
     def step(self, target: Target, tuning: Tuning, point: Point, stream: Stream) -> tuple[Point, Stats]:
         sequence, one, (own, turn) = Tempered(target), jnp.ones((), float), point.latent

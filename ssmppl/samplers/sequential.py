@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +41,7 @@ class Sequential(Particles):
     resample_below: float = dataclasses.field(default=0.5, kw_only=True)
     reports: bool = dataclasses.field(default=False, kw_only=True, repr=False)
     """It records the moments of the states and the parameters after each row. `ssm.learn` sets it."""
+    panels: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

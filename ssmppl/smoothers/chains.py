@@ -23,7 +23,14 @@ from ssmppl.lowering.conditional import either
 from ssmppl.lowering.system import State, System
 from ssmppl.smoothers.base import Smoothed, Smoother, from_paths
 from ssmppl.smoothers.birth_death import MOVES, jump_step
-from ssmppl.smoothers.conditional import CUTS, blank_reference, conditional_refusal, conditional_step, reference_of
+from ssmppl.smoothers.conditional import (
+    CUTS,
+    blank_reference,
+    conditional_refusal,
+    conditional_step,
+    reference_of,
+    require_settings,
+)
 from ssmppl.smoothers.gaussian import Forward
 from ssmppl.smoothers.paths import backward_stream, particle_paths, run_forward
 from ssmppl.smoothers.trace import at, quantities
@@ -97,9 +104,7 @@ class ParticleGibbs(Chain):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_count("cuts", self.cuts, 0)
-        if self.particles is not None:
-            require_count("particles", self.particles, 2)
+        require_settings(self.particles, self.cuts)
 
     def refusal(self, graph: Graph, method: Filter) -> str | None:
         return conditional_refusal(method)

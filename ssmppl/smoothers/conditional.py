@@ -34,6 +34,12 @@ PARTICLES = 32
 CUTS = 8
 
 
+def require_settings(particles: int | None, cuts: int) -> None:
+    require_count("cuts", cuts, 0)
+    if particles is not None:
+        require_count("particles", particles, 2)
+
+
 def conditional_refusal(method: object) -> str | None:
     if method is None or type(method) in (Bootstrap, RaoBlackwell):
         return None

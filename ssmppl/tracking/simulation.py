@@ -1,6 +1,5 @@
 """Simulating a scene: its targets and their detections."""
 
-import dataclasses
 import itertools
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 
 from ssmppl.data.series import Row, build_series
-from ssmppl.data.table import Table, as_table
+from ssmppl.data.table import simulation_inputs
 from ssmppl.errors import DataError, require_count
 from ssmppl.graph.cache import graph_of
 from ssmppl.graph.ir import Graph
@@ -72,9 +71,7 @@ def simulate(
 ) -> SimulatedScene:
     """Simulate `steps` scans. `data` holds the covariates. `time` names one of its columns, or is an array of times."""
     require_count("steps", steps)
-    table = Table({}) if data is None else as_table(data, time if isinstance(time, str) else None)
-    if time is not None and not isinstance(time, str):
-        table, time = dataclasses.replace(table, columns={**table.columns, "time": time}), "time"
+    table, time = simulation_inputs(data, time)
     with precision(dtype):
         graph = graph_of(model, table.shapes)
         require_target_model(graph, scene)
