@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: test lint verify demo bench reproduce calibrate
+.PHONY: test lint verify demo bench reproduce calibrate site
 
 test: lint
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
@@ -28,10 +28,13 @@ reproduce: $(VENV)/.examples
 calibrate: $(VENV)/.examples
 	$(BIN)/python -m examples.calibration $(ARGS)
 
+site: $(VENV)/.site
+	$(BIN)/mkdocs build --strict
+
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "ssmppl needs Python 3.11 or later: set PYTHON=")'
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.dev $(VENV)/.examples: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.examples $(VENV)/.site: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@

@@ -1,0 +1,54 @@
+"""The public names and their arguments, as released. `python -m tests.test_surface` prints today's."""
+
+import importlib
+import inspect
+import re
+from pathlib import Path
+
+import ssmppl as ssm
+from ssmppl import audio
+from ssmppl.cli.arguments import parser
+
+ROOT = Path(__file__).resolve().parent.parent
+RESULTS = re.findall(r"^::: (ssmppl\.results\.\w+)\.(\w+)$", (ROOT / "docs" / "reference.md").read_text(), re.M)
+
+
+def arguments(function):
+    if not callable(function) or (inspect.isclass(function) and function.__init__ is Exception.__init__):
+        return ""
+    try:
+        found = inspect.signature(function)
+    except ValueError:
+        return ""
+    bare = [parameter.replace(annotation=parameter.empty) for parameter in found.parameters.values()]
+    return re.sub(r" at 0x\w+", "", str(found.replace(parameters=bare, return_annotation=found.empty)))
+
+
+def surface():
+    modules = [module for name in ssm.__all__ if inspect.ismodule(module := getattr(ssm, name)) and name != "dist"]
+    for module in (ssm, *modules, audio):
+        yield from (f"{module.__name__}.{name}{arguments(getattr(module, name))}" for name in module.__all__)
+    for name, value in vars(ssm.dist).items():
+        if inspect.isclass(value) and value.__module__.startswith("ssmppl"):
+            yield f"ssmppl.dist.{name}{arguments(value.__init__)}"
+    for module, name in RESULTS:
+        kind = getattr(importlib.import_module(module), name)
+        for member in sorted({*dir(kind), *kind.__dataclass_fields__}):
+            if not member.startswith("_"):
+                yield f"{name}.{member}{arguments(getattr(kind, member, None))}"
+    for name, command in parser()._subparsers._group_actions[0].choices.items():
+        yield f"ssmppl {name} {' '.join(max(a.option_strings or [a.dest], key=len) for a in command._actions)}"
+
+
+def test_the_surface_is_as_pinned():
+    assert list(surface()) == (ROOT / "tests" / "surface.txt").read_text().splitlines()
+
+
+def test_the_reference_has_every_public_name():
+    page = (ROOT / "docs" / "reference.md").read_text()
+    listed = re.findall(r"^ +- (\w+)$", page, re.M) + re.findall(r"^::: ssmppl\.(\w+)$", page, re.M)
+    assert {*listed, "dist"} == {*ssm.__all__, "audio"}
+
+
+if __name__ == "__main__":
+    print(*surface(), sep="\n")
