@@ -17,7 +17,8 @@ def index_points():
 
 
 if __name__ == "__main__":
-    posterior = ssm.fit(jump_trend(langevin=True, unit=10, slots=8), index_points(), samplers.BirthDeath(), 2, 500)
+    sampler = samplers.BirthDeath(given_states=False, warmup=200, thin=1)
+    posterior = ssm.fit(jump_trend(langevin=True, unit=10, slots=8), index_points(), sampler, 2, 500)
     print(posterior)
     states = posterior.states(200)
     print(pd.Series(states.mean["trend_jumps.any"], states.index, name="chance of a jump").nlargest(8))

@@ -1,5 +1,7 @@
 """Fixed lags, and backward sampling of the jumps against the filter's own."""
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -13,6 +15,7 @@ SETS = 30
 
 
 def run(report):
+    warnings.simplefilter("ignore", ssm.InferenceWarning)  # The thesis's 50 to 100 particles are few at a large jump.
     sets, errors = [simulated(300, seed) for seed in range(SETS)], {}
     for lag in (0, 5, 10):
         results = [ssm.smooth(jump_trend, d, TRUTH, smoothers.FixedLag(RaoBlackwell(100), lag)) for d in sets]

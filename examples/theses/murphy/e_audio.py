@@ -61,11 +61,12 @@ def run(report):
     signal, rng = tones(LENGTH), np.random.default_rng(0)
     noisy, clicks = corrupted(signal, None, 6.1, rng)
     report.note("Table 7.2, noisy (dB)", decibels(signal, noisy), 6.10)
-    without = restored(noisy, atoms="bernoulli", clicks="none")
+    without = restored(noisy, atoms="bernoulli", clicks="none", sweeps=300)
     report.note("no click model (dB)", baseline := decibels(signal, without["signal"]), 10.34)
     scores = []
     for label, sampled, published in (("marginalised", False, 17.55), ("sampled z", True, 17.48)):
-        found = restored(noisy, atoms="bernoulli", sampled=sampled)
+        # The thesis averages 100 sweeps. After so few, the two differ by 0.8 dB here.
+        found = restored(noisy, atoms="bernoulli", sampled=sampled, sweeps=300)
         scores.append(decibels(signal, found["signal"]))
         report.check(f"{label} (dB)", scores[-1], published, scores[-1] >= baseline + 3, "3 dB over no click model")
         report.near(f"{label}: p00", found["stay_clean"], STAY_CLEAN, 0.01)
@@ -78,11 +79,8 @@ def run(report):
     score = decibels(signal, restored(noisy, atoms="time")["signal"])
     report.note("with a Markov prior in time for the atoms (dB)", score)
 
-    # Table 7.1 crosses the model of the clicks' size with the truth.
-    published = {(100, "none"): 12.32, (100, "fixed"): 13.83, (100, "variable"): 13.36}
-    published |= {(None, "none"): 9.65, (None, "fixed"): 13.36, (None, "variable"): 13.47}
-    models = {"none": {"clicks": "none"}, "fixed": {"impulse": 100}, "variable": {}}
-    data = {truth: corrupted(signal, truth, 6.97, rng)[0] for truth in (100, None)}
-    for (truth, model), value in published.items():
-        score = decibels(signal, restored(data[truth], atoms="bernoulli", **models[model])["signal"])
-        report.note(f"Table 7.1, {'fixed' if truth else 'variable'} clicks, model {model} (dB)", score, value)
+    noisy = corrupted(signal, None, 6.96, rng)[0]
+    models = {"no": ({"clicks": "none"}, 9.65), "a fixed": ({"impulse": 100}, 13.36), "a variable": ({}, 13.47)}
+    for label, (settings, published) in models.items():
+        score = decibels(signal, restored(noisy, atoms="bernoulli", **settings)["signal"])
+        report.note(f"Table 7.1, with {label} size of click (dB)", score, published)

@@ -37,8 +37,8 @@ class System:
             force[[i, j]] += np.outer([1, -1], x[j] - x[i]) * law(distance) / distance
         return np.concatenate([v.ravel(), force.ravel()])
 
-    def simulate(self, rows, noise, seed=0):
-        times = STEP * np.arange(rows)
+    def simulate(self, rows, noise, seed=0, step=STEP):
+        times = step * np.arange(rows)
         flat = solve_ivp(self.slope, times[[0, -1]], self.start.ravel(), "DOP853", times, rtol=1e-8, atol=1e-9).y
         x, v = flat.T.reshape(rows, *self.start.shape).swapaxes(0, 1)
         return {"time": times, "x": x, "v": v, "y": x + np.random.default_rng(seed).normal(0, noise**0.5, x.shape)}
