@@ -9,7 +9,6 @@ import functools
 import hashlib
 import os
 import platform
-import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -18,9 +17,6 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 _LIMITS = {"jax_persistent_cache_min_compile_time_secs": 0.1, "jax_compilation_cache_max_size": 10**9}
-_LOCK = threading.Lock()
-_users = 0
-_before: dict[str, Any] = {}
 
 
 @functools.cache
@@ -55,19 +51,11 @@ def _apply(settings: dict[str, Any]) -> None:
 
 @contextlib.contextmanager
 def compilation_cached() -> Iterator[None]:
-    """JAX's settings for the cache are global, so they are put back when the last call under way ends."""
-    global _users, _before
-    with _LOCK:
-        if not _users and jax.config.values["jax_compilation_cache_dir"] is None and (path := folder()):
-            settings = {"jax_compilation_cache_dir": path, **_LIMITS}
-            _before = {name: jax.config.values[name] for name in settings}
-            _apply(settings)
-        _users += 1
+    path = folder() if jax.config.values["jax_compilation_cache_dir"] is None else None
+    settings = {"jax_compilation_cache_dir": path, **_LIMITS} if path else {}
+    before = {name: jax.config.values[name] for name in settings}
+    _apply(settings)
     try:
         yield
     finally:
-        with _LOCK:
-            _users -= 1
-            if not _users:
-                _apply(_before)
-                _before = {}
+        _apply(before)

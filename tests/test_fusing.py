@@ -1,0 +1,41 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from ssmppl.runtime import precision
+
+
+def compiled(size, dtype, combine=jnp.matmul):
+    def loop(matrix):
+        def step(x, _):
+            x = jnp.tanh(combine(matrix, x))
+            return x, x.sum()
+
+        return jax.lax.scan(step, matrix, length=5)[1]
+
+    matrix = np.random.default_rng(0).normal(0, size**-0.5, (size, size)).astype(dtype)
+    code = jax.jit(loop).lower(matrix).compile()
+    return "xla_cpu_small_call" in code.as_text(), np.asarray(code(matrix))
+
+
+def test_loops_are_fused_within_a_call_and_nowhere_else(monkeypatch):
+    with precision("float32"):
+        with precision("float32"):
+            pass
+        fused, inside = compiled(20, "float32", jnp.add)
+    plain, outside = compiled(20, "float32", jnp.add)
+    assert fused and not plain
+    np.testing.assert_allclose(inside, outside, atol=1e-4)
+    monkeypatch.setenv("SSMPPL_FUSE", "off")
+    with precision("float32"):
+        assert not compiled(20, "float32", jnp.add)[0]
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("size", [32, 48, 65])
+def test_products_and_sums_that_xla_would_hand_to_a_library_give_the_same_numbers(size, dtype):
+    with precision(dtype):
+        inside = compiled(size, dtype)[1]
+    with jax.enable_x64(dtype == "float64"):
+        np.testing.assert_allclose(inside, compiled(size, dtype)[1], atol=1e4 * np.finfo(dtype).eps)
