@@ -2,12 +2,14 @@
 
 import time
 
+import numpy as np
+
 import ssmppl as ssm
 from examples.calibration import models
 from examples.calibration.faults import FAULTS, Faulty
 from ssmppl import filters, samplers
 
-ROWS, RUNS, FAULT_RUNS, DRAWS = 12, 100, 400, 200
+ROWS, RUNS, DRAWS = 12, 100, 200
 FILTERS = {
     "linear": filters.Kalman(),
     "volatility": filters.Bootstrap(32),
@@ -41,14 +43,14 @@ def run(cell):
     """Whether the cell holds, and a line about it. All the cells together raise a false alarm one time in 20."""
     (model, name), began = cell, time.process_time()
     if name in FAULTS:
-        # The bias from estimating twice grows with the filter's noise, so this one has few particles.
-        method, runs = Faulty(filters.Bootstrap(3), warmup=150, thin=16, correlation=0.0, fault=name), FAULT_RUNS
+        # Estimating twice is biased only where the filter is noisy, and there a right chain sticks. So these have two
+        # particles, few rows and long chains.
+        method, rows, runs = Faulty(filters.Bootstrap(2), warmup=500, thin=100, correlation=0.0, fault=name), 4, 200
     else:
-        method, runs = SAMPLERS[name](FILTERS[model]), RUNS
-    found = ssm.calibrate(getattr(models, model), ROWS, method, runs, 1, DRAWS, false_alarm=0.05 / len(CELLS))
+        method, rows, runs = SAMPLERS[name](FILTERS[model]), ROWS, RUNS
+    found = ssm.calibrate(getattr(models, model), rows, method, runs, 1, DRAWS, false_alarm=0.05 / len(CELLS))
     table = found.summary()
     worst = table["p_value"].idxmin()
-    text = (
-        f"least p {table['p_value'][worst]:.1e} ({worst}), {time.process_time() - began:.0f} s {table['fault'][worst]}"
-    )
+    text = f"{time.process_time() - began:4.0f} s  median ESS {np.median(found.effective_sizes):4.0f}  "
+    text += f"least p {table['p_value'][worst]:.1e} ({worst}) {table['fault'][worst]}"
     return found.passed == (name in SAMPLERS or name == "no fault"), text
