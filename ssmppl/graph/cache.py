@@ -1,5 +1,6 @@
 """One trace for each model, precision and set of column shapes."""
 
+import functools
 import types
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -54,28 +55,43 @@ def _names(code: types.CodeType) -> Iterator[str]:
             yield from _names(inner)
 
 
+def _parts(value: Any, home: dict[str, Any]) -> list[Any]:
+    """What a container holds, and what a function takes from its closure and from the model's module."""
+    if isinstance(value, types.FunctionType):
+        parts = [*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
+        parts += [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]
+        if value.__globals__ is home:
+            parts += [home[name] for name in _names(value.__code__) if name in home]
+        return parts
+    if isinstance(value, functools.partial):
+        return [value.func, *value.args, *value.keywords, *value.keywords.values()]
+    if isinstance(value, dict):
+        return [*value, *value.values()]
+    if isinstance(value, list | tuple):
+        return list(value)
+    if isinstance(value, types.ModuleType | type | Model):
+        return []
+    parts = jax.tree.leaves(value)
+    if not jax.tree_util.all_leaves([value]) or type(value).__module__ == home.get("__name__"):
+        parts += getattr(value, "__dict__", {}).values()
+    return parts
+
+
 def _outside_values(value: Any, home: dict[str, Any], visited: set[int]) -> Iterator[Any]:
-    """Numbers and arrays reached through containers, closures and the globals of the model's module."""
+    """The numbers, arrays, functions and classes that can be reached from a value."""
     if isinstance(value, bool | int | float | str | np.generic):
         yield repr(value)
     elif isinstance(value, np.ndarray | jax.Array):
         plain = not isinstance(value, jax.core.Tracer) and isinstance(value.dtype, np.dtype)
         yield (value.shape, hash(np.asarray(value).tobytes())) if plain else id(value)
-    elif id(value) not in visited:
-        visited.add(id(value))
-        parts: list[Any] = []
-        if isinstance(value, types.FunctionType):
-            yield value.__code__
-            parts = [*(value.__defaults__ or ())]
-            for cell in value.__closure__ or ():
-                parts += [] if cell == types.CellType() else [cell.cell_contents]
-            if value.__globals__ is home:
-                parts += [home[name] for name in _names(value.__code__) if name in home]
-        elif isinstance(value, dict | list | tuple):
-            parts = list(value.values() if isinstance(value, dict) else value)
-        elif not isinstance(value, types.ModuleType | type | Model):
-            parts = jax.tree.leaves(value)
-            if not jax.tree_util.all_leaves([value]) or type(value).__module__ == home.get("__name__"):
-                parts += getattr(value, "__dict__", {}).values()
-        for part in parts:
-            yield from _outside_values(part, home, visited)
+    else:
+        if isinstance(value, type):
+            yield value
+        elif callable(value):
+            # A function under `jit`, as most of jax.numpy's are, has the code of the one that it wraps.
+            inner = getattr(value, "__wrapped__", None)
+            yield type(value), getattr(value, "__name__", None), *(getattr(f, "__code__", None) for f in (value, inner))
+        if id(value) not in visited:
+            visited.add(id(value))
+            for part in _parts(value, home):
+                yield from _outside_values(part, home, visited)
