@@ -182,6 +182,10 @@ def apply(op: Op, args: Sequence[Terms], known: Known) -> list[Terms]:
         result = _rearranged(op, args, range(_INDEXED[op.name]), known)
     elif op.name in _SCATTERS and (op.name != "scatter" or op.params["update_jaxpr"] is None):
         result = _rearranged(op, args, (0, 2), known)
+    elif op.name in ("sort", "top_k"):
+        # The first output holds the keys in order. The others are permuted by them, and so jump where two cross.
+        term = joined(args)
+        result = [filled(var.shape, term.bent(op.name, op.source, i > 0)) for i, var in enumerate(op.outputs)]
     else:
         what = "a function with its own derivative" if op.name.startswith("custom_") else op.name
         term = joined(args).bent(what, op.source, op.name in ("argmax", "argmin"))
