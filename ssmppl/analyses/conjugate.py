@@ -70,7 +70,7 @@ def _is_copy(graph: Graph, block: str, draw: Site, argument: Var) -> bool:
 
 def _link(graph: Graph, block: str, site: Site, args: Sequence[Terms], noise: int) -> Link | None:
     facts = structure(graph)
-    for where, draw in ((name, site) for name in (block, "observation") for site in graph.blocks[name].draws):
+    for where, draw in ((name, own) for name in (block, "observation") for own in graph.blocks[name].draws):
         pair = PAIRS.get((draw.family.name, site.family.name))
         if pair is None or draw.loops or site.loops or args[pair.argument].shape != site.shape:
             continue

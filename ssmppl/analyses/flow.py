@@ -9,7 +9,7 @@ import numpy as np
 
 from ssmppl.analyses import rules
 from ssmppl.analyses.terms import FIXED, ZERO, Term, Terms, each, filled, joined, terms
-from ssmppl.graph.convert import Converter, pruned, variable
+from ssmppl.graph.convert import program_of
 from ssmppl.graph.ir import Branch, Constant, Loop, Op, Program, Report, Site, Var
 from ssmppl.language import extension
 
@@ -100,11 +100,9 @@ def _is_direct_solve(op: Op) -> bool:
     """Whether this is a solve whose algorithm is linear in its right side, as an iterative one is not."""
     if op.name != "custom_linear_solve" or len(op.outputs) != 1:
         return False
-    solver, converter = op.params["jaxprs"].solve, Converter({})
-    inputs = [variable(var.aval) for var in extension.opened(solver)[0].invars]
-    outputs = converter.inline(solver, inputs, op.source)
-    args = [filled(var.shape, Term(1) if var is inputs[-1] else FIXED) for var in inputs]
-    flow = trace_flow(pruned(inputs, converter.nodes, outputs), {}, args, lambda *_: terms(FIXED))
+    solver = program_of(op.params["jaxprs"].solve, op.source)[0]
+    args = [filled(var.shape, Term(1) if var is solver.inputs[-1] else FIXED) for var in solver.inputs]
+    flow = trace_flow(solver, {}, args, lambda *_: terms(FIXED))
     return not joined(flow.outputs).bends
 
 

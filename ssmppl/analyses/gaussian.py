@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import jax.numpy as jnp
 
-from ssmppl.analyses.structure import BLOCKS, Structure, flat, origins_of, per_graph, structure
+from ssmppl.analyses.structure import BLOCKS, Structure, flat, made_by, origins_of, per_graph, structure
 from ssmppl.analyses.terms import Bend, Term, bits, joined
 from ssmppl.graph.ir import Graph
 
@@ -84,17 +84,6 @@ def _largest_affine_set(candidates: int, bends: frozenset[Bend], keep: int, stat
     return chosen
 
 
-def _fed_by(facts: Structure, chosen: int, noise: int) -> int:
-    """The chosen elements of the state that chosen noise reaches through chosen elements alone."""
-    made = flat(facts.drawn["initial"].outputs) + flat(facts.drawn["transition"].outputs)
-    pairs = [(own.origins, term.origins) for own, term in zip(flat(facts.state), made, strict=True)]
-    found, before = 0, -1
-    while found != before:
-        before = found
-        found = sum(own for own, origins in pairs if own & chosen and origins & (noise & chosen | found))
-    return found
-
-
 @per_graph
 def partition(graph: Graph) -> Partition:
     facts = structure(graph)
@@ -108,15 +97,12 @@ def partition(graph: Graph) -> Partition:
     random = joined(continuous).origins & facts.random
     weights = joined(t for t, name in zip(facts.state, graph.state, strict=True) if name in graph.functions).origins
     chosen = _largest_affine_set(random | all_noise, bends, measurement | weights, random)
-    state = _fed_by(facts, chosen, all_noise)
+    state = facts.reached(all_noise & chosen, facts.drawn, within=chosen)
 
     # Noise that meets nothing integrated is simply drawn. That of a pinned element is not: with its noise
     # known, the element would fix the integrated variables exactly.
-    made = flat(facts.drawn["initial"].outputs) + flat(facts.drawn["transition"].outputs)
-    kept, before = (
-        state | chosen & (origins_of(made[list(facts.positions(state))]) | origins_of(noise["observation"])),
-        -1,
-    )
+    made, before = made_by(facts.drawn), -1
+    kept = state | chosen & (origins_of(made[list(facts.positions(state))]) | origins_of(noise["observation"]))
     while kept != before:
         before = kept
         kept |= chosen & all_noise & origins_of([term for term in made if term.origins & kept])

@@ -35,6 +35,11 @@ def origins_of(array: Any) -> int:
     return joined([np.asarray(array, object)]).origins
 
 
+def made_by(flows: dict[str, Flow]) -> Terms:
+    """The flattened state at any row, as the initial block or the transition makes it."""
+    return flat(flows["initial"].outputs) + flat(flows["transition"].outputs)
+
+
 class Structure:
     """Each parameter, each element of the state and each element of each site's noise is one origin.
 
@@ -102,16 +107,13 @@ class Structure:
     def all_noise(self) -> int:
         return joined(noise for block in self.noise.values() for noise in block.values()).origins
 
-    def reached(self, start: int, flows: dict[str, Flow]) -> int:
-        """The elements of the state that these origins reach, at any row."""
-        elements = flat(self.state)
-        made = flat(flows["initial"].outputs) + flat(flows["transition"].outputs)
+    def reached(self, start: int, flows: dict[str, Flow], within: int = -1) -> int:
+        """The elements of the state that these origins reach at any row, through those `within` alone."""
+        pairs = list(zip(flat(self.state), made_by(flows), strict=True))
         found, before = 0, -1
         while found != before:
             before = found
-            found = origins_of(
-                [own for own, term in zip(elements, made, strict=True) if term.origins & (start | found)]
-            )
+            found = within & sum(own.origins for own, term in pairs if term.origins & (start | found))
         return found
 
     @functools.cached_property

@@ -1,26 +1,15 @@
 """The arguments that components share: their checks, and the draws that they describe."""
 
-from typing import Any, NoReturn
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
 from ssmppl import dist
-from ssmppl.errors import ModelError
-from ssmppl.language.extension import caller
+from ssmppl.language.arguments import is_plain, refuse
 from ssmppl.language.words import sample
-
-
-def refuse(message: str) -> NoReturn:
-    raise ModelError(message, caller())
-
-
-def is_plain(value: Any) -> bool:
-    """Whether a value is known now, rather than made from parameters, states or data."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 def numbers(what: str, value: Any) -> Any:
@@ -45,12 +34,6 @@ def scalar(what: str, value: Any, least: float = -np.inf, most: float = np.inf) 
     return float(array) if is_plain(array) else array
 
 
-def whole(what: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        refuse(f"{what} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
 def started(name: str, start: Any, shape: tuple[int, ...] = ()) -> Array:
     """A part of the initial state: diffuse for None, drawn for a distribution, and otherwise known."""
     if start is None:
@@ -61,8 +44,6 @@ def started(name: str, start: Any, shape: tuple[int, ...] = ()) -> Array:
         refuse(f"The start of {name!r} has shape {given}, but it needs shape {shape}{' or ()' * bool(shape)}.")
     if not isinstance(start, Distribution):
         return jnp.broadcast_to(start, shape)
-    if isinstance(start, dist.Diffuse):
-        return sample(name, dist.Diffuse(shape))
     return sample(name, start if given == shape else start.expand(shape))
 
 

@@ -11,9 +11,10 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from ssmppl import dist
-from ssmppl.components.arguments import disturbed, is_plain, numbers, refuse, scalar, started, whole
+from ssmppl.components.arguments import disturbed, numbers, scalar, started
 from ssmppl.components.base import Component, Parts, State
 from ssmppl.kernels.linalg import product
+from ssmppl.language.arguments import is_plain, refuse, whole
 from ssmppl.language.words import sample
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ssmppl.components.arguments import refuse
+from ssmppl.language.arguments import refuse
 from ssmppl.language.blocks import initial, observation, transition
 from ssmppl.language.words import derived
 

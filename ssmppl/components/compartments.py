@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssmppl import dist
-from ssmppl.components.arguments import numbers, refuse
+from ssmppl.components.arguments import numbers
 from ssmppl.components.base import Parts, State
 from ssmppl.errors import suggest
+from ssmppl.language.arguments import refuse
 from ssmppl.language.words import dt, sample
 
 Flow = tuple[str, str]

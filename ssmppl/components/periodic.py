@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 
 from ssmppl import dist
-from ssmppl.components.arguments import disturbed, is_one, is_plain, refuse, scalar, started, stationary_sd, whole
+from ssmppl.components.arguments import disturbed, is_one, scalar, started, stationary_sd
 from ssmppl.components.base import Component, Parts, State
+from ssmppl.language.arguments import is_plain, refuse, whole
 
 
 def _rotated(first: Array, second: Array, angle: Any) -> tuple[Array, Array]:

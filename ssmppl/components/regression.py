@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssmppl.components.arguments import disturbed, is_plain, numbers, refuse, started
+from ssmppl.components.arguments import disturbed, numbers, started
 from ssmppl.components.base import Component, Parts, State
+from ssmppl.language.arguments import is_plain, refuse
 from ssmppl.language.words import covariate
 
 

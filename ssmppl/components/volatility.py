@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssmppl import dist
-from ssmppl.components.arguments import disturbed, is_plain, refuse, scalar, started, stationary_sd
+from ssmppl.components.arguments import disturbed, scalar, started, stationary_sd
 from ssmppl.components.base import Component, Parts, State
+from ssmppl.language.arguments import is_plain, refuse
 
 
 class Volatility(Component):

@@ -11,7 +11,7 @@ from jax import Array
 
 from ssmppl.analyses.flow import Flow, trace_flow
 from ssmppl.analyses.terms import Term, Terms, filled, joined
-from ssmppl.graph.convert import Converter, constant, pruned, variable
+from ssmppl.graph.convert import program_of
 from ssmppl.graph.interpret import run
 from ssmppl.graph.ir import Program, Var
 from ssmppl.language import extension
@@ -27,16 +27,7 @@ class Field:
 
     @staticmethod
     def of(function: Callable[[Array], Any], vector: Array) -> "Field":
-        closed = jax.make_jaxpr(lambda vector: function(vector))(vector)
-        (jaxpr, values), outer = extension.opened(closed), dict[Var, Any]()
-        constants = []
-        for var, value in zip(jaxpr.constvars, values, strict=True):
-            traced = isinstance(value, jax.core.Tracer)
-            constants.append(variable(var.aval) if traced else constant(value, var.aval))
-            outer |= {constants[-1]: value} if traced else {}
-        converter, inputs = Converter({}), [variable(jaxpr.invars[0].aval)]
-        outputs = converter.inline(closed, inputs, None, constants)
-        program = pruned(inputs, converter.nodes, outputs)
+        program, outer = program_of(jax.make_jaxpr(lambda vector: function(vector))(vector))
         for read in program.reads:
             if read.kind != "time":
                 outer[read] = extension.emit(extension.Mark(read.kind, read.name, read.shape, read.dtype, read.source))

@@ -15,6 +15,7 @@ from ssmppl.errors import ModelError, suggest
 from ssmppl.families.gaps import GapArrivals
 from ssmppl.families.guard import Guard
 from ssmppl.language import words
+from ssmppl.language.arguments import is_plain, whole
 from ssmppl.language.extension import caller
 
 
@@ -39,6 +40,7 @@ class Jumps:
     def __post_init__(self) -> None:
         if problem := self._problem():
             raise ModelError(problem, caller())
+        object.__setattr__(self, "slots", whole("slots", self.slots, 1))
 
     def _problem(self) -> str | None:
         if not isinstance(self.name, str) or not self.name:
@@ -51,8 +53,6 @@ class Jumps:
             return "wait= and age= go together: age names the part of the state with the time since the last jump."
         if self.on is not None and not isinstance(self.size, Distribution):
             return "on= goes with a distribution. A function gives a dict of the parts that jump."
-        if isinstance(self.slots, bool) or not isinstance(self.slots, int) or self.slots < 1:
-            return f"slots must be a whole number of at least 1, not {self.slots!r}."
         if self.wait is not None:
             return _wait_problem(self.name, self.wait)
         if jnp.ndim(self.rate):
@@ -114,7 +114,7 @@ def _wait_problem(name: str, wait: Any) -> str | None:
     if not isinstance(wait, Distribution) or wait.shape() or wait.support.is_discrete:
         return f"The wait of {name!r} must be a continuous distribution of one number, such as dist.Gamma(2, 1)."
     lowest = getattr(wait.support, "lower_bound", -np.inf)
-    if not isinstance(lowest, jax.core.Tracer) and lowest < 0:
+    if is_plain(lowest) and lowest < 0:
         return f"The wait of {name!r} must be positive, which a {type(wait).__name__} need not be."
     try:
         jax.eval_shape(wait.cdf, 1.0)

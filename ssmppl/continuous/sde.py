@@ -27,6 +27,8 @@ def _check(name: Any, drift: Any, diffusion: Any, processes: list[Any], integrat
         problem = "jumps must be an ssm.Jumps, or a list of them."
     elif not isinstance(integrator, Integrator):
         problem = f"integrator must be one such as ssm.integrators.Euler(), not {integrator!r}."
+    elif drift is not None and not callable(drift):
+        problem = "drift must be a function of the state, as in drift=lambda x: -theta * x."
     if problem:
         raise ModelError(problem, caller())
 
@@ -48,8 +50,6 @@ def sde(
     processes = list(jumps) if isinstance(jumps, Sequence) else [jumps]
     integrator = Exact() if integrator is None else integrator
     _check(name, drift, diffusion, processes, integrator)
-    if drift is not None and not callable(drift):
-        raise ModelError("drift must be a function of the state, as in drift=lambda x: -theta * x.", caller())
 
     def scale(state: Any) -> Any:
         return diffusion(state) if callable(diffusion) else diffusion

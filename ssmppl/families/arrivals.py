@@ -41,7 +41,10 @@ class Arrivals(Bounded):
         first: Any = None,
         arguments: tuple[Any, ...] = (),
     ) -> None:
-        require(not holds_tracer((start, end)) and start < end, "start and end must be plain numbers, in that order.")
+        require(
+            not holds_tracer((start, end)) and -math.inf < start < end < math.inf,
+            "start and end must be plain, finite numbers, in that order.",
+        )
         require(not jnp.ndim(rate), "rate must be one number.")
         self.rate, self.start, self.end = rate, float(start), float(end)
         self.horizon: Any = self.end

@@ -90,3 +90,8 @@ def times_log(count: Array, value: Array) -> Array:
     # This guard changes derivatives only, so XLA still sees through to simplify log(exp(x)).
     logs = jnp.log(jnp.where(usual, value, lax.stop_gradient(value)))
     return count * jnp.where(usual, logs, jnp.where(count == 0, 0.0, -jnp.inf))
+
+
+def log_power(exponent: Array, base: Array) -> Array:
+    """`times_log` for an exponent that is not a count, and so has a derivative at 0 too."""
+    return jnp.where(base > 0, exponent * jnp.log(jnp.where(base > 0, base, 1.0)), times_log(exponent, base))

@@ -8,7 +8,7 @@ import numpyro.distributions as numpyro
 from jax import Array
 from jax.scipy.special import gammaln
 
-from ssmppl.families.base import Args, Family, floats, times_log
+from ssmppl.families.base import Args, Family, floats, log_power
 from ssmppl.families.table import register
 from ssmppl.kernels import variates
 from ssmppl.kernels.streams import Stream
@@ -23,11 +23,8 @@ class Beta(Family):
         return (args[0] > 0) & (args[1] > 0) & jnp.isfinite(args[0] + args[1])
 
     def log_density(self, args: Args, value: Array) -> Array:
-        def power(exponent: Array, base: Array) -> Array:
-            return jnp.where(base > 0, exponent * jnp.log(jnp.where(base > 0, base, 1.0)), times_log(exponent, base))
-
         constant = gammaln(args[0] + args[1]) - gammaln(args[0]) - gammaln(args[1])
-        log_density = constant + power(args[0] - 1, value) + power(args[1] - 1, 1 - value)
+        log_density = constant + log_power(args[0] - 1, value) + log_power(args[1] - 1, 1 - value)
         return jnp.where((value >= 0) & (value <= 1), log_density, -jnp.inf)
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:

@@ -164,6 +164,11 @@ def _chances(d: Any) -> tuple[Array, Array]:
     return d.probs, 1 - d.probs
 
 
+def _probabilities(d: Any) -> Array:
+    by_logits = isinstance(d, numpyro.MultinomialLogits | numpyro.CategoricalLogits)
+    return jax.nn.softmax(jnp.asarray(d.logits, float)) if by_logits else d.probs
+
+
 @register(numpyro.Poisson)
 def _poisson(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
     return Poisson(), floats(shape, d.rate)
@@ -188,8 +193,7 @@ def _binomial(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
 
 @register(numpyro.MultinomialProbs, numpyro.MultinomialLogits)
 def _multinomial(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
-    by_logits = isinstance(d, numpyro.MultinomialLogits)
-    probabilities = jax.nn.softmax(jnp.asarray(d.logits, float)) if by_logits else d.probs
+    probabilities = _probabilities(d)
     return Multinomial(), floats(shape[:-1], d.total_count) + floats(shape, probabilities)
 
 
@@ -200,7 +204,6 @@ def _bernoulli(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
 
 @register(numpyro.CategoricalProbs, numpyro.CategoricalLogits)
 def _categorical(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
-    by_logits = isinstance(d, numpyro.CategoricalLogits)
-    probabilities = jax.nn.softmax(jnp.asarray(d.logits, float)) if by_logits else d.probs
+    probabilities = _probabilities(d)
     levels = probabilities.shape[-1]
     return Categorical(levels), floats((*shape, levels), probabilities)

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as numpyro
 from jax import Array, lax
 from jax.scipy.special import gammaln
@@ -87,7 +88,7 @@ class Diffuse(numpyro.Distribution):
     support = numpyro.constraints.real
 
     def __init__(self, shape: int | tuple[int, ...] = ()) -> None:
-        super().__init__(batch_shape=(shape,) if isinstance(shape, int) else tuple(shape))
+        super().__init__(batch_shape=tuple(np.atleast_1d(shape).tolist()))
 
 
 class Flat(Normal):
@@ -164,7 +165,7 @@ class MultivariateT(MultivariateNormal):
         return False
 
     def valid(self, args: Args) -> Array:
-        return super().valid(args) & (args[2] > 0)
+        return super().valid(args) & (args[2] > 0) & (args[2] < jnp.inf)
 
     def _log_density(self, args: Args, distance: Array, log_det: Array, rank: Array) -> Array:
         freedom = args[2]

@@ -7,7 +7,7 @@ import numpyro.distributions as numpyro
 from jax import Array
 from jax.scipy.special import gammaln
 
-from ssmppl.families.base import Args, Family, floats, times_log
+from ssmppl.families.base import Args, Family, floats, log_power
 from ssmppl.families.gaussian import Normal
 from ssmppl.families.table import register
 from ssmppl.kernels import variates
@@ -45,8 +45,7 @@ class Gamma(Family):
 
     def log_density(self, args: Args, value: Array) -> Array:
         shape, rate = args
-        power = jnp.where(value > 0, (shape - 1) * jnp.log(value), times_log(shape - 1, value))
-        log_density = shape * jnp.log(rate) + power - rate * value - gammaln(shape)
+        log_density = shape * jnp.log(rate) + log_power(shape - 1, value) - rate * value - gammaln(shape)
         return jnp.where(value >= 0, log_density, -jnp.inf)
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:

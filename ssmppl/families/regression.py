@@ -68,9 +68,6 @@ class _Collapsed(Family):
         inner, white = factor[:-1, :-1], factor[-1, :-1]
         return inner, white, squares - white @ white, _half_log_det(inner) - half_log_det
 
-    def _quadratic(self, args: Args, value: Array, seen: Array) -> tuple[Array, Array]:
-        return self.fitted(args, value, seen)[2:]
-
     def _standard(self, args: Args, stream: Stream) -> Array:
         design = args[0][:, args[1]] * args[2]
         factor = definite_cholesky(self.precision(args, design.T @ design)[0])
@@ -85,7 +82,7 @@ class _Ridge(_Collapsed):
         return jnp.eye(len(gram)) * (args[4] / args[3]) ** 2, len(gram) * jnp.log(args[4] / args[3])
 
     def log_marginal(self, args: Args, value: Array, seen: Array) -> Array:
-        (quadratic, half_log_det), variance = self._quadratic(args, value, seen), args[4] ** 2
+        (*_, quadratic, half_log_det), variance = self.fitted(args, value, seen), args[4] ** 2
         return -(seen.sum() * jnp.log(2 * math.pi * variance) + quadratic / variance) / 2 - half_log_det
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
@@ -101,7 +98,7 @@ class _Zellner(_Collapsed):
         return precision, _half_log_det(definite_cholesky(precision))
 
     def log_marginal(self, args: Args, value: Array, seen: Array) -> Array:
-        (quadratic, half_log_det), half, (shape, rate) = self._quadratic(args, value, seen), seen.sum() / 2, args[4:]
+        (*_, quadratic, half_log_det), half, (shape, rate) = self.fitted(args, value, seen), seen.sum() / 2, args[4:]
         constant = gammaln(shape + half) - gammaln(shape) - half * jnp.log(2 * math.pi * rate)
         return constant - (shape + half) * jnp.log1p(quadratic / (2 * rate)) - half_log_det
 

@@ -29,12 +29,16 @@ def register(*classes: type) -> Callable[[Rule], Rule]:
     return add
 
 
+def unwrapped(distribution: Any) -> Any:
+    """The distribution without any `.expand` or `.to_event` around it."""
+    while type(distribution) in (numpyro.Independent, numpyro.ExpandedDistribution):
+        distribution = distribution.base_dist
+    return distribution
+
+
 def describe(distribution: numpyro.Distribution) -> tuple[Family, Args]:
     """The family of a distribution and its arguments. One without a rule runs NumPyro's own code."""
-    shape = tuple(distribution.shape())
-    base: Any = distribution
-    while type(base) in (numpyro.Independent, numpyro.ExpandedDistribution):
-        base = base.base_dist
+    shape, base = tuple(distribution.shape()), unwrapped(distribution)
     if type(base) in _RULES:
         return _RULES[type(base)](base, shape)
     return generic(base.expand(shape[: len(shape) - base.event_dim]), type(base).__name__)

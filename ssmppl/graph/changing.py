@@ -8,12 +8,11 @@ Here those nodes move into the transition, and whatever the body computes from t
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from ssmppl.errors import ModelError
-from ssmppl.graph.convert import pruned
-from ssmppl.graph.ir import Graph, Node, Program, Report, Site, Var
+from ssmppl.graph.ir import Graph, Program, Report, Site
+from ssmppl.graph.rewrite import extended, following, with_parts
 
 
 class Change(NamedTuple):
@@ -28,16 +27,6 @@ def changes(graph: Graph) -> dict[str, Change]:
     sites = {site.name: site for site in graph.transition.draws}
     names = [name for name in graph.state if f"{name}.changed" in sites and f"{name}.new" in sites]
     return {name: Change(sites[f"{name}.changed"], sites[f"{name}.new"]) for name in names}
-
-
-def following(nodes: Sequence[Node], start: set[Var]) -> list[Node]:
-    """The nodes that depend on these variables."""
-    reached, found = set(start), []
-    for node in nodes:
-        if node.uses & reached:
-            found.append(node)
-            reached.update(node.outputs)
-    return found
 
 
 def into_state(graph: Graph) -> Graph:
@@ -60,10 +49,6 @@ def into_state(graph: Graph) -> Graph:
             site.source,
         )
     silent = [node for node in users if not isinstance(node, Report)]
-
-    def extended(program: Program, inputs: Sequence[Var], first: Sequence[Node], outputs: Sequence[Var]) -> Program:
-        return pruned((*program.inputs, *inputs), (*first, *program.nodes), (*program.outputs, *outputs))
-
     starts = [dataclasses.replace(site, kind="sample", outputs=(v,)) for site, v in zip(olds, values, strict=True)]
     steps = [node for node in moving if not isinstance(node, Report)]
     blocks = {
@@ -78,14 +63,4 @@ def into_state(graph: Graph) -> Graph:
         if block == "initial" and program.free & {var for node in moving for var in node.outputs}:
             raise ModelError("An initial proposal cannot read a parameter that changes.", olds[0].source)
         proposals[block] = program if block == "initial" else extended(program, values, silent, ())
-    kept = [node for node in nodes if node not in (*olds, *draws, *marks, *moving)]
-    used = frozenset().union(*(program.free for program in (*blocks.values(), *proposals.values())))
-    return dataclasses.replace(
-        graph,
-        setup=pruned((), kept, [var for node in kept for var in node.outputs if var in used]),
-        initial=blocks["initial"],
-        transition=blocks["transition"],
-        observation=blocks["observation"],
-        state=graph.state | {site.name: Var(site.value.shape, site.value.dtype) for site in olds},
-        proposals=proposals,
-    )
+    return with_parts(graph, olds, (*olds, *draws, *marks, *moving), blocks, proposals)

@@ -113,3 +113,19 @@ class Converter:
                 raise ModelError(f"{mark.name!r} is read with shapes {read.shape} and {mark.shape}.", mark.source)
             return self.clock.get(key, read)
         return output
+
+
+def program_of(closed: Any, source: Source | None = None) -> tuple[Program, dict[Var, Any]]:
+    """A jaxpr as a program of its own, and the traced values that it takes from around it."""
+    jaxpr, values = extension.opened(closed)
+    constants: list[Var] = []
+    outer: dict[Var, Any] = {}
+    for var, value in zip(jaxpr.constvars, values, strict=True):
+        if isinstance(value, jax.core.Tracer):
+            constants.append(variable(var.aval))
+            outer[constants[-1]] = value
+        else:
+            constants.append(constant(value, var.aval))
+    converter, inputs = Converter({}), [variable(var.aval) for var in jaxpr.invars]
+    outputs = converter.inline(closed, inputs, source, constants)
+    return pruned(inputs, converter.nodes, outputs), outer

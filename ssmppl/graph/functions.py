@@ -7,9 +7,8 @@ import numpy as np
 
 from ssmppl.errors import ModelError
 from ssmppl.families.gaussian import Normal
-from ssmppl.graph.changing import following
-from ssmppl.graph.convert import pruned
-from ssmppl.graph.ir import Constant, Graph, Loop, Node, Op, Program, Report, Shape, Site, Var
+from ssmppl.graph.ir import Constant, Graph, Loop, Node, Op, Program, Report, Shape, Site
+from ssmppl.graph.rewrite import extended, following, with_parts
 
 
 def weights_in_state(graph: Graph) -> list[str]:
@@ -51,37 +50,27 @@ def with_weights_in_state(graph: Graph, names: Sequence[str]) -> Graph:
     values = tuple(site.value for site in sites)
     users = following(graph.setup.nodes, set(values))
     draws = list(map(_as_draw, sites))
-    first, later, seen = graph.initial, graph.transition, graph.observation
-    initial = pruned((), (*draws, *users, *first.nodes), (*first.outputs, *values))
-    transition = pruned((*later.inputs, *values), (*users, *later.nodes), (*later.outputs, *values))
-    observation = pruned((*seen.inputs, *values), (*users, *seen.nodes), seen.outputs)
-    kept = [node for node in graph.setup.nodes if node not in (*sites, *users)]
-    used = initial.free | transition.free | observation.free
-    return dataclasses.replace(
-        graph,
-        setup=pruned((), kept, [var for node in kept for var in node.outputs if var in used]),
-        initial=initial,
-        transition=transition,
-        observation=observation,
-        state=graph.state | {site.name: Var(site.value.shape, site.value.dtype) for site in sites},
-        proposals={},
-        facts={},
-    )
+    blocks = {
+        "initial": extended(graph.initial, (), (*draws, *users), values),
+        "transition": extended(graph.transition, values, users, values),
+        "observation": extended(graph.observation, values, users, ()),
+    }
+    return with_parts(graph, sites, (*sites, *users), blocks, {})
 
 
 def reporting(program: Program, labels: Sequence[str]) -> Program:
     """The program, in which every value with one of these labels is derived as "label#n" for the nth in turn."""
     counts = dict.fromkeys(labels, 0)
 
-    def extended(program: Program, loops: Shape) -> Program:
+    def reported(program: Program, loops: Shape) -> Program:
         nodes: list[Node] = []
         for node in program.nodes:
             if isinstance(node, Loop):
-                node = dataclasses.replace(node, body=extended(node.body, (*loops, node.length)))
+                node = dataclasses.replace(node, body=reported(node.body, (*loops, node.length)))
             nodes.append(node)
             if isinstance(node, Op) and node.name == "name" and (label := node.params["name"]) in counts:
                 nodes.append(Report(node.outputs, (), node.source, f"{label}#{counts[label]}", loops))
                 counts[label] += 1
         return dataclasses.replace(program, nodes=tuple(nodes))
 
-    return extended(program, ())
+    return reported(program, ())

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ssmppl.kernels.platform import on_cpu
 from ssmppl.kernels.streams import Stream
 
 MOST_ATTEMPTS = 256
@@ -84,7 +85,7 @@ def until_accepted(attempt: Attempt, sources: Sources, constants: Any, values: A
     elements stand in columns, and a pass serves the first unfinished one of each, so that luck averages out.
     """
     size = len(values)
-    depth = max(1, min(_DEPTH, size // _WIDTH)) if jax.default_backend() == "cpu" else 1
+    depth = max(1, min(_DEPTH, size // _WIDTH)) if on_cpu() else 1
     width = -(-size // depth)
     table = jnp.pad(values, (0, depth * width - size)).reshape(depth, width)
     bits, columns = jnp.uint32(1) << lax.iota(jnp.uint32, depth)[:, None], lax.iota(jnp.uint32, width)

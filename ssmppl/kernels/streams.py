@@ -90,6 +90,7 @@ class Stream(NamedTuple):
 
 
 BLOCKS = 32
+"""How many seeds a sampler splices."""
 
 
 class _Spliced(NamedTuple):

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from ssmppl.errors import ModelError
+from ssmppl.language.arguments import whole
 from ssmppl.language.extension import caller
 from ssmppl.language.recording import Declaration, active
 
@@ -41,10 +42,8 @@ def transition(function: Function | None = None, *, substeps: int = 1, reset: Se
     `substeps` splits each gap between rows evenly. The parts of the state named in `reset` are set to
     zero at the start of each gap, so that they add up what happens within it.
     """
-    if isinstance(substeps, bool) or not isinstance(substeps, int) or substeps < 1:
-        raise ModelError(f"substeps must be a whole number of at least 1, not {substeps!r}.", caller())
     names = (reset,) if isinstance(reset, str) else tuple(reset)
-    return _declare("transition", function, substeps=substeps, reset=names)
+    return _declare("transition", function, substeps=whole("substeps", substeps, 1), reset=names)
 
 
 def observation(function: Function | None = None) -> Any:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +13,7 @@ from ssmppl.errors import ModelError
 from ssmppl.gp.bases import Basis
 from ssmppl.gp.expansion import Expansion
 from ssmppl.gp.kernels import Kernel
+from ssmppl.language.arguments import is_plain, refuse
 from ssmppl.language.extension import caller
 from ssmppl.language.recording import active
 from ssmppl.language.words import param
@@ -28,8 +28,7 @@ def _require(name: str, part: str, value: Any, shapes: tuple[tuple[int, ...], ..
     if np.shape(value) not in shapes:
         wanted = " or ".join(map(str, dict.fromkeys(shapes)))
         raise ModelError(f"The {part} of {name!r} has shape {np.shape(value)}, but it must be {wanted}.", caller())
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-    if not traced and not np.all((np.asarray(value) > 0) & np.isfinite(value)):
+    if is_plain(value) and not np.all((np.asarray(value) > 0) & np.isfinite(value)):
         raise ModelError(f"The {part} of {name!r} is {value}, but it must be positive and finite.", caller())
 
 
@@ -46,7 +45,7 @@ def _expansion(name: str, prior: Any, basis: Any, shape: Any, tolerance: float) 
         )
     batch = tuple(np.atleast_1d(shape).tolist())
     if not all(isinstance(count, int) and count > 0 for count in batch) or not tolerance > 0:
-        raise ModelError(f"The shape of {name!r} must hold positive whole numbers, and its tolerance be positive.")
+        refuse(f"The shape of {name!r} must hold positive whole numbers, and its tolerance be positive.")
     _require(name, "scale", prior.scale, ((), batch))
     _require(name, "length", prior.length, ((),) if basis.scalar else ((), (basis.dimension,)))
     return Expansion(prior, basis, batch, tolerance)

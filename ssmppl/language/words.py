@@ -13,6 +13,7 @@ from ssmppl.families import describe
 from ssmppl.families.collections import Bounded, keys_of
 from ssmppl.families.gaussian import Diffuse
 from ssmppl.families.generic import generic, holds_tracer
+from ssmppl.families.table import unwrapped
 from ssmppl.language.extension import Mark, caller, emit
 from ssmppl.language.recording import Recording, active
 
@@ -64,12 +65,15 @@ def _site(word: str, name: str, distribution: Any, kind: str | None = None) -> A
             f"not {type(distribution).__name__}. For a value with no noise use dist.Delta(value).",
             caller(),
         )
-    if isinstance(distribution, Diffuse) and (word != "sample" or active(word).block != "initial"):
+    base = unwrapped(distribution)
+    if isinstance(base, Diffuse) and (word != "sample" or active(word).block != "initial"):
         raise ModelError("dist.Diffuse can only be sampled in the initial block.", caller())
-    if isinstance(distribution, Bounded) != (word == "collection"):
+    if isinstance(base, Bounded) != (word == "collection"):
         raise ModelError(
             "ssm.collection takes dist.Collection, dist.Subset or dist.Arrivals, and no other word does.", caller()
         )
+    if isinstance(base, Bounded) and base is not distribution:
+        raise ModelError(f"The collection {name!r} cannot be expanded. Declare several in a Python loop.", caller())
     _check_constants(name, distribution)
     label = type(distribution).__name__
     family, args = generic(distribution, label) if word in ("param", "collection") else describe(distribution)
