@@ -12,8 +12,8 @@ from jax import Array
 from ssmppl.data.series import Row
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.simulator import stacked
 from ssmppl.lowering.system import State, System
+from ssmppl.lowering.trees import stacked, zeros_of
 
 
 class Summary(NamedTuple):
@@ -94,9 +94,7 @@ def _skipping_padding(step: Callable[[Any, Row], tuple[Any, Any]]) -> Callable[[
             return step(None, row)
 
         def skip() -> tuple[Any, Any]:
-            return carry, jax.tree.map(
-                lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(step, carry, row)[1]
-            )
+            return carry, zeros_of(jax.eval_shape(step, carry, row)[1])
 
         return jax.lax.cond(row.live, lambda: step(carry, row), skip)
 

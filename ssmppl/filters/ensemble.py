@@ -20,16 +20,17 @@ from ssmppl.analyses.gaussian import everything, non_gaussian_observation
 from ssmppl.data.series import Row
 from ssmppl.errors import require_count
 from ssmppl.filters.base import Filter, Filtered, Summary, scan_rows
-from ssmppl.filters.gaussian import continuous_state_refusal, named_moments, surprise
+from ssmppl.filters.gaussian import continuous_state_refusal, named_moments
 from ssmppl.filters.sweeps import total_log_likelihood
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.conditioning import condition, stack
 from ssmppl.kernels.linalg import cholesky, product
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.approximate import column, derived_vector, named, proper, with_innovations
-from ssmppl.lowering.enumerated import take
+from ssmppl.lowering.approximate import derived_vector, named, with_innovations
+from ssmppl.lowering.gaussian import column, proper, surprise
 from ssmppl.lowering.simulator import invalid_sites
-from ssmppl.lowering.system import Noise, State, System, block_name, normal_sites, normal_size, pick, place
+from ssmppl.lowering.system import Noise, State, System, block_name, by_normal, normal_size, pick, place
+from ssmppl.lowering.trees import at
 
 
 class _Row(NamedTuple):
@@ -45,8 +46,7 @@ def _member(system: System, report: bool, row: Row, before: State | None, noise:
     graph, part, block = system.graph, everything(system.graph), block_name(before)
     first, second = noise.split(normal_size(graph.blocks[block]))
     moved = system.execute(graph.blocks[block], before, row, first)
-    sites = normal_sites(graph.observation, True)
-    errors = np.flatnonzero(np.repeat([site.name in part.observed for site in sites], [site.size for site in sites]))
+    errors = np.flatnonzero(by_normal(graph.observation, lambda site: site.name in part.observed, observations=True))
 
     def emit(normals: Array) -> tuple[Array, Any]:
         noise = second._replace(normals=second.normals.at[errors].set(normals))
@@ -93,7 +93,7 @@ class EnsembleKalman(Filter):
         innovations = condition(joint, values, mask)[1]
         analysis = forecast + jax.vmap(lambda y: condition(joint, values - y + measured.mean, mask)[0].mean)(drawn)
 
-        densities = with_innovations(graph, part.observed, take(seen, 0), innovations).log_densities
+        densities = with_innovations(graph, part.observed, at(seen, 0), innovations).log_densities
         invalid = invalid_sites(system, **{block: moved.invalid}, observation=seen.invalid)
         summary = Summary(
             # Members have no weights, so one that is invalid cannot be dropped.
@@ -113,7 +113,7 @@ class EnsembleKalman(Filter):
     def run(self, system: System, rows: Row, stream: Stream, carry: Any = None) -> Filtered:
         def advance(before: State | None, row: Row) -> tuple[State, Summary]:
             result = self._step(system, stream, before, row)
-            mean, variance = self._moments(system.graph, take(result.members, 0), result.analysis)
+            mean, variance = self._moments(system.graph, at(result.members, 0), result.analysis)
             return result.members, result.summary._replace(mean=mean, variance=variance)
 
         members, summary = scan_rows(advance, rows, carry)
@@ -127,7 +127,7 @@ class EnsembleKalman(Filter):
         return total_log_likelihood(advance, rows)
 
     def draw_state(self, system: System, carry: State, stream: Stream) -> State:
-        return take(carry, jnp.minimum((stream.uniform() * self.members).astype(int), self.members - 1))
+        return at(carry, jnp.minimum((stream.uniform() * self.members).astype(int), self.members - 1))
 
     def _smoothed(self, system: System, rows: Row, stream: Stream) -> tuple[State, Array]:
         """For each row, one member's state, for what is not random, and every member's smoothed vector."""
@@ -135,7 +135,7 @@ class EnsembleKalman(Filter):
 
         def advance(before: State | None, row: Row) -> tuple[State, Any]:
             result = self._step(system, stream, before, row)
-            return result.members, (take(result.members, 0), result.forecast[:, :size], result.analysis)
+            return result.members, (at(result.members, 0), result.forecast[:, :size], result.analysis)
 
         def back(later: tuple[Array, Array], own: tuple[Array, Array]) -> tuple[Any, Array]:
             spread = _spread(later[0])

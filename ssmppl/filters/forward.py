@@ -17,12 +17,13 @@ from jax import Array
 from ssmppl.analyses.finite import Enumeration, finite
 from ssmppl.data.series import Row
 from ssmppl.filters.base import Filter, Filtered, Summary, scan_rows
-from ssmppl.filters.loop import weighted_mean
+from ssmppl.filters.loop import mixture_moments
 from ssmppl.filters.sweeps import scan_back, total_log_likelihood
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.enumerated import FiniteRow, Slots, finite_step, merged, take
+from ssmppl.lowering.enumerated import FiniteRow, Slots, finite_step, merged
 from ssmppl.lowering.system import State, System, derived_at_row
+from ssmppl.lowering.trees import at
 
 
 def _step(system: System, before: Slots | None, row: Row) -> FiniteRow:
@@ -43,9 +44,8 @@ def _moments(graph: Graph, result: FiniteRow, chances: Array) -> tuple[State, St
         (_edge_chances(result, chances), result.moved),
         (merged(chances[:, None] * result.weighed.shares), merged(result.seen)),
     ):
-        for name, value in values.items():
-            mean[name] = weighted_mean(weights, value.astype(float))
-            variance[name] = weighted_mean(weights, (value - mean[name]) ** 2)
+        found = mixture_moments(weights, values)
+        mean, variance = mean | found[0], variance | found[1]
     return mean, variance
 
 
@@ -84,7 +84,7 @@ class Forward(Filter):
         return total_log_likelihood(jax.checkpoint(advance, prevent_cse=False), rows)
 
     def draw_state(self, system: System, carry: Slots, stream: Stream) -> State:
-        return take(carry.contents, draw_index(jnp.exp(carry.log_chances), stream))
+        return at(carry.contents, draw_index(jnp.exp(carry.log_chances), stream))
 
     def _backward(self, system: System, rows: Row, last: Callable[[Array], Any], back: Callable[..., Any]) -> Any:
         history = scan_rows(lambda before, row: (_step(system, before, row).slots,) * 2, rows)[1]
@@ -108,9 +108,9 @@ class Forward(Filter):
             edge = draw_index(jnp.where(edges.targets == slots[:, None], edges.shares, 0.0), own.child(0))
             case = draw_index(result.weighed.shares[slots], own.child(1))
             derived = jax.vmap(lambda *found: derived_at_row(system.graph, *found), axis_size=count)(
-                take(result.moved, edge), take(result.seen, (slots, case))
+                at(result.moved, edge), at(result.seen, (slots, case))
             )
-            return edges.sources[edge], take(result.slots.contents, slots) | derived
+            return edges.sources[edge], at(result.slots.contents, slots) | derived
 
         def last(chances: Array) -> Array:
             return draw_index(jnp.broadcast_to(chances, (count, len(chances))), stream.child(0))

@@ -18,11 +18,10 @@ from ssmppl.errors import MethodError
 from ssmppl.filters.base import Filter, Filtered, Summary, scan_rows
 from ssmppl.filters.sweeps import scan_back, total_log_likelihood
 from ssmppl.graph.ir import Graph
-from ssmppl.kernels.conditioning import Innovations
 from ssmppl.kernels.linalg import product
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.approximate import Transform, belief_of, named, predict, tangent, triangular, unscented, update
-from ssmppl.lowering.gaussian import Belief, GaussianStep
+from ssmppl.lowering.gaussian import Belief, GaussianStep, surprise
 from ssmppl.lowering.gaussian_moments import draw_state
 from ssmppl.lowering.simulator import invalid_sites
 from ssmppl.lowering.system import State, System, block_name
@@ -42,10 +41,6 @@ def continuous_state_refusal(graph: Graph) -> str | None:
 def named_moments(graph: Graph, positions: tuple[int, ...], state: State, mean: Array, variance: Array) -> Any:
     state = {name: value.astype(float) for name, value in state.items()}
     return named(graph, positions, state, mean), named(graph, positions, jax.tree.map(jnp.zeros_like, state), variance)
-
-
-def surprise(innovations: Innovations) -> Array:
-    return jnp.max(jnp.abs(jnp.nan_to_num(innovations.standardised)), initial=0.0)
 
 
 class _Row(NamedTuple):

@@ -21,17 +21,18 @@ from ssmppl.data.series import Row
 from ssmppl.filters.base import Filter, Filtered, Summary, scan_rows
 from ssmppl.filters.forward import draw_index
 from ssmppl.filters.gaussian import named_moments
-from ssmppl.filters.loop import weighted_mean
+from ssmppl.filters.loop import mixture_moments, weighted_mean
 from ssmppl.filters.sweeps import scan_back, total_log_likelihood
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.conditioning import Joint
 from ssmppl.kernels.linalg import cholesky, product, solve_lower
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.approximate import belief_of, named, predict, proper, tangent, triangular, update
-from ssmppl.lowering.enumerated import Edges, Slots, Weighed, connect, merged, over_cases, take, weigh
-from ssmppl.lowering.gaussian import Belief, GaussianStep
+from ssmppl.lowering.approximate import belief_of, named, predict, tangent, triangular, update
+from ssmppl.lowering.enumerated import Edges, Slots, Weighed, connect, merged, over_cases, weigh
+from ssmppl.lowering.gaussian import Belief, GaussianStep, proper
 from ssmppl.lowering.gaussian_moments import draw_state
 from ssmppl.lowering.system import State, System, block_name, pick
+from ssmppl.lowering.trees import at
 
 
 class _Row(NamedTuple):
@@ -71,7 +72,7 @@ def _step(system: System, before: Slots | None, row: Row, report: bool = True) -
     # An empty slot follows the edge whose state it holds.
     shares = jnp.where(edges.targets == jnp.arange(plan.size)[:, None], edges.shares, 0.0)
     shares = jnp.where(edges.predicted[:, None] > -jnp.inf, shares, jax.nn.one_hot(edges.leaders, len(edges.shares)))
-    states = take(merged(moved.state), edges.leaders)
+    states = at(merged(moved.state), edges.leaders)
     seen, posteriors = over_cases(
         plan, "observation", (states, jax.vmap(_collapse, (0, None))(shares, merged(priors))), see
     )
@@ -107,8 +108,7 @@ def _moments(graph: Graph, chances: Array, states: State, laws: Joint) -> tuple[
     means, variances = jax.vmap(
         lambda state, law: named_moments(graph, partition(graph).state, state, law.mean, jnp.sum(law.factor**2, 1))
     )(states, laws)
-    mean = {name: weighted_mean(chances, value) for name, value in means.items()}
-    return mean, {name: weighted_mean(chances, variances[name] + (means[name] - mean[name]) ** 2) for name in mean}
+    return mixture_moments(chances, means, variances)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,7 +140,7 @@ class IMM(Filter):
         return total_log_likelihood(advance, rows)
 
     def draw_state(self, system: System, carry: Slots, stream: Stream) -> State:
-        belief = take(carry.contents, draw_index(jnp.exp(carry.log_chances), stream.child(0)))
+        belief = at(carry.contents, draw_index(jnp.exp(carry.log_chances), stream.child(0)))
         return draw_state(system.graph, partition(system.graph), belief, stream.child(1))
 
     def _backward(self, system: System, rows: Row, last: Callable[[Slots], Any], back: Callable[..., Any]) -> Any:
@@ -149,7 +149,7 @@ class IMM(Filter):
         def step(later: Any, before: Slots | None, row: Row) -> Any:
             return back(later, before, _step(system, before, row), row)
 
-        return scan_back(step, last(take(history, -1)), history, rows)
+        return scan_back(step, last(at(history, -1)), history, rows)
 
     def smooth(self, system: System, rows: Row, stream: Stream) -> tuple[State, State]:
         """Means and variances given all the rows. Later rows inform a discrete value only through the next one."""
@@ -161,7 +161,7 @@ class IMM(Filter):
             if before is None:
                 return None, moments
             by_edge = jax.vmap(functools.partial(_earlier, graph))(
-                take(before.contents, edges.sources), result.priors, take(laws, edges.targets)
+                at(before.contents, edges.sources), result.priors, at(laws, edges.targets)
             )
             joint = (chances[edges.targets] * edges.shares).reshape(len(chances), -1)
             chances = jnp.sum(joint, 1)
@@ -187,17 +187,17 @@ class IMM(Filter):
         def one(lane: Array) -> State:
             def back(later: tuple[Array, Joint], before: Slots | None, result: _Row, row: Row) -> tuple[Any, State]:
                 (slot, state), edges, own = later, result.edges, stream.child(2).child(row.number).at(lane)
-                vector = point(_given(take(result.laws, slot), state), own.child(0)).mean
-                values = named(graph, partition(graph).state, take(result.slots.contents.state, slot), vector)
+                vector = point(_given(at(result.laws, slot), state), own.child(0)).mean
+                values = named(graph, partition(graph).state, at(result.slots.contents.state, slot), vector)
                 if before is None:
                     return None, values
                 edge = draw_index(jnp.where(edges.targets == slot, edges.shares, 0.0), own.child(1))
-                law = _earlier(graph, take(before.contents, edges.sources[edge]), take(result.priors, edge), state)
+                law = _earlier(graph, at(before.contents, edges.sources[edge]), at(result.priors, edge), state)
                 return (edges.sources[edge], point(law, own.child(2))), values
 
             def last(slots: Slots) -> tuple[Array, Joint]:
                 slot = draw_index(jnp.exp(slots.log_chances), stream.child(0).at(lane))
-                return slot, point(_law(graph, take(slots.contents, slot)), stream.child(1).at(lane))
+                return slot, point(_law(graph, at(slots.contents, slot)), stream.child(1).at(lane))
 
             return self._backward(system, rows, last, back)
 

@@ -12,13 +12,15 @@ from ssmppl.data.series import Row
 from ssmppl.filters.base import Filter, Filtered, Summary, scan_rows
 from ssmppl.filters.kalman_legs import in_legs, leg_length
 from ssmppl.filters.kalman_parallel import all_at_once, parallel_refusal
+from ssmppl.filters.sweeps import summing
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.platform import on_cpu
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.gaussian import Belief, GaussianStep
+from ssmppl.lowering.gaussian import Belief, GaussianStep, surprise
 from ssmppl.lowering.gaussian_moments import draw_state, source_moments, state_moments
-from ssmppl.lowering.simulator import invalid_sites, stacked
+from ssmppl.lowering.simulator import invalid_sites
 from ssmppl.lowering.system import State, System, block_name, by_site
+from ssmppl.lowering.trees import at, stacked
 
 _LONG = 256
 
@@ -47,7 +49,7 @@ class Kalman(Filter):
             return scan_rows(step, rows, carry)
         (first, head), later = step(None, rows.take(0)), rows.take(slice(1, None))
         beliefs, rest, trusted = all_at_once(system, first, later, step)
-        last = jax.tree.map(lambda column: column[-1], beliefs)
+        last = at(beliefs, -1)
         last, rest = lax.cond(trusted, lambda: (last, rest), lambda: scan_rows(step, later, first))
         return last, stacked(head, rest)
 
@@ -72,7 +74,7 @@ class Kalman(Filter):
                 variance,
                 {name: value == -jnp.inf for name, value in result.log_densities.items()},
                 invalid,
-                surprise=jnp.max(jnp.abs(jnp.nan_to_num(result.innovations.standardised)), initial=0.0),
+                surprise=surprise(result.innovations),
                 predicted=tuple(by_site(list(graph.observed.values()), x) for x in result.predicted)
                 if normal
                 else None,
@@ -85,17 +87,12 @@ class Kalman(Filter):
         def step(before: Belief | None, row: Row) -> tuple[Belief, Array]:
             return GaussianStep(system, partition(system.graph), row)(before)[:2]
 
-        def advance(carry: tuple[Belief, Array] | None, row: Row) -> tuple[Any, None]:
-            before, so_far = carry or (None, 0.0)
-            belief, increment = step(before, row)
-            return (belief, so_far + increment), None
-
         if self.in_parallel(system.graph, rows):
             return jnp.sum(self._sweep(system, step, rows)[1])
         if len(partition(system.graph).state) > 1 and (length := leg_length(system, rows)):
-            return in_legs(system, rows, length, advance)
+            return in_legs(system, rows, length, summing(step))
         # A gradient then keeps only each row's belief.
-        return scan_rows(jax.checkpoint(advance), rows)[0][1]
+        return scan_rows(jax.checkpoint(summing(step)), rows)[0][1]
 
     def draw_state(self, system: System, carry: Belief, stream: Stream) -> State:
         return draw_state(system.graph, partition(system.graph), carry, stream)

@@ -23,6 +23,7 @@ from ssmppl.kernels.linalg import cholesky, product, solve_lower, squared_off, t
 from ssmppl.lowering.affine import all_random, matrices, offsets, state_at
 from ssmppl.lowering.gaussian import Belief
 from ssmppl.lowering.system import System, flatten
+from ssmppl.lowering.trees import at
 
 
 class _Stretch(NamedTuple):
@@ -88,7 +89,7 @@ def all_at_once(
     laws = jax.tree.map(lambda head, tail: jnp.concatenate([head[None], jnp.nan_to_num(tail)]), start, laws)
     laws = lax.associative_scan(jax.vmap(_join), laws)
     beliefs = jax.vmap(lambda law: first._replace(state=state_at(graph, law.mean), factor=law.factor))(laws)
-    own, outputs = jax.vmap(step)(jax.tree.map(lambda column: column[:-1], beliefs), later)
+    own, outputs = jax.vmap(step)(at(beliefs, slice(-1)), later)
 
     eps, mean = jnp.finfo(first.factor.dtype).eps, jax.vmap(lambda state: flatten(graph, state))(own.state)
     sd = jnp.linalg.norm(lax.stop_gradient(own.factor), axis=2)
@@ -96,4 +97,4 @@ def all_at_once(
     spreads = [jax.vmap(lambda factor: product(factor, factor.T))(x) for x in (own.factor, laws.factor[1:])]
     agree = jnp.all(jnp.abs(mean - laws.mean[1:]) <= 10 * slack)
     agree &= jnp.all(jnp.abs(spreads[0] - spreads[1]) <= 10 * (sd + slack)[:, :, None] * slack[:, None] * 2)
-    return jax.tree.map(lambda column: column[1:], beliefs), outputs, jnp.all(usable) & agree
+    return at(beliefs, slice(1, None)), outputs, jnp.all(usable) & agree

@@ -26,7 +26,8 @@ from ssmppl.filters.base import scan_legs, scan_rows
 from ssmppl.kernels.resampling import Ancestors, Weights, effective_size, log_mixture, normalise
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.feynman_kac import FeynmanKac, Move
-from ssmppl.lowering.system import Noise, block_name
+from ssmppl.lowering.system import Noise, State, block_name, finite_or_impossible
+from ssmppl.lowering.trees import either
 
 
 class Cloud(NamedTuple):
@@ -75,16 +76,12 @@ def gather(tree: Any, ancestors: Ancestors, axis: int = 0) -> Any:
     return jax.tree.map(lambda leaf: leaf.at[index].get(mode="promise_in_bounds"), tree)
 
 
-def _finite_or_impossible(log_weights: Array) -> Array:
-    return jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)
-
-
 def _select(model: FeynmanKac, settings: Settings, cloud: Cloud, row: Row, stream: Stream) -> tuple[Array, ...]:
     """Ancestors, their log weights, and whether the row resampled."""
     count, chances = settings.particles, cloud.weights
     ahead = jax.vmap(lambda particle: model.look_ahead(particle, row), axis_size=len(chances))(cloud.particles)
     if ahead is not None:
-        ahead = _finite_or_impossible(ahead)
+        ahead = finite_or_impossible(ahead)
         tilted, log_total = normalise(cloud.log_weights + ahead)
         hopeless = log_total == -jnp.inf
         chances = jnp.where(hopeless, chances, (1 - model.defensive) * tilted + model.defensive * chances)
@@ -115,7 +112,7 @@ def _move_all(model: FeynmanKac, parents: Any, row: Row, normals: Array, stream:
 
 
 def _weighed(particles: Any, log_weights: Array, so_far: Array) -> tuple[Cloud, Array]:
-    log_weights = _finite_or_impossible(log_weights)
+    log_weights = finite_or_impossible(log_weights)
     weights, increment = normalise(log_weights)
     # When every particle is impossible the likelihood is -inf for good, and equal weights keep NaN out.
     log_weights = jnp.where(increment > -jnp.inf, log_weights - increment, -math.log(len(weights)))
@@ -151,7 +148,7 @@ def _advance_leg(model: FeynmanKac, settings: Settings, before: Cloud, leg: Row,
 
     def onward(parents: Any, inputs: Any) -> tuple[Any, Any]:
         moved = move(parents, *inputs).particle
-        return jax.tree.map(functools.partial(jnp.where, inputs[0].live), moved, parents), parents
+        return either(inputs[0].live, moved, parents), parents
 
     particles, parents = lax.scan(onward, gather(before.particles, ancestors), (leg, normals, streams))
     gains = jnp.where(leg.live[:, None], jax.vmap(move)(parents, leg, normals, streams).log_weight, 0.0)
@@ -190,3 +187,13 @@ def weighted_mean(weights: Weights, values: Array) -> Array:
     """Over the first axis. A particle of zero weight may hold anything, NaN included."""
     weights = weights.reshape(-1, *[1] * (values.ndim - 1))
     return jnp.sum(jnp.where(weights > 0, weights * values, 0.0), axis=0)
+
+
+def mixture_moments(weights: Weights, means: State, variances: State | None = None) -> tuple[State, State]:
+    """The mean and variance by name, given each component's. Without `variances` the components are points."""
+    mean, variance = {}, {}
+    for name, value in means.items():
+        mean[name] = weighted_mean(weights, value.astype(float))
+        apart = (value - mean[name]) ** 2
+        variance[name] = weighted_mean(weights, apart if variances is None else variances[name] + apart)
+    return mean, variance

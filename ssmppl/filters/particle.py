@@ -12,7 +12,7 @@ from ssmppl.analyses.densities import diffuse_site, noise_free_site
 from ssmppl.data.series import Row
 from ssmppl.errors import MethodError, require_count, suggest
 from ssmppl.filters.base import Filter, Filtered, Summary
-from ssmppl.filters.loop import Cloud, Settings, Step, gather, last_cloud, run_particles, weighted_mean
+from ssmppl.filters.loop import Cloud, Settings, Step, gather, last_cloud, mixture_moments, run_particles
 from ssmppl.graph.functions import weights_in_state
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.ordering import hilbert_order
@@ -20,6 +20,7 @@ from ssmppl.kernels.resampling import SCHEMES, effective_size, multinomial, syst
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.feynman_kac import FeynmanKac, LookAhead, Proposed
 from ssmppl.lowering.system import State, System
+from ssmppl.lowering.trees import at
 
 
 class Default(int):
@@ -28,13 +29,12 @@ class Default(int):
 
 def summarise(model: FeynmanKac, carry: None, step: Step) -> tuple[None, Summary]:
     weights, move = step.cloud.weights, step.move
-    means, variances = jax.vmap(model.moments)(move)
-    mean = {name: weighted_mean(weights, value) for name, value in means.items()}
+    mean, variance = mixture_moments(weights, *jax.vmap(model.moments)(move))
     alive = step.increment > -jnp.inf
     return None, Summary(
         step.increment,
         mean,
-        {name: weighted_mean(weights, variances[name] + (means[name] - mean[name]) ** 2) for name in mean},
+        variance,
         {name: jnp.all(value == -jnp.inf) for name, value in move.log_densities.items()},
         {name: jnp.sum(flags) for name, flags in move.invalid.items()},
         jnp.where(alive, effective_size(weights), 0.0),
@@ -117,7 +117,7 @@ class ParticleFilter(Filter):
 
     def draw_state(self, system: System, carry: Cloud, stream: Stream) -> State:
         index = multinomial(carry.weights, stream.child(0), 1)[0]
-        return self.state_of(system, jax.tree.map(lambda leaf: leaf[index], carry.particles), stream.child(1))
+        return self.state_of(system, at(carry.particles, index), stream.child(1))
 
     def state_of(self, system: System, particle: Any, stream: Stream) -> State:
         """A state from the law that one particle stands for."""

@@ -26,7 +26,7 @@ def _sobol(size: int, count: int) -> np.ndarray:
     return (points.T * 2**_BITS).astype(np.uint32)
 
 
-def sobol_normals(stream: Stream, shape: tuple[int, int], row: Row | None = None) -> Array:
+def sobol_normals(stream: Stream, shape: tuple[int, int], row: Row) -> Array:
     """Sobol points under a random digital shift, as normals. Each particle's are exactly standard normal."""
     if not shape[0]:
         return jnp.zeros(shape)

@@ -13,7 +13,7 @@ from ssmppl.filters.base import Filter, Filtered, Summary
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.simulator import invalid_sites
-from ssmppl.lowering.system import State, System
+from ssmppl.lowering.system import State, System, finite_or_impossible
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Static(Filter):
             seen = system.execute(system.graph.observation, {}, row)
             total, live = seen.log_density(), True if row.live is None else row.live
             return Summary(
-                jnp.where(live, jnp.where(total < jnp.inf, total, -jnp.inf), 0.0),
+                jnp.where(live, finite_or_impossible(total), 0.0),
                 seen.derived,
                 jax.tree.map(jnp.zeros_like, seen.derived),
                 {name: value == -jnp.inf for name, value in seen.log_densities.items()},

@@ -8,18 +8,23 @@ from jax import Array
 
 from ssmppl.data.series import Row
 from ssmppl.filters.base import scan_rows
-from ssmppl.lowering.simulator import stacked
+from ssmppl.lowering.trees import at, stacked
 
 
-def total_log_likelihood(step: Callable[[Any, Row], tuple[Any, Array]], rows: Row) -> Array:
-    """The sum of the rows' log-likelihoods, keeping no history."""
+def summing(step: Callable[[Any, Row], tuple[Any, Array]]) -> Callable[[Any, Row], tuple[Any, None]]:
+    """The step whose carry also holds the sum of the rows' log-likelihoods so far."""
 
     def advance(carry: tuple[Any, Array] | None, row: Row) -> tuple[Any, None]:
         before, so_far = carry or (None, 0.0)
         after, increment = step(before, row)
         return (after, so_far + increment), None
 
-    return scan_rows(advance, rows)[0][1]
+    return advance
+
+
+def total_log_likelihood(step: Callable[[Any, Row], tuple[Any, Array]], rows: Row) -> Array:
+    """The sum of the rows' log-likelihoods, keeping no history."""
+    return scan_rows(summing(step), rows)[0][1]
 
 
 def scan_back(step: Callable[[Any, Any, Row], tuple[Any, Any]], last: Any, history: Any, rows: Row) -> Any:
@@ -27,6 +32,6 @@ def scan_back(step: Callable[[Any, Any, Row], tuple[Any, Any]], last: Any, histo
 
     Before the first row the history is None.
     """
-    earlier = jax.tree.map(lambda column: column[:-1], history)
+    earlier = at(history, slice(-1))
     carry, rest = jax.lax.scan(lambda c, both: step(c, *both), last, (earlier, rows.take(slice(1, None))), reverse=True)
     return stacked(step(carry, None, rows.take(0))[1], rest)

@@ -16,8 +16,9 @@ from ssmppl.families.base import Args
 from ssmppl.graph.ir import Site
 from ssmppl.kernels.conditioning import Joint, condition, stack
 from ssmppl.kernels.linalg import product
-from ssmppl.lowering.approximate import column, masked, proper, tangent, with_innovations
+from ssmppl.lowering.approximate import tangent, with_innovations
 from ssmppl.lowering.feynman_kac import FeynmanKac, Move, drawn_values
+from ssmppl.lowering.gaussian import column, masked, proper
 from ssmppl.lowering.simulator import invalid_sites
 from ssmppl.lowering.system import (
     Noise,

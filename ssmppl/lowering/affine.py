@@ -15,6 +15,7 @@ from ssmppl.data.series import Row
 from ssmppl.graph.ir import Graph
 from ssmppl.lowering.gaussian import GaussianStep, linearise
 from ssmppl.lowering.system import State, System, flatten, place
+from ssmppl.lowering.trees import zeros_of
 
 
 class Matrices(NamedTuple):
@@ -40,8 +41,7 @@ def all_random(graph: Graph) -> bool:
 
 
 def state_at(graph: Graph, vector: Array) -> State:
-    zeros = {name: jnp.zeros(var.shape, var.dtype) for name, var in graph.state.items()}
-    return place(graph, zeros, partition(graph).state, vector)
+    return place(graph, zeros_of(graph.state), partition(graph).state, vector)
 
 
 def _origin(system: System, row: Row) -> tuple[GaussianStep, Array, State, int, int]:

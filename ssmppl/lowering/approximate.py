@@ -12,19 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssmppl.graph.ir import Graph, Report
+from ssmppl.graph.ir import Graph
 from ssmppl.kernels.conditioning import Innovations, Joint, condition, stack
 from ssmppl.kernels.linalg import product, repeat
-from ssmppl.lowering.gaussian import Belief, GaussianStep
-from ssmppl.lowering.system import Outcome, State, block_name, derived_at_row, pick, place
+from ssmppl.lowering.gaussian import Belief, GaussianStep, column, masked, proper
+from ssmppl.lowering.system import Outcome, State, block_name, derived_at_row, pick, place, report_size
 
 Transform = Callable[[Callable[[Array], tuple[Array, Any]], int], tuple[Joint, Any]]
 """(a function of so many standard normals that gives (vector, other), that count) -> the vector's law, whose
 first sources are those normals, and `other` at zero."""
-
-
-def proper(mean: Array, factor: Array) -> Joint:
-    return Joint(mean, factor, jnp.zeros((len(mean), 0)))
 
 
 def tangent(function: Callable[[Array], tuple[Array, Any]], count: int) -> tuple[Joint, Any]:
@@ -70,10 +66,6 @@ def triangular(wide: Array, size: int) -> tuple[Array, Array]:
     return lower, rest.at[:size].set(0.0)
 
 
-def _size(report: Report) -> int:
-    return int(np.prod(report.loops)) * report.inputs[0].size
-
-
 def derived_vector(graph: Graph, block: str, outcome: Outcome) -> Array:
     """What this block derives. The initial block stands in for the transition."""
     found, program = derived_at_row(graph, outcome.derived), graph.blocks[block.replace("initial", "transition")]
@@ -84,13 +76,9 @@ def named(graph: Graph, positions: tuple[int, ...], state: State, vector: Array)
     """Read a vector that starts with these elements of the state and ends with the derived quantities."""
     found, end = place(graph, state, positions, vector[: len(positions)]), len(vector)
     for report in reversed((*graph.transition.reports, *graph.observation.reports)):
-        start = end - _size(report)
+        start = end - report_size(report)
         found[report.name], end = vector[start:end].reshape(report.loops + report.inputs[0].shape), start
     return found
-
-
-def column(names: tuple[str, ...], columns: dict[str, Array], dtype: Any = float) -> Array:
-    return jnp.concatenate([jnp.zeros(0, dtype), *(jnp.ravel(columns[name]) for name in names)])
 
 
 def with_innovations(graph: Graph, names: tuple[str, ...], seen: Outcome, innovations: Innovations) -> Outcome:
@@ -101,11 +89,6 @@ def with_innovations(graph: Graph, names: tuple[str, ...], seen: Outcome, innova
         total = jnp.sum(innovations.log_density[start:end])
         found[name], start = jnp.where(jnp.isnan(total), -jnp.inf, total), end
     return seen._replace(log_densities=found)
-
-
-def masked(law: Joint, mask: Array) -> Joint:
-    """A missing element may have arguments that are not even finite."""
-    return proper(jnp.where(mask, law.mean, 0.0), jnp.where(mask[:, None], law.factor, 0.0))
 
 
 def predict(step: GaussianStep, transform: Transform, before: Belief | None, report: bool) -> tuple[Outcome, Joint]:

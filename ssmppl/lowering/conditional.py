@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from ssmppl.data.series import Row
@@ -11,13 +9,10 @@ from ssmppl.lowering.feynman_kac import FeynmanKac, Move, drawn_values
 from ssmppl.lowering.gaussian import Belief
 from ssmppl.lowering.marginalised import Marginalised, repeated_step
 from ssmppl.lowering.system import Noise, State, block_name, normal_size
+from ssmppl.lowering.trees import either
 
 Anchor = tuple[Array, State] | None
 """Whether the state at the first row is known, and that state."""
-
-
-def either(flag: Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda first, second: jnp.where(flag, first, second), yes, no)
 
 
 class Conditional(FeynmanKac):

@@ -16,7 +16,8 @@ from ssmppl.analyses.finite import Digits, Enumeration
 from ssmppl.data.series import Row
 from ssmppl.graph.ir import Graph
 from ssmppl.lowering.simulator import invalid_sites
-from ssmppl.lowering.system import Outcome, State, System, block_name, flatten
+from ssmppl.lowering.system import Outcome, State, System, block_name, finite_or_impossible, flatten
+from ssmppl.lowering.trees import at
 
 # Up to this many pairs of an edge and a slot, comparing all pairs is quicker than scattering.
 _DENSE = 2048
@@ -47,10 +48,6 @@ def log_total(values: Array, axis: int = -1) -> tuple[Array, Array]:
     weights = jnp.exp(values - jnp.where(top > -jnp.inf, top, 0.0))
     total = jnp.where(top > -jnp.inf, jnp.sum(weights, axis, keepdims=True), 1.0)
     return jnp.squeeze(top + jnp.log(total), axis), weights / total
-
-
-def take(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
 def _cases(plan: Enumeration, block: str) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -98,7 +95,7 @@ def connect(graph: Graph, plan: Enumeration, before: Slots | None, states: State
     earlier = jnp.zeros((1, 1)) if before is None else before.log_chances[:, None]
     logs = earlier + moved.log_density(site.name for site in plan.draws[block]) + moved.penalty
     shape = (len(earlier), plan.cases(block))
-    logs = jnp.broadcast_to(jnp.where(logs < jnp.inf, logs, -jnp.inf), shape).ravel()
+    logs = jnp.broadcast_to(finite_or_impossible(logs), shape).ravel()
 
     key = plan.keys[block]
     targets = _number(0, key.draws, _cases(plan, block)[1])
@@ -135,7 +132,7 @@ def weigh(system: System, plan: Enumeration, block: str, edges: Edges, seen: Out
     """Bayes' rule. `seen` is the observation block's run on each (slot, case)."""
     observed, live = system.graph.observed, edges.predicted[:, None] > -jnp.inf
     logs = seen.log_density([*observed, *(site.name for site in plan.draws["observation"])]) + seen.penalty
-    fits, shares = log_total(jnp.where(logs < jnp.inf, logs, -jnp.inf))
+    fits, shares = log_total(finite_or_impossible(logs))
     total = log_total(edges.predicted + fits)[0]
     # Once the likelihood is zero it stays so, and equal chances keep NaN out.
     log_chances = jnp.where(total > -jnp.inf, edges.predicted + fits - total, -np.log(plan.size))
@@ -169,7 +166,7 @@ def finite_step(system: System, plan: Enumeration, before: Slots | None, row: Ro
     earlier = None if before is None else before.contents
     moved = run(block, earlier)
     edges = connect(graph, plan, before, earlier, moved)
-    states = take(merged(moved.state), edges.leaders)
+    states = at(merged(moved.state), edges.leaders)
     seen = run("observation", states)
     weighed = weigh(system, plan, block, edges, seen)
     return FiniteRow(Slots(states, weighed.log_chances), edges, weighed, merged(moved.derived), seen.derived)

@@ -23,8 +23,8 @@ from ssmppl.lowering.system import (
     State,
     System,
     block_name,
+    by_normal,
     flatten,
-    normal_sites,
     normal_size,
     overwrite,
     pick,
@@ -76,18 +76,34 @@ class GaussianRow(NamedTuple):
     """The mean and variance of each element of the Gaussian observations, before they are seen."""
 
 
+def proper(mean: Array, factor: Array) -> Joint:
+    return Joint(mean, factor, jnp.zeros((len(mean), 0)))
+
+
+def column(names: tuple[str, ...], columns: dict[str, Array], dtype: Any = float) -> Array:
+    return jnp.concatenate([jnp.zeros(0, dtype), *(jnp.ravel(columns[name]) for name in names)])
+
+
+def masked(law: Joint, mask: Array) -> Joint:
+    """A missing element may have arguments that are not even finite."""
+    return Joint(jnp.where(mask, law.mean, 0.0), *(jnp.where(mask[:, None], part, 0.0) for part in law[1:]))
+
+
+def surprise(innovations: Innovations) -> Array:
+    """The largest innovation, in standard deviations."""
+    return jnp.max(jnp.abs(jnp.nan_to_num(innovations.standardised)), initial=0.0)
+
+
 def positions_among_normals(program: Program, chosen: tuple[int, ...]) -> tuple[int, ...]:
     """The partition counts the normals of Gaussian sites only; a block's noise counts all normals."""
-    sites = normal_sites(program, observations=True)
-    gaussian = np.flatnonzero(np.repeat([site.family.gaussian for site in sites], [site.size for site in sites]))
+    gaussian = np.flatnonzero(by_normal(program, lambda site: site.family.gaussian, observations=True))
     return tuple(int(gaussian[i]) for i in chosen)
 
 
 def flat_noise(graph: Graph, part: Partition) -> np.ndarray:
     """Which of the initial block's integrated normals are diffuse."""
-    sites = normal_sites(graph.initial)
-    flat = np.repeat([site.family.name == "Diffuse" for site in sites], [site.size for site in sites])
-    return flat[list(positions_among_normals(graph.initial, part.noise["initial"]))].astype(bool)
+    flat = by_normal(graph.initial, lambda site: site.family.name == "Diffuse")
+    return flat[list(positions_among_normals(graph.initial, part.noise["initial"]))]
 
 
 def linearise(function: Callable[[Array, Array], Any], mean: Array, count: int) -> tuple[Array, Array, Any]:
@@ -167,7 +183,7 @@ class GaussianStep(NamedTuple):
         return seen, Joint(mean, factor, product(matrix, prior.diffuse)), matrix
 
     def vector(self, columns: dict[str, Array], dtype: Any = float) -> Array:
-        return jnp.concatenate([jnp.zeros(0, dtype), *(jnp.ravel(columns[name]) for name in self.part.observed)])
+        return column(self.part.observed, columns, dtype)
 
     def __call__(self, belief: Belief | None, keep_sources: bool = False) -> GaussianRow:
         graph, part, size = self.system.graph, self.part, len(self.part.state)
@@ -186,10 +202,8 @@ class GaussianStep(NamedTuple):
         unknown = Belief(state, prior.factor, prior.diffuse[:size], reference).undetermined(matrix) if flat else False
         predicted = measured.mean, jnp.where(unknown, jnp.inf, jnp.sum(measured.factor**2, axis=1))
         mask = self.vector(self.row.seen, bool)
-        # A missing element may have arguments that are not even finite.
-        measured = Joint(*(jnp.where(mask.reshape(-1, *[1] * (x.ndim - 1)), x, 0.0) for x in measured))
         scale = product(jnp.abs(lax.stop_gradient(matrix)), jnp.sqrt(jnp.sum(reference**2, 1))) if flat else None
-        parts = [measured, prior]
+        parts = [masked(measured, mask), prior]
         if keep_sources:
             parts.append(_identity(width, flat).rows(slice(prior.factor.shape[1], width)))
         posterior, innovations = condition(stack(*parts), self.vector(self.row.values), mask, scale)

@@ -12,7 +12,7 @@ from ssmppl.lowering.gaussian import Belief, GaussianStep, flat_noise
 from ssmppl.lowering.system import Outcome, State, block_name, derived_at_row, pick, place
 
 # A derived quantity that is not affine has no closed-form moments, so they are averaged over draws.
-DERIVED_DRAWS = 2048
+_DERIVED_DRAWS = 2048
 
 
 def state_moments(graph: Graph, part: Partition, belief: Belief) -> tuple[State, State]:
@@ -55,7 +55,7 @@ def from_sources(step: GaussianStep, before: Belief | None, after: Belief, sourc
 
 
 def source_moments(
-    step: GaussianStep, before: Belief | None, after: Belief, law: Joint, stream: Stream, draws: int = DERIVED_DRAWS
+    step: GaussianStep, before: Belief | None, after: Belief, law: Joint, stream: Stream
 ) -> tuple[State, State]:
     """The moments of a row's state and derived quantities, when its sources have this law."""
     graph = step.system.graph
@@ -73,7 +73,7 @@ def source_moments(
             left = jnp.linalg.norm(matrix @ law.diffuse, axis=-1) > diffuse_tolerance(matrix.dtype) * scale
             variance[name] = jnp.where(left, jnp.inf, variance[name])
     if bent := [name for name in mean if name not in graph.state and name not in affine_reports(graph)]:
-        samples = jax.vmap(quantities)(law.mean + stream.normal((draws, law.factor.shape[1])) @ law.factor.T)
+        samples = jax.vmap(quantities)(law.mean + stream.normal((_DERIVED_DRAWS, law.factor.shape[1])) @ law.factor.T)
         for name in bent:
             mean[name] = jnp.mean(samples[name], axis=0)
             variance[name] = jnp.where(jnp.isinf(variance[name]), jnp.inf, jnp.var(samples[name], axis=0))

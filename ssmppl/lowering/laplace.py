@@ -21,8 +21,8 @@ from ssmppl.analyses.terms import joined
 from ssmppl.data.series import Row
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.linalg import cholesky, positive_part, product, solve_lower, solve_upper
-from ssmppl.lowering.simulator import stacked
-from ssmppl.lowering.system import Noise, State, System, normal_size, pick, place
+from ssmppl.lowering.system import Noise, State, System, block_name, normal_size, pick, place
+from ssmppl.lowering.trees import at, stacked
 
 _MOST_PASSES = 40
 _SETTLED = 0.2
@@ -77,8 +77,7 @@ def tilt(offset: Array, loading: Array, slope: Array, curvature: Array) -> Tilte
 
 
 def next_state(system: System, state: State | None, row: Row, noise: Array) -> State:
-    graph = system.graph
-    return system.execute(graph.initial if state is None else graph.transition, state, row, Noise(noise, None)).state
+    return system.execute(system.graph.blocks[block_name(state)], state, row, Noise(noise, None)).state
 
 
 class _Path(NamedTuple):
@@ -153,7 +152,7 @@ class _Problem(NamedTuple):
     def backward(self, path: _Path) -> tuple[Laplace, _Policy, Array]:
         """The stand-ins along a path, the Newton step for the later rows, and that for the first."""
         slopes, curvatures = jax.vmap(self._observation_terms)(path.states, self.rows)
-        earlier = jax.tree.map(lambda column: column[:-1], path.states)
+        earlier = at(path.states, slice(-1))
         matrices = jax.vmap(self._transition_terms)(earlier, self.rows.take(slice(1, None)), path.noises)
 
         def step(later: tuple[Array, Array], inputs: tuple[_Linear, Array]) -> tuple[Any, Any]:

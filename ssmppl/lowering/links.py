@@ -16,7 +16,18 @@ from ssmppl.kernels.linalg import product
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.feynman_kac import drawn_values
 from ssmppl.lowering.gaussian import Belief
-from ssmppl.lowering.system import Noise, Outcome, State, System, normal_sites, normal_size, overwrite, pick, place
+from ssmppl.lowering.system import (
+    Noise,
+    Outcome,
+    State,
+    System,
+    by_normal,
+    finite_or_impossible,
+    normal_size,
+    overwrite,
+    pick,
+    place,
+)
 
 Values = dict[str, Array]
 """The values of a block's draws, by site."""
@@ -44,8 +55,7 @@ class Link(NamedTuple):
 
     @property
     def _solved(self) -> tuple[int, ...]:
-        sites = normal_sites(self.system.graph.transition)
-        solved = np.repeat([site.name in self.density.solved for site in sites], [site.size for site in sites])
+        solved = by_normal(self.system.graph.transition, lambda site: site.name in self.density.solved)
         return tuple(map(int, np.flatnonzero(solved)))
 
     def _run(self, parent: State, unknowns: Array) -> tuple[State, Outcome]:
@@ -88,7 +98,7 @@ class Link(NamedTuple):
             prior, found = condition(stack(predicted, prior), target, jnp.ones(len(target), bool), scale)
             log_density += jnp.sum(found.log_density)
             masses += jnp.sum(jnp.isnan(found.standardised))
-        return Weighed(jnp.where(log_density < jnp.inf, log_density, -jnp.inf), masses), prior
+        return Weighed(finite_or_impossible(log_density), masses), prior
 
     def _point_masses(self, parent: State, moved: Outcome) -> Array:
         program = self.system.graph.transition

@@ -11,9 +11,9 @@ from ssmppl.data.series import Row
 from ssmppl.graph.ir import Graph, Program
 from ssmppl.kernels.conditioning import condition, diffuse_tolerance, stack
 from ssmppl.kernels.linalg import product
-from ssmppl.lowering.approximate import column, masked, proper, tangent, triangular
+from ssmppl.lowering.approximate import tangent, triangular
 from ssmppl.lowering.feynman_kac import FeynmanKac, Move
-from ssmppl.lowering.gaussian import Belief, GaussianRow, GaussianStep
+from ssmppl.lowering.gaussian import Belief, GaussianRow, GaussianStep, column, masked, proper
 from ssmppl.lowering.gaussian_moments import from_sources, state_moments
 from ssmppl.lowering.simulator import invalid_sites
 from ssmppl.lowering.still import particle_step

@@ -1,5 +1,6 @@
 """The parameters: their prior, and the map from an unconstrained vector to their natural scale."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
@@ -89,14 +90,21 @@ def _apply(site: Site, function: Any, args: Args, *values: Any) -> Any:
     return family.apply(function, args, *values)
 
 
+def _unconstrained(site: Site, args: Args, value: Array) -> Array:
+    return _apply(site, lambda prior, x: biject_to(prior.support).inv(x), args, value)
+
+
+def _log_prior(site: Site, args: Args, value: Array) -> Array:
+    """-inf where the earlier parameters leave the prior with invalid arguments."""
+    return jnp.sum(jnp.where(site.family.valid(args), site.family.log_density(args, value), -jnp.inf))
+
+
 @per_graph
 def _unconstrained_shapes(graph: Graph) -> dict[str, tuple[int, ...]]:
     def shape(site: Site) -> tuple[int, ...]:
-        def inverse(args: Args, value: Array) -> Array:
-            return _apply(site, lambda prior, x: biject_to(prior.support).inv(x), args, value)
-
         structs = [jax.ShapeDtypeStruct(var.shape, var.dtype) for var in (*site.inputs, site.value)]
-        return site.loops + jax.eval_shape(inverse, tuple(structs[:-1]), structs[-1]).shape
+        found = jax.eval_shape(functools.partial(_unconstrained, site), tuple(structs[:-1]), structs[-1])
+        return site.loops + found.shape
 
     return {name: site.shape if site.jumps else shape(site) for name, site in graph.params.items()}
 
@@ -196,8 +204,7 @@ class Parameters(eqx.Module):
                 value, jacobian = _apply(site, forward, args, feed)
             if not self._counts_in_prior(site.name):
                 return value, (value, jnp.zeros(()))
-            log_density = jnp.where(site.family.valid(args), site.family.log_density(args, value), -jnp.inf)
-            term = jnp.sum(log_density) + (jnp.sum(jacobian) if jacobians else 0.0)
+            term = _log_prior(site, args, value) + (jnp.sum(jacobian) if jacobians else 0.0)
             return value, (value, jnp.where(jnp.isfinite(term), term, -jnp.inf))
 
         def one(feeds: Params, _: Any) -> Params:
@@ -216,7 +223,7 @@ class Parameters(eqx.Module):
         def visit(site: Site, args: Args, value: Array) -> tuple[Array, Any]:
             if site.name in self.fixed or site.jumps:
                 return value, value
-            return value, _apply(site, lambda prior, x: biject_to(prior.support).inv(x), args, value)
+            return value, _unconstrained(site, args, value)
 
         found = self._over_units(lambda own, _: run(self.graph.setup, {}, (), visit, own)[1], params | self.fixed)
         return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(found[name]) for name in self.free)])
@@ -280,7 +287,7 @@ def draw_prior(graph: Graph, fixed: Params, stream: Stream, unit: Any = 0) -> tu
         own = stream.child(feed[1]).child(unit if site.kind == "unit param" else 0)
         value = site.family.draw(args, None, own) if feed[0] is None else feed[0]
         value = jnp.asarray(value).astype(site.value.dtype)
-        return value, (value, jnp.sum(site.family.log_density(args, value)))
+        return value, (value, _log_prior(site, args, value))
 
     records = run(graph.setup, {}, (), visit, feeds)[1]
     return {name: records[name][0] for name in graph.params}, {name: jnp.sum(records[name][1]) for name in fixed}

@@ -9,6 +9,7 @@ from jax import Array, lax
 from ssmppl.data.series import Row
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.system import Outcome, State, System, block_name, derived_at_row, fresh_noise, normal_size
+from ssmppl.lowering.trees import stacked
 
 
 class Simulated(NamedTuple):
@@ -17,10 +18,6 @@ class Simulated(NamedTuple):
     derived: dict[str, Array]
     invalid: dict[str, Array]
     """By "block:site"."""
-
-
-def stacked(first: Any, rest: Any) -> Any:
-    return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), first, rest)
 
 
 def invalid_sites(system: System, **blocks: dict[str, Array]) -> dict[str, Array]:
@@ -41,11 +38,15 @@ def observe_row(system: System, state: State, row: Row, stream: Stream) -> Outco
     return system.execute(graph.observation, state, row, noise, simulate=graph.observed)
 
 
+def move_row(system: System, state: State | None, row: Row, stream: Stream) -> Outcome:
+    """Draw a row's state."""
+    program = system.graph.blocks[block_name(state)]
+    return system.execute(program, state, row, fresh_noise(stream, normal_size(program)))
+
+
 def simulate_row(system: System, state: State | None, row: Row, stream: Stream) -> Simulated:
     graph, block = system.graph, block_name(state)
-    moved = system.execute(
-        graph.blocks[block], state, row, fresh_noise(stream.child(0), normal_size(graph.blocks[block]))
-    )
+    moved = move_row(system, state, row, stream.child(0))
     seen = observe_row(system, moved.state, row, stream.child(1))
     return Simulated(
         moved.state,

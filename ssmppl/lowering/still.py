@@ -21,8 +21,7 @@ from ssmppl.graph.functions import weights_in_state
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.conditioning import Innovations, Joint, condition, stack
 from ssmppl.kernels.linalg import product, repeat, squared_off
-from ssmppl.lowering.approximate import masked, proper
-from ssmppl.lowering.gaussian import Belief, GaussianRow, GaussianStep, flat_noise
+from ssmppl.lowering.gaussian import Belief, GaussianRow, GaussianStep, flat_noise, masked, proper
 from ssmppl.lowering.system import Outcome, block_name, pick, place
 
 

@@ -1,7 +1,7 @@
 """A graph at given parameter values, and the one way to run its blocks."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +12,7 @@ from jax import Array
 from ssmppl.data.series import Row
 from ssmppl.families.base import Args
 from ssmppl.graph.interpret import Visitor, run
-from ssmppl.graph.ir import Graph, Program, Site
+from ssmppl.graph.ir import Graph, Program, Report, Site
 from ssmppl.kernels.streams import Stream
 
 State = dict[str, Array]
@@ -43,11 +43,22 @@ def normal_size(program: Program, observations: bool = False) -> int:
     return sum(site.size for site in normal_sites(program, observations))
 
 
+def by_normal(program: Program, test: Callable[[Site], bool], observations: bool = False) -> np.ndarray:
+    """For each of a block's normals, whether its site passes the test."""
+    sites = normal_sites(program, observations)
+    return np.repeat([test(site) for site in sites], [site.size for site in sites]).astype(bool)
+
+
 def by_site(sites: Sequence[Site], normals: Array) -> dict[str, Array]:
     ends = np.cumsum([site.size for site in sites], dtype=int)
     return {
         site.name: normals[end - site.size : end].reshape(site.shape) for site, end in zip(sites, ends, strict=True)
     }
+
+
+def finite_or_impossible(log_density: Array) -> Array:
+    """NaN and +inf become -inf."""
+    return jnp.where(log_density < jnp.inf, log_density, -jnp.inf)
 
 
 class Outcome(NamedTuple):
@@ -207,6 +218,11 @@ def place(graph: Graph, state: State, positions: Sequence[int], values: Array) -
         placed[name] = overwrite(jnp.ravel(state[name]), local, select(values, inside)).reshape(var.shape)
         start += var.size
     return placed
+
+
+def report_size(report: Report) -> int:
+    """How many values a derived quantity has in one row, with those of every turn of the loops around it."""
+    return math.prod(report.loops) * report.inputs[0].size
 
 
 def derived_at_row(graph: Graph, *found: Mapping[str, Array]) -> dict[str, Array]:

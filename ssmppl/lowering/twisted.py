@@ -11,6 +11,7 @@ from ssmppl.kernels.resampling import log_mixture
 from ssmppl.lowering.feynman_kac import FeynmanKac, Move
 from ssmppl.lowering.laplace import Guide, Tilted, guided_positions, next_state, tilt
 from ssmppl.lowering.system import Noise, State, block_name, normal_size, pick
+from ssmppl.lowering.trees import either
 
 
 class TwistedModel(FeynmanKac):
@@ -45,7 +46,7 @@ class TwistedModel(FeynmanKac):
         # A particle at which the transition cannot be linearised moves as the bootstrap filter's would.
         usable = jnp.isfinite(tilted.log_mass)
         plain = Tilted(jnp.zeros(len(modal)), jnp.eye(len(modal)), jnp.zeros(()))
-        return jax.tree.map(lambda own, other: jnp.where(usable, own, other), tilted, plain)
+        return either(usable, tilted, plain)
 
     def look_ahead(self, particle: State, row: Row) -> Array:
         return self._tilted(particle, row).log_mass

@@ -1,6 +1,5 @@
 """The score and the observed information of a target, on its unconstrained scale."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -37,5 +36,5 @@ def derivatives(
 
     position = jnp.asarray(position)
     zero = Estimate(jnp.zeros(()), 0 * position, jnp.zeros((target.size, target.size)) if information else None)
-    rows = jax.tree.map(lambda column: column[: parameters.units], target.rows)
+    rows = target.rows.take(slice(parameters.units))
     return lax.scan(add, zero, (rows, jnp.arange(parameters.units)))[0]

@@ -3,7 +3,6 @@
 import contextlib
 import os
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 
@@ -12,15 +11,16 @@ from ssmppl.errors import MethodError
 from ssmppl.filters.base import Filter
 from ssmppl.filters.rao_blackwell import RaoBlackwell
 from ssmppl.graph.ir import Graph
+from ssmppl.lowering.system import report_size
 
 
 def available() -> float:
     """Bytes: the environment variable SSMPPL_MEMORY_GB, or the device's limit, or the machine's or container's."""
     if setting := os.environ.get("SSMPPL_MEMORY_GB"):
-        try:
-            return float(setting) * 1e9
-        except ValueError:
-            raise MethodError(f"SSMPPL_MEMORY_GB must be a number, not {setting!r}.") from None
+        with contextlib.suppress(ValueError):
+            if float(setting) > 0:
+                return float(setting) * 1e9
+        raise MethodError(f"SSMPPL_MEMORY_GB must be a positive number, not {setting!r}.")
     limits = [float((jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", "inf"))]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -31,13 +31,8 @@ def available() -> float:
 
 def row_size(graph: Graph) -> int:
     """How many numbers one row of one path holds."""
-    reports = (*graph.transition.reports, *graph.observation.reports)
-    parts: tuple[Any, ...] = (
-        *graph.state.values(),
-        *graph.observed.values(),
-        *(report.inputs[0] for report in reports),
-    )
-    return sum(part.size for part in parts)
+    derived = sum(map(report_size, (*graph.transition.reports, *graph.observation.reports)))
+    return sum(var.size for var in graph.state.values()) + sum(site.size for site in graph.observed.values()) + derived
 
 
 def filter_size(graph: Graph, method: Filter) -> int:

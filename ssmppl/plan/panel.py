@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ssmppl.data.series import Row
 from ssmppl.filters.base import Filter
 from ssmppl.graph.ir import Graph
+from ssmppl.kernels.platform import on_cpu
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params, unit_names
 from ssmppl.lowering.system import System
@@ -53,7 +54,7 @@ def over_units(
             return function(values, inputs[0], Stream(seed).child(inputs[1]))
 
         # A CPU skips each unit's padding by taking them in turn; an accelerator wants them side by side.
-        return (lax.map if jax.default_backend() == "cpu" else lambda f, x: jax.vmap(f)(x))(one, (rows, numbers))
+        return (lax.map if on_cpu() else lambda f, x: jax.vmap(f)(x))(one, (rows, numbers))
 
     params = jax.tree.map(jnp.asarray, params)
     numbers = jnp.minimum(jnp.arange(len(rows.number)), units - 1)

@@ -21,6 +21,7 @@ from ssmppl.filters.loop import Step, gather
 from ssmppl.lowering.feynman_kac import FeynmanKac
 from ssmppl.lowering.links import Link, Weighed
 from ssmppl.lowering.system import System, pick, place
+from ssmppl.lowering.trees import at
 
 Builder = Callable[[Array], System]
 """The system as a function of a flat vector of parameters."""
@@ -87,15 +88,12 @@ class Derivatives(Terms):
         def slope(point: tuple[Any, ...], along: tuple[Any, ...]) -> Any:
             return jax.jvp(function, point, along)[1]
 
-        def part(index: Any) -> Any:
-            return jax.tree.map(lambda leaf: leaf[index], tangents)
-
-        first = jax.vmap(lambda along: slope(point, along), axis_size=self.size)(part(slice(self.size)))
+        first = jax.vmap(lambda along: slope(point, along), axis_size=self.size)(at(tangents, slice(self.size)))
         if not self.second:
             return first
         rows, columns = np.triu_indices(self.size)
         second = jax.vmap(lambda i, j, both: jax.jvp(slope, (point, i), (j, both))[1], axis_size=len(rows))(
-            part(rows), part(columns), part(slice(self.size, None))
+            at(tangents, rows), at(tangents, columns), at(tangents, slice(self.size, None))
         )
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), first, second)
 

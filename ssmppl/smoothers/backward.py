@@ -29,10 +29,10 @@ from ssmppl.lowering.gaussian import flat_noise
 from ssmppl.lowering.gaussian_moments import draw_state
 from ssmppl.lowering.links import Link, Values, Weighed
 from ssmppl.lowering.marginalised import repeated_step
-from ssmppl.lowering.simulator import stacked
 from ssmppl.lowering.system import State, System, block_name, pick
+from ssmppl.lowering.trees import at, stacked
 from ssmppl.smoothers.history import History
-from ssmppl.smoothers.trace import Trace, at, later
+from ssmppl.smoothers.trace import Trace, later
 
 
 def density_for(graph: Graph, marginalised: bool) -> Density:

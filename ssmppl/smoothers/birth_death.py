@@ -19,14 +19,15 @@ from ssmppl.analyses.structure import structure
 from ssmppl.data.series import Row
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.affine import state_at
-from ssmppl.lowering.conditional import either
 from ssmppl.lowering.gaussian import Belief
 from ssmppl.lowering.links import Values
 from ssmppl.lowering.marginalised import Draws, log_joint, repeated_step
-from ssmppl.lowering.system import State, System, fresh_noise, normal_size, pick
+from ssmppl.lowering.simulator import move_row
+from ssmppl.lowering.system import State, System, finite_or_impossible, pick
+from ssmppl.lowering.trees import at, either
 from ssmppl.smoothers.messages import Message
 from ssmppl.smoothers.noises import Noises
-from ssmppl.smoothers.trace import at, later
+from ssmppl.smoothers.trace import later
 
 MOVES = 3
 _SHIFT = 0.5
@@ -107,8 +108,7 @@ def from_prior(system: System, rows: Row, blank: Noises, stream: Stream) -> Nois
     graph = system.graph
 
     def advance(state: State, row: Row) -> tuple[State, Values]:
-        noise = fresh_noise(stream.child(row.number), normal_size(graph.transition))
-        moved = system.execute(graph.transition, state, row, noise)
+        moved = move_row(system, state, row, stream.child(row.number))
         values = {name: moved.values[name] for name in blank.rest.values[0]}
         return moved.state, values | {site.name: values[site.name].at[-1].set(1) for site in arrival_sites(graph)}
 
@@ -132,13 +132,13 @@ def _messages(system: System, rows: Row, rest: Draws, start: State) -> Message:
     return lax.scan(back, Message.empty(size), (rows, rest, parents), reverse=True)[1]
 
 
-def sweep(system: System, rows: Row, noises: Noises, stream: Stream, moves: int) -> tuple[Noises, Array, Array]:
-    """`moves` proposals in each window. Gives the new draws, whether they are possible, and the share accepted."""
+def sweep(system: System, rows: Row, noises: Noises, stream: Stream, moves: int) -> tuple[Noises, Array]:
+    """`moves` proposals in each window. Gives the new draws, and whether they are possible."""
     graph, part, gaps, rest = system.graph, partition(system.graph), later(rows), noises.rest
     names = [site.name for site in arrival_sites(graph)]
     first = repeated_step(system, rows.take(0), noises.first)(None)
     if not gaps.length:
-        return noises, first.log_likelihood > -jnp.inf, jnp.zeros(())
+        return noises, first.log_likelihood > -jnp.inf
     messages = _messages(system, gaps, rest, first.belief.state)
 
     def slide(carry: tuple[Belief, Values], gap: Array) -> tuple[Any, Any]:
@@ -156,33 +156,32 @@ def sweep(system: System, rows: Row, noises: Noises, stream: Stream, moves: int)
                 advance, carry[0], (here, _holding(draws, values), jnp.append(False, alone))
             )
             log_density = jnp.sum(terms) + message.log_density(pick(graph, end.state, part.state), end)
-            return _Tried(values, jnp.where(log_density < jnp.inf, log_density, -jnp.inf), at(beliefs, 0), end.state)
+            return _Tried(values, finite_or_impossible(log_density), at(beliefs, 0), end.state)
 
-        def move(k: Array, state: tuple[_Tried, Array]) -> tuple[_Tried, Array]:
+        def move(k: Array, now: _Tried) -> _Tried:
             """Move 0 only weighs what is there, so that the filter's step compiles once."""
-            now, accepted = state
             window, log_ratio = propose([now.values[name] for name in names], 2.0 - alone, own.child(k).child(0))
             new = weigh(either(k == 0, now.values, now.values | dict(zip(names, window, strict=True))))
             log_ratio += new.log_density - now.log_density
             log_ratio += _later_arrivals(system, gaps, rest, gap + 2, either(k == 0, new.end, now.end), new.end)
-            accept = (k > 0) & (jnp.log(own.child(k).child(1).uniform()) < log_ratio)
-            return either(accept | (k == 0), new, now), accepted + accept
+            accept = jnp.log(own.child(k).child(1).uniform()) < log_ratio
+            return either(accept | (k == 0), new, now)
 
         values = jax.tree.map(lambda head, both: both.at[0].set(head), carry[1], draws.values[0])
         values |= {name: values[name].at[1].set(jnp.where(alone, 1.0, values[name][1])) for name in names}
         start = _Tried(values, jnp.array(-jnp.inf, float), carry[0], carry[0].state)
-        found, accepted = lax.fori_loop(0, moves + 1, move, (start, jnp.zeros(())))
-        return (found.middle, at(found.values, 1)), (at(found.values, 0), found.log_density > -jnp.inf, accepted)
+        found = lax.fori_loop(0, moves + 1, move, start)
+        return (found.middle, at(found.values, 1)), (at(found.values, 0), found.log_density > -jnp.inf)
 
     start = (first.belief, at(rest.values[0], 0))
-    values, possible, accepted = lax.scan(slide, start, jnp.arange(gaps.length))[1]
+    values, possible = lax.scan(slide, start, jnp.arange(gaps.length))[1]
     possible = jnp.all(possible) & (first.log_likelihood > -jnp.inf)
-    return Noises(noises.first, _holding(rest, values)), possible, jnp.mean(accepted) / moves
+    return Noises(noises.first, _holding(rest, values)), possible
 
 
 def jump_step(
     system: System, rows: Row, noises: Noises, stream: Stream, active: Array, moves: int
-) -> tuple[Noises, Array, Array]:
+) -> tuple[Noises, Array]:
     """A sweep, which starts from the prior unless `active`."""
     noises = lax.cond(active, lambda: noises, lambda: from_prior(system, rows, noises, stream.child(0)))
     return sweep(system, rows, noises, stream.child(1), moves)

@@ -19,8 +19,8 @@ from ssmppl.filters.particle import ParticleFilter
 from ssmppl.filters.rao_blackwell import RaoBlackwell
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.conditional import either
 from ssmppl.lowering.system import State, System
+from ssmppl.lowering.trees import at, either, zeros_of
 from ssmppl.smoothers.base import Smoothed, Smoother, from_paths
 from ssmppl.smoothers.birth_death import MOVES, jump_step
 from ssmppl.smoothers.conditional import (
@@ -33,7 +33,7 @@ from ssmppl.smoothers.conditional import (
 )
 from ssmppl.smoothers.gaussian import Forward
 from ssmppl.smoothers.paths import backward_stream, particle_paths, run_forward
-from ssmppl.smoothers.trace import at, quantities
+from ssmppl.smoothers.trace import quantities
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +84,7 @@ class PIMH(Chain):
 
     def begin(self, system: System, rows: Row, stream: Stream) -> Any:
         shapes = jax.eval_shape(self._propose, system, rows, stream)[1]
-        return jnp.array(-jnp.inf, float), jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        return jnp.array(-jnp.inf, float), zeros_of(shapes)
 
     def step(self, system: System, rows: Row, carry: Any, stream: Stream) -> tuple[Any, State, Array]:
         proposal = self._propose(system, rows, stream.child(0))
@@ -140,5 +140,5 @@ class BirthDeath(Chain):
         return blank_reference(RaoBlackwell(), system.graph, rows), jnp.array(False)
 
     def step(self, system: System, rows: Row, carry: Any, stream: Stream) -> tuple[Any, State, Array]:
-        noises, possible, _ = jump_step(system, rows, carry[0], stream.child(0), carry[1], self.moves)
+        noises, possible = jump_step(system, rows, carry[0], stream.child(0), carry[1], self.moves)
         return (noises, possible), Forward.over(system, rows, *noises).path(stream.child(1)), possible

@@ -19,13 +19,13 @@ from ssmppl.graph.ir import Graph
 from ssmppl.kernels.resampling import multinomial
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.conditional import Anchor, Conditional, ConditionalMarginalised
-from ssmppl.lowering.simulator import stacked
 from ssmppl.lowering.system import System
+from ssmppl.lowering.trees import at, stacked, zeros_of
 from ssmppl.smoothers.backward import density_for, sample_backward
 from ssmppl.smoothers.history import record
 from ssmppl.smoothers.noises import Noises, noises_of
 from ssmppl.smoothers.replay import sample_by_replay
-from ssmppl.smoothers.trace import Trace, at
+from ssmppl.smoothers.trace import Trace
 
 Reference = Trace | Noises
 """A path as the filter sees it: a `Trace` for the bootstrap filter, and `Noises` for the Rao-Blackwellised one."""
@@ -72,7 +72,7 @@ def blank_reference(method: ParticleFilter, graph: Graph, rows: Row) -> Referenc
         return reference_of(method, System(graph, constants, {}), rows, trace, Stream.from_key(jax.random.key(0)))
 
     constants = tuple(jax.ShapeDtypeStruct(var.shape, var.dtype) for var in graph.setup.outputs)
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(build, constants, rows))
+    return zeros_of(jax.eval_shape(build, constants, rows))
 
 
 def conditional_step(

@@ -12,13 +12,14 @@ from ssmppl.data.series import Row
 from ssmppl.errors import require_count
 from ssmppl.filters.base import Filter
 from ssmppl.filters.kalman import Kalman
-from ssmppl.filters.loop import weighted_mean
+from ssmppl.filters.loop import mixture_moments
 from ssmppl.filters.particle import ParticleFilter
 from ssmppl.filters.rao_blackwell import RaoBlackwell
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.resampling import effective_size
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.system import System
+from ssmppl.lowering.trees import at
 from ssmppl.smoothers.backward import density_for
 from ssmppl.smoothers.base import Smoothed, Smoother, from_paths
 from ssmppl.smoothers.gaussian import Forward
@@ -32,7 +33,6 @@ from ssmppl.smoothers.paths import (
     gaussian_paths,
     run_forward,
 )
-from ssmppl.smoothers.trace import at
 
 _LEAST_PATHS = 1000
 _MOST_VALUES = 10_000_000
@@ -131,8 +131,8 @@ class FixedLag(Smoother):
     def run(self, system: System, rows: Row, stream: Stream, paths: int) -> Smoothed:
         history = _history(self, system, rows, stream)
         if history.marginalised:
-            *found, sizes = lagged_moments(system, rows, history, min(self.lag, rows.length - 1))
-            return Smoothed(found[0], found[1], {}, sizes)
+            mean, variance, sizes = lagged_moments(system, rows, history, min(self.lag, rows.length - 1))
+            return Smoothed(mean, variance, {}, sizes)
 
         def moments(row: Array) -> tuple[Any, ...]:
             end = jnp.minimum(row + self.lag, rows.length - 1)
@@ -143,10 +143,8 @@ class FixedLag(Smoother):
             weights = history.weights[end]
             if rows.length > 1:
                 weights = lax.fori_loop(0, end - row, inherit, weights)
-            values = jax.tree.map(lambda leaf: leaf.astype(float), at({**history.derived, **history.particles}, row))
-            mean = {name: weighted_mean(weights, value) for name, value in values.items()}
-            variance = {name: weighted_mean(weights, (value - mean[name]) ** 2) for name, value in values.items()}
-            return mean, variance, effective_size(weights)
+            values = at({**history.derived, **history.particles}, row)
+            return *mixture_moments(weights, values), effective_size(weights)
 
         mean, variance, sizes = lax.map(moments, jnp.arange(rows.length))
         return Smoothed(mean, variance, {}, sizes)

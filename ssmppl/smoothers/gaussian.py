@@ -22,14 +22,14 @@ from ssmppl.filters.kalman_parallel import all_at_once
 from ssmppl.kernels.conditioning import Joint, diffuse_tolerance
 from ssmppl.kernels.linalg import compress, in_turn, product, squared_off
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.conditional import Anchor, either
+from ssmppl.lowering.conditional import Anchor
 from ssmppl.lowering.feynman_kac import drawn_values
 from ssmppl.lowering.gaussian import Belief, GaussianStep, Sources
 from ssmppl.lowering.gaussian_moments import outcomes_from_sources, source_moments
 from ssmppl.lowering.marginalised import Draws, repeated_step
-from ssmppl.lowering.simulator import stacked
 from ssmppl.lowering.system import State, System, block_name, derived_at_row
-from ssmppl.smoothers.trace import Trace, at, ended, later
+from ssmppl.lowering.trees import at, either, stacked
+from ssmppl.smoothers.trace import Trace, ended, later
 
 
 class _Kept(NamedTuple):

@@ -12,10 +12,10 @@ from ssmppl.kernels.resampling import multinomial
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.feynman_kac import FeynmanKac
 from ssmppl.lowering.gaussian import Belief
-from ssmppl.lowering.simulator import stacked
 from ssmppl.lowering.system import State, System
+from ssmppl.lowering.trees import at, either, stacked
 from ssmppl.smoothers.gaussian import Forward
-from ssmppl.smoothers.trace import Trace, at, ended, later, quantities
+from ssmppl.smoothers.trace import Trace, ended, later, quantities
 
 
 class History(NamedTuple):
@@ -71,8 +71,7 @@ def record(model: FeynmanKac, settings: Settings, rows: Row, stream: Stream) -> 
         cloud = step.cloud
         if before is not None and row.live is not None:
             # Particles move on through a panel's padding, but what becomes of them there must not weigh on their past.
-            unweighed = before._replace(particles=cloud.particles)
-            cloud = jax.tree.map(lambda own, other: jnp.where(row.live, own, other), cloud, unweighed)
+            cloud = either(row.live, cloud, before._replace(particles=cloud.particles))
         every = (cloud.particles, cloud.weights, cloud.log_weights, step.move.derived)
         return cloud, (every, step.ancestors, step.move.draws)
 

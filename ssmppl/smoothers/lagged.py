@@ -20,10 +20,10 @@ from ssmppl.kernels.resampling import effective_size
 from ssmppl.lowering.gaussian import Belief
 from ssmppl.lowering.gaussian_moments import from_sources
 from ssmppl.lowering.marginalised import Draws, repeated_step
-from ssmppl.lowering.simulator import stacked
 from ssmppl.lowering.system import State, System
+from ssmppl.lowering.trees import at, stacked
 from ssmppl.smoothers.history import History
-from ssmppl.smoothers.trace import at, later
+from ssmppl.smoothers.trace import later
 
 
 class _Held(NamedTuple):

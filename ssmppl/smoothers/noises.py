@@ -17,9 +17,9 @@ from ssmppl.lowering.feynman_kac import drawn_values
 from ssmppl.lowering.gaussian import Belief
 from ssmppl.lowering.links import Values, site_arguments
 from ssmppl.lowering.marginalised import Draws, log_joint, repeated_step
-from ssmppl.lowering.simulator import stacked
 from ssmppl.lowering.system import Noise, State, System, block_name, normal_sites, pick
-from ssmppl.smoothers.trace import Trace, at, later
+from ssmppl.lowering.trees import at, stacked
+from ssmppl.smoothers.trace import Trace, later
 
 
 class Noises(NamedTuple):

@@ -14,12 +14,11 @@ from jax import Array, lax
 from ssmppl.data.series import Row
 from ssmppl.kernels.resampling import multinomial, normalise
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.conditional import either
 from ssmppl.lowering.feynman_kac import FeynmanKac
-from ssmppl.lowering.simulator import stacked
-from ssmppl.lowering.system import State
+from ssmppl.lowering.system import State, finite_or_impossible
+from ssmppl.lowering.trees import at, either, stacked
 from ssmppl.smoothers.history import History
-from ssmppl.smoothers.trace import Trace, at, later
+from ssmppl.smoothers.trace import Trace, later
 
 
 def _regraft(model: FeynmanKac, rows: Row, history: History, lineage: Array, cut: Array, stream: Stream) -> Array:
@@ -33,7 +32,7 @@ def _regraft(model: FeynmanKac, rows: Row, history: History, lineage: Array, cut
 
     start = at((history.particles, history.log_weights), cut - 1)
     log_weights = lax.fori_loop(cut, rows.length, forward, start)[1]
-    chances, total = normalise(jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf))
+    chances, total = normalise(finite_or_impossible(log_weights))
     chosen = jnp.where(total > -jnp.inf, multinomial(chances, stream, 1)[0], lineage[cut - 1])
 
     def back(k: Array, lineage: Array) -> Array:

@@ -6,8 +6,8 @@ import jax
 
 from ssmppl.data.series import Row
 from ssmppl.lowering.links import Values
-from ssmppl.lowering.simulator import stacked
-from ssmppl.lowering.system import State, System, derived_at_row
+from ssmppl.lowering.system import State, System, block_name, derived_at_row
+from ssmppl.lowering.trees import at, stacked
 
 
 class Trace(NamedTuple):
@@ -18,10 +18,6 @@ class Trace(NamedTuple):
     transition: Values
     """From the second row on."""
     observation: Values
-
-
-def at(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
 def ended(rest: Any, last: Any) -> Any:
@@ -37,7 +33,7 @@ def quantities(system: System, rows: Row, trace: Trace) -> State:
     graph = system.graph
 
     def derive(parent: State | None, state: State, row: Row, moved: Values, seen: Values) -> State:
-        program = graph.initial if parent is None else graph.transition
+        program = graph.blocks[block_name(parent)]
         return derived_at_row(
             graph,
             system.execute(program, parent, row, given=moved).derived,

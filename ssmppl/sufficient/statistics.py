@@ -19,7 +19,8 @@ from ssmppl.data.series import Row
 from ssmppl.graph.interpret import run
 from ssmppl.graph.ir import Constant, Graph, Loop, Node, Op, Program, Report, Site, Var
 from ssmppl.lowering.parameters import Params
-from ssmppl.lowering.system import State
+from ssmppl.lowering.system import State, block_name
+from ssmppl.lowering.trees import zeros_of
 from ssmppl.sufficient import densities, operations
 from ssmppl.sufficient.split import BOTH, CONSTANT, DATA, PARAMETERS, Inseparable, Product, Split
 
@@ -31,7 +32,6 @@ UNUSABLE = (
     "the sufficient statistics are lost to rounding or are not finite, so the estimates cannot be relied on. Subtract "
     "a large level from the data, use float64, and give noise to every draw whose mean has a parameter in it."
 )
-_BLOCKS = ("initial", "transition", "observation")
 
 
 def _mixing(node: Node) -> str:
@@ -144,18 +144,10 @@ class Sufficient:
         def zeros(sites: Any) -> Params:
             return {site.name: jnp.zeros(site.shape, site.value.dtype) for site in sites}
 
-        state = {name: jnp.zeros(var.shape, var.dtype) for name, var in graph.state.items()}
-        reads, values = (
-            {key: jnp.zeros(x.shape, x.dtype) for key, x in graph.reads.items()},
-            zeros(graph.observed.values()),
-        )
-        row = Row(0, reads, values, {name: value == 0 for name, value in values.items()})
-        return [
-            self._factors(params, block, None if block == "initial" else state, row, zeros(graph.blocks[block].draws))[
-                0
-            ]
-            for block in _BLOCKS
-        ]
+        values = zeros(graph.observed.values())
+        row = Row(0, zeros_of(graph.reads), values, {name: value == 0 for name, value in values.items()})
+        states = {block: None if block == "initial" else zeros_of(graph.state) for block in graph.blocks}
+        return [self._factors(params, b, states[b], row, zeros(graph.blocks[b].draws))[0] for b in graph.blocks]
 
     def _sizes(self) -> list[int]:
         """Of each block's statistics."""
@@ -179,22 +171,25 @@ class Sufficient:
 
     def statistics(self, params: Params, block: str, state: State | None, row: Row, values: Params) -> Array:
         """Of one run of a block from `state`, whose draws took these values. The other blocks' entries are 0."""
-        sizes, index = self._sizes(), _BLOCKS.index(block)
+        sizes, index = self._sizes(), list(self.graph.blocks).index(block)
         return jnp.pad(
             self._factors(params, block, state, row, values)[1], (sum(sizes[:index]), sum(sizes[index + 1 :]))
         )
 
     def of_move(self, params: Params, parent: State | None, state: State, row: Row, draws: Any) -> Array:
-        moved = self.statistics(params, _BLOCKS[parent is not None], parent, row, draws[0])
+        moved = self.statistics(params, block_name(parent), parent, row, draws[0])
         return moved + self.statistics(params, "observation", state, row, draws[1])
+
+    def _terms(self, params: Params, statistics: Array) -> Array:
+        return jnp.where(statistics == 0, 0.0, jnp.concatenate(self._naturals(params))) * statistics
 
     def log_density(self, params: Params, statistics: Array) -> Array:
         """Of the rows behind these statistics, up to a constant."""
-        return jnp.sum(jnp.where(statistics == 0, 0.0, jnp.concatenate(self._naturals(params))) * statistics)
+        return jnp.sum(self._terms(params, statistics))
 
     def rounding(self, params: Params, statistics: Array) -> Array:
         """About how far `log_density` is off, since its terms cancel. Not finite if a statistic is not."""
-        terms = jnp.where(statistics == 0, 0.0, jnp.concatenate(self._naturals(params))) * statistics
+        terms = self._terms(params, statistics)
         return jnp.finfo(terms.dtype).eps * jnp.sum(jnp.abs(terms))
 
 
