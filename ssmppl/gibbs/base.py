@@ -127,6 +127,17 @@ class Grouped(Block):
         return np.concatenate([part.reshape(math.prod(shapes[0][: self.each]), -1) for part in parts], axis=1)
 
 
+def state_shapes(graph: Graph, names: tuple[str, ...]) -> list[Shape]:
+    return [graph.state[name].shape for name in names]
+
+
+def state_groups(graph: Graph, block: Grouped) -> list[list[int]]:
+    """For a block of parts of the state: each group's positions in the flattened state."""
+    positions = state_positions(graph, block.names)
+    table = block.table(state_shapes(graph, block.names))
+    return [[positions[i] for i in group if i < len(positions)] for group in table]
+
+
 def state_positions(graph: Graph, names: tuple[str, ...]) -> list[int]:
     """Of these names' elements in the flattened state."""
     return [int(i) for name in names if name in graph.state for i in layout(graph).parts[name].flat]

@@ -20,7 +20,7 @@ from ssmppl.gibbs.base import Block, Update
 from ssmppl.gibbs.current import Current, own_key
 from ssmppl.gibbs.factors import Factor, Key, Law, total
 from ssmppl.gibbs.powers import COPY, FLIPPED, FREE, ZERO, powers_of
-from ssmppl.gibbs.proofs import GAUSSIAN, Use, own_law_obstacle, uses
+from ssmppl.gibbs.proofs import GAUSSIAN, Use, own_law_obstacle, own_use, uses
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels import truncated, variates
 from ssmppl.kernels.streams import Stream
@@ -152,7 +152,7 @@ class Conjugate(Block):
             found: Any = _classify(graph, name)
             powers = {1: "gamma", -1: "inverse gamma"}.get(found.power, f"gamma in its power {found.power:g}")
             law = {"Gamma": powers, "Beta": "beta"}.get(found.law, found.law)
-            cut = "truncated " * uses(graph, name)[own_key(graph, name)].truncated
+            cut = "truncated " * own_use(graph, name).truncated
             return f"{cut}{law}" + ", with a Metropolis test for the initial state" * bool(found.others)
 
         return f"its conditional is {'; '.join(map(one, self.names))}"

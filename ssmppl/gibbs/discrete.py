@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from numpyro.distributions import constraints
 
-from ssmppl.gibbs.base import Block, Grouped, Update, state_obstacle, state_positions
+from ssmppl.gibbs.base import Block, Grouped, Update, state_groups, state_obstacle, state_shapes
 from ssmppl.gibbs.current import Current, involving, own_key, sites_of
 from ssmppl.gibbs.layout import Token, layout
 from ssmppl.gibbs.proofs import by_element, is_chain, separable
@@ -117,18 +117,13 @@ def state_levels(graph: Graph) -> dict[int, range]:
 class ForwardBackward(Grouped):
     """An exact draw of a whole Markov chain: discrete parts of the state, or a parameter declared in `lax.scan`."""
 
-    def _positions(self, graph: Graph) -> list[list[int]]:
-        positions = state_positions(graph, self.names)
-        table = self.table([graph.state[name].shape for name in self.names])
-        return [[positions[i] for i in group if i < len(positions)] for group in table]
-
     def refusal(self, graph: Graph) -> str | None:
         if not all(name in graph.state for name in self.names):
             return self._parameter_refusal(graph)
-        if reason := self.grouping_refusal([graph.state[name].shape for name in self.names]):
+        if reason := self.grouping_refusal(state_shapes(graph, self.names)):
             return reason
         levels = state_levels(graph)
-        for group in self._positions(graph):
+        for group in state_groups(graph, self):
             if reason := state_obstacle(graph, group):
                 return reason
             if not set(group) <= levels.keys():
@@ -156,13 +151,13 @@ class ForwardBackward(Grouped):
     def covers(self, graph: Graph) -> set[Token]:
         if self.names[0] in graph.params:
             return super().covers(graph)
-        return layout(graph).tokens([i for group in self._positions(graph) for i in group])
+        return layout(graph).tokens([i for group in state_groups(graph, self) for i in group])
 
     def update(self, current: Current, memory: Any, stream: Stream) -> Update:
         if self.names[0] in current.graph.params:
             return Update(current.replace({self.names[0]: _parameter_chain(current, self.names[0], stream)}))
-        levels, alike = state_levels(current.graph), {}  # type: ignore[var-annotated]
-        for group in self._positions(current.graph):
+        levels, alike = state_levels(current.graph), dict[tuple[range, ...], list[list[int]]]()
+        for group in state_groups(current.graph, self):
             alike.setdefault(tuple(levels[i] for i in group), []).append(group)
         for number, (own, groups) in enumerate(alike.items()):
             current = _state_chains(current, np.array(groups), own, stream.child(number))

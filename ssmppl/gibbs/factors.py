@@ -14,6 +14,7 @@ from jax import Array
 from ssmppl.families import Family, describe
 from ssmppl.families.base import Args, floats
 from ssmppl.families.generic import Generic
+from ssmppl.families.table import unwrapped
 from ssmppl.graph.interpret import run
 from ssmppl.graph.ir import Graph, Site
 from ssmppl.kernels import linalg
@@ -31,18 +32,12 @@ class Law(NamedTuple):
     """The lower and upper ends, if it is truncated."""
 
 
-def _bare(distribution: Any) -> Any:
-    while type(distribution) in (numpyro.Independent, numpyro.ExpandedDistribution):
-        distribution = distribution.base_dist
-    return distribution
-
-
 _TRUNCATED = {f"{side}Truncated{kind}" for side in ("Left", "Right", "TwoSided") for kind in ("Distribution", "Gamma")}
 
 
 def _law(whole: Any) -> Law:
     """Of the NumPyro distributions that have no family of their own."""
-    d, shape = _bare(whole), tuple(whole.shape())
+    d, shape = unwrapped(whole), tuple(whole.shape())
     name = type(d).__name__ if type(d).__module__.startswith("numpyro") else "another"
     if name == "InverseGamma":
         return Law(name, floats(shape, d.base_dist.concentration, d.base_dist.rate))

@@ -15,7 +15,7 @@ from jax import Array
 
 from ssmppl.gibbs import powers
 from ssmppl.gibbs.powers import COPY, FREE, MOVES, ZERO, Forms
-from ssmppl.graph.convert import Converter, constant, pruned, variable
+from ssmppl.graph.convert import program_of, pruned
 from ssmppl.graph.interpret import run
 from ssmppl.graph.ir import Constant, Loop, Node, Op, Program, Var
 from ssmppl.language import extension
@@ -54,14 +54,7 @@ class Tag(NamedTuple):
 def traced(function: Callable[[Any], Any], value: Any) -> tuple[Program, dict[Var, Any], Any]:
     """The function as a program, the traced values that it takes from outside, and the structure of its result."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(value)
-    (jaxpr, values), converter, outer = extension.opened(closed), Converter({}), {}
-    constants = []
-    for held, var in zip(values, jaxpr.constvars, strict=True):
-        constants.append(variable(var.aval) if isinstance(held, jax.core.Tracer) else constant(held, var.aval))
-        outer[constants[-1]] = held
-    inputs = [variable(var.aval) for var in jaxpr.invars]
-    outputs = converter.inline(closed, inputs, None, constants)
-    return pruned(inputs, converter.nodes, outputs), outer, jax.tree.structure(shapes)
+    return *program_of(closed), jax.tree.structure(shapes)
 
 
 def _shared(owners: Sequence[Owner | None]) -> Owner | None:

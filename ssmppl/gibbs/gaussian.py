@@ -20,7 +20,7 @@ from ssmppl.gibbs.conjugate import corrected, first_obstacle
 from ssmppl.gibbs.current import Current, own_key, sites_of
 from ssmppl.gibbs.discrete import choice, levels_of
 from ssmppl.gibbs.factors import Key
-from ssmppl.gibbs.proofs import GAUSSIAN, not_gaussian, own_law_obstacle, separable, uses
+from ssmppl.gibbs.proofs import GAUSSIAN, not_gaussian, own_law_obstacle, own_use, separable, uses
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels import linalg, truncated
 from ssmppl.kernels.streams import Stream
@@ -48,19 +48,19 @@ def _residuals(current: Current, names: Sequence[str], without: Mapping[Key, str
     return residuals
 
 
-class _Quadratic(NamedTuple):
+class Quadratic(NamedTuple):
     """The log density of a step s is linear's - s'Ps / 2, up to a constant."""
 
     linear: Array
     precision: Array
 
     @staticmethod
-    def of(residuals: Callable[[Array], Array], vector: Array, group: Array) -> "_Quadratic":
+    def of(residuals: Callable[[Array], Array], vector: Array, group: Array) -> "Quadratic":
         """For these elements. One beyond the end only fills up the group."""
         errors, slope = jax.linearize(residuals, vector)
         slopes = jax.vmap(slope)((group[:, None] == jnp.arange(len(vector))).astype(vector.dtype))
         precision = linalg.product(slopes, slopes.T) + jnp.diag(jnp.where(group < len(vector), 0.0, 1.0))
-        return _Quadratic(-linalg.product(slopes, errors), precision)
+        return Quadratic(-linalg.product(slopes, errors), precision)
 
     def integrated(self, normals: Array) -> tuple[Array, Array]:
         """The log of the integral over the step, up to a constant, and a draw of it."""
@@ -79,8 +79,8 @@ class _Quadratic(NamedTuple):
         return lax.fori_loop(0, len(low), one, jnp.zeros_like(low))
 
 
-def is_truncated(graph: Graph, name: str) -> bool:
-    return uses(graph, name)[own_key(graph, name)].truncated
+def any_truncated(graph: Graph, names: Sequence[str]) -> bool:
+    return any(own_use(graph, name).truncated for name in names)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,7 +111,7 @@ class Gaussian(Grouped):
         return None
 
     def reason(self, graph: Graph) -> str:
-        kind = "truncated Gaussian" if any(is_truncated(graph, name) for name in self.names) else "Gaussian"
+        kind = "truncated Gaussian" if any_truncated(graph, self.names) else "Gaussian"
         tested = ", with a Metropolis test for the initial state" * bool(not_gaussian(graph, self.names))
         return f"enters Gaussian means affinely, so its conditional is {kind}{tested}"
 
@@ -127,7 +127,7 @@ class Gaussian(Grouped):
 
     def update(self, current: Current, memory: Any, stream: Stream) -> Update:
         graph, names = current.graph, self.names
-        others, bounded = not_gaussian(graph, names), any(is_truncated(graph, name) for name in names)
+        others, bounded = not_gaussian(graph, names), any_truncated(graph, names)
         residuals, vector = _residuals(current, names, others), _joined(current[name] for name in names)
         low, high = self._bounds(current)
         if self.independent(graph):
@@ -141,7 +141,7 @@ class Gaussian(Grouped):
             return Update(current.replace(_split(current, names, jnp.clip(vector + step, low, high))))
 
         def moved(vector: Array, group: Array, stream: Stream) -> Array:
-            quadratic = _Quadratic.of(residuals, vector, group)
+            quadratic = Quadratic.of(residuals, vector, group)
             if bounded:
                 below, above = (jnp.append(end - vector, s)[group] for end, s in ((low, -1), (high, 1)))
                 step = quadratic.within(below, above, stream)
@@ -186,7 +186,7 @@ class SpikeSlab(Block):
             return f"the shape {slab.shape} of {slab.name!r} does not begin with {indicator.shape}, as the indicator's"
         if reason := own_law_obstacle(graph, slab.name) or next(iter(not_gaussian(graph, (slab.name,)).values()), None):
             return reason
-        if uses(graph, slab.name)[own_key(graph, slab.name)].law not in GAUSSIAN or is_truncated(graph, slab.name):
+        if (prior := own_use(graph, slab.name)).law not in GAUSSIAN or prior.truncated:
             return f"the prior of the slab {slab} is not a whole Gaussian"
         return f"each slab has more than {LARGEST} elements" if slab.size > LARGEST * indicator.size else None
 
@@ -202,7 +202,7 @@ class SpikeSlab(Block):
 
             def given(level: Array) -> tuple[Array, Array]:
                 trial = current.replace(_split(current, self.names, _joined([flags.at[number].set(level), vector])))
-                quadratic = _Quadratic.of(_residuals(trial, [slab], {}), vector, group)
+                quadratic = Quadratic.of(_residuals(trial, [slab], {}), vector, group)
                 log_integral, step = quadratic.integrated(own.child(0).normal(group.shape))
                 return trial.log_density(*self.names) + log_integral, step
 

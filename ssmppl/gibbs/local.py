@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ssmppl.errors import MethodError, require_count, suggest
-from ssmppl.gibbs.base import Grouped, Update, state_obstacle, state_positions
+from ssmppl.gibbs.base import Grouped, Update, state_groups, state_obstacle, state_positions, state_shapes
 from ssmppl.gibbs.current import Current
 from ssmppl.gibbs.layout import Token, layout
 from ssmppl.gibbs.windows import Named, Stage, Tiling
@@ -51,18 +51,14 @@ class _Windowed(Grouped):
     def _moves(self) -> tuple[int, tuple[str, ...]]:
         """The length of a window, and the proposals that are taken in turn."""
 
-    def _groups(self, graph: Graph) -> np.ndarray:
-        return self.table([graph.state[name].shape for name in self.names])
-
     def _positions(self, graph: Graph) -> list[int]:
-        groups = self._groups(graph)
-        return [position for k, position in enumerate(state_positions(graph, self.names)) if k in groups]
+        return [position for group in state_groups(graph, self) for position in group]
 
     def refusal(self, graph: Graph) -> str | None:
         for name in self.names:
             if name not in graph.state or not jnp.issubdtype(graph.state[name].dtype, jnp.floating):
                 return f"{name!r} is not a continuous part of the state"
-        reason = self.grouping_refusal([graph.state[name].shape for name in self.names])
+        reason = self.grouping_refusal(state_shapes(graph, self.names))
         if reason or (reason := state_obstacle(graph, self._positions(graph))):
             return reason
         if not set(self._positions(graph)) <= set(layout(graph).drawn("transition")):
@@ -89,7 +85,7 @@ class _Windowed(Grouped):
         stages = [
             (Stage(group, first[group], shift, *_PROPOSALS[name][:2]), _PROPOSALS[name])
             for name in proposals
-            for group in self._groups(current.graph)
+            for group in self.table(state_shapes(current.graph, self.names))
             for shift in (0, (tiling.length + 1) // 2)
         ]
         return tiling, *jax.tree.map(lambda *values: jnp.asarray(np.stack(values)), *stages)

@@ -13,7 +13,7 @@ from ssmppl.analyses.structure import flat, origins_of, structure
 from ssmppl.errors import require_count
 from ssmppl.filters.kalman import Kalman
 from ssmppl.filters.rao_blackwell import RaoBlackwell
-from ssmppl.gibbs.base import Block, Grouped, Update, state_obstacle, state_positions
+from ssmppl.gibbs.base import Block, Grouped, Update, state_groups, state_obstacle, state_positions, state_shapes
 from ssmppl.gibbs.current import Current
 from ssmppl.gibbs.layout import Token, layout
 from ssmppl.gibbs.part import redrawn_part
@@ -102,16 +102,15 @@ class ParticlePath(Grouped):
 
     def _masks(self, graph: Graph) -> np.ndarray:
         """For each group, which elements of the flattened state are in it."""
-        positions = np.array([*state_positions(graph, self.names), -1])
-        groups = positions[self.table([graph.state[name].shape for name in self.names])]
-        return (groups[:, :, None] == np.arange(sum(var.size for var in graph.state.values()))).any(1)
+        positions = np.arange(sum(var.size for var in graph.state.values()))
+        return np.array([np.isin(positions, group) for group in state_groups(graph, self)])
 
     def refusal(self, graph: Graph) -> str | None:
         if not self.names:
             if self.each or self.groups or not self.backward:
                 return "each, groups and backward=False need the names of the parts"
             return conditional_filter(graph, None, self.particles).refusal(graph)
-        reason = _not_state(graph, self.names) or self.grouping_refusal([graph.state[n].shape for n in self.names])
+        reason = _not_state(graph, self.names) or self.grouping_refusal(state_shapes(graph, self.names))
         if reason or (reason := state_obstacle(graph, np.flatnonzero(self._masks(graph).any(0)))):
             return reason
         for block, name, _ in sorted(self.covers(graph)):

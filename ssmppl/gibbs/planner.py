@@ -14,11 +14,11 @@ from ssmppl.gibbs.base import Block, state_positions
 from ssmppl.gibbs.conjugate import Conjugate
 from ssmppl.gibbs.current import own_key, sites_of
 from ssmppl.gibbs.discrete import Enumerate, ForwardBackward, state_levels
-from ssmppl.gibbs.gaussian import Gaussian, SpikeSlab, is_truncated
+from ssmppl.gibbs.gaussian import Gaussian, SpikeSlab, any_truncated
 from ssmppl.gibbs.layout import Token, layout
 from ssmppl.gibbs.metropolis import Metropolis
 from ssmppl.gibbs.paths import GaussianPath, ParticlePath
-from ssmppl.gibbs.proofs import GAUSSIAN, gaussian_terms, uses
+from ssmppl.gibbs.proofs import gaussian_terms, own_use, uses
 from ssmppl.graph.cache import graph_of
 from ssmppl.graph.ir import Graph
 from ssmppl.language.model import Model
@@ -124,7 +124,7 @@ def _gaussian_blocks(graph: Graph, names: list[str]) -> list[Block]:
         for k, other in enumerate(blocks):
             both = Gaussian([*other.names, name])
             small = sum(graph.params[n].size for n in both.names) <= _TOGETHER
-            if small and not any(is_truncated(graph, n) for n in both.names) and both.refusal(graph) is None:
+            if small and not any_truncated(graph, both.names) and both.refusal(graph) is None:
                 blocks[k] = both
                 break
         else:
@@ -132,9 +132,12 @@ def _gaussian_blocks(graph: Graph, names: list[str]) -> list[Block]:
     return blocks
 
 
+def _may_be_gaussian(graph: Graph, name: str) -> bool:
+    return own_use(graph, name).law in ("Normal", "MultivariateNormal", "Flat")
+
+
 def _why_not_exact(graph: Graph, name: str) -> str | None:
-    gaussian = uses(graph, name)[own_key(graph, name)].law in (*GAUSSIAN[:2], "Flat")
-    return (Gaussian(name) if gaussian else Conjugate(name)).refusal(graph)
+    return (Gaussian(name) if _may_be_gaussian(graph, name) else Conjugate(name)).refusal(graph)
 
 
 def _parameter_blocks(graph: Graph, left: list[str]) -> list[Block]:
@@ -146,8 +149,7 @@ def _parameter_blocks(graph: Graph, left: list[str]) -> list[Block]:
     for name in left:
         if graph.params[name].jumps:
             blocks.append(_discrete_block(graph, name, remaining()))
-    laws = {name: uses(graph, name)[own_key(graph, name)].law for name in remaining()}
-    blocks += _gaussian_blocks(graph, [name for name, law in laws.items() if law in (*GAUSSIAN[:2], "Flat")])
+    blocks += _gaussian_blocks(graph, [name for name in remaining() if _may_be_gaussian(graph, name)])
     blocks += [Conjugate(name) for name in remaining() if Conjugate(name).refusal(graph) is None]
     blocks += [Metropolis(name) for name in remaining() if Metropolis(name).independent(graph)]
     if names := remaining():

@@ -56,6 +56,11 @@ def uses(graph: Graph, name: str) -> dict[Key, Use]:
     return examined(graph, (uses, name), answer)
 
 
+def own_use(graph: Graph, name: str) -> Use:
+    """Of the unknown's own law, which for a parameter is its prior."""
+    return uses(graph, name)[own_key(graph, name)]
+
+
 def own_law_obstacle(graph: Graph, name: str) -> str | None:
     """Why the unknown has no closed-form conditional, whatever its law."""
     if name not in sites_of(graph):

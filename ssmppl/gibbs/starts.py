@@ -40,6 +40,9 @@ def checked_start(graph: Graph, start: Any, fixed: Params, length: int, lead: in
         value, shape = np.asarray(start[name], float), (length, *paths[name].shape)
         if value.shape != shape or not np.isfinite(value).all():
             raise DataError(f"start[{name!r}] must be finite with shape {shape}, and has shape {value.shape}.")
+        dtype = (graph.state[name] if name in graph.state else sites_of(graph)[name].value).dtype
+        if not jnp.issubdtype(dtype, jnp.floating) and (value != np.round(value)).any():
+            raise DataError(f"start[{name!r}] must hold whole numbers, since {name!r} is discrete.")
         if reason := state_obstacle(graph, state_positions(graph, (name,))):
             raise DataError(f"start cannot hold {name!r}, because {reason}.")
         found[name] = np.concatenate([value[:lead], value])

@@ -18,6 +18,11 @@ class Walked(NamedTuple):
     acceptance: Array
 
 
+def acceptance_chance(log_ratio: Array) -> Array:
+    """A ratio that is NaN, as between two impossible points, is refused."""
+    return jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0.0)))
+
+
 def walk(
     log_density: Callable[[Array], Array], start: Walked, steps: int, goal: float, rate: Array, stream: Stream
 ) -> Walked:
@@ -30,7 +35,7 @@ def walk(
         position = now.position + moves * jump
         value = log_density(position)
         value = jnp.where(value < jnp.inf, value, -jnp.inf)
-        chance = jnp.nan_to_num(jnp.exp(jnp.minimum(value - now.log_density, 0.0)))
+        chance = acceptance_chance(value - now.log_density)
         kept = either(~moves | (stream.child(k).child(1).uniform() < chance), (position, value), now[:2])
         stretch = moves * rate * (chance - goal) * jnp.outer(noise, noise) / product(noise, noise)
         factor = product(now.factor, cholesky(jnp.eye(size) + stretch, definite=True))

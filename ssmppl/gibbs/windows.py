@@ -19,6 +19,7 @@ from jax import Array, lax
 from ssmppl.gibbs.current import Current
 from ssmppl.gibbs.factors import Factor, Key, total
 from ssmppl.gibbs.proofs import GAUSSIAN
+from ssmppl.gibbs.walk import acceptance_chance
 from ssmppl.kernels import linalg
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.simulator import stacked
@@ -200,7 +201,7 @@ class Tiling(NamedTuple):
         # The law of a row that stands still is changed by the window before it.
         owner = (jnp.arange(self.rows) + stage.shift) // (self.length + 1)
         gain = jnp.zeros(self.windows).at[owner].add(new.log_density - old.log_density)
-        chance = jnp.nan_to_num(jnp.exp(jnp.minimum(gain + jnp.sum(normals**2 - returning**2, (0, 2)) / 2, 0.0)))
+        chance = acceptance_chance(gain + jnp.sum(normals**2 - returning**2, (0, 2)) / 2)
         take = (stream.child(1).uniform(chance.shape) < chance) | (
             gain > jnp.where(greedy, 0.0, jnp.finfo(gain.dtype).max)
         )

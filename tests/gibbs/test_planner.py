@@ -166,3 +166,14 @@ def test_a_plan_covers_what_the_given_blocks_leave_out():
 def test_a_block_that_does_not_fit_says_why(blocks, message):
     with pytest.raises(ssm.MethodError, match=message):
         ssm.fit(lagged, DATA, samplers.Gibbs(blocks=blocks))
+
+
+def test_a_discrete_path_starts_at_whole_numbers():
+    @ssm.model
+    def coins():
+        ssm.initial(lambda: ssm.sample("x", dist.Bernoulli(0.5)))
+        ssm.transition(lambda x: ssm.sample("x", dist.Bernoulli(0.5)))
+        ssm.observation(lambda x: ssm.observe("y", dist.Normal(x, 1)))
+
+    with pytest.raises(ssm.DataError, match="whole numbers"):
+        ssm.fit(coins, DATA, samplers.Gibbs(), start={"x": [0, 0.9, 1]})
