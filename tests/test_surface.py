@@ -2,15 +2,19 @@
 
 import importlib
 import inspect
+import pkgutil
 import re
 from pathlib import Path
 
 import ssmppl as ssm
-from ssmppl import audio
+from ssmppl import audio, models
 from ssmppl.cli.arguments import parser
 
 ROOT = Path(__file__).resolve().parent.parent
 RESULTS = re.findall(r"^::: (ssmppl\.results\.\w+)\.(\w+)$", (ROOT / "docs" / "reference.md").read_text(), re.M)
+MODELS = {
+    own.name: importlib.import_module(f"ssmppl.models.{own.name}") for own in pkgutil.iter_modules(models.__path__)
+}
 
 
 def arguments(function):
@@ -26,7 +30,7 @@ def arguments(function):
 
 def surface():
     modules = [module for name in ssm.__all__ if inspect.ismodule(module := getattr(ssm, name)) and name != "dist"]
-    for module in (ssm, *modules, audio):
+    for module in (ssm, *modules, audio, *MODELS.values()):
         yield from (f"{module.__name__}.{name}{arguments(getattr(module, name))}" for name in module.__all__)
     for name, value in vars(ssm.dist).items():
         if inspect.isclass(value) and value.__module__.startswith("ssmppl"):
@@ -48,6 +52,12 @@ def test_the_reference_has_every_public_name():
     page = (ROOT / "docs" / "reference.md").read_text()
     listed = re.findall(r"^ +- (\w+)$", page, re.M) + re.findall(r"^::: ssmppl\.(\w+)$", page, re.M)
     assert {*listed, "dist"} == {*ssm.__all__, "audio"}
+
+
+def test_the_reference_has_every_model():
+    section = (ROOT / "docs" / "reference.md").read_text().split("## ssmppl.models")[1].split("\n## ")[0]
+    listed = {name: re.findall(r"\w+", cell) for name, cell in re.findall(r"^\| `(\w+)` \|(.*)\|$", section, re.M)}
+    assert listed == {name: module.__all__ for name, module in MODELS.items() if module.__all__}
 
 
 if __name__ == "__main__":

@@ -24,7 +24,6 @@ from ssmppl.runtime import as_key
 _SILENCE = 64
 """This many exact zeros in a row are a gap in the recording, and say nothing of its noise."""
 _START = {"noise": 1.0, "level": 1.0, "density": 0.1, "stay_off": 0.9, "stay_on": 0.5, "stay_clean": 0.99}
-_model = functools.lru_cache(maxsize=8)(sparse_audio)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,12 +47,12 @@ class Restorer:
         require_count("block", self.block, 4 * self.window)
 
     def model(self, length: int) -> Model:
-        return _model(length, self.window, self.atoms, self.clicks, self.impulse)
+        return sparse_audio(length, self.window, self.atoms, self.clicks, self.impulse)
 
     def blocks(self) -> list[gibbs.Block]:
         names = ("active", "weights", *["noise"] * self.sampled)
         atoms = Atoms(names, self.window, self.atoms, self.impulse, self.sampled)
-        return [atoms, gibbs.Conjugate("variances"), Level(prior=self.atoms)]
+        return [atoms, gibbs.Conjugate("variances"), Level(window=self.window, prior=self.atoms, impulse=self.impulse)]
 
     def fit(self, samples: Any, *, keep: Any = (), chains: int = 1, **options: Any) -> Posterior:
         """The posterior of one block of one channel, whose root mean square is about 1. See `ssm.fit` for options."""

@@ -6,6 +6,8 @@ import ssmppl as ssm
 from ssmppl import dist
 from ssmppl.models.persistence import stretched_beta
 
+__all__ = ["centred_autoregression", "loaded_autoregression", "noisy_autoregression", "vague_autoregression"]
+
 
 @ssm.model
 def noisy_autoregression(stationary: bool = True) -> None:

@@ -14,6 +14,8 @@ from ssmppl.errors import DataError, ModelError
 from ssmppl.families.base import Args, times_log
 from ssmppl.kernels.streams import Stream
 
+__all__ = ["change_points", "event_data", "rate_at"]
+
 _UNUSED = -1.0
 
 

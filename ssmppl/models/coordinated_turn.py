@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import ssmppl as ssm
 from ssmppl import dist
 
+__all__ = ["coordinated_turn"]
+
 
 def turned(state: dict, rate: Any, push: Any) -> dict:
     """One second on a circle at `rate` degrees a second, anticlockwise, with the constant acceleration `push`."""

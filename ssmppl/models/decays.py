@@ -8,6 +8,8 @@ from jax import Array
 import ssmppl as ssm
 from ssmppl import dist
 
+__all__ = ["decays", "signal"]
+
 
 def _responses(items: Array, present: Array, length: int, g: float) -> tuple[Array, Any]:
     ages = jnp.arange(1, length + 1)[:, None] - items[:, 0]

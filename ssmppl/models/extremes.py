@@ -6,6 +6,8 @@ from jax import Array
 import ssmppl as ssm
 from ssmppl import dist
 
+__all__ = ["fibre", "gambler", "gaussian_walk", "knapsack"]
+
 
 @ssm.model
 def gaussian_walk() -> None:

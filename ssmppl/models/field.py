@@ -15,6 +15,9 @@ from jax import Array
 import ssmppl as ssm
 from ssmppl import dist, gp
 from ssmppl.kernels.linalg import cholesky, solve_lower
+from ssmppl.models import langevin
+
+__all__ = ["exact_field", "known_field", "mapped_field"]
 
 Vector = Sequence[float]
 
@@ -41,7 +44,7 @@ def _moving(potential: Callable[[Array], Array], sigma: Array) -> None:
 
     @ssm.transition
     def transition(state: dict) -> dict:
-        return ssm.sde("move", state, drift, {"v": sigma}, integrator=ssm.integrators.Langevin(scheme="no_z3"))
+        return ssm.sde("move", state, drift, {"v": sigma}, integrator=langevin.INTEGRATOR)
 
 
 @ssm.model
@@ -62,8 +65,7 @@ def mapped_field(prior: Any, basis: gp.Basis | None, position: Vector, velocity:
 
 def _push(potential: Callable[[Array], Array], x: Array, v: Array, h: Array) -> Array:
     """What a potential adds to the position and the velocity in one step, along a new last axis."""
-    slope, change = jax.jvp(jax.jacfwd(potential), (x,), (v,))
-    return -jnp.concatenate([h**2 / 2 * slope, h * slope + h**2 / 2 * change], -1)
+    return -jnp.concatenate(langevin.push(jax.jacfwd(potential), x, v, h), -1)
 
 
 @ssm.model
@@ -80,7 +82,7 @@ def exact_field(kernel: gp.Kernel, rows: int, position: Vector, velocity: Vector
         return kernel.scale**2 * _push(lambda b: _push(lambda a: kernel.correlation(a, b), *first), *second)
 
     def disturbance(h: Array) -> Array:
-        return sigma**2 * jnp.kron(jnp.array([[h**3 / 3, h**2 / 2], [h**2 / 2, h]]), jnp.eye(size))
+        return sigma**2 * jnp.kron(langevin.noise_covariance(h), jnp.eye(size))
 
     @ssm.transition
     def transition(state: dict) -> dict:

@@ -16,6 +16,8 @@ import ssmppl as ssm
 from ssmppl import dist
 from ssmppl.errors import ModelError, require_count
 
+__all__ = ["sparse_audio"]
+
 ATOM_PRIORS = ("bernoulli", "time", "frequency", "field")
 CLICK_PRIORS = ("markov", "bernoulli", "none")
 FIELD = (-3.0, 1.3)
@@ -123,6 +125,9 @@ def sparse_audio(
     inverse gamma, cut off below 1. `bins` keeps only the lowest frequencies.
     """
     check_settings(window, atoms, clicks, impulse)
+    require_count("length", length)
+    if bins is not None:
+        require_count("bins", bins)
     frame = dictionary(window, bins)
     shape = (-(-length // (window // 2)) + 1, len(frame))
     level = ssm.param("level", dist.Gamma(*LEVEL))
@@ -139,8 +144,8 @@ def sparse_audio(
         if state and impulse is None:
             calm = ssm.sample("calm", dist.RightTruncatedGamma(dist.Gamma(*CALM), 1.0))
             variance /= jnp.where(state[0]["click"] == 1, calm, 1.0)
-        elif state:
-            variance *= 1 + state[0]["click"] * impulse
+        elif state and impulse:
+            variance *= 1 + state[0]["click"] * float(impulse)
         # A row beyond `length` gets NaN, and so is impossible.
         mean = signal.at[ssm.time().astype(int)].get(mode="fill")
         ssm.observe("y", dist.Normal(mean, jnp.sqrt(variance)))

@@ -9,7 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from ssmppl import gibbs
-from ssmppl.models.gabor import FIELD, LEVEL, NOISE, dictionary, smoothness
+from ssmppl.gibbs.layout import Token
+from ssmppl.graph.cache import graph_of
+from ssmppl.graph.digest import graph_digest
+from ssmppl.graph.ir import Graph
+from ssmppl.kernels.streams import Stream
+from ssmppl.models.gabor import FIELD, LEVEL, NOISE, dictionary, smoothness, sparse_audio
+
+__all__: list[str] = []
 
 
 def _log_prior_terms(current: gibbs.Current, prior: str) -> tuple[Any, Array, Array]:
@@ -36,7 +43,27 @@ def _ahead(table: Array, flags: Array, axis: int) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Atoms(gibbs.Block):
+class _ForAudio(gibbs.Block):
+    """A block that is right only for `sparse_audio` with this `window`, `prior` of the atoms and `impulse`."""
+
+    window: int = 256
+    prior: str = "time"
+    impulse: float | None = None
+
+    def refusal(self, graph: Graph) -> str | None:
+        reason = f"it is for sparse_audio with window={self.window}, atoms={self.prior!r} and impulse={self.impulse}"
+        signals = [report.inputs[0] for report in graph.setup.reports if report.name == "signal"]
+        if graph.name != "sparse_audio" or not signals:
+            return reason
+        # A graph does not keep its model's arguments, so compare it with the one that these settings make.
+        clicks = "markov" if "stay_clean" in graph.params else "bernoulli" if graph.state else "none"
+        bins = graph.params["variances"].shape[1]
+        model = sparse_audio(signals[0].size, self.window, self.prior, clicks, self.impulse, bins)
+        return None if graph_digest(graph_of(model, {"y": ()})) == graph_digest(graph) else reason
+
+
+@dataclasses.dataclass(frozen=True)
+class Atoms(_ForAudio):
     """Each indicator with its weights integrated out, and then the weights (Murphy, 2013, section 7.5).
 
     With r the residual without atom k and D the noise's covariance,  V = (G_k' D^-1 G_k + I / s_k)^-1  and
@@ -45,17 +72,17 @@ class Atoms(gibbs.Block):
 
     With `sampled`, the signal plus its background noise, z, is drawn first (7.17), and the atoms are fitted to that
     with D = sigma^2 I. If "noise" is among the names, it is then drawn given z too.
-
-    `window`, `prior` and `impulse` must be the model's, so take this block from `audio.Restorer.blocks`.
     """
 
     names: Any = ("active", "weights")
-    window: int = 256
-    prior: str = "time"
-    impulse: float | None = None
     sampled: bool = False
 
-    def reason(self, graph: Any) -> str:
+    def refusal(self, graph: Graph) -> str | None:
+        if set(self.names) - ({"noise"} if self.sampled else set()) != {"active", "weights"}:
+            return "it draws 'active' and 'weights', and with sampled=True it can draw 'noise' too"
+        return super().refusal(graph)
+
+    def reason(self, graph: Graph) -> str:
         return "an atom at a time, on the residual within its window"
 
     def _lambdas(self, current: gibbs.Current) -> Array:
@@ -64,14 +91,13 @@ class Atoms(gibbs.Block):
             return jnp.zeros(current.rows.length)
         return current["click"] * (1 / current["calm"] - 1 if self.impulse is None else self.impulse)
 
-    def update(self, current: gibbs.Current, memory: Any, stream: Any) -> gibbs.Update:
+    def update(self, current: gibbs.Current, memory: Any, stream: Stream) -> gibbs.Update:
         y, seen, noise, lambdas = current.data["y"], current.seen["y"], current["noise"], self._lambdas(current)
         errors = jnp.where(seen, y - current["signal"][: len(y)], 0.0)
         if not self.sampled:
             return gibbs.Update(self._sweep(current, errors, seen / (noise * (1 + lambdas)), stream))
-        background = errors / (1 + lambdas) + jnp.sqrt(noise * lambdas / (1 + lambdas)) * stream.child(2).normal(
-            y.shape
-        )
+        spread = jnp.sqrt(noise * lambdas / (1 + lambdas))
+        background = errors / (1 + lambdas) + spread * stream.child(2).normal(y.shape)
         new = self._sweep(current, background, seen / noise, stream)
         if "noise" not in self.names:
             return gibbs.Update(new)
@@ -83,7 +109,7 @@ class Atoms(gibbs.Block):
         drawn = (NOISE[1] + squares / 2) / jax.random.gamma(stream.child(3).key(), shape)
         return gibbs.Update(new.replace({"noise": drawn}))
 
-    def _sweep(self, current: gibbs.Current, errors: Array, precisions: Array, stream: Any) -> gibbs.Current:
+    def _sweep(self, current: gibbs.Current, errors: Array, precisions: Array, stream: Stream) -> gibbs.Current:
         flags, weights, variances = _turned(current["active"], self.prior), current["weights"], current["variances"]
         (frames, bins), hop = variances.shape, self.window // 2
         atoms = dictionary(self.window, bins)
@@ -138,20 +164,22 @@ def _spike_or_slab(
 
 
 @dataclasses.dataclass(frozen=True)
-class Level(gibbs.Block):
+class Level(_ForAudio):
     """nu given the active atoms alone, and then the other atoms' variances and weights from their priors.
 
-    Given all the variances, most of which only echo nu, it would move by about 1% a sweep. The active atoms'
-    variances are left to `gibbs.Conjugate("variances")`, which must be among the blocks too.
+    Given all the variances, most of which only echo nu, it would move by about 1% a sweep.
     """
 
     names: Any = ("level", "variances", "weights")
-    prior: str = "time"
 
-    def reason(self, graph: Any) -> str:
+    def covers(self, graph: Graph) -> set[Token]:
+        """The active atoms' variances and weights are left to other blocks."""
+        return {("param", "level", 0)}
+
+    def reason(self, graph: Graph) -> str:
         return "is gamma once the inactive atoms are integrated out"
 
-    def update(self, current: gibbs.Current, memory: Any, stream: Any) -> gibbs.Update:
+    def update(self, current: gibbs.Current, memory: Any, stream: Stream) -> gibbs.Update:
         on, variances = _turned(current["active"], self.prior) == 1, current["variances"]
         scales = smoothness(on.shape[1])
         level = jax.random.gamma(stream.child(0).key(), LEVEL[0] + jnp.sum(on))

@@ -8,6 +8,8 @@ import ssmppl as ssm
 from ssmppl import dist
 from ssmppl.models.persistence import PositiveStretchedBeta
 
+__all__ = ["noisy_garch"]
+
 
 @ssm.model
 def noisy_garch() -> None:

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import ssmppl as ssm
 from ssmppl import dist
 
+__all__ = ["nonlinear_growth"]
+
 
 @ssm.model
 def nonlinear_growth() -> None:

@@ -5,6 +5,8 @@ from typing import Any
 import ssmppl as ssm
 from ssmppl import dist
 
+__all__ = ["jump_trend"]
+
 
 def _scale(name: str, prior_of_variance: Any) -> Any:
     return ssm.param(name, dist.TransformedDistribution(prior_of_variance, dist.transforms.PowerTransform(0.5)))

@@ -9,6 +9,8 @@ import ssmppl as ssm
 from ssmppl import dist
 from ssmppl.models.variable_selection import gaussian_bases
 
+__all__ = ["design", "kernel_regression", "predict"]
+
 
 def design(inputs: Any, centres: Any, width: float) -> Array:
     """A column of ones, then one for each possible centre."""

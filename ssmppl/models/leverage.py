@@ -8,6 +8,8 @@ import ssmppl as ssm
 from ssmppl import dist
 from ssmppl.models.persistence import stretched_beta
 
+__all__ = ["leverage_volatility", "scaled_volatility"]
+
 
 @ssm.model
 def leverage_volatility() -> None:

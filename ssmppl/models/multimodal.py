@@ -13,6 +13,15 @@ import ssmppl as ssm
 from ssmppl import dist
 from ssmppl.estimators import Conditionals
 
+__all__ = [
+    "gaussian_mixture",
+    "gaussian_mixture_conditionals",
+    "log_volatility",
+    "logistic_regression",
+    "student_t",
+    "student_t_conditionals",
+]
+
 Values = Mapping[str, Array]
 
 FREEDOM = 0.05

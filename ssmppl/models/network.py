@@ -17,10 +17,16 @@ from jax import Array, lax
 
 import ssmppl as ssm
 from ssmppl import dist, gibbs, gp
+from ssmppl.gibbs.factors import total
+from ssmppl.gibbs.gaussian import Quadratic
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels import linalg
 from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.conditional import either
+from ssmppl.models import langevin
 from ssmppl.results.coverage import kernel_values
+
+__all__ = ["KNOWN_PATH", "Links", "distances", "known_network", "network", "pairs", "ranges", "rough_path"]
 
 
 def pairs(objects: int, mutual: bool = True) -> np.ndarray:
@@ -63,8 +69,7 @@ def _moving(pull: Callable[[Array], Array], start: Any, mutual: bool) -> None:
 
     @ssm.transition
     def transition(state: dict) -> dict:
-        scheme = ssm.integrators.Langevin(scheme="no_z3")
-        return ssm.sde("move", state, drift, {"v": jnp.sqrt(diffusion)}, integrator=scheme)
+        return ssm.sde("move", state, drift, {"v": jnp.sqrt(diffusion)}, integrator=langevin.INTEGRATOR)
 
     @ssm.observation
     def observation(state: dict) -> None:
@@ -87,11 +92,14 @@ def network(
     lengths wide. The default basis is 9 inducing points. The step is linear in the pulls, and serves the links and
     the path alike; the thesis draws the links from the positions alone, which is not their conditional.
     """
-    near, far = np.asarray(spans, float)
+    spans, shape = np.asarray(spans, float), (2, len(pairs(len(start), mutual)))
+    if spans.shape != shape or not (np.isfinite(spans).all() and (spans[0] < spans[1]).all()):
+        raise ssm.ModelError(f"spans must have shape {shape}, with each link's least distance below its greatest.")
+    near, far = spans
     basis = basis or gp.Inducing(np.linspace(0, 1, 9))
     link = ssm.param("link", dist.Bernoulli(chance).expand(near.shape))
     pull = ssm.function("pull", gp.SquaredExponential(scale, 0.2), basis, shape=near.shape)
-    ssm.derived("spans", np.stack([near, far]))
+    ssm.derived("spans", spans)
     _moving(lambda distance: link * pull((distance - near) / (far - near)), start, mutual)
 
 
@@ -110,18 +118,14 @@ def _regression(current: gibbs.Current) -> tuple[Array, Array]:
         return (gaps / distance).swapaxes(1, 2)[..., None] * features[:, None]
 
     def whitened(position: Array, velocity: Array, h: Array) -> Array:
-        both = [position / jnp.sqrt(h**3 / 3), (velocity - 1.5 * position / h) / jnp.sqrt(h / 4)]
-        return jnp.stack(both) / jnp.sqrt(current["diffusion"])
+        return langevin.whitened(position, velocity, h) / jnp.sqrt(current["diffusion"])
 
-    force, change = jax.jvp(by_feature, ((second - first) @ x[:-1],), ((second - first) @ v[:-1],))
-    step, shape = h[..., None], function.shape
-    design = whitened(step**2 / 2 * force, step * force + step**2 / 2 * change, step).reshape(-1, *shape)
-    design = function.by_weight(design)
+    gaps, closing, step = (second - first) @ x[:-1], (second - first) @ v[:-1], h[..., None]
+    design = whitened(*langevin.push(by_feature, gaps, closing, step), step)
+    design = function.by_weight(design.reshape(-1, *function.shape))
     pushes = (acts @ whitened(x[1:] - x[:-1] - h * v[:-1], v[1:] - v[:-1], h)).swapaxes(2, 3).reshape(-1, len(near), 1)
-    flat = design.reshape(len(design), -1)
-    return jnp.sum(pushes * design, 0).ravel(), linalg.product(flat.T, flat) * np.kron(
-        acts @ acts.T, np.ones((shape[1],) * 2)
-    )
+    flat, overlaps = design.reshape(len(design), -1), np.kron(acts @ acts.T, np.ones((function.shape[1],) * 2))
+    return jnp.sum(pushes * design, 0).ravel(), linalg.product(flat.T, flat) * overlaps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -144,25 +148,17 @@ class Links(gibbs.Block):
         def given(link: Array) -> tuple[Array, Array]:
             """The log density of these links, and a draw of the weights."""
             on = jnp.repeat(link, shape[1])
-            factor = linalg.cholesky(precision * jnp.outer(on, on) + jnp.eye(len(on)), definite=True)
-            white, prior = (
-                linalg.solve_lower(factor, on * linear),
-                current.replace({"link": link}).factors([("param", "link")]),
-            )
-            log_density = (
-                jnp.sum(white**2 / 2 - jnp.log(jnp.diagonal(factor))) + prior["param", "link"].log_densities().sum()
-            )
-            return log_density, linalg.solve_upper(factor.T, white + stream.child(0).normal(on.shape))
+            quadratic = Quadratic(on * linear, precision * jnp.outer(on, on) + jnp.eye(len(on)))
+            log_integral, weights = quadratic.integrated(stream.child(0).normal(on.shape))
+            return log_integral + total(current.replace({"link": link}).factors([("param", "link")])), weights
 
         def flip(k: Array, old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             link = old[0].at[k].set(1 - old[0][k])
             new = (link, *given(link))
-            take = stream.child(k + 1).uniform() < jax.nn.sigmoid(new[1] - old[1])
-            return jax.tree.map(lambda a, b: jnp.where(take, a, b), new, old)
+            return either(stream.child(k + 1).uniform() < jax.nn.sigmoid(new[1] - old[1]), new, old)
 
-        link, _, weights = lax.fori_loop(
-            0, shape[0] * ("link" in self.names), flip, (current["link"], *given(current["link"]))
-        )
+        flips = shape[0] if "link" in self.names else 0
+        link, _, weights = lax.fori_loop(0, flips, flip, (current["link"], *given(current["link"])))
         return gibbs.Update(current.replace({"link": link, "pull": weights.reshape(shape)}))
 
 

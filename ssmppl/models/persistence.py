@@ -8,6 +8,8 @@ from scipy import stats
 
 from ssmppl import dist
 
+__all__: list[str] = []
+
 
 def stretched_beta(a: float, b: float) -> Any:
     """From -1 to 1."""

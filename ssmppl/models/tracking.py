@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import ssmppl as ssm
 from ssmppl import dist
 
+__all__ = ["constant_velocity"]
+
 
 @ssm.model
 def constant_velocity(

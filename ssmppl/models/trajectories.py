@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import ssmppl as ssm
 from ssmppl import dist
 
+__all__ = ["integrated_ornstein_uhlenbeck", "tractor_spline"]
+
 
 def _positive(name: str) -> jnp.ndarray:
     return ssm.param(name, dist.LogNormal(0, 2))

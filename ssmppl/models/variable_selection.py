@@ -11,6 +11,8 @@ from numpyro.distributions import Distribution, constraints
 import ssmppl as ssm
 from ssmppl import dist
 
+__all__ = ["variable_selection"]
+
 
 class Inclusions(Distribution):
     """Flags that are independent given a rate, which is uniform and integrated out."""

@@ -7,7 +7,8 @@ import pytest
 from scipy import special, stats
 
 import ssmppl as ssm
-from ssmppl import samplers
+from ssmppl import audio, samplers
+from ssmppl.graph.cache import graph_of
 from ssmppl.models.gabor import FIELD, LEVEL, NOISE, dictionary, sparse_audio, synthesised
 from ssmppl.models.gabor_kernels import Atoms, Level
 from tests.support.checks import assert_posterior
@@ -32,6 +33,38 @@ def test_the_atoms_make_a_tight_frame():
     matrix, weights = columns(5).reshape(8, -1), np.random.default_rng(0).normal(size=(3, 5, 2))
     np.testing.assert_allclose(matrix @ matrix.T, np.eye(8), atol=1e-12)
     np.testing.assert_allclose(synthesised(dictionary(8), weights, 7), (matrix @ weights.ravel())[:7], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("block", "fits"),
+    [
+        (Atoms(window=8, impulse=9.0), True),
+        (Level(window=8, impulse=9.0), True),
+        (Atoms(window=10, impulse=9.0), False),
+        (Atoms(window=8, impulse=4.0), False),
+        (Atoms(window=8), False),
+        (Atoms(("active", "weights", "noise"), window=8, impulse=9.0), False),
+        (Level(window=8, prior="frequency", impulse=9.0), False),
+    ],
+    ids=str,
+)
+def test_a_block_refuses_a_model_with_other_settings(x64, block, fits):
+    """There are three frames of three atoms in each case, so no shape gives the mismatch away."""
+    graph = graph_of(sparse_audio(8, 8, impulse=9, bins=3), {"y": ()})
+    assert (block.refusal(graph) is None) == fits
+
+
+@pytest.mark.parametrize(("atoms", "clicks"), [("time", "markov"), ("field", "bernoulli"), ("frequency", "none")])
+def test_a_restorers_blocks_fit_its_model(atoms, clicks):
+    method = audio.Restorer(8, atoms, clicks, sampled=True)
+    graph, (first, _, last) = graph_of(method.model(11), {"y": ()}), method.blocks()
+    assert first.refusal(graph) is None and last.refusal(graph) is None
+
+
+@slow
+def test_the_level_leaves_the_variances_to_the_plan():
+    plan = ssm.gibbs.plan(sparse_audio(8, 8, clicks="none"), {"y": Y}, [Atoms(window=8), Level(window=8)])
+    assert ssm.gibbs.Conjugate("variances") in plan.blocks
 
 
 def log_prior_of_atoms(flags, prior):
@@ -112,8 +145,7 @@ def test_clicks_of_varying_size_match_their_closed_form():
 
 @slow
 def test_with_no_data_the_level_keeps_its_prior():
-    blocks = [Atoms(window=8, prior="bernoulli"), ssm.gibbs.Conjugate("variances"), Level(prior="bernoulli")]
-    method = samplers.Gibbs(blocks=blocks, keep="level")
+    method = samplers.Gibbs(blocks=audio.Restorer(8, "bernoulli").blocks(), keep="level")
     model = sparse_audio(8, 8, "bernoulli", "none", bins=2)
     fit = ssm.fit(model, {"y": np.full(8, np.nan)}, method, 1, 20000, {"noise": 1.0, "density": 0.4})
     assert_posterior(np.log(fit.draws["level"]), special.digamma(1) - np.log(LEVEL[1]), np.pi / np.sqrt(6))

@@ -10,7 +10,21 @@ from scipy.stats import multivariate_normal
 
 import ssmppl as ssm
 from ssmppl import dist, gibbs, gp, samplers
-from ssmppl.models.network import KNOWN_PATH, Links, forces, known_network, network, pairs, ranges, rough_path
+from ssmppl.data.series import Row
+from ssmppl.gibbs.starts import first_current
+from ssmppl.graph.cache import graph_of
+from ssmppl.models.network import (
+    KNOWN_PATH,
+    Links,
+    _regression,
+    forces,
+    known_network,
+    network,
+    pairs,
+    ranges,
+    rough_path,
+)
+from ssmppl.runtime import stream_of
 from tests.support.checks import assert_posterior
 
 slow = pytest.mark.slow
@@ -82,6 +96,32 @@ def test_the_links_match_enumeration(links, blocks):
     np.testing.assert_allclose(fit.mean["link"], chances, atol=0.03)
     for k, variance in enumerate(softmax(logs) @ (variances + (means - mean) ** 2)):
         assert_posterior(pulls[..., k], mean[k], np.sqrt(variance))
+
+
+@pytest.mark.parametrize("mutual", [True, pytest.param(False, marks=slow)])
+def test_the_regression_of_the_links_is_that_of_the_integrator(x64, mutual):
+    rng, gaps = np.random.default_rng(0), np.array([0.0, 0.2, 0.5])
+    path = {"x": START + 0.2 * rng.normal(size=(3, 3, 2)), "v": rng.normal(size=(3, 3, 2))}
+    graph = graph_of(network(START, ranges(path["x"], mutual), mutual=mutual), {"y": (3, 2)})
+    reads = {key: gaps if key == "dt" else np.cumsum(gaps) for key in graph.reads}
+    rows = Row(np.arange(3), reads, {"y": path["x"]}, {"y": np.ones((3, 3, 2), bool)})
+    pulls = rng.normal(size=(4, *graph.params["pull"].shape))
+
+    @jax.jit
+    def both(rows, pulls, stream):
+        given = FIXED | path | {"link": np.ones(pulls.shape[1], int), "pull": pulls[0]}
+        current = first_current(graph, rows, given, stream)
+        return _regression(current), jax.vmap(lambda pull: current.replace({"pull": pull}).log_density())(pulls)
+
+    (linear, precision), heights = jax.device_get(both(rows, pulls, stream_of(0)))
+    quadratic = [linear @ w - w @ precision @ w / 2 - w @ w / 2 for w in pulls.reshape(4, -1)]
+    np.testing.assert_allclose(np.diff(quadratic), np.diff(heights), rtol=1e-8)
+
+
+@pytest.mark.parametrize("spans", [[0.5, 2.0], np.ones((2, 3)), [[0, 0, 0], [1, 1, np.nan]]])
+def test_spans_must_give_each_link_a_range(spans):
+    with pytest.raises(ssm.ModelError, match=r"spans must have shape \(2, 3\)"):
+        gibbs.plan(network(START, spans), {"y": np.zeros((2, 3, 2))})
 
 
 STIFFNESS = np.array([1.0, 0.0, 2.0])
