@@ -8,7 +8,7 @@ import numpy as np
 
 from ssmppl import online
 from ssmppl.calls.fitting import fit, start_position
-from ssmppl.errors import MethodError
+from ssmppl.errors import MethodError, warn
 from ssmppl.graph.changing import changes
 from ssmppl.graph.ir import Graph
 from ssmppl.language.model import Model
@@ -33,24 +33,23 @@ def _bound(method: Learner, parameters: Parameters) -> Learner:
     )
 
 
+def _fits(method: Learner, parameters: Parameters) -> bool:
+    method = _bound(method, parameters)
+    return not (method.filter.refusal(parameters.graph) or method.obstacle(parameters))
+
+
 def _fitted(method: Any, parameters: Parameters) -> Learner:
     """The method with its filter and its free parameters, if it fits."""
-    graph = parameters.graph
     if not isinstance(method, Learner):
         raise MethodError(
             "method must be a learner such as online.RecursiveML() or online.APE(), or a sampler that takes "
             f"a row at a time such as samplers.SMC2(), not {method!r}."
         )
     method = _bound(method, parameters)
-    require_fit(method.filter, graph)
+    require_fit(method.filter, parameters.graph)
     if (reason := method.obstacle(parameters)) is None:
         return method
-    others = {name: _bound(getattr(online, name)(), parameters) for name in online.__all__}
-    fitting = [
-        f"online.{n}()"
-        for n, other in others.items()
-        if not (other.filter.refusal(graph) or other.obstacle(parameters))
-    ]
+    fitting = [f"online.{name}()" for name in online.__all__ if _fits(getattr(online, name)(), parameters)]
     raise MethodError(
         f"online.{type(method).__name__}() does not fit this model: {reason}. "
         f"With their defaults, these fit: {', '.join(fitting) or 'none'}."
@@ -58,9 +57,8 @@ def _fitted(method: Any, parameters: Parameters) -> Learner:
 
 
 def _default(parameters: Parameters, has_start: bool) -> Learner:
-    bayesian = _bound(online.APE(), parameters)
-    fits = not (bayesian.filter.refusal(parameters.graph) or bayesian.obstacle(parameters))
-    return bayesian if fits and (changes(parameters.graph) or not has_start) else online.RecursiveML()
+    bayesian = changes(parameters.graph) or not has_start
+    return online.APE() if bayesian and _fits(online.APE(), parameters) else online.RecursiveML()
 
 
 def _require_distinct_names(graph: Graph, free: tuple[str, ...]) -> None:
@@ -112,4 +110,8 @@ def learn(
         if learner.starts_at_a_point and not improper(graph, held) and (given is None or np.isnan(given).any()):
             position = np.median(prior_positions(parameters, substream(stream, 2**31), 1024)[0], axis=0)
         position = position if given is None else np.where(np.isnan(given), position, given)
-        return filtered(problem, natural(parameters, position), learner, stream)
+        result = filtered(problem, natural(parameters, position), learner, stream)
+    caveats = learner.caveats(problem.series.end.number)
+    for caveat in caveats:
+        warn(caveat)
+    return dataclasses.replace(result, warnings=(*result.warnings, *caveats))

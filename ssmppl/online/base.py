@@ -56,6 +56,10 @@ class Learner(Filter):
         """Why the learner cannot work with these free parameters and its filter, or None if it can."""
         return "filters.Twisted() needs the whole series beforehand" if isinstance(self.filter, Twisted) else None
 
+    def caveats(self, rows: int) -> list[str]:
+        """What the user must hear once there have been this many rows in all, whatever they held."""
+        return []
+
     def refusal(self, graph: Graph) -> str | None:
         return "it learns the parameters, so it is a method of ssm.learn"
 

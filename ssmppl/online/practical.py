@@ -47,7 +47,8 @@ class PracticalFilter(Learner):
     """`chains` independent Gibbs samplers that each take `sweeps` steps a row over the last `lag` states.
 
     The states are drawn exactly with `filters.Kalman()`, or by conditional SMC with `filters.Bootstrap()`. No chain is
-    weighted, so an outlier does not thin them out. It is approximate at any finite lag and number of sweeps.
+    weighted, so an outlier does not thin them out. It is approximate at any finite lag and number of sweeps, and
+    warns once the series outgrows the lag.
     """
 
     lag: int = dataclasses.field(default=15, kw_only=True)
@@ -80,6 +81,16 @@ class PracticalFilter(Learner):
         if not parameters.size or not graph.state:
             return "it needs both a state and a free parameter"
         return Sufficient(graph, parameters.free).obstacle
+
+    def caveats(self, rows: int) -> list[str]:
+        # The chains' spread cannot tell frozen errors from real uncertainty, so the warning has no further test.
+        if rows <= self.lag + 1:
+            return []
+        return [
+            f"The practical filter is approximate: it never revises states more than {self.lag} rows old. Those drawn "
+            "while the parameters were still vague can leave the estimates many standard deviations off. Check them "
+            "by ssm.fit, or learn with samplers.SMC2()."
+        ]
 
     def begin(self, parameters: Parameters, row: Row, stream: Stream) -> Window:
         rows = jax.tree.map(lambda leaf: jnp.repeat(jnp.asarray(leaf)[None], self.lag + 1, 0), row)
@@ -160,9 +171,8 @@ class PracticalFilter(Learner):
         weights = jnp.where(possible.any(), possible / possible.sum(), 1 / self.chains).astype(float)
         chains = gather(moved[0], jnp.where(possible, numbers, multinomial(weights, stream.child(2))))
         mean = {name: weighted_mean(weights, value) for name, value in moved[1].items()}
-        increment = logsumexp(jnp.nan_to_num(seen.log_likelihood, nan=-jnp.inf, neginf=-jnp.inf)) - math.log(
-            self.chains
-        )
+        by_chain = jnp.nan_to_num(seen.log_likelihood, nan=-jnp.inf, neginf=-jnp.inf)
+        increment = logsumexp(by_chain) - math.log(self.chains)
         return window._replace(chains=chains), Summary(
             jnp.where(possible.any(), increment, -jnp.inf),
             mean,

@@ -11,6 +11,7 @@ from tests.support.checks import assert_mean
 from tests.support.quadrature import DATA, FIXED, MODEL
 
 SLOW = pytest.mark.slow
+APPROXIMATE = pytest.mark.filterwarnings("ignore:The practical filter is approximate")
 
 
 def assert_filtered(runs, resolves=0.1):
@@ -54,6 +55,14 @@ def test_the_practical_filter_is_exact_once_its_lag_covers_the_series_and_its_ch
     assert_filtered([[ssm.learn(MODEL, DATA, method, fixed=FIXED, seed=seed)] for seed in range(24)], 0.15)
 
 
+def test_the_practical_filter_warns_once_a_frozen_state_is_in_use():
+    method = online.PracticalFilter(lag=3, sweeps=1, chains=8)
+    assert not method.caveats(4)
+    with pytest.warns(ssm.InferenceWarning, match="more than 3 rows old"):
+        result = ssm.learn(MODEL, {"y": DATA["y"][:5]}, method, fixed=FIXED)
+    assert "The practical filter is approximate" in repr(result)
+
+
 @ssm.model
 def apart():
     """The parameter is learned from the states alone, and they from the data alone."""
@@ -64,6 +73,7 @@ def apart():
 
 
 @SLOW
+@APPROXIMATE
 def test_a_short_lag_counts_every_row_once_when_the_states_are_known():
     y, push = np.random.default_rng(0).normal(size=(2, 12))
     result = ssm.learn(apart, {"y": y, "push": push}, online.PracticalFilter(lag=2, sweeps=1, chains=40_000))
@@ -103,6 +113,7 @@ def ideal_practical_filter(y, lag, chains=20_000):
 
 @SLOW
 @pytest.mark.parametrize("inner", [filters.Kalman(), filters.Bootstrap(8)], ids=str)
+@APPROXIMATE
 def test_a_short_lag_gives_the_law_that_the_method_defines(inner):
     method = online.PracticalFilter(inner, lag=2, sweeps=20, chains=5000)
     result, ideal = ssm.learn(MODEL, DATA, method, fixed=FIXED | {"tau": 0.5}), ideal_practical_filter(DATA["y"], 2)
