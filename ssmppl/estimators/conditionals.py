@@ -18,9 +18,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssmppl.errors import MethodError
-from ssmppl.estimators.replicated import Collapsed, raised
+from ssmppl.estimators.replicated import Collapsed, raised, replicate_powers
+from ssmppl.lowering.conditional import either
 from ssmppl.smc import Chance, Kernel, Particle, Stage, Trial
-from ssmppl.smc.moves import either
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,10 +47,7 @@ class Conditionals(Kernel):
     def step(self, stage: Stage, particle: Particle, chance: Chance) -> tuple[Particle, Trial]:
         sequence: Any = stage.sequence
         space, level, data = sequence.target.parameters, stage.after, sequence.data
-        params, powers = (
-            space.constrain(particle.value["position"])[0],
-            jnp.clip(level - jnp.arange(sequence.most), 0, 1),
-        )
+        params, powers = space.constrain(particle.value["position"])[0], replicate_powers(level, sequence.most)
         keys = jax.random.split(chance.stream().key(), sequence.most + 1)
         latents = jax.vmap(lambda key, power: self.latents(key, params, data, power))(
             keys[1:], jnp.where(powers > 0, powers, 1)

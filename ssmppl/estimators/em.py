@@ -74,11 +74,8 @@ class EM(OnScore):
         return statistics_refusal(parameters, method) or super().refusal(parameters, method)
 
     def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Climb:
-        score, positions, values = (
-            self.score_for(target.graph, target.filter),
-            [np.asarray(start, jnp.result_type(float))],
-            [],
-        )
+        score = self.score_for(target.graph, target.filter)
+        positions, values = [np.asarray(start, jnp.result_type(float))], []
         for number in range(self.iterations):
             position, value, rounding = _iterate(score, target, positions[-1], stream.seed, np.uint32(number))
             positions.append(np.asarray(position))

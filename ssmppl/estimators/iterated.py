@@ -84,10 +84,16 @@ class IF2(Estimator):
         if not 0 < self.cooling <= 1:
             raise MethodError(f"cooling must be above 0 and at most 1, not {self.cooling}.")
         if isinstance(self.step, Mapping):
-            object.__setattr__(self, "step", tuple(self.step.items()))
-        for step in dict(self.step).values() if isinstance(self.step, tuple) else [self.step]:
+            object.__setattr__(self, "step", tuple(self.step.items()) or None)
+        for step in self._by_name.values() or [self.step]:
             if step is not None and not (isinstance(step, int | float) and 0 < step < np.inf):
                 raise MethodError(f"step must be a positive number, or a dict of them by name, not {step!r}.")
+
+    @property
+    def _by_name(self) -> dict[str, float]:
+        """A dict of steps is kept as pairs, so that the method can be hashed."""
+        pairs = isinstance(self.step, tuple) and all(isinstance(pair, tuple) and len(pair) == 2 for pair in self.step)
+        return dict(self.step) if pairs else {}
 
     def default_filter(self, graph: Graph) -> Filter:
         needs_more = Bootstrap().refusal(graph) and not RaoBlackwell().refusal(graph)
@@ -96,15 +102,14 @@ class IF2(Estimator):
     def refusal(self, parameters: Parameters, method: Filter) -> str | None:
         if not isinstance(method, ParticleFilter) or isinstance(method, Twisted):
             return f"filters.{type(method).__name__}() has no particles that could each follow their own parameters"
-        for name in dict(self.step) if isinstance(self.step, tuple) else ():
+        for name in self._by_name:
             if name not in parameters.graph.params:
-                return f"its step names {name!r}, which is not a parameter. {suggest(name, parameters.free)}".rstrip(
-                    "."
-                )
+                hint = suggest(name, parameters.free).rstrip(".")
+                return f"its step names {name!r}, which is not a parameter. {hint}"
         return "it takes one series, not a panel" if parameters.units else None
 
     def _steps(self, target: Target, start: np.ndarray) -> np.ndarray:
-        root, by_name = np.sqrt(target.rows.length), dict(self.step) if isinstance(self.step, tuple) else {}
+        root, by_name = np.sqrt(target.rows.length), self._by_name
         steps = np.tile(_PASS_SPREAD / root * magnitudes(target.parameters, start), (2, 1))
         for name, where in target.parameters.slices.items():
             if given := by_name.get(name) if by_name else self.step:

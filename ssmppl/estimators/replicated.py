@@ -34,6 +34,11 @@ def raised(power: Array, log_value: Array) -> Array:
     return jnp.where(power > 0, power * log_value, 0.0)
 
 
+def replicate_powers(level: Array, most: int) -> Array:
+    """1 for each whole replicate, then the level's fraction, and then 0."""
+    return jnp.clip(level - jnp.arange(most), 0, 1)
+
+
 class Collapsed(Sequence):
     """A filter integrates the latents out, so a level is only a power. A value is {"position": ...}."""
 
@@ -103,14 +108,11 @@ class Replicated(Collapsed):
     def held(self, level: Array) -> Array:
         return jnp.minimum(jnp.floor(level).astype(int) + 1, self.most)
 
-    def powers(self, level: Array) -> Array:
-        return jnp.clip(level - jnp.arange(self.most), 0, 1)
-
     def remember(self, level: Array, value: Any, stream: Stream) -> Terms:
         return self._terms(value["position"], self.estimates(value, jnp.zeros(self.most), 0, self.held(level)))
 
     def log_fit(self, level: Array, particle: Particle) -> Array:
-        return jnp.sum(raised(self.powers(level), particle.memo.log_likelihood))
+        return jnp.sum(raised(replicate_powers(level, self.most), particle.memo.log_likelihood))
 
     def advance(self, before: Array, after: Array, particle: Particle, stream: Stream) -> tuple[Particle, Array]:
         old, memo = particle.value["seeds"], particle.memo
@@ -118,9 +120,8 @@ class Replicated(Collapsed):
             "seeds": jnp.where(jnp.arange(self.most) < self.held(before), old, self.fresh_seeds(stream))
         }
         estimates = self.estimates(value, memo.log_likelihood, self.held(before), self.held(after))
-        return Particle(value, memo._replace(log_likelihood=estimates)), super().advance(
-            before, after, particle, stream
-        )[1]
+        log_weight = super().advance(before, after, particle, stream)[1]
+        return Particle(value, memo._replace(log_likelihood=estimates)), log_weight
 
     def objective(self, level: Array, particle: Particle) -> Array:
         held = jnp.arange(self.most) < self.held(level)
@@ -140,7 +141,8 @@ class Renew(Kernel):
         (value, memo), held = particle, jnp.arange(sequence.most) < sequence.held(stage.after)
         offered = value | {"seeds": sequence.fresh_seeds(chance.stream())}
         estimates = sequence.estimates(offered, memo.log_likelihood, 0, sequence.held(stage.after))
-        acceptance = acceptance_of(raised(sequence.powers(stage.after), estimates - memo.log_likelihood))
+        powers = replicate_powers(stage.after, sequence.most)
+        acceptance = acceptance_of(raised(powers, estimates - memo.log_likelihood))
         taken = chance.stream().uniform(acceptance.shape) < acceptance
         value = value | {"seeds": jnp.where(taken, offered["seeds"], value["seeds"])}
         memo = memo._replace(log_likelihood=jnp.where(taken, estimates, memo.log_likelihood))

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ssmppl.lowering.conditional import either
 from ssmppl.smc import Chance, Kernel, Particle, Schedule, Stage, Trial
-from ssmppl.smc.moves import either
 
 
 class Cue(NamedTuple):

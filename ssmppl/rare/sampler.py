@@ -20,6 +20,7 @@ from jax.scipy.special import logsumexp
 
 from ssmppl.errors import MethodError, require_count
 from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.conditional import either
 from ssmppl.rare.base import Method, Run, Stages, inside, needs_steps, require_share
 from ssmppl.rare.event import Event, Walker
 from ssmppl.rare.moves import Refresh
@@ -28,7 +29,7 @@ from ssmppl.rare.rehearsal import Cue, Cued, Script, Scripted
 from ssmppl.runtime import substream, to_numpy
 from ssmppl.smc import Adaptive, Kernel, Levels, Metropolis, Move, Particle, Population, Sequence, Settings, Stay
 from ssmppl.smc.loop import advance, first_population
-from ssmppl.smc.moves import either, require
+from ssmppl.smc.moves import require
 from ssmppl.smc.spreading import Compiled
 
 _ENOUGH_INSIDE = 0.4
@@ -188,6 +189,5 @@ def _perform(method: Sampler, event: Event, script: Script, stream: Stream) -> t
     shares = inside(event, last.particles.memo, log_shares(last))
     unfinished = method.levels is None and (last.stage == most) & short(last)
     by_path = last.log_path_evidence + logsumexp(shares)
-    return Run(
-        last.particles.memo, last.log_evidence + shares, fault, unfinished, stages, by_path, last.stalled
-    ), chosen
+    run = Run(last.particles.memo, last.log_evidence + shares, fault, unfinished, stages, by_path, last.stalled)
+    return run, chosen

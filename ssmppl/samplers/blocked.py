@@ -14,6 +14,7 @@ from ssmppl.analyses.terms import joined
 from ssmppl.kernels.streams import Stream
 from ssmppl.plan.target import Target
 from ssmppl.samplers.chain import Kernel, Point, Stats, Tuning
+from ssmppl.smc.moves import acceptance_of
 
 _PRIOR_ONLY_STEPS = 8
 
@@ -75,7 +76,7 @@ class Blocked(Kernel):
             by_unit = target.by_unit(position, own_stream.child(1))
             jointly = jnp.sum(by_unit - point.latent) + target.log_prior(position) - target.log_prior(point.position)
             singly = by_unit - point.latent + unit_priors(position) - unit_priors(point.position)
-            chance = jnp.nan_to_num(jnp.exp(jnp.minimum(jnp.where(together, jointly, singly), 0.0)))
+            chance = acceptance_of(jnp.where(together, jointly, singly))
             threshold = own_stream.child(2).uniform((units,))
             accept = (jnp.where(together, threshold[0], threshold) < chance) | point.pending
             moved = jnp.full(target.size, accept[0]).at[own].set(jnp.broadcast_to(accept[:, None], own.shape))

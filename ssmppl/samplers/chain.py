@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.conditional import either
 from ssmppl.plan.target import Target
+from ssmppl.smc.moves import acceptance_of
 
 STRETCH = 128
 
@@ -43,6 +45,12 @@ class Point(NamedTuple):
         lowest: Any = np.full(position.shape[:-1], -np.inf, position.dtype)
         pending: Any = np.ones(position.shape[:-1], bool)
         return Point(position, lowest, lowest, 0 * position, pending)
+
+
+def accept_or_stay(point: Point, proposal: Point, log_ratio: Array, uniform: Array) -> tuple[Point, Array]:
+    """The Metropolis-Hastings test, and its chance of acceptance. A pending point always takes its evaluation."""
+    acceptance = jnp.where(point.pending, 1.0, acceptance_of(log_ratio))
+    return either(uniform < acceptance, proposal, point), acceptance
 
 
 class Tuning(NamedTuple):

@@ -20,7 +20,7 @@ from ssmppl.kernels.streams import Stream
 from ssmppl.plan.derivatives import derivatives
 from ssmppl.plan.target import Target
 from ssmppl.samplers import chain
-from ssmppl.samplers.chain import Point, Stats, Tuning
+from ssmppl.samplers.chain import Point, Stats, Tuning, accept_or_stay
 from ssmppl.scores.base import Score
 
 _LEAST, _MOST = 0.4, 64.0
@@ -81,7 +81,5 @@ class Curved(chain.Kernel):
         log_ratio = (noise @ noise - back @ back) / 2 + jnp.sum(jnp.log(back_roots / roots))
         log_ratio += proposal.log_prior - point.log_prior
         log_ratio += proposal.log_likelihood - point.log_likelihood
-        acceptance = jnp.where(point.pending, 1.0, jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0.0))))
-        accept = stream.child(1).uniform() < acceptance
-        new = jax.tree.map(lambda yes, no: jnp.where(accept, yes, no), proposal, point)
+        new, acceptance = accept_or_stay(point, proposal, log_ratio, stream.child(1).uniform())
         return new, Stats(acceptance, jnp.array(True), jnp.array(False), jnp.ones((), jnp.int32))

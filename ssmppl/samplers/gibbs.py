@@ -30,7 +30,7 @@ from ssmppl.samplers.chains import Chains
 from ssmppl.samplers.driver import MCMC
 from ssmppl.smoothers.trace import Trace, quantities
 
-LARGEST_KEPT = 1000
+_LARGEST_KEPT = 1000
 
 
 class Latent(NamedTuple):
@@ -119,11 +119,13 @@ def _first(kernel: Sweep, target: Target, given: Params, stream: Stream) -> tupl
     return params, current.path, tuple(block.start(current) for block in kernel.blocks)
 
 
-def _afresh(target: Target, latent: Latent, adapting: bool) -> Latent:
-    """With its running moments forgotten."""
+def _afresh(target: Target, state: tuple[Any, ...], adapting: bool) -> Latent:
+    """A chain with no running moments. `state` is the first four fields of a `Latent`."""
+    params, path, memories, sweep = state
     real = jnp.result_type(float)
     zeros = {name: np.zeros(shape, real) for name, (shape, _) in _reported(target).items()}
-    return Latent(*latent[:4], np.array(adapting), np.zeros((), real), zeros, zeros, np.zeros(len(latent[2]), real))
+    count, acceptance = np.zeros((), real), np.zeros(len(memories), real)
+    return Latent(params, path, memories, sweep, np.array(adapting), count, zeros, zeros, acceptance)
 
 
 def _require_possible(chains: Chains, record: Record) -> None:
@@ -172,7 +174,7 @@ class Gibbs(MCMC):
         known, graph = _reported(target), target.graph
         if self.keep is None:
             static = [*target.parameters.free, *(report.name for report in graph.setup.reports)]
-            return tuple(name for name in static if math.prod(known[name][0]) <= LARGEST_KEPT)
+            return tuple(name for name in static if math.prod(known[name][0]) <= _LARGEST_KEPT)
         for name in self.keep:
             if name not in known:
                 raise MethodError(f"keep has {name!r}, which the chain does not draw or derive. {suggest(name, known)}")
@@ -190,7 +192,7 @@ class Gibbs(MCMC):
         require_room({"draws, chains or keep": job.chains * (2.0 * job.draws + STRETCH) * size})
         for number in range(job.chains):
             first = to_numpy(_first(kernel, target, job.given or {}, substream(job.stream, 1, number)))
-            latent = _afresh(target, Latent(*first, np.zeros((), np.int32), *[None] * 5), self.warmup != 0)  # type: ignore[call-arg]
+            latent = _afresh(target, (*first, np.zeros((), np.int32)), self.warmup != 0)
             points.append(Point.at(np.zeros(size))._replace(pending=np.array(False), latent=latent))  # type: ignore[arg-type]
         return Chains(kernel, target, Tuning(0.0, 0.0, 0.0, 0.0), points, 0.0, job.checkpoint)
 
@@ -198,7 +200,7 @@ class Gibbs(MCMC):
         record = chains.run(f"window {window}", FROZEN, stream, length, 1, bar)
         if window == len(WINDOWS) - 1:
             _require_possible(chains, jax.tree.map(lambda column: column[:, -1], record))
-            chains.points = [p._replace(latent=_afresh(chains.target, p.latent, False)) for p in chains.points]
+            chains.points = [p._replace(latent=_afresh(chains.target, p.latent[:4], False)) for p in chains.points]
         return record
 
     def _finish(self, chains: Chains, record: Record, sampled: Sampled) -> Sampled:
@@ -211,9 +213,8 @@ class Gibbs(MCMC):
             draws[name] = record.position[..., first:end].reshape(*record.log_prior.shape, *shape).astype(dtype)
         moments = {}
         for name in known:
-            means, variances = (
-                np.array([getattr(own, field)[name] for own in latents]) for field in Latent._fields[6:8]
-            )
+            means = np.array([own.mean[name] for own in latents])
+            variances = np.array([own.variance[name] for own in latents])
             moments[name] = np.stack([means.mean(0), variances.mean(0) + means.var(0)])
         plan = planned(target.graph, self.blocks, target.parameters.fixed)
         chances = np.min([latent.acceptance for latent in latents], axis=0)

@@ -9,7 +9,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +62,6 @@ class Interweaving(chain.Kernel):
     steps: int
     given_states: tuple[str, ...] | None
     adapting: int = dataclasses.field(compare=False)
-    step_range: ClassVar[float] = 0.0
 
     @abc.abstractmethod
     def new_path(

@@ -1,6 +1,7 @@
 """The pseudo-marginal Metropolis-Hastings kernel."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, ClassVar
 
@@ -13,15 +14,22 @@ from ssmppl.kernels.linalg import product
 from ssmppl.kernels.streams import Stream, spliced
 from ssmppl.lowering.laplace import laplace
 from ssmppl.plan.target import Target
-from ssmppl.runtime import host_seeds, to_numpy
+from ssmppl.runtime import current_precision, host_seeds, to_numpy
 from ssmppl.samplers import chain
-from ssmppl.samplers.chain import FROZEN, Point, Record, Stats, Tuning, run_stretch
+from ssmppl.samplers.chain import FROZEN, Adaptation, Point, Record, Stats, Tuning, accept_or_stay, run_stretch
 from ssmppl.samplers.curvature import steered
 from ssmppl.samplers.mixture import fit_mixture
 from ssmppl.scores.base import Score
 
 _STRONGEST_SCREEN = 4.0
 """A bound on the screen's log ratio, so that a wrong picture cannot trap the chain (Banterle et al., 2019)."""
+
+
+@functools.cache
+def _placeholders(size: int, precision: str) -> tuple[Tuning, Adaptation]:
+    """Settings of the same types as a chain's, for a step that only evaluates. `precision` is the current one."""
+    center, factor = np.zeros(size), np.eye(size)
+    return Tuning(center, factor, 0.0, 0.0, mixture=fit_mixture(center, factor)).typed(), FROZEN.typed()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,15 +130,13 @@ class Metropolis(chain.Kernel):
             back = (jump + drift(gradient)) / step
             log_ratio += jnp.where(local, (product(noise, noise) - product(back, back)) / 2, 0.0)
         log_ratio += log_prior - point.log_prior + log_likelihood - point.log_likelihood
-        acceptance = jnp.where(point.pending, 1.0, jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio - screened, 0.0))))
         proposal = Point(position, log_prior, log_likelihood, gradient, jnp.array(False), rough, seed)
-        new = jax.tree.map(lambda yes, no: jnp.where(second < acceptance, yes, no), proposal, point)
+        new, acceptance = accept_or_stay(point, proposal, log_ratio - screened, second)
         return new, Stats(acceptance, local, jnp.array(False), passed.astype(jnp.int32))
 
     def __call__(self, target: Target, position: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         """The log prior and the log-likelihood, by the chain's own compiled code. `seeds` has one for each block."""
-        point = self._pending(position, seeds)
-        still = self.pictured(Tuning(point.gradient, np.eye(len(position)), 0.0, 0.0), None, 0.0).typed()
-        unused = Stream(to_numpy(seeds[0]))
-        found = run_stretch(self, target, still, FROZEN.typed(), point, unused, np.int32(0), np.int32(1))[0]
+        point, unused = self._pending(position, seeds), Stream(to_numpy(seeds[0]))
+        tuning, rule = _placeholders(len(position), current_precision())
+        found = run_stretch(self, target, tuning, rule, point, unused, np.int32(0), np.int32(1))[0]
         return np.array([found.log_prior, found.log_likelihood], float)

@@ -85,14 +85,12 @@ class ReversibleJump(MCMC):
                 f"The likelihood was zero at all {_PILOT_PARTICLES} draws from the prior. Narrow the priors."
             )
         found, latent = draws_of(sequence, pilot), (pilot.kernel_tuning, np.zeros_like(pilot.steps))
-        starts = map(
-            found.take, host_generator(stream).permutation(max(job.chains, _PILOT_PARTICLES)) % _PILOT_PARTICLES
-        )
+        chosen = host_generator(stream).permutation(max(job.chains, _PILOT_PARTICLES))[: job.chains] % _PILOT_PARTICLES
         points = [
             jax.tree.map(
                 np.asarray, Point(*start[:3], np.zeros_like(start.position), jnp.array(False), latent, start.seed)
             )
-            for start, _ in zip(starts, range(job.chains), strict=False)
+            for start in map(found.take, chosen)
         ]
         return Chains(kernel, sequence.target, Tuning(0.0, 0.0, 0.0, 0.0), points, sequence.noise, job.checkpoint)
 

@@ -95,6 +95,13 @@ class PMC(SMC):
     particles: int = 2048
     marginal: bool = dataclasses.field(default=False, kw_only=True)
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.moves is not None and self.kernel is None:
+            raise MethodError(
+                "moves counts the steps of a kernel, and samplers.PMC() has none unless kernel= gives one."
+            )
+
     def _settings(self, sequence: Tempered) -> Settings:
         move = self.move or (Marginal if self.marginal else Importance)(Gaussian(0.5, 0.7))
         return Settings(int(self.particles), move, self.kernel, self.moves, resample_below=1.0)

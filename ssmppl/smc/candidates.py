@@ -21,6 +21,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from ssmppl.errors import MethodError, require_count
+from ssmppl.lowering.conditional import either
 from ssmppl.smc.chance import Chance
 from ssmppl.smc.moves import (
     Kernel,
@@ -28,7 +29,6 @@ from ssmppl.smc.moves import (
     Stage,
     Trial,
     acceptance_of,
-    either,
     part,
     possible,
     require,
@@ -36,13 +36,10 @@ from ssmppl.smc.moves import (
     with_part,
 )
 from ssmppl.smc.sequence import Particle
+from ssmppl.smoothers.trace import at
 
 Line = Callable[[Array], Any]
 """From a whole number to a value, with 0 for the particle's own."""
-
-
-def _at(tree: Any, index: Array) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
 def _repeated(function: Callable[[Array], Any], stage: Stage, offsets: Array) -> Any:
@@ -69,11 +66,11 @@ class Candidates(Kernel):
         if ring:
             others, logs = evaluate(jnp.arange(1, reach + 1))
             chosen = chance.choice(jnp.append(stage.log_density(particle), logs))
-            return either(chosen == 0, particle, _at(others, jnp.maximum(chosen - 1, 0))), Trial(jnp.ones(()))
+            return either(chosen == 0, particle, at(others, jnp.maximum(chosen - 1, 0))), Trial(jnp.ones(()))
         found, logs = evaluate(jnp.arange(-2 * reach, 2 * reach + 1))
         chosen, sums = chance.choice(logs[reach:-reach]), _window_sums(logs, reach)
         acceptance = acceptance_of(sums[reach] - sums[chosen])
-        return either(chance.flip(acceptance), _at(found, chosen + reach), particle), Trial(acceptance)
+        return either(chance.flip(acceptance), at(found, chosen + reach), particle), Trial(acceptance)
 
 
 def _window_sums(logs: Array, reach: int) -> Array:
@@ -102,11 +99,11 @@ class NearOptimal(Move):
         old, new, found = evaluate(jnp.arange(0 if ring else -reach, reach + 1))
         chosen = chance.choice(new)
         if ring:
-            return _at(found, chosen), logsumexp(new) - logsumexp(old)
+            return at(found, chosen), logsumexp(new) - logsumexp(old)
         total = logsumexp(new)
         old, new, _ = evaluate(chosen - reach + jnp.arange(-2 * reach, 2 * reach + 1))
         log_weight = -logsumexp(possible(old[reach:-reach] - _window_sums(new, reach)))
-        return _at(found, chosen), jnp.where(total > -jnp.inf, log_weight, -jnp.inf)
+        return at(found, chosen), jnp.where(total > -jnp.inf, log_weight, -jnp.inf)
 
 
 @dataclasses.dataclass(frozen=True)

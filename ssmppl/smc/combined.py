@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from ssmppl.errors import MethodError
+from ssmppl.lowering.conditional import either
 from ssmppl.smc.chance import Chance
-from ssmppl.smc.moves import Kernel, Move, Proposal, Proposed, Stage, Trial, Tunable, either, require
+from ssmppl.smc.moves import Kernel, Move, Proposal, Proposed, Stage, Trial, Tunable, require
 from ssmppl.smc.sequence import Particle
 
 

@@ -181,23 +181,22 @@ class Revealing(ModelSequence):
     def advance(self, before: Array, after: Array, particle: Particle, stream: Stream) -> tuple[Particle, Array]:
         own = stream if particle.memo.seed is None else Stream(particle.memo.seed)
         new = self.particle(after, self.extend(before, after, particle, stream), own)
-        return new, new.memo.log_likelihood - particle.memo.log_likelihood + self._log_room(
-            before, after, particle.value
-        )
+        rise = new.memo.log_likelihood - particle.memo.log_likelihood
+        return new, rise + self._log_room(before, after, particle.value)
 
     def bridge(self, before: Array, after: Array, value: Params, stream: Stream) -> tuple[Array, Particle]:
         new, old = self.particle(after, value, stream), self._cut(before, value)
         return new.memo.log_prior + self._log_likelihood(before, old, stream) - self._log_room(before, after, old), new
 
 
-def growing(target: Target, noise: Any = 0.0, reports: bool = False) -> Growing | Revealing:
+def growing(target: Target, reports: bool = False) -> Growing | Revealing:
     if target.parameters.units:
         raise MethodError("The rows of a panel have no one order to arrive in. Use samplers.SMC().")
     target, length = target.using(target.filter.row_by_row), target.rows.length
     if (_by_element(target) and not reports) or _unfolding(target.parameters):
         if reports:
             raise MethodError("A dist.Arrivals grows with the rows, so no filter can run alongside it. Use ssm.fit.")
-        return Revealing(target, noise)
+        return Revealing(target)
     block = max(2 ** length.bit_length() // 8, 64)
     rows = jax.tree.map(np.asarray, target.rows).take(np.minimum(np.arange(length + -length % block), length - 1))
-    return Growing(dataclasses.replace(target, rows=jax.device_put(rows)), noise, np.asarray(length), reports)
+    return Growing(dataclasses.replace(target, rows=jax.device_put(rows)), length=np.asarray(length), reports=reports)

@@ -19,6 +19,7 @@ from jax import Array
 
 from ssmppl.errors import MethodError
 from ssmppl.filters.loop import weighted_mean
+from ssmppl.lowering.conditional import either
 from ssmppl.smc.chance import Chance
 from ssmppl.smc.sequence import Particle, Sequence
 
@@ -62,10 +63,6 @@ class Proposed(NamedTuple):
 
 def possible(log_value: Array) -> Array:
     return jnp.where(log_value < jnp.inf, log_value, -jnp.inf)
-
-
-def either(flag: Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
 
 
 def part(value: Any, name: str | None) -> Any:

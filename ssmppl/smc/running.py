@@ -107,15 +107,13 @@ class Loop:
             raise MethodError(f"After {new.stage} stages the level is only {new.level}. Lower keep, or the last level.")
         return new, history
 
-    def stretch(self, progress: Progress, stream: Stream) -> Progress:
-        new, history = self.onward(progress.population, stream)
-        return Progress(new, jax.tree.map(lambda *parts: np.concatenate(parts), progress.history, history))
-
     def finish(self, stream: Stream) -> Progress:
-        progress = self.begin(stream)
-        while unfinished(self.schedule, progress.population):
-            progress = self.stretch(progress, stream)
-        return progress
+        population, first = self.begin(stream)
+        histories = [first]
+        while unfinished(self.schedule, population):
+            population, history = self.onward(population, stream)
+            histories.append(history)
+        return Progress(population, jax.tree.map(lambda *parts: np.concatenate(parts), *histories))
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

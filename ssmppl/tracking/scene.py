@@ -15,6 +15,7 @@ from numpyro.distributions import Distribution
 from ssmppl.analyses.densities import diffuse_site
 from ssmppl.errors import DataError, MethodError, suggest
 from ssmppl.families import describe
+from ssmppl.families.table import draw_from
 from ssmppl.graph.formula import Formula
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
@@ -118,11 +119,6 @@ def _require_like(role: str, law: Any, shape: tuple[int, ...], discrete: bool) -
         found = f"{type(law).__name__}" + (f" of shape {law.shape()}" if isinstance(law, Distribution) else "")
         kind = "discrete" if discrete else "continuous"
         raise MethodError(f"{role} must be a {kind} distribution of shape {shape}, not {found}.")
-
-
-def draw_from(law: Distribution, stream: Stream) -> Array:
-    family, args = describe(law)
-    return family.draw(args, stream.child(0).normal(tuple(law.shape())), stream.child(1))
 
 
 class Rates(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 from ssmppl.data.series import Row, build_series
 from ssmppl.data.table import simulation_inputs
 from ssmppl.errors import DataError, require_count
+from ssmppl.families.table import draw_from
 from ssmppl.graph.cache import graph_of
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
@@ -18,7 +19,7 @@ from ssmppl.lowering.parameters import Params, checked
 from ssmppl.lowering.simulator import observe_row, simulate_row
 from ssmppl.lowering.system import State, System
 from ssmppl.runtime import host_generator, precision, stream_of, substream, to_numpy
-from ssmppl.tracking.scene import Rates, Scene, draw_from, refuse_rate, require_target_model
+from ssmppl.tracking.scene import Rates, Scene, refuse_rate, require_target_model
 
 _MOST_TARGETS = 10_000
 
@@ -109,9 +110,8 @@ def simulate(
                     _refuse_invalid(invalid, where)
                     points.append(point)
             points += [false(next(streams)) for _ in range(generator.poisson(scene.clutter))]
-            for name, found in _stacked(
-                [points[i] for i in generator.permutation(len(points))], graph.observed
-            ).items():
+            shuffled = [points[i] for i in generator.permutation(len(points))]
+            for name, found in _stacked(shuffled, graph.observed).items():
                 result[name].append(found)
             result.targets.append(_stacked([state for state, _ in alive.values()], graph.state))
             result.labels.append(np.array(list(alive), int))

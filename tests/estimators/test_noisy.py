@@ -125,3 +125,8 @@ def test_a_network_in_the_transition_is_trained_through_the_filter():
     inside = np.linspace(-2.3, 2.3, 50)
     learned = jax.vmap(ssm.with_weights(blank, found.params["weights"]))(inside)
     assert np.sqrt(np.mean((learned - law(inside)) ** 2)) < 0.2
+
+
+def test_steps_without_names_are_refused():
+    with pytest.raises(ssm.MethodError, match="a dict of them by name"):
+        estimators.IF2(step=(0.1, 0.2))

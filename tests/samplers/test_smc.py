@@ -166,6 +166,7 @@ def test_what_does_not_fit_is_refused():
         (lambda: ssm.targets(line, LINE, "row"), "Did you mean 'rows'"),
         (lambda: smc.run(ssm.targets(line, LINE), smc.Adaptive(), smc.Settings(), dtype="float32"), "made in float64"),
         (lambda: samplers.SMC(temperatures=[0.1, 0.5]), "exactly 1"),
+        (lambda: samplers.PMC(moves=3), "has none unless kernel="),
         (lambda: samplers.WasteFree(particles=100), "multiple of"),
     ]:
         with pytest.raises(ssm.MethodError, match=message):
