@@ -19,7 +19,7 @@ from jax import Array
 
 from ssmppl.errors import MethodError
 from ssmppl.estimators.replicated import Collapsed, raised, replicate_powers
-from ssmppl.lowering.conditional import either
+from ssmppl.lowering.trees import either
 from ssmppl.smc import Chance, Kernel, Particle, Stage, Trial
 
 

@@ -16,9 +16,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.system import finite_or_impossible
 from ssmppl.plan.target import Target
 from ssmppl.smc import Chance, Kernel, Particle, Sequence, Stage, Trial
-from ssmppl.smc.moves import acceptance_of, possible
+from ssmppl.smc.moves import acceptance_of
 
 
 class Terms(NamedTuple):
@@ -59,7 +60,7 @@ class Collapsed(Sequence):
         return {"position": jnp.where(inside, position, 0.0)}, jnp.where(inside, log_weight, -jnp.inf)
 
     def log_likelihood(self, position: Array, stream: Stream) -> Array:
-        return possible(dataclasses.replace(self.target, penalised=False).log_likelihood(position, stream))
+        return finite_or_impossible(dataclasses.replace(self.target, penalised=False).log_likelihood(position, stream))
 
     def _terms(self, position: Array, log_likelihood: Array) -> Terms:
         return Terms(self.target.log_prior(position), self.target.log_penalty(position), log_likelihood)

@@ -28,16 +28,15 @@ from ssmppl.filters.loop import Cloud, gather, weighted_mean
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.resampling import multinomial
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.conditional import either
 from ssmppl.lowering.gaussian import Belief
 from ssmppl.lowering.parameters import Parameters, improper
-from ssmppl.lowering.simulator import stacked
 from ssmppl.lowering.system import State, System
+from ssmppl.lowering.trees import at, either, stacked
 from ssmppl.online.base import Learner, reported
 from ssmppl.online.window import Chain, Window, extended, statistics_by_row
 from ssmppl.smoothers.conditional import PARTICLES, blank_reference, conditional_step
 from ssmppl.smoothers.gaussian import Forward
-from ssmppl.smoothers.trace import Trace, at, quantities
+from ssmppl.smoothers.trace import Trace, quantities
 from ssmppl.sufficient.conditional import redrawn
 from ssmppl.sufficient.statistics import Sufficient
 

@@ -8,11 +8,10 @@ from jax import Array
 
 from ssmppl.data.series import Row
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.conditional import either
 from ssmppl.lowering.feynman_kac import FeynmanKac
-from ssmppl.lowering.simulator import stacked
 from ssmppl.lowering.system import State, System, fresh_noise
-from ssmppl.smoothers.trace import Trace, at, later
+from ssmppl.lowering.trees import at, either, stacked
+from ssmppl.smoothers.trace import Trace, later
 from ssmppl.sufficient.statistics import Sufficient
 
 

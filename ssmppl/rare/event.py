@@ -13,10 +13,10 @@ from ssmppl.errors import MethodError
 from ssmppl.graph.formula import Formula
 from ssmppl.graph.ir import Graph, Site
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.conditional import either
 from ssmppl.lowering.parameters import Params, draw_prior
 from ssmppl.lowering.simulator import Simulated, simulate_row
 from ssmppl.lowering.system import State, System
+from ssmppl.lowering.trees import either
 
 Simulator = Callable[[System, State | None, Row], Simulated]
 

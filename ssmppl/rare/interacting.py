@@ -18,9 +18,9 @@ from ssmppl.errors import MethodError
 from ssmppl.filters.loop import Cloud, Settings, Step, run_particles
 from ssmppl.kernels.resampling import systematic
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.conditional import either
 from ssmppl.lowering.feynman_kac import FeynmanKac, Move
 from ssmppl.lowering.system import Noise
+from ssmppl.lowering.trees import either
 from ssmppl.rare.base import Method, Run, Stages, inside, needs_steps
 from ssmppl.rare.event import Event, Walker, by_stream
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ssmppl.lowering.conditional import either
+from ssmppl.lowering.trees import either
 from ssmppl.smc import Chance, Kernel, Particle, Schedule, Stage, Trial
 
 

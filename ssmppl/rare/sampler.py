@@ -20,7 +20,7 @@ from jax.scipy.special import logsumexp
 
 from ssmppl.errors import MethodError, require_count
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.conditional import either
+from ssmppl.lowering.trees import either
 from ssmppl.rare.base import Method, Run, Stages, inside, needs_steps, require_share
 from ssmppl.rare.event import Event, Walker
 from ssmppl.rare.moves import Refresh

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.conditional import either
+from ssmppl.lowering.trees import either
 from ssmppl.plan.target import Target
 from ssmppl.smc.moves import acceptance_of
 

@@ -24,8 +24,8 @@ from ssmppl.gibbs.centred import centred_log_density, recentred
 from ssmppl.gibbs.walk import Walked, walk
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.conditional import either
 from ssmppl.lowering.system import System, flatten
+from ssmppl.lowering.trees import either
 from ssmppl.plan.target import Target
 from ssmppl.runtime import to_numpy
 from ssmppl.samplers import chain

@@ -21,22 +21,11 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from ssmppl.errors import MethodError, require_count
-from ssmppl.lowering.conditional import either
+from ssmppl.lowering.system import finite_or_impossible
+from ssmppl.lowering.trees import at, either
 from ssmppl.smc.chance import Chance
-from ssmppl.smc.moves import (
-    Kernel,
-    Move,
-    Stage,
-    Trial,
-    acceptance_of,
-    part,
-    possible,
-    require,
-    require_exact,
-    with_part,
-)
+from ssmppl.smc.moves import Kernel, Move, Stage, Trial, acceptance_of, part, require, require_exact, with_part
 from ssmppl.smc.sequence import Particle
-from ssmppl.smoothers.trace import at
 
 Line = Callable[[Array], Any]
 """From a whole number to a value, with 0 for the particle's own."""
@@ -94,7 +83,7 @@ class NearOptimal(Move):
 
         def evaluate(offsets: Array) -> tuple[Array, Array, Particle]:
             old, found = _repeated(lambda j: sequence.bridge(*levels, line(j), stream), stage, offsets)
-            return possible(old), jax.vmap(stage.log_density)(found), found
+            return finite_or_impossible(old), jax.vmap(stage.log_density)(found), found
 
         old, new, found = evaluate(jnp.arange(0 if ring else -reach, reach + 1))
         chosen = chance.choice(new)
@@ -102,7 +91,7 @@ class NearOptimal(Move):
             return at(found, chosen), logsumexp(new) - logsumexp(old)
         total = logsumexp(new)
         old, new, _ = evaluate(chosen - reach + jnp.arange(-2 * reach, 2 * reach + 1))
-        log_weight = -logsumexp(possible(old[reach:-reach] - _window_sums(new, reach)))
+        log_weight = -logsumexp(finite_or_impossible(old[reach:-reach] - _window_sums(new, reach)))
         return at(found, chosen), jnp.where(total > -jnp.inf, log_weight, -jnp.inf)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ssmppl.errors import MethodError
-from ssmppl.lowering.conditional import either
+from ssmppl.lowering.trees import either
 from ssmppl.smc.chance import Chance
 from ssmppl.smc.moves import Kernel, Move, Proposal, Proposed, Stage, Trial, Tunable, require
 from ssmppl.smc.sequence import Particle

@@ -14,9 +14,10 @@ from scipy.special import logsumexp
 from ssmppl.errors import MethodError
 from ssmppl.families.table import log_density_of
 from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.system import finite_or_impossible
 from ssmppl.runtime import precision, stream_of, to_numpy
 from ssmppl.smc.chance import Chance, log_chances
-from ssmppl.smc.moves import Move, Stage, possible, require, require_exact
+from ssmppl.smc.moves import Move, Stage, require, require_exact
 from ssmppl.smc.sequence import Particle, Sequence
 
 _CHUNK = 512
@@ -100,7 +101,7 @@ def _outcomes(move: Move, stage: Stage, particles: Particle, starts: np.ndarray,
         own = jax.tree.map(lambda leaf: leaf[start], particles)
         new, log_weight = move.carry(stage, own, _Scripted(stream, script, notes))
         sizes[:] = [size for size, _ in notes]
-        return jnp.array([log for _, log in notes], float), new.value, possible(log_weight)
+        return jnp.array([log for _, log in notes], float), new.value, finite_or_impossible(log_weight)
 
     def follow_all() -> tuple[Any, ...]:
         rows = np.arange(-(-len(starts) // _CHUNK) * _CHUNK).reshape(-1, _CHUNK) % len(starts)
@@ -140,7 +141,9 @@ def check(
         @jax.jit
         def at(level: Array) -> tuple[Particle, Array]:
             particles = jax.vmap(lambda value: sequence.particle(level, value, stream))(stacked)
-            return particles, possible(jax.vmap(lambda particle: sequence.log_density(level, particle))(particles))
+            return particles, finite_or_impossible(
+                jax.vmap(lambda particle: sequence.log_density(level, particle))(particles)
+            )
 
         levels = jnp.asarray(before, float), jnp.asarray(after, float)
         (particles, log_old), log_new = at(levels[0]), np.array(at(levels[1])[1])

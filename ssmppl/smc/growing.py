@@ -16,10 +16,9 @@ from ssmppl.families.arrivals import Arrivals
 from ssmppl.filters.static import Static
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters, Params
-from ssmppl.lowering.system import State, System
+from ssmppl.lowering.system import State, System, finite_or_impossible
 from ssmppl.plan.target import Target
 from ssmppl.smc.loop import Population
-from ssmppl.smc.moves import possible
 from ssmppl.smc.posteriors import ModelSequence, Scores
 from ssmppl.smc.schedules import Counting, Schedule
 from ssmppl.smc.sequence import Particle
@@ -73,7 +72,7 @@ class Growing(ModelSequence):
         memo, system = particle.memo, self.target.system(self.position(particle.value))
         stream = stream if memo.seed is None else Stream(memo.seed)
         rise, running = self._rows(system, before.astype(int), after, stream, (jnp.zeros((), float), memo.more))
-        memo = memo._replace(log_likelihood=possible(memo.log_likelihood + rise), more=running)
+        memo = memo._replace(log_likelihood=finite_or_impossible(memo.log_likelihood + rise), more=running)
         return Particle(particle.value, memo), rise
 
     def bridge(self, before: Array, after: Array, value: Params, stream: Stream) -> tuple[Array, Particle]:

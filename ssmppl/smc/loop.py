@@ -22,7 +22,8 @@ from ssmppl.errors import MethodError, require_count, suggest
 from ssmppl.filters.loop import gather, weighted_mean
 from ssmppl.kernels.resampling import SCHEMES, effective_size, normalise
 from ssmppl.kernels.streams import Stream
-from ssmppl.smc.moves import Kernel, Move, Stage, Stay, Trial, possible, require
+from ssmppl.lowering.system import finite_or_impossible
+from ssmppl.smc.moves import Kernel, Move, Stage, Stay, Trial, require
 from ssmppl.smc.schedules import Schedule
 from ssmppl.smc.sequence import Particle, Sequence
 from ssmppl.smc.spreading import Compiled, over_particles
@@ -103,7 +104,7 @@ Observer = Callable[[Any, Population], Any]
 
 
 def reweighted(population: Population, particles: Particle, log_ratios: Array) -> Population:
-    log_weights = possible(population.log_weights + log_ratios)
+    log_weights = finite_or_impossible(population.log_weights + log_ratios)
     weights, increment = normalise(log_weights)
     return population._replace(
         particles=particles,

@@ -19,7 +19,8 @@ from jax import Array
 
 from ssmppl.errors import MethodError
 from ssmppl.filters.loop import weighted_mean
-from ssmppl.lowering.conditional import either
+from ssmppl.lowering.system import finite_or_impossible
+from ssmppl.lowering.trees import either
 from ssmppl.smc.chance import Chance
 from ssmppl.smc.sequence import Particle, Sequence
 
@@ -40,7 +41,7 @@ class Stage(NamedTuple):
         return self._replace(tuning=tuning)
 
     def log_density(self, particle: Particle) -> Array:
-        return possible(self.sequence.log_density(self.after, particle))
+        return finite_or_impossible(self.sequence.log_density(self.after, particle))
 
     def particle(self, value: Any, chance: Chance) -> Particle:
         return self.sequence.particle(self.after, value, chance.filter_stream())
@@ -59,10 +60,6 @@ class Proposed(NamedTuple):
     log_ratio: Array
     """log(backward density / forward density), with the Jacobian."""
     detail: Any = None
-
-
-def possible(log_value: Array) -> Array:
-    return jnp.where(log_value < jnp.inf, log_value, -jnp.inf)
 
 
 def part(value: Any, name: str | None) -> Any:

@@ -23,13 +23,14 @@ from ssmppl.kernels.linalg import SMALL
 from ssmppl.kernels.platform import on_cpu
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params, improper
+from ssmppl.lowering.system import finite_or_impossible
 from ssmppl.plan.target import Target
 from ssmppl.runtime import current_precision, precision, to_numpy
 from ssmppl.smc.candidates import Gibbs
 from ssmppl.smc.combined import Cycle, OneOf
 from ssmppl.smc.hops import Hop
 from ssmppl.smc.jumps import BirthDeath, Replace, Shift, SplitMerge
-from ssmppl.smc.moves import Kernel, Metropolis, possible
+from ssmppl.smc.moves import Kernel, Metropolis
 from ssmppl.smc.proposals import Gaussian
 from ssmppl.smc.schedules import Adaptive, Schedule
 from ssmppl.smc.sequence import Particle, Sequence
@@ -134,7 +135,7 @@ class ModelSequence(Sequence):
         return particle, log_weight + self.log_density(level, particle) - particle.memo.log_prior
 
     def scores(self, log_prior: Array, log_likelihood: Array, stream: Stream, more: Any = None) -> Scores:
-        log_likelihood = jnp.where(log_prior > -jnp.inf, possible(log_likelihood), -jnp.inf)
+        log_likelihood = jnp.where(log_prior > -jnp.inf, finite_or_impossible(log_likelihood), -jnp.inf)
         return Scores(log_prior, log_likelihood, stream.seed if self.estimated else None, more)
 
     def power(self, level: Array) -> Any:
@@ -191,7 +192,7 @@ class Annealed(Tempered):
     def remember(self, level: Array, value: Params, stream: Stream) -> Scores:
         scores, parameters = super().remember(level, value, stream), self.target.parameters
         log_prior = parameters.natural_log_prior(parameters.constrain(self.position(value))[0])
-        return scores._replace(more=possible(log_prior + scores.log_likelihood))
+        return scores._replace(more=finite_or_impossible(log_prior + scores.log_likelihood))
 
     def log_density(self, level: Array, particle: Particle) -> Array:
         beyond = jnp.where(level > 1, (level - 1) * particle.memo.more, 0.0)

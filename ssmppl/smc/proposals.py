@@ -15,8 +15,9 @@ from jax.scipy.special import logsumexp
 from ssmppl.errors import MethodError
 from ssmppl.families.table import log_density_of
 from ssmppl.filters.loop import weighted_mean
+from ssmppl.lowering.system import finite_or_impossible
 from ssmppl.smc.chance import Chance
-from ssmppl.smc.moves import Move, Proposal, Proposed, Proposing, Stage, Trial, part, possible, require, with_part
+from ssmppl.smc.moves import Move, Proposal, Proposed, Proposing, Stage, Trial, part, require, with_part
 from ssmppl.smc.sequence import Particle
 
 _FREEDOM = 6
@@ -197,4 +198,4 @@ class Marginal(Importance):
         own = stage.tuned(tuning)
         new, log_weight = self._drawn(own, particle, chance)
         log_densities = jax.vmap(lambda start: self.proposal.log_density(own, start, new.value))(starts)
-        return new, log_weight - logsumexp(possible(log_weights + log_densities))
+        return new, log_weight - logsumexp(finite_or_impossible(log_weights + log_densities))
