@@ -67,3 +67,9 @@ def require_count(name: str, value: object, least: int = 1) -> None:
     """Refuse a setting that is not a whole number of at least `least`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise MethodError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_probability(name: str, value: float) -> None:
+    """Refuse a setting that is not strictly between 0 and 1."""
+    if not 0 < value < 1:
+        raise MethodError(f"{name} must lie between 0 and 1, not {value}.")

@@ -164,7 +164,8 @@ def compile(
         problem = Problem.of(model, data, time, unit).integrating()
         plan = plan_filter(problem, method, {}, stream_of(seed))
         require_room({"the filter's particles": filter_size(problem.graph, plan.filter)})
-    require_score(score := consistent_if_possible(problem.graph, plan.filter, Kernel()) if score is None else score)
+    score = consistent_if_possible(problem.graph, plan.filter, Kernel()) if score is None else score
+    require_score(score)
     if reason := score_refusal(score, problem.graph, plan.filter):
         raise MethodError(f"{reason}.")
     _warn_if_narrow()

@@ -10,14 +10,13 @@ import numpy as np
 from ssmppl.analyses.gaussian import partition
 from ssmppl.analyses.structure import flat, origins_of, structure
 from ssmppl.analyses.transitions import transition_density
-from ssmppl.calls.planning import plan_filter
+from ssmppl.calls.planning import default_sampler, plan_filter
 from ssmppl.filters.base import Filter
 from ssmppl.filters.static import Static
 from ssmppl.graph.ir import Graph, Site
 from ssmppl.language.model import Model
 from ssmppl.plan.choose import EXACT, UNBIASED, Plan, name_of
 from ssmppl.results.problem import Problem
-from ssmppl.results.sampling import default_sampler
 from ssmppl.runtime import precision, stream_of, substream
 from ssmppl.samplers.base import Sampler
 

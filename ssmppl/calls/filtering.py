@@ -1,15 +1,29 @@
 """`ssm.filter`."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from ssmppl.calls.planning import plan_filter
 from ssmppl.filters.base import Filter
+from ssmppl.kernels.streams import Stream
 from ssmppl.language.model import Model
+from ssmppl.lowering.parameters import Params
 from ssmppl.results.filtered import filtered
 from ssmppl.results.paths import ByUnit
-from ssmppl.results.problem import Problem
+from ssmppl.results.problem import Problem, unit_prefix
 from ssmppl.runtime import precision, stream_of, substream
+
+
+def each_series(problem: Problem, values: Params, stream: Stream, report: Callable[..., Any]) -> Any:
+    """`report(problem, params, stream=, prefix=)` of the one series, or of a panel's by label."""
+    if problem.unit is None:
+        return report(problem, values, stream=stream)
+    results = {
+        label: report(member, problem.of_unit(values, i), stream=substream(stream, i), prefix=unit_prefix(label))
+        for i, (label, member) in enumerate(problem.members.items())
+    }
+    return ByUnit(problem.unit, results)
 
 
 def filter(
@@ -31,10 +45,4 @@ def filter(
         problem, stream = Problem.of(model, data, time, unit).integrating(params), stream_of(seed)
         values = problem.checked(params, "params")
         chosen = plan_filter(problem, method, values, substream(stream, 2**31)).filter
-        if unit is None:
-            return filtered(problem, values, chosen, stream)
-        results = {
-            label: filtered(member, problem.of_unit(values, i), chosen, substream(stream, i), f"In unit {label!r}: ")
-            for i, (label, member) in enumerate(problem.members.items())
-        }
-        return ByUnit(unit, results)
+        return each_series(problem, values, stream, functools.partial(filtered, method=chosen))

@@ -1,18 +1,17 @@
 """`ssm.fit`."""
 
 import os
-import re
 from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from ssmppl.calls.planning import plan_filter
+from ssmppl.calls.planning import default_sampler, plan_filter, search
+from ssmppl.calls.resuming import checkpointed, run_settings
 from ssmppl.errors import DataError, MethodError, require_count
 from ssmppl.filters.base import Filter
 from ssmppl.gibbs.starts import checked_start
-from ssmppl.kernels.streams import Stream
 from ssmppl.language.model import Model
 from ssmppl.lowering.parameters import Parameters, Params
 from ssmppl.parallel import cores
@@ -21,7 +20,7 @@ from ssmppl.plan.memory import filter_size, require_room
 from ssmppl.results.fitted import posterior_of
 from ssmppl.results.posterior import Posterior
 from ssmppl.results.problem import Problem
-from ssmppl.results.sampling import checkpointed, default_sampler, search, sharded
+from ssmppl.results.sampling import sharded
 from ssmppl.runtime import precision, stream_of, substream
 from ssmppl.samplers.base import Job, Sampler
 
@@ -52,16 +51,6 @@ def _sampler_and_filter(problem: Problem, method: Any, jumps: bool) -> tuple[Sam
         fitting = "samplers.SMC() fits" if jumps else "samplers.PMMH() and samplers.SMC() fit"
         raise MethodError(f"samplers.{type(sampler).__name__}() does not fit this model: {reason}. {fitting}.")
     return sampler, asked
-
-
-def _settings(methods: list[Any], counts: list[int], values: list[Any], stream: Stream) -> dict[str, Any]:
-    """What a checkpoint must share with the call that takes it up."""
-    return {
-        "method": [re.sub(" at 0x[0-9a-f]+", "", repr(method)) for method in methods],
-        "number of chains or draws": counts,
-        "fixed values or start": values,
-        "seed": np.asarray(stream.seed),
-    }
 
 
 def fit(
@@ -102,7 +91,7 @@ def fit(
             # The filter only serves the result, for forecasts and the like.
             target, series = problem.target(held, candidates(graph)[0], None, True), problem.series
             values = checked_start(graph, start, held, series.rows.length - series.lead, series.lead)
-            settings = _settings([method], [chains, draws], [held, values], stream)
+            settings = run_settings([method], [chains, draws], [held, values], stream)
             with sharded(problem, chains, shard), checkpointed(checkpoint, problem, settings) as progress_file:
                 job = Job(target, [], chains, draws, substream(stream, 2), progress, progress_file, given=values)
                 return posterior_of(problem, target.parameters, method, method.sample(job), seed)
@@ -122,7 +111,9 @@ def fit(
                 "the number of parameters": 4.0 * parameters.size**2,
             }
         )
-        settings = _settings([sampler, asked, getattr(first, "tunable", None)], [chains, draws], [held, given], stream)
+        settings = run_settings(
+            [sampler, asked, getattr(first, "tunable", None)], [chains, draws], [held, given], stream
+        )
         with sharded(problem, chains, shard) as mesh, checkpointed(checkpoint, problem, settings) as progress_file:
             target, starts = sampler.prepared(problem.target(held, first, mesh, jumps)), []
             if sampler.needs_starts(first) and not jumps:

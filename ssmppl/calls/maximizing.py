@@ -10,7 +10,7 @@ import numpy as np
 from ssmppl import estimators
 from ssmppl.analyses.gradients import gradient_obstacle
 from ssmppl.calls.fitting import start_position
-from ssmppl.calls.planning import plan_filter
+from ssmppl.calls.planning import plan_filter, search
 from ssmppl.errors import DataError, MethodError, require_count, warn
 from ssmppl.estimators.base import Climb, Estimator
 from ssmppl.estimators.surface import Height, Shape, Surface
@@ -23,12 +23,10 @@ from ssmppl.plan.choose import candidates, for_pilot, require_fit
 from ssmppl.plan.memory import filter_size, require_room
 from ssmppl.plan.search import Start, prior_positions
 from ssmppl.plan.target import Target
-from ssmppl.results import health
-from ssmppl.results.filtered import basis_faults, run_filter
+from ssmppl.results.filtered import basis_faults, why_impossible
 from ssmppl.results.maximum import LISTED, Maximum, Run, natural, penalty
 from ssmppl.results.problem import Problem
-from ssmppl.results.sampling import search
-from ssmppl.runtime import current_precision, precision, stream_of, substream, to_numpy
+from ssmppl.runtime import current_precision, precision, stream_of, substream
 
 _MOST_FOR_NEWTON = 12
 _NOISY_TOLERANCE = 0.3
@@ -86,14 +84,6 @@ def _completed(problem: Problem, target: Target, given: np.ndarray | None, strea
     # A search along each axis would be slow, and would scramble a network's initial weights.
     middle = np.median(prior_positions(target.parameters, stream, 1024)[0], axis=0)
     return middle if given is None else np.where(np.isnan(given), middle, given)
-
-
-def _refuse_impossible(problem: Problem, target: Target, position: np.ndarray, stream: Stream) -> None:
-    params, cause = natural(target.parameters, position), ""
-    if not problem.units:
-        rows = to_numpy(run_filter(target.filter, problem.graph, params, problem.rows, stream, None).rows)
-        cause = health.impossibility(problem.graph, problem.series, rows, target.filter) or ""
-    raise DataError(f"Every run ended where the likelihood is zero. {cause} Try another start=.")
 
 
 def _shortfall(
@@ -212,7 +202,8 @@ def maximize(
         surface = Surface(target, substream(stream, 4), getattr(estimator, "score", None))
         # The best of several noisy figures is too high, so it is measured afresh.
         if (height := surface.height(best.position)).value == -np.inf:
-            _refuse_impossible(problem, target, best.position, stream)
+            cause = why_impossible(problem, target.filter, natural(parameters, best.position), stream) or ""
+            raise DataError(f"Every run ended where the likelihood is zero. {cause} Try another start=.")
         shape = functools.cache(lambda: surface.shape(best.position))
         known = None if target.filter.random and parameters.size > LISTED else shape()
         shortfall = _shortfall(surface, best, height, known, estimator.tolerance(target.filter))

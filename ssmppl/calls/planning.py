@@ -1,17 +1,24 @@
-"""From a user's `method=` to a filter, for every call."""
+"""From a user's `method=` to a filter, a sampler and starting points, for every call."""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
 
+from ssmppl import samplers
+from ssmppl.errors import DataError
+from ssmppl.filters.base import Filter
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params
 from ssmppl.plan.choose import Plan, candidates, choose, for_pilot, require_fit
 from ssmppl.plan.memory import filter_size, require_room
 from ssmppl.plan.search import NoStart, Start, find_starts
+from ssmppl.plan.target import Target
+from ssmppl.results.filtered import why_impossible
+from ssmppl.results.maximum import natural
 from ssmppl.results.problem import Problem
 from ssmppl.runtime import substream
+from ssmppl.samplers.base import Sampler
 
 
 def plan_filter(
@@ -41,3 +48,21 @@ def plan_filter(
             return Plan(options[-1], "no parameter values were found at which to compare the filters")
         position = max(starts, key=lambda start: start.log_density).position
     return choose(dataclasses.replace(target, probe=probe), position, substream(stream, 1))
+
+
+def default_sampler(method: Filter, jumps: bool = False) -> Sampler:
+    if jumps:
+        return samplers.SMC()
+    return samplers.PMMH() if method.random else samplers.NUTS()
+
+
+def search(
+    problem: Problem, target: Target, chains: int, stream: Stream, given: np.ndarray | None = None
+) -> list[Start]:
+    """Starting points for the free parameters. If there are none, the error says which row is to blame."""
+    try:
+        return find_starts(target, chains, stream, given)
+    except NoStart as error:
+        params = natural(target.parameters, error.position)
+        cause = why_impossible(problem, target.filter, params, stream) or "The prior density was zero."
+        raise DataError(f"{error} At one of them: {cause} Pass start= if you know values that work.") from None

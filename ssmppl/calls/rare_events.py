@@ -13,7 +13,7 @@ from scipy.special import logsumexp, softmax
 
 from ssmppl.calls.simulation import require_simulable
 from ssmppl.data.series import build_series
-from ssmppl.data.table import Table, as_table
+from ssmppl.data.table import simulation_inputs
 from ssmppl.errors import MethodError, require_count, warn
 from ssmppl.graph.cache import graph_of
 from ssmppl.graph.formula import Formula
@@ -103,9 +103,7 @@ def rare_event(
     ):
         raise MethodError(f"threshold must be one finite number, not {threshold!r}.")
     require_count("runs", runs, 2)
-    table = Table({}) if data is None else as_table(data, time if isinstance(time, str) else None)
-    if time is not None and not isinstance(time, str):
-        table, time = dataclasses.replace(table, columns={**table.columns, "time": time}), "time"
+    table, time = simulation_inputs(data, time)
     with precision(dtype):
         graph = graph_of(model, table.shapes, unobserved=True)
         endless = steps is None and until is not None and when == "ever" and not table.columns

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ssmppl.analyses.densities import diffuse_site
-from ssmppl.data.series import Row, build_series
+from ssmppl.data.series import Row, build_series, input_columns
 from ssmppl.data.table import simulation_inputs
 from ssmppl.errors import DataError, MethodError, require_count, warn
 from ssmppl.graph.cache import graph_of
@@ -84,9 +84,8 @@ def simulate(
             warn(complaint)
         truth = {name: known(graph, name, used) for name in graph.functions}
     run = jax.tree.map(lambda column: column[series.lead :], run)
-    inputs = {read.column for read in graph.reads.values() if read.column} - graph.observed.keys()
     result = Simulation(**run.state, **run.derived)
-    result |= {**run.observed, **{name: table.numbers(name) for name in sorted(inputs)}}
+    result |= {**run.observed, **{name: table.numbers(name) for name in sorted(input_columns(graph))}}
     if time is not None:
         result[time] = series.clock.labels.to_numpy()
     result.params, result.states, result.time_column = used, run.state, time

@@ -1,9 +1,11 @@
 """`ssm.smooth`."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 from ssmppl import samplers, smoothers
+from ssmppl.calls.filtering import each_series
 from ssmppl.calls.planning import plan_filter
 from ssmppl.errors import MethodError, require_count
 from ssmppl.filters.base import Filter
@@ -14,7 +16,6 @@ from ssmppl.kernels.streams import Stream
 from ssmppl.language.model import Model
 from ssmppl.lowering.parameters import Params
 from ssmppl.plan.choose import EXACT, UNBIASED, require_fit
-from ssmppl.results.paths import ByUnit
 from ssmppl.results.problem import Problem
 from ssmppl.results.smoothed import smoothed
 from ssmppl.runtime import precision, stream_of, substream
@@ -105,19 +106,5 @@ def smooth(
         if isinstance(smoother, Chain) and isinstance(check, ParticleFilter):
             # A chain is right with a handful of particles, but one filter's likelihood would not be.
             check = check.with_particles(max(check.particles, type(check)().particles))
-        if unit is None:
-            return smoothed(problem, values, smoother, check, stream, int(paths), at)
-        results = {
-            label: smoothed(
-                member,
-                problem.of_unit(values, i),
-                smoother,
-                check,
-                substream(stream, i),
-                int(paths),
-                at,
-                f"In unit {label!r}: ",
-            )
-            for i, (label, member) in enumerate(problem.members.items())
-        }
-        return ByUnit(unit, results)
+        report = functools.partial(smoothed, method=smoother, check=check, paths=int(paths), at=at)
+        return each_series(problem, values, stream, report)

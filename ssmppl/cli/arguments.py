@@ -39,7 +39,7 @@ def _lines(text: str) -> list[int]:
     return [] if text == "none" else [_count(1)(part) for part in text.split(",")]
 
 
-def _separator(text: str) -> str:
+def separator(text: str) -> str:
     return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
 
 
@@ -69,7 +69,7 @@ def _add_file_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("for a data file that is ambiguous").add_argument
     add("--sheet", metavar="NAME", help="the workbook's sheet")
     add("--encoding", metavar="NAME", help="such as cp1252 or shift_jis")
-    add("--separator", metavar="CHAR", type=_separator, help="one character, 'tab' or 'space'")
+    add("--separator", metavar="CHAR", type=separator, help="one character, 'tab' or 'space'")
     add("--header", metavar="LINE", type=_count(1), help="the line of the column names, counting from 1")
     add("--skip", metavar="LINES", type=_lines, help="lines to leave out, as in 2,140; or 'none'")
     add("--decimal", metavar="MARK", choices=[".", ","], help="'.' or ','")

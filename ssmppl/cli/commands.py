@@ -1,4 +1,4 @@
-"""The commands. Each reads its inputs, makes one or two public calls, and reports."""
+"""The commands. Each checks its outputs, reads its inputs, makes one or two public calls, and reports."""
 
 import argparse
 import dataclasses
@@ -12,11 +12,11 @@ import ssmppl as ssm
 from ssmppl import audio
 from ssmppl.cli import inputs
 from ssmppl.cli.arguments import UsageError
-from ssmppl.cli.outputs import wide, write, write_figure, write_table
+from ssmppl.cli.outputs import check_outputs, wide, write, write_figure, write_table
+from ssmppl.data.series import input_columns
 from ssmppl.errors import DataError
 from ssmppl.files.reading import TableFile
-from ssmppl.files.writing import as_csv
-from ssmppl.graph.ir import Graph
+from ssmppl.files.writing import SUFFIXES, as_csv
 from ssmppl.results.paths import ByUnit
 
 
@@ -59,6 +59,7 @@ class _Job:
 
 
 def explain(args: argparse.Namespace) -> None:
+    check_outputs(args, None)
     job = _Job(args)
     explanation = ssm.explain(job.model, job.data, job.params, **job.options)
     if args.out:
@@ -72,6 +73,7 @@ def _first_rows(frame: pd.DataFrame, steps: int | None, file: TableFile) -> pd.D
 
 
 def simulate(args: argparse.Namespace) -> None:
+    check_outputs(args, SUFFIXES)
     if args.data is None and (args.steps is None or args.time is not None):
         raise UsageError("--time needs a data file." if args.time else "simulate needs --steps, or a data file.")
     model, file = inputs.load_model(args), inputs.open_data(args) if args.data else None
@@ -95,6 +97,7 @@ def simulate(args: argparse.Namespace) -> None:
 
 
 def filter(args: argparse.Namespace) -> None:
+    check_outputs(args, SUFFIXES)
     job = _Job(args)
     if job.free:
         wanted = " ".join(f"--param {name}=..." for name in job.free)
@@ -120,6 +123,7 @@ def _summary(posterior: Any, probability: float) -> pd.DataFrame:
 
 
 def fit(args: argparse.Namespace) -> None:
+    check_outputs(args, (*SUFFIXES, ".nc"))
     job = _Job(args)
     posterior = job.fit()
     summary = _summary(posterior, args.probability)
@@ -135,16 +139,12 @@ def fit(args: argparse.Namespace) -> None:
     job.pass_on_interruption(posterior)
 
 
-def _covariates(graph: Graph) -> list[str]:
-    return sorted({read.column for read in graph.reads.values() if read.column} - graph.observed.keys())
-
-
 def _future(job: _Job) -> tuple[int, pd.DataFrame | None]:
     """The steps ahead and their table, checked before a fit that may be long."""
-    args = job.args
+    args, covariates = job.args, sorted(input_columns(job.graph))
     if args.future is None:
-        if names := _covariates(job.graph):
-            raise UsageError(f"The model reads {', '.join(names)}. Give their future values with --future FILE.")
+        if covariates:
+            raise UsageError(f"The model reads {', '.join(covariates)}. Give their future values with --future FILE.")
         if args.steps is None:
             raise UsageError("forecast needs --steps, or --future FILE.")
         return args.steps, None
@@ -163,7 +163,7 @@ def _future(job: _Job) -> tuple[int, pd.DataFrame | None]:
             if count < steps:
                 raise DataError(f"{file.path} has {count} rows for {label!r}, but the forecast needs {steps}.")
         future = future.groupby(unit, sort=False).head(steps)
-    for name in _covariates(job.graph):
+    for name in covariates:
         if any(np.any(pd.isna(value)) for value in future[name]):
             raise DataError(f"{file.path}: The covariate {name!r} has a gap. It needs a value at every row.")
     return steps, future
@@ -179,6 +179,7 @@ def _forecast_by_unit(filtered: ByUnit, steps: int, future: pd.DataFrame | None,
 
 
 def forecast(args: argparse.Namespace) -> None:
+    check_outputs(args, SUFFIXES)
     job = _Job(args)
     steps, future = _future(job)
     source = job.fit() if job.free else job.filter()
@@ -200,5 +201,6 @@ def forecast(args: argparse.Namespace) -> None:
 
 
 def restore(args: argparse.Namespace) -> None:
+    """`restore_file` checks the output itself."""
     method = audio.Restorer(**{field.name: getattr(args, field.name) for field in dataclasses.fields(audio.Restorer)})
     audio.restore_file(args.source, args.target, method, overwrite=args.overwrite, seed=args.seed)

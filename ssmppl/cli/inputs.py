@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 from ssmppl import filters, samplers
-from ssmppl.cli.arguments import UsageError, assignments
+from ssmppl.cli.arguments import UsageError, assignments, separator
+from ssmppl.data.series import input_columns
 from ssmppl.errors import DataError, ModelError, Source, suggest
 from ssmppl.files.names import key
 from ssmppl.files.options import Options
@@ -108,6 +109,8 @@ def open_future(args: argparse.Namespace, data: TableFile) -> TableFile:
             raise UsageError(f"--future-option has no {name!r}. {suggest(name, known)}")
         if name == "skip":
             changes[name] = [] if value == "none" else np.ravel(value).tolist()
+        elif name == "separator":
+            changes[name] = separator(str(value))
         else:
             changes[name] = value if name == "header" else [str(value)] if name == "missing" else str(value)
     return TableFile(args.future, dataclasses.replace(data.options, **changes))
@@ -122,8 +125,7 @@ def read_columns(
     graph: Graph, file: TableFile, time: str | None, unit: str | None = None, observed: bool = True
 ) -> pd.DataFrame:
     """The columns that the model uses, under its own names."""
-    inputs = [read.column for read in graph.reads.values() if read.column and read.column not in graph.observed]
-    wanted = dict.fromkeys([*(graph.observed if observed else ()), *inputs], "numbers")
+    wanted = dict.fromkeys([*(graph.observed if observed else ()), *input_columns(graph)], "numbers")
     wanted |= {name: kind for name, kind in ((time, "times"), (unit, "text")) if name is not None}
     return file.frame(wanted, others=not wanted)
 

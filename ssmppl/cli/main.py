@@ -8,7 +8,6 @@ from typing import Any
 
 from ssmppl.cli import commands
 from ssmppl.cli.arguments import UsageError, parser
-from ssmppl.cli.outputs import check_outputs
 from ssmppl.errors import DataError, MethodError, ModelError
 
 
@@ -32,8 +31,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            if args.command != "restore":
-                check_outputs(args)
             getattr(commands, args.command)(args)
             sys.stdout.flush()
     except KeyboardInterrupt:

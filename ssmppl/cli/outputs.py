@@ -13,7 +13,7 @@ import pandas as pd
 
 from ssmppl.cli.arguments import UsageError
 from ssmppl.cli.inputs import model_file
-from ssmppl.files.writing import SUFFIXES, encoded
+from ssmppl.files.writing import encoded
 from ssmppl.runtime import replacing
 
 
@@ -21,11 +21,10 @@ def _same(first: Path, second: Path) -> bool:
     return first.samefile(second) if first.exists() and second.exists() else first.resolve() == second.resolve()
 
 
-def check_outputs(args: argparse.Namespace) -> None:
-    """Refuse a path that cannot be written or is in use, before any work is done."""
+def check_outputs(args: argparse.Namespace, formats: tuple[str, ...] | None) -> None:
+    """Refuse a path that cannot be written or is in use. `formats` are the suffixes of --out, or None for any."""
     taken = {"the model file": model_file(args.model)[0], "the data file": args.data, "--future": args.future}
-    tables = None if args.command == "explain" else SUFFIXES + (".nc",) * (args.command == "fit")
-    outputs = (("--checkpoint", args.checkpoint, None), ("--out", args.out, tables))
+    outputs = (("--checkpoint", args.checkpoint, None), ("--out", args.out, formats))
     for flag, path, suffixes in (*outputs, ("--plot", args.plot, (".png", ".svg", ".pdf"))):
         if path is None:
             continue

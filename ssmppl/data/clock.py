@@ -56,7 +56,7 @@ class Clock:
     def first_uneven(self) -> int | None:
         """The first row whose gap differs from the first gap. Calendar months and weekdays are even."""
         gaps = np.diff(self.times)
-        uneven = ~np.isclose(gaps, gaps[:1], rtol=1e-3)
+        uneven = ~np.isclose(gaps, gaps[:1], rtol=1e-3, atol=0)
         if not uneven.any() or (self.origin is not None and frequency(self.labels) is not None):
             return None
         return int(np.argmax(uneven)) + 1
@@ -106,6 +106,9 @@ def read_clock(
     if before is not None and (dates is None) != (origin is None):
         raise DataError(f"The time column {column!r} must hold {'dates' if dates is None else 'numbers'}, as before.")
     if dates is not None and len(dates):
+        if origin is not None and (dates.tz is None) != (origin.tz is None):
+            zone = "no time zone" if origin.tz is None else "a time zone"
+            raise DataError(f"The dates of the time column {column!r} must have {zone}, as before.")
         origin = dates[0] if origin is None else origin
         times, labels = np.asarray((dates - origin) / _DAY, float), dates.rename(column)
     else:

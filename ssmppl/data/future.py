@@ -8,7 +8,7 @@ import pandas as pd
 
 from ssmppl.data.between import clock_at
 from ssmppl.data.clock import Clock, frequency
-from ssmppl.data.series import Cursor, Series, build_series
+from ssmppl.data.series import Cursor, Series, build_series, input_columns, steps_by_dt
 from ssmppl.data.table import Table, as_table
 from ssmppl.errors import DataError, require_count
 from ssmppl.graph.ir import Graph
@@ -24,7 +24,7 @@ def continued(labels: pd.Index, steps: int) -> pd.Index | None:
     if not pd.api.types.is_numeric_dtype(labels):
         return None
     gaps = np.diff(labels) if len(labels) > 1 else np.ones(1, int)
-    if not np.allclose(gaps, gaps[0], rtol=1e-3):
+    if not np.allclose(gaps, gaps[0], rtol=1e-3, atol=0):
         return None
     step = gaps[0] if gaps.dtype.kind == "i" else gaps.mean()
     return pd.Index(labels[-1] + step * np.arange(1, steps + 1), name=labels.name)
@@ -43,15 +43,14 @@ def future_series(graph: Graph, after: Cursor, steps: int, data: Any, at: Any = 
     time = after.clock.column
     table = Table({}) if data is None else as_table(data, time)
     if at is not None:
-        if not any(read.kind == "dt" for read in graph.transition.reads):
+        if not steps_by_dt(graph):
             raise DataError("at= needs a transition that reads ssm.dt(), as ssm.sde does. Give the number of steps.")
         wanted, time = clock_at(after.clock, at), time or "ssm.time"
         table = dataclasses.replace(table, columns={**table.columns, time: wanted.labels})
         if after.clock.column is None:
             clock = Clock(after.clock.times, pd.Index(after.clock.times), time)
             after = dataclasses.replace(after, clock=clock)
-    needed = {read.column for read in graph.reads.values() if read.column} - graph.observed.keys()
-    if lacking := sorted(needed - table.columns.keys()):
+    if lacking := sorted(set(input_columns(graph)) - table.columns.keys()):
         raise DataError(f"A forecast needs the future values of {', '.join(map(repr, lacking))}. Pass them as data=.")
     labels = continued(after.clock.labels, steps)
     if time is not None and time not in table.columns:

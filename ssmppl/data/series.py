@@ -56,14 +56,23 @@ class Series:
 _REMEMBERED_ROWS = 12
 
 
+def input_columns(graph: Graph) -> list[str]:
+    """The columns that the model reads but does not observe."""
+    names = dict.fromkeys(read.column for read in graph.reads.values())
+    return [name for name in names if name and name not in graph.observed]
+
+
+def steps_by_dt(graph: Graph) -> bool:
+    """Whether the transition reads the length of its step."""
+    return any(read.kind == "dt" for read in graph.transition.reads)
+
+
 def _used_columns(graph: Graph, table: Table, observed: bool) -> dict[str, np.ndarray]:
     for name, site in graph.observed.items() if observed else ():
         if name not in table.columns:
             where = f"\n{site.source.quoted()}" if site.source else ""
             raise DataError(f"The model observes {name!r}, which the data lack. {suggest(name, table.columns)}{where}")
-    names = [*(graph.observed if observed else ())]
-    names += [read.column for read in graph.reads.values() if read.column and read.column not in graph.observed]
-    return {name: table.numbers(name) for name in names}
+    return {name: table.numbers(name) for name in (*(graph.observed if observed else ()), *input_columns(graph))}
 
 
 def _gaps(graph: Graph, clock: Clock, after: Cursor | None) -> tuple[np.ndarray, float | None]:
@@ -85,8 +94,7 @@ def _gaps(graph: Graph, clock: Clock, after: Cursor | None) -> tuple[np.ndarray,
 
 
 def _tell_if_uneven(graph: Graph, recent: Clock) -> None:
-    in_transition = any(read.kind == "dt" for read in graph.transition.reads)
-    if graph.state and not in_transition and (row := recent.first_uneven()) is not None:
+    if graph.state and not steps_by_dt(graph) and (row := recent.first_uneven()) is not None:
         warn(
             f"The rows are unevenly spaced (first at {recent.labels[row]}), but the transition does not read "
             "ssm.dt(), so every gap counts as one step. Scale the transition by ssm.dt(), add empty rows, or "

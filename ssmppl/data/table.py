@@ -52,6 +52,8 @@ class Table:
             raise DataError(f"The rows of column {name!r} differ in shape.") from None
         if values.ndim == 0:
             raise DataError(f"Column {name!r} is a single value. Give one value for each row.")
+        if values.dtype.kind == "m":
+            raise DataError(f"Column {name!r} holds durations. Divide it by a unit, such as np.timedelta64(1, 'D').")
         if values.dtype.kind in "biuf":
             return np.ma.filled(values.astype(float), np.nan)
         missing = pd.isna(np.asarray(values)) | np.ma.getmaskarray(values)

@@ -10,9 +10,8 @@ import pandas as pd
 
 from ssmppl.errors import DataError
 from ssmppl.files.dates import dates, looks_like_date
-from ssmppl.files.grids import Line
 from ssmppl.files.options import Options, option
-from ssmppl.files.values import Column, is_missing, is_number, numbers
+from ssmppl.files.values import Column, as_text, is_missing, is_number, numbers
 
 _SERIAL_ORIGIN = pd.Timestamp("1899-12-30")
 _SERIALS = (18_264, 54_789)
@@ -22,12 +21,12 @@ _MONTH_DIGITS = r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])"
 
 def text(column: Column) -> list[str | None]:
     """Only an empty cell is missing here: NA is also a country."""
-    return [unicodedata.normalize("NFC", cell) or None for cell in Line(0, list(column.cells)).texts]
+    return [unicodedata.normalize("NFC", as_text(cell)) or None for cell in column.cells]
 
 
 def _dates(column: Column, options: Options, spelling: str | None) -> pd.DatetimeIndex:
     rows = [row for row, cell in enumerate(column.cells) if not is_missing(cell, options.missing)]
-    texts = Line(0, [column.cells[row] for row in rows]).texts
+    texts = [as_text(column.cells[row]) for row in rows]
     found = dates(texts, spelling, lambda position: column.at(rows[position]))
     return pd.DatetimeIndex(pd.Series(found, rows).reindex(range(len(column.cells))))
 
@@ -47,7 +46,7 @@ def times(column: Column, options: Options, usual_mark: Callable[[], str | None]
         exact = all(isinstance(cell, str) and re.match(r"\d{4}-\d\d-\d\dT", cell) for cell in column.cells)
         if spelling or 2 * sum(map(is_number, column.cells)) <= len(column.cells):
             return _dates(column, options, None if exact else spelling)
-        digits = Line(0, list(column.cells)).texts
+        digits = list(map(as_text, column.cells))
         if all(re.fullmatch(_MONTH_DIGITS + "(0[1-9]|[12][0-9]|3[01])", cell) for cell in digits):
             return _dates(column, options, "%Y%m%d")
         if all(re.fullmatch(_MONTH_DIGITS, cell) for cell in digits):

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from ssmppl.errors import DataError
 from ssmppl.files.names import key
 from ssmppl.files.options import option
-from ssmppl.files.values import Cell, is_value
+from ssmppl.files.values import Cell, as_text, is_value
 
 HEAD = 200
 """The lines in which the separator and the header are looked for."""
@@ -41,7 +41,7 @@ class Line(NamedTuple):
 
     @property
     def texts(self) -> list[str]:
-        return [cell if isinstance(cell, str) else f"{cell:.15g}" for cell in self.cells]
+        return list(map(as_text, self.cells))
 
 
 class Grid(NamedTuple):

@@ -33,6 +33,10 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _CANONICAL = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
 
 
+def as_text(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else f"{cell:.15g}"
+
+
 def number(cell: Cell, decimal: str) -> float | None:
     """The cell's value under this decimal mark, or None if it is not a number."""
     if not isinstance(cell, str):

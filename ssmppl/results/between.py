@@ -10,7 +10,7 @@ import pandas as pd
 from jax import Array
 
 from ssmppl.data.between import clock_at, with_rows_at
-from ssmppl.data.series import Row
+from ssmppl.data.series import Row, steps_by_dt
 from ssmppl.errors import MethodError
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
@@ -46,7 +46,7 @@ def _moved_in_no_time(graph: Graph, params: Params, rows: Row, stream: Stream) -
 def _obstacle(problem: Problem, params: Params) -> str | None:
     """Why a gap cannot be split in two without changing the model."""
     graph = problem.graph
-    if not any(read.kind == "dt" for read in graph.transition.reads):
+    if not steps_by_dt(graph):
         return "the transition does not read ssm.dt()"
     if any(read.kind == "dt" for read in (*graph.initial.reads, *graph.observation.reads)):
         return "a block other than the transition reads ssm.dt()"

@@ -1,5 +1,6 @@
 """Summaries of draws, and warnings about chains."""
 
+import hashlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,11 +16,15 @@ def element_label(name: str, index: tuple[Any, ...]) -> str:
     return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
-def _row(values: np.ndarray, probability: float) -> dict[str, float]:
+def _spread(values: np.ndarray, probability: float) -> dict[str, float]:
     tail = (1 - probability) / 2
     row = {"mean": values.mean(), "sd": values.std(ddof=1) if values.size > 1 else np.nan}
     row |= {f"{100 * level:g}%": np.quantile(values, level) for level in (tail, 0.5, 1 - tail)}
-    row |= dict.fromkeys(("mcse_mean", "ess_bulk", "ess_tail", "r_hat"), np.nan)
+    return {key: float(value) for key, value in row.items()}
+
+
+def _mixing(values: np.ndarray) -> dict[str, float]:
+    row = dict.fromkeys(("mcse_mean", "ess_bulk", "ess_tail", "r_hat"), np.nan)
     if values.shape[1] >= 8 and np.isfinite(values).all() and np.ptp(values) > 0:
         with np.errstate(all="ignore"):
             row["mcse_mean"] = array_stats.mcse(values, method="mean")
@@ -35,24 +40,33 @@ def fixed_size(draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: values for name, values in draws.items() if f"{name}.size" not in draws}
 
 
-def summarise(
-    draws: Mapping[str, np.ndarray], probability: float = 0.9, labels: Mapping[str, list[Any]] | None = None
-) -> pd.DataFrame:
-    """One row for each element. R-hat and the effective sizes are those of Vehtari et al. (2021).
+class Summariser:
+    """Makes tables of draws. Errors, effective sizes and R-hat are slow, so it keeps them for the same chains."""
 
-    `labels` names the positions along the first axis of some of the draws.
-    """
-    labels = labels or {}
-    rows = {
-        element_label(name, (labels[name][index[0]], *index[1:]) if name in labels else index): _row(
-            np.asarray(values[(..., *index)], float), probability
-        )
-        for name, values in fixed_size(draws).items()
-        for index in np.ndindex(values.shape[2:])
-    }
-    return pd.DataFrame.from_dict(
-        rows, orient="index", columns=None if rows else list(_row(np.zeros((1, 1)), probability))
-    )
+    def __init__(self) -> None:
+        self._known: dict[tuple[int, bytes], dict[str, float]] = {}
+
+    def _row(self, chains: np.ndarray, probability: float) -> dict[str, float]:
+        values = np.ascontiguousarray(chains, float)
+        key = (len(values), hashlib.sha256(values.tobytes()).digest())
+        if key not in self._known:
+            self._known[key] = _mixing(values)
+        return _spread(values, probability) | self._known[key]
+
+    def table(
+        self, draws: Mapping[str, np.ndarray], probability: float, labels: Mapping[str, list[Any]]
+    ) -> pd.DataFrame:
+        """One row for each element. R-hat and the effective sizes are those of Vehtari et al. (2021).
+
+        `labels` names the positions along the first axis of some of the draws.
+        """
+        rows = {}
+        for name, values in fixed_size(draws).items():
+            for index in np.ndindex(values.shape[2:]):
+                label = element_label(name, (labels[name][index[0]], *index[1:]) if name in labels else index)
+                rows[label] = self._row(values[(..., *index)], probability)
+        columns = None if rows else list(self._row(np.zeros((1, 1)), probability))
+        return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 
 
 def complaints(
@@ -62,8 +76,9 @@ def complaints(
     acceptance, noise = stats["acceptance_rate"].mean(axis=1), tuning.get("log_likelihood_sd", 0.0)
     r_hat, effective = table["r_hat"].dropna(), table["ess_bulk"].dropna()
     faults, advice = [], []
-    if acceptance.min() < 0.03 or not np.isfinite(stats["lp"]).all():
-        faults.append(f"chain {acceptance.argmin()} is stuck")
+    moving = np.where(np.isfinite(stats["lp"]).all(axis=1), acceptance, 0.0)
+    if (moving < 0.03).any():
+        faults.append(f"chain {np.nanargmin(moving)} is stuck")
     if stuck := [block for block, chance in tuning.get("acceptance", {}).items() if not chance >= 0.01]:
         faults.append(f"the block {stuck[0]} hardly moves")
         advice.append("give its names another block")

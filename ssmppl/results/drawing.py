@@ -15,7 +15,7 @@ from ssmppl.kernels.streams import Stream, spliced
 from ssmppl.lowering.parameters import Params
 from ssmppl.lowering.simulator import Simulated, observe_row, simulate_rows
 from ssmppl.lowering.system import State, System
-from ssmppl.parallel import in_parallel
+from ssmppl.parallel import in_parallel, workers
 from ssmppl.runtime import to_numpy
 from ssmppl.smoothers.paths import draw_paths
 
@@ -24,19 +24,36 @@ _STAND_IN_RUNS = 8
 
 
 def for_each_draw(function: Callable[..., Any], fixed: tuple[Any, ...], varying: Any) -> Any:
-    """`function(*fixed, one draw of varying)` for every draw, in batches of one size that share the cores."""
+    """`function(*fixed, one draw of varying)` for every draw, in batches that share the cores.
+
+    Batches are padded to one size, so that any number of draws has the same compiled code. The padding is not run.
+    """
     count = len(jax.tree.leaves(varying)[0])
+    size = min(_BATCH, -(-count // workers()))
 
     def batch(first: int) -> Any:
-        chosen = np.minimum(np.arange(first, first + _BATCH), count - 1)
-        return to_numpy(_mapped(function, *fixed[:2], fixed[2:], jax.tree.map(lambda x: x[chosen], varying)))
+        chosen, used = np.minimum(np.arange(first, first + _BATCH), count - 1), min(size, count - first)
+        found = _mapped(function, *fixed[:2], fixed[2:], jax.tree.map(lambda x: x[chosen], varying), np.int32(used))
+        return jax.tree.map(lambda column: column[:used], to_numpy(found))
 
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *in_parallel(batch, range(0, count, _BATCH)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *in_parallel(batch, range(0, count, size)))
 
 
 @jax.jit(static_argnums=(0, 1, 2))
-def _mapped(function: Callable[..., Any], graph: Graph, method: Filter | None, others: Any, varying: Any) -> Any:
-    return lax.map(lambda draw: function(graph, method, *others, *draw), varying)
+def _one(function: Callable[..., Any], graph: Graph, method: Filter | None, others: Any, draw: Any) -> Any:
+    return function(graph, method, *others, *draw)
+
+
+@jax.jit(static_argnums=(0, 1, 2))
+def _mapped(
+    function: Callable[..., Any], graph: Graph, method: Filter | None, others: Any, varying: Any, used: Any
+) -> Any:
+    def step(number: Array, draw: Any) -> tuple[Array, Any]:
+        arguments = (function, graph, method, others, draw)
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), _one.eval_shape(*arguments))
+        return number + 1, lax.cond(number < used, lambda: _one(*arguments), lambda: blank)
+
+    return lax.scan(step, jnp.zeros_like(used), varying)[1]
 
 
 def _accepted(method: Filter, system: System, rows: Row, seed: Array | None, stream: Stream) -> Stream:

@@ -82,7 +82,12 @@ def decode_method(record: Any) -> Any:
         return UnsavedBlock(record["unsaved block"])
     if "tuned" in record:
         return Default(record["tuned"])
-    return _CLASSES[record["method"]](**{key: decode_method(value) for key, value in record.items() if key != "method"})
+    name, settings = record["method"], {key: decode_method(value) for key, value in record.items() if key != "method"}
+    if name not in _CLASSES:
+        raise DataError(f"The file names the method {name}, from a newer ssmppl. Upgrade to read it.")
+    if unknown := sorted(settings.keys() - {field.name for field in dataclasses.fields(_CLASSES[name])}):
+        raise DataError(f"The file gives {name} the setting {unknown[0]!r}, from a newer ssmppl. Upgrade to read it.")
+    return _CLASSES[name](**settings)
 
 
 def encode_labels(labels: pd.Index | None) -> dict[str, Any] | None:

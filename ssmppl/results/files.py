@@ -199,5 +199,7 @@ def load(path: Path, model: Model | None = None) -> Any:
         raise DataError(f"{path} is a netCDF file, but not one that ssmppl saved.")
     if tree.attrs["ssmppl_format"] > FORMAT:
         raise DataError(f"{path} has format {tree.attrs['ssmppl_format']}, from a newer ssmppl. Upgrade to read it.")
-    reader = _load_posterior if tree.attrs["ssmppl_kind"] == "posterior" else _load_filter
-    return reader(tree, json.loads(tree.attrs["ssmppl"]), model)
+    kind, readers = tree.attrs["ssmppl_kind"], {"posterior": _load_posterior, "filter": _load_filter}
+    if kind not in readers:
+        raise DataError(f"{path} holds a result of the kind {kind!r}, from a newer ssmppl. Upgrade to read it.")
+    return readers[kind](tree, json.loads(tree.attrs["ssmppl"]), model)

@@ -1,8 +1,9 @@
 """The result of `ssm.filter`."""
 
 import dataclasses
+import operator
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from ssmppl.data.future import future_series, future_steps
 from ssmppl.data.series import Cursor, Row, Series, build_series
 from ssmppl.data.table import as_table
 from ssmppl.errors import DataError, MethodError, require_count, warn
-from ssmppl.filters.base import Filter, Filtered
+from ssmppl.filters.base import Filter, Filtered, Summary
 from ssmppl.filters.kalman import Kalman
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
@@ -24,7 +25,7 @@ from ssmppl.results import drawing, functions, health, plots, predictive
 from ssmppl.results.coverage import basis_complaints
 from ssmppl.results.one_step import OneStep, predict_rows
 from ssmppl.results.paths import Bands, Paths
-from ssmppl.results.problem import Problem
+from ssmppl.results.problem import Problem, unit_prefix
 from ssmppl.runtime import host_generator, precision, stream_of, to_numpy
 
 
@@ -212,14 +213,31 @@ def filtered(
     return _report(at, problem.series, problem.rows, dict(params), method, prefix)
 
 
+def _summaries(
+    problem: Problem, method: Filter, values: Params, stream: Stream
+) -> Iterator[tuple[str, Series, Params, Summary]]:
+    """Filter each series in turn, at these parameters. The text names the series, if it is a panel's."""
+    params = {name: values[name] for name in problem.graph.params}
+    for position, (label, member) in enumerate((problem.members or {None: problem}).items()):
+        own = problem.of_unit(params, position) if problem.members else params
+        summary = to_numpy(run_filter(method, problem.graph, own, member.rows, stream, None).rows)
+        unpadded = jax.tree.map(operator.itemgetter(slice(member.series.rows.length)), summary)
+        yield unit_prefix(label) if problem.members else "", member.series, own, unpadded
+
+
+def why_impossible(problem: Problem, method: Filter, values: Params, stream: Stream) -> str | None:
+    """Where and why the likelihood is zero at these parameters, if it is."""
+    for prefix, series, _, summary in _summaries(problem, method, values, stream):
+        if found := health.impossibility(problem.graph, series, summary, method):
+            return prefix + found
+    return None
+
+
 def basis_faults(problem: Problem, method: Filter, values: Params) -> list[str]:
     """What is wrong with the bases of the model's functions along the filtered means, at these parameters."""
-    graph, found = problem.graph, []
-    for position, member in enumerate(problem.members.values() or [problem]) if graph.functions else ():
-        params = {name: values[name] for name in graph.params}
-        params = problem.of_unit(params, position) if problem.members else params
-        means = to_numpy(run_filter(method, graph, params, member.rows, stream_of(0), None).rows.mean)
-        means = jax.tree.map(lambda column: column[: member.series.rows.length], means)  # noqa: B023
-        if found := basis_complaints(graph, params, member.series.rows, means):
-            break
-    return found
+    if not problem.graph.functions:
+        return []
+    for _, series, params, summary in _summaries(problem, method, values, stream_of(0)):
+        if found := basis_complaints(problem.graph, params, series.rows, summary.mean):
+            return found
+    return []

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from ssmppl.analyses.arrivals import arrival_sites
 from ssmppl.checkpoint import Checkpoint
@@ -14,14 +15,15 @@ from ssmppl.data.table import Table
 from ssmppl.errors import DataError, warn
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.parameters import Parameters
+from ssmppl.lowering.parameters import Parameters, Params
 from ssmppl.plan.search import Start
 from ssmppl.results import diagnostics, health
 from ssmppl.results.coverage import basis_complaints, typed
 from ssmppl.results.filtered import basis_faults
+from ssmppl.results.maximum import reported
 from ssmppl.results.posterior import Posterior
 from ssmppl.results.problem import Problem
-from ssmppl.results.sampling import natural_draws, sharded
+from ssmppl.results.sampling import sharded
 from ssmppl.results.tree import Inputs
 from ssmppl.runtime import as_key, precision, stream_of, to_numpy
 from ssmppl.samplers.base import Job, Sampled, Sampler
@@ -29,6 +31,11 @@ from ssmppl.smoothers.paths import path_refusal
 
 _MOST_FULL = 0.005
 _PATHS_TO_CHECK = 64
+
+
+@jax.jit
+def _natural_draws(parameters: Parameters, positions: Array) -> Params:
+    return jax.vmap(jax.vmap(lambda position: reported(parameters, position)))(positions)
 
 
 def _unit_seeds(seeds: np.ndarray | None, units: int | None) -> np.ndarray | None:
@@ -81,7 +88,7 @@ def posterior_of(problem: Problem, parameters: Parameters, sampler: Sampler, sam
     """Gather a run's results, and warn of what is wrong with them."""
     static = (*parameters.free, *(report.name for report in problem.graph.setup.reports))
     if sampled.draws is None:
-        found = to_numpy(natural_draws(parameters, sampled.positions))
+        found = to_numpy(_natural_draws(parameters, sampled.positions))
         draws = {name: found[name] for name in static}
     else:
         draws = {name: x if name in static else problem.by_row(x, axis=2) for name, x in sampled.draws.items()}
@@ -91,7 +98,8 @@ def posterior_of(problem: Problem, parameters: Parameters, sampler: Sampler, sam
         n: draws[f"{n}.size"] for n in parameters.free if problem.graph.params[n].collection and f"{n}.size" in draws
     }
     free = {n: draws[n] for n in parameters.free if n in draws} | {f"{n}.size": size for n, size in sizes.items()}
-    table = diagnostics.summarise(free, labels=dict.fromkeys(inputs.per_unit, inputs.units))
+    summariser = diagnostics.Summariser()
+    table = summariser.table(free, 0.9, inputs.labels)
     complaints = diagnostics.complaints(
         table, sampled.stats, sampled.tuning, getattr(sampled.filter, "particles", None)
     )
@@ -110,6 +118,7 @@ def posterior_of(problem: Problem, parameters: Parameters, sampler: Sampler, sam
         problem,
         sampled.state,
         moments,
+        summariser,
     )
     complaints += _crowding(posterior) + _basis_faults(posterior)
     for complaint in complaints:

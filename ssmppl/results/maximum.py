@@ -12,7 +12,7 @@ import pandas as pd
 from jax import Array
 
 from ssmppl.analyses.structure import structure
-from ssmppl.errors import MethodError, suggest, warn
+from ssmppl.errors import MethodError, require_probability, suggest, warn
 from ssmppl.estimators.base import Climb, Estimator, bounded, magnitudes
 from ssmppl.estimators.profile import profile_interval
 from ssmppl.estimators.surface import Height, Shape, Surface
@@ -20,6 +20,7 @@ from ssmppl.filters.base import Filter
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters, Params
 from ssmppl.plan.target import Target
+from ssmppl.results.diagnostics import element_label
 from ssmppl.results.problem import Problem
 from ssmppl.runtime import precision, substream, to_numpy
 
@@ -29,7 +30,8 @@ _PROFILE_REACH = 15.0
 """How far a log or a logit is followed."""
 
 
-def _reported(parameters: Parameters, position: Array) -> Params:
+def reported(parameters: Parameters, position: Array) -> Params:
+    """The free parameters and what is derived from them."""
     params = parameters.constrain(position)[0]
     return {name: params[name] for name in parameters.free} | parameters.derived(params)
 
@@ -45,7 +47,7 @@ _penalty = jax.jit(Target.log_penalty)
 @jax.jit
 def _with_slopes(parameters: Parameters, position: Array) -> tuple[Params, Params]:
     def floats(position: Array) -> Params:
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), _reported(parameters, position))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), reported(parameters, position))
 
     return floats(position), jax.jacfwd(floats)(position)
 
@@ -57,10 +59,6 @@ def natural(parameters: Parameters, position: np.ndarray) -> Params:
 
 def penalty(target: Target, position: np.ndarray) -> float:
     return float(_penalty(target, np.asarray(position, jnp.result_type(float)))) if target.penalised else 0.0
-
-
-def labels(name: str, shape: tuple[int, ...]) -> list[str]:
-    return [name + (str(list(index)) if index else "") for index in np.ndindex(*shape)]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -152,7 +150,7 @@ class Maximum:
     def covariance(self) -> pd.DataFrame:
         """Of the free parameters and the quantities derived from them: the inverse of the observed information."""
         values, matrix = self._linearised
-        names = [label for name, value in values.items() for label in labels(name, value.shape)]
+        names = [element_label(name, index) for name, value in values.items() for index in np.ndindex(value.shape)]
         return pd.DataFrame(matrix, names, names)
 
     @property
@@ -176,8 +174,7 @@ class Maximum:
             raise MethodError(f"{name!r} is not a free parameter. {suggest(name, parameters.free)}")
         if np.shape(self.params[name]) != ():
             raise MethodError(f"{name!r} is an array, and a profile is of one number. Declare that one apart.")
-        if not 0 < probability < 1:
-            raise MethodError(f"probability must lie between 0 and 1, not {probability}.")
+        require_probability("probability", probability)
         facts, site = structure(parameters.graph), parameters.graph.params[name]
         shaping = [n for n in parameters.free if facts.setup.arguments[name].origins & facts.params[n].origins]
         if shaping and site.family.moving_support:

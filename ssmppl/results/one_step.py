@@ -1,6 +1,7 @@
 """One-step-ahead predictions: residuals for checking a model, and scores for comparing models."""
 
 import dataclasses
+import html
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -161,7 +162,7 @@ class OneStep:
         return f"one-step predictions, log score {np.nansum(self.log_score):.2f}\n{table}"
 
     def _repr_html_(self) -> str:
-        return f"<pre>{plots.escape(repr(self))}</pre>"
+        return f"<pre>{html.escape(repr(self))}</pre>"
 
 
 def compare(results: Mapping[str, Any]) -> pd.DataFrame:
@@ -170,7 +171,7 @@ def compare(results: Mapping[str, Any]) -> pd.DataFrame:
     Each value is a result of `.one_step()`, or something that has that method. Only rows that every model
     predicts are counted. `error` is the standard error of the difference from the best.
     """
-    steps = {label: r if isinstance(r, OneStep) else r.one_step() for label, r in results.items()}
+    steps = {label: r.one_step() if hasattr(r, "one_step") else r for label, r in results.items()}
     if not steps or not all(isinstance(step, OneStep) for step in steps.values()):
         raise DataError("compare takes a dict of results, each for one series; take a panel's unit by unit.")
     first = next(iter(steps.values()))
@@ -183,6 +184,8 @@ def compare(results: Mapping[str, Any]) -> pd.DataFrame:
                 f"{label!r} predicts other data than {next(iter(steps))!r}, so their scores cannot be compared."
             )
     common = np.all([~np.isnan(step.log_score) for step in steps.values()], axis=0)
+    if not common.any():
+        raise DataError("No row is predicted by every model: each is missing, or meets a state that is still diffuse.")
     scores = pd.DataFrame({label: step.log_score[common] for label, step in steps.items()})
     gaps = scores.sub(scores[scores.sum().idxmax()], axis=0)
     crps = {

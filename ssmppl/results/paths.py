@@ -1,6 +1,7 @@
 """Series with uncertainty: sampled paths, or means and variances, under one set of row labels."""
 
 import dataclasses
+import html
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -9,9 +10,16 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from ssmppl.errors import DataError, MethodError, suggest
+from ssmppl.errors import DataError, require_probability, suggest
 from ssmppl.results import plots
 from ssmppl.results.diagnostics import element_label
+
+
+def sample_quantiles(draws: np.ndarray, levels: list[float]) -> np.ndarray:
+    """Over the first axis. Those of whole numbers are whole."""
+    if draws.dtype.kind == "f":
+        return np.quantile(draws, levels, axis=0)
+    return np.quantile(draws.astype(float), levels, axis=0, method="inverted_cdf")
 
 
 class Bands:
@@ -31,8 +39,7 @@ class Bands:
 
     def interval(self, name: str, probability: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """The central interval at each row: from the draws if there are any, else from a normal distribution."""
-        if not 0 < probability < 1:
-            raise MethodError(f"probability must lie between 0 and 1, not {probability}.")
+        require_probability("probability", probability)
         lower, upper = self._quantiles(self._require(name), [(1 - probability) / 2, (1 + probability) / 2])
         return lower, upper
 
@@ -58,7 +65,7 @@ class Bands:
         return plots.bands(self.index, bands, data)
 
     def _repr_html_(self) -> str:
-        return f"<pre>{plots.escape(repr(self))}</pre>"
+        return f"<pre>{html.escape(repr(self))}</pre>"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -101,10 +108,7 @@ class Paths(Bands, Mapping[str, np.ndarray]):
     def _quantiles(self, name: str, levels: list[float]) -> np.ndarray:
         if name in self.normal:
             return super()._quantiles(name, levels)
-        draws = self.draws[name]
-        if draws.dtype.kind == "f":
-            return np.quantile(draws, levels, axis=0)
-        return np.quantile(draws.astype(float), levels, axis=0, method="inverted_cdf")
+        return sample_quantiles(self.draws[name], levels)
 
     def _data(self) -> Mapping[str, tuple[pd.Index, np.ndarray]]:
         return self.observed

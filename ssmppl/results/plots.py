@@ -1,7 +1,6 @@
 """Figures. Matplotlib is needed only when one is drawn."""
 
 from collections.abc import Mapping
-from html import escape
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +8,6 @@ import pandas as pd
 from scipy.stats import binom
 
 from ssmppl.results.diagnostics import element_label
-
-__all__ = ["bands", "curves", "draw_panels", "escape", "health", "maps", "panels", "ranks", "residuals", "traces"]
 
 _COLOUR, _MOST_PANELS = "#1f6fb2", 8
 

@@ -1,38 +1,33 @@
 """The result of `ssm.fit`."""
 
 import dataclasses
+import html
 import math
 import os
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from ssmppl.analyses.densities import diffuse_site
 from ssmppl.data import panel
-from ssmppl.data.future import future_series, future_steps
-from ssmppl.data.series import build_series
+from ssmppl.data.future import future_steps
 from ssmppl.data.table import as_table
-from ssmppl.errors import DataError, MethodError, require_count, suggest
+from ssmppl.errors import DataError, require_probability, suggest
 from ssmppl.filters.base import Filter
 from ssmppl.lowering.parameters import Params
-from ssmppl.parallel import in_parallel
-from ssmppl.plan.memory import filter_size, require_room, row_size
-from ssmppl.results import diagnostics, drawing, functions, plots, predictive
-from ssmppl.results.between import Refined
-from ssmppl.results.filtered import run_filter
-from ssmppl.results.one_step import OneStep, predict_rows
-from ssmppl.results.paths import ByUnit, Paths
+from ssmppl.results import diagnostics, functions, plots
+from ssmppl.results.paths import ByUnit
+from ssmppl.results.predictive import Observed, observed_in
 from ssmppl.results.problem import Problem, in_unit
+from ssmppl.results.thinned import Thinned
 from ssmppl.results.tree import Inputs, posterior_tree
-from ssmppl.runtime import host_generator, precision, stream_of, substream, to_numpy
+from ssmppl.runtime import host_generator, precision, stream_of, substream
 from ssmppl.samplers.base import Sampler
 
-_SAMPLES_A_RUN = 25
+_FUNCTION_DRAWS = 200
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -56,6 +51,7 @@ class Posterior:
     _problem: Problem | None
     _state: Any = None
     _moments: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    _summariser: diagnostics.Summariser = dataclasses.field(default_factory=diagnostics.Summariser)
 
     @property
     def mean(self) -> dict[str, np.ndarray]:
@@ -81,9 +77,8 @@ class Posterior:
 
     def summary(self, probability: float = 0.9) -> pd.DataFrame:
         """Means, central intervals, Monte Carlo errors, effective sizes and R-hat."""
-        if not 0 < probability < 1:
-            raise MethodError(f"probability must lie between 0 and 1, not {probability}.")
-        return diagnostics.summarise(self.draws, probability, dict.fromkeys(self.inputs.per_unit, self.inputs.units))
+        require_probability("probability", probability)
+        return self._summariser.table(self.draws, probability, self.inputs.labels)
 
     def to_arviz(self) -> xr.DataTree:
         return posterior_tree(self.inputs, self.draws, self.stats)
@@ -149,81 +144,27 @@ class Posterior:
                 results[label] = call(self.unit(label), part, own)
         return ByUnit(str(problem.unit), results)
 
-    def _spaced(self, count: int) -> Any:
-        require_count("draws", count)
-        shape = self.stats["lp"].shape
-        return np.unravel_index(np.arange(count) * math.prod(shape) // count, shape)
+    def _thinned(self, count: int) -> Thinned:
+        record = (self.draws, self.fixed, self._seeds, self.stats["lp"].shape)
+        return Thinned(self.problem, self.filter, self.method.filters, *record, count)
 
-    def _own_paths(self, count: int) -> dict[str, Any]:
-        """The chain's own paths at `count` evenly spaced draws, if it kept the whole state."""
-        graph = self.problem.graph
-        if self.method.filters or not graph.state or not graph.state.keys() <= self.draws.keys():
-            return {}
-        static = {*graph.params, *(report.name for report in graph.setup.reports)}
-        return {name: x[self._spaced(count)] for name, x in self.draws.items() if name not in static}
-
-    def _chosen(self, count: int) -> tuple[Params, Any, np.ndarray]:
-        """`count` evenly spaced draws: all their parameters, their filters' seeds, and their numbers."""
-        chosen = self._spaced(count)
-        if lost := [name for name in self.problem.graph.params if name not in self.draws | self.fixed]:
-            raise MethodError(f"This needs draws of {lost[0]!r}, which were not kept. Name it in the sampler's keep=.")
-        held = {name: np.broadcast_to(value, (count, *value.shape)) for name, value in self.fixed.items()}
-        params = {name: held[name] if name in held else self.draws[name][chosen] for name in self.problem.graph.params}
-        return params, None if self._seeds is None else self._seeds[chosen], np.arange(count)
-
-    def _draw(self, function: Any, rows: tuple[Any, ...], draws: int, seed: Any) -> tuple[Params, Any]:
-        graph = self.problem.graph
-        if not self.method.filters and self.filter.random:
-            raise MethodError(
-                "No filter is exact for this model, so its states must be the chain's own, at the rows of the data. "
-                f"Read their moments from .mean and .variance, or fit with {list(graph.state)} in the sampler's keep=."
-            )
-        history = filter_size(graph, self.filter) * (rows[0].length / 2 if len(rows) == 1 else 1)
-        require_count("draws", draws)
-        require_room(
-            {"draws or rows": 2.0 * draws * rows[-1].length * row_size(graph), "the filter's particles": history}
-        )
-        chosen = self._chosen(draws)
-        return chosen[0], drawing.for_each_draw(function, (graph, self.filter, *rows, stream_of(seed)), chosen)
-
-    def _observed(self) -> predictive.Observed:
-        return predictive.observed_in(self.problem.graph, self.problem.table, self.problem.series)
+    def _observed(self) -> Observed:
+        return observed_in(self.problem.graph, self.problem.table, self.problem.series)
 
     def states(self, draws: int = 1000, *, at: Any = None, seed: Any = 0) -> Any:
         """Paths of the state, each drawn jointly with one draw of the parameters: at the rows, or at these times."""
-        problem = self.problem
-        if problem.members:
+        if self.problem.members:
             return self._by_unit(lambda unit, _, seed: unit.states(draws, at=at, seed=seed), None, seed)
-        if at is not None:
-            with precision(problem.dtype):
-                refined = Refined.of(problem, jax.tree.map(lambda x: x[0], self._chosen(1)[0]), at)
-            static = {name: x for name, x in self.draws.items() if name in problem.graph.params}
-            whole = dataclasses.replace(self, draws=static, _problem=refined.problem, _seeds=None)
-            whole = whole.states(draws, seed=seed)
-            return Paths.of("states", refined.chosen(whole, axis=1), refined.index, whole.params, {})
-        if own := self._own_paths(draws):
-            kept = {name: x[self._spaced(draws)] for name, x in self.draws.items() if name in problem.graph.params}
-            return Paths.of("states", own, problem.series.clock.labels, kept, {})
-        with precision(problem.dtype):
-            params, paths = self._draw(drawing.path, (problem.rows,), draws, seed)
-        paths = problem.by_row(paths, axis=1)
-        predictive.require_determined({name: paths[name] for name in problem.graph.state})
-        return Paths.of("states", paths, problem.series.clock.labels, params, {})
+        return self._thinned(draws).states(at, seed)
 
     def function(self, name: str, draws: int | None = None, *, seed: Any = 0) -> functions.FunctionPosterior:
         """An unknown function. If its weights were integrated out, each of the `draws` (200) runs the filter."""
         problem = self.problem
         functions.require_function(problem.graph, name)
         if problem.members:
-            return self.unit(next(iter(problem.members))).function(name, draws)
-        with precision(problem.dtype):
-            if name in problem.graph.params:
-                params = self._chosen(self.stats["lp"].size if draws is None else draws)[0]
-                return functions.from_draws(problem.graph, name, params, params[name])
-            chosen = self._chosen(200 if draws is None else draws)
-            fixed = (problem.graph, self.filter, problem.rows, stream_of(seed))
-            weights = drawing.for_each_draw(drawing.last_state, fixed, chosen)[name]
-            return functions.from_draws(problem.graph, name, chosen[0], weights)
+            return self.unit(next(iter(problem.members))).function(name, draws, seed=seed)
+        usual = self.stats["lp"].size if name in problem.graph.params else _FUNCTION_DRAWS
+        return self._thinned(usual if draws is None else draws).function(name, seed)
 
     def forecast(
         self, steps: int | None = None, data: Any = None, *, at: Any = None, draws: int = 1000, seed: Any = 0
@@ -233,22 +174,11 @@ class Posterior:
         `at` gives the rows' times in place of their number, and `data` holds their covariates.
         """
         steps = future_steps(steps, at)
-        problem = self.problem
-        if problem.members:
+        if self.problem.members:
             return self._by_unit(
                 lambda unit, part, seed: unit.forecast(steps, part, at=at, draws=draws, seed=seed), data, seed
             )
-        with precision(problem.dtype):
-            require_room({"draws or steps": 2.0 * draws * steps * row_size(problem.graph)})
-            future = future_series(problem.graph, problem.series.end, steps, data, at)
-            if own := self._own_paths(draws):
-                (params, _, numbers), start = self._chosen(draws), {n: own[n][:, -1] for n in problem.graph.state}
-                shared = (problem.graph, None, future.rows, stream_of(seed))
-                run = drawing.for_each_draw(drawing.replicate, shared, (params, numbers, start))
-            else:
-                params, (run, start) = self._draw(drawing.forecast, (problem.rows, future.rows), draws, seed)
-        predictive.require_determined(start)
-        return predictive.simulated_paths("forecast", problem.graph, future, run, params, self._observed())
+        return self._thinned(draws).forecast(steps, data, at, self._observed(), seed)
 
     def predictive(self, draws: int = 1000, *, given_states: bool | None = None, seed: Any = 0) -> Any:
         """Replicates of the data, for `.check()` and `.plot()`.
@@ -256,24 +186,11 @@ class Posterior:
         Each is a new series from the initial block. With `given_states`, only the observations are drawn anew, on a
         posterior path; that is the default for a model with a diffuse start, which cannot be simulated.
         """
-        problem = self.problem
-        if problem.members:
+        if self.problem.members:
             return self._by_unit(
                 lambda unit, _, seed: unit.predictive(draws, given_states=given_states, seed=seed), None, seed
             )
-        graph, diffuse = problem.graph, diffuse_site(problem.graph)
-        if diffuse and given_states is False:
-            raise MethodError(f"{diffuse} has infinite variance and cannot be simulated. Use given_states=True.")
-        with precision(problem.dtype):
-            if given_states or diffuse:
-                params, run = self._draw(drawing.replicate_given_states, (problem.rows,), draws, seed)
-            else:
-                require_room({"draws": 2.0 * draws * problem.rows.length * row_size(graph)})
-                params, _, numbers = self._chosen(draws)
-                run = drawing.for_each_draw(
-                    drawing.replicate, (graph, None, problem.rows, stream_of(seed)), (params, numbers)
-                )
-        return predictive.simulated_paths("posterior predictive", graph, problem.series, run, params, self._observed())
+        return self._thinned(draws).replicates(given_states, self._observed(), seed)
 
     def one_step(self, data: Any = None, *, draws: int = 40, seed: Any = 0) -> Any:
         """How well each row is predicted from those before it, averaged over `draws` of the parameters.
@@ -281,23 +198,9 @@ class Posterior:
         The parameters have seen the fitted rows, which flatters a flexible model. For a fair comparison, pass
         later rows as `data`: only those are then scored.
         """
-        problem = self.problem
-        if problem.members:
+        if self.problem.members:
             return self._by_unit(lambda unit, part, seed: unit.one_step(part, draws=draws, seed=seed), data, seed)
-        with precision(problem.dtype):
-            graph, series, rows, stream = problem.graph, problem.series, problem.rows, stream_of(seed)
-            if data is not None:
-                series = build_series(graph, as_table(data, problem.time), problem.time, after=series.end)
-                rows = series.rows
-            require_room({"draws": 3.0 * draws * _SAMPLES_A_RUN * rows.length * row_size(graph)})
-            params = self._chosen(draws)[0]
-
-            def one(number: int) -> Any:
-                own, values = substream(stream, number), jax.tree.map(lambda x: x[number], params)
-                carry = None if data is None else run_filter(self.filter, graph, values, problem.rows, own, None).carry
-                return to_numpy(predict_rows(graph, self.filter, _SAMPLES_A_RUN, values, rows, own, carry))
-
-            return OneStep.of(series, in_parallel(one, range(draws)), host_generator(stream))
+        return self._thinned(draws).one_step(data, seed)
 
     def _heading(self) -> list[str]:
         chains, draws = self.stats["lp"].shape
@@ -319,6 +222,6 @@ class Posterior:
     def _repr_html_(self) -> str:
         table = self.summary().to_html(float_format="{:.4g}".format, max_rows=40, border=0)
         heading, notes = (
-            "".join(f"<p>{plots.escape(x)}</p>" for x in part) for part in (self._heading(), self.warnings)
+            "".join(f"<p>{html.escape(x)}</p>" for x in part) for part in (self._heading(), self.warnings)
         )
         return heading + table + notes

@@ -24,11 +24,11 @@ def observed_in(graph: Graph, table: Table, series: Series) -> Observed:
     return {n: (series.clock.labels, table.numbers(n).reshape(rows, *site.shape)) for n, site in graph.observed.items()}
 
 
-def require_determined(start: State) -> None:
-    for name, values in start.items():
+def require_determined(states: State, where: str = "the last row") -> None:
+    for name, values in states.items():
         if np.isnan(values).any():
             raise DataError(
-                f"The state {name!r} is unknown at the last row: the data leave part of its diffuse start open, or "
+                f"The state {name!r} is unknown at {where}: the data leave part of its diffuse start open, or "
                 "the model makes it NaN. Give more rows, or a proper initial distribution."
             )
 

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from ssmppl.analyses.functions import integrated
 from ssmppl.data import panel
 from ssmppl.data.clock import earliest_date
-from ssmppl.data.series import Row, Series, build_series
+from ssmppl.data.series import Row, Series, build_series, input_columns
 from ssmppl.data.table import Table, as_table, time_column
 from ssmppl.errors import DataError, suggest
 from ssmppl.filters.base import Filter
@@ -27,8 +27,13 @@ from ssmppl.plan.target import Target
 from ssmppl.runtime import current_precision
 
 
-def used_columns(graph: Graph) -> list[str]:
-    return list(dict.fromkeys([*graph.observed, *(read.column for read in graph.reads.values() if read.column)]))
+def _used_columns(graph: Graph) -> list[str]:
+    return [*graph.observed, *input_columns(graph)]
+
+
+def unit_prefix(label: Any) -> str:
+    """How a message about one series of a panel begins."""
+    return f"In unit {label!r}: "
 
 
 @contextlib.contextmanager
@@ -37,7 +42,7 @@ def in_unit(label: Any) -> Iterator[None]:
     try:
         yield
     except DataError as error:
-        raise DataError(f"In unit {label!r}: {error}") from None
+        raise DataError(f"{unit_prefix(label)}{error}") from None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +71,7 @@ class Problem:
             return Problem.single(model, graph, table, time)
         unit_names(graph)
         members, origin = {}, earliest_date(table, time)
-        for label, own in panel.split(table, unit, used_columns(graph) + ([time] if time else [])).items():
+        for label, own in panel.split(table, unit, _used_columns(graph) + ([time] if time else [])).items():
             with in_unit(label):
                 members[label] = Problem.single(model, graph, own, time, origin)
         longest = max((member.series for member in members.values()), key=lambda series: series.rows.length)
@@ -79,7 +84,7 @@ class Problem:
     @staticmethod
     def single(model: Model, graph: Graph, table: Table, time: str | None, origin: Any = None) -> "Problem":
         series = build_series(graph, table, time, origin=origin)
-        columns: dict[str, Any] = {name: table.numbers(name) for name in used_columns(graph)}
+        columns: dict[str, Any] = {name: table.numbers(name) for name in _used_columns(graph)}
         if time is not None:
             columns[time] = series.clock.labels
         return Problem(model, graph, Table(columns, None if time else table.index), time, series, current_precision())

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
-from ssmppl.errors import MethodError
+from ssmppl.errors import MethodError, require_probability
 
 
 def _scientific(log_value: float) -> str:
@@ -60,8 +60,7 @@ class RareEvent:
 
     def interval(self, probability: float = 0.95) -> tuple[float, float]:
         """A Student's t interval on the log scale."""
-        if not 0 < probability < 1:
-            raise MethodError(f"probability must be above 0 and below 1, not {probability}.")
+        require_probability("probability", probability)
         if self.log_probability == -math.inf:
             return 0.0, 1.0
         half = stats.t.ppf((1 + probability) / 2, len(self.log_estimates) - 1) * self.relative_error

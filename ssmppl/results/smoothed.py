@@ -19,7 +19,7 @@ from ssmppl.plan.memory import filter_size, require_room, row_size
 from ssmppl.results import functions, health
 from ssmppl.results.between import Refined
 from ssmppl.results.filtered import FilterResult, filtered
-from ssmppl.results.paths import Bands
+from ssmppl.results.paths import Bands, sample_quantiles
 from ssmppl.results.problem import Problem
 from ssmppl.runtime import precision, to_numpy
 from ssmppl.smoothers.base import Smoothed, Smoother
@@ -68,9 +68,7 @@ class SmoothResult(Bands):
         draws = self.paths.get(name, np.zeros(0))
         if isinstance(self.method.filter, Kalman) or len(draws) < _PATHS_FOR_QUANTILES:
             return super()._quantiles(name, levels)
-        if draws.dtype.kind == "f":
-            return np.quantile(draws, levels, axis=0)
-        return np.quantile(draws.astype(float), levels, axis=0, method="inverted_cdf")
+        return sample_quantiles(draws, levels)
 
     def __repr__(self) -> str:
         assert self.method.filter is not None

@@ -44,6 +44,11 @@ class Inputs:
     def units(self) -> list[Any]:
         return [] if self.unit is None else pd.Index(self.table.columns[self.unit]).unique().tolist()
 
+    @property
+    def labels(self) -> dict[str, list[Any]]:
+        """The units, by the name of each parameter that has a value for each."""
+        return dict.fromkeys(self.per_unit, self.units)
+
 
 def safe_name(name: str) -> str:
     """A name that netCDF and xarray accept for a variable."""

@@ -232,3 +232,8 @@ def test_as_a_process(run, monkeypatch):
         0,
         ["log-likelihood:", f"{exact_log_likelihood(0.5):.6f}"],
     )
+
+
+def test_the_future_may_have_a_separator_of_its_own_by_name(run):
+    args = parser().parse_args(f"forecast {WALK} --future future.csv --future-option separator=tab".split())
+    assert inputs.open_future(args, inputs.open_data(args)).options.separator == "\t"

@@ -8,6 +8,9 @@ from scipy import stats
 
 import ssmppl as ssm
 from ssmppl import dist
+from ssmppl.data.clock import read_clock
+from ssmppl.data.future import continued
+from ssmppl.data.table import Table
 from tests.support.models import built
 
 WALK = built()
@@ -60,6 +63,7 @@ def test_dates_are_kept_and_count_in_days():
         (DRIVEN, {"y": [1, 2, 3], "u": [1, np.nan, 2]}, "'u' is missing at row 1"),
         (DRIVEN, {"y": pd.Series([1, 2]), "u": pd.Series([1, 2], index=[1, 0])}, "different indexes"),
         (WALK, {"y": [1, 2, 3], "t": [1, 3, 2]}, "'t' is not sorted.*row 2"),
+        (WALK, {"y": [1, 2], "t": np.array([0, 10**9], "timedelta64[ns]")}, "'t' holds durations"),
         (WALK, {"y": [1, 2, 3], "t": [1, 3, 3]}, "'t' repeats at row 2"),
         (WALK, {"y": [1, 2, 3], "t": [1, np.nan, 3]}, "'t' has no value at row 1"),
         (WALK, pd.Series([1, 2], pd.to_datetime(["2020", "2019"]), name="y"), "not sorted"),
@@ -107,3 +111,14 @@ def test_part_of_a_multivariate_t_uses_its_marginal():
     )
     exact = stats.multivariate_t(shape=(factor @ factor.T)[1:, 1:], df=4).logpdf([0.4, -1.0])
     assert ssm.filter(model, {"y": [[np.nan, 0.4, -1.0], [np.nan] * 3]}).log_likelihood == pytest.approx(exact)
+
+
+def test_uneven_times_are_seen_in_any_unit():
+    clock = read_clock(Table({"t": np.array([0, 1, 4]) * 1e-9}), "t", 3)
+    assert clock.first_uneven() == 2 and continued(clock.labels, 1) is None
+
+
+def test_later_dates_must_have_a_time_zone_if_the_earlier_did():
+    before = read_clock(Table({"t": pd.date_range("2020", periods=2, tz="UTC")}), "t", 2)
+    with pytest.raises(ssm.DataError, match="'t' must have a time zone"):
+        read_clock(Table({"t": pd.date_range("2021", periods=2)}), "t", 2, before)
