@@ -11,9 +11,9 @@ from ssmppl.data.series import Row
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.feynman_kac import drawn_values
 from ssmppl.lowering.links import Link, Values
-from ssmppl.lowering.simulator import stacked
 from ssmppl.lowering.system import State, System, pick, place
-from ssmppl.smoothers.trace import Trace, at, later
+from ssmppl.lowering.trees import at, stacked
+from ssmppl.smoothers.trace import Trace, later
 
 
 def held_states(system: System, rows: Row, trace: Trace) -> State:

@@ -24,7 +24,7 @@ from ssmppl.gibbs.proofs import GAUSSIAN, Use, own_law_obstacle, own_use, uses
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels import truncated, variates
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.conditional import either
+from ssmppl.lowering.trees import either
 
 _SCALES = {**dict.fromkeys(GAUSSIAN, (1, -2)), "Poisson": (0, 1), "Exponential": (0, 1), "Gamma": (1, 1)}
 _SCALES |= {"InverseGamma": (1, 1)}

@@ -22,7 +22,8 @@ from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.links import Values
 from ssmppl.lowering.parameters import Params
 from ssmppl.lowering.system import State, System, flatten
-from ssmppl.smoothers.trace import Trace, at, later
+from ssmppl.lowering.trees import at
+from ssmppl.smoothers.trace import Trace, later
 
 Fact = TypeVar("Fact")
 _BLANK_ROWS = 3

@@ -25,10 +25,10 @@ from ssmppl.kernels.linalg import product
 from ssmppl.kernels.resampling import multinomial
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.feynman_kac import FeynmanKac, Move
-from ssmppl.lowering.simulator import stacked
 from ssmppl.lowering.system import Noise, State, block_name
+from ssmppl.lowering.trees import at, stacked
 from ssmppl.smoothers.history import record
-from ssmppl.smoothers.trace import at, ended
+from ssmppl.smoothers.trace import ended
 
 
 def _given_rest(mean: Array, factor: Array, value: Array, rest: Array, normals: Array) -> Array:

@@ -19,7 +19,7 @@ from ssmppl.gibbs.layout import Token, layout
 from ssmppl.gibbs.part import redrawn_part
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.conditional import either
+from ssmppl.lowering.trees import either
 from ssmppl.smoothers.conditional import PARTICLES, conditional_filter, conditional_step, reference_of
 from ssmppl.smoothers.gaussian import Forward
 from ssmppl.smoothers.noises import noises_of

@@ -19,8 +19,8 @@ from ssmppl.graph.ir import Graph, Site
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.feynman_kac import drawn_values
 from ssmppl.lowering.parameters import Params, checked
-from ssmppl.lowering.simulator import stacked
 from ssmppl.lowering.system import State, System
+from ssmppl.lowering.trees import stacked
 from ssmppl.smoothers.trace import Trace, later
 
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from ssmppl.kernels.linalg import cholesky, product
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.conditional import either
+from ssmppl.lowering.trees import either
 
 
 class Walked(NamedTuple):

@@ -22,9 +22,8 @@ from ssmppl.gibbs.proofs import GAUSSIAN
 from ssmppl.gibbs.walk import acceptance_chance
 from ssmppl.kernels import linalg
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.simulator import stacked
 from ssmppl.lowering.system import State
-from ssmppl.smoothers.trace import at
+from ssmppl.lowering.trees import at, stacked
 
 Factors = Callable[[Array], dict[Key, Factor]]
 

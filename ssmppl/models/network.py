@@ -22,7 +22,7 @@ from ssmppl.gibbs.gaussian import Quadratic
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels import linalg
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.conditional import either
+from ssmppl.lowering.trees import either
 from ssmppl.models import langevin
 from ssmppl.results.coverage import kernel_values
 

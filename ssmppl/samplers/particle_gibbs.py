@@ -45,7 +45,7 @@ class _ByBirths(Interweaving):
     moves: int
 
     def new_path(self, target: Target, system: System, reference: Any, active: Array, stream: Stream) -> Any:
-        return jump_step(system, target.rows, reference, stream, active, self.moves)[:2]
+        return jump_step(system, target.rows, reference, stream, active, self.moves)
 
 
 @dataclasses.dataclass(frozen=True)
