@@ -6,11 +6,24 @@ import numpyro.distributions as _numpyro
 from numpyro.distributions import *  # noqa: F403
 from numpyro.distributions import constraints, transforms  # noqa: F401
 
-from ssmppl.families.arrivals import Arrivals  # noqa: F401
-from ssmppl.families.collections import Collection, Subset  # noqa: F401
-from ssmppl.families.gaussian import Diffuse  # noqa: F401
-from ssmppl.families.guard import Guard  # noqa: F401
-from ssmppl.families.regression import GPriorRegression, Regression  # noqa: F401
+from ssmppl.families.arrivals import Arrivals
+from ssmppl.families.collections import Collection, Subset
+from ssmppl.families.counts import NegativeBinomial2  # type: ignore[assignment]
+from ssmppl.families.gaussian import Diffuse
+from ssmppl.families.guard import Guard
+from ssmppl.families.regression import GPriorRegression, Regression
+
+__all__ = [
+    "Arrivals",
+    "Collection",
+    "Diffuse",
+    "GPriorRegression",
+    "Guard",
+    "NegativeBinomial2",
+    "Regression",
+    "Subset",
+]
+__all__ += _numpyro.__all__
 
 
 def __getattr__(name: str) -> Any:

@@ -6,7 +6,7 @@ import linecache
 import os
 import warnings
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Source(NamedTuple):
@@ -69,7 +69,7 @@ def require_count(name: str, value: object, least: int = 1) -> None:
         raise MethodError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
-def require_probability(name: str, value: float) -> None:
+def require_probability(name: str, value: Any) -> None:
     """Refuse a setting that is not strictly between 0 and 1."""
-    if not 0 < value < 1:
+    if not (hasattr(value, "__float__") and 0 < value < 1):
         raise MethodError(f"{name} must lie between 0 and 1, not {value}.")

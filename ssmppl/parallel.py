@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from ssmppl.kernels.platform import on_cpu
 from ssmppl.runtime import current_precision, precision
 
 Item = TypeVar("Item")
@@ -39,7 +40,7 @@ def cores() -> int:
 
 
 def _local_workers() -> int:
-    return max(cores(), jax.local_device_count()) if jax.default_backend() == "cpu" else jax.local_device_count()
+    return max(cores(), jax.local_device_count()) if on_cpu() else jax.local_device_count()
 
 
 def workers() -> int:

@@ -11,7 +11,7 @@ import ssmppl as ssm
 from ssmppl import dist, filters, samplers
 from ssmppl.checkpoint import Checkpoint
 from ssmppl.lowering.system import System
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 from ssmppl.runtime import stream_of
 from ssmppl.samplers.base import Job
 from ssmppl.samplers.chain import FROZEN, Tuning, run_stretch
@@ -111,7 +111,7 @@ def test_filters(method, accelerator):
 def test_chains_lower(method, accelerator):
     problem = Problem.of(MODEL, DATA, None)
     target = problem.target(problem.checked(FIXED, "fixed", False), method.filter)
-    kernel, position = method.kernel(target), np.zeros(2)
+    kernel, position = method.chain_kernel(target), np.zeros(2)
     tuning = kernel.pictured(Tuning(position, np.eye(2), 0.0, 0.5), None, 0.0).typed()
     point = kernel.begin(target, position, stream_of(0), None)
     assert_lowers_for_cuda(run_stretch, kernel, target, tuning, FROZEN.typed(), point, stream_of(0), 0, 1)

@@ -11,7 +11,12 @@ from ssmppl import audio, models
 from ssmppl.cli.arguments import parser
 
 ROOT = Path(__file__).resolve().parent.parent
-RESULTS = re.findall(r"^::: (ssmppl\.results\.\w+)\.(\w+)$", (ROOT / "docs" / "reference.md").read_text(), re.M)
+RESULTS = re.findall(
+    r"^::: (ssmppl\.(?:results|calls)\.\w+)\.(\w+)$", (ROOT / "docs" / "reference.md").read_text(), re.M
+)
+INTERNAL = {"problem", "of", "normal", "title"}
+INTERNAL |= {"graph", "system", "rows", "factors", "factors_at", "spreads", "trace", "seen_by_kernel"}
+MADE_BY_LOOPS = (ssm.gibbs.Current, ssm.smc.Population, ssm.smc.Run, ssm.smc.Stage)
 MODELS = {
     own.name: importlib.import_module(f"ssmppl.models.{own.name}") for own in pkgutil.iter_modules(models.__path__)
 }
@@ -24,22 +29,35 @@ def arguments(function):
         found = inspect.signature(function)
     except ValueError:
         return ""
-    bare = [parameter.replace(annotation=parameter.empty) for parameter in found.parameters.values()]
+    bare = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in found.parameters.values()
+        if parameter.name not in ("learns", "reports")
+    ]
     return re.sub(r" at 0x\w+", "", str(found.replace(parameters=bare, return_annotation=found.empty)))
+
+
+def members(kind):
+    declared = [name for base in kind.__mro__ for name in vars(base).get("__annotations__", ())]
+    for name in sorted({*dir(kind), *declared} - INTERNAL - {*dir(dict), *dir(tuple)}):
+        if not name.startswith("_"):
+            yield f"{kind.__name__}.{name}{arguments(getattr(kind, name, None))}"
 
 
 def surface():
     modules = [module for name in ssm.__all__ if inspect.ismodule(module := getattr(ssm, name)) and name != "dist"]
     for module in (ssm, *modules, audio, *MODELS.values()):
-        yield from (f"{module.__name__}.{name}{arguments(getattr(module, name))}" for name in module.__all__)
+        for name in module.__all__:
+            value = getattr(module, name)
+            yield f"{module.__name__}.{name}{'' if any(value is made for made in MADE_BY_LOOPS) else arguments(value)}"
     for name, value in vars(ssm.dist).items():
         if inspect.isclass(value) and value.__module__.startswith("ssmppl"):
             yield f"ssmppl.dist.{name}{arguments(value.__init__)}"
     for module, name in RESULTS:
         kind = getattr(importlib.import_module(module), name)
-        for member in sorted({*dir(kind), *kind.__dataclass_fields__}):
-            if not member.startswith("_"):
-                yield f"{name}.{member}{arguments(getattr(kind, member, None))}"
+        yield from members(kind)
+    for kind in (audio.Restorer, *MADE_BY_LOOPS):
+        yield from members(kind)
     for name, command in parser()._subparsers._group_actions[0].choices.items():
         yield f"ssmppl {name} {' '.join(max(a.option_strings or [a.dest], key=len) for a in command._actions)}"
 

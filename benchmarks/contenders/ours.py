@@ -9,7 +9,7 @@ import numpy as np
 import ssmppl as ssm
 from benchmarks import laws
 from ssmppl import dist, filters, samplers, smc
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 from ssmppl.runtime import stream_of, substream
 from ssmppl.samplers import chain
 
@@ -131,7 +131,7 @@ def step(job):
     target = Problem.of(latent_level(job["model"], extra=True), _data(job), None, None).target({}, method)
     params = jax.tree.map(jnp.asarray, _level_params(job) | {"fourth": 0.0})
     position, stream = np.asarray(target.parameters.unconstrain(params)), stream_of(0)
-    kernel = getattr(samplers, job["sampler"])(filter=method).kernel(target)
+    kernel = getattr(samplers, job["sampler"])(filter=method).chain_kernel(target)
     tuning = kernel.pictured(chain.Tuning(position, 0.05 * np.eye(len(position)), 0.0, 0.0), None, 0.0).typed()
 
     def run(seed):
@@ -174,7 +174,7 @@ def smc2(job):
         ssm.observation(lambda x: ssm.observe("y", dist.Normal(x, 1)))
 
     inner = filters.Bootstrap(job["inner"])
-    method = samplers.SMC2(filter=inner, particles=job["outer"], moves=job["steps"], kernel=_walk(2))
+    method = samplers.SMC2(filter=inner, particles=job["outer"], steps=job["steps"], kernel=_walk(2))
     return lambda seed: (
         ssm.fit(autoregression, _data(job), method, 1, job["outer"], seed=seed, progress=False).log_evidence
     )

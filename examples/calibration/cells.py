@@ -26,13 +26,13 @@ SAMPLERS = {
     "BirthDeath": lambda f: samplers.BirthDeath(f, steps=3, moves=1, **CHAIN),
     "Gibbs": lambda f: samplers.Gibbs(**CHAIN),
     "ReversibleJump": lambda f: samplers.ReversibleJump(f, warmup=20, thin=4),
-    "SMC": lambda f: samplers.SMC(200, filter=f, moves=3),
-    "WasteFree": lambda f: samplers.WasteFree(640, filter=f, moves=15),
-    "AIS": lambda f: samplers.AIS(200, filter=f, moves=1, temperatures=8),
+    "SMC": lambda f: samplers.SMC(200, filter=f, steps=3),
+    "WasteFree": lambda f: samplers.WasteFree(640, filter=f, steps=15),
+    "AIS": lambda f: samplers.AIS(200, filter=f, steps=1, temperatures=8),
     "PMC": lambda f: samplers.PMC(512, filter=f),
-    "IBIS": lambda f: samplers.IBIS(200, filter=f, moves=3),
-    "SMC2": lambda f: samplers.SMC2(200, filter=f if f.random else filters.Bootstrap(32), moves=3),
-    "ResampleMove": lambda f: samplers.ResampleMove(200, filter=f, moves=1),
+    "IBIS": lambda f: samplers.IBIS(200, filter=f, steps=3),
+    "SMC2": lambda f: samplers.SMC2(200, filter=f if f.random else filters.Bootstrap(32), steps=3),
+    "ResampleMove": lambda f: samplers.ResampleMove(200, filter=f, steps=1),
 }
 ONLY = {"NUTS": ["linear"], "IBIS": ["linear"], "BirthDeath": ["jumps"]}
 CELLS = [(model, name) for model in FILTERS for name in SAMPLERS if model in ONLY.get(name, FILTERS)]

@@ -31,7 +31,7 @@ class Faulty(samplers.PMMH):
 
     fault: str = "no fault"
 
-    def kernel(self, target):
+    def chain_kernel(self, target):
         return FAULTS[self.fault]()
 
 

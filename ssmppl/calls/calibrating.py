@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from ssmppl.calls.fitting import fit
 from ssmppl.calls.simulation import Simulation, simulate
 from ssmppl.data.series import Row
-from ssmppl.errors import DataError, InferenceWarning, MethodError, require_count
+from ssmppl.errors import DataError, InferenceWarning, MethodError, require_count, require_probability
 from ssmppl.filters.base import Filter
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
@@ -88,8 +88,7 @@ def calibrate(
     require_count("runs", runs, _FEWEST_RUNS)
     require_count("chains", chains)
     require_count("draws", draws, -(-_COMPARED // chains))
-    if not 0 < false_alarm < 1:
-        raise MethodError(f"false_alarm must lie between 0 and 1, not {false_alarm}.")
+    require_probability("false_alarm", false_alarm)
     with precision(dtype):
         generator = host_generator(stream_of(seed))
     ranks, sizes = [], []

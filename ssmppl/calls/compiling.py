@@ -23,7 +23,7 @@ from ssmppl.lowering.parameters import Params, unit_names
 from ssmppl.lowering.system import System
 from ssmppl.plan.memory import filter_size, require_room
 from ssmppl.plan.panel import natural_score, over_units, unit_log_likelihoods
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 from ssmppl.runtime import as_key, current_precision, precision, stream_of
 from ssmppl.scores.backward import consistent_if_possible
 from ssmppl.scores.base import Score, require_score, score_refusal

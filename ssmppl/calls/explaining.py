@@ -16,7 +16,7 @@ from ssmppl.filters.static import Static
 from ssmppl.graph.ir import Graph, Site
 from ssmppl.language.model import Model
 from ssmppl.plan.choose import EXACT, UNBIASED, Plan, name_of
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 from ssmppl.runtime import precision, stream_of, substream
 from ssmppl.samplers.base import Sampler
 

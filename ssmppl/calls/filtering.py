@@ -9,9 +9,9 @@ from ssmppl.filters.base import Filter
 from ssmppl.kernels.streams import Stream
 from ssmppl.language.model import Model
 from ssmppl.lowering.parameters import Params
+from ssmppl.plan.problem import Problem, unit_prefix
 from ssmppl.results.filtered import filtered
 from ssmppl.results.paths import ByUnit
-from ssmppl.results.problem import Problem, unit_prefix
 from ssmppl.runtime import precision, stream_of, substream
 
 

@@ -17,9 +17,9 @@ from ssmppl.lowering.parameters import Parameters, Params
 from ssmppl.parallel import cores
 from ssmppl.plan.choose import candidates, for_pilot, require_fit
 from ssmppl.plan.memory import filter_size, require_room
+from ssmppl.plan.problem import Problem
 from ssmppl.results.fitted import posterior_of
 from ssmppl.results.posterior import Posterior
-from ssmppl.results.problem import Problem
 from ssmppl.results.sampling import sharded
 from ssmppl.runtime import precision, stream_of, substream
 from ssmppl.samplers.base import Job, Sampler

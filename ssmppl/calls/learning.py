@@ -8,18 +8,18 @@ import numpy as np
 
 from ssmppl import online
 from ssmppl.calls.fitting import fit, start_position
-from ssmppl.errors import MethodError, warn
+from ssmppl.errors import MethodError
 from ssmppl.graph.changing import changes
 from ssmppl.graph.ir import Graph
 from ssmppl.language.model import Model
 from ssmppl.lowering.parameters import Parameters, improper
 from ssmppl.online.base import Learner
 from ssmppl.plan.choose import require_fit
+from ssmppl.plan.problem import Problem
 from ssmppl.plan.search import prior_positions
 from ssmppl.results.filtered import FilterResult, filtered
 from ssmppl.results.learned import Learned
 from ssmppl.results.maximum import natural
-from ssmppl.results.problem import Problem
 from ssmppl.runtime import precision, stream_of, substream
 from ssmppl.samplers.sequential import Sequential
 
@@ -110,8 +110,4 @@ def learn(
         if learner.starts_at_a_point and not improper(graph, held) and (given is None or np.isnan(given).any()):
             position = np.median(prior_positions(parameters, substream(stream, 2**31), 1024)[0], axis=0)
         position = position if given is None else np.where(np.isnan(given), position, given)
-        result = filtered(problem, natural(parameters, position), learner, stream)
-    caveats = learner.caveats(problem.series.end.number)
-    for caveat in caveats:
-        warn(caveat)
-    return dataclasses.replace(result, warnings=(*result.warnings, *caveats))
+        return filtered(problem, natural(parameters, position), learner, stream)

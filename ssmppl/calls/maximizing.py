@@ -21,11 +21,11 @@ from ssmppl.lowering.parameters import Parameters, improper
 from ssmppl.parallel import in_parallel
 from ssmppl.plan.choose import candidates, for_pilot, require_fit
 from ssmppl.plan.memory import filter_size, require_room
+from ssmppl.plan.problem import Problem
 from ssmppl.plan.search import Start, prior_positions
 from ssmppl.plan.target import Target
 from ssmppl.results.filtered import basis_faults, why_impossible
 from ssmppl.results.maximum import LISTED, Maximum, Run, natural, penalty
-from ssmppl.results.problem import Problem
 from ssmppl.runtime import current_precision, precision, stream_of, substream
 
 _MOST_FOR_NEWTON = 12

@@ -12,11 +12,11 @@ from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params
 from ssmppl.plan.choose import Plan, candidates, choose, for_pilot, require_fit
 from ssmppl.plan.memory import filter_size, require_room
+from ssmppl.plan.problem import Problem
 from ssmppl.plan.search import NoStart, Start, find_starts
 from ssmppl.plan.target import Target
 from ssmppl.results.filtered import why_impossible
 from ssmppl.results.maximum import natural
-from ssmppl.results.problem import Problem
 from ssmppl.runtime import substream
 from ssmppl.samplers.base import Sampler
 

@@ -12,7 +12,7 @@ import numpy as np
 from ssmppl.checkpoint import MODEL, VERSIONS, Checkpoint
 from ssmppl.graph.digest import digest, graph_digest
 from ssmppl.kernels.streams import Stream
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 from ssmppl.results.sampling import versions
 
 

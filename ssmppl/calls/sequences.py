@@ -15,7 +15,7 @@ from ssmppl.errors import MethodError, require_count, suggest
 from ssmppl.filters.base import Filter
 from ssmppl.language.model import Model
 from ssmppl.lowering.parameters import Params
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 from ssmppl.runtime import precision, stream_of
 from ssmppl.smc.growing import growing
 from ssmppl.smc.posteriors import Annealed, ModelSequence, Tempered
@@ -79,7 +79,7 @@ def anneal(
     fixed: Mapping[str, Any] | None = None,
     *,
     kernel: smc.Kernel | None = None,
-    moves: int | None = None,
+    steps: int | None = None,
     filter: Filter | None = None,
     seed: Any = 0,
     time: str | None = None,
@@ -88,14 +88,14 @@ def anneal(
 ) -> Mode:
     """Search for the posterior's highest mode, by SMC on its powers up to `power` (Peters, 2005, section 3.5.3).
 
-    Parameters may be discrete or collections. The likelihood must not be random. `kernel` and `moves` are as in
+    Parameters may be discrete or collections. The likelihood must not be random. `kernel` and `steps` are as in
     `samplers.SMC`.
     """
     require_count("particles", particles, 8)
     if not 1 <= power < math.inf:
         raise MethodError(f"power must be finite and at least 1, not {power}.")
     sequence = targets(model, data, "annealing", fixed, filter=filter, seed=seed, time=time, unit=unit, dtype=dtype)
-    settings = smc.Settings(particles, kernel=kernel or sequence.kernel, steps=moves, resample_below=1.0)
+    settings = smc.Settings(particles, kernel=kernel or sequence.kernel, steps=steps, resample_below=1.0)
     run = smc.run(sequence, smc.Adaptive(0.0, power, 0.7), settings, best_particle, seed=seed, dtype=dtype, quiet=True)
     heights, params = run.history.observed
     if heights.max() == -np.inf:

@@ -18,12 +18,12 @@ from ssmppl.lowering.parameters import Params, checked, draw_prior, improper
 from ssmppl.lowering.simulator import Simulated, simulate_rows
 from ssmppl.lowering.system import System
 from ssmppl.plan.memory import require_room, row_size
+from ssmppl.plan.problem import Problem
 from ssmppl.results import drawing, predictive
 from ssmppl.results.coverage import basis_complaints
 from ssmppl.results.functions import FunctionPosterior, known
 from ssmppl.results.health import refuse_invalid
 from ssmppl.results.paths import Paths
-from ssmppl.results.problem import Problem
 from ssmppl.runtime import precision, stream_of, to_numpy
 
 

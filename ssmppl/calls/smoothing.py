@@ -16,7 +16,7 @@ from ssmppl.kernels.streams import Stream
 from ssmppl.language.model import Model
 from ssmppl.lowering.parameters import Params
 from ssmppl.plan.choose import EXACT, UNBIASED, require_fit
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 from ssmppl.results.smoothed import smoothed
 from ssmppl.runtime import precision, stream_of, substream
 from ssmppl.smoothers.base import Smoother

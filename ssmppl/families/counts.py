@@ -13,6 +13,8 @@ from ssmppl.families.table import register
 from ssmppl.kernels import variates
 from ssmppl.kernels.streams import Stream
 
+_LARGE = 1000.0
+
 
 def _is_count(value: Array) -> Array:
     return (value >= 0) & (value < jnp.inf) & (value == jnp.floor(value))
@@ -20,6 +22,23 @@ def _is_count(value: Array) -> Array:
 
 def _is_simplex(chances: Array) -> Array:
     return jnp.all(chances >= 0, -1) & (jnp.abs(jnp.sum(chances, -1) - 1) < 1e-5)
+
+
+def _log_rising(base: Array, count: Array) -> Array:
+    """log Gamma(base + count) - log Gamma(base). For a large base the two cancel, so Stirling's series takes over."""
+    large, top = jnp.maximum(base, _LARGE), jnp.maximum(base, _LARGE) + count
+    series = (top - 0.5) * jnp.log1p(count / large) + count * (jnp.log(large) - 1) + (1 / top - 1 / large) / 12
+    return jnp.where(base > _LARGE, series, gammaln(base + count) - gammaln(base))
+
+
+class NegativeBinomial2(numpyro.NegativeBinomial2):
+    """NumPyro's, which keeps only concentration / mean and so has no gradient at a mean of 0. This keeps the mean."""
+
+    pytree_data_fields = ("given_mean",)
+
+    def __init__(self, mean: Any, concentration: Any, *, validate_args: bool | None = None) -> None:
+        self.given_mean = mean
+        super().__init__(mean, concentration, validate_args=validate_args)
 
 
 class Poisson(Family):
@@ -52,8 +71,12 @@ class NegativeBinomial(Poisson):
 
     def log_density(self, args: Args, value: Array) -> Array:
         (mean, size), count = args, value.astype(float)
-        ways = gammaln(count + size) - gammaln(size) - gammaln(count + 1)
-        log_mass = ways + times_log(count, mean / size) - (count + size) * jnp.log1p(mean / size)
+        log_mass = (
+            _log_rising(size, count)
+            - gammaln(count + 1)
+            + times_log(count, mean / size)
+            - (count + size) * jnp.log1p(mean / size)
+        )
         return jnp.where(count >= 0, log_mass, -jnp.inf)
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
@@ -184,6 +207,11 @@ def _negative_binomial(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
     # NumPyro stores a mean of 0 as an infinite rate.
     mean = jnp.where(jnp.isinf(d.rate), 0.0, d.concentration / d.rate)
     return NegativeBinomial(), floats(shape, mean, d.concentration)
+
+
+@register(NegativeBinomial2)
+def _negative_binomial_by_mean(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
+    return NegativeBinomial(), floats(shape, d.given_mean, d.concentration)
 
 
 @register(numpyro.BinomialProbs, numpyro.BinomialLogits)

@@ -13,10 +13,11 @@ from ssmppl.gibbs.base import Block, Update
 from ssmppl.gibbs.current import Current, involving, sites_of
 from ssmppl.gibbs.factors import total
 from ssmppl.gibbs.proofs import by_element, separable
-from ssmppl.gibbs.walk import Walked, acceptance_chance, walk
+from ssmppl.gibbs.walk import Walked, walk
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters
+from ssmppl.smc.moves import acceptance_of
 
 LARGEST = 500
 _FIRST_STEP = 0.3
@@ -99,7 +100,7 @@ class Metropolis(Block):
             (position, old, scales, accepted), moves = carry, k > 0
             trial = position + moves * scales * stream.child(k).child(0).normal(position.shape)
             new = shares(transform(trial)) + transform.log_abs_det_jacobian(trial, transform(trial))
-            chance = acceptance_chance(new - old)
+            chance = acceptance_of(new - old)
             take = ~moves | (stream.child(k).child(1).uniform(position.shape) < chance)
             scales *= jnp.exp(moves * jnp.minimum(1.0, 2 * gain) * (chance - 0.44))
             return jnp.where(take, trial, position), jnp.where(take, new, old), scales, accepted + moves * chance.mean()

@@ -9,6 +9,7 @@ from jax import Array, lax
 from ssmppl.kernels.linalg import cholesky, product
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.trees import either
+from ssmppl.smc.moves import acceptance_of
 
 
 class Walked(NamedTuple):
@@ -16,11 +17,6 @@ class Walked(NamedTuple):
     log_density: Array
     factor: Array
     acceptance: Array
-
-
-def acceptance_chance(log_ratio: Array) -> Array:
-    """A ratio that is NaN, as between two impossible points, is refused."""
-    return jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0.0)))
 
 
 def walk(
@@ -35,7 +31,7 @@ def walk(
         position = now.position + moves * jump
         value = log_density(position)
         value = jnp.where(value < jnp.inf, value, -jnp.inf)
-        chance = acceptance_chance(value - now.log_density)
+        chance = acceptance_of(value - now.log_density)
         kept = either(~moves | (stream.child(k).child(1).uniform() < chance), (position, value), now[:2])
         stretch = moves * rate * (chance - goal) * jnp.outer(noise, noise) / product(noise, noise)
         factor = product(now.factor, cholesky(jnp.eye(size) + stretch, definite=True))

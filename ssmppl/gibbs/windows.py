@@ -19,11 +19,11 @@ from jax import Array, lax
 from ssmppl.gibbs.current import Current
 from ssmppl.gibbs.factors import Factor, Key, total
 from ssmppl.gibbs.proofs import GAUSSIAN
-from ssmppl.gibbs.walk import acceptance_chance
 from ssmppl.kernels import linalg
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.system import State
 from ssmppl.lowering.trees import at, stacked
+from ssmppl.smc.moves import acceptance_of
 
 Factors = Callable[[Array], dict[Key, Factor]]
 
@@ -200,7 +200,7 @@ class Tiling(NamedTuple):
         # The law of a row that stands still is changed by the window before it.
         owner = (jnp.arange(self.rows) + stage.shift) // (self.length + 1)
         gain = jnp.zeros(self.windows).at[owner].add(new.log_density - old.log_density)
-        chance = acceptance_chance(gain + jnp.sum(normals**2 - returning**2, (0, 2)) / 2)
+        chance = acceptance_of(gain + jnp.sum(normals**2 - returning**2, (0, 2)) / 2)
         take = (stream.child(1).uniform(chance.shape) < chance) | (
             gain > jnp.where(greedy, 0.0, jnp.finfo(gain.dtype).max)
         )

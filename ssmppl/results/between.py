@@ -11,7 +11,7 @@ from ssmppl.data.series import steps_by_dt
 from ssmppl.errors import MethodError
 from ssmppl.lowering.instant import moved_in_no_time
 from ssmppl.lowering.parameters import Params
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 
 
 def _obstacle(problem: Problem, params: Params) -> str | None:

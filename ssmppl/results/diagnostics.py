@@ -88,7 +88,7 @@ def complaints(
         faults.append(f"{effective.idxmin()} has only {effective.min():.0f} effective draws")
     if tuning.get("stalled"):
         faults.append("the particles hardly moved at some stage")
-        advice.append("raise the sampler's moves= or particles=")
+        advice.append("raise the sampler's steps= or particles=")
     if tuning.get("collapsed"):
         faults.append(f"at one stage only {tuning['least_effective_size']:.1f} particles were effective")
         advice.append("raise the sampler's particles=, or use samplers.SMC(), which chooses the size of its steps")

@@ -21,10 +21,10 @@ from ssmppl.graph.digest import graph_digest
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.language.model import Model
+from ssmppl.plan.problem import Problem
 from ssmppl.results.encoding import decode_labels, decode_method, encode_labels, encode_method
 from ssmppl.results.filtered import FilterResult, Position, run_filter
 from ssmppl.results.posterior import Posterior
-from ssmppl.results.problem import Problem
 from ssmppl.results.sampling import versions
 from ssmppl.results.tree import Inputs, dataset, time_coordinate
 from ssmppl.runtime import precision, replacing

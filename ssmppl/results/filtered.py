@@ -20,12 +20,13 @@ from ssmppl.filters.kalman import Kalman
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params
+from ssmppl.online.base import Learner
 from ssmppl.plan.memory import filter_size, require_room, row_size
+from ssmppl.plan.problem import Problem, unit_prefix
 from ssmppl.results import drawing, functions, health, plots, predictive
 from ssmppl.results.coverage import basis_complaints
 from ssmppl.results.one_step import OneStep, predict_rows
 from ssmppl.results.paths import Bands, Paths
-from ssmppl.results.problem import Problem, unit_prefix
 from ssmppl.runtime import host_generator, precision, stream_of, to_numpy
 
 
@@ -180,6 +181,7 @@ def _report(at: Position, series: Series, rows: Row, params: Params, method: Fil
         complaints.append(f"The estimate of {lost[0]!r} became NaN. Try another start or method, or narrower priors.")
     latest = params | {name: np.array(summary.mean[name][-1]) for name in _learned(method)}
     complaints += [prefix + x for x in basis_complaints(graph, latest, series.rows, summary.mean, at.carry is not None)]
+    complaints += method.caveats(series.end.number) if isinstance(method, Learner) else []
     for complaint in complaints:
         warn(complaint)
     shown = jax.tree.map(lambda column: column[series.lead :], summary)

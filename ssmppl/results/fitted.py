@@ -16,13 +16,13 @@ from ssmppl.errors import DataError, warn
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters, Params
+from ssmppl.plan.problem import Problem
 from ssmppl.plan.search import Start
 from ssmppl.results import diagnostics, health
 from ssmppl.results.coverage import basis_complaints, typed
 from ssmppl.results.filtered import basis_faults
 from ssmppl.results.maximum import reported
 from ssmppl.results.posterior import Posterior
-from ssmppl.results.problem import Problem
 from ssmppl.results.sampling import sharded
 from ssmppl.results.tree import Inputs
 from ssmppl.runtime import as_key, precision, stream_of, to_numpy

@@ -19,9 +19,9 @@ from ssmppl.estimators.surface import Height, Shape, Surface
 from ssmppl.filters.base import Filter
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters, Params
+from ssmppl.plan.problem import Problem
 from ssmppl.plan.target import Target
 from ssmppl.results.diagnostics import element_label
-from ssmppl.results.problem import Problem
 from ssmppl.runtime import precision, substream, to_numpy
 
 LISTED = 30

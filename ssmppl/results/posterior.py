@@ -18,10 +18,10 @@ from ssmppl.data.table import as_table
 from ssmppl.errors import DataError, require_probability, suggest
 from ssmppl.filters.base import Filter
 from ssmppl.lowering.parameters import Params
+from ssmppl.plan.problem import Problem, in_unit
 from ssmppl.results import diagnostics, functions, plots
 from ssmppl.results.paths import ByUnit
 from ssmppl.results.predictive import Observed, observed_in
-from ssmppl.results.problem import Problem, in_unit
 from ssmppl.results.thinned import Thinned
 from ssmppl.results.tree import Inputs, posterior_tree
 from ssmppl.runtime import host_generator, precision, stream_of, substream

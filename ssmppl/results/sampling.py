@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from ssmppl.errors import MethodError
 from ssmppl.parallel import spreading
 from ssmppl.plan.panel import unit_mesh
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 from ssmppl.version import VERSION
 
 

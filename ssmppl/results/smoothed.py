@@ -16,11 +16,11 @@ from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params
 from ssmppl.lowering.system import System
 from ssmppl.plan.memory import filter_size, require_room, row_size
+from ssmppl.plan.problem import Problem
 from ssmppl.results import functions, health
 from ssmppl.results.between import Refined
 from ssmppl.results.filtered import FilterResult, filtered
 from ssmppl.results.paths import Bands, sample_quantiles
-from ssmppl.results.problem import Problem
 from ssmppl.runtime import precision, to_numpy
 from ssmppl.smoothers.base import Smoothed, Smoother
 from ssmppl.smoothers.chains import Chain

@@ -17,6 +17,7 @@ from ssmppl.filters.base import Filter
 from ssmppl.lowering.parameters import Params
 from ssmppl.parallel import in_parallel
 from ssmppl.plan.memory import filter_size, require_room, row_size
+from ssmppl.plan.problem import Problem
 from ssmppl.results import drawing
 from ssmppl.results.between import Refined
 from ssmppl.results.filtered import run_filter
@@ -24,7 +25,6 @@ from ssmppl.results.functions import FunctionPosterior, from_draws
 from ssmppl.results.one_step import OneStep, predict_rows
 from ssmppl.results.paths import Paths
 from ssmppl.results.predictive import Observed, require_determined, simulated_paths
-from ssmppl.results.problem import Problem
 from ssmppl.runtime import host_generator, precision, stream_of, substream, to_numpy
 
 _SAMPLES_A_RUN = 25

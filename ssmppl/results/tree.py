@@ -11,7 +11,7 @@ import xarray as xr
 from ssmppl.data.table import Table
 from ssmppl.graph.digest import graph_digest
 from ssmppl.lowering.parameters import unit_names
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 from ssmppl.results.sampling import versions
 
 

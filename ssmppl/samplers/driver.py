@@ -22,7 +22,8 @@ from ssmppl.samplers.particle_count import Tuned, acceptance_ceiling, measure_no
 
 def _quick(target: Target) -> bool:
     """Whether a filter run is so short that compiling it is much of the wait."""
-    return isinstance(target.filter, ParticleFilter) and target.filter.particles * target.rows.number.size <= 2e4
+    steps = target.rows.number.size * target.graph.substeps
+    return isinstance(target.filter, ParticleFilter) and target.filter.particles * steps <= 2e4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +42,7 @@ class MCMC(Sampler):
             require_count("thin", self.thin)
 
     @abc.abstractmethod
-    def kernel(self, target: Target) -> Kernel: ...
+    def chain_kernel(self, target: Target) -> Kernel: ...
 
     def default_warmup(self, size: int) -> int:
         return 500 + 100 * size
@@ -59,7 +60,7 @@ class MCMC(Sampler):
         nearby = np.stack([best.position, best.position + best.scales / 2])
         target, noise, correlation = self.tune_filter(self.prepared(job.target), nearby, substream(job.stream, 0))
         target = self.prepared(target)
-        kernel = self.kernel(target)
+        kernel = self.chain_kernel(target)
         tuning = Tuning(best.position, np.diag(best.scales), math.log(kernel.first_step(target.size)), 0.0)
         tuning = kernel.pictured(tuning._replace(correlation=correlation), None, noise)
         points = [kernel.begin(target, p, substream(job.stream, 1, i), None) for i, p in enumerate(positions)]

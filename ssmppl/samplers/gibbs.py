@@ -180,14 +180,14 @@ class Gibbs(MCMC):
                 raise MethodError(f"keep has {name!r}, which the chain does not draw or derive. {suggest(name, known)}")
         return tuple(dict.fromkeys(self.keep))
 
-    def kernel(self, target: Target) -> Sweep:
+    def chain_kernel(self, target: Target) -> Sweep:
         return Sweep(planned(target.graph, self.blocks, target.parameters.fixed).blocks, self._kept(target))
 
     def sample(self, job: Job) -> Sampled:
         return MCMC.sample(dataclasses.replace(self, thin=self.thin or 1), job)
 
     def _begin(self, job: Job) -> Chains:
-        target, kernel, points = job.target, self.kernel(job.target), []
+        target, kernel, points = job.target, self.chain_kernel(job.target), []
         size = sum(math.prod(_reported(target)[name][0]) for name in kernel.keep)
         require_room({"draws, chains or keep": job.chains * (2.0 * job.draws + STRETCH) * size})
         for number in range(job.chains):

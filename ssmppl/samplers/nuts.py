@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy, velocity_verlet
 
-from ssmppl.errors import MethodError, require_count
+from ssmppl.errors import require_count, require_probability
 from ssmppl.filters.base import Filter
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.linalg import product
@@ -70,8 +70,7 @@ class NUTS(MCMC):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_count("depth", self.depth)
-        if not 0 < self.acceptance < 1:
-            raise MethodError(f"acceptance must lie between 0 and 1, not {self.acceptance}.")
+        require_probability("acceptance", self.acceptance)
 
     def refusal(self, graph: Graph, method: Filter) -> str | None:
         if method.random:
@@ -81,5 +80,5 @@ class NUTS(MCMC):
     def default_warmup(self, size: int) -> int:
         return 400 + 10 * size
 
-    def kernel(self, target: Target) -> Trajectories:
+    def chain_kernel(self, target: Target) -> Trajectories:
         return Trajectories(self.acceptance, self.depth)

@@ -123,7 +123,7 @@ class ParticleGibbs(PathSampler):
             or super().refusal(graph, method)
         )
 
-    def kernel(self, target: Target) -> Interweaving:
+    def chain_kernel(self, target: Target) -> Interweaving:
         return _ByParticles(*self._moves(target), self.cuts)
 
     def tune_filter(self, target: Target, positions: np.ndarray, stream: Stream) -> Tuned:
@@ -151,7 +151,7 @@ class BirthDeath(PathSampler):
     def refusal(self, graph: Graph, method: Filter) -> str | None:
         return jump_obstacle(graph) or super().refusal(graph, method)
 
-    def kernel(self, target: Target) -> Interweaving:
+    def chain_kernel(self, target: Target) -> Interweaving:
         return _ByBirths(*self._moves(target), self.moves)
 
     def tune_filter(self, target: Target, positions: np.ndarray, stream: Stream) -> Tuned:

@@ -67,12 +67,12 @@ class PMMH(MCMC):
         close = isinstance(method, Twisted) and method.resample_every > 1 and method.particles >= _OUTWEIGHS_LAPLACE
         return "laplace" if self.screen == "auto" and close and not panel else self.screen
 
-    def kernel(self, target: Target) -> chain.Kernel:
+    def chain_kernel(self, target: Target) -> chain.Kernel:
         screen = self._screen(target)
         return Blocked() if target.parameters.blocks[1].size else Metropolis(screen=screen, blocks=self._blocks(target))
 
     def prepared(self, target: Target) -> Target:
-        kernel = self.kernel(target)
+        kernel = self.chain_kernel(target)
         usable = isinstance(kernel, Metropolis) and kernel.blocks and kernel.score is None
         return dataclasses.replace(target, probe=kernel) if usable else target
 
@@ -125,7 +125,7 @@ class PMALA(PMMH):
             target = target.using(method.with_particles(Default(FEWEST)))
         return super().tune_filter(target, positions, stream)
 
-    def kernel(self, target: Target) -> chain.Kernel:
+    def chain_kernel(self, target: Target) -> chain.Kernel:
         if reason := self.refusal(target.graph, target.filter):
             raise MethodError(f"With {target.filter}, {reason}.")
         walk = self.walk

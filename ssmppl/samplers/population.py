@@ -97,13 +97,13 @@ def _log_chance_of_fixed(job: Job) -> float:
 class Particles(Sampler):
     """Each chain is an independent run with `particles` parameter values, which gives the evidence an error.
 
-    After reweighting, a particle takes `moves` steps of `kernel`. Left out, the kernel suits the model's parameters,
+    After reweighting, `kernel` moves each particle `steps` times. Left out, the kernel suits the parameters,
     and the steps go on until the particles have mostly forgotten their start. `move` replaces plain reweighting.
     """
 
     filter: Filter | None = dataclasses.field(default=None, kw_only=True)
     particles: int = 512
-    moves: int | None = dataclasses.field(default=None, kw_only=True)
+    steps: int | None = dataclasses.field(default=None, kw_only=True)
     kernel: Kernel | None = dataclasses.field(default=None, kw_only=True)
     move: Move | None = dataclasses.field(default=None, kw_only=True)
     jumps: ClassVar[bool] = True
@@ -112,8 +112,8 @@ class Particles(Sampler):
 
     def __post_init__(self) -> None:
         require_count("particles", self.particles, 8)
-        if self.moves is not None:
-            require_count("moves", self.moves)
+        if self.steps is not None:
+            require_count("steps", self.steps)
         require(Move, self.move or Stay(), "move")
         if self.kernel is not None:
             require(Kernel, self.kernel, "kernel")
@@ -126,7 +126,7 @@ class Particles(Sampler):
 
     def _options(self, sequence: ModelSequence) -> dict[str, Any]:
         kernel, move = self.kernel or sequence.kernel, self.move or Stay()
-        return {"particles": int(self.particles), "move": move, "kernel": kernel, "steps": self.moves}
+        return {"particles": int(self.particles), "move": move, "kernel": kernel, "steps": self.steps}
 
     def _shares_particles(self, target: Target) -> bool:
         """This must not depend on the machine, or the rounding would."""

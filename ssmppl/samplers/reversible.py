@@ -50,21 +50,21 @@ class Jumping(chain.Kernel):
 
 @dataclasses.dataclass(frozen=True)
 class ReversibleJump(MCMC):
-    """For models with collections or discrete parameters. `move` is an `smc.Kernel`, chosen if it is left out.
+    """For models with collections or discrete parameters. `kernel` is an `smc.Kernel`, chosen if it is left out.
 
     A small tempered SMC run gives the chains their starts, and the kernel its scales, which then stay fixed.
     """
 
     thin: int = dataclasses.field(default=20, kw_only=True)
-    move: smc.Kernel | None = dataclasses.field(default=None, kw_only=True)
+    kernel: smc.Kernel | None = dataclasses.field(default=None, kw_only=True)
     jumps: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.thin is None:
             raise MethodError("samplers.ReversibleJump() cannot choose thin. Give it a number.")
-        if self.move is not None:
-            require(smc.Kernel, self.move, "move")
+        if self.kernel is not None:
+            require(smc.Kernel, self.kernel, "kernel")
 
     def needs_starts(self, method: Filter) -> bool:
         return False
@@ -72,12 +72,12 @@ class ReversibleJump(MCMC):
     def default_warmup(self, size: int) -> int:
         return 5000
 
-    def kernel(self, target: Target) -> Jumping:
-        return Jumping(self.move or Tempered(target).kernel)
+    def chain_kernel(self, target: Target) -> Jumping:
+        return Jumping(self.kernel or Tempered(target).kernel)
 
     def _begin(self, job: Job) -> Chains:
         sequence, stream = Tempered(*tuned_filter(job)), substream(job.stream, 1)
-        kernel = self.kernel(sequence.target)
+        kernel = self.chain_kernel(sequence.target)
         settings = smc.Settings(_PILOT_PARTICLES, kernel=kernel.kernel, steps=20, resample_below=1.0)
         pilot = Loop(settings, sequence, sequence.schedule).finish(stream).population
         if pilot.log_evidence == -np.inf:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssmppl.errors import MethodError
+from ssmppl.errors import MethodError, require_probability
 from ssmppl.filters.base import Filter
 from ssmppl.filters.particle import Default, ParticleFilter
 from ssmppl.graph.ir import Graph
@@ -83,7 +83,7 @@ class IBIS(Sequential):
 class ResampleMove(Sequential):
     """Resample-move (Gilks and Berzuini, 2001): the kernel runs after every row."""
 
-    moves: int | None = dataclasses.field(default=8, kw_only=True)
+    steps: int | None = dataclasses.field(default=8, kw_only=True)
 
     def _settings(self, sequence: ModelSequence) -> Settings:
         return Settings(**self._options(sequence), resample_below=self.resample_below)
@@ -99,8 +99,7 @@ class TDSMC(ResampleMove):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not 0 < self.jump < 1:
-            raise MethodError(f"jump must lie between 0 and 1, not {self.jump}.")
+        require_probability("jump", self.jump)
 
     def _settings(self, sequence: ModelSequence) -> Settings:
         graph = sequence.target.graph

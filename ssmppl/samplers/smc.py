@@ -56,16 +56,16 @@ class SMC(Particles):
 
 @dataclasses.dataclass(frozen=True)
 class WasteFree(SMC):
-    """Waste-free SMC (Dau and Chopin, 2022): a few ancestors each take `moves` steps, and every state is kept."""
+    """Waste-free SMC (Dau and Chopin, 2022): a few ancestors each move `steps` times, and every state is kept."""
 
     particles: int = 8192
-    moves: int = dataclasses.field(default=63, kw_only=True)
+    steps: int = dataclasses.field(default=63, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_count("moves", self.moves)
-        if self.particles % (self.moves + 1):
-            raise MethodError(f"particles must be a multiple of moves + 1 = {self.moves + 1}, not {self.particles}.")
+        require_count("steps", self.steps)
+        if self.particles % (self.steps + 1):
+            raise MethodError(f"particles must be a multiple of steps + 1 = {self.steps + 1}, not {self.particles}.")
 
     def _settings(self, sequence: Tempered) -> Settings:
         return Settings(**self._options(sequence), resample_below=1.0, waste_free=True)
@@ -75,7 +75,7 @@ class WasteFree(SMC):
 class AIS(SMC):
     """Annealed importance sampling (Neal, 2001): the particles are never resampled until the draws are taken."""
 
-    moves: int | None = dataclasses.field(default=2, kw_only=True)
+    steps: int | None = dataclasses.field(default=2, kw_only=True)
     temperatures: int | tuple[float, ...] | None = dataclasses.field(default=256, kw_only=True)
     draws_afresh: ClassVar[bool] = False
 
@@ -97,11 +97,9 @@ class PMC(SMC):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.moves is not None and self.kernel is None:
-            raise MethodError(
-                "moves counts the steps of a kernel, and samplers.PMC() has none unless kernel= gives one."
-            )
+        if self.steps is not None and self.kernel is None:
+            raise MethodError("steps is for a kernel, and samplers.PMC() has none unless kernel= gives one.")
 
     def _settings(self, sequence: Tempered) -> Settings:
         move = self.move or (Marginal if self.marginal else Importance)(Gaussian(0.5, 0.7))
-        return Settings(int(self.particles), move, self.kernel, self.moves, resample_below=1.0)
+        return Settings(int(self.particles), move, self.kernel, self.steps, resample_below=1.0)

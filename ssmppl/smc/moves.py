@@ -159,6 +159,7 @@ class Proposing(Tunable):
 
 
 def acceptance_of(log_ratio: Array) -> Array:
+    """A ratio that is NaN, as between two impossible points, is refused."""
     return jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0.0)))
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssmppl.errors import MethodError
+from ssmppl.errors import MethodError, require_probability
 
 _HALVINGS = 22
 
@@ -86,8 +86,7 @@ class Adaptive(Schedule):
     keep: Any
 
     def __init__(self, start: float = 0.0, end: float = 1.0, keep: float = 0.6) -> None:
-        if not 0 < keep < 1:
-            raise MethodError(f"keep must lie between 0 and 1, not {keep}.")
+        require_probability("keep", keep)
         if not -math.inf < start < end < math.inf:
             raise MethodError(f"The levels must rise between finite bounds, not from {start} to {end}.")
         self.start, self.end, self.keep = (np.asarray(x, float) for x in (start, end, keep))

@@ -74,7 +74,7 @@ class Recursive(Smoother):
 class Backward(Smoother):
     """Backward sampling, with `steps` Metropolis steps for each parent. None is the exact kernel, at O(N) a step."""
 
-    steps: int | None = METROPOLIS_STEPS
+    steps: int | None = dataclasses.field(default=METROPOLIS_STEPS, kw_only=True)
     remedy: ClassVar[str] = "Use more particles or more steps, or smoothers.ParticleGibbs()."
 
     def __post_init__(self) -> None:
@@ -116,7 +116,7 @@ class FixedLag(Smoother):
     when the model forgets within `lag` rows. Rows are conditioned on different data, so there are no paths.
     """
 
-    lag: int = 20
+    lag: int = dataclasses.field(default=20, kw_only=True)
     remedy: ClassVar[str] = "Use more particles or a shorter lag."
 
     def __post_init__(self) -> None:

@@ -8,7 +8,7 @@ import pytest
 import ssmppl as ssm
 from ssmppl import dist, filters
 from ssmppl.analyses.gaussian import partition
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 from tests.analyses.programs import BENDS, PIECES, Program
 from tests.support.models import built
 

@@ -128,7 +128,7 @@ _CHECKS = {
         samplers.PMC(filter=FEW),
         samplers.IBIS(1024),
         samplers.SMC2(1024, filter=FEW),
-        samplers.ResampleMove(1024, filter=FEW, moves=2),
+        samplers.ResampleMove(1024, filter=FEW, steps=2),
     ],
     maximizing: [
         estimators.QuasiNewton(),

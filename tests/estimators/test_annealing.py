@@ -11,7 +11,7 @@ from ssmppl import dist, estimators, filters, smc
 from ssmppl.estimators.conditionals import Completed
 from ssmppl.estimators.replicated import Renew, Replicated
 from ssmppl.models import multimodal
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 from ssmppl.runtime import stream_of
 from tests.support.checks import assert_mean, assert_unbiased
 

@@ -76,3 +76,14 @@ def test_a_filter_over_multinomial_exits_is_unbiased():
         mass = np.einsum("a,aml,m->l", mass, joint, k**0 if np.isnan(count) else stats.poisson.pmf(count, k + 0.5))
     runs = estimates(exits(), {"y": y}, {}, filters.Bootstrap(particles=256))
     assert_unbiased(runs, np.log(mass.sum()), resolves=0.02)
+
+
+def test_a_negative_binomial_has_a_gradient_at_a_mean_of_0_and_tends_to_a_poisson(x64):
+    def log_mass(mean, size, count):
+        family, args = describe(dist.NegativeBinomial2(mean, size))
+        return family.log_density(args, jnp.array(count))
+
+    assert jax.jit(jax.grad(log_mass, (0, 1)))(0.0, 3.0, 0) == (-1, 0)
+    sizes, found = np.array([999.0, 1001.0, 1e5]), jax.jit(log_mass)
+    np.testing.assert_allclose(found(4.0, sizes, 7), stats.nbinom.logpmf(7, sizes, sizes / (sizes + 4)), atol=1e-8)
+    np.testing.assert_allclose(found(4.0, np.array([1e12, 1e16, 1e30]), 7), stats.poisson.logpmf(7, 4), atol=1e-9)

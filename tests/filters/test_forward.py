@@ -13,7 +13,7 @@ import ssmppl as ssm
 from ssmppl import dist, filters
 from ssmppl.analyses.finite import finite
 from ssmppl.errors import InferenceWarning, MethodError
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 from tests.support import grid
 from tests.support.checks import assert_mean, assert_posterior
 from tests.support.models import built

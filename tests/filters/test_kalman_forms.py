@@ -12,7 +12,7 @@ from ssmppl.filters.kalman_legs import leg_length
 from ssmppl.filters.kalman_parallel import all_at_once
 from ssmppl.lowering.gaussian import GaussianStep
 from ssmppl.lowering.system import System
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 from tests.smoothers import cases
 from tests.support import linear
 from tests.support.checks import assert_mean

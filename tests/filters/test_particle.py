@@ -137,7 +137,7 @@ def test_an_observation_40_sd_out_is_finite_and_named(method):
 @pytest.mark.parametrize("method", [filters.Bootstrap(64), filters.Kalman()], ids=repr)
 def test_memory_does_not_grow_with_the_rows(method, x64):
     from ssmppl.lowering.system import System
-    from ssmppl.results.problem import Problem
+    from ssmppl.plan.problem import Problem
     from ssmppl.runtime import stream_of
 
     def scratch(rows):

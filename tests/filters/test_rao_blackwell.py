@@ -13,7 +13,7 @@ import ssmppl as ssm
 from ssmppl import dist, filters
 from ssmppl.analyses.gaussian import partition
 from ssmppl.errors import InferenceWarning, MethodError
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 from tests.support import linear, switching
 from tests.support.checks import assert_mean, assert_unbiased, estimates
 from tests.support.models import built

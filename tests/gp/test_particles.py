@@ -12,7 +12,7 @@ from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.gaussian import GaussianStep
 from ssmppl.lowering.still import StillStep
 from ssmppl.lowering.system import System, fresh_noise
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 from tests.support.checks import assert_mean, assert_unbiased
 
 BASIS = gp.Inducing(np.linspace(-4, 4, 12))

@@ -3,7 +3,7 @@ import numpy as np
 import ssmppl as ssm
 from ssmppl import dist
 from ssmppl.lowering import instant
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 
 
 @ssm.model

@@ -33,7 +33,7 @@ def assert_filtered(runs, resolves=0.1):
     "method",
     [
         samplers.IBIS(),
-        pytest.param(samplers.ResampleMove(moves=2), marks=SLOW),
+        pytest.param(samplers.ResampleMove(steps=2), marks=SLOW),
         pytest.param(samplers.SMC2(filter=filters.Bootstrap(16)), marks=SLOW),
     ],
     ids=lambda method: type(method).__name__,

@@ -5,7 +5,7 @@ from scipy import stats
 
 import ssmppl as ssm
 from ssmppl import dist, filters, samplers, scores
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 from tests.support import quadrature
 from tests.support.checks import assert_posterior
 from tests.support.quadrature import DATA, FIXED, MODEL
@@ -40,7 +40,7 @@ def stepped():
 
 def test_a_rounded_parameter_is_found_and_walks(x64):
     target = Problem.of(stepped, {"y": [2.5]}, None).target({}, NOISY)
-    assert samplers.PMALA().kernel(target).walk == ("size",)
+    assert samplers.PMALA().chain_kernel(target).walk == ("size",)
     with pytest.raises(ssm.MethodError, match="'sise', which is not a parameter. Did you mean 'size'"):
         ssm.fit(stepped, {"y": [2.5]}, samplers.PMALA(walk="sise"))
 

@@ -84,7 +84,7 @@ def exact_line(x, offset=0.0):
 @pytest.mark.parametrize(
     "method",
     [
-        samplers.SMC(temperatures=40, moves=3),
+        samplers.SMC(temperatures=40, steps=3),
         samplers.AIS(),
         samplers.PMC(),
         samplers.PMC(particles=512, marginal=True),
@@ -146,7 +146,7 @@ def test_annealing_finds_the_mode_on_the_natural_scale_and_the_evidence_is_given
 @pytest.mark.slow
 def test_a_file_keeps_our_moves_and_says_what_it_could_not_keep(tmp_path):
     own = smc.Metropolis(smc.Redraw("slopes", lambda value: dist.Normal(value["slopes"], 0.5)))
-    posterior = ssm.fit(line, LINE, samplers.SMC(kernel=own, moves=10))
+    posterior = ssm.fit(line, LINE, samplers.SMC(kernel=own, steps=10))
     posterior.save(tmp_path / "own.nc")
     with pytest.raises(ssm.MethodError, match="Metropolis was not saved"):
         ssm.load(tmp_path / "own.nc", line).update(LINE)
@@ -166,7 +166,7 @@ def test_what_does_not_fit_is_refused():
         (lambda: ssm.targets(line, LINE, "row"), "Did you mean 'rows'"),
         (lambda: smc.run(ssm.targets(line, LINE), smc.Adaptive(), smc.Settings(), dtype="float32"), "made in float64"),
         (lambda: samplers.SMC(temperatures=[0.1, 0.5]), "exactly 1"),
-        (lambda: samplers.PMC(moves=3), "has none unless kernel="),
+        (lambda: samplers.PMC(steps=3), "has none unless kernel="),
         (lambda: samplers.WasteFree(particles=100), "multiple of"),
     ]:
         with pytest.raises(ssm.MethodError, match=message):

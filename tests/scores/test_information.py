@@ -11,7 +11,7 @@ from ssmppl.calls.compiling import _call
 from ssmppl.models.coordinated_turn import coordinated_turn
 from ssmppl.models.garch import noisy_garch
 from ssmppl.plan.derivatives import derivatives
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 from ssmppl.runtime import stream_of, substream
 from tests.support import linear, quadrature
 from tests.support.checks import assert_mean

@@ -95,7 +95,7 @@ def test_annealing_finds_the_best_subset_and_its_params_can_be_passed_on():
 @pytest.mark.slow
 def test_a_full_collection_is_reported():
     with pytest.warns(ssm.InferenceWarning, match="'items' is full in .* capacity of 1"):
-        ssm.fit(chosen(1), DATA, samplers.SMC(moves=5, kernel=MOVES["Metropolis birth and death"]))
+        ssm.fit(chosen(1), DATA, samplers.SMC(steps=5, kernel=MOVES["Metropolis birth and death"]))
 
 
 def stretch(item, noise):
@@ -119,7 +119,7 @@ def test_a_nonlinear_split_leaves_the_prior_as_it_is():
         ssm.observation(lambda: ssm.observe("y", dist.Normal(0, 1)))
 
     split = smc.SplitMerge("items", stretch, unstretch, dist.Normal(jnp.array([0.2, 0.0]), 0.2))
-    method = samplers.ReversibleJump(move=smc.Metropolis(smc.OneOf([split, smc.Shift("items")])), thin=40)
+    method = samplers.ReversibleJump(kernel=smc.Metropolis(smc.OneOf([split, smc.Shift("items")])), thin=40)
     draws = ssm.fit(model, {"y": [0.0]}, method, draws=2000).draws
     assert_posterior(draws["items.size"], 3.0, 2**0.5)
     assert_posterior(draws["total"], 4.5, np.sqrt(3 * 0.75 + 2 * 1.5**2))

@@ -10,7 +10,7 @@ from ssmppl import dist
 from ssmppl.analyses.transitions import marginal_density, transition_density
 from ssmppl.lowering.links import Link
 from ssmppl.lowering.system import System
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 from ssmppl.runtime import stream_of
 from tests.smoothers import cases
 from tests.support.models import built

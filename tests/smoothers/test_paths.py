@@ -7,7 +7,7 @@ import pytest
 
 from ssmppl import filters
 from ssmppl.lowering.system import System
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 from ssmppl.runtime import stream_of
 from ssmppl.smoothers.paths import draw_paths
 from tests.smoothers import cases

@@ -30,7 +30,7 @@ def assert_moments(case, method, seeds=24, **options):
         pytest.param(cases.volatility, None, smoothers.Backward, marks=slow),
         pytest.param(cases.switching, filters.RaoBlackwell(), smoothers.Backward, marks=slow),
         pytest.param(cases.switching, smoothers.Ancestry(filters.RaoBlackwell()), smoothers.Ancestry, marks=slow),
-        pytest.param(cases.vector, smoothers.Backward(filters.Bootstrap(), None), smoothers.Backward, marks=slow),
+        pytest.param(cases.vector, smoothers.Backward(filters.Bootstrap(), steps=None), smoothers.Backward, marks=slow),
     ],
 )
 def test_moments_match_the_exact_ones(case, method, kind):

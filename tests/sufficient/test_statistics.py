@@ -15,7 +15,7 @@ from ssmppl.lowering.system import System, fresh_noise
 from ssmppl.models.coordinated_turn import coordinated_turn
 from ssmppl.models.garch import noisy_garch
 from ssmppl.models.leverage import leverage_volatility, scaled_volatility
-from ssmppl.results.problem import Problem
+from ssmppl.plan.problem import Problem
 from ssmppl.sufficient.conditional import maximised, redrawn
 from ssmppl.sufficient.statistics import Sufficient, largest_sufficient
 from tests.support.checks import assert_mean

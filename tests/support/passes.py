@@ -6,8 +6,8 @@ import numpy as np
 import ssmppl as ssm
 from ssmppl.lowering.parameters import checked
 from ssmppl.lowering.system import System
+from ssmppl.plan.problem import Problem
 from ssmppl.results.filtered import run_filter
-from ssmppl.results.problem import Problem
 from ssmppl.runtime import stream_of, to_numpy
 from ssmppl.scores.kernel import Kernel
 

@@ -1,5 +1,7 @@
 """Two linear models: their likelihoods, delayed acceptance, and states with the parameters integrated out."""
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -65,14 +67,16 @@ def autoregression(report):
     )
 
     methods = {
-        "M1": samplers.ResampleMove(256, moves=1),
+        "M1": samplers.ResampleMove(256, steps=1),
         "M2": samplers.IBIS(),
         "lag 2": online.PracticalFilter(lag=2),
         "lag 15": online.PracticalFilter(),
     }
     figure, axes = plt.subplots(4, 1, figsize=(9, 9), sharex=True, layout="constrained")
     for label, method in methods.items():
-        result = ssm.learn(model, data, method)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The practical filter is approximate")  # its error is reported below
+            result = ssm.learn(model, data, method)
         misses = {n: (result.mean[n][FIRST:] - mean) / variance**0.5 for n, (mean, variance) in moments.items()}
         if label.startswith("M"):
             close(report, f"AR: {label} from quadrature", [result.params[name] for name in AR], *last)

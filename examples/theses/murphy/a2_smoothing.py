@@ -18,7 +18,7 @@ def run(report):
     warnings.simplefilter("ignore", ssm.InferenceWarning)  # The thesis's 50 to 100 particles are few at a large jump.
     sets, errors = [simulated(300, seed) for seed in range(SETS)], {}
     for lag in (0, 5, 10):
-        results = [ssm.smooth(jump_trend, d, TRUTH, smoothers.FixedLag(RaoBlackwell(100), lag)) for d in sets]
+        results = [ssm.smooth(jump_trend, d, TRUTH, smoothers.FixedLag(RaoBlackwell(100), lag=lag)) for d in sets]
         errors[lag] = np.mean([(r.mean["trend"] - d["trend"]) ** 2 for r, d in zip(results, sets, strict=True)])
         report.note(f"mean squared error of the trend at lag {lag}", errors[lag])
     report.check("lag 5 over lag 0", errors[5] / errors[0], "", errors[5] < errors[0], "below 1")
