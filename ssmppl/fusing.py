@@ -1,7 +1,7 @@
 """Compiling a loop over small arrays as one piece of machine code, for the length of one of our calls.
 
 On a CPU, XLA runs a loop's body as many kernels, and launching one costs more than its work on a few numbers. It
-emits a whole loop as one kernel only if an iteration touches under 1 KB. We raise that limit. XLA itself still
+emits a whole loop as one kernel only if an iteration touches little memory. We raise that limit. XLA itself still
 decides which loops it can treat so, and the arithmetic is the same.
 
 JAX's `compiler_options` cannot set the limit, and XLA_FLAGS would change the user's other programs. So this wraps the

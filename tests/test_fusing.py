@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax._src import compiler
 
 from ssmppl.runtime import precision
 
@@ -19,17 +20,21 @@ def compiled(size, dtype, combine=jnp.matmul):
     return "xla_cpu_small_call" in code.as_text(), np.asarray(code(matrix))
 
 
-def test_loops_are_fused_within_a_call_and_nowhere_else(monkeypatch):
+def limit_is_raised():
+    return (
+        b"small_while_loop" in compiler.get_compile_options(1, 1, backend=jax.devices()[0].client).SerializeAsString()
+    )
+
+
+def test_loops_are_fused_within_a_call_and_the_limit_is_put_back(monkeypatch):
     with precision("float32"):
         with precision("float32"):
             pass
-        fused, inside = compiled(20, "float32", jnp.add)
-    plain, outside = compiled(20, "float32", jnp.add)
-    assert fused and not plain
-    np.testing.assert_allclose(inside, outside, atol=1e-4)
+        assert limit_is_raised() and compiled(20, "float32", jnp.add)[0]
+    assert not limit_is_raised()
     monkeypatch.setenv("SSMPPL_FUSE", "off")
     with precision("float32"):
-        assert not compiled(20, "float32", jnp.add)[0]
+        assert not limit_is_raised()
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

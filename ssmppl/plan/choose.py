@@ -39,6 +39,7 @@ BY_REQUEST: tuple[Filter, ...] = (
 _PILOT_PARTICLES = 32
 _IN_LEGS = filters.Twisted(resample_every=32)
 """Several times quicker than resampling at any row, and as accurate where the Laplace approximation is close."""
+_AIM = 0.6
 _CLOSE = 0.016
 """The variance that one particle adds at one row, below which the approximation counts as close."""
 
@@ -52,6 +53,14 @@ class Trial(NamedTuple):
     error: float
     """The standard error of the mean."""
     cost: float
+
+    @property
+    def work(self) -> float:
+        """Variance times cost, at the variance that a sampler aims for."""
+        if isinstance(self.filter, filters.SQMC) and self.variance < _AIM:
+            # Its variance falls about as particles^-1.5, so it loses its lead once it is cut down.
+            return _AIM * (self.variance / _AIM) ** (2 / 3) * self.cost
+        return self.variance * self.cost
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,7 +120,7 @@ def _cost(method: Filter, graph: Graph) -> float:
     if isinstance(method, filters.Adapted):
         return 3 + sum(site.size for site in graph.observed.values()) * normal_size(graph.transition) / 2
     if isinstance(method, filters.SQMC):
-        return 3 + size
+        return 4 + size
     if isinstance(method, filters.Bootstrap):
         return 1
     return (4 if _in_legs(method) else 7) + normal_size(graph.transition) * size / 2
@@ -171,7 +180,7 @@ def choose(target: Target, position: np.ndarray, stream: Stream) -> Plan:
     if options[0] != _IN_LEGS or too_low(first) or not first.variance * first.filter.particles <= _CLOSE * rows:
         try_out(options)
         eligible = [method for method in options if method != _IN_LEGS]
-    best = min(reversed(eligible), key=lambda m: (too_low(trials[m]), trials[m].variance * trials[m].cost))
+    best = min(reversed(eligible), key=lambda m: (too_low(trials[m]), trials[m].work))
     misled = best != options[0] and (too_low(first) or not first.variance < 4)
     return Plan(
         best, "in pilot runs, its estimates were the most accurate for the work", tuple(trials.values()), misled
