@@ -14,7 +14,7 @@ lint: $(VENV)/.dev
 
 # The long statistical runs, and installation from a wheel and from git.
 verify: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -m slow -s
+	$(BIN)/python -m pytest -q -m slow -n 2 --dist loadfile
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/volatility.py

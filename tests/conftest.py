@@ -1,5 +1,21 @@
+import os
+import re
+
 import jax
 import pytest
+
+
+def pytest_configure(config):
+    """The quick tests mostly wait for XLA, and on JAX 0.10 these flags shorten that. The slow ones run without."""
+    if config.option.markexpr == "not slow" and jax.__version__.startswith("0.10."):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if (quick := item.get_closest_marker("slow_but")) and not re.search(quick.args[0], item.callspec.id):
+            item.add_marker("slow")
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -39,6 +39,7 @@ def stop_in_mid_run(job, folder, how):
             process.kill()
 
 
+@pytest.mark.slow
 def test_a_killed_process_resumes_to_the_same_draws_and_only_for_the_same_run(tmp_path, monkeypatch):
     path, _ = stop_in_mid_run("long", tmp_path, signal.SIGKILL)
     assert 0 < draws_saved(path) < 3000
@@ -63,6 +64,7 @@ def test_a_killed_process_resumes_to_the_same_draws_and_only_for_the_same_run(tm
         np.testing.assert_array_equal(resumed.draws[name], draws)
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_draws_so_far(tmp_path):
     _, errors = stop_in_mid_run("endless", tmp_path, signal.SIGINT)
     assert "Interrupted: each chain has" in errors
@@ -71,6 +73,7 @@ def test_ctrl_c_keeps_the_draws_so_far(tmp_path):
 
 
 @pytest.mark.parametrize("method", [samplers.SMC(particles=128), samplers.NUTS()], ids=["SMC", "NUTS"])
+@pytest.mark.slow_but("NUTS")
 def test_a_run_stopped_early_resumes_to_the_same_draws(method, tmp_path, monkeypatch):
     def fit(path):
         return ssm.fit(MODEL, DATA, method, 2, 300, FIXED, checkpoint=path)

@@ -87,6 +87,7 @@ def test_the_check_sees_a_callback():
 
 
 @pytest.mark.parametrize("method", FILTERS, ids=str)
+@pytest.mark.slow_but("Bootstrap|Forward")
 def test_filters(method, accelerator):
     model, params, exact = CASES.get(type(method).__name__, LINEAR)
     problem = Problem.of(model, DATA, None)

@@ -14,6 +14,7 @@ from tests.support import run_fit
 
 
 @pytest.mark.filterwarnings("ignore::ssmppl.errors.InferenceWarning")
+@pytest.mark.slow
 def test_two_processes_on_loopback_give_the_draws_of_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

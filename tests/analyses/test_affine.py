@@ -24,6 +24,7 @@ def slow(values):
 
 
 @pytest.mark.parametrize("first", [0, *slow([1000, 2000])])
+@pytest.mark.slow
 def test_random_linear_programs_are_called_linear(first):
     for seed in range(first, first + 100):
         program = Program(seed)
@@ -38,6 +39,7 @@ def test_no_hidden_bend_is_called_linear(bend):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, *slow(range(3, 40))])
+@pytest.mark.slow_but("0")
 def test_what_is_called_linear_matches_a_dense_gaussian(seed):
     # The first three programs hold every piece between them.
     program = Program(seed, pieces=PIECES[seed::3] if seed < 3 else None)

@@ -83,6 +83,7 @@ def test_trend_seasonal_cycle_and_regression_add_up():
     np.testing.assert_allclose(result.mean["seasonal"][20:], result.mean["seasonal_effects"][20:, 0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_harmonics_damped_trend_and_given_coefficients():
     result = filtered(
         lambda: sum(
@@ -141,6 +142,7 @@ def test_arima_with_gaps_among_the_first_rows(x64, start_sd):
         assert compiled.log_likelihood(params, jax.random.key(0)) == pytest.approx(exact, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_arma_and_its_gradient_where_the_stationary_covariance_is_singular(x64):
     compiled, key = ssm.compile(seasonal_arma, DATA, filters.Kalman()), jax.random.key(0)
     zero = {"partial": np.zeros(2), "ma": 0.0, "seasonal_ar": 0.0, "seasonal_ma": 0.0}
@@ -155,6 +157,7 @@ def test_arma_and_its_gradient_where_the_stationary_covariance_is_singular(x64):
         assert compiled.log_likelihood(zero | {"seasonal_ar": explosive}, key) == -np.inf
 
 
+@pytest.mark.slow
 def test_airline_model(x64):
     @ssm.model
     def airline():

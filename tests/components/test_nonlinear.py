@@ -24,6 +24,7 @@ def grid_log_likelihood(first, move, density, y):
     return total
 
 
+@pytest.mark.slow
 def test_volatility():
     @ssm.model
     def model():
@@ -81,6 +82,7 @@ def test_competing_exits_are_multinomial():
     assert_mean((counts[:, None] == outcomes).all(axis=2), law.pmf(outcomes), resolves=0.01)
 
 
+@pytest.mark.slow
 def test_arrivals_and_tallies_over_substeps():
     model = compartments({"-> A": 2.0, "A -> B": 0.6}, {"seen": ["A -> B"]}, (20_000,), 4)
     run = ssm.simulate(model, 3, time=np.array([0.0, 1.0, 3.0]), seed=2)

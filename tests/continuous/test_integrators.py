@@ -15,6 +15,7 @@ def test_the_schemes_have_their_known_errors(scheme):
     np.testing.assert_allclose(errors(integrator), exact, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_langevin_has_the_corrected_covariance_for_a_coupled_nonlinear_force():
     def force(x):
         return jnp.array([-jnp.sin(x[0]) + 0.5 * x[1], -x[0] * x[1]])
@@ -76,6 +77,7 @@ def logistic_log_likelihood(rate):
     return dist.Normal(x, 0.1).log_prob(GROWTH["y"]).sum()
 
 
+@pytest.mark.slow
 def test_diffrax_solves_an_ordinary_equation_or_says_that_it_could_not():
     result = ssm.filter(logistic(64), GROWTH, {"rate": 0.8}, time="t")
     with jax.enable_x64(True):

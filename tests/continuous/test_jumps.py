@@ -58,6 +58,7 @@ def test_without_jumps_it_is_the_kalman_filter():
         if (case, method) != ("renewal", "backward")
     ],
 )
+@pytest.mark.slow
 def test_every_smoother_matches_enumeration(case, method):
     model, data, params, exact = CASES[case]
     result = ssm.smooth(model, data, params, SMOOTHERS[method], time="t", paths=DRAWS)
@@ -118,6 +119,7 @@ def test_every_sampler_matches_quadrature(method):
         assert_posterior(posterior.draws[name], mean, sd)
 
 
+@pytest.mark.slow
 def test_too_few_slots_are_reported():
     model, data, params = jumps.walk(1), jumps.WALK_DATA, {"rate": 3.0, "jump_sd": 3.0}
     with pytest.raises(ssm.DataError, match="More than 1 jumps of 'jumps' fell in one step.*Raise slots"):

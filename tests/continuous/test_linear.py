@@ -45,6 +45,7 @@ def test_a_linear_equation_goes_to_kalman_and_equals_its_gaussian_process():
     assert result.log_likelihood == pytest.approx(exact, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_states_at_any_time_equal_the_gaussian_process():
     wanted = np.array([0.1, 0.3, 1.7, 450.0, 903.0])
     result = ssm.smooth(stationary, DATA, {"level": 0.8}, time="t", at=wanted, paths=0)
@@ -109,6 +110,7 @@ def test_an_age_that_no_wait_can_reach_is_reported():
         ssm.simulate(with_step(lambda x: ssm.sde("x", x, jumps=renewal()), {"x": 0.0, "v": 2.2}), 3)
 
 
+@pytest.mark.slow
 def test_a_forecast_at_dates_equals_the_smoother_there():
     days = lambda times: pd.Timestamp("2020-01-01", tz="UTC") + pd.to_timedelta(times, "D")  # noqa: E731
     result = ssm.filter(stationary, DATA | {"t": days(TIMES)}, {"level": 0.8}, time="t")

@@ -46,6 +46,7 @@ def target_of(model, data, method, penalised, fixed=None):
 
 
 @pytest.mark.parametrize("penalised", [True, pytest.param(False, marks=slow)])
+@pytest.mark.slow
 def test_noisy_replicates_give_the_exact_power_of_the_likelihood(x64, penalised):
     """With 6 particles the filter is so noisy that one estimate raised to the power would be far off."""
     (centre, precision, height), prior = likelihood_of_level(), 3 if penalised else 1

@@ -34,6 +34,7 @@ def test_the_estimate_and_its_covariance_are_those_of_the_dense_likelihood(found
     assert "converged" in repr(found) and list(found.summary().index) == ["a", "s"]
 
 
+@pytest.mark.slow
 def test_the_profile_falls_by_half_a_chi_square_quantile_at_its_ends(found):
     low, high = found.profile("s", 0.9).interval
     assert low < found.params["s"] < high

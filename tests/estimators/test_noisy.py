@@ -45,6 +45,7 @@ def best():
     ],
     ids=["IF2", "EM", "default", "twisted", "Adam", "momentum", "Newton"],
 )
+@pytest.mark.slow_but("Newton")
 def test_each_method_finds_the_kalman_maximum_and_its_standard_errors(method, best):
     found = ssm.maximize(autoregression, {"y": Y}, method, START, FIXED)
     assert found.converged and abs(found.log_likelihood - best[0]) < 4 * found.log_likelihood_error + 0.05

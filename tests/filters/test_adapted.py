@@ -22,6 +22,7 @@ def assert_fully_adapted(model, data, params):
     np.testing.assert_allclose(result.effective_size, 64, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_unbiased_against_kalman_with_partly_missing_data():
     arguments = (linear.model, linear.data(), linear.PARAMS)
     assert_unbiased(estimates(*arguments, filters.Adapted(8), runs=1000), linear.exact(linear.PARAMS, linear.data())[0])

@@ -120,6 +120,7 @@ def test_streaming_and_the_last_state():
 
 
 @pytest.mark.parametrize("size", [17, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_random_chains_with_substeps(size):
     random = np.random.default_rng(size)
     matrix, start = random.dirichlet(np.ones(size), size), random.dirichlet(np.ones(size))
@@ -162,6 +163,7 @@ def occupancy_likelihood(p):
     return grid.forward_backward(np.array([1 - p, p]), np.array([[0.7, 0.3], [1 - p, p]]), fits)[0]
 
 
+@pytest.mark.slow
 def test_a_state_that_is_ruled_out_leaves_the_gradient_finite():
     exact = (occupancy_likelihood(0.6 + 1e-6) - occupancy_likelihood(0.6 - 1e-6)) / 2e-6
     np.testing.assert_allclose(ssm.compile(occupancy, VISITS).score({"chance": 0.6})["chance"], exact, rtol=1e-6)

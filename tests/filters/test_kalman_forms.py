@@ -70,6 +70,7 @@ def system_and_rows(model, data, params, time=None):
 
 
 @pytest.mark.parametrize("uneven", [0.0, 1.5])
+@pytest.mark.slow
 def test_legs_give_the_likelihood_and_its_gradient(uneven, x64):
     data, usual = steady_data(uneven), {"a": 0.9, "s": 0.6, "start": 1.0}
     assert leg_length(*system_and_rows(steady, data, usual, "t")) == 12

@@ -23,6 +23,7 @@ METHODS = [
 
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)
+@pytest.mark.slow_but("stratified|multinomial|SQMC|every=4")
 def test_likelihood_is_unbiased(method):
     data = linear.data()
     found = estimates(linear.model, data, linear.PARAMS, method, runs=2000)
@@ -30,6 +31,7 @@ def test_likelihood_is_unbiased(method):
 
 
 @pytest.mark.parametrize("method", [filters.Bootstrap(4096), filters.Auxiliary(4096)], ids=repr)
+@pytest.mark.slow_but("Bootstrap")
 def test_filtered_moments(method):
     data = linear.data()
     runs = [ssm.filter(linear.model, data, linear.PARAMS, method, seed=seed) for seed in range(40)]
@@ -39,6 +41,7 @@ def test_filtered_moments(method):
     assert 0 < runs[0].resampled.sum() < 11
 
 
+@pytest.mark.slow
 def test_a_leg_is_its_rows_taken_one_by_one(x64):
     # `filter` goes row by row and `compile` by legs. Eleven later rows leave the last leg short.
     data, method = linear.data(), filters.Auxiliary(16, resample_below=0.9, resample_every=4)
@@ -48,6 +51,7 @@ def test_a_leg_is_its_rows_taken_one_by_one(x64):
     assert in_legs == pytest.approx(result.log_likelihood, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_quasi_monte_carlo_is_unbiased_and_far_less_noisy():
     params = {"phi": 0.8, "sigma": 0.7, "tau": 1.0}
     data = {"y": ssm.simulate(autoregression, 30, params)["y"]}
@@ -73,6 +77,7 @@ def test_a_users_proposal_is_unbiased_and_helps():
     assert guided.var() < estimates(proposed, data, {}, filters.Bootstrap(64)).var() / 4
 
 
+@pytest.mark.slow
 def test_look_ahead_stays_unbiased_where_its_guess_is_zero():
     # From a low state the expected count cannot explain the data, although the actual count can.
     model = built(
@@ -87,6 +92,7 @@ def test_look_ahead_stays_unbiased_where_its_guess_is_zero():
     assert_unbiased(estimates(model, {"y": y}, {}, filters.Auxiliary(128, resample_below=1.0), runs=3000), exact, 0.08)
 
 
+@pytest.mark.slow
 def test_twisted_on_volatility_is_unbiased_and_far_less_noisy():
     params = {"mu": -1.0, "phi": 0.9, "sigma": 0.5}
     y = ssm.simulate(volatility, 100, params)["y"]
@@ -96,6 +102,7 @@ def test_twisted_on_volatility_is_unbiased_and_far_less_noisy():
     assert twisted.var() < estimates(volatility, {"y": y}, params, filters.Bootstrap(32)).var() / 5
 
 
+@pytest.mark.slow
 def test_twisted_is_unbiased_with_a_bent_transition_and_a_density_that_is_not_log_concave():
     def mean(x, xp=np):
         return 0.5 * x + 1.5 * xp.sin(x)
@@ -119,6 +126,7 @@ def test_invalid_particles_get_zero_weight_and_are_counted():
 
 
 @pytest.mark.parametrize("method", [filters.Bootstrap(64), filters.Auxiliary(64), filters.Twisted(8)], ids=repr)
+@pytest.mark.slow_but("Bootstrap")
 def test_an_impossible_row_gives_minus_infinity_and_is_named(method):
     model = built(observation=lambda x: ssm.observe("y", dist.Uniform(x - 5, x + 5)))
     with pytest.warns(ssm.InferenceWarning, match=r"zero at row 2.*'y'"):
@@ -135,6 +143,7 @@ def test_an_observation_40_sd_out_is_finite_and_named(method):
 
 
 @pytest.mark.parametrize("method", [filters.Bootstrap(64), filters.Kalman()], ids=repr)
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_rows(method, x64):
     from ssmppl.lowering.system import System
     from ssmppl.plan.problem import Problem

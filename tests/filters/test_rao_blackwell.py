@@ -105,6 +105,7 @@ def restless_likelihood(start):
 @pytest.mark.parametrize(
     "spelling", ["vector", *(pytest.param(name, marks=pytest.mark.slow) for name in ("dict", "covariance", "diffuse"))]
 )
+@pytest.mark.slow
 def test_a_level_with_stochastic_volatility(spelling):
     model, data = restless_level(spelling), {"y": LEVELS}
     assert len(partition(Problem.of(model, data, None).graph).state) == 1

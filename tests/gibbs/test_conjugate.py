@@ -125,6 +125,7 @@ def hierarchy():
 
 
 @pytest.mark.parametrize("blocks", [[gibbs.Gaussian("effects")], pytest.param([], marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_hierarchy_matches_quadrature(blocks):
     fit = ssm.fit(hierarchy, DATA, samplers.Gibbs(blocks=blocks), 1, 8000)
     assert not blocks or blocks[0].independent(fit.problem.graph)

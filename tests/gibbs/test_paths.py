@@ -107,6 +107,7 @@ def given_regimes(k):
 
 
 @pytest.mark.parametrize("blocks", [[], pytest.param([gibbs.ParticlePath("k", particles=3)], marks=slow)])
+@pytest.mark.slow
 def test_regimes_and_a_linear_part_match_enumeration(blocks):
     fit = ssm.fit(switching, {"y": Z}, samplers.Gibbs(blocks=blocks, keep=["k", "x"]), 1, 12000)
     assert blocks or list(fit.tuning["acceptance"]) == ["GaussianPath()", "ForwardBackward('k')"]

@@ -44,6 +44,7 @@ def tangled():
 
 
 @pytest.mark.parametrize("slope", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_quick_step_is_the_general_one(x64, slope):
     random = np.random.default_rng(0)
     data = {"y": random.normal(size=(3, 2)), "sharp": np.array([0.2, np.nan, -0.4])}
@@ -100,6 +101,7 @@ def exact():
 
 
 @pytest.mark.parametrize("guided", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.slow
 def test_the_filters_agree_with_quadrature(exact, guided):
     method = filters.RaoBlackwell(1000, guided=guided)
     runs = [ssm.filter(autoregression, {"y": Y}, method=method, seed=seed) for seed in range(40)]

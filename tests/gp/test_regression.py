@@ -75,6 +75,7 @@ def test_a_loaded_filter_has_the_function(filtered, tmp_path):
     assert_exact(ssm.load(tmp_path / "run.nc", regression).function("f"))
 
 
+@pytest.mark.slow
 def test_a_posterior_carries_over_as_a_prior():
     """The rows that each half leaves out are marked missing, so that the filter is not compiled again."""
     early = np.arange(24) < 12
@@ -104,6 +105,7 @@ def test_inputs_outside_the_basis_and_a_coarse_basis_are_reported(filtered):
         ssm.filter(regression, DATA, {"length": 0.1})
 
 
+@pytest.mark.slow
 def test_batches_are_independent_functions_of_two_coordinates():
     points, scales = gp.Inducing.grid([0.0, 1.0], [0.0, 0.5, 2.0]).points, np.array([1.0, 3.0])
 

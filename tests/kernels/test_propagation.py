@@ -50,6 +50,7 @@ def test_two_steps_make_one(x64):
         np.testing.assert_allclose(both.covariance, moves @ first.covariance @ moves.T + second.covariance, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_equal_differences_over_short_and_long_gaps(x64):
     def total(matrix, span):
         within = changes_within(expand(matrix, SPREAD), span, np.array([0.0, 0.3]))

@@ -120,6 +120,7 @@ def test_the_saddle_point_form_is_right_to_rounding(x64):
     np.testing.assert_allclose(saddle.deviance(*jnp.array([1e18 + 3e9, 1e18, 3e9])), 4.5 - 4.5e-9, rtol=1e-14)
 
 
+@pytest.mark.slow_but("float64")
 def test_a_draw_depends_only_on_its_seed_lane_and_arguments(dtype):
     trials = np.round(np.random.default_rng(0).lognormal(3, 2, (3, 150, 2)))
     seeds = jnp.stack([Stream.from_key(jax.random.key(i)).seed for i in range(3)])
@@ -143,6 +144,7 @@ def test_elements_and_lanes_are_independent(x64):
         assert np.abs(correlations - np.eye(8)).max() < 4.5 / np.sqrt(len(values))
 
 
+@pytest.mark.slow
 def test_counts_have_no_derivative_and_gamma_draws_keep_their_quantile(x64):
     stream = Stream.from_key(jax.random.key(0))
 

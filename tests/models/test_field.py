@@ -17,6 +17,7 @@ def derivative(order, r):
 
 
 @pytest.mark.filterwarnings("ignore::ssmppl.errors.InferenceWarning")
+@pytest.mark.slow
 def test_one_particle_holds_the_batch_regression_on_its_path():
     result = ssm.filter(MODEL, DATA, PARAMS, filters.RaoBlackwell(1), time="time")
     x, v, h = result.mean["x"][:, 0], result.mean["v"][:, 0], np.diff(DATA["time"])

@@ -99,6 +99,7 @@ def test_the_links_match_enumeration(links, blocks):
 
 
 @pytest.mark.parametrize("mutual", [True, pytest.param(False, marks=slow)])
+@pytest.mark.slow
 def test_the_regression_of_the_links_is_that_of_the_integrator(x64, mutual):
     rng, gaps = np.random.default_rng(0), np.array([0.0, 0.2, 0.5])
     path = {"x": START + 0.2 * rng.normal(size=(3, 3, 2)), "v": rng.normal(size=(3, 3, 2))}

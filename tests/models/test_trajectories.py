@@ -28,6 +28,7 @@ def test_the_closed_form_has_the_reference_values():
 
 
 @pytest.mark.parametrize("gamma", [0.01, 0.5, 40.0])
+@pytest.mark.slow
 def test_the_integrated_ornstein_uhlenbeck_likelihood_is_that_of_the_closed_form(gamma):
     data, params = (
         {"t": TRACK["t"], "y": TRACK["p"][:, 0], "v": TRACK["v"][:, 0]},

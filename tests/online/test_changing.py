@@ -38,6 +38,7 @@ def on_a_grid():
 
 
 @pytest.mark.parametrize("adaptive", [False, True])
+@pytest.mark.slow_but("False")
 def test_any_filter_and_the_adaptive_one_match_a_grid(adaptive):
     def run(seed):
         if adaptive:

@@ -38,6 +38,7 @@ def assert_filtered(runs, resolves=0.1):
     ],
     ids=lambda method: type(method).__name__,
 )
+@pytest.mark.slow
 def test_sequential_samplers_report_the_posterior_after_every_row_also_across_an_update(method):
     first = [ssm.learn(MODEL, {"y": DATA["y"][:6]}, method, fixed=FIXED, seed=seed) for seed in range(24)]
     runs = [(own, own.update({"y": DATA["y"][6:]}, seed=seed)) for seed, own in enumerate(first)]
@@ -50,11 +51,13 @@ def test_sequential_samplers_report_the_posterior_after_every_row_also_across_an
 @pytest.mark.parametrize(
     ("inner", "sweeps"), [(filters.Kalman(), 12), pytest.param(filters.Bootstrap(8), 60, marks=SLOW)], ids=str
 )
+@pytest.mark.slow
 def test_the_practical_filter_is_exact_once_its_lag_covers_the_series_and_its_chains_mix(inner, sweeps):
     method = online.PracticalFilter(inner, lag=14, sweeps=sweeps, chains=128)
     assert_filtered([[ssm.learn(MODEL, DATA, method, fixed=FIXED, seed=seed)] for seed in range(24)], 0.15)
 
 
+@pytest.mark.slow
 def test_the_practical_filter_warns_once_a_frozen_state_is_in_use():
     method = online.PracticalFilter(lag=3, sweeps=1, chains=8)
     assert not method.caveats(4)

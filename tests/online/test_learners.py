@@ -130,6 +130,7 @@ def test_a_floor_on_the_gain_follows_a_parameter_that_moves():
     ids=lambda method: type(method).__name__,
 )
 @pytest.mark.filterwarnings("ignore:The practical filter is approximate")
+@pytest.mark.slow
 def test_a_stream_that_is_cut_saved_and_loaded_ends_as_one_pass_does(method, tmp_path):
     y = series(20)
     whole = ssm.learn(autoregression, {"y": y}, method, fixed=FIXED)

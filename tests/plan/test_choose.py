@@ -21,6 +21,7 @@ def test_a_close_approximation_gets_the_twisted_filter_in_legs_and_explain_names
     assert "jnp.exp(x / 2)" in " ".join(plan.text.split()) and "the transition has a density" in plan.text
 
 
+@pytest.mark.slow
 def test_the_plan_falls_back_when_the_path_has_two_modes():
     # The sign of x is never seen, and one mode holds only a share of the likelihood.
     model = built(

@@ -42,6 +42,7 @@ def test_a_panel_is_the_sum_of_its_series(x64):
     ],
     ids=["NUTS", "PMMH", "SMC"],
 )
+@pytest.mark.slow
 def test_the_hierarchical_posterior_is_exact(method, tmp_path):
     frame = panel.data()
     posterior = ssm.fit(panel.model, frame, method, **OPTIONS)
@@ -82,6 +83,7 @@ def test_dates_share_one_origin():
     assert by_date == pytest.approx(by_day)
 
 
+@pytest.mark.slow
 def test_a_short_series_is_not_weighed_by_its_padding():
     # Below zero the scale is invalid, so the paths that would survive 40 more rows are the high ones.
     @ssm.model

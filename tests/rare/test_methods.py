@@ -48,6 +48,7 @@ def law_of_last_y():
     ],
     ids=str,
 )
+@pytest.mark.slow_but("Sampler")
 def test_a_gaussian_tail_with_inputs_lags_and_a_drawn_parameter(method, deviations, dtype):
     law = law_of_last_y()
     threshold = law.mean() + deviations * law.std()
@@ -98,6 +99,7 @@ def test_first_passage_before_ruin(method, steps):
 
 
 @pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=slow)])
+@pytest.mark.slow
 def test_adaptive_splitting_is_unbiased_with_few_particles_and_paths_that_jump(dtype):
     exact = 1 - stats.multivariate_normal(cov=np.minimum.outer(*[np.arange(1.0, 4)] * 2), seed=0).cdf(np.full(3, 3.5))
     method = rare.AdaptiveSplitting(6)

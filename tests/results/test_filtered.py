@@ -32,6 +32,7 @@ def test_a_linear_forecast_is_exact_and_its_paths_have_that_law():
     assert_mean(errors[:, :, None] * errors[:, None], covariance, errors=4.5)
 
 
+@pytest.mark.slow
 def test_particle_forecast_intervals_cover_at_their_rate():
     params, covered = {"mu": 0.0, "phi": 0.9, "sigma": 0.6}, []
     for seed in range(400):
@@ -60,6 +61,7 @@ def test_forecasts_continue_the_dates_and_start_from_the_same_state():
 
 
 @pytest.mark.parametrize("method", [filters.Kalman(), filters.Bootstrap(64)], ids=repr)
+@pytest.mark.slow_but("Kalman")
 def test_streaming_through_a_saved_file_equals_one_pass(method, tmp_path):
     def transition(x):
         return ssm.sample("x", dist.Normal(0.5 * x + 0.3 * ssm.previous("y", gaps="carry"), ssm.dt() ** 0.5))
@@ -83,6 +85,7 @@ def test_streaming_through_a_saved_file_equals_one_pass(method, tmp_path):
         result.forecast(1)
 
 
+@pytest.mark.slow
 def test_one_step_predictions_match_the_dense_ones():
     data, exact = linear.data(), np.full((2, 12, 2), np.nan)
     for t in range(12):
@@ -102,6 +105,7 @@ def test_one_step_predictions_match_the_dense_ones():
         plt.close(figure)
 
 
+@pytest.mark.slow
 def test_the_pit_of_counts_is_uniform():
     model = built(lambda: 0.7, lambda x: x, lambda x: ssm.observe("y", dist.Poisson(x)))
     step = ssm.filter(model, ssm.simulate(model, 2000, seed=1)).one_step(draws=50)

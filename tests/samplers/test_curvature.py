@@ -24,6 +24,7 @@ NOISY, SLOW = filters.Bootstrap(24), pytest.mark.slow
     ],
     ids=["curvature", "exact curvature", "PaRIS", "marginal", "fixed lag"],
 )
+@pytest.mark.slow
 def test_the_chain_is_exact_however_it_is_steered(method):
     posterior = ssm.fit(MODEL, DATA, method, chains=2, draws=2500, fixed=FIXED)
     for name, draws in posterior.draws.items():

@@ -10,6 +10,7 @@ from tests.support.quadrature import DATA, FIXED, MODEL
 QUICK = samplers.PMMH(filters.Bootstrap(64), thin=4)
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_result_and_chains_differ():
     first, again, keyed, other = (
         ssm.fit(MODEL, DATA, QUICK, fixed=FIXED, seed=seed).draws["phi"] for seed in (1, 1, jax.random.key(1), 2)
@@ -20,6 +21,7 @@ def test_one_seed_gives_one_result_and_chains_differ():
 
 
 @pytest.mark.filterwarnings("ignore::ssmppl.errors.InferenceWarning")
+@pytest.mark.slow
 def test_fifty_fits_on_new_data_compile_once_and_never_use_the_old_data():
     compiled = []
 

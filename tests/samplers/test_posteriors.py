@@ -29,6 +29,7 @@ NOISY = filters.Bootstrap(24)
     ],
     ids=repr,
 )
+@pytest.mark.slow_but(r"^None$|PMALA\(filter=Bootstrap|PMMH\(filter=Bootstrap\(particles=24")
 def test_chains_match_quadrature(method):
     posterior = ssm.fit(MODEL, DATA, method, draws=2000, fixed=FIXED)
     assert isinstance(posterior.method, type(method) if method else samplers.NUTS)
@@ -38,6 +39,7 @@ def test_chains_match_quadrature(method):
 
 
 @pytest.mark.parametrize("method", [filters.Kalman(), NOISY], ids=repr)
+@pytest.mark.slow_but("Kalman")
 def test_smc_matches_the_posterior_and_the_evidence(method):
     posterior = ssm.fit(MODEL, DATA, samplers.SMC(filter=method), chains=24, draws=512, fixed=FIXED)
     assert_unbiased(posterior.evidence_by_chain, quadrature.log_evidence(), resolves=0.07)
@@ -48,6 +50,7 @@ def test_smc_matches_the_posterior_and_the_evidence(method):
         assert_mean(((draws - mean) ** 2).mean(1), sd**2, resolves=0.2 * sd**2)
 
 
+@pytest.mark.slow
 def test_a_screen_saves_runs_of_the_filter_for_each_effective_draw():
     def yield_of(screen):
         method = samplers.PMMH(filters.Kalman(), independent=0.0, screen=screen, thin=4)
@@ -82,6 +85,7 @@ def hierarchy():
 
 
 @pytest.mark.parametrize("method", [samplers.PMMH(thin=10), samplers.NUTS(), samplers.SMC()], ids=repr)
+@pytest.mark.slow_but("PMMH")
 def test_with_no_data_bounded_dependent_and_vector_priors_come_back(method):
     draws = ssm.fit(hierarchy, {"y": [np.nan, np.nan]}, method).draws
     assert_posterior(draws["top"], 3.0, 6**0.5 / 2)
@@ -98,6 +102,7 @@ def test_fixing_a_parameter_conditions_those_above_it(method):
     assert_posterior(draws["top"], first, np.sqrt(second - first**2))
 
 
+@pytest.mark.slow
 def test_impossible_proposals_are_rejected_and_the_chain_goes_on():
     @ssm.model
     def model():

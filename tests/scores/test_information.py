@@ -132,6 +132,7 @@ def test_a_rao_blackwellised_particle_is_differentiated_twice(x64):
     assert_mean(found, expected, resolves=0.05)
 
 
+@pytest.mark.slow
 def test_the_kernel_puts_back_the_variance_that_it_shrinks_away(x64):
     # With phi = 0 no later row tells of a state, so shrinking loses nothing. Without V the error would be several-fold.
     @ssm.model
@@ -155,6 +156,7 @@ def test_the_kernel_puts_back_the_variance_that_it_shrinks_away(x64):
     assert_mean(found, expected, resolves=0.1 * expected[1])
 
 
+@pytest.mark.slow
 def test_second_derivatives_pass_through_a_state_that_moves_with_the_parameters(x64):
     params, y = {"phi": 0.8, "mu": 0.7, "share": 0.6, "tau2": 0.3}, np.array([0.5, -1.0, 0.1, 2.0, 0.3])
     x = ssm.filter(noisy_garch, {"y": y}, params, filters.Bootstrap(1), seed=1).mean["x"]

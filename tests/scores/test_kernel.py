@@ -32,6 +32,7 @@ def test_matches_the_dense_gradient_with_gaps_and_with_no_process_noise(s, x64):
 
 
 @pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.slow
 def test_either_spelling_of_the_noise(centred, x64):
     params = {"phi": 0.8, "sigma": 0.5, "tau": 1.0}
     data = ssm.simulate(autoregression, 60, params)
@@ -89,6 +90,7 @@ def test_counts_with_gaps_and_a_mean_of_zero(x64):
     assert_mean(sampled(compiled, params), differenced(exact, params), resolves=0.15)
 
 
+@pytest.mark.slow
 def test_grad_is_the_score_under_jit_and_vmap_and_is_not_differentiated_twice(x64):
     params, keys = {"phi": 0.8, "sigma": 0.5, "tau": 1.0}, jax.random.split(jax.random.key(0), 2)
     compiled = ssm.compile(autoregression, {"y": [0.1, 1.0, -0.3]}, filters.Bootstrap(32))

@@ -28,6 +28,7 @@ def gibbs(kind):
         pytest.param(cases.switching, smoothers.PIMH(filters.RaoBlackwell(5)), marks=slow),
     ],
 )
+@pytest.mark.slow_but("method1")
 def test_five_particles_give_the_exact_moments(case, method):
     case = case()
     result = ssm.smooth(case.model, case.data, case.params, method, paths=ITERATIONS)

@@ -27,6 +27,7 @@ def test_moments_and_the_joint_law_of_paths_match_the_dense_solution():
     assert_mean(centred[:, :, None] * centred[:, None], linear.exact(case.params, case.data)[2], 4.5, resolves=0.06)
 
 
+@pytest.mark.slow
 def test_singular_noise_and_derived_quantities():
     case = cases.pair("singular")
     result = ssm.smooth(case.model, case.data, case.params, paths=20_000)
@@ -38,6 +39,7 @@ def test_singular_noise_and_derived_quantities():
 
 
 @pytest.mark.parametrize("error", [0.0, 0.4])
+@pytest.mark.slow
 def test_a_diffuse_trend_with_a_static_weight(error):
     def transition(x):
         return jnp.array([x[0] + x[1], x[1] + 0.3 * ssm.sample("e", dist.Normal(0, 1)), x[2]])
@@ -60,6 +62,7 @@ def test_a_diffuse_trend_with_a_static_weight(error):
     assert_mean(cases.moment_errors(case, result.paths), 0.0, resolves=0.04)
 
 
+@pytest.mark.slow
 def test_a_diffuse_element_that_no_data_reach_is_reported():
     model = built(
         lambda: ssm.sample("x", dist.Diffuse(2)),
@@ -71,6 +74,7 @@ def test_a_diffuse_element_that_no_data_reach_is_reported():
     assert np.isfinite(result.paths["x"][..., 0]).all() and np.isnan(result.paths["x"][..., 1]).all()
 
 
+@pytest.mark.slow
 def test_an_earlier_start_time_and_float32():
     result = ssm.smooth(built(at=-1), {"y": np.array([3.0])}, paths=2, dtype="float32")
     assert result.paths["x"].shape == (2, 1) and result.mean["x"].dtype == np.float32

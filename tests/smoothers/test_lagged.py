@@ -8,6 +8,7 @@ from tests.support import linear
 LAGGED = smoothers.FixedLag(filters.RaoBlackwell(8), lag=3)
 
 
+@pytest.mark.slow
 def test_on_a_linear_model_it_is_the_exact_fixed_lag_smoother():
     data = linear.data()
     result = ssm.smooth(linear.model, data, linear.PARAMS, LAGGED)

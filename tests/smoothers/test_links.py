@@ -60,6 +60,7 @@ def test_integrating_out_can_give_a_density():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow_but("0")
 def test_the_density_and_the_solved_noise_for_random_loadings(x64, seed):
     generator = np.random.default_rng(seed)
     loading, (parent, state), h = generator.normal(size=(2, 2 + seed)), generator.normal(size=(2, 2)), 0.3

@@ -33,6 +33,7 @@ slow = pytest.mark.slow
         pytest.param(cases.volatility, filters.Auxiliary(5, 1.0), 1, marks=slow),
     ],
 )
+@pytest.mark.slow_but("method0")
 def test_weighted_paths_have_the_exact_moments(x64, case, method, count):
     case = case()
     problem = Problem.of(case.model, case.data, None)

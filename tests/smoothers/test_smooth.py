@@ -43,6 +43,7 @@ def test_float32(method):
     assert assert_moments(cases.switching(), method, dtype="float32").mean["x"].dtype == np.float32
 
 
+@pytest.mark.slow
 def test_fixed_lag_conditions_on_that_many_later_rows():
     case = cases.vector()
     found = [linear.exact(case.params, case.data, upto=t + 2) for t in range(9)]
@@ -52,6 +53,7 @@ def test_fixed_lag_conditions_on_that_many_later_rows():
     assert assert_moments(case._replace(mean={"x": mean}, variance={"x": variance}), method).paths == {}
 
 
+@pytest.mark.slow
 def test_backward_sampling_stays_diverse_where_ancestry_collapses():
     params = {"mu": -0.3, "phi": 0.8, "sigma": 0.7}
     y = np.resize(cases.Y, 600)
@@ -93,6 +95,7 @@ def test_one_row(method):
     assert result.mean["x"] == pytest.approx([0.5], abs=4 * np.sqrt(0.5 / 400))
 
 
+@pytest.mark.slow
 def test_impossible_data_give_a_warning_and_no_numbers():
     model = built(observation=lambda x: ssm.observe("y", dist.Uniform(x - 1, x + 1)))
     with pytest.warns(ssm.InferenceWarning) as caught:
@@ -133,6 +136,7 @@ def test_settings_out_of_range(make):
         make()
 
 
+@pytest.mark.slow
 def test_a_panel_is_smoothed_one_series_at_a_time():
     data = {"y": np.array([3.0, 1.0, -2.0]), "who": np.array(["a", "b", "b"])}
     result = ssm.smooth(built(), data, unit="who", paths=0)

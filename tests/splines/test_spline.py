@@ -69,6 +69,7 @@ def test_rows_that_share_a_time_are_the_limit_of_close_ones():
 
 
 @pytest.mark.parametrize("options", [{}, {"adjusted": True, "folds": 5}], ids=str)
+@pytest.mark.slow
 def test_offsets_units_and_empty_rows_change_nothing(options):
     data = track()
     data["t"], data["p"] = np.round(data["t"] * 64) / 64, np.round(data["p"] * 64) / 64

@@ -19,6 +19,7 @@ METHOD = online.ParticleLearning(filters.Bootstrap(200))
 NOISE = 0.5 * np.random.default_rng(0).normal(size=300)
 
 
+@pytest.mark.slow
 def test_a_row_with_no_spread_adds_nothing():
     size = np.where(np.arange(300) == 3, 0.0, 1.0)
     found = ssm.learn(scaled, {"y": size * NOISE, "size": size}, METHOD, fixed={"level": 0.0})
@@ -26,6 +27,7 @@ def test_a_row_with_no_spread_adds_nothing():
     assert found.variance["spread"][-1] ** 0.5 == pytest.approx(0.5 / 600**0.5, rel=0.25)
 
 
+@pytest.mark.slow
 def test_statistics_that_rounding_spoils_are_reported():
     with pytest.warns(ssm.InferenceWarning) as caught:
         ssm.learn(scaled, {"y": 1e8 + NOISE, "size": np.ones(300)}, METHOD)
