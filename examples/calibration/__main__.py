@@ -4,6 +4,7 @@ Two faulty samplers must fail, and their twin without the fault must pass.
 """
 
 import argparse
+import multiprocessing
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -18,7 +19,7 @@ def main():
     options, began, good = parser.parse_args(), time.perf_counter(), []
     if not (chosen := [cell for cell in CELLS if set(options.only) <= set(cell)]):
         parser.error(f"no such cell: the names are {sorted({name for cell in CELLS for name in cell})}")
-    with ProcessPoolExecutor(options.jobs, max_tasks_per_child=6) as pool:
+    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
         for cell, (holds, text) in zip(chosen, pool.map(run, chosen), strict=True):
             print(f"{'ok' if holds else 'FAILED':<7}{cell[0]:<12}{cell[1]:<25}{text}", flush=True)
             good.append(holds)

@@ -2,6 +2,7 @@
 
 import time
 
+import jax
 import numpy as np
 
 import ssmppl as ssm
@@ -11,11 +12,11 @@ from ssmppl import filters, samplers
 
 ROWS, RUNS, DRAWS = 12, 100, 200
 FILTERS = {
+    "jumps": filters.RaoBlackwell(24),
     "linear": filters.Kalman(),
     "volatility": filters.Bootstrap(32),
     "counts": filters.Bootstrap(32),
     "switching": filters.RaoBlackwell(16),
-    "jumps": filters.RaoBlackwell(24),
 }
 CHAIN = {"warmup": 150, "thin": 4}
 SAMPLERS = {
@@ -33,9 +34,11 @@ SAMPLERS = {
     "IBIS": lambda f: samplers.IBIS(200, filter=f, steps=3),
     "SMC2": lambda f: samplers.SMC2(200, filter=f if f.random else filters.Bootstrap(32), steps=3),
     "ResampleMove": lambda f: samplers.ResampleMove(200, filter=f, steps=1),
+    "TDSMC": lambda f: samplers.TDSMC(200, filter=f, steps=2),
 }
-ONLY = {"NUTS": ["linear"], "IBIS": ["linear"], "BirthDeath": ["jumps"]}
+ONLY = {"NUTS": ["linear"], "IBIS": ["linear"], "BirthDeath": ["jumps"], "TDSMC": []}
 CELLS = [(model, name) for model in FILTERS for name in SAMPLERS if model in ONLY.get(name, FILTERS)]
+CELLS += [("changes", name) for name in ("ReversibleJump", "SMC", "TDSMC")]
 CELLS += [("linear", fault) for fault in FAULTS]
 
 
@@ -47,8 +50,9 @@ def run(cell):
         # particles, few rows and long chains.
         method, rows, runs = Faulty(filters.Bootstrap(2), warmup=500, thin=100, correlation=0.0, fault=name), 4, 200
     else:
-        method, rows, runs = SAMPLERS[name](FILTERS[model]), ROWS, RUNS
+        method, rows, runs = SAMPLERS[name](FILTERS.get(model)), ROWS, RUNS
     found = ssm.calibrate(getattr(models, model), rows, method, runs, 1, DRAWS, false_alarm=0.05 / len(CELLS))
+    jax.clear_caches()
     table = found.summary()
     worst = table["p_value"].idxmin()
     text = f"{time.process_time() - began:4.0f} s  median ESS {np.median(found.effective_sizes):4.0f}  "

@@ -1,4 +1,4 @@
-"""Five small models, with priors under which a few rows are informative."""
+"""Six small models, with priors under which a few rows are informative."""
 
 import jax.numpy as jnp
 
@@ -50,3 +50,15 @@ def jumps():
     shocks = ssm.Jumps("shocks", dist.Normal(0, size), rate=rate, slots=8)
     ssm.transition(lambda x: ssm.sde("x", x, lambda x: -0.3 * x, 0.5, jumps=shocks))
     ssm.observation(lambda x: ssm.observe("y", dist.Normal(x, 1)))
+
+
+@ssm.model
+def changes():
+    """Its jumps are a collection, so the number of unknowns is unknown."""
+    found = ssm.collection("changes", dist.Arrivals(rate=0.15, end=12, capacity=8, mark=dist.Normal(0, 2)))
+    noise = ssm.param("noise", dist.Gamma(8, 8))
+
+    @ssm.observation
+    def observation():
+        past = found.present & (found.values[:, 0] <= ssm.time())
+        ssm.observe("y", dist.Normal(jnp.sum(past * found.values[:, 1]), noise))
