@@ -10,13 +10,13 @@ from examples.calibration import models
 from examples.calibration.faults import FAULTS, Faulty
 from ssmppl import filters, samplers
 
-ROWS, RUNS, DRAWS = 12, 100, 200
+ROWS, RUNS, DRAWS = 8, 100, 200
 FILTERS = {
-    "jumps": filters.RaoBlackwell(24),
+    "jumps": filters.RaoBlackwell(16),
     "linear": filters.Kalman(),
-    "volatility": filters.Bootstrap(32),
-    "counts": filters.Bootstrap(32),
-    "switching": filters.RaoBlackwell(16),
+    "volatility": filters.Bootstrap(16),
+    "counts": filters.Bootstrap(16),
+    "switching": filters.RaoBlackwell(12),
 }
 CHAIN = {"warmup": 150, "thin": 4}
 SAMPLERS = {
@@ -26,15 +26,15 @@ SAMPLERS = {
     "ParticleGibbs": lambda f: samplers.ParticleGibbs(None if not f.random else f, particles=8, steps=3, **CHAIN),
     "BirthDeath": lambda f: samplers.BirthDeath(f, steps=3, moves=1, **CHAIN),
     "Gibbs": lambda f: samplers.Gibbs(**CHAIN),
-    "ReversibleJump": lambda f: samplers.ReversibleJump(f, warmup=20, thin=4),
-    "SMC": lambda f: samplers.SMC(200, filter=f, steps=3),
-    "WasteFree": lambda f: samplers.WasteFree(640, filter=f, steps=15),
-    "AIS": lambda f: samplers.AIS(200, filter=f, steps=1, temperatures=8),
-    "PMC": lambda f: samplers.PMC(512, filter=f),
-    "IBIS": lambda f: samplers.IBIS(200, filter=f, steps=3),
-    "SMC2": lambda f: samplers.SMC2(200, filter=f if f.random else filters.Bootstrap(32), steps=3),
-    "ResampleMove": lambda f: samplers.ResampleMove(200, filter=f, steps=1),
-    "TDSMC": lambda f: samplers.TDSMC(200, filter=f, steps=2),
+    "ReversibleJump": lambda f: samplers.ReversibleJump(f, warmup=20, thin=6),
+    "SMC": lambda f: samplers.SMC(128, filter=f, steps=3),
+    "WasteFree": lambda f: samplers.WasteFree(384, filter=f, steps=7),
+    "AIS": lambda f: samplers.AIS(128, filter=f, steps=1, temperatures=6),
+    "PMC": lambda f: samplers.PMC(384, filter=f),
+    "IBIS": lambda f: samplers.IBIS(128, filter=f, steps=3),
+    "SMC2": lambda f: samplers.SMC2(128, filter=f if f.random else filters.Bootstrap(16), steps=3),
+    "ResampleMove": lambda f: samplers.ResampleMove(128, filter=f, steps=1),
+    "TDSMC": lambda f: samplers.TDSMC(128, filter=f, steps=2),
 }
 ONLY = {"NUTS": ["linear"], "IBIS": ["linear"], "BirthDeath": ["jumps"], "TDSMC": []}
 CELLS = [(model, name) for model in FILTERS for name in SAMPLERS if model in ONLY.get(name, FILTERS)]

@@ -47,7 +47,7 @@ def switching():
 def jumps():
     rate, size = ssm.param("rate", dist.Uniform(0.05, 0.3)), ssm.param("size", dist.Gamma(6, 2))
     ssm.initial(lambda: ssm.sample("x", dist.Normal(0, 1)))
-    shocks = ssm.Jumps("shocks", dist.Normal(0, size), rate=rate, slots=8)
+    shocks = ssm.Jumps("shocks", dist.Normal(0, size), rate=rate, slots=6)
     ssm.transition(lambda x: ssm.sde("x", x, lambda x: -0.3 * x, 0.5, jumps=shocks))
     ssm.observation(lambda x: ssm.observe("y", dist.Normal(x, 1)))
 
@@ -55,7 +55,7 @@ def jumps():
 @ssm.model
 def changes():
     """Its jumps are a collection, so the number of unknowns is unknown."""
-    found = ssm.collection("changes", dist.Arrivals(rate=0.15, end=12, capacity=8, mark=dist.Normal(0, 2)))
+    found = ssm.collection("changes", dist.Arrivals(rate=0.2, end=8, capacity=8, mark=dist.Normal(0, 2)))
     noise = ssm.param("noise", dist.Gamma(8, 8))
 
     @ssm.observation
