@@ -1,6 +1,7 @@
 """Which sampler runs on which model, and with what settings."""
 
 import time
+import traceback
 
 import jax
 import numpy as np
@@ -51,7 +52,10 @@ def run(cell):
         method, rows, runs = Faulty(filters.Bootstrap(2), warmup=500, thin=100, correlation=0.0, fault=name), 4, 200
     else:
         method, rows, runs = SAMPLERS[name](FILTERS.get(model)), ROWS, RUNS
-    found = ssm.calibrate(getattr(models, model), rows, method, runs, 1, DRAWS, false_alarm=0.05 / len(CELLS))
+    try:
+        found = ssm.calibrate(getattr(models, model), rows, method, runs, 1, DRAWS, false_alarm=0.05 / len(CELLS))
+    except Exception:
+        return False, traceback.format_exc()
     jax.clear_caches()
     table = found.summary()
     worst = table["p_value"].idxmin()
