@@ -59,10 +59,12 @@ def _overflows(graph: Graph, sizes: dict[str, np.ndarray]) -> list[str]:
 
 
 def _crowding(posterior: Posterior) -> list[str]:
-    """A sampler that keeps a path has counted its full steps. For any other, some paths are drawn."""
+    """A sampler that keeps a path has counted its full steps or has their mean. For any other, some paths are drawn."""
     graph, full = posterior.problem.graph, posterior.tuning.get("full_steps")
     if full is not None or not arrival_sites(graph) or path_refusal(posterior.filter):
         return health.crowding(full or {})
+    if not posterior.method.filters:
+        return health.crowding(health.full_steps(graph, posterior.mean))
     states = posterior.states(_PATHS_TO_CHECK)
     counts = [health.full_steps(graph, own.mean) for own in (states.values() if posterior.problem.units else [states])]
     return health.crowding({name: sum(own[name] for own in counts) for name in counts[0]})

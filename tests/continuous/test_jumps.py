@@ -129,7 +129,9 @@ def test_too_few_slots_are_reported():
 
 
 @slow
-@pytest.mark.parametrize("method", [samplers.BirthDeath(), samplers.PMMH(RaoBlackwell(128)), smoothers.BirthDeath()])
+@pytest.mark.parametrize(
+    "method", [samplers.BirthDeath(), samplers.PMMH(RaoBlackwell(128)), samplers.Gibbs(), smoothers.BirthDeath()]
+)
 def test_a_posterior_that_fills_its_slots_is_reported(method):
     with pytest.warns(ssm.InferenceWarning) as caught:
         if isinstance(method, smoothers.BirthDeath):
