@@ -110,6 +110,7 @@ def calibrate(
                 for name, values in _quantities(posterior, truth).items()
             }
         )
-        sizes.append(posterior.summary()["ess_bulk"].min())
+        # A chain that never moved has no estimate, and one effective draw.
+        sizes.append(np.nan_to_num(posterior.summary()["ess_bulk"].min(), nan=1.0))
         warned |= {run: posterior.warnings} if posterior.warnings else {}
     return Calibration(model.name, pd.DataFrame(ranks), _COMPARED + 1, np.array(sizes), warned, false_alarm)
