@@ -1,5 +1,6 @@
 """Turning simulations into `Paths`, with their checks."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,6 @@ from ssmppl.errors import DataError, warn
 from ssmppl.graph.ir import Graph
 from ssmppl.lowering.parameters import Params
 from ssmppl.lowering.simulator import Simulated
-from ssmppl.lowering.system import State
 from ssmppl.results.coverage import basis_complaints
 from ssmppl.results.health import refuse_invalid
 from ssmppl.results.paths import Paths
@@ -24,7 +24,7 @@ def observed_in(graph: Graph, table: Table, series: Series) -> Observed:
     return {n: (series.clock.labels, table.numbers(n).reshape(rows, *site.shape)) for n, site in graph.observed.items()}
 
 
-def require_determined(states: State, where: str = "the last row") -> None:
+def require_determined(states: Mapping[str, Any], where: str = "the last row") -> None:
     for name, values in states.items():
         if np.isnan(values).any():
             raise DataError(
