@@ -58,8 +58,8 @@ class Trial(NamedTuple):
     def work(self) -> float:
         """Variance times cost, at the variance that a sampler aims for."""
         if isinstance(self.filter, filters.SQMC) and self.variance < _AIM:
-            # Its variance falls about as particles^-1.5, so it loses its lead once it is cut down.
-            return _AIM * (self.variance / _AIM) ** (2 / 3) * self.cost
+            # Its variance can go as 1 / particles^2, so it loses its lead once it is cut down.
+            return math.sqrt(_AIM * self.variance) * self.cost
         return self.variance * self.cost
 
 

@@ -5,6 +5,7 @@ from scipy import stats
 
 import ssmppl as ssm
 from ssmppl import dist, filters
+from ssmppl.plan.choose import Trial
 from tests.support import grid
 from tests.support.checks import assert_unbiased, estimates
 from tests.support.models import built
@@ -51,3 +52,9 @@ def test_a_prior_far_from_the_origin_is_found():
     draws = ssm.fit(model, {"y": y}).draws
     assert draws["level"].mean() == pytest.approx(y.mean(), abs=400)
     assert draws["spread"].mean() == pytest.approx(y.std(), rel=0.02)
+
+
+def test_quasi_monte_carlo_gets_no_credit_for_accuracy_that_a_sampler_gives_up():
+    """The pilot runs of the README's model, where SQMC leads at 256 particles and trails at 64."""
+    quasi, twisted = Trial(filters.SQMC(256), 0, 0.043, 0, 1280), Trial(filters.Twisted(32), 0, 0.64, 0, 240)
+    assert quasi.variance * quasi.cost < twisted.work < quasi.work
