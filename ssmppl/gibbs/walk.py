@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from ssmppl.kernels.linalg import cholesky, product
 from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.system import finite_or_impossible
 from ssmppl.lowering.trees import either
 from ssmppl.smc.moves import acceptance_of
 
@@ -29,8 +30,7 @@ def walk(
         noise, moves = stream.child(k).child(0).normal((size,)), k > 0
         jump = product(now.factor, noise)
         position = now.position + moves * jump
-        value = log_density(position)
-        value = jnp.where(value < jnp.inf, value, -jnp.inf)
+        value = finite_or_impossible(log_density(position))
         chance = acceptance_of(value - now.log_density)
         kept = either(~moves | (stream.child(k).child(1).uniform() < chance), (position, value), now[:2])
         stretch = moves * rate * (chance - goal) * jnp.outer(noise, noise) / product(noise, noise)

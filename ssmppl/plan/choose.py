@@ -39,7 +39,8 @@ BY_REQUEST: tuple[Filter, ...] = (
 _PILOT_PARTICLES = 32
 _IN_LEGS = filters.Twisted(resample_every=32)
 """Several times quicker than resampling at any row, and as accurate where the Laplace approximation is close."""
-_AIM = 0.6
+AIM = 0.6
+"""The variance of the log-likelihood that a sampler tunes any filter but the bootstrap to."""
 _CLOSE = 0.016
 """The variance that one particle adds at one row, below which the approximation counts as close."""
 
@@ -57,9 +58,9 @@ class Trial(NamedTuple):
     @property
     def work(self) -> float:
         """Variance times cost, at the variance that a sampler aims for."""
-        if isinstance(self.filter, filters.SQMC) and self.variance < _AIM:
+        if isinstance(self.filter, filters.SQMC) and self.variance < AIM:
             # Its variance can go as 1 / particles^2, so it loses its lead once it is cut down.
-            return math.sqrt(_AIM * self.variance) * self.cost
+            return math.sqrt(AIM * self.variance) * self.cost
         return self.variance * self.cost
 
 

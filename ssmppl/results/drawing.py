@@ -15,6 +15,7 @@ from ssmppl.kernels.streams import Stream, spliced
 from ssmppl.lowering.parameters import Params
 from ssmppl.lowering.simulator import Simulated, observe_row, simulate_rows
 from ssmppl.lowering.system import State, System
+from ssmppl.lowering.trees import zeros_of
 from ssmppl.parallel import in_parallel, workers
 from ssmppl.runtime import to_numpy
 from ssmppl.smoothers.paths import draw_paths
@@ -50,7 +51,7 @@ def _mapped(
 ) -> Any:
     def step(number: Array, draw: Any) -> tuple[Array, Any]:
         arguments = (function, graph, method, others, draw)
-        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), _one.eval_shape(*arguments))
+        blank = zeros_of(_one.eval_shape(*arguments))
         return number + 1, lax.cond(number < used, lambda: _one(*arguments), lambda: blank)
 
     return lax.scan(step, jnp.zeros_like(used), varying)[1]

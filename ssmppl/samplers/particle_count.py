@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from ssmppl.filters.particle import Bootstrap, Default, ParticleFilter
 from ssmppl.kernels.streams import BLOCKS, Stream
 from ssmppl.parallel import in_parallel
+from ssmppl.plan.choose import AIM
 from ssmppl.plan.target import Target, noise_variance, replicates
 from ssmppl.runtime import host_generator, host_seeds, substream
 
@@ -63,7 +64,7 @@ def _tune(target: Target, stream: Stream, measure: Callable[[Target, Stream], fl
         if not (isinstance(method, ParticleFilter) and method.tunable):
             break
         # The other filters have a cost for each row that more particles hardly add to.
-        goal, fewest = (0.9, 4 * FEWEST) if isinstance(method, Bootstrap) else (0.6, min(FEWEST, method.particles))
+        goal, fewest = (0.9, 4 * FEWEST) if isinstance(method, Bootstrap) else (AIM, min(FEWEST, method.particles))
         factor = min(variance / goal, 8.0)
         particles = int(np.clip(method.particles * 2.0 ** round(math.log2(max(factor, 1e-3))), fewest, MOST))
         if particles == method.particles or 0.3 < factor < 1.6:
