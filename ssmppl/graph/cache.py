@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
+from narwhals.dependencies import is_polars_dataframe, is_polars_series
 
 from ssmppl.errors import ModelError
 from ssmppl.graph.ir import Graph, Shape
@@ -77,13 +79,34 @@ def _parts(value: Any, home: dict[str, Any]) -> list[Any]:
     return parts
 
 
+def _columns(value: Any) -> list[np.ndarray] | None:
+    """The labels and the values of a data frame or of one of its columns."""
+    if isinstance(value, pd.DataFrame):
+        parts = [value.index, value.columns, *(column for _, column in value.items())]
+    elif isinstance(value, pd.Series):
+        parts = [value.index, value]
+    elif is_polars_dataframe(value):
+        parts = [value.columns, *value.get_columns()]
+    elif isinstance(value, pd.Index) or is_polars_series(value):
+        parts = [value]
+    else:
+        return None
+    return [np.asarray(part) for part in parts]
+
+
+def _hashed(array: np.ndarray) -> tuple[Any, ...]:
+    return array.shape, array.dtype.str, hash(repr(array.tolist()) if array.dtype.hasobject else array.tobytes())
+
+
 def _outside_values(value: Any, home: dict[str, Any], visited: set[int]) -> Iterator[Any]:
-    """The numbers, arrays, functions and classes that can be reached from a value."""
+    """The numbers, arrays, data frames, functions and classes that can be reached from a value."""
     if isinstance(value, bool | int | float | str | np.generic):
         yield repr(value)
     elif isinstance(value, np.ndarray | jax.Array):
         plain = not isinstance(value, jax.core.Tracer) and isinstance(value.dtype, np.dtype)
-        yield (value.shape, hash(np.asarray(value).tobytes())) if plain else id(value)
+        yield _hashed(np.asarray(value)) if plain else id(value)
+    elif (columns := _columns(value)) is not None:
+        yield from map(_hashed, columns)
     else:
         if isinstance(value, type):
             yield value
