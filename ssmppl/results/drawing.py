@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ssmppl.data.series import Row
 from ssmppl.filters.base import Filter
+from ssmppl.filters.particle import ParticleFilter
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream, spliced
 from ssmppl.lowering.parameters import Params
@@ -73,8 +74,11 @@ def _accepted(method: Filter, system: System, rows: Row, seed: Array | None, str
 
 def path(graph: Graph, method: Filter, rows: Row, stream: Stream, params: Params, seed: Any, number: Array) -> State:
     system, stream = System.at(graph, params), stream.child(number)
-    accepted = _accepted(method, system, rows, seed, stream.child(0))
-    # A chain that stays put repeats its run, so each draw takes its own way back through that run.
+    # A chain that stays put repeats its run, so each draw takes its own way back through that run. An ensemble has
+    # only one way back, and runs afresh.
+    accepted = stream.child(0)
+    if isinstance(method, ParticleFilter):
+        accepted = _accepted(method, system, rows, seed, accepted)
     drawn = draw_paths(method, system, rows, accepted, 1, stream.child(1))
     return jax.tree.map(lambda column: column[0], drawn)
 

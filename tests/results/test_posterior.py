@@ -1,3 +1,5 @@
+import dataclasses
+
 import arviz_stats
 import matplotlib.pyplot as plt
 import numpy as np
@@ -5,7 +7,8 @@ import pytest
 import xarray as xr
 
 import ssmppl as ssm
-from ssmppl import samplers
+from ssmppl import filters, samplers
+from ssmppl.runtime import stream_of
 from tests.support import quadrature
 from tests.support.checks import assert_posterior
 from tests.support.models import autoregression
@@ -19,6 +22,15 @@ def test_states_are_drawn_jointly_with_the_parameters(posterior):
     # Given the path, the chance that tau is small rises as the path hugs the data.
     misfit = np.nanmean((states["x"] - DATA["y"]) ** 2, axis=1)
     assert np.corrcoef(misfit, states.params["tau"] ** 2)[0, 1] > 0.5
+
+
+def test_a_chain_that_stays_put_gets_different_paths_from_an_ensemble(posterior):
+    stuck = {name: np.broadcast_to(x[0, 0], x.shape) for name, x in posterior.draws.items()}
+    seeds = np.broadcast_to(stream_of(0).seed, (*posterior.stats["lp"].shape, *stream_of(0).seed.shape))
+    states = dataclasses.replace(posterior, draws=stuck, filter=filters.EnsembleKalman(), _seeds=seeds).states(200)
+    exact = ssm.smooth(MODEL, DATA, {name: x[0] for name, x in states.params.items()})
+    for row in (0, 7, 14):
+        assert_posterior(states["x"][None, :, row], exact.mean["x"][row], np.sqrt(exact.variance["x"][row]))
 
 
 def test_forecast_mixes_over_the_posterior(posterior):
