@@ -3,10 +3,6 @@
 That can turn on a parameter or on one row's covariate, so it is tried at the given values and not proved.
 """
 
-import hashlib
-from collections.abc import Mapping
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +10,7 @@ from jax import Array
 
 from ssmppl.analyses.structure import per_graph
 from ssmppl.data.series import Row
+from ssmppl.graph.digest import digest
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params
@@ -47,24 +44,15 @@ def _trials(graph: Graph, params: Params, reads: dict[str, Array], stream: Strea
     return jax.tree.map(jnp.any, jax.lax.map(trial, lanes, batch_size=256))
 
 
-def _digest(*groups: Mapping[str, Any]) -> bytes:
-    digest = hashlib.sha256()
-    for group in groups:
-        for name in sorted(group):
-            array = np.asarray(group[name])
-            digest.update(repr((name, array.dtype, array.shape)).encode() + array.tobytes())
-    return digest.digest()
-
-
 @per_graph
-def _outcomes(graph: Graph) -> dict[bytes, tuple[str, ...]]:
+def _outcomes(graph: Graph) -> dict[str, tuple[str, ...]]:
     return {}
 
 
 def moved_in_no_time(graph: Graph, params: Params, rows: Row) -> tuple[str, ...]:
     """The parts of the state that do. The trials see only what is digested, so their outcome is kept with the graph."""
     reads = {read.key: rows.reads[read.key] for read in (*graph.initial.reads, *graph.transition.reads)}
-    known, key = _outcomes(graph), _digest(params, reads)
+    known, key = _outcomes(graph), digest(*map(np.asarray, jax.tree.leaves((params, reads))))
     if (names := known.get(key)) is None:
         names = tuple(name for name, moved in _trials(graph, params, reads, stream_of(0)).items() if moved)
         if len(known) >= _MOST_KEPT:

@@ -1,12 +1,13 @@
 """Summaries of draws, and warnings about chains."""
 
-import hashlib
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from arviz_stats.base import array_stats
+
+from ssmppl.graph.digest import digest
 
 _R_HAT_LIMIT = 1.05
 _FEWEST_EFFECTIVE = 50
@@ -44,11 +45,11 @@ class Summariser:
     """Makes tables of draws. Errors, effective sizes and R-hat are slow, so it keeps them for the same chains."""
 
     def __init__(self) -> None:
-        self._known: dict[tuple[int, bytes], dict[str, float]] = {}
+        self._known: dict[str, dict[str, float]] = {}
 
     def _row(self, chains: np.ndarray, probability: float) -> dict[str, float]:
         values = np.ascontiguousarray(chains, float)
-        key = (len(values), hashlib.sha256(values.tobytes()).digest())
+        key = digest(values)
         if key not in self._known:
             self._known[key] = _mixing(values)
         return _spread(values, probability) | self._known[key]
