@@ -18,7 +18,7 @@ def index_points():
 
 if __name__ == "__main__":
     sampler = samplers.BirthDeath(given_states=False, warmup=200, thin=1)
-    model, data = jump_trend(langevin=True, unit=10, slots=8), index_points()
+    model, data = jump_trend(langevin=True, scale=10, capacity=8), index_points()
     posterior = ssm.fit(model, data, sampler, 2, 500)
     print(posterior)
     means = {name: draws.mean() for name, draws in posterior.draws.items()}

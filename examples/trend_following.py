@@ -32,7 +32,7 @@ def positions(price):
     years = price.index.year
     # The thesis scales rates near 1 by 1000. Dividing by the year's first price does as much for the yen.
     data = pd.DataFrame({"year": years, "y": 1000 * (price / price.groupby(years).transform("first") - 1)})
-    results = ssm.filter(jump_trend(unit=10), data, PARAMS, filters.RaoBlackwell(100), unit="year").values()
+    results = ssm.filter(jump_trend(scale=10), data, PARAMS, filters.RaoBlackwell(100), unit="year").values()
     means = np.concatenate([np.column_stack([r.mean["level"], r.mean["trend"]]) for r in results])
     ahead = expm(np.array([[-PARAMS["level_decay"], 1], [0, -PARAMS["trend_decay"]]]))[0]
     return np.sign(means @ ahead - data["y"])

@@ -47,7 +47,7 @@ def switching():
 def jumps():
     rate, size = ssm.param("rate", dist.Uniform(0.05, 0.3)), ssm.param("size", dist.Gamma(6, 2))
     ssm.initial(lambda: ssm.sample("x", dist.Normal(0, 1)))
-    shocks = ssm.Jumps("shocks", dist.Normal(0, size), rate=rate, slots=6)
+    shocks = ssm.Jumps("shocks", dist.Normal(0, size), rate=rate, capacity=6)
     ssm.transition(lambda x: ssm.sde("x", x, lambda x: -0.3 * x, 0.5, jumps=shocks))
     ssm.observation(lambda x: ssm.observe("y", dist.Normal(x, 1)))
 

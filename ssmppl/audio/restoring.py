@@ -23,7 +23,7 @@ from ssmppl.runtime import as_key
 
 _SILENCE = 64
 """This many exact zeros in a row are a gap in the recording, and say nothing of its noise."""
-_START = {"noise": 1.0, "level": 1.0, "density": 0.1, "stay_off": 0.9, "stay_on": 0.5, "stay_clean": 0.99}
+_START = {"noise_variance": 1.0, "level": 1.0, "density": 0.1, "stay_off": 0.9, "stay_on": 0.5, "stay_clean": 0.99}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,14 +50,14 @@ class Restorer:
         return sparse_audio(length, self.window, self.atoms, self.clicks, self.impulse)
 
     def blocks(self) -> list[gibbs.Block]:
-        names = ("active", "weights", *["noise"] * self.sampled)
+        names = ("active", "weights", *["noise_variance"] * self.sampled)
         atoms = Atoms(names, self.window, self.atoms, self.impulse, self.sampled)
         return [atoms, gibbs.Conjugate("variances"), Level(window=self.window, prior=self.atoms, impulse=self.impulse)]
 
-    def fit(self, samples: Any, *, keep: Any = (), chains: int = 1, **options: Any) -> Posterior:
+    def fit(self, samples: Any, *, store: Any = (), chains: int = 1, **options: Any) -> Posterior:
         """The posterior of one block of one channel, whose root mean square is about 1. See `ssm.fit` for options."""
         model, data = self.model(len(samples)), {"y": samples}
-        method = samplers.Gibbs(blocks=self.blocks(), keep=keep, warmup=self.sweeps)
+        method = samplers.Gibbs(blocks=self.blocks(), store=store, warmup=self.sweeps)
         names = {name for block in gibbs.plan(model, data, method.blocks).blocks for name in block.names}
         start = {name: value for name, value in _START.items() if name in names}
         return fit(model, data, method, chains, self.sweeps, start=start, **options)

@@ -165,7 +165,7 @@ def _named(flag: str, name: str, *modules: types.ModuleType) -> Any:
 
 
 def _takes(kind: Any, field: str) -> bool:
-    return any(field == own.name for own in dataclasses.fields(kind))
+    return any(own.init and field == own.name for own in dataclasses.fields(kind))
 
 
 def method(args: argparse.Namespace, sampling: bool) -> Any:

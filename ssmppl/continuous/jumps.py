@@ -25,7 +25,7 @@ class Jumps:
 
     `size` is the law of a jump in the state, or in the part that `on` names. It may instead be a function from the
     state to a jump, which draws its marks with `ssm.sample`. With `wait`, the part `age` of the state holds the time
-    since the last jump. A step holds `slots` jumps, and results report it if that is too few.
+    since the last jump. A step holds `capacity` jumps, and results report it if that is too few.
     """
 
     name: str
@@ -35,12 +35,12 @@ class Jumps:
     wait: Distribution | None = None
     age: str | None = None
     on: str | None = None
-    slots: int = 5
+    capacity: int = 5
 
     def __post_init__(self) -> None:
         if problem := self._problem():
             raise ModelError(problem, caller())
-        object.__setattr__(self, "slots", whole("slots", self.slots, 1))
+        object.__setattr__(self, "capacity", whole("capacity", self.capacity, 1))
 
     def _problem(self) -> str | None:
         if not isinstance(self.name, str) or not self.name:
@@ -74,13 +74,13 @@ class Jumps:
             message = f"age must name a part of the state that is one number. {suggest(self.age, parts)}"
             raise ModelError(message, caller())
         age: Any = None if self.age is None else parts[self.age]
-        drawn = words.sample(self.name, GapArrivals(self.slots, span, self.rate, self.wait, age))
-        trouble = f"More than {self.slots} jumps of {self.name!r} fell in one step"
-        words.sample(f"{self.name}.overflow", Guard(drawn[-1] < 1, trouble, "Raise slots= in ssm.Jumps."))
+        drawn = words.sample(self.name, GapArrivals(self.capacity, span, self.rate, self.wait, age))
+        trouble = f"More than {self.capacity} jumps of {self.name!r} fell in one step"
+        words.sample(f"{self.name}.overflow", Guard(drawn[-1] < 1, trouble, "Raise capacity= in ssm.Jumps."))
         fractions = drawn[:-1]
         count = words.derived(f"{self.name}.count", jnp.sum(fractions < 1))
         words.derived(f"{self.name}.any", count > 0)
-        words.derived(f"{self.name}.full", count == self.slots)
+        words.derived(f"{self.name}.full", count == self.capacity)
         words.derived(f"{self.name}.times", words.time() - (1 - fractions) * span)
         if self.age is None:
             return fractions, {}
@@ -98,7 +98,7 @@ class Jumps:
 
     def increments(self, layout: Layout, fractions: Array) -> Array:
         """A jump for each slot, for sizes that do not depend on the state. Those of the empty slots are zero."""
-        drawn = jax.vmap(lambda: self._vector(layout, self.jump(layout.state)), axis_size=self.slots)()
+        drawn = jax.vmap(lambda: self._vector(layout, self.jump(layout.state)), axis_size=self.capacity)()
         return jnp.where(fractions[:, None] < 1, drawn, 0.0)
 
     def applied(self, layout: Layout, vector: Array, fractions: Array) -> Array:

@@ -10,7 +10,6 @@ from jax.scipy.special import ndtri
 from scipy.stats import qmc
 
 from ssmppl.data.series import Row
-from ssmppl.errors import MethodError
 from ssmppl.filters.loop import Settings
 from ssmppl.filters.particle import Default, ParticleFilter
 from ssmppl.graph.ir import Graph
@@ -46,13 +45,9 @@ class SQMC(ParticleFilter):
     """
 
     particles: int = Default(512)
-    resample_below: float = 1.0
-    resampling: str = "sorted"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if (self.resample_below, self.resampling, self.resample_every) != (1.0, "sorted", 1):
-            raise MethodError("filters.SQMC() resamples every row in sorted order. Only its particles can be set.")
+    resample_below: float = dataclasses.field(default=1.0, init=False, repr=False)
+    resampling: str = dataclasses.field(default="sorted", init=False, repr=False)
+    resample_every: int = dataclasses.field(default=1, init=False, repr=False)
 
     @property
     def settings(self) -> Settings:

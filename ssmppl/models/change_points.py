@@ -48,11 +48,11 @@ class _Events(families.Family):
         return self.log_marginal(args, value, jnp.ones(value.shape, bool))
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
-        """By inverting the integrated rate. A period with more events than slots comes out as missing."""
-        (periods, slots), edges = self.shape, self._edges(args)
+        """By inverting the integrated rate. A period with more events than fit comes out as missing."""
+        (periods, most_events), edges = self.shape, self._edges(args)
         integrated = jnp.append(0.0, jnp.cumsum(args[1] * jnp.diff(edges)))
         bounds = jnp.interp(jnp.arange(periods + 1.0), edges, integrated)[:, None]
-        levels = bounds[:-1] - jnp.cumsum(jnp.log(stream.uniform((periods, slots + 1))), axis=1)
+        levels = bounds[:-1] - jnp.cumsum(jnp.log(stream.uniform((periods, most_events + 1))), axis=1)
         times = jnp.where(levels < bounds[1:], jnp.interp(levels, integrated, edges), _UNUSED)
         return jnp.where(times[:, -1:] == _UNUSED, times[:, :-1], jnp.nan)
 
@@ -65,9 +65,9 @@ class Events(Distribution):
 
     support = constraints.real_matrix
 
-    def __init__(self, knots: Array, rates: Array, periods: int, slots: int) -> None:
+    def __init__(self, knots: Array, rates: Array, periods: int, most_events: int) -> None:
         self.knots, self.rates = knots, rates
-        super().__init__((), (periods, slots), validate_args=False)
+        super().__init__((), (periods, most_events), validate_args=False)
 
 
 @families.register(Events)
@@ -75,14 +75,14 @@ def _rule(events: Events, shape: tuple[int, ...]) -> tuple[families.Family, Args
     return _Events(shape), (events.knots, events.rates)
 
 
-def event_data(times: Any, periods: int, slots: int = 32) -> dict[str, np.ndarray]:
-    """Event times in [0, periods) as one row of data, which has a line of `slots` for each unit of time."""
-    times, table = np.sort(np.ravel(np.asarray(times, float))), np.full((periods, slots), _UNUSED)
+def event_data(times: Any, periods: int, most_events: int = 32) -> dict[str, np.ndarray]:
+    """Event times in [0, periods) as one row of data, which has a line of `most_events` for each unit of time."""
+    times, table = np.sort(np.ravel(np.asarray(times, float))), np.full((periods, most_events), _UNUSED)
     if not np.all((times >= 0) & (times < periods)):
         raise DataError(f"Every event time must be at least 0 and below {periods}.")
     period = times.astype(int)
-    if (most := np.bincount(period, minlength=1).max()) > slots:
-        raise DataError(f"One unit of time has {most} events, and there are {slots} slots. Raise slots.")
+    if (most := np.bincount(period, minlength=1).max()) > most_events:
+        raise DataError(f"One unit of time has {most} events, and there is room for {most_events}. Raise most_events.")
     table[period, np.arange(len(times)) - np.searchsorted(period, period)] = times
     return {"events": table[None]}
 
@@ -97,7 +97,7 @@ def change_points(
     change_rate: float = 0.25,
     first: tuple[float, float] = (4.5, 1.5),
     variance: float = 0.1,
-    slots: int = 32,
+    most_events: int = 32,
     capacity: int | None = None,
 ) -> None:
     """The rate starts as Gamma(*first). At each change it is gamma again, with the old rate as mean and this variance.
@@ -112,7 +112,7 @@ def change_points(
     changes = ssm.collection("changes", prior)
     rates = jnp.append(start, changes.values[:, 1])
     ssm.derived("latest", rates[changes.size])
-    ssm.observation(lambda: ssm.observe("events", Events(changes.values[:, 0], rates, periods, slots)))
+    ssm.observation(lambda: ssm.observe("events", Events(changes.values[:, 0], rates, periods, most_events)))
 
 
 def rate_at(draws: dict[str, np.ndarray], times: Any) -> np.ndarray:

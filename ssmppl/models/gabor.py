@@ -118,7 +118,7 @@ def sparse_audio(
     impulse: float | None = None,
     bins: int | None = None,
 ) -> None:
-    """The column "y" has `length` samples, and no time column. "signal" is x.
+    """The column "y" has `length` samples, or those that a time column numbers from 0. "signal" is x.
 
     `atoms` is the prior of gamma: "bernoulli", a Markov chain along "time" or "frequency", or an Ising "field".
     `clicks` is that of i: "markov", "bernoulli" or "none". `impulse` is a fixed lambda. Left out, 1 + lambda_t is
@@ -134,7 +134,7 @@ def sparse_audio(
     variances = ssm.param("variances", dist.InverseGamma(1.0, level * np.broadcast_to(smoothness(shape[1]), shape)))
     weights = ssm.param("weights", dist.Normal(0, jnp.sqrt(variances)[..., None]).expand((*shape, 2)))
     signal = ssm.derived("signal", synthesised(frame, _active(atoms, shape)[..., None] * weights, length))
-    noise = ssm.param("noise", dist.InverseGamma(*NOISE))
+    noise = ssm.param("noise_variance", dist.InverseGamma(*NOISE))
     if clicks != "none":
         _clicks(clicks)
 

@@ -31,6 +31,11 @@ def _log_prior_terms(current: gibbs.Current, prior: str) -> tuple[Any, Array, Ar
     return (0.0, chain, none) if prior == "time" else (0.0, none, chain)
 
 
+def _samples(current: gibbs.Current) -> Array:
+    """The sample of the signal that each row sees."""
+    return current.rows.reads["time"].astype(int)
+
+
 def _turned(flags: Array, prior: str) -> Array:
     """Between the shape in which the indicators are declared and (frame, frequency)."""
     return flags.T if prior == "frequency" else flags
@@ -71,15 +76,15 @@ class Atoms(_ForAudio):
     done at once, since those neither overlap nor are neighbours.
 
     With `sampled`, the signal plus its background noise, z, is drawn first (7.17), and the atoms are fitted to that
-    with D = sigma^2 I. If "noise" is among the names, it is then drawn given z too.
+    with D = sigma^2 I. If "noise_variance" is among the names, it is then drawn given z too.
     """
 
     names: Any = ("active", "weights")
     sampled: bool = False
 
     def refusal(self, graph: Graph) -> str | None:
-        if set(self.names) - ({"noise"} if self.sampled else set()) != {"active", "weights"}:
-            return "it draws 'active' and 'weights', and with sampled=True it can draw 'noise' too"
+        if set(self.names) - ({"noise_variance"} if self.sampled else set()) != {"active", "weights"}:
+            return "it draws 'active' and 'weights', and with sampled=True it can draw 'noise_variance' too"
         return super().refusal(graph)
 
     def reason(self, graph: Graph) -> str:
@@ -92,22 +97,27 @@ class Atoms(_ForAudio):
         return current["click"] * (1 / current["calm"] - 1 if self.impulse is None else self.impulse)
 
     def update(self, current: gibbs.Current, memory: Any, stream: Stream) -> gibbs.Update:
-        y, seen, noise, lambdas = current.data["y"], current.seen["y"], current["noise"], self._lambdas(current)
-        errors = jnp.where(seen, y - current["signal"][: len(y)], 0.0)
+        y, seen, noise, lambdas = (
+            current.data["y"],
+            current.seen["y"],
+            current["noise_variance"],
+            self._lambdas(current),
+        )
+        errors = jnp.where(seen, y - current["signal"][_samples(current)], 0.0)
         if not self.sampled:
             return gibbs.Update(self._sweep(current, errors, seen / (noise * (1 + lambdas)), stream))
         spread = jnp.sqrt(noise * lambdas / (1 + lambdas))
         background = errors / (1 + lambdas) + spread * stream.child(2).normal(y.shape)
         new = self._sweep(current, background, seen / noise, stream)
-        if "noise" not in self.names:
+        if "noise_variance" not in self.names:
             return gibbs.Update(new)
         # Each click's size y - z has variance lambda sigma^2, which the thesis leaves out of this conditional.
         clicked = seen & (lambdas > 0)
-        squares = jnp.sum((background + (current["signal"] - new["signal"])[: len(y)]) ** 2, where=seen)
+        squares = jnp.sum((background + (current["signal"] - new["signal"])[_samples(current)]) ** 2, where=seen)
         squares += jnp.sum((errors - background) ** 2 / lambdas, where=clicked)
         shape = NOISE[0] + (jnp.sum(seen) + jnp.sum(clicked)) / 2
         drawn = (NOISE[1] + squares / 2) / jax.random.gamma(stream.child(3).key(), shape)
-        return gibbs.Update(new.replace({"noise": drawn}))
+        return gibbs.Update(new.replace({"noise_variance": drawn}))
 
     def _sweep(self, current: gibbs.Current, errors: Array, precisions: Array, stream: Stream) -> gibbs.Current:
         flags, weights, variances = _turned(current["active"], self.prior), current["weights"], current["variances"]
@@ -115,7 +125,11 @@ class Atoms(_ForAudio):
         atoms = dictionary(self.window, bins)
         products = np.stack([atoms[:, 0] ** 2, atoms[:, 0] * atoms[:, 1], atoms[:, 1] ** 2], axis=1)
         own, in_time, in_frequency = _log_prior_terms(current, self.prior)
-        pulls, precisions = (jnp.pad(x, (hop, frames * hop - len(x))) for x in (errors * precisions, precisions))
+        blank = jnp.zeros_like(current["signal"])
+        pulls, precisions = (
+            jnp.pad(blank.at[_samples(current)].add(x), (hop, frames * hop - len(blank)))
+            for x in (errors * precisions, precisions)
+        )
         for parity in range(2):
             chosen, count = slice(parity, None, 2), len(range(parity, frames, 2))
             span = slice(parity * hop, parity * hop + count * self.window)

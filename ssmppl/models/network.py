@@ -1,6 +1,6 @@
 """Objects that pull on one another by unknown laws (Murphy, 2013, chapter 6).
 
-    dx = v dt,      dv = F dt + sqrt(diffusion) dW,      y = x + Normal(0, sqrt(noise))
+    dx = v dt,      dv = F dt + sqrt(diffusion_variance) dW,      y = x + Normal(0, sqrt(noise_variance))
 
 The force on object i is the sum over j of  link[ij] pull[ij](distance) (x[j] - x[i]) / distance.  Masses are 1.
 """
@@ -56,8 +56,8 @@ def forces(pull: Callable[[Array], Array], x: Array, mutual: bool = True) -> Arr
 
 
 def _moving(pull: Callable[[Array], Array], start: Any, mutual: bool) -> None:
-    diffusion = ssm.param("diffusion", dist.Exponential(1.0))
-    noise = ssm.param("noise", dist.InverseGamma(1.0, 0.01))
+    diffusion = ssm.param("diffusion_variance", dist.Exponential(1.0))
+    noise = ssm.param("noise_variance", dist.InverseGamma(1.0, 0.01))
     start = jnp.asarray(start, float)
 
     def drift(state: dict) -> dict:
@@ -118,7 +118,7 @@ def _regression(current: gibbs.Current) -> tuple[Array, Array]:
         return (gaps / distance).swapaxes(1, 2)[..., None] * features[:, None]
 
     def whitened(position: Array, velocity: Array, h: Array) -> Array:
-        return langevin.whitened(position, velocity, h) / jnp.sqrt(current["diffusion"])
+        return langevin.whitened(position, velocity, h) / jnp.sqrt(current["diffusion_variance"])
 
     gaps, closing, step = (second - first) @ x[:-1], (second - first) @ v[:-1], h[..., None]
     design = whitened(*langevin.push(by_feature, gaps, closing, step), step)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from ssmppl.errors import MethodError, require_count
+from ssmppl.errors import require_count
 from ssmppl.kernels.streams import Stream
 from ssmppl.rare.event import Event, Walker, each_lane
 from ssmppl.runtime import substream, to_numpy
@@ -74,11 +74,6 @@ class Method(abc.ABC):
 @jax.jit(static_argnums=0)
 def _run(method: Method, event: Event, stream: Stream) -> Run:
     return method.run(event, stream)
-
-
-def require_share(name: str, value: float) -> None:
-    if not 0 < value < 1:
-        raise MethodError(f"{name} is a share of the particles, above 0 and below 1, not {value}.")
 
 
 def needs_steps(event: Event) -> str | None:

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ssmppl.errors import require_count
+from ssmppl.errors import require_count, require_probability
 from ssmppl.kernels.resampling import normalise
 from ssmppl.kernels.streams import Stream
-from ssmppl.rare.base import Method, Run, Stages, inside, needs_steps, require_share
+from ssmppl.rare.base import Method, Run, Stages, inside, needs_steps
 from ssmppl.rare.event import Event, Walker
 from ssmppl.rare.noise import Layout
 
@@ -46,7 +46,7 @@ class CrossEntropy(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_share("keep", self.keep)
+        require_probability("keep", self.keep)
         require_count("most_levels", self.most_levels)
 
     def refusal(self, event: Event) -> str | None:

@@ -18,10 +18,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from ssmppl.errors import MethodError, require_count
+from ssmppl.errors import MethodError, require_count, require_probability
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.trees import either
-from ssmppl.rare.base import Method, Run, Stages, inside, needs_steps, require_share
+from ssmppl.rare.base import Method, Run, Stages, inside, needs_steps
 from ssmppl.rare.event import Event, Walker
 from ssmppl.rare.moves import Refresh
 from ssmppl.rare.noise import Layout
@@ -76,7 +76,7 @@ class Sampler(Method):
 
     A pilot run makes the choices that the others repeat, so that they are unbiased: each level keeps a share `keep`
     of the particles effective, the `kernel` steps until the scores are renewed, and the end comes once 40% of the
-    weight is in the event. Given `sharpness` and `levels`, the sharpness rises to that in so many equal steps, as in
+    weight is in the event. Given `sharpness` and `stages`, the sharpness rises to that in so many equal steps, as in
     the thesis.
 
     `move` and `kernel` are any of `ssmppl.smc`, and act on a path's vector of standard normals.
@@ -84,7 +84,7 @@ class Sampler(Method):
 
     keep: float = 0.7
     sharpness: float | None = None
-    levels: int | None = None
+    stages: int | None = None
     move: Move = Stay()
     kernel: Kernel | None = Metropolis(Refresh())
     steps: int | None = None
@@ -92,11 +92,11 @@ class Sampler(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_share("keep", self.keep)
-        if (self.sharpness is None) != (self.levels is None):
-            raise MethodError("Give sharpness and levels together, or leave both to be found.")
+        require_probability("keep", self.keep)
+        if (self.sharpness is None) != (self.stages is None):
+            raise MethodError("Give sharpness and stages together, or leave both to be found.")
         if self.sharpness is not None:
-            require_count("levels", self.levels)
+            require_count("stages", self.stages)
             if not 0 < self.sharpness < math.inf:
                 raise MethodError(f"sharpness must be positive and finite, not {self.sharpness}.")
         if self.kernel is not None:
@@ -105,17 +105,17 @@ class Sampler(Method):
 
     def _settings(self) -> Settings:
         # Adaptive levels are far apart, so each needs all its particles.
-        below = 1.0 if self.levels is None else 0.5
+        below = 1.0 if self.stages is None else 0.5
         return Settings(self.particles, self.move, self.kernel and Cued(self.kernel), self.steps, below, "stratified")
 
     def refusal(self, event: Event) -> str | None:
         return needs_steps(event) or (None if Layout(event).size else "nothing in the model is random")
 
     def size(self, event: Event) -> float:
-        return super().size(event) + 4.0 * Layout(event).size + 2.0 * (self.levels or _MOST_LEVELS)
+        return super().size(event) + 4.0 * Layout(event).size + 2.0 * (self.stages or _MOST_LEVELS)
 
     def _blank(self, event: Event, stream: Stream) -> Script:
-        rows, sequence = (self.levels or _MOST_LEVELS) + 1, SoftConstraint(event, Layout(event))
+        rows, sequence = (self.stages or _MOST_LEVELS) + 1, SoftConstraint(event, Layout(event))
         cue = first_population.eval_shape(self._settings(), sequence, 0.0, stream).kernel_tuning
         tunings = cue and jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), cue.tuning)
         return Script(jnp.array(True), jnp.zeros((), int), jnp.zeros(rows), jnp.zeros(rows, int), tunings)
@@ -166,7 +166,7 @@ def _perform(method: Sampler, event: Event, script: Script, stream: Stream) -> t
 
     def short(now: Population) -> Any:
         inner = jnp.sum(now.weights, where=now.particles.memo.score >= event.threshold)
-        return method.levels is not None or (inner < _ENOUGH_INSIDE) & (now.level < _SHARPEST)
+        return method.stages is not None or (inner < _ENOUGH_INSIDE) & (now.level < _SHARPEST)
 
     def going(record: _Record) -> Array:
         more = jnp.where(
@@ -187,7 +187,7 @@ def _perform(method: Sampler, event: Event, script: Script, stream: Stream) -> t
     start = noted(_Record(Stages(blank, blank), script, jnp.zeros((), jnp.int32), first), first)
     stages, chosen, fault, last = lax.while_loop(going, stage, start)
     shares = inside(event, last.particles.memo, log_shares(last))
-    unfinished = method.levels is None and (last.stage == most) & short(last)
+    unfinished = method.stages is None and (last.stage == most) & short(last)
     by_path = last.log_path_evidence + logsumexp(shares)
     run = Run(last.particles.memo, last.log_evidence + shares, fault, unfinished, stages, by_path, last.stalled)
     return run, chosen

@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array, lax
 
 from ssmppl.data.series import Row
-from ssmppl.errors import MethodError, require_count
+from ssmppl.errors import MethodError, require_count, require_probability
 from ssmppl.filters.loop import Settings, Step, gather, run_particles
 from ssmppl.kernels.resampling import multinomial, systematic
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.feynman_kac import Move
 from ssmppl.lowering.system import Noise
-from ssmppl.rare.base import Method, Run, inside, require_share
+from ssmppl.rare.base import Method, Run, inside
 from ssmppl.rare.event import Event, Walker
 from ssmppl.rare.interacting import OnPaths, bare_rows
 
@@ -100,7 +100,7 @@ class AdaptiveSplitting(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_share("keep", self.keep)
+        require_probability("keep", self.keep)
         require_count("most_levels", self.most_levels)
         if self.particles * (self.most_levels + 2) >= 2**32:
             raise MethodError("particles times most_levels must be below 2**32. Lower most_levels.")

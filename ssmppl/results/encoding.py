@@ -49,6 +49,10 @@ def _set_fields(move: Any) -> list[tuple[str, Any]]:
     return [(f.name, getattr(move, f.name)) for f in fields if getattr(move, f.name) is not f.default]
 
 
+def _settings(kind: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind) if field.init]
+
+
 def encode_method(method: Any) -> Any:
     if isinstance(method, tuple):
         return [encode_method(part) for part in method]
@@ -68,9 +72,7 @@ def encode_method(method: Any) -> Any:
     )
     if name is None:
         raise DataError(f"{type(method).__name__} is not one of ssmppl's methods, so it cannot be written to a file.")
-    return {"method": name} | {
-        f.name: encode_method(getattr(method, f.name)) for f in dataclasses.fields(_CLASSES[name])
-    }
+    return {"method": name} | {key: encode_method(getattr(method, key)) for key in _settings(_CLASSES[name])}
 
 
 def decode_method(record: Any) -> Any:
@@ -85,7 +87,7 @@ def decode_method(record: Any) -> Any:
     name, settings = record["method"], {key: decode_method(value) for key, value in record.items() if key != "method"}
     if name not in _CLASSES:
         raise DataError(f"The file names the method {name}, from a newer ssmppl. Upgrade to read it.")
-    if unknown := sorted(settings.keys() - {field.name for field in dataclasses.fields(_CLASSES[name])}):
+    if unknown := sorted(settings.keys() - _settings(_CLASSES[name])):
         raise DataError(f"The file gives {name} the setting {unknown[0]!r}, from a newer ssmppl. Upgrade to read it.")
     return _CLASSES[name](**settings)
 

@@ -110,7 +110,7 @@ def full_steps(graph: Graph, mean: Mapping[str, np.ndarray]) -> dict[str, float]
 def crowding(full: Mapping[str, float]) -> list[str]:
     return [
         f"The jumps of {name!r} fill all their slots at {steps:.2g} steps of a path, on average, so the posterior may "
-        "be cut off. Raise slots= in ssm.Jumps."
+        "be cut off. Raise capacity= in ssm.Jumps."
         for name, steps in full.items()
         if steps > _MOST_FULL_STEPS
     ]

@@ -57,7 +57,7 @@ class Thinned:
         """Every parameter, with the draws in front."""
         names = self.problem.graph.params
         if lost := [name for name in names if name not in self.draws | self.fixed]:
-            raise MethodError(f"This needs draws of {lost[0]!r}, which were not kept. Name it in the sampler's keep=.")
+            raise MethodError(f"This needs draws of {lost[0]!r}, which were not kept. Name it in the sampler's store=.")
         held = {name: np.broadcast_to(value, (self.count, *value.shape)) for name, value in self.fixed.items()}
         return {name: held[name] if name in held else self._picked(self.draws[name]) for name in names}
 
@@ -80,7 +80,7 @@ class Thinned:
         if not self.filters and self.filter.random:
             raise MethodError(
                 "No filter is exact for this model, so its states must be the chain's own, at the rows of the data. "
-                f"Read their moments from .mean and .variance, or fit with {list(graph.state)} in the sampler's keep=."
+                f"Read their moments from .mean and .variance, or fit with {list(graph.state)} in the sampler's store=."
             )
         history = filter_size(graph, self.filter) * (rows[0].length / 2 if len(rows) == 1 else 1)
         require_room(

@@ -76,7 +76,7 @@ class Sweep(chain.Kernel):
     """A point's `position` holds the values that are kept, on their natural scale, and its `latent` holds all."""
 
     blocks: tuple[Block, ...]
-    keep: tuple[str, ...]
+    store: tuple[str, ...]
 
     def step(self, target: Target, tuning: Tuning, point: Point, stream: Stream) -> tuple[Point, Stats]:
         latent, graph, updates = point.latent, target.graph, []
@@ -107,7 +107,7 @@ class Sweep(chain.Kernel):
         log_prior, log_likelihood = (
             total({key: f for key, f in factors.items() if (key[0] == "param") == prior}) for prior in (True, False)
         )
-        position = jnp.concatenate([jnp.zeros(0), *(values[name].ravel() for name in self.keep)])
+        position = jnp.concatenate([jnp.zeros(0), *(values[name].ravel() for name in self.store)])
         new = Point(position, log_prior, log_likelihood, point.gradient, point.pending, latent)
         return new, Stats(jnp.mean(chances), jnp.array(False), jnp.array(False), jnp.ones((), jnp.int32))
 
@@ -146,23 +146,23 @@ def _require_possible(chains: Chains, record: Record) -> None:
 class Gibbs(MCMC):
     """Draws the parameters and the latent path, a block at a time. The compiler plans what `blocks` leaves out.
 
-    `keep` names the parameters, derived quantities and parts of the state whose draws are stored. Left out, it is
+    `store` names the parameters, derived quantities and parts of the state whose draws are kept. Left out, it is
     the parameters and their derived quantities of at most 1000 elements. All get a running mean and variance.
     """
 
-    blocks: Any = dataclasses.field(default=(), kw_only=True)
-    keep: Any = dataclasses.field(default=None, kw_only=True)
+    filter: None = dataclasses.field(default=None, init=False, repr=False)
+    blocks: Any = ()
+    store: Any = dataclasses.field(default=None, kw_only=True)
     jumps: ClassVar[bool] = True
     panels: ClassVar[bool] = False
     filters: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.filter is not None:
-            raise MethodError("samplers.Gibbs takes no filter. Give its blocks by keyword: Gibbs(blocks=[...]).")
         object.__setattr__(self, "blocks", as_blocks(self.blocks))
-        if self.keep is not None:
-            object.__setattr__(self, "keep", tuple(self.keep) if isinstance(self.keep, list | tuple) else (self.keep,))
+        if self.store is not None:
+            names = self.store if isinstance(self.store, list | tuple) else [self.store]
+            object.__setattr__(self, "store", tuple(names))
 
     def needs_starts(self, method: Filter) -> bool:
         return False
@@ -172,13 +172,13 @@ class Gibbs(MCMC):
 
     def _kept(self, target: Target) -> tuple[str, ...]:
         known, graph = _reported(target), target.graph
-        if self.keep is None:
+        if self.store is None:
             static = [*target.parameters.free, *(report.name for report in graph.setup.reports)]
             return tuple(name for name in static if math.prod(known[name][0]) <= _LARGEST_KEPT)
-        for name in self.keep:
+        for name in self.store:
             if name not in known:
-                raise MethodError(f"keep has {name!r}, which the chain does not draw or derive. {suggest(name, known)}")
-        return tuple(dict.fromkeys(self.keep))
+                raise MethodError(f"store has {name!r}, which is neither drawn nor derived. {suggest(name, known)}")
+        return tuple(dict.fromkeys(self.store))
 
     def chain_kernel(self, target: Target) -> Sweep:
         return Sweep(planned(target.graph, self.blocks, target.parameters.fixed).blocks, self._kept(target))
@@ -188,8 +188,8 @@ class Gibbs(MCMC):
 
     def _begin(self, job: Job) -> Chains:
         target, kernel, points = job.target, self.chain_kernel(job.target), []
-        size = sum(math.prod(_reported(target)[name][0]) for name in kernel.keep)
-        require_room({"draws, chains or keep": job.chains * (2.0 * job.draws + STRETCH) * size})
+        size = sum(math.prod(_reported(target)[name][0]) for name in kernel.store)
+        require_room({"draws, chains or store": job.chains * (2.0 * job.draws + STRETCH) * size})
         for number in range(job.chains):
             first = to_numpy(_first(kernel, target, job.given or {}, substream(job.stream, 1, number)))
             latent = _afresh(target, (*first, np.zeros((), np.int32)), self.warmup != 0)
@@ -206,9 +206,9 @@ class Gibbs(MCMC):
     def _finish(self, chains: Chains, record: Record, sampled: Sampled) -> Sampled:
         _require_possible(chains, record)
         target, latents = chains.target, [point.latent for point in chains.points]
-        known, keep, draws = _reported(target), self._kept(target), {}
-        ends = np.cumsum([0, *(math.prod(known[name][0]) for name in keep)])
-        for name, first, end in zip(keep, ends, ends[1:], strict=False):
+        known, store, draws = _reported(target), self._kept(target), {}
+        ends = np.cumsum([0, *(math.prod(known[name][0]) for name in store)])
+        for name, first, end in zip(store, ends, ends[1:], strict=False):
             shape, dtype = known[name]
             draws[name] = record.position[..., first:end].reshape(*record.log_prior.shape, *shape).astype(dtype)
         moments = {}

@@ -94,8 +94,8 @@ class PMALA(PMMH):
     """
 
     independent: float | None = dataclasses.field(default=0.0, kw_only=True)
-    screen: str | None = dataclasses.field(default=None, kw_only=True)
-    correlation: float | None = dataclasses.field(default=0.0, kw_only=True)
+    screen: None = dataclasses.field(default=None, init=False, repr=False)
+    correlation: float = dataclasses.field(default=0.0, init=False, repr=False)
     score: Score = dataclasses.field(default=Kernel(), kw_only=True)
     curvature: bool = dataclasses.field(default=False, kw_only=True)
     walk: tuple[str, ...] | None = dataclasses.field(default=None, kw_only=True)
@@ -105,8 +105,6 @@ class PMALA(PMMH):
         require_score(self.score)
         if self.curvature and self.independent != 0:
             raise MethodError("With curvature every proposal is local, so independent must be 0.")
-        if self.screen is not None or self.correlation != 0:
-            raise MethodError("screen= and correlation= belong to samplers.PMMH(), not to samplers.PMALA().")
         if self.walk is not None:
             object.__setattr__(self, "walk", (self.walk,) if isinstance(self.walk, str) else tuple(self.walk))
 

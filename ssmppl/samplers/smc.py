@@ -30,10 +30,10 @@ class SMC(Particles):
     """The tempered SMC sampler (Del Moral, Doucet and Jasra, 2006).
 
     Each stage raises the temperature until a share `keep` of the particles is effective, resamples and moves.
-    `temperatures`, a number of them or a list, fixes them in advance.
+    Left out, that is 0.6. `temperatures`, a number of them or a list, fixes them in advance instead.
     """
 
-    keep: float = dataclasses.field(default=0.6, kw_only=True)
+    keep: float | None = dataclasses.field(default=None, kw_only=True)
     temperatures: int | tuple[float, ...] | None = dataclasses.field(default=None, kw_only=True)
     draws_afresh: ClassVar[bool] = True
 
@@ -41,10 +41,14 @@ class SMC(Particles):
         super().__post_init__()
         if self.temperatures is not None and np.ndim(self.temperatures):
             object.__setattr__(self, "temperatures", tuple(np.ravel(self.temperatures).tolist()))
+        if self.keep is not None and self.temperatures is not None:
+            raise MethodError("keep chooses the temperatures, so it needs temperatures=None.")
         self._schedule()
 
     def _schedule(self) -> Schedule:
-        return Adaptive(keep=self.keep) if self.temperatures is None else _ladder(self.temperatures)
+        if self.temperatures is not None:
+            return _ladder(self.temperatures)
+        return Adaptive() if self.keep is None else Adaptive(keep=self.keep)
 
     def _settings(self, sequence: Tempered) -> Settings:
         return Settings(**self._options(sequence), resample_below=1.0)
@@ -99,6 +103,8 @@ class PMC(SMC):
         super().__post_init__()
         if self.steps is not None and self.kernel is None:
             raise MethodError("steps is for a kernel, and samplers.PMC() has none unless kernel= gives one.")
+        if self.marginal and self.move is not None:
+            raise MethodError("marginal is for the default move. For your own, give move=smc.Marginal(proposal).")
 
     def _settings(self, sequence: Tempered) -> Settings:
         move = self.move or (Marginal if self.marginal else Importance)(Gaussian(0.5, 0.7))

@@ -47,7 +47,7 @@ def test_euler_steps_from_the_left_with_noise_and_jumps_that_depend_on_the_state
 
         @ssm.transition(substeps=4)
         def transition(x):
-            drops = ssm.Jumps("drops", lambda x: -x * ssm.sample("share", dist.Beta(1, 3)), rate=0.8, slots=7)
+            drops = ssm.Jumps("drops", lambda x: -x * ssm.sample("share", dist.Beta(1, 3)), rate=0.8, capacity=7)
             return ssm.sde("x", x, lambda x: ssm.time() * x, lambda x: 0.3 * x, jumps=drops, integrator=Euler())
 
         ssm.observation(lambda x: ssm.observe("y", dist.Normal(x, 1)))

@@ -122,9 +122,9 @@ def test_every_sampler_matches_quadrature(method):
 @pytest.mark.slow
 def test_too_few_slots_are_reported():
     model, data, params = jumps.walk(1), jumps.WALK_DATA, {"rate": 3.0, "jump_sd": 3.0}
-    with pytest.raises(ssm.DataError, match="More than 1 jumps of 'jumps' fell in one step.*Raise slots"):
+    with pytest.raises(ssm.DataError, match="More than 1 jumps of 'jumps' fell in one step.*Raise capacity"):
         ssm.simulate(model, 6, params, data={"t": data["t"]}, time="t")
-    with pytest.warns(ssm.InferenceWarning, match=r"More than 1 jumps of 'jumps'.* for \d+ particles.*Raise slots"):
+    with pytest.warns(ssm.InferenceWarning, match=r"More than 1 jumps of 'jumps'.* for \d+ particles.*Raise capacity"):
         ssm.filter(model, data, jumps.WALK_PARAMS, filters.Bootstrap(4000), time="t")
 
 

@@ -27,5 +27,5 @@ def test_infinite_arguments_are_not_valid():
 
 def test_numpy_integers_are_whole_numbers():
     assert dist.Diffuse(np.int64(2)).shape() == (2,) and dist.Diffuse().shape() == ()
-    assert ssm.Jumps("j", dist.Normal(0, 1), rate=1.0, slots=np.int64(3)).slots == 3
+    assert ssm.Jumps("j", dist.Normal(0, 1), rate=1.0, capacity=np.int64(3)).capacity == 3
     assert graph_of(built(substeps=np.int64(2)), {"y": ()}).substeps == 2

@@ -64,7 +64,7 @@ def outliers():
 
 
 def test_the_draws_of_each_row_match_quadrature():
-    fit = ssm.fit(outliers, {"y": Y}, samplers.Gibbs(keep=["center", "flags"]), 1, 10000)
+    fit = ssm.fit(outliers, {"y": Y}, samplers.Gibbs(store=["center", "flags"]), 1, 10000)
     assert list(fit.tuning["acceptance"]) == ["Enumerate('flags')", "Conjugate('weight')", "Gaussian('center')"]
     grid, options = np.linspace(-8, 8, 2001), np.array(list(itertools.product([0, 1], repeat=2)))
     each = stats.t.pdf(Y[:, None], 4, grid[:, None, None] + options @ [1.5, -1.0], 0.7)
@@ -92,7 +92,7 @@ def two_chains():
 
 @pytest.mark.parametrize("each", [0, 1])
 def test_coupled_chains_with_a_known_start_match_enumeration(each):
-    method = samplers.Gibbs(blocks=gibbs.ForwardBackward("x", each=each), keep="x")
+    method = samplers.Gibbs(blocks=gibbs.ForwardBackward("x", each=each), store="x")
     fit = ssm.fit(two_chains, {"y": Y, "t": np.arange(5.0)}, method, 1, 10000, time="t")
     options = np.array(list(itertools.product([0, 1], repeat=10))).reshape(-1, 5, 2)
     parents = np.concatenate([np.tile([0, 1], (1024, 1, 1)), options[:, :-1]], axis=1)

@@ -43,7 +43,7 @@ def on_a_grid(y):
     ],
 )
 def test_a_nonlinear_path_matches_a_grid(block, rows):
-    fit = ssm.fit(bent, {"y": Y[:rows]}, samplers.Gibbs(blocks=[block], keep="x"), 1, 30000)
+    fit = ssm.fit(bent, {"y": Y[:rows]}, samplers.Gibbs(blocks=[block], store="x"), 1, 30000)
     assert list(fit.tuning["acceptance"]) == [str(block)]
     assert 0.1 < fit.tuning["acceptance"][str(block)] < 0.95
     for row, (mean, sd) in enumerate(zip(*on_a_grid(Y[:rows]), strict=True)):
@@ -62,7 +62,7 @@ def linear():
 @slow
 def test_a_linear_model_s_bridges_are_its_conditionals(tmp_path):
     data, block = {"y": Y, "t": np.cumsum([0, 1, 0.5, 2, 1, 1, 0.7])}, gibbs.Bridge("x", groups=[[0, 2], [1]], length=4)
-    fit = ssm.fit(linear, data, samplers.Gibbs(blocks=[block], keep="x"), 1, 8000, time="t")
+    fit = ssm.fit(linear, data, samplers.Gibbs(blocks=[block], store="x"), 1, 8000, time="t")
     assert fit.tuning["acceptance"][str(block)] == pytest.approx(1, abs=1e-6)
     exact = ssm.smooth(linear, data, time="t", paths=0)
     assert (fit.draws["x"][..., 0, 2] == 0.5).all()

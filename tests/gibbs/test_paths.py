@@ -64,7 +64,7 @@ def smoothed(factor):
     ],
 )
 def test_paths_match_the_gaussian_solve(form, blocks):
-    fit = ssm.fit(coupled(form), {"y": Y, "push": PUSH}, samplers.Gibbs(blocks=blocks, keep="x"), 1, 12000)
+    fit = ssm.fit(coupled(form), {"y": Y, "push": PUSH}, samplers.Gibbs(blocks=blocks, store="x"), 1, 12000)
     mean, variance = smoothed(np.diag(np.diag(FACTOR)) if form == "separate" else FACTOR)
     draws = fit.draws["x"].reshape(1, -1, 3 * ROWS)
     for k in range(3 * ROWS):
@@ -109,7 +109,7 @@ def given_regimes(k):
 @pytest.mark.parametrize("blocks", [[], pytest.param([gibbs.ParticlePath("k", particles=3)], marks=slow)])
 @pytest.mark.slow
 def test_regimes_and_a_linear_part_match_enumeration(blocks):
-    fit = ssm.fit(switching, {"y": Z}, samplers.Gibbs(blocks=blocks, keep=["k", "x"]), 1, 12000)
+    fit = ssm.fit(switching, {"y": Z}, samplers.Gibbs(blocks=blocks, store=["k", "x"]), 1, 12000)
     assert blocks or list(fit.tuning["acceptance"]) == ["GaussianPath()", "ForwardBackward('k')"]
     options = np.array(list(itertools.product([0, 1], repeat=ROWS)))
     chances, means, squares = map(np.array, zip(*map(given_regimes, options), strict=True))
@@ -151,7 +151,7 @@ def test_a_draw_that_the_gaussian_block_holds_gets_a_block_of_its_own(model):
 def test_a_start_that_is_not_gaussian_moves():
     differences = np.diff(np.eye(5), axis=0)
     covariance = 0.09 * np.linalg.inv(differences.T @ differences + np.eye(5))
-    first = ssm.fit(FROM_ANYWHERE, STEADY, samplers.Gibbs(keep="x"), 2, 2000).draws["x"][..., 0]
+    first = ssm.fit(FROM_ANYWHERE, STEADY, samplers.Gibbs(store="x"), 2, 2000).draws["x"][..., 0]
     assert_posterior(first, covariance[0] @ STEADY["y"] / 0.09, covariance[0, 0] ** 0.5)
 
 

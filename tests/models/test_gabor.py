@@ -43,7 +43,7 @@ def test_the_atoms_make_a_tight_frame():
         (Atoms(window=10, impulse=9.0), False),
         (Atoms(window=8, impulse=4.0), False),
         (Atoms(window=8), False),
-        (Atoms(("active", "weights", "noise"), window=8, impulse=9.0), False),
+        (Atoms(("active", "weights", "noise_variance"), window=8, impulse=9.0), False),
         (Level(window=8, prior="frequency", impulse=9.0), False),
     ],
     ids=str,
@@ -84,10 +84,10 @@ def log_prior_of_clicks(prior):
     return stats.bernoulli.logpmf(CLICKS, chances).sum(1)
 
 
-def fitted(model, blocks, keep, **fixed):
+def fitted(model, blocks, store, **fixed):
     names = {name for block in ssm.gibbs.plan(model, {"y": Y}, blocks).blocks for name in block.names}
     fixed = {name: value for name, value in FIXED.items() if name in names} | fixed
-    return ssm.fit(model, {"y": Y}, samplers.Gibbs(blocks=blocks, keep=keep), 1, 20000, fixed)
+    return ssm.fit(model, {"y": Y}, samplers.Gibbs(blocks=blocks, store=store), 1, 20000, fixed)
 
 
 def assert_chances(flags, exact):
@@ -108,10 +108,10 @@ def assert_chances(flags, exact):
 def test_atoms_and_clicks_match_enumeration(atoms, clicks, sampled, bins):
     """With three atoms, the background's variance is unknown too."""
     noises = np.array([0.5]) if bins == 2 else np.geomspace(0.005, 50, 60)
-    fixed = {"variances": VARIANCES[:, :bins], "level": 1.0} | ({"noise": 0.5} if bins == 2 else {})
-    block = Atoms(("active", "weights", *["noise"] * (bins == 1)), 8, atoms, IMPULSE, sampled)
+    fixed = {"variances": VARIANCES[:, :bins], "level": 1.0} | ({"noise_variance": 0.5} if bins == 2 else {})
+    block = Atoms(("active", "weights", *["noise_variance"] * (bins == 1)), 8, atoms, IMPULSE, sampled)
     model = sparse_audio(8, 8, atoms, clicks, IMPULSE, bins)
-    fit = fitted(model, [block], ["active", "click", "signal", *["noise"] * (bins == 1)], **fixed)
+    fit = fitted(model, [block], ["active", "click", "signal", *["noise_variance"] * (bins == 1)], **fixed)
     flags = np.array(list(itertools.product([0, 1], repeat=3 * bins)))
     prior = np.einsum("skc,fk,tkc->fst", columns(bins), flags * fixed["variances"].ravel(), columns(bins))[..., SEEN]
     spread = prior[:, None, None, SEEN] + (noises[:, None] * (1 + IMPULSE * CLICKS[:, None, SEEN]))[..., None] * np.eye(
@@ -128,14 +128,16 @@ def test_atoms_and_clicks_match_enumeration(atoms, clicks, sampled, bins):
     assert np.all(np.abs(fit.mean["signal"] - signal) < 4 * fit.summary()["mcse_mean"].filter(like="signal"))
     if bins == 1:
         chances, logs = weights.sum((0, 1)), np.log(noises)
-        assert_posterior(np.log(fit.draws["noise"]), chances @ logs, np.sqrt(chances @ logs**2 - (chances @ logs) ** 2))
+        assert_posterior(
+            np.log(fit.draws["noise_variance"]), chances @ logs, np.sqrt(chances @ logs**2 - (chances @ logs) ** 2)
+        )
 
 
 @slow
 def test_clicks_of_varying_size_match_their_closed_form():
     """Murphy's (7.15), with no atoms."""
     silent = {"active": np.zeros((3, 1)), "weights": np.zeros((3, 1, 2)), "variances": np.ones((3, 1)), "level": 1.0}
-    fit = fitted(sparse_audio(8, 8, bins=1), [], ["click"], noise=0.3, **silent)
+    fit = fitted(sparse_audio(8, 8, bins=1), [], ["click"], noise_variance=0.3, **silent)
     rate = 20 + Y**2 / 0.6
     loud = special.gamma(1.5) * special.gammainc(1.5, rate) / special.gammainc(1, 20) * 20 / rate**1.5
     heights = np.nansum(np.where(CLICKS, np.log(loud), -(Y**2) / 0.6), 1) + log_prior_of_clicks("markov")
@@ -145,7 +147,21 @@ def test_clicks_of_varying_size_match_their_closed_form():
 
 @slow
 def test_with_no_data_the_level_keeps_its_prior():
-    method = samplers.Gibbs(blocks=audio.Restorer(8, "bernoulli").blocks(), keep="level")
+    method = samplers.Gibbs(blocks=audio.Restorer(8, "bernoulli").blocks(), store="level")
     model = sparse_audio(8, 8, "bernoulli", "none", bins=2)
-    fit = ssm.fit(model, {"y": np.full(8, np.nan)}, method, 1, 20000, {"noise": 1.0, "density": 0.4})
+    fit = ssm.fit(model, {"y": np.full(8, np.nan)}, method, 1, 20000, {"noise_variance": 1.0, "density": 0.4})
     assert_posterior(np.log(fit.draws["level"]), special.digamma(1) - np.log(LEVEL[1]), np.pi / np.sqrt(6))
+
+
+def test_a_time_column_says_which_samples_the_rows_are():
+    model = sparse_audio(8, 8, "bernoulli", "none", bins=2)
+    method = samplers.Gibbs([Atoms(window=8, prior="bernoulli")])
+    fixed = {"variances": VARIANCES, "level": 1.0, "noise_variance": 0.5, "density": 0.4}
+    fit = ssm.fit(model, {"y": Y[SEEN], "n": np.flatnonzero(SEEN)}, method, 1, 4000, fixed, time="n")
+    flags = np.array(list(itertools.product([0, 1], repeat=6)))
+    prior = np.einsum("skc,fk,tkc->fst", columns(2)[SEEN], flags * VARIANCES.ravel(), columns(2)[SEEN])
+    heights = np.array([stats.multivariate_normal.logpdf(Y[SEEN], cov=own + 0.5 * np.eye(7)) for own in prior])
+    weights = special.softmax(heights + stats.bernoulli.logpmf(flags, 0.4).sum(1))
+    means = np.einsum("skc,fk,tkc->fst", columns(2), flags * VARIANCES.ravel(), columns(2)[SEEN])
+    signal = np.einsum("f,fst,ft->s", weights, means, np.linalg.solve(prior + 0.5 * np.eye(7), Y[SEEN]))
+    assert np.all(np.abs(fit.mean["signal"] - signal) < 4 * fit.summary()["mcse_mean"].filter(like="signal"))

@@ -28,8 +28,12 @@ from ssmppl.runtime import stream_of
 from tests.support.checks import assert_posterior
 
 slow = pytest.mark.slow
-H, START, FIXED = 0.2, np.array([[-1.0, 0.0], [0.0, 0.4], [1.2, 0.0]]), {"diffusion": 0.3, "noise": 0.01}
-NOISE = FIXED["diffusion"] * np.kron([[H**3 / 3, H**2 / 2], [H**2 / 2, H]], np.eye(6))
+H, START, FIXED = (
+    0.2,
+    np.array([[-1.0, 0.0], [0.0, 0.4], [1.2, 0.0]]),
+    {"diffusion_variance": 0.3, "noise_variance": 0.01},
+)
+NOISE = FIXED["diffusion_variance"] * np.kron([[H**3 / 3, H**2 / 2], [H**2 / 2, H]], np.eye(6))
 EDGES = np.linspace(0, 1, 11)
 
 
@@ -139,7 +143,7 @@ def linear_springs(diffusion):
     moves = np.block([[bend, H * np.eye(6)], [H * pull, bend]])
     ssm.initial(lambda: ssm.sample("x", dist.Normal(np.r_[START.ravel(), np.zeros(6)], 1)))
     ssm.transition(
-        lambda x: ssm.sample("x", dist.MultivariateNormal(moves @ x, NOISE * diffusion / FIXED["diffusion"]))
+        lambda x: ssm.sample("x", dist.MultivariateNormal(moves @ x, NOISE * diffusion / FIXED["diffusion_variance"]))
     )
     ssm.observation(lambda x: ssm.observe("y", dist.Normal(x[:6].reshape(3, 2), 0.1)))
 
@@ -161,8 +165,10 @@ def test_paths_match_the_kalman_smoother(block, draws, diffusion):
     data = simulated(springs, 30)
     data["y"][[4, 17], 1] = np.nan
     exact, start = ssm.smooth(linear_springs(diffusion), {"y": data["y"]}, paths=0), rough_path(data["y"], data["time"])
-    method = samplers.Gibbs(blocks=[block], keep=["x", "v"], warmup=200)
-    fit = ssm.fit(known_network(springs, START), data, method, 1, draws, FIXED | {"diffusion": diffusion}, start=start)
+    method = samplers.Gibbs(blocks=[block], store=["x", "v"], warmup=200)
+    fit = ssm.fit(
+        known_network(springs, START), data, method, 1, draws, FIXED | {"diffusion_variance": diffusion}, start=start
+    )
     found = np.concatenate([fit.draws[name].reshape(1, draws, 30, 6) for name in ("x", "v")], -1)
     # Particles from so wide an initial law seldom renew the first row. tests/gibbs/test_paths.py checks that row.
     first = 2 if isinstance(block, gibbs.ParticlePath) else 0

@@ -28,7 +28,7 @@ def test_variable_selection_is_the_enumerated_posterior():
 
 
 def test_the_event_density_and_its_draws():
-    model, data = change_points(6, slots=8), event_data(EVENTS, 6, 8)
+    model, data = change_points(6, most_events=8), event_data(EVENTS, 6, 8)
     whole = 6 * np.log(3) + 2 * np.log(0.5) + np.log(1.5) - (3 * 1.65 + 0.5 * 2.55 + 1.5 * 1.8)
     assert ssm.filter(model, data, CHANGING).log_likelihood == pytest.approx(whole)
     data["events"][0, 1] = np.nan
@@ -36,7 +36,7 @@ def test_the_event_density_and_its_draws():
     assert ssm.filter(model, data, CHANGING).log_likelihood == pytest.approx(without)
     drawn = ssm.simulate(change_points(6), 3000, CHANGING)["events"]
     assert_mean((drawn >= 0).sum(2), [3, 0.65 * 3 + 0.35 * 0.5, 0.5, 0.5, 0.1 + 1.2, 1.5], resolves=0.15)
-    with pytest.raises(ssm.DataError, match="4 events, and there are 3 slots"):
+    with pytest.raises(ssm.DataError, match="4 events, and there is room for 3"):
         event_data(EVENTS, 6, 3)
 
 
@@ -50,7 +50,7 @@ def test_the_decays_have_the_printed_density_with_its_corrections():
 @pytest.mark.slow
 def test_change_points_match_the_grid_filter():
     log_evidence, _, smoothed = exact.rate_filter(EVENTS, 6, 0.5, (4.5, 1.5), 0.3, top=12, cells=600)
-    model, method = change_points(6, 0.5, variance=0.3, slots=8), samplers.TDSMC(particles=2000)
+    model, method = change_points(6, 0.5, variance=0.3, most_events=8), samplers.TDSMC(particles=2000)
     posterior = ssm.fit(model, event_data(EVENTS, 6, 8), method, chains=16)
     assert_unbiased(posterior.evidence_by_chain, log_evidence, resolves=0.1)
     assert_mean(rate_at(posterior.draws, [0, 3, 6]).mean(1), smoothed[::3], resolves=0.1)

@@ -112,7 +112,7 @@ def test_adaptive_splitting_is_unbiased_with_few_particles_and_paths_that_jump(d
 def test_weighted_gibbs_moves_count_packings_without_bias(in_order):
     sizes = (3, 1, 4, 1, 5, 9, 2, 6)
     count = sum(np.dot(packed, sizes) <= 3 for packed in itertools.product((0, 1), repeat=8))
-    method = rare.Sampler(20, sharpness=1.5, levels=24, move=smc.NearOptimal(rare.Reflect(in_order)), kernel=None)
+    method = rare.Sampler(20, sharpness=1.5, stages=24, move=smc.NearOptimal(rare.Reflect(in_order)), kernel=None)
     result = ssm.rare_event(knapsack(sizes), lambda values: -values["load"], -3.5, method=method, runs=1000)
     assert_unbiased(result.log_estimates, math.log(count / 256), resolves=0.08)
     assert np.exp(result.log_path_sampling).mean() == pytest.approx(count / 256, rel=0.15)

@@ -1,5 +1,7 @@
 """The parts that results are built from, without a fit."""
 
+import json
+
 import jax
 import numpy as np
 import pandas as pd
@@ -8,9 +10,16 @@ import xarray as xr
 
 import ssmppl as ssm
 from ssmppl.results import diagnostics, drawing
-from ssmppl.results.encoding import decode_method
+from ssmppl.results.encoding import decode_method, encode_method
 from ssmppl.results.one_step import OneStep
 from ssmppl.results.paths import ByUnit
+
+
+@pytest.mark.parametrize("module", [ssm.filters, ssm.samplers, ssm.online, ssm.scores], ids=lambda m: m.__name__)
+def test_every_method_comes_back_from_its_record(module):
+    for name in module.__all__:
+        method = getattr(module, name)()
+        assert decode_method(json.loads(json.dumps(encode_method(method)))) == method
 
 
 def test_only_the_draws_that_were_asked_for_are_made():

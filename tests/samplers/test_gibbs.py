@@ -98,7 +98,7 @@ def test_an_interrupted_fit_goes_on_to_the_same_result(fit, tmp_path, monkeypatc
 @pytest.mark.parametrize(
     ("options", "start", "message"),
     [
-        ({"keep": "centre"}, None, "Did you mean 'center'"),
+        ({"store": "centre"}, None, "Did you mean 'center'"),
         ({}, {"centre": 1}, "Did you mean 'center'"),
         ({}, {"center": [1, 2]}, "has shape"),
         ({"blocks": gibbs.Custom("center", lambda current, key: {"center": jnp.zeros(1)})}, None, r"has shape \(1,\)"),
@@ -122,7 +122,7 @@ def test_a_kernel_that_leaves_the_support_or_never_moves_is_reported():
             return gibbs.Update(current, None, 0.0)
 
     with pytest.warns(ssm.InferenceWarning, match="hardly moves"):
-        assert not ssm.fit(located, {"y": Y}, samplers.Gibbs(blocks=Stuck("center"), keep=[]), 1, 10).summary().size
+        assert not ssm.fit(located, {"y": Y}, samplers.Gibbs(blocks=Stuck("center"), store=[]), 1, 10).summary().size
 
 
 @pytest.mark.slow

@@ -166,6 +166,8 @@ def test_what_does_not_fit_is_refused():
         (lambda: ssm.targets(line, LINE, "row"), "Did you mean 'rows'"),
         (lambda: smc.run(ssm.targets(line, LINE), smc.Adaptive(), smc.Settings(), dtype="float32"), "made in float64"),
         (lambda: samplers.SMC(temperatures=[0.1, 0.5]), "exactly 1"),
+        (lambda: samplers.AIS(keep=0.9), "needs temperatures=None"),
+        (lambda: samplers.PMC(marginal=True, move=smc.Stay()), "marginal is for the default move"),
         (lambda: samplers.PMC(steps=3), "has none unless kernel="),
         (lambda: samplers.WasteFree(particles=100), "multiple of"),
     ]:

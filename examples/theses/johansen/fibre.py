@@ -17,7 +17,7 @@ TAILS = {3: 0.0840, 4: 0.0093, 5: 4.8e-4}
 
 def run(report):
     # The thesis's settings: its kernel redraws a range of segments.
-    method = rare.Sampler(100, sharpness=250, levels=8000, kernel=smc.Metropolis(rare.Refresh(nudges=0)), steps=1)
+    method = rare.Sampler(100, sharpness=250, stages=8000, kernel=smc.Metropolis(rare.Refresh(nudges=0)), steps=1)
     densities = {
         "sampler, 100": ssm.rare_event(fibre, "delay", 7.5, SEGMENTS, method=method, runs=24).density(EDGES).density
     }

@@ -12,7 +12,7 @@ from ssmppl.models.extremes import gaussian_walk
 
 STATES = 15
 SD = np.sqrt(STATES)
-# Threshold, sharpness, levels, and the published mean (variance) of the sampler and of 20,000 interacting particles.
+# Threshold, sharpness, stages, and the published mean (variance) of the sampler and of 20,000 interacting particles.
 TABLE = [
     (5, 2, 333, "-2.30 (0.016)", "-2.174 (0.003)"),
     (10, 4, 667, "-5.30 (0.028)", "-5.320 (0.003)"),
@@ -43,7 +43,7 @@ def spread(logs):
 def run(report):
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
     grid, errors = smc.NearOptimal(smc.Grid(ramp, 12)), {"sampler, 100": {}, "interacting, 20,000": {}}
-    for threshold, sharpness, levels, published, rival in TABLE:
+    for threshold, sharpness, stages, published, rival in TABLE:
         exact = norm.logsf(threshold / SD)
         report.note(f"v = {threshold:.3g}: mean (variance) of 10 log probabilities", "", exact)
         if rival:
@@ -53,7 +53,7 @@ def run(report):
             report.note("    20,000 interacting particles", spread(logs), rival)
             errors["interacting, 20,000"][threshold] = logs - exact
         if threshold in SAMPLED:
-            method = rare.Sampler(100, sharpness=sharpness, levels=levels, move=grid, steps=1)
+            method = rare.Sampler(100, sharpness=sharpness, stages=stages, move=grid, steps=1)
             result = ssm.rare_event(gaussian_walk, "x", threshold, STATES, method=method)
             logs = result.log_path_sampling
             report.note("    sampler, product of mean weights", spread(result.log_estimates))

@@ -31,8 +31,8 @@ def estimate(capacity, method):
 
 
 def run(report):
-    def sampler(levels=800, **moves):
-        return rare.Sampler(100, sharpness=1, levels=levels, steps=1, **moves)
+    def sampler(stages=800, **moves):
+        return rare.Sampler(100, sharpness=1, stages=stages, steps=1, **moves)
 
     blocks = smc.Metropolis(rare.Refresh(nudges=0))
     gibbs, variances = sampler(move=smc.NearOptimal(rare.Reflect(in_order=False)), kernel=blocks), {}
@@ -44,7 +44,7 @@ def run(report):
         )
         report.check("    variance", variances[capacity], "", variances[capacity] <= 0.1, "at most 0.1")
     result, _, spread = estimate(2, sampler(1600, move=smc.NearOptimal(rare.Reflect()), kernel=None))
-    report.note("capacity 2, Gibbs moves alone, in order, 1600 levels", spread, "-12.846 (0.023)")
+    report.note("capacity 2, Gibbs moves alone, in order, 1600 stages", spread, "-12.846 (0.023)")
     report.near("    packings", 2**20 * result.probability, 3, 3 * 2**20 * result.standard_error)
     _, variance, spread = estimate(2, sampler(kernel=blocks))
     report.note("capacity 2, block Metropolis alone", spread, "-13.361 (0.663)")

@@ -16,7 +16,7 @@ SETTINGS = {"filter": filters.RaoBlackwell(), "given_states": False, "steps": 8,
 
 
 def fitted(report, label, langevin, sampler, published):
-    model = jump_trend(langevin=langevin, unit=10, slots=8)
+    model = jump_trend(langevin=langevin, scale=10, capacity=8)
     posterior = ssm.fit(model, index_points(), sampler(**SETTINGS), chains=2, draws=200, progress=False)
     for name, value in published.items():
         draws = posterior.draws[name]

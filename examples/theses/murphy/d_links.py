@@ -12,7 +12,7 @@ BINS = gp.Bins(np.linspace(0, 1, 11))
 
 
 def fitted(data, basis, block):
-    spans, fixed = ranges(data["x"]), {"diffusion": 0.01, "noise": 0.01}
+    spans, fixed = ranges(data["x"]), {"diffusion_variance": 0.01, "noise_variance": 0.01}
     fixed |= {} if "link" in block.names else {"link": np.ones(spans.shape[1])}
     method, start = samplers.Gibbs(blocks=[KNOWN_PATH, block], warmup=100), {"x": data["x"], "v": data["v"]}
     return ssm.fit(network(data["x"][0], spans, basis), data, method, 1, 400, fixed, start=start, time="time"), spans

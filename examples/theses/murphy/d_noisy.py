@@ -22,7 +22,7 @@ def timed(model, data, warmup, draws):
     """The fit, and the seconds that it took on the clock and on the processor."""
     method = samplers.Gibbs(blocks=[Links(), gibbs.Bridge(["x", "v"])], warmup=warmup)
     start, began = rough_path(data["y"], data["time"]), np.array([time.perf_counter(), time.process_time()])
-    fit = ssm.fit(model, data, method, 1, draws, {"diffusion": DIFFUSION}, start=start, time="time")
+    fit = ssm.fit(model, data, method, 1, draws, {"diffusion_variance": DIFFUSION}, start=start, time="time")
     return fit, np.array([time.perf_counter(), time.process_time()]) - began
 
 
@@ -30,7 +30,9 @@ def filtered_error(pulls, data, diffusions):
     """Of predictions from the filtered state, with the diffusion that suits the data best."""
     model = known_network(pulls, data["y"][0])
     runs = (
-        ssm.filter(model, data, {"diffusion": q, "noise": NOISE}, filters.ExtendedKalman(), time="time")
+        ssm.filter(
+            model, data, {"diffusion_variance": q, "noise_variance": NOISE}, filters.ExtendedKalman(), time="time"
+        )
         for q in diffusions
     )
     return min(
@@ -51,7 +53,12 @@ def run(report):
     pulls = learned(fit, spans)
     error, size = FIVE.error(pulls, data["x"])
     report.check("800 rows: error of the pulls over their size", error / size, "", error < size / 5, "below 0.2")
-    report.near("800 rows: variance of the observations", fit.mean["noise"], NOISE, 4 * fit.variance["noise"] ** 0.5)
+    report.near(
+        "800 rows: variance of the observations",
+        fit.mean["noise_variance"],
+        NOISE,
+        4 * fit.variance["noise_variance"] ** 0.5,
+    )
     report.note("800 rows: acceptance of the bridges", fit.tuning["acceptance"]["Bridge(['x', 'v'])"], "0.1 to 0.5")
     ratio = prediction_error(pulls, later, later) / prediction_error(jnp.zeros_like, later, later)
     report.check("200 later rows: prediction error over that with no links", ratio, "0.33", ratio < 0.5, "below 0.5")

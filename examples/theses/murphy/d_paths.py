@@ -22,10 +22,10 @@ def springs(distance):
 
 
 def run(report):
-    data, fixed = ROPE.simulate(200, 0.01), {"diffusion": 0.5, "noise": 0.01}
+    data, fixed = ROPE.simulate(200, 0.01), {"diffusion_variance": 0.5, "noise_variance": 0.01}
     model, start, renewed, errors = known_network(springs, data["y"][0]), rough_path(data["y"], data["time"]), {}, {}
     for name, (block, published) in BLOCKS.items():
-        method = samplers.Gibbs(blocks=[block], keep="x", warmup=50)
+        method = samplers.Gibbs(blocks=[block], store="x", warmup=50)
         fit = ssm.fit(model, data, method, 1, DRAWS, fixed, start=start, time="time")
         x = fit.draws["x"]
         renewed[name] = np.mean(np.diff(x[0, :, :10], axis=0) != 0, axis=(0, 2, 3))

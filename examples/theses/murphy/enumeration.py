@@ -15,10 +15,10 @@ WALK_PARAMS = {"rate": 0.2, "jump_sd": 3.0}
 
 
 @ssm.model
-def walk(slots=6):
+def walk(capacity=6):
     rate, jump_sd = ssm.param("rate", dist.Gamma(4, 20)), ssm.param("jump_sd", dist.LogNormal(1, 0.4))
     ssm.initial(lambda: ssm.sample("x", dist.Normal(0, 1)), at=0)
-    jumps = ssm.Jumps("jumps", dist.Normal(0, jump_sd), rate=rate, slots=slots)
+    jumps = ssm.Jumps("jumps", dist.Normal(0, jump_sd), rate=rate, capacity=capacity)
     ssm.transition(lambda x: ssm.sde("x", x, None, 0.5, jumps=jumps))
     ssm.observation(lambda x: ssm.observe("y", dist.Normal(x, 0.5)))
 
@@ -87,7 +87,7 @@ def trend(renewal):
         return {"x": jnp.array([0.0, ssm.sample("size", dist.Normal(0, 3))])}
 
     arrivals = {"wait": dist.Gamma(*WAIT), "age": "age"} if renewal else {"rate": 0.15}
-    jumps = ssm.Jumps("jumps", size, **arrivals, slots=6)
+    jumps = ssm.Jumps("jumps", size, **arrivals, capacity=6)
     ssm.transition(lambda s: ssm.sde("x", s, lambda s: {"x": MATRIX @ s["x"]}, {"x": SCALES}, jumps=jumps))
     ssm.observation(lambda s: ssm.observe("y", dist.Normal(s["x"][0], 0.2)))
 
