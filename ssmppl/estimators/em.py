@@ -5,6 +5,7 @@ estimators, so no history is kept, and the M-step maximises natural(parameters) 
 """
 
 import dataclasses
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -64,6 +65,7 @@ class EM(OnScore):
     """The estimate is the mean of the last quarter of the iterates. EM is slow where the states are poorly known."""
 
     iterations: int = dataclasses.field(default=200, kw_only=True)
+    takes_prior: ClassVar[bool] = False
 
     def default_filter(self, graph: Graph) -> Filter:
         return filter_with_states(graph)
