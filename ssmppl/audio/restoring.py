@@ -58,9 +58,10 @@ class Restorer:
         """The posterior of one block of one channel, whose root mean square is about 1. See `ssm.fit` for options."""
         model, data = self.model(len(samples)), {"y": samples}
         method = samplers.Gibbs(blocks=self.blocks(), store=store, warmup=self.sweeps)
-        names = {name for block in gibbs.plan(model, data, method.blocks).blocks for name in block.names}
-        start = {name: value for name, value in _START.items() if name in names}
-        return fit(model, data, method, chains, self.sweeps, start=start, **options)
+        plan = gibbs.plan(model, data, method.blocks, options.get("fixed"))
+        names = {name for block in plan.blocks for name in block.names}
+        start = {name: value for name, value in _START.items() if name in names} | dict(options.get("start") or {})
+        return fit(model, data, method, chains, **{"draws": self.sweeps} | options | {"start": start})
 
 
 def _restored_block(samples: np.ndarray, method: Restorer, key: Any, dtype: Any) -> np.ndarray:

@@ -102,8 +102,10 @@ def fit(
             raise MethodError("The model has no free parameter to fit. Use ssm.filter or ssm.smooth for its states.")
         if jumps and start:
             raise MethodError("With discrete parameters or collections, a fit starts from the prior. Leave out start=.")
-        given = start_position(parameters, problem.checked(start, "start", complete=False))
         first = for_pilot(asked or candidates(graph)[0], graph, problem.series.rows.length)
+        if start and not sampler.needs_starts(first):
+            raise MethodError(f"samplers.{type(sampler).__name__}() starts from the prior. Leave out start=.")
+        given = start_position(parameters, problem.checked(start, "start", complete=False))
         require_room(
             {
                 "draws or chains": chains * draws * (2.0 * parameters.size + 8),

@@ -74,7 +74,7 @@ def _add_file_options(command: argparse.ArgumentParser) -> None:
     add("--skip", metavar="LINES", type=_lines, help="lines to leave out, as in 2,140; or 'none'")
     add("--decimal", metavar="MARK", choices=[".", ","], help="'.' or ','")
     add("--missing", metavar="TEXT", action="append", default=[], help="another spelling of a missing value")
-    add("--empty-rows", choices=["skip", "missing"], help="what an empty line among the data is")
+    add("--empty-rows", choices=["skip", "missing"], help="what a row of empty cells among the data is")
     add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y; or 'serial' or 'number'")
 
 

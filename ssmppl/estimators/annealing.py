@@ -208,19 +208,24 @@ class Annealed(_Annealing):
 class SAME(_Annealing):
     """State augmentation for marginal estimation (Doucet, Godsill and Robert, 2002): one chain on the same targets.
 
-    The whole levels rise evenly over the `iterations`. The estimate is the last draw, whose log-likelihood lies about
-    parameters / (2 power) below a peak, and one chain may stay by a lower peak.
+    The whole levels rise evenly over the `iterations`, 2000 if left out. Given `levels`, there is one iteration at
+    each. The estimate is the last draw, whose log-likelihood lies about parameters / (2 power) below a peak, and one
+    chain may stay by a lower peak.
     """
 
     _: dataclasses.KW_ONLY
-    iterations: int = 2000
+    iterations: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_count("iterations", self.iterations)
+        if self.iterations is not None:
+            require_count("iterations", self.iterations)
+            if self.levels is not None:
+                raise MethodError("There is one iteration for each of the levels. Leave out iterations.")
 
     def _loop(self, target: Target, start: np.ndarray, stream: Stream) -> Loop:
-        method, rising = target.filter, np.arange(1, self.iterations + 1) * self._last(target.filter) / self.iterations
+        method, count = target.filter, self.iterations or 2000
+        rising = np.arange(1, count + 1) * self._last(method) / count
         settings = smc.Settings(
             1, kernel=self._kernel(method, _Walk(len(self.levels or rising) * 3 // 4)), resample_below=0.0
         )

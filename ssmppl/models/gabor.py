@@ -107,6 +107,8 @@ def check_settings(window: int, atoms: str, clicks: str, impulse: float | None) 
             raise ssm.MethodError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
     if impulse is not None and not (isinstance(impulse, int | float) and 0 < impulse < np.inf):
         raise ssm.MethodError(f"impulse must be a positive number, or None to let it vary, not {impulse!r}.")
+    if impulse is not None and clicks == "none":
+        raise ssm.MethodError("impulse is the size of the clicks, so it cannot go with clicks='none'.")
 
 
 @ssm.model

@@ -58,7 +58,7 @@ class _ForAudio(gibbs.Block):
     def refusal(self, graph: Graph) -> str | None:
         reason = f"it is for sparse_audio with window={self.window}, atoms={self.prior!r} and impulse={self.impulse}"
         signals = [report.inputs[0] for report in graph.setup.reports if report.name == "signal"]
-        if graph.name != "sparse_audio" or not signals:
+        if graph.name != "sparse_audio" or not signals or (self.impulse and not graph.state):
             return reason
         # A graph does not keep its model's arguments, so compare it with the one that these settings make.
         clicks = "markov" if "stay_clean" in graph.params else "bernoulli" if graph.state else "none"

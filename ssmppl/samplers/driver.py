@@ -47,7 +47,7 @@ class MCMC(Sampler):
     def default_warmup(self, size: int) -> int:
         return 500 + 100 * size
 
-    def independent_share(self) -> float | None:
+    def independent_share(self, kernel: Kernel) -> float | None:
         """None has it tuned."""
         return 0.0
 
@@ -76,7 +76,7 @@ class MCMC(Sampler):
         lost = adaptation.stragglers(record)
         kept = jax.tree.map(lambda column: column[~lost], record)
         tuning = chains.tuning._replace(log_step=kept.log_step[:, length // 2 :].mean())
-        share = self.independent_share()
+        share = self.independent_share(kernel)
         if share is None:
             share = adaptation.independent_share(kept, tuning.factor)
         chains.history = [*chains.history, kept] if window > 2 else [kept]
@@ -89,7 +89,7 @@ class MCMC(Sampler):
             center=center,
             factor=factor,
             log_step=tuning.log_step if window == len(adaptation.WINDOWS) - 2 else nominal,
-            independent=share if self.independent_share() is not None else max(share, 0.3),
+            independent=share if self.independent_share(kernel) is not None else max(share, 0.3),
         )
         chains.tuning = kernel.pictured(tuning, chains.recent() if window > 1 else None, chains.noise)
         origins = np.where(lost, np.resize(np.flatnonzero(~lost), len(lost)), np.arange(len(lost)))

@@ -48,6 +48,8 @@ class PMMH(MCMC):
             raise MethodError(f"correlation must be at least 0 and below 1, not {self.correlation}.")
         if self.screen not in _SCREENS:
             raise MethodError(f"screen must be 'auto', 'gaussian', 'laplace' or None, not {self.screen!r}.")
+        if self.warmup == 0 and (self.independent or self.screen not in ("auto", None)):
+            raise MethodError("independent= and screen= are set up in warm-up, so warmup cannot be 0.")
 
     def refusal(self, graph: Graph, method: Filter) -> str | None:
         if self.screen == "laplace" and (reason := Twisted().refusal(graph)):
@@ -69,7 +71,11 @@ class PMMH(MCMC):
 
     def chain_kernel(self, target: Target) -> chain.Kernel:
         screen = self._screen(target)
-        return Blocked() if target.parameters.blocks[1].size else Metropolis(screen=screen, blocks=self._blocks(target))
+        if not target.parameters.blocks[1].size:
+            return Metropolis(screen=screen, blocks=self._blocks(target))
+        if self.independent or screen == "gaussian":
+            raise MethodError("Per-unit parameters take random-walk steps only. Leave out independent= and screen=.")
+        return Blocked()
 
     def prepared(self, target: Target) -> Target:
         kernel = self.chain_kernel(target)
@@ -81,8 +87,8 @@ class PMMH(MCMC):
             return Tuned(*tune_particles(target, positions, stream), self.correlation or 0.0)
         return tune_correlated(target, positions, stream, self.correlation)
 
-    def independent_share(self) -> float | None:
-        return self.independent
+    def independent_share(self, kernel: chain.Kernel) -> float | None:
+        return 0.0 if isinstance(kernel, Blocked) else self.independent
 
 
 @dataclasses.dataclass(frozen=True)

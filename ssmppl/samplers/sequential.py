@@ -92,14 +92,17 @@ class ResampleMove(Sequential):
 @dataclasses.dataclass(frozen=True)
 class TDSMC(ResampleMove):
     """Trans-dimensional SMC (Peters, 2005). At each row a particle stays, or with the chance `jump` makes a birth,
-    a death, a split or a merge that is weighted and never rejected. Then the kernel runs.
+    a death, a split or a merge that is weighted and never rejected. Then the kernel runs. Left out, `jump` is 0.05.
     """
 
-    jump: float = dataclasses.field(default=0.05, kw_only=True)
+    jump: float | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_probability("jump", self.jump)
+        if self.jump is not None:
+            require_probability("jump", self.jump)
+            if self.move is not None:
+                raise MethodError("jump is for the default move. Give the chances of your own to smc.Mixture.")
 
     def _settings(self, sequence: ModelSequence) -> Settings:
         graph = sequence.target.graph
@@ -107,7 +110,8 @@ class TDSMC(ResampleMove):
         if not names:
             raise MethodError("samplers.TDSMC() needs a free ssm.collection. Use samplers.ResampleMove().")
         jumps = OneOf(tuple(kind(name) for name in names for kind in (BirthDeath, SplitMerge)), (3, 1) * len(names))
-        move = self.move or Mixture((Stay(), Weighted(jumps)), (1 - self.jump, self.jump))
+        chance = self.jump or 0.05
+        move = self.move or Mixture((Stay(), Weighted(jumps)), (1 - chance, chance))
         return dataclasses.replace(super()._settings(sequence), move=move)
 
 

@@ -107,7 +107,18 @@ def test_bad_samples_are_refused(samples):
         audio.restore(samples)
 
 
-@pytest.mark.parametrize("settings", [{"window": 7}, {"atoms": "x"}, {"impulse": 0}, {"block": 100}, {"sweeps": 0}])
+@pytest.mark.slow
+def test_a_fit_takes_the_options_of_any_other():
+    method, samples = audio.Restorer(8, clicks="none", sweeps=4), np.random.default_rng(0).normal(size=16)
+    options = {"draws": 6, "fixed": {"noise_variance": 0.1}, "start": {"level": 2.0}}
+    found = method.fit(samples, **options)
+    assert found.stats["lp"].shape == (1, 6) and found.fixed == options["fixed"]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"window": 7}, {"atoms": "x"}, {"impulse": 0}, {"impulse": 9, "clicks": "none"}, {"block": 100}, {"sweeps": 0}],
+)
 def test_bad_settings_are_refused(settings):
     with pytest.raises(ssm.MethodError, match=next(iter(settings))):
         audio.Restorer(**settings)

@@ -147,8 +147,11 @@ def test_what_does_not_fit_is_refused():
     ):
         with pytest.raises(ssm.MethodError):
             estimators.Annealed(**settings)
-    with pytest.raises(ssm.MethodError, match="takes no prior"):
-        ssm.maximize(level, {"y": Y}, estimators.IF2(), prior=True)
+    with pytest.raises(ssm.MethodError, match="Leave out iterations"):
+        estimators.SAME(levels=[1, 2], iterations=50)
+    for method in (estimators.IF2(), estimators.EM()):
+        with pytest.raises(ssm.MethodError, match="takes no prior"):
+            ssm.maximize(level, {"y": Y}, method, prior=True)
     with pytest.raises(ssm.MethodError, match="exact likelihood"):
         ssm.maximize(
             level, {"y": Y}, estimators.SAME(filters.Bootstrap(), conditionals=multimodal.student_t_conditionals)

@@ -73,6 +73,8 @@ def test_bad_panels():
         ssm.filter(panel.model, frame, PARAMS | {"level": [1, 2]}, **OPTIONS)
     with pytest.raises(ssm.DataError, match="repeats"):
         ssm.fit(panel.model, frame, time="t")
+    with pytest.raises(ssm.MethodError, match="random-walk steps only"):
+        ssm.fit(panel.model, frame, ssm.samplers.PMMH(independent=0.5), **OPTIONS)
 
 
 def test_dates_share_one_origin():

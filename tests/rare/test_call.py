@@ -37,7 +37,7 @@ def test_bad_settings_are_refused():
     for kind, settings in [
         (rare.Splitting, {"levels": [2, 1]}),
         (rare.Splitting, {"levels": 5}),
-        (rare.Sampler, {"levels": 5}),
+        (rare.Sampler, {"stages": 5}),
         (rare.Sampler, {"kernel": rare.Refresh()}),
         (rare.AdaptiveSplitting, {"keep": 1}),
         (rare.Interacting, {"tilt": -1}),

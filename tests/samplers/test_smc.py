@@ -168,6 +168,9 @@ def test_what_does_not_fit_is_refused():
         (lambda: samplers.SMC(temperatures=[0.1, 0.5]), "exactly 1"),
         (lambda: samplers.AIS(keep=0.9), "needs temperatures=None"),
         (lambda: samplers.PMC(marginal=True, move=smc.Stay()), "marginal is for the default move"),
+        (lambda: samplers.TDSMC(jump=0.5, move=smc.Stay()), "jump is for the default move"),
+        (lambda: ssm.fit(MODEL, DATA, samplers.SMC(), start={"phi": 0.5}), "starts from the prior"),
+        (lambda: samplers.PMMH(warmup=0, independent=0.5), "set up in warm-up"),
         (lambda: samplers.PMC(steps=3), "has none unless kernel="),
         (lambda: samplers.WasteFree(particles=100), "multiple of"),
     ]:
