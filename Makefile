@@ -2,9 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: test lint verify demo bench reproduce calibrate site
+.PHONY: test quick lint verify demo bench reproduce calibrate site
 
-test: lint
+# Side by side, since the type checker keeps only one core busy.
+test: $(VENV)/.dev
+	$(MAKE) --no-print-directory -j 2 lint quick
+
+quick: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 lint: $(VENV)/.dev
