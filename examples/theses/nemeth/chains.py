@@ -21,9 +21,10 @@ def timed_fit(model, data, sampler, iterations, start):
 
 def both(model, data, method, iterations, warmup, start):
     """Plain random-walk PMMH, as in the thesis, and pMALA with the kernel score."""
-    settings = {"warmup": warmup, "thin": 1, "independent": 0.0, "screen": None, "correlation": 0.0}
+    settings = {"warmup": warmup, "thin": 1, "independent": 0.0}
+    walk = samplers.PMMH(method, screen=None, correlation=0.0, **settings)
     return {
-        "PMMH": timed_fit(model, data, samplers.PMMH(method, **settings), iterations, start),
+        "PMMH": timed_fit(model, data, walk, iterations, start),
         "pMALA": timed_fit(model, data, samplers.PMALA(method, **settings), iterations, start),
     }
 
