@@ -12,6 +12,7 @@ CODE = {page: blocks for page, text in PAGES.items() if (blocks := re.findall(r"
 @pytest.mark.parametrize("page", CODE)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     """A warning of bad inference fails a page too."""
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(CODE[page]), page, "exec"), {})
 
