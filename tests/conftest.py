@@ -20,10 +20,11 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(autouse=True, scope="session")
 def _own_compilation_cache(tmp_path_factory):
-    """One for the run, which its workers and child processes share."""
+    """One for the run, which its workers and child processes share, unless SSMPPL_CACHE names one to keep."""
     base = tmp_path_factory.getbasetemp()
+    own = (base.parent if base.name.startswith("popen") else base) / "compiled"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("SSMPPL_CACHE", str((base.parent if base.name.startswith("popen") else base) / "compiled"))
+        patch.setenv("SSMPPL_CACHE", os.environ.get("SSMPPL_CACHE") or str(own))
         yield
 
 
