@@ -10,7 +10,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from ssmppl.analyses.structure import per_graph, structure
@@ -18,10 +19,13 @@ from ssmppl.errors import DataError, MethodError, ModelError, suggest
 from ssmppl.families.base import Args
 from ssmppl.graph.interpret import run
 from ssmppl.graph.ir import Graph, Site
+from ssmppl.kernels.circular import is_circular, wrap
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.system import System
 
 Params = dict[str, Any]
+_ARC = biject_to(constraints.circular)
+"""From the line to the angles between -pi and pi."""
 
 
 def check_names(graph: Graph, values: Mapping[str, Any], argument: str, complete: bool) -> None:
@@ -127,6 +131,9 @@ class Parameters(eqx.Module):
     """The free parameters as one unconstrained vector, given the fixed ones.
 
     In a panel of `units` series, a per-unit parameter has the units as its first axis.
+
+    No map from the line covers a circle both smoothly and once. So the circle of a circular parameter is either cut
+    open, opposite the angle in `centers`, which keeps a posterior proper; or else the map is `periodic`.
     """
 
     graph: Graph = eqx.field(static=True)
@@ -134,6 +141,14 @@ class Parameters(eqx.Module):
     units: int | None = eqx.field(static=True, default=None)
     jumps: bool = eqx.field(static=True, default=False)
     """Discrete parameters and collections may be free. They lie in the vector as they are."""
+    periodic: bool = eqx.field(static=True, default=False)
+    """An angle lies in the vector as it is, and whole turns change nothing. This suits optimisers and random walks."""
+    centers: Any = None
+    """By name, the angles at which the elements of the vector are 0. Left out, they are 0."""
+
+    def __post_init__(self) -> None:
+        if self.centers is None:
+            self.centers = {n: np.zeros(self._shape(n), self.graph.params[n].value.dtype) for n in self.circular}
 
     def __check_init__(self) -> None:
         for name in self.free:
@@ -147,6 +162,31 @@ class Parameters(eqx.Module):
     @property
     def free(self) -> tuple[str, ...]:
         return tuple(name for name in self.graph.params if name not in self.fixed)
+
+    @property
+    def circular(self) -> tuple[str, ...]:
+        """The free parameters that are angles."""
+        return tuple(name for name in self.free if is_circular(self.graph.params[name].support))
+
+    @property
+    def angles(self) -> np.ndarray:
+        """Which elements of the vector stand for angles."""
+        flags = np.zeros(self.size, bool)
+        for name in self.circular:
+            flags[self.slices[name]] = True
+        return flags
+
+    def _angle(self, name: str, element: Array) -> tuple[Array, Array]:
+        """The value of a circular parameter, and the log Jacobian of each element."""
+        angle = wrap(jnp.asarray(element) if self.periodic else self.centers[name] + _ARC(element))
+        jacobian = jnp.zeros_like(angle) if self.periodic else _ARC.log_abs_det_jacobian(element, _ARC(element))
+        return angle + lax.stop_gradient(jnp.clip(angle, -math.pi, math.pi) - angle), jacobian
+
+    def _element(self, name: str, angle: Array) -> Array:
+        if self.periodic:
+            return angle
+        inside = math.pi * (1 - 4 * float(jnp.finfo(jnp.result_type(float)).eps))
+        return _ARC.inv(jnp.clip(wrap(angle - self.centers[name]), -inside, inside))
 
     def per_unit(self, name: str) -> bool:
         return self.units is not None and name in unit_names(self.graph)
@@ -191,6 +231,7 @@ class Parameters(eqx.Module):
     def terms(self, position: Any, jacobians: bool = True) -> tuple[Params, dict[str, Array]]:
         """All the parameters on their natural scale, and each one's share of the log prior density of `position`."""
         feeds = self.fixed | {name: position[where].reshape(self._shape(name)) for name, where in self.slices.items()}
+        feeds |= {name: self._angle(name, feeds[name]) for name in self.circular}
 
         def forward(prior: Any, unconstrained: Array) -> tuple[Array, Array]:
             transform = biject_to(prior.support)
@@ -200,6 +241,8 @@ class Parameters(eqx.Module):
         def visit(site: Site, args: Args, feed: Array) -> tuple[Array, Any]:
             if site.name in self.fixed or site.jumps:
                 value, jacobian = jnp.asarray(feed).astype(site.value.dtype), 0.0
+            elif site.name in self.circular:
+                value, jacobian = feed
             else:
                 value, jacobian = _apply(site, forward, args, feed)
             if not self._counts_in_prior(site.name):
@@ -221,11 +264,12 @@ class Parameters(eqx.Module):
 
     def unconstrain(self, params: Params) -> Array:
         def visit(site: Site, args: Args, value: Array) -> tuple[Array, Any]:
-            if site.name in self.fixed or site.jumps:
+            if site.name in self.fixed or site.jumps or site.name in self.circular:
                 return value, value
             return value, _unconstrained(site, args, value)
 
         found = self._over_units(lambda own, _: run(self.graph.setup, {}, (), visit, own)[1], params | self.fixed)
+        found |= {name: self._element(name, jnp.asarray(found[name])) for name in self.circular}
         return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(found[name]) for name in self.free)])
 
     def split(self, position: Array) -> Params:
