@@ -8,7 +8,11 @@ from numpyro.distributions import constraints, transforms  # noqa: F401
 
 from ssmppl.families.arrivals import Arrivals
 from ssmppl.families.collections import Collection, Subset
-from ssmppl.families.counts import NegativeBinomial2  # type: ignore[assignment]
+from ssmppl.families.counts import (  # type: ignore[assignment]
+    HurdleNegativeBinomial2,
+    NegativeBinomial2,
+    ZeroInflatedNegativeBinomial2,
+)
 from ssmppl.families.gaussian import Diffuse
 from ssmppl.families.guard import Guard
 from ssmppl.families.regression import GPriorRegression, Regression
@@ -19,9 +23,11 @@ __all__ = [
     "Diffuse",
     "GPriorRegression",
     "Guard",
+    "HurdleNegativeBinomial2",
     "NegativeBinomial2",
     "Regression",
     "Subset",
+    "ZeroInflatedNegativeBinomial2",
 ]
 __all__ += _numpyro.__all__
 

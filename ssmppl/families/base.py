@@ -1,6 +1,8 @@
 """The interface between a site of the graph and its distribution."""
 
 import abc
+import functools
+import operator
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,6 +11,8 @@ from jax import Array, lax
 from ssmppl.kernels.streams import Stream
 
 Args = tuple[Array, ...]
+Conditions = dict[str, Array]
+"""Words that follow "It needs", such as "a finite mean", and whether that holds for each element of the batch."""
 
 
 class Family(abc.ABC):
@@ -33,15 +37,25 @@ class Family(abc.ABC):
     """The values are 0, ..., levels - 1, when that is known."""
     moving_support: bool = False
     """The support depends continuously on the arguments."""
+    atoms: bool = False
+    """The values are floats, but some single ones have a probability above 0."""
+    moving_atoms: bool = False
+    """Which values those are depends on the arguments."""
+    proper: bool = True
+    """The density integrates to 1."""
 
     @property
     def normals_only(self) -> bool:
         """Whether `draw` is a function of the normals that leaves the stream alone."""
         return self.uses_normals
 
-    @abc.abstractmethod
+    def conditions(self, args: Args) -> Conditions:
+        """What the arguments must meet. A family gives these, or else `valid` alone."""
+        return {}
+
     def valid(self, args: Args) -> Array:
         """Whether the arguments define a distribution, for each element of the batch."""
+        return all_hold(self.conditions(args))
 
     @abc.abstractmethod
     def log_density(self, args: Args, value: Array) -> Array:
@@ -72,6 +86,10 @@ class Family(abc.ABC):
     def mapped(self) -> "Family":
         """The family of this site under one more `vmap`."""
         return self
+
+
+def all_hold(conditions: Conditions) -> Array:
+    return functools.reduce(operator.and_, conditions.values()) if conditions else jnp.array(True)
 
 
 def floats(shape: tuple[int, ...], *arguments: Any) -> Args:

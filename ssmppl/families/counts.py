@@ -8,7 +8,7 @@ import numpyro.distributions as numpyro
 from jax import Array
 from jax.scipy.special import gammaln
 
-from ssmppl.families.base import Args, Family, floats, log_chance, times_log
+from ssmppl.families.base import Args, Conditions, Family, floats, log_chance, times_log
 from ssmppl.families.table import register
 from ssmppl.kernels import variates
 from ssmppl.kernels.streams import Stream
@@ -16,12 +16,19 @@ from ssmppl.kernels.streams import Stream
 _LARGE = 1000.0
 
 
-def _is_count(value: Array) -> Array:
-    return (value >= 0) & (value < jnp.inf) & (value == jnp.floor(value))
+def _trials(count: Array) -> Conditions:
+    # A number that is negative or not finite fails the second condition alone.
+    return {
+        "a whole number of trials": ~(count > jnp.floor(count)),
+        "a finite number of trials of at least 0": (count >= 0) & (count < jnp.inf),
+    }
 
 
-def _is_simplex(chances: Array) -> Array:
-    return jnp.all(chances >= 0, -1) & (jnp.abs(jnp.sum(chances, -1) - 1) < 1e-5)
+def _simplex(chances: Array) -> Conditions:
+    return {
+        "probabilities of at least 0": jnp.all(chances >= 0, -1),
+        "probabilities that add up to 1": jnp.abs(jnp.sum(chances, -1) - 1) < 1e-5,
+    }
 
 
 def _log_rising(base: Array, count: Array) -> Array:
@@ -41,14 +48,30 @@ class NegativeBinomial2(numpyro.NegativeBinomial2):
         super().__init__(mean, concentration, validate_args=validate_args)
 
 
+def ZeroInflatedNegativeBinomial2(
+    mean: Any, concentration: Any, *, gate: Any = None, gate_logits: Any = None, validate_args: bool | None = None
+) -> numpyro.Distribution:
+    """NumPyro's, on a base that keeps its mean."""
+    base = NegativeBinomial2(mean, concentration, validate_args=validate_args)
+    return numpyro.ZeroInflatedDistribution(base, gate=gate, gate_logits=gate_logits, validate_args=validate_args)
+
+
+def HurdleNegativeBinomial2(
+    gate: Any, mean: Any, concentration: Any, *, validate_args: bool | None = None
+) -> numpyro.Distribution:
+    """NumPyro's, on a base that keeps its mean."""
+    base = NegativeBinomial2(mean, concentration, validate_args=validate_args)
+    return numpyro.HurdleProbs(base, gate, validate_args=validate_args)
+
+
 class Poisson(Family):
     """Argument: the rate."""
 
     name = "Poisson"
     discrete = counts = True
 
-    def valid(self, args: Args) -> Array:
-        return (args[0] >= 0) & (args[0] < jnp.inf)
+    def conditions(self, args: Args) -> Conditions:
+        return {"a finite mean of at least 0": (args[0] >= 0) & (args[0] < jnp.inf)}
 
     def log_density(self, args: Args, value: Array) -> Array:
         count = value.astype(float)
@@ -66,8 +89,8 @@ class NegativeBinomial(Poisson):
 
     name = "NegativeBinomial"
 
-    def valid(self, args: Args) -> Array:
-        return super().valid(args) & (args[1] > 0) & (args[1] < jnp.inf)
+    def conditions(self, args: Args) -> Conditions:
+        return super().conditions(args) | {"a finite concentration above 0": (args[1] > 0) & (args[1] < jnp.inf)}
 
     def log_density(self, args: Args, value: Array) -> Array:
         (mean, size), count = args, value.astype(float)
@@ -84,6 +107,15 @@ class NegativeBinomial(Poisson):
         return variates.poisson(stream.child(0), variates.gamma(stream.child(1), size) * (mean / size))
 
 
+class Geometric(NegativeBinomial):
+    """The number of failures before a success, as a negative binomial of size 1."""
+
+    name = "Geometric"
+
+    def conditions(self, args: Args) -> Conditions:
+        return {"a probability above 0 and at most 1": (args[0] >= 0) & (args[0] < jnp.inf)}
+
+
 class Binomial(Family):
     """Arguments: the number of trials, the chance of success, and the chance of failure.
 
@@ -93,9 +125,8 @@ class Binomial(Family):
     name = "Binomial"
     discrete = counts = True
 
-    def valid(self, args: Args) -> Array:
-        trials, success, failure = args
-        return _is_count(trials) & (success >= 0) & (failure >= 0)
+    def conditions(self, args: Args) -> Conditions:
+        return _trials(args[0]) | {"a probability from 0 to 1": (args[1] >= 0) & (args[2] >= 0)}
 
     def log_density(self, args: Args, value: Array) -> Array:
         (trials, success, failure), count = args, value.astype(float)
@@ -117,8 +148,8 @@ class Multinomial(Family):
     event_ndim = 1
     discrete = counts = True
 
-    def valid(self, args: Args) -> Array:
-        return _is_count(args[0]) & _is_simplex(args[1])
+    def conditions(self, args: Args) -> Conditions:
+        return _trials(args[0]) | _simplex(args[1])
 
     def log_density(self, args: Args, value: Array) -> Array:
         (trials, chances), count = args, value.astype(float)
@@ -142,8 +173,8 @@ class Bernoulli(Family):
     discrete = counts = True
     levels = 2
 
-    def valid(self, args: Args) -> Array:
-        return (args[0] >= 0) & (args[1] >= 0)
+    def conditions(self, args: Args) -> Conditions:
+        return {"a probability from 0 to 1": (args[0] >= 0) & (args[1] >= 0)}
 
     def log_density(self, args: Args, value: Array) -> Array:
         return log_chance(jnp.where(value == 1, args[0], jnp.where(value == 0, args[1], 0.0)))
@@ -164,8 +195,8 @@ class Categorical(Family):
     def __init__(self, levels: int) -> None:
         self.levels = levels
 
-    def valid(self, args: Args) -> Array:
-        return _is_simplex(args[0])
+    def conditions(self, args: Args) -> Conditions:
+        return _simplex(args[0])
 
     def log_density(self, args: Args, value: Array) -> Array:
         chosen = value[..., None] == jnp.arange(args[0].shape[-1])
@@ -202,6 +233,7 @@ def _poisson(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
     numpyro.NegativeBinomial2,
     numpyro.NegativeBinomialProbs,
     numpyro.NegativeBinomialLogits,
+    numpyro.conjugate._HurdleNegativeBinomial2,
 )
 def _negative_binomial(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
     # NumPyro stores a mean of 0 as an infinite rate.
@@ -212,6 +244,13 @@ def _negative_binomial(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
 @register(NegativeBinomial2)
 def _negative_binomial_by_mean(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
     return NegativeBinomial(), floats(shape, d.given_mean, d.concentration)
+
+
+@register(numpyro.GeometricProbs, numpyro.GeometricLogits)
+def _geometric(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
+    by_logits = isinstance(d, numpyro.GeometricLogits)
+    odds = jnp.exp(-jnp.asarray(d.logits, float)) if by_logits else jnp.divide(1 - d.probs, d.probs)
+    return Geometric(), floats(shape, odds, 1.0)
 
 
 @register(numpyro.BinomialProbs, numpyro.BinomialLogits)

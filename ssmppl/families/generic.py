@@ -1,21 +1,28 @@
-"""The family of any NumPyro distribution, through its own methods."""
+"""The family of any NumPyro distribution that has no rule of its own, and of every prior."""
 
+import contextlib
 import dataclasses
 import math
-import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as numpyro
 from jax import Array
-from numpyro.distributions import Distribution, constraints, transforms
+from numpyro.distributions import Distribution, constraints
 
-from ssmppl.families.base import Args, Family
+from ssmppl.errors import ModelError
+from ssmppl.families import densities, draws, supports
+from ssmppl.families.base import Args, Conditions, Family, all_hold
+from ssmppl.families.closures import without_closures
+from ssmppl.families.conditions import arguments_valid, conditions
+from ssmppl.families.nested import CENSORED, contents, holds_tracer, laws_within, rewrite, with_fields, wrapper_of
+from ssmppl.families.registry import RULES, unwrapped
 from ssmppl.kernels.streams import Stream
 
-_CONTAINERS = (Distribution, transforms.Transform, constraints.Constraint)
+__all__ = ["Generic", "arguments_valid", "contents", "generic", "holds_tracer"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,53 +30,10 @@ class _Slot:
     index: int
 
 
-def _rewrite(node: Any, change: Callable[[Any], Any]) -> Any:
-    """Copy a distribution with `change` applied to what it holds.
-
-    NumPyro's pytree rule is not used: it drops undeclared fields of a user's class, and its order
-    changes from one process to the next.
-    """
-    if isinstance(node, _CONTAINERS):
-        # A transform's cached inverse points back at the transform; an inverse's own `_inv` is its content.
-        cached = "_inv" if type(node).__name__ != "_InverseTransform" else None
-        fields = {name: _rewrite(value, change) for name, value in sorted(vars(node).items()) if name != cached}
-        if all(value is vars(node)[name] for name, value in fields.items()):
-            return node  # NumPyro compares some constraints by identity
-        clone = object.__new__(type(node))
-        vars(clone).update(dict.fromkeys(vars(node)) | fields)
-        return clone
-    if isinstance(node, dict) or jax.tree_util.all_leaves([node]):
-        return change(node)
-    parts, structure = jax.tree.flatten(node, is_leaf=lambda part: part is not node)
-    changed = [_rewrite(part, change) for part in parts]
-    return node if all(map(operator.is_, parts, changed)) else jax.tree.unflatten(structure, changed)
-
-
-def holds_tracer(node: Any) -> bool:
-    return _rewrite(node, lambda leaf: None if isinstance(leaf, jax.core.Tracer) else leaf) is not node
-
-
-def contents(node: Any) -> list[Any]:
-    """Everything that a distribution holds, at any depth."""
-    found: list[Any] = []
-
-    def note(leaf: Any) -> Any:
-        found.append(leaf)
-        return leaf
-
-    _rewrite(node, note)
-    return found
-
-
-def arguments_valid(distribution: Distribution) -> Array:
-    valid = jnp.array(True)
-    for name, value in vars(distribution).items():
-        constraint = distribution.arg_constraints.get(name)
-        if isinstance(value, Distribution):
-            valid &= arguments_valid(value)
-        elif constraint is not None and value is not None and not constraints.is_dependent(constraint):
-            valid &= jnp.all(constraint(value))
-    return valid
+def unmasked(d: Any) -> Any:
+    """The law inside any `.mask`, `.expand` and `.to_event`."""
+    d = unwrapped(d)
+    return unmasked(d.base_dist) if wrapper_of(d) is numpyro.MaskedDistribution else d
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -82,41 +46,117 @@ class Generic(Family):
     discrete: bool
     moving_support: bool
     depth: int = 0
+    atoms: bool = False
+    moving_atoms: bool = False
+
+    @property
+    def censored(self) -> bool:
+        return wrapper_of(unmasked(self.template)) in CENSORED
+
+    @property
+    def masked(self) -> bool:
+        return unmasked(self.template) is not unwrapped(self.template)
+
+    @property
+    def intervals(self) -> bool:
+        """A value is a lower and an upper bound, along its last axis."""
+        return wrapper_of(unmasked(self.template)) is numpyro.IntervalCensoredDistribution
+
+    @property
+    def has_marginals(self) -> bool:  # type: ignore[override]
+        return self.intervals
+
+    @property
+    def proper(self) -> bool:  # type: ignore[override]
+        flat = (numpyro.ImproperUniform, numpyro.MaskedDistribution)
+        return not any(isinstance(law, flat) for law in laws_within(self.template))
 
     def apply(self, function: Callable[..., Any], args: Args, *values: Any) -> Any:
         """`function(distribution, *values)`, mapped over the site's `vmap` axes."""
 
         def call(args: Args, *values: Any) -> Any:
-            filled = _rewrite(self.template, lambda x: args[x.index] if isinstance(x, _Slot) else x)
+            filled = rewrite(self.template, lambda x: args[x.index] if isinstance(x, _Slot) else x)
             return function(filled, *values)
 
         for _ in range(self.depth):
             call = jax.vmap(call)
         return call(args, *values)
 
+    def slots(self, *fields: str) -> list[int]:
+        """The positions among the arguments of the arrays with these names, in the law or in those that it wraps."""
+        held = (vars(law).get(field) for law in laws_within(self.template) for field in fields)
+        return [value.index for value in held if isinstance(value, _Slot)]
+
     def mapped(self) -> "Generic":
         return dataclasses.replace(self, depth=self.depth + 1)
 
+    @contextlib.contextmanager
+    def _by_name(self, lack: str, method: str) -> Iterator[None]:
+        try:
+            yield
+        except (NotImplementedError, ImportError, AttributeError, TypeError, ValueError) as error:
+            cause = str(error).rstrip(".") or f"it has no {method} method"
+            raise ModelError(f"The distribution {self.name} {lack}: {cause}.") from error
+
+    def conditions(self, args: Args) -> Conditions:
+        return self.apply(lambda d: conditions(d, tuple(d.batch_shape), exact_edges=False), args)
+
     def valid(self, args: Args) -> Array:
-        return self.apply(lambda d: jnp.broadcast_to(arguments_valid(d), d.batch_shape), args)
+        return all_hold(self.conditions(args)) & self.apply(lambda d: jnp.ones(d.batch_shape, bool), args)
 
     def log_density(self, args: Args, value: Array) -> Array:
-        return self.apply(lambda d, x: jnp.where(d.support(x), d.log_prob(x), -jnp.inf), args, value)
+        def of(d: Any, value: Array) -> Array:
+            base = unwrapped(d)
+            if type(base) not in RULES or self.discrete:
+                return densities.log_density(d, value)
+            found = densities.stated_log_density(base, jnp.asarray(value))
+            return jnp.sum(found, tuple(range(base.event_dim - d.event_dim, 0)))
+
+        with self._by_name("has no density", "log_prob"):
+            return self.apply(of, args, value)
+
+    def log_marginal(self, args: Args, value: Array, seen: Array) -> Array:
+        return super().log_marginal(args, jnp.where(seen, value, jnp.nan) if self.intervals else value, seen)
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
         outer = args[-1].shape
         keys = jax.random.split(stream.key(), math.prod(outer)).reshape(outer) if outer else stream.key()
-        return self.apply(lambda d, key: d.sample(key), args, keys)
+        with self._by_name("cannot be drawn from", "sample"):
+            return self.apply(lambda d, key: draws.draw(d, key, tuple(d.batch_shape), exact_edges=False), args, keys)
 
     def mean(self, args: Args) -> Array:
         def central(d: Any) -> Array:
-            fallback = d.support.feasible_like(jnp.zeros(d.shape()))
+            fallback = jnp.zeros(d.shape())
+            with contextlib.suppress(NotImplementedError):
+                fallback = jnp.asarray(supports.support_of(d).feasible_like(fallback))
             try:
-                return jnp.where(jnp.isfinite(d.mean), d.mean, fallback)
+                mean = with_fields(d).mean
+                return jnp.where(jnp.isfinite(mean), mean, fallback)
             except (NotImplementedError, ZeroDivisionError):
-                return jnp.asarray(fallback)
+                return fallback
 
         return self.apply(central, args)
+
+    def kept(self, args: Args) -> Array:
+        """Which elements of a value the law's masks leave in."""
+
+        def of(d: Any) -> Array:
+            found = jnp.ones(d.shape(), bool)
+            while wrapper_of(d := unwrapped(d)) is numpyro.MaskedDistribution:
+                found &= jnp.reshape(d._mask, jnp.shape(d._mask) + (1,) * d.event_dim)
+                d = d.base_dist
+            return found
+
+        return self.apply(of, args)
+
+    def censoring(self, args: Args, value: Array) -> tuple[Array, Array, Array]:
+        """The bounds that a censored record gives, and whether the value lies outside them and not between."""
+        return self.apply(lambda d, x: densities.censoring(unmasked(d), x), args, value)
+
+
+def _with_whole_support(d: Any) -> Any:
+    """A mixture that states the support of all its components, since a prior's support is a parameter's range."""
+    return with_fields(d, _support=supports.support_of(d)) if wrapper_of(d) is numpyro.MixtureGeneral else d
 
 
 def generic(distribution: Any, name: str) -> tuple[Generic, Args]:
@@ -128,9 +168,13 @@ def generic(distribution: Any, name: str) -> tuple[Generic, Args]:
         arrays.append(value)
         return _Slot(len(arrays) - 1)
 
-    template = _rewrite(distribution, take)
+    if distribution.support is None or constraints.is_dependent(distribution.support):
+        raise ValueError(supports.refusal(distribution, observed=False))
     discrete = bool(distribution.support.is_discrete)
-    moving = not discrete and holds_tracer(distribution.support)
+    atoms = not discrete and supports.has_atoms(distribution)
+    moving_atoms = atoms and supports.atoms_move(distribution)
+    moving = supports.support_moves(distribution)
+    template = rewrite(rewrite(without_closures(distribution), lambda leaf: leaf, _with_whole_support), take)
     # The last argument only records the `vmap` axes, for a distribution that holds no array.
     args = (*map(jnp.asarray, arrays), jnp.zeros(()))
-    return Generic(name, template, distribution.event_dim, discrete, moving), args
+    return Generic(name, template, distribution.event_dim, discrete, moving, 0, atoms, moving_atoms), args

@@ -1,7 +1,4 @@
-"""The table from NumPyro classes to families."""
-
-from collections.abc import Callable
-from typing import Any
+"""From any NumPyro distribution to its family."""
 
 import jax.numpy as jnp
 import numpyro.distributions as numpyro
@@ -9,38 +6,17 @@ from jax import Array
 
 from ssmppl.families.base import Args, Family
 from ssmppl.families.generic import generic
+from ssmppl.families.registry import RULES, register, unwrapped
 from ssmppl.kernels.streams import Stream
 
-Rule = Callable[[Any, tuple[int, ...]], tuple[Family, Args]]
-
-_RULES: dict[type, Rule] = {}
-
-
-def register(*classes: type) -> Callable[[Rule], Rule]:
-    """Decorate `rule(distribution, shape) -> (family, arguments)` to serve exactly these classes.
-
-    `shape` is the shape of a value. A subclass may change the density, so it does not inherit the rule.
-    """
-
-    def add(rule: Rule) -> Rule:
-        _RULES.update(dict.fromkeys(classes, rule))
-        return rule
-
-    return add
-
-
-def unwrapped(distribution: Any) -> Any:
-    """The distribution without any `.expand` or `.to_event` around it."""
-    while type(distribution) in (numpyro.Independent, numpyro.ExpandedDistribution):
-        distribution = distribution.base_dist
-    return distribution
+__all__ = ["describe", "draw_from", "log_density_of", "register", "unwrapped"]
 
 
 def describe(distribution: numpyro.Distribution) -> tuple[Family, Args]:
-    """The family of a distribution and its arguments. One without a rule runs NumPyro's own code."""
+    """The family of a distribution and its arguments. One without a rule has the generic family."""
     shape, base = tuple(distribution.shape()), unwrapped(distribution)
-    if type(base) in _RULES:
-        return _RULES[type(base)](base, shape)
+    if type(base) in RULES:
+        return RULES[type(base)](base, shape)
     return generic(base.expand(shape[: len(shape) - base.event_dim]), type(base).__name__)
 
 

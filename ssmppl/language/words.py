@@ -6,13 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Bernoulli, Distribution, constraints
+from numpyro.distributions import Bernoulli, Distribution, MaskedDistribution, constraints
 
-from ssmppl.errors import DataError, ModelError, suggest
+from ssmppl.errors import DataError, ModelError, suggest, warn
 from ssmppl.families import describe
 from ssmppl.families.collections import Bounded, keys_of
+from ssmppl.families.conditions import in_words, stated
 from ssmppl.families.gaussian import Diffuse
-from ssmppl.families.generic import generic, holds_tracer
+from ssmppl.families.generic import generic
+from ssmppl.families.nested import components, holds_tracer, laws_within, rewrite
+from ssmppl.families.registry import RULES
+from ssmppl.families.supports import refusal, support_of
 from ssmppl.families.table import unwrapped
 from ssmppl.language.extension import Mark, caller, emit
 from ssmppl.language.recording import Recording, active
@@ -38,23 +42,34 @@ def _check_name(word: str, name: object) -> None:
 
 def _check_constants(name: str, distribution: Any) -> None:
     """Refuse arguments that are plain numbers and out of range. A Gaussian may have no spread."""
-    for argument, value in vars(distribution).items():
-        constraint = distribution.arg_constraints.get(argument)
-        if isinstance(value, Distribution):
-            _check_constants(name, value)
-        if constraint is None or constraints.is_dependent(constraint) or constraint.event_dim > 1:
-            continue
-        if value is None or isinstance(value, jax.core.Tracer):
+    if isinstance(distribution, MaskedDistribution):
+        return
+    for part in components(distribution) or vars(distribution).values():
+        if isinstance(part, Distribution):
+            _check_constants(name, part)
+    for argument, constraint, value in stated(distribution):
+        if constraint.event_dim > 1 or holds_tracer((value, constraint)):
             continue
         if argument == "scale" and type(distribution).__name__ in ("Normal", "LogNormal"):
             constraint = constraints.nonnegative
         with jax.ensure_compile_time_eval():
             if not np.all(constraint(np.asarray(value))):
                 raise ModelError(
-                    f"The {argument} of {name!r} is {value}, but {type(distribution).__name__} needs it in "
-                    f"{constraint}.",
+                    f"The {argument} of {name!r} is {value}, but {type(distribution).__name__} needs "
+                    f"{in_words(argument, constraint)}.",
                     caller(),
                 )
+
+
+def _without_masks(name: str, distribution: Any) -> Any:
+    """A mask would take a latent draw's density away from some methods, while others still draw from it."""
+    if not any(isinstance(law, MaskedDistribution) for law in laws_within(distribution)):
+        return distribution
+    warn(
+        f"The draw {name!r} has a MaskedDistribution, but .mask() excuses only observations, so it is ignored. "
+        "For a flat start use dist.Diffuse."
+    )
+    return rewrite(distribution, lambda leaf: leaf, lambda d: d.base_dist if isinstance(d, MaskedDistribution) else d)
 
 
 def _site(word: str, name: str, distribution: Any, kind: str | None = None) -> Array:
@@ -74,10 +89,16 @@ def _site(word: str, name: str, distribution: Any, kind: str | None = None) -> A
         )
     if isinstance(base, Bounded) and base is not distribution:
         raise ModelError(f"The collection {name!r} cannot be expanded. Declare several in a Python loop.", caller())
+    if any(isinstance(law, Diffuse | Bounded) for law in laws_within(base) if law is not base):
+        raise ModelError(f"{type(base).__name__} cannot wrap dist.Diffuse or a collection.", caller())
+    if type(base) not in RULES and (reason := refusal(base, observed=word == "observe")):
+        raise ModelError(f"The distribution of {name!r} cannot be used. {reason}", caller())
+    distribution = _without_masks(name, distribution) if word == "sample" else distribution
     _check_constants(name, distribution)
     label = type(distribution).__name__
     family, args = generic(distribution, label) if word in ("param", "collection") else describe(distribution)
-    support = None if holds_tracer(distribution.support) else distribution.support
+    support = support_of(distribution)
+    support = None if holds_tracer(support) else support
     dtype = jnp.result_type(int if family.discrete else float)
     return emit(Mark(kind or word, name, tuple(distribution.shape()), dtype, caller(), family, support), *args)
 
