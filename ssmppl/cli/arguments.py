@@ -66,7 +66,7 @@ def assignments(flag: str, texts: Sequence[str]) -> dict[str, Any]:
 
 
 def _add_file_options(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("for a data file that is ambiguous").add_argument
+    add = command.add_argument_group("for a data file that is ambiguous or large").add_argument
     add("--sheet", metavar="NAME", help="the workbook's sheet")
     add("--encoding", metavar="NAME", help="such as cp1252 or shift_jis")
     add("--separator", metavar="CHAR", type=separator, help="one character, 'tab' or 'space'")
@@ -76,6 +76,7 @@ def _add_file_options(command: argparse.ArgumentParser) -> None:
     add("--missing", metavar="TEXT", action="append", default=[], help="another spelling of a missing value")
     add("--empty-rows", choices=["skip", "missing"], help="what a row of empty cells among the data is")
     add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y; or 'serial' or 'number'")
+    add("--max-megabytes", metavar="N", type=float, help="what a compressed file may expand to; 500 by default")
 
 
 _COMMANDS = {

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from ssmppl.errors import DataError
 from ssmppl.files.names import key
 from ssmppl.files.options import option
+from ssmppl.files.sizes import Limit
 from ssmppl.files.values import Cell, as_text, is_value
 
 HEAD = 200
@@ -138,25 +139,34 @@ def _cell(saved: Any, written: Any) -> Cell:
     return float(value) if isinstance(value, int | float) else str(value).strip()
 
 
-def workbook_grids(raw: bytes) -> dict[str, Grid]:
+def workbook_grids(raw: bytes, limit: Limit) -> dict[str, Grid]:
     """The sheets that hold anything, by name."""
     import openpyxl  # slow to import, and needed for workbooks only
 
-    grids = {}
+    grids, cells = {}, 0
     try:
+        limit.check_archive(raw)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and other features that hold no data
             books = [openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=only) for only in (True, False)]
             for saved, written in zip(books[0].worksheets, books[1].worksheets, strict=True):
                 for sheet in (saved, written):
                     sheet.reset_dimensions()  # some programs declare a wrong size, which would cut the table short
-                rows = [list(map(_cell, *pair)) for pair in zip(saved.rows, written.rows, strict=True)]
-                width = max(map(len, rows), default=0)
+                rows, width = [], 0
+                for pair in zip(saved.rows, written.rows, strict=True):
+                    rows.append(list(map(_cell, *pair)))
+                    width = max(width, len(rows[-1]), 1)
+                    limit.require_cells(cells + width * len(rows))  # empty cells take no room in the file
+                cells += width * len(rows)
                 lines = [Line(at + 1, row + [""] * (width - len(row))) for at, row in enumerate(rows)]
                 if any(line.filled for line in lines):
                     grids[saved.title] = Grid([line if line.filled else Line(line.number, []) for line in lines])
+    except DataError:
+        raise
     except Exception as error:  # a damaged archive fails in many ways
-        raise DataError(f"It is a zip archive, but not a readable xlsx workbook ({error}). Save it as xlsx.") from None
+        raise DataError(
+            f"It is a zip archive, but not a readable xlsx workbook ({error}). Unpack it, or save it as xlsx."
+        ) from None
     return grids
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import shlex
 from collections.abc import Sequence
+from numbers import Real
 
 from ssmppl.errors import DataError
 
@@ -20,6 +21,7 @@ class Options:
     missing: Sequence[str] = ()
     empty_rows: str | None = None
     date_format: str | None = None
+    max_megabytes: float | None = None
 
     def __post_init__(self) -> None:
         for name, allowed in {"decimal": (".", ","), "empty_rows": ("skip", "missing")}.items():
@@ -27,6 +29,8 @@ class Options:
                 raise DataError(f"{name} must be {allowed[0]!r} or {allowed[1]!r}, not {getattr(self, name)!r}.")
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
             raise DataError(f"separator must be one character other than a quote, not {self.separator!r}.")
+        if self.max_megabytes is not None and not (isinstance(self.max_megabytes, Real) and self.max_megabytes > 0):
+            raise DataError(f"max_megabytes must be a positive number, not {self.max_megabytes!r}.")
         for line in (*(self.skip or ()), *([] if self.header is None else [self.header])):
             if not isinstance(line, int) or line < 1:
                 raise DataError(f"header and skip take line numbers, which count from 1, not {line!r}.")

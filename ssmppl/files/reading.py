@@ -2,9 +2,9 @@
 
 import contextlib
 import functools
-import gzip
 import io
 import os
+import re
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -19,10 +19,13 @@ from ssmppl.files.grids import HEAD, Grid, sheet_question, text_grid, workbook_g
 from ssmppl.files.layout import data_lines, find_header
 from ssmppl.files.names import element, holds, key, locate
 from ssmppl.files.options import Options, option
+from ssmppl.files.sizes import Limit
 from ssmppl.files.values import Column, is_value, marks_shown, numbers
 
 Kinds = dict[str, str]
 """What to make of each column, by name: "numbers", "times", "text" or "inferred"."""
+
+_OTHER_PACKERS = {"bzip2": rb"BZh\d1AY&SY", "xz": rb"\xfd7zXZ\x00", "Zstandard": rb"\x28\xb5\x2f\xfd"}
 
 
 class TableFile:
@@ -31,16 +34,19 @@ class TableFile:
     def __init__(self, path: str | os.PathLike[str], options: Options) -> None:
         self.path, self.options = Path(path).expanduser(), options
         self._grids: dict[tuple[str, ...], Grid] = {}
+        limit = Limit(options.max_megabytes)
         with self._named():
             try:
                 self.raw = self.path.read_bytes()
-                self.raw = gzip.decompress(self.raw) if self.raw.startswith(b"\x1f\x8b") else self.raw
+                self.raw = limit.gunzipped(self.raw) if self.raw.startswith(b"\x1f\x8b") else self.raw
             except (OSError, EOFError, zlib.error) as error:
                 raise DataError(f"It cannot be read: {getattr(error, 'strerror', None) or error}.") from None
             if self.raw.startswith(b"\xd0\xcf\x11\xe0"):
                 raise DataError("It is an old .xls workbook, or has a password. Save it as plain xlsx or CSV.")
-            self._parquet = self._read_parquet() if self.raw.startswith(b"PAR1") and b"\0" in self.raw else None
-            self._sheets = workbook_grids(self.raw) if self.raw.startswith(b"PK\x03\x04") else None
+            if packer := next((name for name, mark in _OTHER_PACKERS.items() if re.match(mark, self.raw)), None):
+                raise DataError(f"It is compressed with {packer}. Decompress it first, or compress it with gzip.")
+            self._parquet = self._read_parquet(limit) if self.raw.startswith(b"PAR1") and b"\0" in self.raw else None
+            self._sheets = workbook_grids(self.raw, limit) if self.raw.startswith(b"PK\x03\x04") else None
 
     @contextlib.contextmanager
     def _named(self) -> Iterator[None]:
@@ -49,9 +55,12 @@ class TableFile:
         except DataError as error:
             raise DataError(f"{self.path}: {error}") from None
 
-    def _read_parquet(self) -> pd.DataFrame:
+    def _read_parquet(self, limit: Limit) -> pd.DataFrame:
         try:
+            limit.check_parquet(self.raw)
             frame = pd.read_parquet(io.BytesIO(self.raw))
+        except DataError:
+            raise
         except (OSError, ValueError, NotImplementedError) as error:
             raise DataError(f"It is not a readable Parquet file: {error}") from None
         levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
@@ -203,6 +212,7 @@ def read_table(
     missing: Sequence[str] = (),
     empty_rows: str | None = None,
     date_format: str | None = None,
+    max_megabytes: float | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Parquet or xlsx file. What is ambiguous raises a `DataError` that names the option for it.
 
@@ -212,10 +222,13 @@ def read_table(
 
     `header` is the line of the names and `skip` the lines to leave out, counting from 1. `missing` adds
     spellings of a missing value. `empty_rows` is "skip" or "missing". `date_format` is a `strptime` format,
-    "serial" for a spreadsheet's day numbers, or "number".
+    "serial" for a spreadsheet's day numbers, or "number". A compressed file (gzip, xlsx or Parquet) is refused if it
+    expands to more than `max_megabytes`, which is 500 by default.
     """
     codes = [str(code) for code in _listed(missing)]
-    options = Options(sheet, encoding, separator, header, _listed(skip), decimal, codes, empty_rows, date_format)
+    options = Options(
+        sheet, encoding, separator, header, _listed(skip), decimal, codes, empty_rows, date_format, max_megabytes
+    )
     wanted = dict.fromkeys([] if time is None else [time], "times") | dict.fromkeys(_listed(text), "text")
     wanted |= {name: "numbers" for name in _listed(columns) or () if name not in wanted}
     return TableFile(path, options).frame(wanted, others=columns is None or not wanted)
