@@ -12,6 +12,7 @@ from ssmppl.data.table import simulation_inputs
 from ssmppl.errors import DataError, MethodError, require_count, warn
 from ssmppl.graph.cache import graph_of
 from ssmppl.graph.ir import Graph
+from ssmppl.graph.variants import variant
 from ssmppl.kernels.streams import Stream
 from ssmppl.language.model import Model
 from ssmppl.lowering.parameters import Params, checked, draw_prior, improper
@@ -75,7 +76,8 @@ def simulate(
         except DataError as error:
             raise DataError(f"Pass the covariates to ssm.simulate as data=. {error}") from None
         require_room({"steps": 2.0 * steps * (row_size(graph) + 2)})
-        series = build_series(graph, table, time, blank=steps)
+        series = build_series(graph, table, time, blank=steps, variants=True)
+        graph = variant(graph, series.rows.reads)
         given = checked(graph, params, "params", complete=False)
         require_simulable(graph, given)
         used, run = to_numpy(run_simulation(graph, given, series.rows, stream_of(seed)))

@@ -13,7 +13,7 @@ from ssmppl import audio
 from ssmppl.cli import inputs
 from ssmppl.cli.arguments import UsageError
 from ssmppl.cli.outputs import check_outputs, wide, write, write_figure, write_table
-from ssmppl.data.series import input_columns
+from ssmppl.data.series import later_columns
 from ssmppl.errors import DataError
 from ssmppl.files.reading import TableFile
 from ssmppl.files.writing import SUFFIXES, as_csv
@@ -141,7 +141,7 @@ def fit(args: argparse.Namespace) -> None:
 
 def _future(job: _Job) -> tuple[int, pd.DataFrame | None]:
     """The steps ahead and their table, checked before a fit that may be long."""
-    args, covariates = job.args, sorted(input_columns(job.graph))
+    args, covariates = job.args, sorted(later_columns(job.graph))
     if args.future is None:
         if covariates:
             raise UsageError(f"The model reads {', '.join(covariates)}. Give their future values with --future FILE.")
@@ -150,7 +150,7 @@ def _future(job: _Job) -> tuple[int, pd.DataFrame | None]:
         return args.steps, None
     file = inputs.open_future(args, job.file)
     time, unit = (name if name and file.shape_of(name) is not None else None for name in (args.time, args.unit))
-    future = inputs.read_columns(job.graph, file, time, unit, observed=False)
+    future = inputs.read_columns(job.graph, file, time, unit, observed=False, later=True)
     if unit is None:
         future = _first_rows(future, args.steps, file)
         steps = len(future)

@@ -15,7 +15,7 @@ import pandas as pd
 
 from ssmppl import filters, samplers
 from ssmppl.cli.arguments import UsageError, assignments, separator
-from ssmppl.data.series import input_columns
+from ssmppl.data.series import input_columns, later_columns
 from ssmppl.errors import DataError, ModelError, Source, suggest
 from ssmppl.files.names import key
 from ssmppl.files.options import Options
@@ -112,7 +112,8 @@ def open_future(args: argparse.Namespace, data: TableFile) -> TableFile:
         elif name == "separator":
             changes[name] = separator(str(value))
         else:
-            changes[name] = value if name == "header" else [str(value)] if name == "missing" else str(value)
+            numeric = name in ("header", "max_megabytes")
+            changes[name] = value if numeric else [str(value)] if name == "missing" else str(value)
     return TableFile(args.future, dataclasses.replace(data.options, **changes))
 
 
@@ -122,10 +123,11 @@ def trace(model: Model, file: TableFile | None) -> Graph:
 
 
 def read_columns(
-    graph: Graph, file: TableFile, time: str | None, unit: str | None = None, observed: bool = True
+    graph: Graph, file: TableFile, time: str | None, unit: str | None = None, observed: bool = True, later: bool = False
 ) -> pd.DataFrame:
-    """The columns that the model uses, under its own names."""
-    wanted = dict.fromkeys([*(graph.observed if observed else ()), *input_columns(graph)], "numbers")
+    """The columns that the model uses, under its own names. With `later`, those that it uses after the first row."""
+    inputs = later_columns(graph) if later else input_columns(graph)
+    wanted = dict.fromkeys([*(graph.observed if observed else ()), *inputs], "numbers")
     wanted |= {name: kind for name, kind in ((time, "times"), (unit, "text")) if name is not None}
     return file.frame(wanted, others=not wanted)
 

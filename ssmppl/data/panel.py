@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from ssmppl.data.dates import instants
 from ssmppl.data.series import Row
 from ssmppl.data.table import Table
 from ssmppl.errors import DataError
@@ -30,7 +31,7 @@ def split(table: Table, unit: str, names: list[str]) -> dict[Any, Table]:
         columns[name] = pd.Index(column) if keeps_type and column.dtype != object else np.asanyarray(column)
     order = np.argsort(codes, kind="stable")
     groups = np.split(order, np.cumsum(np.bincount(codes))[:-1])
-    dated = isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex)
+    dated = instants(table.index) is not None
     return {
         label: Table(
             {name: column[rows] for name, column in columns.items()},

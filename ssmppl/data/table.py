@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ssmppl.data.dates import instants, with_zone
 from ssmppl.errors import DataError, suggest
 
 
@@ -74,11 +75,18 @@ def _labels(index: pd.Index) -> pd.Index | None:
     return None if index.equals(pd.RangeIndex(len(index))) or isinstance(index, pd.MultiIndex) else index
 
 
-def _from_pandas(frame: pd.DataFrame) -> Table:
+def _as_array(column: Any) -> Any:
+    return zoned if isinstance(zoned := with_zone(column), pd.Index) else column.to_numpy()
+
+
+def _from_pandas(frame: pd.DataFrame, unit: str | None) -> Table:
     if frame.columns.has_duplicates:
         raise DataError(f"The data have two columns named {frame.columns[frame.columns.duplicated()][0]!r}.")
     levels = {str(name): frame.index.get_level_values(name) for name in frame.index.names if name is not None}
-    return Table({**levels, **{str(name): frame[name] for name in frame.columns}}, _labels(frame.index))
+    index = frame.index
+    if index.nlevels == 2 and unit is not None and unit in index.names:
+        index = index.droplevel(unit) if instants(index.droplevel(unit)) is not None else index
+    return Table({**levels, **{str(name): frame[name] for name in frame.columns}}, _labels(index))
 
 
 def _from_xarray(dataset: xr.Dataset, time: str | None) -> Table:
@@ -91,11 +99,16 @@ def _from_xarray(dataset: xr.Dataset, time: str | None) -> Table:
         raise DataError(f"Which of {sorted(map(str, dataset.dims))} is time? Name its coordinate with time=.")
     arrays = {str(name): array for name, array in dataset.variables.items() if axis in array.dims}
     index = _labels(dataset.indexes[axis]) if axis in dataset.indexes else None
-    return Table({name: array.transpose(axis, ...).values for name, array in arrays.items()}, index)
+    columns = {name: _as_array(array.transpose(axis, ...)) for name, array in arrays.items()}
+    return Table(columns | ({str(axis): index} if isinstance(index, pd.DatetimeIndex) else {}), index)
 
 
 def _from_mapping(columns: Mapping[str, Any]) -> Table:
     indexes = {name: c.index for name, c in columns.items() if isinstance(c, pd.Series | pd.DataFrame)}
+    for name, column in columns.items():
+        dated = isinstance(column, xr.DataArray) and column.ndim and instants(column.indexes.get(column.dims[0]))
+        if isinstance(dated, pd.DatetimeIndex):
+            indexes[name] = column.indexes[column.dims[0]]
     first = next(iter(indexes), None)
     for name, index in indexes.items():
         if first is not None and len(index) == len(indexes[first]) and not index.equals(indexes[first]):
@@ -103,7 +116,9 @@ def _from_mapping(columns: Mapping[str, Any]) -> Table:
                 f"{first!r} and {name!r} have different indexes, so their rows may not line up. Join them in "
                 "one frame, or pass their .to_numpy()."
             )
-    return Table(dict(columns), None if first is None else _labels(indexes[first]))
+    return Table(
+        {name: with_zone(c) for name, c in columns.items()}, None if first is None else _labels(indexes[first])
+    )
 
 
 def time_column(data: Any, time: str | None) -> str | None:
@@ -119,7 +134,7 @@ def as_table(data: Any, time: str | None = None, unit: str | None = None) -> Tab
     if isinstance(data, xr.Dataset) and unit in data.dims:
         data = data.to_dataframe(sorted(data.dims, key=lambda name: name != unit))
     if isinstance(data, pd.DataFrame):
-        return _from_pandas(data)
+        return _from_pandas(data, unit)
     if isinstance(data, xr.Dataset):
         return _from_xarray(data, time)
     if isinstance(data, Mapping):
@@ -130,7 +145,7 @@ def as_table(data: Any, time: str | None = None, unit: str | None = None) -> Tab
             f"data must be a dict of arrays or a data frame, not {type(data).__name__}. "
             'Name a single series as in {"y": values}.'
         )
-    return Table({name: frame[name].to_numpy() for name in frame.columns})
+    return Table({name: _as_array(frame[name]) for name in frame.columns})
 
 
 def simulation_inputs(data: Any, time: Any) -> tuple[Table, str | None]:

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -13,13 +13,16 @@ from jax.sharding import Mesh
 
 from ssmppl.analyses.functions import integrated
 from ssmppl.data import panel
-from ssmppl.data.clock import earliest_date
-from ssmppl.data.series import Row, Series, build_series, input_columns
+from ssmppl.data.clock import earliest_date, with_dates
+from ssmppl.data.columns import fit_shape
+from ssmppl.data.dates import appended, instants
+from ssmppl.data.series import Row, Series, build_series, checked_clock, input_columns, tell_if_repeated, used_columns
 from ssmppl.data.table import Table, as_table, time_column
 from ssmppl.errors import DataError, suggest
 from ssmppl.filters.base import Filter
 from ssmppl.graph.cache import graph_of
 from ssmppl.graph.ir import Graph
+from ssmppl.graph.variants import original, variant
 from ssmppl.language.model import Model
 from ssmppl.lowering.parameters import Parameters, Params, checked, unit_names
 from ssmppl.plan.panel import shard_rows
@@ -29,6 +32,10 @@ from ssmppl.runtime import current_precision
 
 def _used_columns(graph: Graph) -> list[str]:
     return [*graph.observed, *input_columns(graph)]
+
+
+def _labels(units: Iterable[Any], lengths: list[int]) -> pd.Index:
+    return pd.Index(list(units), tupleize_cols=False).repeat(lengths)
 
 
 def unit_prefix(label: Any) -> str:
@@ -74,20 +81,71 @@ class Problem:
         for label, own in panel.split(table, unit, _used_columns(graph) + ([time] if time else [])).items():
             with in_unit(label):
                 members[label] = Problem.single(model, graph, own, time, origin)
+        # The series share their compiled code, so all have the flags that any needs.
+        graph = variant(graph, {key for member in members.values() for key in member.series.rows.reads})
+        members = {label: member.under(graph) for label, member in members.items()}
         longest = max((member.series for member in members.values()), key=lambda series: series.rows.length)
         members = {label: dataclasses.replace(m, length=longest.rows.length) for label, m in members.items()}
         whole = Table.stack([member.table for member in members.values()])
-        labels = pd.Index(list(members)).repeat([len(member.series.clock.times) for member in members.values()])
+        labels = _labels(members, [len(member.series.clock.times) for member in members.values()])
         whole = dataclasses.replace(whole, columns={**whole.columns, unit: labels})
         return Problem(model, graph, whole, time, longest, current_precision(), unit, members)
 
     @staticmethod
     def single(model: Model, graph: Graph, table: Table, time: str | None, origin: Any = None) -> "Problem":
-        series = build_series(graph, table, time, origin=origin)
+        series = build_series(graph, table, time, origin=origin, variants=True)
+        graph = variant(graph, series.rows.reads)
         columns: dict[str, Any] = {name: table.numbers(name) for name in _used_columns(graph)}
         if time is not None:
             columns[time] = series.clock.labels
         return Problem(model, graph, Table(columns, None if time else table.index), time, series, current_precision())
+
+    def under(self, graph: Graph) -> "Problem":
+        """One series with a variant of its graph that reads more flags, none of which is set."""
+        rows = self.series.rows
+        unset = {key: np.zeros(rows.length, bool) for key in graph.reads if key not in rows.reads}
+        series = dataclasses.replace(self.series, rows=rows._replace(reads=rows.reads | unset))
+        return dataclasses.replace(self, graph=graph, series=series)
+
+    def _followed_by(self, later: Table) -> Table:
+        """One series' table with further rows, whose times get the checks that a filter's update makes."""
+        used, before = used_columns(self.graph, later, later=True), self.series.end.clock
+        clock = checked_clock(self.graph, later, self.time, len(next(iter(used.values()))), before)
+        tell_if_repeated(clock, before)
+        columns: dict[str, Any] = {}
+        for name, values in used.items():
+            earlier = self.table.numbers(name)
+            shaped = fit_shape(name, values, earlier.shape[1:], "the fit")
+            columns[name] = np.concatenate([earlier, shaped])
+        labels = self.series.clock.labels
+        if self.time is not None:
+            return Table(columns | {self.time: appended(labels, clock.labels)})
+        dated = instants(labels) is not None and clock.dates is not None
+        return Table(columns, appended(labels, clock.labels) if dated else None)
+
+    def extended(self, data: Any) -> "Problem":
+        """The problem with further rows."""
+        later = as_table(data, self.time, self.unit)
+        if self.unit is None:
+            whole = self._followed_by(later)
+        else:
+            later = with_dates(later, self.series.end.clock)
+            tables = {label: member.table for label, member in self.members.items()}
+            names = [name for name in self.table.columns if name in later.columns and name != self.unit]
+            for label, own in panel.split(later, self.unit, names).items():
+                if label not in self.members:
+                    raise DataError(
+                        f"The unit {label!r} was not in the fit. Call ssm.fit on all the data to add a series."
+                    )
+                with in_unit(label):
+                    tables[label] = self.members[label]._followed_by(own)
+            whole = Table.stack(list(tables.values()))
+            lengths = [len(table.columns[next(iter(self.graph.observed))]) for table in tables.values()]
+            whole = dataclasses.replace(whole, columns={**whole.columns, self.unit: _labels(tables, lengths)})
+        problem = Problem.of(self.model, whole, self.time, self.unit).integrating(self.graph.params)
+        if original(problem.graph) is not original(self.graph):
+            raise DataError("The values that the model uses have changed since the fit. Call ssm.fit on all the data.")
+        return problem
 
     def integrating(self, *given: Any, spare: bool = False) -> "Problem":
         """The problem with its linear unknown functions integrated out, unless one of these dicts names them.
@@ -97,7 +155,7 @@ class Problem:
         names = {name for values in given if isinstance(values, Mapping) for name in values}
         if self.members or not self.graph.functions:
             return self
-        graph = integrated(self.graph, names)
+        graph = variant(integrated(original(self.graph), names), self.graph.reads)
         return self if spare and graph.params.keys() <= names else dataclasses.replace(self, graph=graph)
 
     @property

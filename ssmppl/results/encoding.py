@@ -1,11 +1,10 @@
-"""Methods and row labels as plain data, for saved files. Nothing is pickled, and no code is run on loading."""
+"""Methods as plain data, for saved files. Nothing is pickled, and no code is run on loading."""
 
 import dataclasses
 import inspect
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ssmppl import filters, gibbs, online, samplers, scores, smc
 from ssmppl.errors import DataError, MethodError
@@ -90,34 +89,3 @@ def decode_method(record: Any) -> Any:
     if unknown := sorted(settings.keys() - _settings(_CLASSES[name])):
         raise DataError(f"The file gives {name} the setting {unknown[0]!r}, from a newer ssmppl. Upgrade to read it.")
     return _CLASSES[name](**settings)
-
-
-def encode_labels(labels: pd.Index | None) -> dict[str, Any] | None:
-    if labels is None:
-        return None
-    record: dict[str, Any] = {"name": None if labels.name is None else str(labels.name)}
-    if isinstance(labels, pd.PeriodIndex):
-        return record | {"kind": "periods", "values": labels.asi8.tolist(), "freq": labels.freqstr}
-    if isinstance(labels, pd.DatetimeIndex):
-        zone = None if labels.tz is None else str(labels.tz)
-        freq = labels.freqstr if labels.freqstr and not labels.freqstr.startswith("<") else None
-        return record | {
-            "kind": "dates",
-            "values": labels.asi8.tolist(),
-            "unit": labels.unit,
-            "zone": zone,
-            "freq": freq,
-        }
-    return record | {"kind": "plain", "values": [x if isinstance(x, int | float) else str(x) for x in labels.tolist()]}
-
-
-def decode_labels(record: dict[str, Any] | None) -> Any:
-    if record is None:
-        return None
-    if record["kind"] == "periods":
-        return pd.PeriodIndex.from_ordinals(record["values"], freq=record["freq"], name=record["name"])
-    if record["kind"] == "plain":
-        return pd.Index(record["values"], name=record["name"])
-    dates = pd.DatetimeIndex(np.array(record["values"], f"datetime64[{record['unit']}]"), name=record["name"])
-    dates = dates.tz_localize("UTC").tz_convert(record["zone"]) if record["zone"] else dates
-    return pd.DatetimeIndex(dates, freq=record["freq"]) if record["freq"] else dates

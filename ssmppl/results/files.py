@@ -13,17 +13,20 @@ import xarray as xr
 
 from ssmppl.analyses.functions import integrated
 from ssmppl.data.clock import Clock
-from ssmppl.data.series import Cursor, Row
+from ssmppl.data.dates import has_holidays
+from ssmppl.data.series import Cursor
 from ssmppl.data.table import Table
 from ssmppl.errors import DataError, warn
 from ssmppl.graph.cache import graph_of
 from ssmppl.graph.digest import graph_digest
 from ssmppl.graph.ir import Graph
+from ssmppl.graph.variants import is_flag, original, variant
 from ssmppl.kernels.streams import Stream
 from ssmppl.language.model import Model
 from ssmppl.plan.problem import Problem
-from ssmppl.results.encoding import decode_labels, decode_method, encode_labels, encode_method
-from ssmppl.results.filtered import FilterResult, Position, run_filter
+from ssmppl.results.encoding import decode_method, encode_method
+from ssmppl.results.filtered import FilterResult, Position, carry_form
+from ssmppl.results.labels import decode_labels, encode_labels
 from ssmppl.results.posterior import Posterior
 from ssmppl.results.sampling import versions
 from ssmppl.results.tree import Inputs, dataset, time_coordinate
@@ -33,13 +36,21 @@ FORMAT = 1
 Path = str | os.PathLike[str]
 
 
+def _portable(group: xr.Dataset) -> xr.Dataset:
+    """With dates as text if they lie beyond the range in which xarray decodes them."""
+    for name, values in group.coords.items():
+        if values.dtype.kind == "M" and (abs(values.values.astype("datetime64[Y]").astype(int)) > 291).any():
+            group = group.assign_coords({name: (values.dims, np.datetime_as_string(values.values))})
+    return group
+
+
 def _write(path: Path, tree: xr.DataTree, kind: str, record: dict[str, Any], groups: dict[str, xr.Dataset]) -> None:
     for name, group in groups.items():
         tree[name] = group
     text = json.dumps(record, default=lambda value: value.item())
     tree.attrs = {"ssmppl_format": FORMAT, "ssmppl_kind": kind, "ssmppl": text, "inference_library": "ssmppl"}
     with replacing(path) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf")
+        tree.map_over_datasets(_portable).to_netcdf(temporary, engine="h5netcdf")
 
 
 def _present(**arrays: Any) -> dict[str, Any]:
@@ -120,7 +131,8 @@ def save_filter(result: FilterResult, path: Path) -> None:
     shapes = {read.column: read.shape for read in graph.reads.values() if read.column}
     record = {
         "name": graph.name,
-        "digest": graph_digest(graph),
+        "digest": graph_digest(original(graph)),
+        "flags": sorted(filter(is_flag, graph.reads)),
         "versions": versions(),
         "dtype": at.dtype,
         "seed": np.asarray(at.stream.seed).tolist(),
@@ -134,6 +146,7 @@ def save_filter(result: FilterResult, path: Path) -> None:
         "time": clock.column,
         "recent_times": clock.times.tolist(),
         "recent_labels": encode_labels(clock.labels),
+        "holidays": clock.holidays,
         "origin": None if clock.origin is None else encode_labels(pd.DatetimeIndex([clock.origin])),
     }
     rows = _present(increments=result.increments, effective_size=result.effective_size, resampled=result.resampled)
@@ -144,24 +157,28 @@ def save_filter(result: FilterResult, path: Path) -> None:
     _write(path, xr.DataTree(), "filter", record, groups)
 
 
+def _clock(record: dict[str, Any], index: pd.Index) -> Clock:
+    origin = record["origin"] and decode_labels(record["origin"])[0]
+    times, labels, column = np.array(record["recent_times"]), decode_labels(record["recent_labels"]), record["time"]
+    if origin is not None and not isinstance(labels, pd.DatetimeIndex):
+        # Version 0.1.0 wrote dates as text once an update had come in another time zone.
+        labels = pd.to_datetime(labels, utc=True, format="ISO8601").rename(column)
+    if origin is not None and origin.tz is not None and labels.tz != origin.tz:
+        labels = labels.tz_convert(origin.tz)
+    return Clock(times, labels, column, origin, record.get("holidays", column is None and has_holidays(index)))
+
+
 def _position(tree: xr.DataTree, record: dict[str, Any], model: Model, result: FilterResult) -> Position:
     with precision(record["dtype"]):
         graph = graph_of(model, {name: tuple(shape) for name, shape in record["shapes"].items()})
         graph = integrated(graph, result.params)
         _require_same_model(graph, record, set(result.params))
         stream: Any = Stream(np.array(record["seed"], np.uint64 if record["dtype"] == "float64" else np.uint32))  # type: ignore[arg-type]
-        row = Row(
-            np.zeros(1, np.int32),
-            {key: np.zeros((1, *read.shape), read.dtype) for key, read in graph.reads.items()},
-            {name: np.zeros((1, *site.shape), site.value.dtype) for name, site in graph.observed.items()},
-            {name: np.zeros((1, *site.shape), bool) for name, site in graph.observed.items()},
-        )
-        like = run_filter.eval_shape(result.method, graph, result.params, row, stream, None).carry
+        graph = variant(graph, record.get("flags", ()))
+        like = carry_form(result.method, graph, result.params)
     saved = _arrays(tree, "carry")
     leaves = [saved[name] if leaf.size else np.zeros(leaf.shape, leaf.dtype) for name, leaf in _by_path(like).items()]
-    origin = record["origin"] and decode_labels(record["origin"])[0]
-    clock = Clock(np.array(record["recent_times"]), decode_labels(record["recent_labels"]), record["time"], origin)
-    cursor = Cursor(clock, record["next_row"], _arrays(tree, "previous"))
+    cursor = Cursor(_clock(record, result.index), record["next_row"], _arrays(tree, "previous"))
     return Position(graph, record["dtype"], stream, jax.tree.unflatten(jax.tree.structure(like), leaves), cursor)
 
 
@@ -191,7 +208,8 @@ def load(path: Path, model: Model | None = None) -> Any:
     if not os.path.exists(path):
         raise FileNotFoundError(f"There is no file {os.fspath(path)}.")
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as opened:
+        # The labels come from the record. The coordinates repeat them for other programs, and need no decoding.
+        with xr.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as opened:
             tree = opened.load()
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise DataError(f"{path} is not a netCDF file from ssmppl, or it is damaged ({error}).") from None

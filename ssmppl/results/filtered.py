@@ -18,6 +18,7 @@ from ssmppl.errors import DataError, MethodError, require_count, warn
 from ssmppl.filters.base import Filter, Filtered, Summary
 from ssmppl.filters.kalman import Kalman
 from ssmppl.graph.ir import Graph
+from ssmppl.graph.variants import variant
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params
 from ssmppl.online.base import Learner
@@ -33,6 +34,31 @@ from ssmppl.runtime import host_generator, precision, stream_of, to_numpy
 @jax.jit(static_argnums=(0, 1))
 def run_filter(method: Filter, graph: Graph, params: Params, rows: Row, stream: Stream, carry: Any) -> Filtered:
     return method.run_at(graph, params, rows, stream, carry)
+
+
+def carry_form(method: Filter, graph: Graph, params: Params) -> Any:
+    """The shapes of what a filter hands from one row to the next."""
+    row = Row(
+        np.zeros(1, np.int32),
+        {key: np.zeros((1, *read.shape), read.dtype) for key, read in graph.reads.items()},
+        {name: np.zeros((1, *site.shape), site.value.dtype) for name, site in graph.observed.items()},
+        {name: np.zeros((1, *site.shape), bool) for name, site in graph.observed.items()},
+    )
+    return run_filter.eval_shape(method, graph, params, row, stream_of(0), None).carry
+
+
+_NEW_FLAGS = "Unlike the earlier rows, the new ones share a time or lack a covariate, and"
+
+
+def require_variant(method: Filter, graph: Graph, reason: str | None = None) -> None:
+    if reason := reason or method.refusal(graph):
+        raise MethodError(f"{_NEW_FLAGS} the method then does not fit: {reason}. Start again with all the rows.")
+
+
+def require_same_carry(method: Filter, graph: Graph, other: Graph, params: Params) -> None:
+    forms = [jax.tree.flatten(carry_form(method, own, params)) for own in (graph, other)]
+    if len({(tuple((leaf.shape, leaf.dtype) for leaf in leaves), tree) for leaves, tree in forms}) > 1:
+        raise MethodError(f"{_NEW_FLAGS} {type(method).__name__} cannot go on to them. Start again with all the rows.")
 
 
 def _learned(method: Filter) -> tuple[str, ...]:
@@ -86,7 +112,11 @@ class FilterResult(Bands):
         at = self._at()
         with precision(at.dtype):
             table = as_table(data, at.cursor.clock.column)
-            series = build_series(at.graph, table, at.cursor.clock.column, after=at.cursor)
+            series = build_series(at.graph, table, at.cursor.clock.column, after=at.cursor, variants=True)
+            if (graph := variant(at.graph, series.rows.reads)) is not at.graph:
+                require_variant(self.method, graph)
+                require_same_carry(self.method, at.graph, graph, self.params)
+                at = dataclasses.replace(at, graph=graph)
             result = _report(at, series, series.rows, self.params, self.method)
         return dataclasses.replace(result, log_likelihood=self.log_likelihood + result.log_likelihood)
 
@@ -129,7 +159,8 @@ class FilterResult(Bands):
             require_room({"draws": 3.0 * draws * rows.length * row_size(at.graph)})
             stream = stream_of(seed)
             run = to_numpy(predict_rows(at.graph, self.method, draws, self.params, rows, stream, carry))
-        return OneStep.of(series, [run], host_generator(stream))
+        step = OneStep.of(series, [run], host_generator(stream))
+        return dataclasses.replace(step, mean=series.determined(step.mean))
 
     def function(self, name: str, *, draws: int = 1000, seed: Any = 0) -> functions.FunctionPosterior:
         """An unknown function given all the rows so far."""

@@ -6,12 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 
 from ssmppl.analyses.arrivals import arrival_sites
 from ssmppl.checkpoint import Checkpoint
-from ssmppl.data.table import Table
 from ssmppl.errors import DataError, warn
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
@@ -20,7 +18,7 @@ from ssmppl.plan.problem import Problem
 from ssmppl.plan.search import Start
 from ssmppl.results import diagnostics, health
 from ssmppl.results.coverage import basis_complaints, typed
-from ssmppl.results.filtered import basis_faults
+from ssmppl.results.filtered import basis_faults, require_same_carry, require_variant
 from ssmppl.results.maximum import reported
 from ssmppl.results.posterior import Posterior
 from ssmppl.results.sampling import sharded
@@ -128,17 +126,14 @@ def posterior_of(problem: Problem, parameters: Parameters, sampler: Sampler, sam
     return dataclasses.replace(posterior, warnings=tuple(complaints))
 
 
-def _extended(problem: Problem, data: Any) -> Problem:
-    new = Problem.of(problem.model, data, problem.time, problem.unit).integrating(problem.graph.params)
-    if new.graph is not problem.graph:
-        raise DataError("The new rows, or the values that the model uses, differ in shape from those of the fit.")
-    if unknown := [label for label in new.members if label not in problem.members]:
-        raise DataError(f"The unit {unknown[0]!r} was not in the fit. Call ssm.fit on all the data to add a series.")
-    old, fresh = problem.table, new.table
-    if not all(isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex) for table in (old, fresh)):
-        old = dataclasses.replace(old, index=None)
-    whole = Problem.of(problem.model, Table.stack([old, fresh]), problem.time, problem.unit)
-    return whole.integrating(problem.graph.params)
+def _require_fit(earlier: Posterior, problem: Problem) -> None:
+    """New rows may call for a variant of the graph, which the sampler did not choose."""
+    if problem.graph is earlier.problem.graph or not earlier.method.filters:
+        return
+    require_variant(earlier.filter, problem.graph, earlier.method.refusal(problem.graph, earlier.filter))
+    if earlier._state:
+        params = earlier.fixed | {name: x[0, 0] for name, x in earlier.draws.items() if name in problem.graph.params}
+        require_same_carry(earlier.filter, earlier.problem.graph, problem.graph, params)
 
 
 def _starts_from(earlier: Posterior, parameters: Parameters) -> list[Start]:
@@ -152,7 +147,8 @@ def refit(earlier: Posterior, data: Any, seed: Any, progress: bool | None) -> Po
     if earlier.problem.length is not None:
         raise DataError("One unit cannot be updated alone, since the others inform it too. Update the whole panel.")
     with precision(earlier.problem.dtype):
-        problem, (chains, count) = _extended(earlier.problem, data), earlier.stats["lp"].shape
+        problem, (chains, count) = earlier.problem.extended(data), earlier.stats["lp"].shape
+        _require_fit(earlier, problem)
         jumps = any(site.jumps for name, site in problem.graph.params.items() if name not in earlier.fixed)
         parameters = Parameters(problem.graph, earlier.fixed, problem.units, jumps)
         starts = [] if jumps or earlier._state or not earlier.method.filters else _starts_from(earlier, parameters)

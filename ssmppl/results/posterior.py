@@ -13,6 +13,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from ssmppl.data import panel
+from ssmppl.data.clock import with_dates
 from ssmppl.data.future import future_steps
 from ssmppl.data.table import as_table
 from ssmppl.errors import DataError, require_probability, suggest
@@ -132,6 +133,7 @@ class Posterior:
         table = None if data is None else as_table(data, problem.time, problem.unit)
         parts = dict.fromkeys(problem.members, table)
         if table is not None and problem.unit in table.columns:
+            table = with_dates(table, problem.series.end.clock)
             parts = {
                 **panel.split(
                     table, str(problem.unit), [name for name in table.columns if name in problem.table.columns]

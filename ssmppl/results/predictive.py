@@ -38,6 +38,13 @@ def simulated_paths(
 ) -> Paths:
     """`run` is shaped (draw, row, ...), and may be longer than the series."""
     invalid = {label: np.asarray(flags)[:, : series.rows.length] for label, flags in run.invalid.items()}
+    for read in graph.reads.values():
+        if read.kind == "previous" and read.column in series.unknown:
+            row = series.clock.name(int(np.argwhere(series.unknown[read.column])[0, 0]))
+            raise DataError(
+                f"A covariate of {read.column!r} is missing at {row}, and ssm.previous would carry the simulated "
+                "value on to later rows. Fill the covariate in to replicate the data."
+            )
     refuse_invalid(graph, series, invalid)
     if graph.functions:
         means = {name: np.mean(values, 0)[: series.rows.length] for name, values in run.state.items()}
@@ -47,4 +54,4 @@ def simulated_paths(
     # The observations come first, and hide a part of the state that has the same name.
     found = run.observed | run.state | run.derived | run.observed
     draws = {name: np.asarray(values)[:, series.lead : series.rows.length] for name, values in found.items()}
-    return Paths.of(title, draws, series.clock.labels, params, observed, exact)
+    return Paths.of(title, series.determined(draws), series.clock.labels, params, observed, exact)

@@ -14,13 +14,14 @@ from ssmppl.data.series import Row, build_series
 from ssmppl.data.table import as_table
 from ssmppl.errors import MethodError, require_count
 from ssmppl.filters.base import Filter
+from ssmppl.graph.variants import variant
 from ssmppl.lowering.parameters import Params
 from ssmppl.parallel import in_parallel
 from ssmppl.plan.memory import filter_size, require_room, row_size
 from ssmppl.plan.problem import Problem
 from ssmppl.results import drawing
 from ssmppl.results.between import Refined
-from ssmppl.results.filtered import run_filter
+from ssmppl.results.filtered import require_variant, run_filter
 from ssmppl.results.functions import FunctionPosterior, from_draws
 from ssmppl.results.one_step import OneStep, predict_rows
 from ssmppl.results.paths import Paths
@@ -149,8 +150,13 @@ class Thinned:
         with precision(problem.dtype):
             graph, series, rows, stream = problem.graph, problem.series, problem.rows, stream_of(seed)
             if data is not None:
-                series = build_series(graph, as_table(data, problem.time), problem.time, after=series.end)
-                rows = series.rows
+                series = build_series(
+                    graph, as_table(data, problem.time), problem.time, after=series.end, variants=True
+                )
+                graph, rows = variant(graph, series.rows.reads), series.rows
+                if graph is not problem.graph:
+                    require_variant(self.filter, graph)
+                    problem = problem.under(graph)
             require_room({"draws": 3.0 * self.count * _SAMPLES_A_RUN * rows.length * row_size(graph)})
             params = self._params
 
@@ -159,4 +165,5 @@ class Thinned:
                 carry = None if data is None else run_filter(self.filter, graph, values, problem.rows, own, None).carry
                 return to_numpy(predict_rows(graph, self.filter, _SAMPLES_A_RUN, values, rows, own, carry))
 
-            return OneStep.of(series, in_parallel(one, range(self.count)), host_generator(stream))
+            step = OneStep.of(series, in_parallel(one, range(self.count)), host_generator(stream))
+        return dataclasses.replace(step, mean=series.determined(step.mean))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ssmppl.data.dates import as_dates
 from ssmppl.data.table import Table
 from ssmppl.graph.digest import graph_digest
 from ssmppl.lowering.parameters import unit_names
@@ -69,10 +70,11 @@ def dataset(arrays: Mapping[str, Any], *leading: str, per_unit: Any = (), **coor
 
 def time_coordinate(labels: pd.Index) -> np.ndarray:
     """Row labels as netCDF can hold them. Dates with a time zone are given in UTC."""
-    labels = labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels
+    labels = as_dates(labels) if isinstance(labels, pd.PeriodIndex) else labels
     if isinstance(labels, pd.DatetimeIndex):
         return (labels.tz_convert(None) if labels.tz else labels).to_numpy()
-    return labels.to_numpy() if pd.api.types.is_numeric_dtype(labels) else labels.to_numpy().astype(str)
+    numbers = pd.api.types.is_numeric_dtype(labels) and labels.to_numpy().dtype.kind in "biuf"
+    return labels.to_numpy() if numbers else np.array([str(label) for label in labels], str)
 
 
 def posterior_tree(inputs: Inputs, draws: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray]) -> xr.DataTree:

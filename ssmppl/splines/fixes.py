@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssmppl.data.clock import Clock, as_dates, read_clock
+from ssmppl.data.clock import Clock, read_clock
+from ssmppl.data.dates import as_dates
 from ssmppl.data.table import Table, as_table, time_column
 from ssmppl.errors import DataError, MethodError
 
