@@ -16,9 +16,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The long statistical runs, and installation from a wheel and from git.
+# The long statistical runs, and installation from a wheel and from git. A run that is stopped, or that is given
+# ARGS="--minutes 30", goes on from there the next time. It starts over if the code has changed, unless ARGS=--keep.
 verify: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -m slow -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -m slow -n 2 --dist loadfile -p tests.support.resume --record .verified $(ARGS)
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/volatility.py

@@ -7,16 +7,22 @@ as it is.
 import contextlib
 import functools
 import hashlib
+import importlib
 import os
 import platform
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import filelock
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 _LIMITS = {"jax_persistent_cache_min_compile_time_secs": 0.1, "jax_compilation_cache_max_size": 10**9}
+_ZSTANDARD = b"\x28\xb5\x2f\xfd"
+_LAST_SEEN: dict[str, int] = {}
+"""For each folder, when it had last changed as this process checked it."""
 
 
 @functools.cache
@@ -42,6 +48,41 @@ def folder() -> str | None:
     return str(root / _machine()) if os.access(root / _machine(), os.W_OK) else None
 
 
+def _is_whole(entry: Path) -> bool:
+    content = entry.read_bytes()
+    try:
+        if not content.startswith(_ZSTANDARD):
+            return bool(zlib.decompress(content))
+        for name in ("compression.zstd", "zstandard"):  # JAX prefers these, where they exist
+            with contextlib.suppress(ImportError):
+                return bool(importlib.import_module(name).decompress(content))
+    except Exception:  # each library has an error of its own
+        return False
+    return True
+
+
+def _mend(path: str) -> None:
+    """Remove the entries that a kill or a full disk left half written.
+
+    JAX writes the code and then the time of its last use. It never replaces code that is cut short, and a missing time
+    stops it from adding any entry. Only code that is new since the last check is read.
+    """
+    root = Path(path)
+    with contextlib.suppress(OSError):  # a lock that times out too: the next call tries again
+        if _LAST_SEEN.get(path) == root.stat().st_mtime_ns:
+            return
+        with filelock.FileLock(root / ".lockfile", timeout=2):  # JAX's own, so that no entry is being written
+            stamp, names = root / ".checked", set(os.listdir(root))
+            since = stamp.stat().st_mtime_ns if stamp.name in names else 0
+            for name in (name for name in names if name.endswith("-cache")):
+                time = name.removesuffix("-cache") + "-atime"
+                if time not in names or ((root / name).stat().st_mtime_ns >= since and not _is_whole(root / name)):
+                    (root / name).unlink()
+                    (root / time).unlink(missing_ok=True)
+            stamp.touch()
+        _LAST_SEEN[path] = root.stat().st_mtime_ns
+
+
 def _apply(settings: dict[str, Any]) -> None:
     for name, value in settings.items():
         jax.config.update(name, value)
@@ -52,6 +93,8 @@ def _apply(settings: dict[str, Any]) -> None:
 @contextlib.contextmanager
 def compilation_cached() -> Iterator[None]:
     path = folder() if jax.config.values["jax_compilation_cache_dir"] is None else None
+    if path:
+        _mend(path)
     settings = {"jax_compilation_cache_dir": path, **_LIMITS} if path else {}
     before = {name: jax.config.values[name] for name in settings}
     _apply(settings)

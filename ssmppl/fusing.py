@@ -6,15 +6,15 @@ decides which loops it can treat so, and the arithmetic is the same.
 
 JAX's `compiler_options` cannot set the limit, and XLA_FLAGS would change the user's other programs. So this wraps the
 private function that makes JAX's compile options. Marking loops with `set_xla_metadata` is public, but aborts XLA in
-JAX 0.10. The environment variable SSMPPL_FUSE=off leaves JAX alone.
+JAX 0.10. The environment variable SSMPPL_FUSE=off leaves JAX alone. So does a JAX in which that function has gone or
+changed: the loops are then slower, and nothing else differs.
 """
 
 import contextlib
+import importlib
 import os
 from collections.abc import Callable, Iterator
 from typing import Any
-
-from jax._src import compiler
 
 _OPTION = b"xla_cpu_small_while_loop_byte_threshold"
 _BYTES = 2**18
@@ -40,18 +40,21 @@ def _with_limit(options: Any) -> Any:
 
 def _fusing(make: Callable[..., Any]) -> Callable[..., Any]:
     def get_compile_options(*args: Any, **named: Any) -> Any:
-        options, platform = make(*args, **named), getattr(named.get("backend"), "platform", None)
-        return _with_limit(options) if platform == "cpu" and options.num_partitions == 1 else options
+        options = make(*args, **named)
+        with contextlib.suppress(AttributeError, TypeError, ValueError, RuntimeError):
+            if named.get("backend").platform == "cpu" and options.num_partitions == 1:  # type: ignore[union-attr]
+                return _with_limit(options)
+        return options
 
     return get_compile_options
 
 
 @contextlib.contextmanager
 def small_loops_fused() -> Iterator[None]:
-    original = compiler.get_compile_options
-    if os.environ.get("SSMPPL_FUSE", "").lower() not in ("off", "0"):
-        compiler.get_compile_options = _fusing(original)
-    try:
+    with contextlib.ExitStack() as undo:
+        if os.environ.get("SSMPPL_FUSE", "").lower() not in ("off", "0"):
+            with contextlib.suppress(ImportError, AttributeError):
+                compiler: Any = importlib.import_module("jax._src.compiler")
+                undo.callback(setattr, compiler, "get_compile_options", compiler.get_compile_options)
+                compiler.get_compile_options = _fusing(compiler.get_compile_options)
         yield
-    finally:
-        compiler.get_compile_options = original

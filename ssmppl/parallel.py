@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from ssmppl.kernels.platform import on_cpu
-from ssmppl.runtime import current_precision, precision
+from ssmppl.kernels.platform import local_devices, on_cpu
+from ssmppl.scopes import inheriting
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -40,7 +40,7 @@ def cores() -> int:
 
 
 def _local_workers() -> int:
-    return max(cores(), jax.local_device_count()) if on_cpu() else jax.local_device_count()
+    return max(cores(), len(local_devices())) if on_cpu() else len(local_devices())
 
 
 def workers() -> int:
@@ -66,12 +66,12 @@ def from_every_host(value: Result) -> list[Result]:
 def _on_threads(
     function: Callable[[Item], Result], items: list[Item], on_interrupt: Callable[[], None]
 ) -> list[Result]:
-    dtype, devices = current_precision(), jax.local_devices()
+    devices = local_devices()
 
+    @inheriting
     def call(position: int) -> Result:
-        # JAX's settings belong to a thread.
         device = jax.default_device(devices[position % len(devices)]) if len(devices) > 1 else contextlib.nullcontext()
-        with precision(dtype), device, spreading("inside"):
+        with device, spreading("inside"):
             return function(items[position])
 
     if min(len(items), _local_workers()) <= 1:

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,28 +12,10 @@ from ssmppl.caching import compilation_cached
 from ssmppl.errors import MethodError
 from ssmppl.fusing import small_loops_fused
 from ssmppl.kernels.streams import Stream
+from ssmppl.lapack import guard_batches
+from ssmppl.scopes import Shared, full_products, our_call
 
-_LOCK = threading.Lock()
-_SETTINGS = contextlib.ExitStack()
-_calls = 0
-
-
-@contextlib.contextmanager
-def _compiler_set_up() -> Iterator[None]:
-    """These settings are shared by all threads, so they are put back when the last call under way ends."""
-    global _calls
-    with _LOCK:
-        if not _calls:
-            _SETTINGS.enter_context(compilation_cached())
-            _SETTINGS.enter_context(small_loops_fused())
-        _calls += 1
-    try:
-        yield
-    finally:
-        with _LOCK:
-            _calls -= 1
-            if not _calls:
-                _SETTINGS.close()
+_COMPILER_SET_UP = Shared(compilation_cached, small_loops_fused)
 
 
 @contextlib.contextmanager
@@ -49,7 +30,8 @@ def precision(dtype: Any) -> Iterator[None]:
         jax.numpy.float32,
     ):
         raise MethodError(f"dtype must be 'float64' or 'float32', not {dtype!r}.")
-    with jax.enable_x64(np.dtype(dtype) == np.float64), _compiler_set_up():
+    guard_batches()
+    with jax.enable_x64(np.dtype(dtype) == np.float64), full_products(), our_call(), _COMPILER_SET_UP:
         yield
 
 

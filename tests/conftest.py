@@ -4,6 +4,9 @@ import re
 import jax
 import pytest
 
+from ssmppl.lapack import guard_batches
+from ssmppl.scopes import our_call
+
 
 def pytest_configure(config):
     """The quick tests mostly wait for XLA, and on JAX 0.10 these flags shorten that. The slow ones run without."""
@@ -31,7 +34,8 @@ def _own_compilation_cache(tmp_path_factory):
 @pytest.fixture
 def x64():
     """For tests of the inner layers, which follow JAX's precision. The public calls set their own."""
-    with jax.enable_x64(True):
+    guard_batches()
+    with jax.enable_x64(True), our_call():
         yield
 
 

@@ -1,8 +1,10 @@
 import os
 import subprocess
 import sys
+import warnings
 
 import jax
+import numpy as np
 import pytest
 
 from ssmppl import caching
@@ -34,3 +36,26 @@ def test_it_stays_off_when_told_to_or_when_the_folder_cannot_be_made(tmp_path, m
         before = dict(jax.config.values)
         with caching.compilation_cached():
             assert caching.folder() is None and dict(jax.config.values) == before
+
+
+@pytest.mark.parametrize("damage", ["no time", "cut short", "empty"])
+def test_a_half_written_entry_is_replaced_and_stops_no_other(damage, tmp_path, monkeypatch):
+    monkeypatch.setenv("SSMPPL_CACHE", str(tmp_path))
+    monkeypatch.setitem(caching._LIMITS, "jax_persistent_cache_min_compile_time_secs", 0)
+
+    def compile_anew(*sizes):
+        with caching.compilation_cached(), warnings.catch_warnings(action="error"):
+            for size in sizes:
+                assert float(jax.jit(lambda x: x.sum())(np.ones(size))) == size
+        return {entry.name: entry.stat().st_size for entry in tmp_path.rglob("*-cache")}
+
+    whole = compile_anew(2)
+    (entry,) = tmp_path.rglob("*-cache")
+    assert compile_anew() == whole
+    if damage == "no time":
+        entry.with_name(entry.name.removesuffix("-cache") + "-atime").unlink()
+    else:
+        entry.write_bytes(entry.read_bytes()[: 100 * (damage == "cut short")])
+    caching._LAST_SEEN.clear()  # as in a new process
+    after = compile_anew(2, 3)
+    assert len(after) == 2 and after[entry.name] > 100

@@ -12,7 +12,7 @@ from ssmppl import dist, filters, samplers
 from ssmppl.checkpoint import Checkpoint
 from ssmppl.lowering.system import System
 from ssmppl.plan.problem import Problem
-from ssmppl.runtime import stream_of
+from ssmppl.runtime import precision, stream_of
 from ssmppl.samplers.base import Job
 from ssmppl.samplers.chain import FROZEN, Tuning, run_stretch
 from ssmppl.smc.loop import first_population
@@ -76,9 +76,32 @@ def accelerator(monkeypatch):
     jax.clear_caches()
 
 
+def loose_products(text):
+    return [line for line in text.splitlines() if re.search("dot_general|convolution", line) and "HIGHEST" not in line]
+
+
 def assert_lowers_for_cuda(function, *args):
-    text = function.trace(*args).lower(lowering_platforms=("cuda",)).as_text()
-    assert not re.search("callback|lapack|infeed|outfeed|stablehlo.send|f64", text)
+    with precision("float32"):
+        text = function.trace(*args).lower(lowering_platforms=("cuda",)).as_text()
+    assert not re.search("callback|lapack|infeed|outfeed|stablehlo.send|f64", text) and not loose_products(text)
+
+
+@pytest.mark.filterwarnings("ignore:JAX is computing in float32")
+@pytest.mark.parametrize("method", [filters.Kalman(), filters.Bootstrap(16)], ids=str)
+@pytest.mark.slow_but("Kalman")
+def test_compiled_functions_ask_for_full_products_in_the_users_own_program(method, accelerator):
+    @ssm.model
+    def mixing():
+        matrix = ssm.param("share", dist.Uniform(0, 1)) * np.tri(6) / 3
+        ssm.initial(lambda: ssm.sample("x", dist.MultivariateNormal(np.zeros(6), matrix @ matrix.T)))
+        ssm.transition(lambda x: ssm.sample("x", dist.Normal(matrix @ x, 1)))
+        ssm.observation(lambda x: ssm.observe("y", dist.Normal(x @ np.ones(6), 1)))
+
+    compiled = ssm.compile(mixing, {"y": np.zeros(3)}, method)
+    for function in (jax.value_and_grad(compiled.log_likelihood), compiled.information):
+        traced = jax.jit(function).trace({"share": 0.5}, jax.random.key(0))
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+        assert "dot_general" in text and not loose_products(text)
 
 
 def test_the_check_sees_a_callback():

@@ -1,9 +1,15 @@
+import re
+import sys
+import types
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax._src import compiler
 
+import ssmppl
 from ssmppl.runtime import precision
 
 
@@ -44,3 +50,23 @@ def test_products_and_sums_that_xla_would_hand_to_a_library_give_the_same_number
         inside = compiled(size, dtype)[1]
     with jax.enable_x64(dtype == "float64"):
         np.testing.assert_allclose(inside, compiled(size, dtype)[1], atol=1e4 * np.finfo(dtype).eps)
+
+
+def test_calls_run_when_the_private_function_is_gone_or_has_changed(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.delattr(compiler, "get_compile_options")
+        with precision("float32"):
+            assert not hasattr(compiler, "get_compile_options")
+    with monkeypatch.context() as patch:
+        other = types.SimpleNamespace(num_partitions=1)
+        patch.setattr(compiler, "get_compile_options", lambda backend: other)
+        with precision("float32"):
+            assert compiler.get_compile_options(backend=jax.devices()[0].client) is other
+    monkeypatch.setitem(sys.modules, "jax._src.compiler", None)
+    with precision("float32"):
+        assert not limit_is_raised() and np.isfinite(compiled(20, "float32", jnp.add)[1]).all()
+
+
+def test_the_package_imports_nothing_private_of_jax():
+    sources = Path(ssmppl.__file__).parent.rglob("*.py")
+    assert not [path.name for path in sources if re.search(r"(from|import) jax\._", path.read_text())]

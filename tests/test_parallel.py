@@ -1,3 +1,4 @@
+import contextlib
 import os
 import socket
 import subprocess
@@ -5,11 +6,14 @@ import sys
 import threading
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from ssmppl import parallel
+from ssmppl.runtime import precision
+from ssmppl.scopes import in_our_call
 from tests.support import run_fit
 
 
@@ -48,3 +52,24 @@ def test_work_runs_on_every_core_at_once_in_the_callers_precision(x64):
         return jnp.result_type(float)
 
     assert parallel.in_parallel(work, range(parallel.cores())) == [np.float64] * parallel.cores()
+
+
+def test_workers_keep_the_callers_scopes():
+    def seen(_=None):
+        names = ("default_device", "default_matmul_precision", "numpy_rank_promotion", "debug_nans", "disable_jit")
+        return [jax.config.values[f"jax_{name}"] for name in names], np.geterr(), in_our_call()
+
+    outside = seen()
+    with contextlib.ExitStack() as stack:
+        for scope in (
+            jax.default_device(jax.devices()[0]),
+            jax.default_matmul_precision("bfloat16"),
+            jax.numpy_rank_promotion("warn"),
+            jax.debug_nans(True),
+            jax.disable_jit(),
+            np.errstate(over="raise"),
+            precision("float32"),
+        ):
+            stack.enter_context(scope)
+        assert parallel.in_parallel(seen, range(3)) == [seen()] * 3 and seen()[0][1] == "bfloat16"
+    assert parallel.in_parallel(seen, range(3)) == [outside] * 3

@@ -38,8 +38,10 @@ def arguments(function):
 
 
 def members(kind):
-    declared = [name for base in kind.__mro__ for name in vars(base).get("__annotations__", ())]
-    for name in sorted({*dir(kind), *declared} - INTERNAL - {*dir(dict), *dir(tuple)}):
+    """What our own classes define. A dict's or a tuple's methods are Python's to keep."""
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("ssmppl")]
+    names = {name for base in ours for name in (*vars(base), *inspect.get_annotations(base))}
+    for name in sorted(names - INTERNAL):
         if not name.startswith("_"):
             yield f"{kind.__name__}.{name}{arguments(getattr(kind, name, None))}"
 

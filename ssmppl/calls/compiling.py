@@ -1,7 +1,7 @@
 """`ssm.compile`."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -12,19 +12,22 @@ from jax.flatten_util import ravel_pytree
 from ssmppl.analyses.gradients import gradient_obstacle
 from ssmppl.calls.planning import plan_filter
 from ssmppl.data.series import Row
-from ssmppl.errors import MethodError, warn
+from ssmppl.errors import MethodError, ModelError, warn
 from ssmppl.filters.base import Filter
 from ssmppl.filters.particle import ParticleFilter
 from ssmppl.filters.rao_blackwell import RaoBlackwell
+from ssmppl.graph.digest import graph_digest
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.language.model import Model
+from ssmppl.lapack import claimed
 from ssmppl.lowering.parameters import Params, unit_names
 from ssmppl.lowering.system import System
 from ssmppl.plan.memory import filter_size, require_room
 from ssmppl.plan.panel import natural_score, over_units, unit_log_likelihoods
 from ssmppl.plan.problem import Problem
 from ssmppl.runtime import as_key, current_precision, precision, stream_of
+from ssmppl.scopes import full_products
 from ssmppl.scores.backward import consistent_if_possible
 from ssmppl.scores.base import Score, require_score, score_refusal
 from ssmppl.scores.kernel import Kernel
@@ -32,6 +35,18 @@ from ssmppl.scores.kernel import Kernel
 _Setting = tuple[Graph, Filter, Score, int | None]
 
 
+def _ours(function: Callable[..., Any]) -> Callable[..., Any]:
+    """JAX traces these functions when the user's program does, so they bring our settings with them."""
+
+    @functools.wraps(function)
+    def within(setting: _Setting, params: Params, rows: Row, key: Array) -> Any:
+        with full_products():
+            return function(setting, params, claimed(rows), key)
+
+    return within
+
+
+@_ours
 def _value(setting: _Setting, params: Params, rows: Row, key: Array) -> Array:
     graph, method, _, units = setting
     if units:
@@ -47,6 +62,7 @@ def _continuous(graph: Graph, method: Filter, params: Params) -> tuple[str, ...]
     return names
 
 
+@_ours
 def _value_and_score(setting: _Setting, params: Params, rows: Row, key: Array) -> tuple[Array, Params]:
     graph, method, estimator, units = setting
     names = _continuous(graph, method, params)
@@ -54,6 +70,7 @@ def _value_and_score(setting: _Setting, params: Params, rows: Row, key: Array) -
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@_ours
 def _information(setting: _Setting, params: Params, rows: Row, key: Array) -> dict[str, Params]:
     graph, method, estimator, units = setting
     if units and (own := [name for name in params if name in unit_names(graph)]):
@@ -82,7 +99,7 @@ _estimated_score = jax.custom_jvp(_value_and_score, nondiff_argnums=(0,))
 def _along_score(setting: _Setting, primals: Any, tangents: Any) -> tuple[Array, Array]:
     # Differentiating the filter itself would ignore how resampling depends on the parameters.
     value, score = _estimated_score(setting, *primals)
-    return value, sum((jnp.vdot(score[name], tangents[0][name]) for name in score), jnp.zeros_like(value))
+    return value, sum((jnp.sum(score[name] * tangents[0][name]) for name in score), jnp.zeros_like(value))
 
 
 @_estimated_score.defjvp
@@ -111,8 +128,15 @@ class Compiled:
         dtype, first = current_precision(), next(iter(self._problems.values()))
         if dtype not in self._problems:
             with jax.core.eval_context():
-                fresh = Problem.of(first.model, first.table, first.time, first.unit)
-                self._problems[dtype] = fresh.integrating()
+                with precision(first.dtype):
+                    unchanged = graph_digest(_again(first).graph) == graph_digest(first.graph)
+                if not unchanged:
+                    raise ModelError(
+                        f"The model must be traced again for {dtype}, but a value that it uses has changed since it "
+                        "was compiled. Call ssm.compile again."
+                    )
+                with precision(dtype):
+                    self._problems[dtype] = _again(first)
             _warn_if_narrow()
         if key is None and self.filter.random:
             raise MethodError(f"{self.filter} is random, so it needs a key, such as jax.random.key(0).")
@@ -135,6 +159,10 @@ class Compiled:
 
     def __repr__(self) -> str:
         return f"<{next(iter(self._problems.values())).graph.name} compiled with {self.filter}>"
+
+
+def _again(problem: Problem) -> Problem:
+    return Problem.of(problem.model, problem.table, problem.time, problem.unit).integrating()
 
 
 def _warn_if_narrow() -> None:

@@ -23,6 +23,7 @@ from ssmppl.results.posterior import Posterior
 from ssmppl.results.sampling import sharded
 from ssmppl.runtime import precision, stream_of, substream
 from ssmppl.samplers.base import Job, Sampler
+from ssmppl.scopes import depend_on
 
 
 def start_position(parameters: Parameters, start: Params) -> np.ndarray | None:
@@ -83,6 +84,7 @@ def fit(
             f"samplers.{type(method).__name__}() fits one series. For a panel, use samplers.PMMH() or samplers.SMC()."
         )
     with precision(dtype):
+        depend_on(method)
         problem, stream = Problem.of(model, data, time, unit), stream_of(seed)
         if getattr(method, "filters", True):
             problem = problem.integrating(fixed, spare=True)

@@ -19,7 +19,6 @@ from numpyro.distributions import Distribution, constraints
 from ssmppl.families.base import Args, Family, floats
 from ssmppl.families.table import register
 from ssmppl.kernels import variates
-from ssmppl.kernels.linalg import definite_cholesky
 from ssmppl.kernels.streams import Stream
 
 
@@ -64,13 +63,13 @@ class _Collapsed(Family):
         precision, half_log_det = self.precision(args, gram)
         # With D'y as a border, the factor's last row is the solution that the quadratic form needs.
         moment, squares = jnp.where(active, moment, 0.0), jnp.sum(jnp.where(seen, value, 0.0) ** 2)
-        factor = definite_cholesky(jnp.block([[gram + precision, moment[:, None]], [moment, 2 * squares + 1]]))
+        factor = jnp.linalg.cholesky(jnp.block([[gram + precision, moment[:, None]], [moment, 2 * squares + 1]]))
         inner, white = factor[:-1, :-1], factor[-1, :-1]
         return inner, white, squares - white @ white, _half_log_det(inner) - half_log_det
 
     def _standard(self, args: Args, stream: Stream) -> Array:
         design = args[0][:, args[1]] * args[2]
-        factor = definite_cholesky(self.precision(args, design.T @ design)[0])
+        factor = jnp.linalg.cholesky(self.precision(args, design.T @ design)[0])
         coefficients = solve_triangular(factor.T, stream.child(0).normal(args[2].shape))
         return design @ coefficients + stream.child(1).normal((len(design),))
 
@@ -95,7 +94,7 @@ class _Zellner(_Collapsed):
     def precision(self, args: Args, gram: Array) -> tuple[Array, Array]:
         ridge, diagonal = max(1e-10, 100 * float(jnp.finfo(gram.dtype).eps)), jnp.diag(gram)
         precision = (gram + jnp.diag(jnp.where(diagonal > 0, ridge * diagonal, 1.0))) / args[3]
-        return precision, _half_log_det(definite_cholesky(precision))
+        return precision, _half_log_det(jnp.linalg.cholesky(precision))
 
     def log_marginal(self, args: Args, value: Array, seen: Array) -> Array:
         (*_, quadratic, half_log_det), half, (shape, rate) = self.fitted(args, value, seen), seen.sum() / 2, args[4:]

@@ -1,5 +1,6 @@
 """From jaxprs to programs."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -74,7 +75,7 @@ class Converter:
         name, params = equation.primitive.name, equation.params
         outputs = tuple(variable(var.aval) for var in equation.outvars)
         if mark := extension.mark_of(equation):
-            return [self._mark(mark, inputs, outputs[0])]
+            return [self._mark(dataclasses.replace(mark, source=mark.source or source), inputs, outputs[0])]
         if name in _CALLS:
             return self.inline(params.get("jaxpr") or params["call_jaxpr"], inputs, source)
         if name == "scan":

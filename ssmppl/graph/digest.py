@@ -38,10 +38,9 @@ def _parts(program: Program, numbers: dict[Var, int]) -> Iterator[Any]:
     for node in program.nodes:
         yield [name(var) for var in (*node.inputs, *node.outputs)]
         if isinstance(node, Op):
-            yield (
-                node.name,
-                [(k, _plain(v)) for k, v in sorted(node.params.items()) if "_fun" not in k and "thunk" not in k],
-            )
+            # How exactly a device multiplies is no part of the model.
+            params = sorted((k, None if k == "precision" else v) for k, v in node.params.items())
+            yield node.name, [(k, _plain(v)) for k, v in params if "_fun" not in k and "thunk" not in k]
         elif isinstance(node, Site):
             held = contents(node.family.template) if hasattr(node.family, "template") else []
             yield node.kind, node.name, node.family.name, [_plain(value) for value in held]

@@ -1,4 +1,4 @@
-"""A user's function of a model's values, such as a score or a chance of detection."""
+"""A user's function of a model's values, such as a score or a probability of detection."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssmppl.errors import MethodError, suggest
-from ssmppl.graph.cache import outside_values
+from ssmppl.fingerprints import fingerprint
+from ssmppl.scopes import depend_on
 
 
 class Values(Mapping[str, Array]):
@@ -35,13 +36,14 @@ class Values(Mapping[str, Array]):
 
 @jax.tree_util.register_static
 class Formula:
-    """A name, or a function of a dict of values by name. Code is compiled anew if a number that it uses changes."""
+    """A name, or a function of a dict of values by name. Code is compiled anew if anything that it uses changes."""
 
     def __init__(self, role: str, function: str | Callable[..., Any]) -> None:
         if not isinstance(function, str) and not callable(function):
             raise MethodError(f"{role} must be a name or a function of a dict of values, not {function!r}.")
         self.role, self.function = role, function
-        self._key = (role, function) if isinstance(function, str) else (role, id(function), *outside_values(function))
+        self._key = fingerprint((role, function))
+        depend_on(function)
 
     def __hash__(self) -> int:
         return hash(self._key)

@@ -13,6 +13,7 @@ from typing import Any
 from ssmppl.errors import Source
 from ssmppl.families import Family
 from ssmppl.families.collections import Bounded
+from ssmppl.fingerprints import Settled
 from ssmppl.gp.expansion import Expansion
 
 Shape = tuple[int, ...]
@@ -184,7 +185,7 @@ class Program:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Graph:
+class Graph(Settled):
     """A traced model. Blocks take and return the parts of the state in the order of `state`."""
 
     name: str

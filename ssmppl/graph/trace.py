@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from numpyro.distributions.distribution import validation_enabled
 
 from ssmppl.errors import DataError, ModelError, suggest
 from ssmppl.graph import checks
@@ -151,10 +150,8 @@ class _Blocks:
         return call
 
 
-def trace(
-    model: Model, columns: Mapping[str, Shape], unobserved: bool = False
-) -> tuple[Graph, dict[str, Shape | None]]:
-    """The model's graph, and the shapes of the columns that it depends on."""
+def trace(model: Model, columns: Mapping[str, Shape], unobserved: bool = False) -> Graph:
+    """The model's graph, for columns whose rows have these shapes."""
     traced: list[_Blocks] = []
 
     def body() -> list[Any]:
@@ -162,8 +159,7 @@ def trace(
         traced.append(_Blocks(model, recording, unobserved))
         return [value for jaxpr in traced[0].jaxprs.values() for value in jaxpr.consts if _is_traced(value)]
 
-    # NumPyro's checks refuse a scale of 0; the words make their own.
-    with record(columns) as recording, validation_enabled(False), _at_users_line(recording):
+    with record(columns) as recording, _at_users_line(recording):
         setup_jaxpr = jax.make_jaxpr(body)()
     blocks = traced[0]
     reads: dict[tuple[str, str], Var] = {}
@@ -188,7 +184,7 @@ def trace(
     graph = into_state(graph)
     checks.check(graph, blocks.declared, unobserved)
     check_functions(graph)
-    return hoisted(graph), recording.asked
+    return hoisted(graph)
 
 
 def _is_traced(value: Any) -> bool:

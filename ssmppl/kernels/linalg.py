@@ -6,10 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Float
-
-from ssmppl.kernels.platform import on_cpu
 
 Carry = TypeVar("Carry")
 
@@ -18,16 +15,7 @@ SMALL = 4
 
 
 def in_turn(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
-    """A LAPACK call that takes a batch one matrix at a time on a CPU. It has no reverse derivative there.
-
-    A batched call waits for other threads of XLA's pool, so several at once can hold them all and hang.
-    """
-    return sequential_vmap(function) if on_cpu() else function
-
-
-@jax.custom_jvp
-def definite_cholesky(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    return in_turn(jnp.linalg.cholesky)(covariance)
+    return function
 
 
 def repeat(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
@@ -56,7 +44,7 @@ def cholesky(covariance: Float[Array, "n n"], definite: bool = False) -> Float[A
     """
     size = covariance.shape[0]
     if definite and not 1 < size <= SMALL:
-        return jnp.sqrt(covariance) if size <= 1 else definite_cholesky(covariance)
+        return jnp.sqrt(covariance) if size <= 1 else jnp.linalg.cholesky(covariance)
     diagonal = jnp.diagonal(covariance)
     tolerance = 4 * size * jnp.finfo(covariance.dtype).eps
 
@@ -93,7 +81,7 @@ def positive_part(symmetric: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The matrix with its negative eigenvalues set to zero."""
     if len(symmetric) <= 1:
         return jnp.maximum(symmetric, 0.0)
-    values, vectors = in_turn(lambda matrix: tuple(jnp.linalg.eigh(matrix)))(symmetric)
+    values, vectors = jnp.linalg.eigh(symmetric)
     return product(vectors * jnp.maximum(values, 0.0), vectors.T)
 
 
@@ -107,7 +95,7 @@ def compress(wide: Float[Array, "n m"]) -> tuple[Float[Array, "n n"], Float[Arra
     if wide.shape[0] == 1:
         norm = jnp.sqrt(jnp.sum(wide * wide, keepdims=True))
         return norm, wide.T / jnp.where(norm > 0, norm, 1.0)
-    basis, upper = in_turn(lambda matrix: tuple(jnp.linalg.qr(matrix)))(wide.T)
+    basis, upper = jnp.linalg.qr(wide.T)
     return upper.T, basis
 
 
@@ -156,7 +144,7 @@ def squared_off(matrix: Float[Array, "n m"]) -> Float[Array, "n n"]:
 def trial_cholesky(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Array]:
     """The factor, with no derivative, and whether each element keeps enough variance for it to lose few digits."""
     covariance = lax.stop_gradient(covariance)
-    lower = in_turn(lambda matrix: lax.linalg.cholesky(matrix, symmetrize_input=False))(covariance)
+    lower = lax.linalg.cholesky(covariance, symmetrize_input=False)
     least = float(jnp.finfo(lower.dtype).eps) ** 0.3 * jnp.diagonal(covariance)
     return lower, jnp.all(jnp.diagonal(lower) ** 2 > least)
 
@@ -172,8 +160,3 @@ def _known_cholesky_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...])
     lower = known_cholesky(*primals)
     inner = solve_lower(lower, solve_lower(lower, tangents[0]).T)
     return lower, product(lower, inner * (jnp.tri(len(lower)) - jnp.eye(len(lower)) / 2))
-
-
-@definite_cholesky.defjvp
-def _definite_cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _known_cholesky_jvp((*primals, definite_cholesky(*primals)), tangents)

@@ -1,16 +1,17 @@
-"""All use of JAX's extension API: the primitives behind the words, and access to jaxprs."""
+"""The primitives behind the words, and all access to jaxprs, through JAX's extension API."""
 
 import dataclasses
 import inspect
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import equinox
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
-from jax.extend import core
+from jax.extend import core, linear_util
 from jax.interpreters import batching
 
 from ssmppl.errors import Source
@@ -19,12 +20,15 @@ from ssmppl.families import Family
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _LIBRARIES = (_PACKAGE, *(os.path.dirname(str(m.__file__)) + os.sep for m in (jax, numpyro, equinox)))
 _MODELS = _PACKAGE + "models" + os.sep
+_ENTRY = os.path.join(_PACKAGE + "graph", "cache.py")
 _STANDARD = os.path.dirname(os.__file__)
 
 
 def first_user_line(frames: Iterable[tuple[str, int]]) -> Source | None:
-    """The first of these (file, line) pairs that belongs to a model and not to a library."""
+    """The first of these (file, line) pairs, from the inside out, that belongs to a model and not to a library."""
     for file, line in frames:
+        if file == _ENTRY:  # what lies beyond is the call, and a graph must be the same from any
+            break
         library = file.startswith(_LIBRARIES) or os.path.dirname(file) == _STANDARD
         if file.startswith(_MODELS) or not library:
             return Source(file, line)
@@ -102,6 +106,26 @@ def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
     return (jaxpr.jaxpr, list(jaxpr.consts)) if hasattr(jaxpr, "consts") else (jaxpr, [])
 
 
+def jaxpr_parts(value: Any, operation: Callable[[Any], list[Any]]) -> list[Any] | None:
+    """What defines a jaxpr, given what defines an equation's operation. None for other values."""
+    if not isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        return None
+    jaxpr, constants = opened(value)
+    numbers: dict[Any, int] = {}
+
+    def named(atoms: Iterable[Any]) -> list[Any]:
+        return [(np.asarray(a.val) if is_literal(a) else numbers.setdefault(a, len(numbers)), a.aval) for a in atoms]
+
+    inputs = named([*jaxpr.constvars, *jaxpr.invars])
+    equations = [(named(own.invars), named(own.outvars), *operation(own)) for own in jaxpr.eqns]
+    return [constants, inputs, equations, named(jaxpr.outvars)]
+
+
+def is_derivative_rule(primitive: str, parameter: Any) -> bool:
+    """Whether an equation's parameter is Python code that JAX runs only to differentiate or to map it."""
+    return primitive.startswith("custom_") and (callable(parameter) or isinstance(parameter, linear_util.WrappedFun))
+
+
 def scan_layout(equation: Any) -> tuple[int, int]:
     """How many of a scan's operands are constants, and how many are carried."""
     if "num_consts" in equation.params:
@@ -147,3 +171,9 @@ def computed_from(values: Iterable[Any], sources: Sequence[Any], time: bool) -> 
                 return True
             left += [] if mark and mark.family else parent.in_tracers
     return False
+
+
+def frames_of(equation: Any) -> list[tuple[str, str]]:
+    """The file and the function of each call that led to an equation, innermost first."""
+    traceback = equation.source_info.traceback
+    return [] if traceback is None else [(code.co_filename, code.co_name) for code in traceback.raw_frames()[0]]

@@ -7,8 +7,6 @@ from typing import Any
 
 from ssmppl.errors import ModelError, Source
 
-_REMEMBERED_CALLS = 64
-
 
 class Model:
     """A model function. Calling it with the function's arguments gives the model to fit."""
@@ -19,9 +17,6 @@ class Model:
         functools.update_wrapper(self, function)
         self.function, self.args, self.kwargs = function, args, kwargs
         self.name: str = getattr(function, "__name__", "model")
-        self.traces: list[Any] = []
-        """The graphs traced so far, kept by `ssmppl.graph.cache`."""
-        self._bind = functools.lru_cache(_REMEMBERED_CALLS, typed=True)(functools.partial(Model, function))
 
     @property
     def source(self) -> Source | None:
@@ -29,13 +24,7 @@ class Model:
         return code and Source(code.co_filename, code.co_firstlineno)
 
     def __call__(self, *args: Any, **kwargs: Any) -> "Model":
-        args, kwargs = (*self.args, *args), {**self.kwargs, **kwargs}
-        try:
-            hash((args, *kwargs.values()))
-        except TypeError:
-            return Model(self.function, *args, **kwargs)
-        # Equal arguments give the same object, and so reuse its compiled code.
-        return self._bind(*args, **kwargs) if args or kwargs else self
+        return Model(self.function, *self.args, *args, **(self.kwargs | kwargs))
 
     def run(self) -> None:
         try:

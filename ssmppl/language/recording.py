@@ -6,8 +6,11 @@ import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+from numpyro.distributions import Distribution
+
 from ssmppl.errors import ModelError, Source
 from ssmppl.language.extension import caller
+from ssmppl.scopes import Shared
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,26 +32,49 @@ class Recording:
     block: str | None = None
     """The block that is running, or None in the model's own body."""
     state_names: tuple[str, ...] = ()
-    asked: dict[str, tuple[int, ...] | None] = dataclasses.field(default_factory=dict)
-    """The columns whose shape the model depended on."""
     functions: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def shape_of(self, column: str) -> tuple[int, ...] | None:
-        self.asked[column] = self.columns.get(column)
-        return self.asked[column]
+        return self.columns.get(column)
 
 
 _ACTIVE: contextvars.ContextVar[Recording | None] = contextvars.ContextVar("recording", default=None)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Validation:
+    """Stands in for NumPyro's switch, which all threads share. It reads as off only where a model is running."""
+
+    elsewhere: bool
+
+    def __get__(self, distribution: Any, kind: type) -> bool:
+        return self.elsewhere and _ACTIVE.get() is None
+
+
+@contextlib.contextmanager
+def _models_unvalidated() -> Iterator[None]:
+    """NumPyro's checks refuse a scale of 0; the words make their own."""
+    switch: Any = _Validation(Distribution._validate_args)
+    Distribution._validate_args = switch
+    try:
+        yield
+    finally:
+        if vars(Distribution)["_validate_args"] is switch:  # unless the user has set it meanwhile
+            Distribution._validate_args = switch.elsewhere
+
+
+_UNVALIDATED = Shared(_models_unvalidated)
+
+
 @contextlib.contextmanager
 def record(columns: Mapping[str, tuple[int, ...]]) -> Iterator[Recording]:
     recording = Recording(columns)
-    token = _ACTIVE.set(recording)
-    try:
-        yield recording
-    finally:
-        _ACTIVE.reset(token)
+    with _UNVALIDATED:
+        token = _ACTIVE.set(recording)
+        try:
+            yield recording
+        finally:
+            _ACTIVE.reset(token)
 
 
 def active(word: str) -> Recording:

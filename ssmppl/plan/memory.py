@@ -11,6 +11,7 @@ from ssmppl.errors import MethodError
 from ssmppl.filters.base import Filter
 from ssmppl.filters.rao_blackwell import RaoBlackwell
 from ssmppl.graph.ir import Graph
+from ssmppl.kernels.platform import local_devices
 from ssmppl.lowering.system import report_size
 
 
@@ -21,7 +22,7 @@ def available() -> float:
             if float(setting) > 0:
                 return float(setting) * 1e9
         raise MethodError(f"SSMPPL_MEMORY_GB must be a positive number, not {setting!r}.")
-    limits = [float((jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", "inf"))]
+    limits = [float((local_devices()[0].memory_stats() or {}).get("bytes_limit", "inf"))]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/memory.max") as file:

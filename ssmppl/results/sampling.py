@@ -23,6 +23,7 @@ def sharded(problem: Problem, chains: int, shard: str | None) -> Iterator[Mesh |
     """Spread a fit over every device of every process. Gives the mesh, if it is the units that are spread."""
     if shard not in (None, "chains", "units") or (shard == "units" and not problem.units):
         raise MethodError(f"shard must be 'chains', or 'units' for a panel, not {shard!r}.")
-    by_unit = shard == "units" or (shard is None and chains < jax.device_count() <= (problem.units or 0))
+    free = shard is None and jax.default_device.value is None
+    by_unit = shard == "units" or (free and chains < jax.device_count() <= (problem.units or 0))
     with spreading("mesh" if by_unit else "hosts"):
         yield unit_mesh() if by_unit else None

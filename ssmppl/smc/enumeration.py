@@ -16,6 +16,7 @@ from ssmppl.families.table import log_density_of
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.system import finite_or_impossible
 from ssmppl.runtime import precision, stream_of, to_numpy
+from ssmppl.scopes import depend_on
 from ssmppl.smc.chance import Chance, log_chances
 from ssmppl.smc.moves import Move, Stage, require, require_exact
 from ssmppl.smc.sequence import Particle, Sequence
@@ -131,6 +132,7 @@ def check(
     """
     require(Move, move, "move")
     with precision("float64"):
+        depend_on(move, sequence)
         if not (listed := list(values)):
             raise MethodError("values must list all that a particle can hold, and it is empty.")
         stacked, stream = jax.tree.map(lambda *leaves: np.stack(leaves), *listed), stream_of(0)

@@ -12,6 +12,7 @@ from ssmppl.errors import MethodError, warn
 from ssmppl.kernels.streams import Stream
 from ssmppl.plan.memory import require_room
 from ssmppl.runtime import precision, stream_of, to_numpy
+from ssmppl.scopes import depend_on
 from ssmppl.smc.loop import Observer, Population, Settings, advance, first_population
 from ssmppl.smc.moves import require
 from ssmppl.smc.schedules import Schedule
@@ -159,6 +160,7 @@ def run(
     require(Schedule, schedule, "schedule")
     require(Settings, settings, "settings")
     with precision(dtype):
+        depend_on(sequence, schedule, settings, observer)
         stream = stream_of(seed)
         like = first_population.eval_shape(settings, sequence, schedule.first, stream)
         require_room({"the sampler's particles": 3.0 * sum(leaf.size for leaf in jax.tree.leaves(like))})

@@ -107,7 +107,7 @@ def test_a_users_own_distribution_class():
     assert ssm.filter(model, {"y": [1.0, 0.0]}).log_likelihood == pytest.approx(-2 - 2 * np.log(2))
 
 
-def test_a_model_is_traced_once_and_again_when_a_value_it_uses_changes():
+def test_a_model_is_traced_once_a_call_and_sees_an_array_that_was_changed_in_place():
     calls, scale = [], np.array(1.0)
 
     @ssm.model
@@ -119,7 +119,7 @@ def test_a_model_is_traced_once_and_again_when_a_value_it_uses_changes():
 
     for y in (1.0, 2.0):
         assert ssm.filter(model(shift=0.5), {"y": [y]}).log_likelihood == pytest.approx(stats.norm.logpdf(y, 0.5))
-    assert len(calls) == 1
+    assert len(calls) == 2
     scale[...] = 3.0
     assert ssm.filter(model(shift=0.5), {"y": [1.0]}).log_likelihood == pytest.approx(stats.norm.logpdf(1, 0.5, 3))
 
