@@ -1,4 +1,4 @@
-"""Facts about densities: which exist, and which can be differentiated."""
+"""Facts about densities: which exist, and which parts of the state move with the parameters."""
 
 import jax.numpy as jnp
 
@@ -46,28 +46,3 @@ def moving_parts(graph: Graph) -> tuple[str, ...]:
         for (name, var), part in zip(graph.state.items(), facts.state, strict=True)
         if joined([part]).origins & moving and jnp.issubdtype(var.dtype, jnp.floating)
     )
-
-
-def score_obstacle(graph: Graph, names: frozenset[str], by_normals: bool = False) -> str | None:
-    """Why Fisher's identity may miss part of the gradient in these parameters, if it may.
-
-    With `by_normals`, what stands still of a Gaussian draw is its noise, so its value moves.
-    """
-    facts = structure(graph)
-    flows = facts.held
-    if by_normals:
-        others = {b: [s.name for s in graph.blocks[b].sites if not s.family.gaussian] for b in BLOCKS}
-        flows = {block: facts.flow(block, facts.state, others[block]) for block in BLOCKS}
-    moving = sum(term.origins for name, term in facts.params.items() if name in names)
-    moving |= facts.reached(moving, flows)
-    random = facts.random | facts.all_noise
-    for block in BLOCKS:
-        flow = flows[block]
-        for site in graph.blocks[block].sites:
-            if site.family.moving_support and flow.arguments[site.name].origins & moving:
-                return f"the support of {site} may move with the parameters"
-        for term in (joined(flow.outputs), *flow.arguments.values()):
-            for bend in sorted(term.bends, key=str):
-                if bend.jump and bend.left & moving and bend.left & random:
-                    return f"{bend} jumps at a point that moves with the parameters"
-    return None

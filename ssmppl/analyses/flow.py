@@ -15,6 +15,8 @@ from ssmppl.language import extension
 
 SiteRule = Callable[[Site, Sequence[Terms], tuple[int, ...]], Terms]
 """(site, its arguments, the position within its scans) -> its value."""
+Watch = Callable[[Op, Sequence[Terms], list[Terms]], list[Terms]]
+"""(primitive, its arguments, its outputs) -> the outputs to go on with."""
 
 
 @dataclasses.dataclass
@@ -30,8 +32,8 @@ class Flow:
 
 
 class _Run:
-    def __init__(self, rule: SiteRule) -> None:
-        self.rule, self.flow = rule, Flow()
+    def __init__(self, rule: SiteRule, watch: Watch | None) -> None:
+        self.rule, self.watch, self.flow = rule, watch, Flow()
         self.makers: dict[Var, Op] = {}
         """Of the variables that depend on constants alone."""
         self.constants: dict[Var, Any] = {}
@@ -62,6 +64,7 @@ class _Run:
                     self.makers.update(dict.fromkeys(node.outputs, node))
                 direct = _is_direct_solve(node)
                 results = rules.solve(node, args[:-1], args[-1:]) if direct else rules.apply(node, args, self.known)
+                results = self.watch(node, args, results) if self.watch else results
             elif isinstance(node, Site):
                 results = [np.broadcast_to(terms(self.rule(node, args, position)), node.value.shape)]
                 values: Terms = self.flow.values.setdefault(node.name, filled(node.shape, ZERO))
@@ -106,8 +109,10 @@ def _is_direct_solve(op: Op) -> bool:
     return not joined(flow.outputs).bends
 
 
-def trace_flow(program: Program, outer: Mapping[Var, Terms], inputs: Sequence[Terms], rule: SiteRule) -> Flow:
+def trace_flow(
+    program: Program, outer: Mapping[Var, Terms], inputs: Sequence[Terms], rule: SiteRule, watch: Watch | None = None
+) -> Flow:
     """Run a program on terms. An outer variable that is not in `outer` depends on nothing."""
-    run = _Run(rule)
+    run = _Run(rule, watch)
     run.flow.outputs = run.program(program, outer, inputs, ())
     return run.flow

@@ -8,7 +8,7 @@ import numpy as np
 
 from ssmppl import online
 from ssmppl.calls.fitting import fit, start_position
-from ssmppl.errors import MethodError
+from ssmppl.errors import MethodError, warn
 from ssmppl.graph.changing import changes
 from ssmppl.graph.ir import Graph
 from ssmppl.language.model import Model
@@ -22,6 +22,7 @@ from ssmppl.results.learned import Learned
 from ssmppl.results.maximum import natural
 from ssmppl.runtime import precision, stream_of, substream
 from ssmppl.samplers.sequential import Sequential
+from ssmppl.scores.conditions import gradient_obstacle, warn_of
 
 _POPULATIONS = 2
 """The fewest that give the evidence an error."""
@@ -57,8 +58,10 @@ def _fitted(method: Any, parameters: Parameters) -> Learner:
 
 
 def _default(parameters: Parameters, has_start: bool) -> Learner:
-    bayesian = changes(parameters.graph) or not has_start
-    return online.APE() if bayesian and _fits(online.APE(), parameters) else online.RecursiveML()
+    order = [online.APE(), online.RecursiveML()]
+    if has_start and not changes(parameters.graph):
+        order.reverse()
+    return next((method for method in order if _fits(method, parameters)), online.RecursiveML())
 
 
 def _require_distinct_names(graph: Graph, free: tuple[str, ...]) -> None:
@@ -83,7 +86,7 @@ def learn(
 
     `.mean[name]` holds each parameter's estimate after each row, and `.params` the latest. A method that gives a
     point estimate begins at `start`, or at the prior's median. The default is `online.APE()`, which gives a
-    posterior; with `start`, it is `online.RecursiveML()`.
+    posterior; with `start`, it is `online.RecursiveML()` wherever the model has a gradient to follow.
 
     With `samplers.IBIS()`, `SMC2()` or `ResampleMove()`, the moments are those of the exact posterior after each row.
     These go back over the earlier rows, so their cost a row grows.
@@ -105,7 +108,13 @@ def learn(
         learner = _fitted(_default(parameters, bool(start)) if method is None else method, parameters)
         given = start_position(parameters, problem.checked(start, "start", complete=False))
         if given is not None and not learner.starts_at_a_point:
-            raise MethodError(f"online.{type(learner).__name__}() starts from the prior, so it takes no start.")
+            name = f"online.{type(learner).__name__}()"
+            if method is not None or (reason := _bound(online.RecursiveML(), parameters).obstacle(parameters)) is None:
+                raise MethodError(f"{name} starts from the prior, so it takes no start.")
+            warn(f"start is not used, since {name} starts from the prior. online.RecursiveML() does not fit: {reason}.")
+            given = None
+        if learner.starts_at_a_point:
+            warn_of(gradient_obstacle(graph, parameters.free, learner.filter, "rows"))
         position = np.zeros(parameters.size)
         if learner.starts_at_a_point and not improper(graph, held) and (given is None or np.isnan(given).any()):
             position = np.median(prior_positions(parameters, substream(stream, 2**31), 1024)[0], axis=0)

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ssmppl.analyses.gradients import rounding
 from ssmppl.data.series import Row
 from ssmppl.errors import MethodError, require_count
 from ssmppl.estimators.base import bounded
@@ -30,6 +29,7 @@ from ssmppl.online.base import Learner, reported
 from ssmppl.scores import Kernel
 from ssmppl.scores.backward import consistent_if_possible
 from ssmppl.scores.base import Score, require_score, score_refusal
+from ssmppl.scores.conditions import Builder, gradient_refusal
 from ssmppl.scores.statistics import Statistics
 from ssmppl.scores.terms import Derivatives, floats_of, with_floats
 from ssmppl.sufficient.conditional import maximised
@@ -84,7 +84,11 @@ class _Recursive(Learner):
     def obstacle(self, parameters: Parameters) -> str | None:
         if not parameters.size:
             return "the model has no free parameter"
-        return super().obstacle(parameters) or score_refusal(self.score, parameters.graph, self.filter)
+        return (
+            super().obstacle(parameters)
+            or gradient_refusal(parameters.graph, parameters.free, self.filter, "rows")
+            or score_refusal(self.score, parameters.graph, self.filter)
+        )
 
     @abc.abstractmethod
     def _moved(self, parameters: Parameters, at: Progress, row: Row, stream: Stream) -> tuple[Progress, Summary]: ...
@@ -120,15 +124,10 @@ class RecursiveML(_Recursive):
             (m for m in (Kalman(), Forward(), RaoBlackwell()) if not m.refusal(graph)), filter_with_states(graph)
         )
 
-    def obstacle(self, parameters: Parameters) -> str | None:
-        return rounding(parameters.graph, parameters.free) or super().obstacle(parameters)
-
     def _increment(
         self, parameters: Parameters, at: Progress, row: Row, stream: Stream
     ) -> tuple[Progress, Array, Summary]:
-        def build(position: Array) -> System:
-            return System.at(parameters.graph, parameters.constrain(position)[0])
-
+        build = Builder(parameters.graph, parameters.free, self.filter, "rows", lambda at: parameters.constrain(at)[0])
         if isinstance(self.filter, ParticleFilter):
             model = self.filter.lower(build(at.position), row)[0]
             step = advance(model, self.filter.settings, at.filtered, row, stream)

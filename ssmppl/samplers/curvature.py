@@ -54,7 +54,7 @@ class Curved(chain.Kernel):
 
     def _evaluate(self, target: Target, position: Array, stream: Stream) -> Point:
         log_prior, slope = jax.value_and_grad(target.log_prior)(position)
-        found = derivatives(target, position, stream, self.score, information=True, singular=False)
+        found = derivatives(target, position, stream, self.score, information=True, singular=False, use="proposal")
         gradient, matrix = found.score + slope, found.information - jax.hessian(target.log_prior)(position)
         gradient = jnp.where(jnp.isfinite(gradient) & steered(target, self.walk), gradient, 0.0)
         log_likelihood = jnp.where(log_prior > -jnp.inf, found.log_likelihood, -jnp.inf)

@@ -4,7 +4,6 @@ import dataclasses
 
 import numpy as np
 
-from ssmppl.analyses.gradients import gradient_obstacle
 from ssmppl.errors import MethodError, suggest
 from ssmppl.filters.base import Filter
 from ssmppl.filters.particle import Default, ParticleFilter
@@ -20,6 +19,7 @@ from ssmppl.samplers.metropolis import Metropolis
 from ssmppl.samplers.particle_count import FEWEST, Tuned, tune_correlated, tune_particles
 from ssmppl.scores import Kernel
 from ssmppl.scores.base import Score, require_score, score_refusal
+from ssmppl.scores.conditions import gradient_obstacle
 
 _SCREENS = ("auto", "gaussian", "laplace", None)
 _OUTWEIGHS_LAPLACE = 48
@@ -134,6 +134,7 @@ class PMALA(PMMH):
             raise MethodError(f"With {target.filter}, {reason}.")
         walk = self.walk
         if walk is None:
-            free = target.parameters.free if target.filter.random else ()
-            walk = tuple(name for name in free if gradient_obstacle(target.graph, (name,)))
+            walk = tuple(
+                name for name in target.parameters.free if gradient_obstacle(target.graph, (name,), target.filter)
+            )
         return Curved(self.score, walk) if self.curvature else Metropolis(self.score, walk)

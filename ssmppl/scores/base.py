@@ -24,7 +24,8 @@ from ssmppl.filters.loop import Step, run_particles
 from ssmppl.filters.particle import ParticleFilter
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
-from ssmppl.scores.terms import Builder, Derivatives, Tangents, Terms
+from ssmppl.scores.conditions import Builder
+from ssmppl.scores.terms import Derivatives, Tangents, Terms
 
 
 class Sums(NamedTuple):

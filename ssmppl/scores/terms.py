@@ -22,9 +22,8 @@ from ssmppl.lowering.feynman_kac import FeynmanKac
 from ssmppl.lowering.links import Link, Weighed
 from ssmppl.lowering.system import System, pick, place
 from ssmppl.lowering.trees import at
+from ssmppl.scores.conditions import Builder
 
-Builder = Callable[[Array], System]
-"""The system as a function of a flat vector of parameters."""
 Tangents = list[Array]
 """Each with axes (derivative, particle, ...)."""
 
