@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import importlib
 import itertools
 import threading
 from collections.abc import Callable, Iterator
@@ -15,7 +16,8 @@ Result = TypeVar("Result")
 
 _CALL = jax.make_user_context(None)
 """None outside our calls. JAX keeps traces and compiled code apart by this value."""
-_FRESH = itertools.count()
+_FRESH = itertools.count(1)
+_TRACES_KEPT = 512
 _JAX_SCOPES = [scope for scope in vars(jax).values() if isinstance(scope, type(jax.default_device))]
 
 
@@ -56,7 +58,12 @@ def in_our_call() -> bool:
 
 def afresh() -> contextlib.AbstractContextManager[Any]:
     """A scope in which JAX reuses no earlier trace, such as that of a `scan` body which reads a global."""
-    return _CALL(f"trace {next(_FRESH)}")
+    number = next(_FRESH)
+    if number % _TRACES_KEPT == 0:
+        # JAX would keep the traces of jax.numpy's functions from every such scope for good. Compiled code stays.
+        with contextlib.suppress(ImportError, AttributeError):
+            importlib.import_module("jax._src.interpreters.partial_eval").trace_to_jaxpr.cache_clear()
+    return _CALL(f"trace {number}")
 
 
 def depend_on(*values: Any) -> None:

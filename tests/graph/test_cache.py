@@ -13,10 +13,11 @@ import polars as pl
 import pytest
 import xarray as xr
 from jax import lax
+from jax._src.interpreters import partial_eval
 from scipy.stats import norm
 
 import ssmppl as ssm
-from ssmppl import components, dist, gp
+from ssmppl import components, dist, gp, scopes
 from ssmppl.graph.cache import graph_of
 from ssmppl.lowering.system import System
 from ssmppl.runtime import precision
@@ -151,6 +152,15 @@ def test_a_graph_is_shared_just_when_the_model_computes_the_same(name, use):
     model, old, new = CHANGES[name]
     first, changed, again = graphs(model, use, (old, new, old))
     assert changed is not first and again is first
+
+
+def test_traces_do_not_pile_up_in_jax(monkeypatch):
+    monkeypatch.setattr(scopes, "_TRACES_KEPT", 4)
+    model, sizes = observing(lambda: jnp.tanh(ssm.time())), []
+    for _ in range(12):
+        graph_of(model, {"y": ()})
+        sizes.append(partial_eval.trace_to_jaxpr.cache_info().currsize)
+    assert max(sizes[8:]) <= max(sizes[4:8])
 
 
 def test_the_line_of_the_call_is_no_part_of_a_graph():
