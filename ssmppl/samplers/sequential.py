@@ -21,11 +21,11 @@ from ssmppl.runtime import host_generator, substream, to_numpy
 from ssmppl.samplers.base import Job
 from ssmppl.samplers.particle_count import MOST
 from ssmppl.samplers.population import Chain, Particles
-from ssmppl.smc.combined import Mixture, OneOf
+from ssmppl.smc.combined import OneOf
 from ssmppl.smc.growing import Growing, growing, integrated_moments
 from ssmppl.smc.jumps import BirthDeath, SplitMerge
 from ssmppl.smc.loop import Population, Settings, reweighted
-from ssmppl.smc.moves import Stay, Weighted
+from ssmppl.smc.moves import Weighted
 from ssmppl.smc.posteriors import ModelSequence
 from ssmppl.smc.running import Loop
 from ssmppl.smc.spreading import over_particles
@@ -91,8 +91,10 @@ class ResampleMove(Sequential):
 
 @dataclasses.dataclass(frozen=True)
 class TDSMC(ResampleMove):
-    """Trans-dimensional SMC (Peters, 2005). At each row a particle stays, or with the chance `jump` makes a birth,
-    a death, a split or a merge that is weighted and never rejected. Then the kernel runs. Left out, `jump` is 0.05.
+    """Trans-dimensional SMC (Peters, 2005). At each row a particle stays, or with the probability `jump` makes a
+    birth, a death, a split or a merge that is never rejected. Then the kernel runs. Left out, `jump` is 0.05.
+
+    Staying and jumping share the balanced weight of `smc.Weighted`, since the thesis's own has a heavy tail.
     """
 
     jump: float | None = dataclasses.field(default=None, kw_only=True)
@@ -102,7 +104,7 @@ class TDSMC(ResampleMove):
         if self.jump is not None:
             require_probability("jump", self.jump)
             if self.move is not None:
-                raise MethodError("jump is for the default move. Give the chances of your own to smc.Mixture.")
+                raise MethodError("jump is for the default move. Give the probability of your own to smc.Weighted.")
 
     def _settings(self, sequence: ModelSequence) -> Settings:
         graph = sequence.target.graph
@@ -110,9 +112,7 @@ class TDSMC(ResampleMove):
         if not names:
             raise MethodError("samplers.TDSMC() needs a free ssm.collection. Use samplers.ResampleMove().")
         jumps = OneOf(tuple(kind(name) for name in names for kind in (BirthDeath, SplitMerge)), (3, 1) * len(names))
-        chance = self.jump or 0.05
-        move = self.move or Mixture((Stay(), Weighted(jumps)), (1 - chance, chance))
-        return dataclasses.replace(super()._settings(sequence), move=move)
+        return dataclasses.replace(super()._settings(sequence), move=self.move or Weighted(jumps, self.jump or 0.05))
 
 
 @jax.jit

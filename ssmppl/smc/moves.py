@@ -184,11 +184,27 @@ def require_exact(stage: Stage, move: object) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class Weighted(Proposing, Move):
-    """Always take the proposal, and weigh it with its own reverse as the backward kernel.
+    """Take the proposal with this `probability` c, and never reject it.
+
+    Every particle draws a proposal from Q. Call the value that it keeps x, and the other one y. Either may have been
+    the start, so the pair has the density (1 - c) g_before(x) Q(x, y) + c g_before(y) Q(y, x), and its weight for the
+    target g_after(x) Q(x, y) is
+
+        w = g_after(x) / ((1 - c) g_before(x) + c g_before(y) Q(y, x) / Q(x, y))
+
+    This is the balance heuristic (Veach and Guibas, 1995). It is at most 1 / (1 - c) times the weight of staying at x.
+    With c = 1 the backward kernel is the proposal's own reverse, and the weight has no such bound.
 
     A proposal that has no way back, or that leaves the earlier target's support, is replaced by staying. Without
     that the backward kernel would not sum to 1, which is the bias in the death weights of Peters (2005, 4.15).
     """
+
+    probability: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 < self.probability <= 1:
+            raise MethodError(f"probability must be above 0 and at most 1, not {self.probability}.")
 
     def carry(self, stage: Stage, particle: Particle, chance: Chance) -> tuple[Particle, Array]:
         require_exact(stage, self)
@@ -197,6 +213,10 @@ class Weighted(Proposing, Move):
         proposed = self.proposal.propose(stage, start, chance)
         log_start, stayed = sequence.bridge(*levels, start, stream)
         log_end, moved = sequence.bridge(*levels, proposed.value, stream)
-        goes = jnp.isfinite(log_end + proposed.log_ratio)
+        able = jnp.isfinite(log_end + proposed.log_ratio)
+        goes = able if self.probability == 1 else able & chance.flip(jnp.array(self.probability))
+        log_kept = jnp.where(goes, log_end, log_start)
+        log_other = jnp.where(goes, log_start - proposed.log_ratio, log_end + proposed.log_ratio)
+        log_pair = jnp.logaddexp(jnp.log1p(-self.probability) + log_kept, jnp.log(self.probability) + log_other)
         new = either(goes, moved, stayed)
-        return new, stage.log_density(new) - log_start + jnp.where(goes, proposed.log_ratio, 0.0)
+        return new, stage.log_density(new) - jnp.where(able, log_pair, log_start)
