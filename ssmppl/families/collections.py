@@ -16,6 +16,7 @@ from numpyro.distributions import Distribution, constraints
 
 from ssmppl.families.generic import holds_tracer
 from ssmppl.families.table import draw_from, log_density_of
+from ssmppl.kernels.edges import at_edge
 from ssmppl.kernels.streams import Stream
 
 
@@ -114,7 +115,9 @@ class Bounded(Distribution):
 
     def _if_in_order(self, value: Array, log_density: Array) -> Array:
         keys = keys_of(value)
-        fine = jnp.all(jnp.isnan(keys[1:]) | (keys[1:] > keys[:-1])) & ~jnp.isinf(value).any()
+        # Items at one edge stand for different numbers, so they may tie.
+        rising = (keys[1:] > keys[:-1]) | ((keys[1:] == keys[:-1]) & at_edge(keys[1:]))
+        fine = jnp.all(jnp.isnan(keys[1:]) | rising) & ~jnp.isinf(value).any()
         return jnp.where(fine, log_density, -jnp.inf)
 
 

@@ -1,16 +1,18 @@
-"""Families on the positive numbers."""
+"""Families on the positive numbers. A draw too extreme to hold is an atom, scored as `kernels.edges` says."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpyro.distributions as numpyro
-from jax import Array
-from jax.scipy.special import gammaln
+from jax import Array, lax
+from jax.scipy.special import erfc, gammaln
 
-from ssmppl.families.base import Args, Family, floats, log_power
+from ssmppl.families.base import Args, Family, floats, log_chance, log_power
 from ssmppl.families.gaussian import Normal
 from ssmppl.families.table import register
 from ssmppl.kernels import variates
+from ssmppl.kernels.edges import edges_of, from_log
 from ssmppl.kernels.streams import Stream
 
 
@@ -20,40 +22,71 @@ class LogNormal(Normal):
     name = "LogNormal"
     gaussian = False
 
-    def log_density(self, args: Args, value: Array) -> Array:
+    def _plain(self, args: Args, value: Array) -> Array:
         logarithm = jnp.log(jnp.where(value > 0, value, 1.0))
         jacobian = jnp.where(args[1] > 0, logarithm, 0.0)
         return jnp.where(value > 0, super().log_density(args, logarithm) - jacobian, -jnp.inf)
 
+    def log_density(self, args: Args, value: Array) -> Array:
+        floor, ceiling, _ = edges_of(args[0])
+        atom, side = ((value == floor) | (value == ceiling)) & (args[1] > 0), jnp.where(value > 1, 1.0, -1.0)
+        beyond = jnp.where(atom, math.log(ceiling) - side * args[0], 0.0) / jnp.where(atom, args[1], 1.0)
+        cell = log_chance(erfc(beyond * math.sqrt(0.5)) / 2) - side * math.log(ceiling)
+        return jnp.where(atom, cell, self._plain(args, value))
+
+    def log_marginal(self, args: Args, value: Array, seen: Array) -> Array:
+        """An observation is taken as it is, which spares the tail probability."""
+        return jnp.where(seen, self._plain(args, value), 0.0)
+
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
-        return jnp.exp(super().draw(args, normals, stream))
+        return from_log(super().draw(args, normals, stream))
 
     def mean(self, args: Args) -> Array:
         return jnp.exp(args[0] + args[1] ** 2 / 2)
 
     def hold(self, args: Args, value: Array) -> Array:
-        return jnp.where(args[1] > 0, value, jnp.exp(args[0]))
+        return jnp.where(args[1] > 0, value, from_log(args[0]))
+
+
+def bounded_rate(shape: Array, rate: Array) -> Array:
+    """The rate, kept where no gamma draw overflows and the density below the floor is a power, to 1 part in 1e6.
+
+    In float64 this changes only a law whose scale is below 1e-301 or above 1e304.
+    """
+    floor, ceiling, _ = edges_of(rate)
+    size = lax.stop_gradient(shape)
+    return jnp.clip(rate, (size + 1000) * (2 * floor), jnp.clip(1e-6 * size, 1e-6, 2.0) * ceiling)
 
 
 class Gamma(Family):
-    """Arguments: the concentration and the rate."""
+    """Arguments: the concentration and the rate.
+
+    Arguments computed from an earlier draw at the floor may underflow or overflow in their turn. So the limits are
+    valid too: with a concentration of 0 or an infinite rate, all the mass is at the floor.
+    """
 
     name = "Gamma"
 
     def valid(self, args: Args) -> Array:
-        return (args[0] > 0) & (args[1] > 0) & jnp.isfinite(args[0] + args[1])
+        shape, rate = args
+        return (shape >= 0) & (shape < jnp.inf) & ((rate > 0) | ((rate == 0) & (shape < edges_of(rate).floor ** 0.5)))
+
+    def _within_range(self, args: Args) -> Args:
+        return jnp.where(args[1] < jnp.inf, args[0], 0.0), bounded_rate(*args)
 
     def log_density(self, args: Args, value: Array) -> Array:
-        shape, rate = args
-        log_density = shape * jnp.log(rate) + log_power(shape - 1, value) - rate * value - gammaln(shape)
+        shape, rate = self._within_range(args)
+        log_density = shape * jnp.log(rate) + log_power(shape - 1, value) - rate * value - gammaln(shape + 1)
+        # The mean density below the floor is the density there divided by the shape.
+        log_density += jnp.where(value == edges_of(rate).floor, 0.0, log_chance(shape))
         return jnp.where(value >= 0, log_density, -jnp.inf)
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
-        value = variates.gamma(stream, jnp.where(self.valid(args), args[0], 1.0)) / args[1]
-        return jnp.maximum(value, jnp.finfo(value.dtype).tiny)
+        shape, rate = self._within_range(args)
+        return jnp.maximum(variates.gamma(stream, jnp.where(self.valid(args), shape, 1.0), rate), edges_of(rate).floor)
 
     def mean(self, args: Args) -> Array:
-        return args[0] / args[1]
+        return jnp.maximum(jnp.divide(*self._within_range(args)), edges_of(args[0]).floor)
 
 
 class Exponential(Family):

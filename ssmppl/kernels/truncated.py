@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ssmppl.kernels.edges import edges_of, from_logit
 from ssmppl.kernels.rejection import Sources, elementwise, until_accepted
 from ssmppl.kernels.streams import Stream
 
@@ -76,7 +77,7 @@ def gamma(sources: Sources, shape: Array, rate: Array, low: Array, high: Array) 
         return shape * step - jnp.where(load > 0, load * jnp.expm1(step), 0.0)
 
     step = _around_mode(fall, sources, jnp.log(low / mode), jnp.log(high / mode), shape, rate * mode)
-    return jnp.clip(mode * jnp.exp(step), jnp.maximum(low, jnp.finfo(mode.dtype).tiny), high)
+    return jnp.clip(jnp.maximum(mode * jnp.exp(step), edges_of(mode).floor), low, high)
 
 
 @elementwise
@@ -89,4 +90,4 @@ def beta(sources: Sources, first: Array, second: Array, low: Array, high: Array)
         return first * step - (first + second) * (jax.nn.softplus(mode + step) - jax.nn.softplus(mode))
 
     step = _around_mode(fall, sources, logit(low) - mode, logit(high) - mode, first, second, mode)
-    return jnp.clip(jax.nn.sigmoid(mode + step), low, high)
+    return jnp.clip(from_logit(mode + step), low, high)

@@ -12,7 +12,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import digamma
 
+from ssmppl.kernels.elementary import log_of_positive
 from ssmppl.kernels.rejection import MOST_ATTEMPTS, Attempt, Sources, elementwise, until_accepted
 from ssmppl.kernels.saddle import deviance, surprise
 from ssmppl.kernels.streams import Stream
@@ -20,6 +22,8 @@ from ssmppl.kernels.streams import Stream
 _SMALL_MEAN = 10
 _USUAL_TERMS, _ALL_TERMS = 24, 50
 """With a small mean, the chances of counts this large are below 2e-4 and 1e-18."""
+_POWER_LAW = -40.0
+"""Below the exponential of this, a gamma distribution function is a power to within rounding."""
 
 
 def _search(point: Array, first: Array, slope: Array, offset: Array, terms: int, unroll: bool) -> tuple[Array, Array]:
@@ -156,29 +160,67 @@ def _cube(sources: Sources, number: Array, d: Array) -> tuple[Array, Array]:
     return value, (value > 0) & (sources.draw(Stream.uniform, 3 * number + 1) < acceptance)
 
 
+def _raised(sources: Sources, shape: Array) -> Array:
+    """Gamma draws in which a shape below 1 is raised by 1. Gamma(a) is Gamma(a + 1) U^(1/a)."""
+    return until_accepted(_cube, sources, (jnp.where(shape < 1, shape + 1, shape) - 1 / 3,), jnp.nan * shape)
+
+
+def _log_lowered(sources: Sources, shape: Array, raised: Array) -> Array:
+    return log_of_positive(raised) + jnp.where(shape < 1, log_of_positive(sources.draw(Stream.uniform, 2)) / shape, 0.0)
+
+
 @elementwise
-def _gamma(sources: Sources, shape: Array) -> Array:
-    small = shape < 1
-    values = until_accepted(_cube, sources, (jnp.where(small, shape + 1, shape) - 1 / 3,), jnp.nan * shape)
+def _gamma(sources: Sources, shape: Array, rate: Array) -> Array:
+    raised = _raised(sources, shape)
 
     def lowered() -> Array:
-        # Gamma(a) is Gamma(a + 1) U^(1/a).
-        return jnp.where(small, values * jnp.exp(jnp.log(sources.draw(Stream.uniform, 2)) / shape), values)
+        # The rate acts on the logarithm, since it may bring back a draw that would underflow.
+        return jnp.where(shape < 1, jnp.exp(_log_lowered(sources, shape, raised) - jnp.log(rate)), raised / rate)
 
-    return lax.cond(jnp.any(small), lowered, lambda: values)
+    return lax.cond(jnp.any(shape < 1), lowered, lambda: raised / rate)
+
+
+@elementwise
+def _log_gamma(sources: Sources, shape: Array) -> Array:
+    raised = _raised(sources, shape)
+    return lax.cond(jnp.any(shape < 1), lambda: _log_lowered(sources, shape, raised), lambda: log_of_positive(raised))
+
+
+def _log_slope(shape: Array, logs: Array) -> Array:
+    """The derivative of a draw's logarithm in the shape, at a fixed quantile (Figurnov, Mohamed and Mnih, 2018)."""
+    value = jnp.exp(jnp.maximum(logs, _POWER_LAW))
+    slope = jnp.where(
+        logs > _POWER_LAW, lax.random_gamma_grad(shape, value) / value, (digamma(shape + 1) - logs) / shape
+    )
+    return jnp.where(jnp.isfinite(slope), slope, 0.0)
 
 
 @jax.custom_jvp
-def _at_fixed_quantile(shape: Array, value: Array) -> Array:
+def _at_fixed_quantile(shape: Array, rate: Array, value: Array) -> Array:
     return value
 
 
 @_at_fixed_quantile.defjvp
 def _implicit_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return primals[1], lax.random_gamma_grad(*primals) * tangents[0]
+    shape, rate, value = primals
+    return value, value * _log_slope(shape, jnp.log(value) + jnp.log(rate)) * tangents[0] - value / rate * tangents[1]
 
 
-def gamma(stream: Stream, concentration: Array) -> Array:
-    """With rate 1. Its derivative holds the quantile fixed (Figurnov, Mohamed and Mnih, 2018)."""
-    concentration = jnp.asarray(concentration, float)
-    return _at_fixed_quantile(concentration, _gamma(stream, concentration))
+@jax.custom_jvp
+def _log_at_fixed_quantile(shape: Array, logs: Array) -> Array:
+    return logs
+
+
+_log_at_fixed_quantile.defjvps(lambda tangent, logs, shape, _: _log_slope(shape, logs) * tangent, None)
+
+
+def gamma(stream: Stream, concentration: Array, rate: Any = 1.0) -> Array:
+    """Its derivative holds the quantile fixed. A draw that underflows is 0."""
+    shape, rate = jnp.broadcast_arrays(jnp.asarray(concentration, float), jnp.asarray(rate, float))
+    return _at_fixed_quantile(shape, rate, _gamma(stream, shape, rate))
+
+
+def log_gamma(stream: Stream, concentration: Array) -> Array:
+    """The logarithm of `gamma`, which does not underflow when the concentration is small."""
+    shape = jnp.asarray(concentration, float)
+    return _log_at_fixed_quantile(shape, _log_gamma(stream, shape))

@@ -2,7 +2,8 @@
 
 Each is its own way back: a birth is undone by a death, and a split by a merge. So the chances of the backward
 kernel sum to 1 at the new value, which those printed by Peters do not. One that cannot be made has a log ratio of
--inf, and the particle stays.
+-inf, and the particle stays. A draw that underflowed is an atom (`kernels.edges`), which no continuous step can reach.
+So no such step leaves one either, and only births, deaths and replacements change it.
 """
 
 import dataclasses
@@ -19,6 +20,7 @@ from ssmppl.errors import MethodError, require_count
 from ssmppl.families.collections import Bounded, keys_of, rank_of, size_of, with_item, without_item
 from ssmppl.families.table import log_density_of
 from ssmppl.filters.loop import weighted_mean
+from ssmppl.kernels.edges import at_edge
 from ssmppl.kernels.linalg import cholesky
 from ssmppl.smc.candidates import Candidates, Line
 from ssmppl.smc.chance import Chance
@@ -66,6 +68,10 @@ class _OnItems(Tunable):
 
 def _key(item: Array) -> Array:
     return jnp.ravel(item)[0]
+
+
+def _no_atom_moves(item: Array, moved: Array) -> Array:
+    return jnp.all((moved == item) | ~(at_edge(item) | at_edge(moved)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,7 +132,8 @@ class _Scaled(_OnItems, Proposal):
         if items.ndim < 2:
             raise MethodError(f"smc.{type(self).__name__} moves a collection, and {self.name!r} is not one.")
         items = items.reshape(len(weights) * items.shape[1], -1)
-        shares = jnp.where(jnp.isfinite(items).all(1), jnp.repeat(weights, len(items) // len(weights)), 0.0)
+        usable = (jnp.abs(items) < jnp.finfo(items.dtype).max ** 0.4).all(1)
+        shares = jnp.where(usable, jnp.repeat(weights, len(items) // len(weights)), 0.0)
         shares /= shares.sum()
         spread = jnp.sqrt(weighted_mean(shares, (items - weighted_mean(shares, items)) ** 2))
         spread = jnp.where(spread > 0, spread, 1.0)
@@ -150,9 +157,8 @@ class Shift(_Scaled):
             along = jnp.arange(size) == chance.index(size, size)
             step = (along * self._scales(stage, chance) * chance.stream().normal()).reshape(items.shape[1:])
         moved = items[index] + step
-        return self._result(
-            value, with_item(without_item(items, index), moved), (count > 0) & (_key(moved) > lowest), 0.0
-        )
+        fine = (count > 0) & (_key(moved) > lowest) & _no_atom_moves(items[index], moved)
+        return self._result(value, with_item(without_item(items, index), moved), fine, 0.0)
 
 
 def _apart(item: Array, noise: Array) -> tuple[Array, Array]:
@@ -205,6 +211,7 @@ class SplitMerge(_Scaled):
         fine &= (_key(pair[0]) > lowest) & (_key(source[0]) > lowest)
         fine &= rank_of(others, pair[0]) == rank_of(others, pair[1])
         fine &= near(self.split(*source), pair) & near(self.merge(*pair), source)
+        fine &= ~at_edge(pair).any() & ~at_edge(source[0]).any()
         if prior.whole:
             fine &= jnp.all(source == jnp.round(source))
             log_split = -log_density_of(law, source[1].astype(int))
@@ -239,7 +246,8 @@ class Adjust(_OnItems, Candidates):
         def line(offset: Array) -> Any:
             moved = items[index] + offset * step
             # A point outside the window could not be picked on the way back, so it is made impossible.
-            new = with_item(without_item(items, index), jnp.where(_key(moved) > lowest, moved, jnp.inf))
+            fine = (_key(moved) > lowest) & _no_atom_moves(items[index], moved)
+            new = with_item(without_item(items, index), jnp.where(fine, moved, jnp.inf))
             return with_part(value, self.name, jnp.where(count > 0, new, items))
 
         return line, self.reach, False
