@@ -53,8 +53,7 @@ class Collapsed(Sequence):
         """The first level is 0."""
         if self.start is not None:
             return {"position": jnp.asarray(self.start, float)}, jnp.zeros(())
-        params, log_weight = self.target.parameters.draw(stream)
-        position = self.target.parameters.unconstrain(params)
+        position, log_weight = self.target.parameters.draw_position(stream)
         # A draw that rounds onto the edge of its range has no position.
         inside = jnp.all(jnp.isfinite(position))
         return {"position": jnp.where(inside, position, 0.0)}, jnp.where(inside, log_weight, -jnp.inf)

@@ -5,14 +5,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpyro.distributions as numpyro
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import erfc, gammaln
 
 from ssmppl.families.base import Args, Family, floats, log_chance, log_power
 from ssmppl.families.gaussian import Normal
 from ssmppl.families.table import register
 from ssmppl.kernels import variates
-from ssmppl.kernels.edges import edges_of, from_log
+from ssmppl.kernels.edges import bounded_rate, edges_of, from_log
 from ssmppl.kernels.streams import Stream
 
 
@@ -46,16 +46,6 @@ class LogNormal(Normal):
 
     def hold(self, args: Args, value: Array) -> Array:
         return jnp.where(args[1] > 0, value, from_log(args[0]))
-
-
-def bounded_rate(shape: Array, rate: Array) -> Array:
-    """The rate, kept where no gamma draw overflows and the density below the floor is a power, to 1 part in 1e6.
-
-    In float64 this changes only a law whose scale is below 1e-301 or above 1e304.
-    """
-    floor, ceiling, _ = edges_of(rate)
-    size = lax.stop_gradient(shape)
-    return jnp.clip(rate, (size + 1000) * (2 * floor), jnp.clip(1e-6 * size, 1e-6, 2.0) * ceiling)
 
 
 class Gamma(Family):

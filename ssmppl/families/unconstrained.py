@@ -15,13 +15,13 @@ import numpyro.distributions as numpyro
 from jax import Array, lax
 from jax.nn import log_sigmoid, softplus
 from jax.scipy.special import gammaln, log_ndtr
-from numpyro.distributions import transforms
+from numpyro.distributions import constraints, transforms
 
-from ssmppl.families.base import Args, floats, log_power
-from ssmppl.families.positive import bounded_rate
-from ssmppl.families.table import unwrapped
-from ssmppl.kernels.edges import edges_of, from_log, from_logit
-from ssmppl.kernels.streams import Stream
+from ssmppl.families.base import floats, log_power
+from ssmppl.families.registry import unwrapped
+from ssmppl.kernels.edges import bounded_rate, edges_of, from_log, from_logit
+
+_NEWTON_STEPS = 30
 
 
 def _concentration(value: Array) -> Array:
@@ -59,6 +59,10 @@ class Unconstrained(abc.ABC):
     def position(self, value: Array) -> Array: ...
 
     @abc.abstractmethod
+    def draw_given(self, value: Array, key: Array) -> Array:
+        """A position given its value. It is random only at an edge, which stands for all the positions beyond it."""
+
+    @abc.abstractmethod
     def natural_log_density(self, value: Array) -> Array:
         """Of `value(u)`, with its atoms at the edges."""
 
@@ -70,14 +74,34 @@ class _Scalar(Unconstrained):
     low: Any = 0.0
 
     @abc.abstractmethod
-    def log_tails(self, lowest: float, highest: float) -> tuple[Any, Any]:
-        """The log probabilities below and above these positions, which are those of the edges."""
+    def log_tails(self, lowest: Any, highest: Any) -> tuple[Any, Any]:
+        """The log probabilities below and above these positions, which are at the edges or beyond."""
 
     def value(self, position: Array) -> Array:
         return from_logit(position) if self.unit else self.low + from_log(position)
 
     def position(self, value: Array) -> Array:
         return jnp.log(value - self.low) - (jnp.log1p(-value) if self.unit else 0.0)
+
+    def draw_given(self, value: Array, key: Array) -> Array:
+        floor, ceiling, gap = edges_of(value)
+        position, atom = self.position(value), (value == floor) | (value == (1 - gap if self.unit else ceiling))
+
+        def log_tail(at: Array) -> Array:
+            return jnp.where(value == floor, *self.log_tails(at, at))
+
+        def beyond() -> Array:
+            """By inversion. The log of each tail is concave, so Newton's method converges."""
+            goal = log_tail(position) - jax.random.exponential(key, position.shape)
+
+            def step(_: Array, at: Array) -> Array:
+                height, slope = jax.jvp(log_tail, (at,), (jnp.ones_like(at),))
+                return at - (height - goal) / slope
+
+            found = lax.fori_loop(0, _NEWTON_STEPS, step, position)
+            return jnp.where(atom & jnp.isfinite(found), found, position)
+
+        return lax.cond(jnp.any(atom), beyond, lambda: position)
 
     def natural_log_density(self, value: Array) -> Array:
         floor, ceiling, gap = edges_of(value)
@@ -102,7 +126,7 @@ class _LogGamma(_Scalar):
         logs = self.sign * position + self.log_rate
         return self.shape * logs - from_log(logs) - gammaln(self.shape)
 
-    def log_tails(self, lowest: float, highest: float) -> tuple[Any, Any]:
+    def log_tails(self, lowest: Any, highest: Any) -> tuple[Any, Any]:
         return (self.shape * (lowest + self.log_rate) - gammaln(self.shape + 1), -jnp.inf)[:: self.sign]
 
 
@@ -117,7 +141,7 @@ class _LogWeibull(_Scalar):
         logs = self.shape * (position - self.log_scale)
         return jnp.log(self.shape) + logs - from_log(logs)
 
-    def log_tails(self, lowest: float, highest: float) -> tuple[Any, Any]:
+    def log_tails(self, lowest: Any, highest: Any) -> tuple[Any, Any]:
         return _log_one_less(self.shape * (lowest - self.log_scale)), -from_log(self.shape * (highest - self.log_scale))
 
 
@@ -134,7 +158,7 @@ class _LogPareto(_Scalar):
         excess = position - jnp.log(self.low)
         return jnp.log(self.shape) - self.shape * softplus(excess) + log_sigmoid(excess)
 
-    def log_tails(self, lowest: float, highest: float) -> tuple[Any, Any]:
+    def log_tails(self, lowest: Any, highest: Any) -> tuple[Any, Any]:
         return -jnp.inf, -self.shape * softplus(highest - jnp.log(self.low))
 
 
@@ -152,7 +176,7 @@ class _LogitBeta(_Scalar):
     def log_density(self, position: Array) -> Array:
         return self.first * log_sigmoid(position) + self.second * log_sigmoid(-position) - self.log_total
 
-    def log_tails(self, lowest: float, highest: float) -> tuple[Any, Any]:
+    def log_tails(self, lowest: Any, highest: Any) -> tuple[Any, Any]:
         below, above = self.first * lowest - jnp.log(self.first), -self.second * highest - jnp.log(self.second)
         return below - self.log_total, above - self.log_total
 
@@ -178,7 +202,7 @@ class _LogitKumaraswamy(_Scalar):
         powers = self.first * log_sigmoid(position) + (self.second - 1) * self._log_rest(position)
         return constant + powers + log_sigmoid(-position)
 
-    def log_tails(self, lowest: float, highest: float) -> tuple[Any, Any]:
+    def log_tails(self, lowest: Any, highest: Any) -> tuple[Any, Any]:
         logit = self.first * lowest - self._log_rest(lowest)
         return _log_one_less(jnp.log(self.second) + _log_softplus(logit)), self.second * self._log_rest(highest)
 
@@ -195,7 +219,7 @@ class _Transformed(_Scalar):
     def log_density(self, position: Array) -> Array:
         return self.base.log_prob(position)
 
-    def log_tails(self, lowest: float, highest: float) -> tuple[Any, Any]:
+    def log_tails(self, lowest: Any, highest: Any) -> tuple[Any, Any]:
         log_cdf: Any = log_ndtr if type(self.base) is numpyro.Normal else log_sigmoid
         return log_cdf((lowest - self.base.loc) / self.base.scale), log_cdf((self.base.loc - highest) / self.base.scale)
 
@@ -225,15 +249,19 @@ class _Sticks(Unconstrained):
     def position(self, value: Array) -> Array:
         return self._from_logs(jnp.log(value))
 
+    def draw_given(self, value: Array, key: Array) -> Array:
+        depth = jax.random.exponential(key, value.shape) / self.concentration
+        return self._from_logs(jnp.log(value) - jnp.where(value == edges_of(value).floor, depth, 0.0))
+
     def natural_log_density(self, value: Array) -> Array:
         own = self.concentration
         each = log_power(own - 1, value) - gammaln(own) - jnp.where(value == edges_of(value).floor, jnp.log(own), 0.0)
-        return jnp.where(numpyro.constraints.simplex(value), jnp.sum(each, -1) + gammaln(own.sum(-1)), -jnp.inf)
+        return jnp.where(constraints.simplex(value), jnp.sum(each, -1) + gammaln(own.sum(-1)), -jnp.inf)
 
 
-def unconstrained(distribution: Any) -> Unconstrained | None:
+def unconstrained(distribution: Any, batch: tuple[int, ...] | None = None) -> Unconstrained | None:
     """The law of a distribution's position, if it is known. A subclass may change the density, so it has none."""
-    d, shape = unwrapped(distribution), tuple(distribution.shape())
+    d, shape = unwrapped(distribution), distribution.shape() if batch is None else (*batch, *distribution.event_shape)
     kind = type(d)
     if kind in (numpyro.Gamma, numpyro.Chi2, numpyro.InverseGamma):
         return _LogGamma(*floats(shape, d.concentration, d.rate), sign=-1 if kind is numpyro.InverseGamma else 1)
@@ -249,12 +277,7 @@ def unconstrained(distribution: Any) -> Unconstrained | None:
     if kind in (numpyro.LogNormal, numpyro.continuous.RelaxedBernoulliLogits, numpyro.TransformedDistribution):
         base, maps = unwrapped(d.base_dist), [type(transform) for transform in d.transforms]
         unit = maps == [transforms.SigmoidTransform]
-        if type(base) in (numpyro.Normal, numpyro.Logistic) and (unit or maps == [transforms.ExpTransform]):
+        positive = maps == [transforms.ExpTransform] and d.transforms[0].domain is constraints.real
+        if type(base) in (numpyro.Normal, numpyro.Logistic) and (unit or positive):
             return _Transformed(base, shape, unit)
     return None
-
-
-def keys_for(args: Args, stream: Stream) -> Array:
-    """A key for each turn of the `vmap`s around a site of the generic family, whose last argument records them."""
-    outer = args[-1].shape
-    return jax.random.split(stream.key(), math.prod(outer)).reshape(outer) if outer else stream.key()

@@ -23,6 +23,7 @@ from ssmppl.gibbs.powers import COPY, FLIPPED, FREE, ZERO, powers_of
 from ssmppl.gibbs.proofs import GAUSSIAN, Use, own_law_obstacle, own_use, uses
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels import truncated, variates
+from ssmppl.kernels.edges import from_log
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.trees import either
 
@@ -112,7 +113,8 @@ def _gamma(prior: Law, power: float, factors: Callable[[Array], Any], like: Arra
     else:
         shape, rate = shape + (1.0 if prior.name == "Exponential" else prior.args[0]), rate + prior.args[-1]
     if not prior.bounds:
-        return jnp.maximum(variates.gamma(stream, shape) / rate, jnp.finfo(like.dtype).tiny) ** (1 / power)
+        value = from_log((variates.log_gamma(stream, shape) - jnp.log(rate)) / power)
+        return jnp.where(rate > 0, value, jnp.inf ** (1 / power))
     low, high = (jnp.maximum(end, 0.0) ** power for end in prior.bounds[:: 1 if power > 0 else -1])
     return jnp.clip(truncated.gamma(stream, shape, rate, low, high) ** (1 / power), *prior.bounds)
 
@@ -120,12 +122,7 @@ def _gamma(prior: Law, power: float, factors: Callable[[Array], Any], like: Arra
 def _chances(prior: Law, factors: Callable[[Array], Any], like: Array, stream: Stream) -> Array:
     slope = jax.grad(lambda value: sum((jnp.sum(factor.unchecked()) for factor in factors(value)), jnp.zeros(())))
     if prior.name == "Dirichlet":
-        shape = prior.args[0] + slope(jnp.ones_like(like))
-        # Gamma(a) is Gamma(a + 1) U^(1/a), whose logarithm does not underflow when a is small.
-        logs = (
-            jnp.log(variates.gamma(stream.child(0), shape + 1)) + jnp.log(stream.child(1).uniform(like.shape)) / shape
-        )
-        return jnp.maximum(jax.nn.softmax(logs), jnp.finfo(like.dtype).tiny)
+        return from_log(jax.nn.log_softmax(variates.log_gamma(stream, prior.args[0] + slope(jnp.ones_like(like)))))
     # The slope is a / t - b / (1 - t).
     half, quarter = jax.vmap(slope)(jnp.stack([jnp.full_like(like, 0.5), jnp.full_like(like, 0.25)]))
     failures = jnp.maximum(3 * (quarter - 2 * half) / 8, 0.0)

@@ -1,9 +1,11 @@
 """Adaptive random-walk Metropolis within Gibbs, for continuous unknowns whose conditional has no closed form."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
@@ -15,6 +17,7 @@ from ssmppl.gibbs.factors import total
 from ssmppl.gibbs.proofs import by_element, separable
 from ssmppl.gibbs.walk import Walked, walk
 from ssmppl.graph.ir import Graph
+from ssmppl.kernels.edges import edges_of, from_log, from_logit
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters
 from ssmppl.smc.moves import acceptance_of
@@ -28,6 +31,36 @@ def _support(graph: Graph, name: str) -> Any:
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     return support
+
+
+class _Line:
+    """The unconstrained scale of single elements.
+
+    An element at an edge (`kernels.edges`) is an atom. Its probability is spread beyond the edge by an exponential law,
+    so that a random walk can enter and leave it.
+    """
+
+    def __init__(self, support: Any, like: Array) -> None:
+        (floor, _, gap), ends = edges_of(like), [getattr(support, f"{s}_bound", math.inf) for s in ("lower", "upper")]
+        self.transform: Any = biject_to(support)
+        self.value, self.low, self.high, self.depth = self.transform, -math.inf, math.inf, -math.log(floor)
+        if np.all(np.equal(ends[0], 0)) and np.all(np.equal(ends[1], math.inf)):
+            self.value, self.low, self.high = from_log, -self.depth, self.depth
+        elif np.all(np.equal(ends[0], 0)) and np.all(np.equal(ends[1], 1)):
+            self.value, self.low, self.high = from_logit, -self.depth, -math.log(gap)
+
+    def draw_given(self, value: Array, stream: Stream) -> Array:
+        position = self.transform.inv(value)
+        if self.value is self.transform:
+            return position
+        beyond = -self.depth * jnp.log(stream.uniform(value.shape))
+        position = jnp.where(value == self.value(jnp.array(-jnp.inf)), self.low - beyond, position)
+        return jnp.where(value == self.value(jnp.array(jnp.inf)), self.high + beyond, position)
+
+    def log_jacobian(self, position: Array) -> Array:
+        within = jnp.clip(position, self.low, self.high)
+        spread = jnp.where(position == within, 0.0, jnp.abs(position - within) / self.depth + math.log(self.depth))
+        return self.transform.log_abs_det_jacobian(within, self.transform(within)) - spread
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,23 +121,24 @@ class Metropolis(Block):
             trial, log_prior = at(position)
             return log_prior + total(trial.factors(keys))
 
-        start = Walked(parameters.unconstrain(current.params), jnp.array(-jnp.inf, float), memory, jnp.zeros(()))
+        position = parameters.unconstrain(current.params, stream.child(2**31))
+        start = Walked(position, jnp.array(-jnp.inf, float), memory, jnp.zeros(()))
         end = walk(log_density, start, self.steps, 0.25 + 0.2 / size, jnp.minimum(1.0, 4 * size * gain), stream)
         return Update(at(end.position)[0], end.factor, end.acceptance)
 
     def _each(self, current: Current, scales: Array, gain: Array, stream: Stream) -> Update:
         name = self.names[0]
-        transform, shares = biject_to(_support(current.graph, name)), by_element(current, name)
+        line, shares = _Line(_support(current.graph, name), current[name]), by_element(current, name)
 
         def step(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             (position, old, scales, accepted), moves = carry, k > 0
             trial = position + moves * scales * stream.child(k).child(0).normal(position.shape)
-            new = shares(transform(trial)) + transform.log_abs_det_jacobian(trial, transform(trial))
+            new = shares(line.value(trial)) + line.log_jacobian(trial)
             chance = acceptance_of(new - old)
             take = ~moves | (stream.child(k).child(1).uniform(position.shape) < chance)
             scales *= jnp.exp(moves * jnp.minimum(1.0, 2 * gain) * (chance - 0.44))
             return jnp.where(take, trial, position), jnp.where(take, new, old), scales, accepted + moves * chance.mean()
 
-        start = (transform.inv(current[name]), jnp.zeros_like(scales), scales, jnp.zeros(()))
+        start = (line.draw_given(current[name], stream.child(2**31)), jnp.zeros_like(scales), scales, jnp.zeros(()))
         position, _, scales, accepted = lax.fori_loop(0, self.steps + 1, step, start)
-        return Update(current.replace({name: transform(position)}), scales, accepted / self.steps)
+        return Update(current.replace({name: line.value(position)}), scales, accepted / self.steps)

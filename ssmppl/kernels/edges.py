@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 class Edges(NamedTuple):
@@ -48,3 +48,13 @@ def from_logit(logits: Array) -> Array:
     """The logistic function, or the floor or 1 - gap."""
     floor, _, gap = edges_of(logits)
     return jnp.where(logits >= -math.log(gap), 1 - gap, jnp.clip(jax.nn.sigmoid(logits), floor, 1 - 2 * gap))
+
+
+def bounded_rate(shape: Array, rate: Array) -> Array:
+    """The rate, kept where no gamma draw overflows and the density below the floor is a power, to 1 part in 1e6.
+
+    In float64 this changes only a law whose scale is below 1e-301 or above 1e304.
+    """
+    floor, ceiling, _ = edges_of(rate)
+    size = lax.stop_gradient(shape)
+    return jnp.clip(rate, (size + 1000) * (2 * floor), jnp.clip(1e-6 * size, 1e-6, 2.0) * ceiling)

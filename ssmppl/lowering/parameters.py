@@ -17,6 +17,7 @@ from numpyro.distributions.transforms import biject_to
 from ssmppl.analyses.structure import per_graph, structure
 from ssmppl.errors import DataError, MethodError, ModelError, suggest
 from ssmppl.families.base import Args
+from ssmppl.families.unconstrained import unconstrained
 from ssmppl.graph.interpret import run
 from ssmppl.graph.ir import Graph, Site
 from ssmppl.kernels.circular import is_circular, wrap
@@ -94,8 +95,33 @@ def _apply(site: Site, function: Any, args: Args, *values: Any) -> Any:
     return family.apply(function, args, *values)
 
 
-def _unconstrained(site: Site, args: Args, value: Array) -> Array:
-    return _apply(site, lambda prior, x: biject_to(prior.support).inv(x), args, value)
+def _keys(args: Args, stream: Stream) -> Array:
+    """One for each turn of the `vmap`s around a site, which its last argument records."""
+    outer = args[-1].shape
+    return jax.random.split(stream.key(), math.prod(outer)).reshape(outer) if outer else stream.key()
+
+
+def _unconstrained(site: Site, args: Args, value: Array, stream: Stream | None = None) -> Array:
+    def backward(prior: Any, value: Array, key: Array | None) -> Array:
+        if (law := unconstrained(prior)) is None:
+            return biject_to(prior.support).inv(value)
+        value = jnp.asarray(value, float)
+        return law.position(value) if key is None else law.draw_given(value, key)
+
+    return _apply(site, backward, args, value, None if stream is None else _keys(args, stream))
+
+
+def _has_unconstrained_law(site: Site) -> bool:
+    found = []
+    structs = tuple(jax.ShapeDtypeStruct(var.shape, var.dtype) for var in site.inputs)
+    jax.eval_shape(lambda args: _apply(site, lambda prior: found.append(unconstrained(prior)), args), structs)
+    return found[0] is not None
+
+
+@per_graph
+def scored_unconstrained(graph: Graph) -> frozenset[str]:
+    """The parameters whose priors are drawn and scored on the unconstrained scale, where nothing underflows."""
+    return frozenset(name for name, site in graph.params.items() if not site.jumps and _has_unconstrained_law(site))
 
 
 def _log_prior(site: Site, args: Args, value: Array) -> Array:
@@ -233,10 +259,14 @@ class Parameters(eqx.Module):
         feeds = self.fixed | {name: position[where].reshape(self._shape(name)) for name, where in self.slices.items()}
         feeds |= {name: self._angle(name, feeds[name]) for name in self.circular}
 
-        def forward(prior: Any, unconstrained: Array) -> tuple[Array, Array]:
+        def forward(prior: Any, element: Array) -> tuple[Array, Array]:
+            """The value, and the log density of `element` if that is known directly, or else the log Jacobian."""
+            if (law := unconstrained(prior)) is not None:
+                element = jnp.asarray(element, float)
+                return law.value(element), jnp.sum(law.log_density(element))
             transform = biject_to(prior.support)
-            value = transform(unconstrained)
-            return value, jnp.sum(transform.log_abs_det_jacobian(unconstrained, value))
+            value = transform(element)
+            return value, jnp.sum(transform.log_abs_det_jacobian(element, value))
 
         def visit(site: Site, args: Args, feed: Array) -> tuple[Array, Any]:
             if site.name in self.fixed or site.jumps:
@@ -247,7 +277,10 @@ class Parameters(eqx.Module):
                 value, jacobian = _apply(site, forward, args, feed)
             if not self._counts_in_prior(site.name):
                 return value, (value, jnp.zeros(()))
-            term = _log_prior(site, args, value) + (jnp.sum(jacobian) if jacobians else 0.0)
+            if jacobians and site.name in self.free and site.name in scored_unconstrained(self.graph):
+                term = jnp.where(jnp.all(site.family.valid(args)), jnp.sum(jacobian), -jnp.inf)
+            else:
+                term = _log_prior(site, args, value) + (jnp.sum(jacobian) if jacobians else 0.0)
             return value, (value, jnp.where(jnp.isfinite(term), term, -jnp.inf))
 
         def one(feeds: Params, _: Any) -> Params:
@@ -262,15 +295,22 @@ class Parameters(eqx.Module):
         params, terms = self.terms(position)
         return params, sum(map(jnp.sum, terms.values()), jnp.zeros(()))
 
-    def unconstrain(self, params: Params) -> Array:
-        def visit(site: Site, args: Args, value: Array) -> tuple[Array, Any]:
-            if site.name in self.fixed or site.jumps or site.name in self.circular:
-                return value, value
-            return value, _unconstrained(site, args, value)
+    def unconstrain(self, params: Params, stream: Stream | None = None) -> Array:
+        """A value at an edge (`kernels.edges`) stands for many positions. With a `stream`, one of them is drawn."""
 
-        found = self._over_units(lambda own, _: run(self.graph.setup, {}, (), visit, own)[1], params | self.fixed)
-        found |= {name: self._element(name, jnp.asarray(found[name])) for name in self.circular}
-        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(found[name]) for name in self.free)])
+        def one(own: Params, unit: Any) -> Params:
+            def visit(site: Site, args: Args, feed: Any) -> tuple[Array, Any]:
+                if site.name in self.fixed or site.jumps or site.name in self.circular:
+                    return feed[0], feed[0]
+                return feed[0], _unconstrained(site, args, feed[0], stream and _own(site, stream, feed[1], unit))
+
+            return run(self.graph.setup, {}, (), visit, _with_ticks(self.graph, own))[1]
+
+        return self._vector(self._over_units(one, params | self.fixed))
+
+    def _vector(self, parts: Params) -> Array:
+        parts = parts | {name: self._element(name, jnp.asarray(parts[name])) for name in self.circular}
+        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(parts[name]) for name in self.free)])
 
     def split(self, position: Array) -> Params:
         """The vector by name, with whole numbers for what is discrete."""
@@ -307,6 +347,29 @@ class Parameters(eqx.Module):
         log_weight = sum((jnp.sum(found[name][1]) for name in self.conditioned), jnp.zeros(()))
         return {name: pair[0] for name, pair in found.items()}, log_weight
 
+    def draw_position(self, stream: Stream) -> tuple[Array, Array]:
+        """The same as an unconstrained vector, which holds a draw even if its natural value underflows."""
+
+        def drawn(prior: Any, key: Array) -> tuple[Array, Array]:
+            law: Any = unconstrained(prior)
+            return law.value(element := law.draw(key)), element
+
+        def one(fixed: Params, unit: Any) -> Params:
+            def visit(site: Site, args: Args, feed: Any) -> tuple[Array, Any]:
+                own = _own(site, stream, feed[1], unit)
+                if site.name in self.fixed:
+                    value = jnp.asarray(feed[0]).astype(site.value.dtype)
+                    return value, _log_prior(site, args, value)
+                if site.name in scored_unconstrained(self.graph):
+                    return _apply(site, drawn, args, _keys(args, own))
+                value = jnp.asarray(site.family.draw(args, None, own)).astype(site.value.dtype)
+                return value, value if site.jumps or site.name in self.circular else _unconstrained(site, args, value)
+
+            return run(self.graph.setup, {}, (), visit, _with_ticks(self.graph, fixed))[1]
+
+        found = self._over_units(one, self.fixed)
+        return self._vector(found), sum((jnp.sum(found[name]) for name in self.conditioned), jnp.zeros(()))
+
     @property
     def conditioned(self) -> tuple[str, ...]:
         """The fixed parameters whose density counts."""
@@ -319,19 +382,27 @@ def improper(graph: Graph, fixed: Mapping[str, Any]) -> Site | None:
     return next((site for site in free if site.family.name == "ImproperUniform"), None)
 
 
-def draw_prior(graph: Graph, fixed: Params, stream: Stream, unit: Any = 0) -> tuple[Params, dict[str, Array]]:
-    """Draw the parameters that are not fixed. Also gives the log density of each fixed one, by name."""
+def _with_ticks(graph: Graph, values: Params) -> dict[str, Any]:
+    """Each parameter's value, if it has one, and a number of its own for each turn of the loops around it."""
     feeds, ticks = {}, 0
     for name, site in graph.params.items():
         count = math.prod(site.loops)
-        feeds[name] = (fixed.get(name), np.arange(ticks, ticks + count, dtype=np.uint32).reshape(site.loops))
+        feeds[name] = (values.get(name), np.arange(ticks, ticks + count, dtype=np.uint32).reshape(site.loops))
         ticks += count
+    return feeds
+
+
+def _own(site: Site, stream: Stream, tick: Any, unit: Any) -> Stream:
+    return stream.child(tick).child(unit if site.kind == "unit param" else 0)
+
+
+def draw_prior(graph: Graph, fixed: Params, stream: Stream, unit: Any = 0) -> tuple[Params, dict[str, Array]]:
+    """Draw the parameters that are not fixed. Also gives the log density of each fixed one, by name."""
 
     def visit(site: Site, args: Args, feed: Any) -> tuple[Array, Any]:
-        own = stream.child(feed[1]).child(unit if site.kind == "unit param" else 0)
-        value = site.family.draw(args, None, own) if feed[0] is None else feed[0]
+        value = site.family.draw(args, None, _own(site, stream, feed[1], unit)) if feed[0] is None else feed[0]
         value = jnp.asarray(value).astype(site.value.dtype)
         return value, (value, _log_prior(site, args, value))
 
-    records = run(graph.setup, {}, (), visit, feeds)[1]
+    records = run(graph.setup, {}, (), visit, _with_ticks(graph, fixed))[1]
     return {name: records[name][0] for name in graph.params}, {name: jnp.sum(records[name][1]) for name in fixed}

@@ -127,8 +127,8 @@ class Carrying(FeynmanKac):
     def move(self, particle: Carrier | None, row: Row, noise: Noise) -> Move:
         stream, log_weight = noise.stream.child(2**31), jnp.zeros(())
         if particle is None:
-            params, log_weight = self.parameters.draw(stream.child(0))
-            particle = Carrier(self.parameters.unconstrain(params), jnp.zeros(self.found.size), None)
+            position, log_weight = self.parameters.draw_position(stream.child(0))
+            particle = Carrier(position, jnp.zeros(self.found.size), None)
         elif self.factor is not None:
             own, noise = noise.split(len(self.factor))
             vector, back = self._smoothed(particle)

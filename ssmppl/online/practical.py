@@ -97,7 +97,7 @@ class PracticalFilter(Learner):
         statistics = jnp.zeros(Sufficient(parameters.graph, parameters.free).size, float)
 
         def one(number: Array) -> Chain:
-            position = parameters.unconstrain(parameters.draw(stream.child(2**31).child(number))[0])
+            position = parameters.draw_position(stream.child(2**31).child(number))[0]
             return Chain(position, statistics, blank)
 
         return Window(jax.vmap(one)(jnp.arange(self.chains)), rows, jnp.zeros((), jnp.int32))

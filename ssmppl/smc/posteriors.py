@@ -127,8 +127,8 @@ class ModelSequence(Sequence):
     def initial(self, level: Array, stream: Stream) -> tuple[Params, Array]:
         if self.dtype != current_precision():
             raise MethodError(f"These targets were made in {self.dtype}. Run them with dtype={self.dtype!r}.")
-        params, log_weight = self.target.parameters.draw(stream)
-        return self.target.parameters.split(self.target.parameters.unconstrain(params)), log_weight
+        position, log_weight = self.target.parameters.draw_position(stream)
+        return self.target.parameters.split(position), log_weight
 
     def begin(self, level: Array, stream: Stream) -> tuple[Particle, Array]:
         particle, log_weight = super().begin(level, stream)

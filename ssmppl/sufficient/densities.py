@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.special import gammaln, i0e
 
 from ssmppl.graph.ir import Site
+from ssmppl.kernels.edges import edges_of
 from ssmppl.sufficient.split import BOTH, DATA, PARAMETERS, Inseparable, Split
 
 _MOST_WITH_GAPS = 4
@@ -28,12 +29,20 @@ def _normal(x: Split, mean: Split, sd: Split) -> Split:
     return found.where(Split(DATA, functools.reduce(jnp.logical_or, [b != 0 for b in telling])))
 
 
+def _with_atom(found: Split, x: Split, edge: float, shape: Split) -> Split:
+    """The mean density beyond an edge is the density there divided by the shape (`kernels.edges`)."""
+    return found - shape.apply(jnp.log).where(Split(DATA, x.value == edge)) if shape.side & PARAMETERS else found
+
+
 def _gamma(x: Split, shape: Split, rate: Split) -> Split:
-    return shape * (rate.log() + x.log()) - rate * x - shape.apply(gammaln)
+    found = shape * (rate.log() + x.log()) - rate * x - shape.apply(gammaln)
+    return _with_atom(found, x, edges_of(x.value).floor, shape)
 
 
 def _beta(x: Split, a: Split, b: Split) -> Split:
-    return a * x.log() + b * (-x + 1.0).log() + (a + b).apply(gammaln) - a.apply(gammaln) - b.apply(gammaln)
+    found = a * x.log() + b * (-x + 1.0).log() + (a + b).apply(gammaln) - a.apply(gammaln) - b.apply(gammaln)
+    floor, _, gap = edges_of(x.value)
+    return _with_atom(_with_atom(found, x, floor, a), x, 1 - gap, b)
 
 
 def _negative_binomial(x: Split, mean: Split, size: Split) -> Split:
