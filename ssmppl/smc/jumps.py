@@ -25,11 +25,12 @@ from ssmppl.kernels.linalg import cholesky
 from ssmppl.smc.candidates import Candidates, Line
 from ssmppl.smc.chance import Chance
 from ssmppl.smc.hops import whole_step
-from ssmppl.smc.moves import Proposal, Proposed, Stage, Tunable, part, with_part
+from ssmppl.smc.moves import Proposal, Proposed, Stage, Tunable, decorrelation, part, with_part
 from ssmppl.smc.sequence import Particle
 
 _DECADES = 2.5
 """A continuous step's scale is drawn from this many powers of ten below the items' spread."""
+_TIE = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +43,18 @@ class _OnItems(Tunable):
     def __post_init__(self) -> None:
         if self.window is not None and not self.window > 0:
             raise MethodError(f"window must be a positive length of time, not {self.window}.")
+
+    def travelled(self, stage: Stage, start: Particle, now: Particle, weights: Array) -> Array:
+        """By the ranks of the log density, since a few items near an edge would make up all of its variance."""
+        first, last = (jax.vmap(stage.log_density)(particles) for particles in (start, now))
+        order = jnp.argsort(first)
+        sums = jnp.append(0.0, jnp.cumsum(weights[order]))
+
+        def ranks(logs: Array) -> Array:
+            # Log densities that differ by rounding alone are tied.
+            return sum(sums[jnp.searchsorted(first[order], logs + slack)] for slack in (-_TIE, _TIE)) / 2
+
+        return decorrelation(ranks(first), ranks(last), weights)
 
     def _open(self, stage: Stage, value: Any) -> tuple[Any, Array, Any]:
         """The prior, the items, and the time up to which they are left alone."""

@@ -74,6 +74,12 @@ def with_part(value: Any, name: str | None, new: Any) -> Any:
     return new if name is None else value | {name: new}
 
 
+def decorrelation(first: Array, last: Array, weights: Array) -> Array:
+    """0 if a quantity has not changed, and 1 once its correlation with what it was has fallen to 0.3."""
+    variance = weighted_mean(weights, (first - weighted_mean(weights, first)) ** 2)
+    return jnp.where(variance > 1e-9, weighted_mean(weights, (last - first) ** 2) / (1.4 * variance), 1.0)
+
+
 @dataclasses.dataclass(frozen=True)
 class Tunable:
     def tune(self, stage: Stage, particles: Particle, weights: Array) -> Any:
@@ -89,9 +95,7 @@ class Tunable:
 
         The default asks that the log density keep a correlation of at most 0.3 with what it was.
         """
-        first, last = (jax.vmap(stage.log_density)(particles) for particles in (start, now))
-        variance = weighted_mean(weights, (first - weighted_mean(weights, first)) ** 2)
-        return jnp.where(variance > 1e-9, weighted_mean(weights, (last - first) ** 2) / (1.4 * variance), 1.0)
+        return decorrelation(jax.vmap(stage.log_density)(start), jax.vmap(stage.log_density)(now), weights)
 
     def sweep(self, value: Any) -> int:
         """How many steps it takes to reach every part of a value once."""
