@@ -66,9 +66,9 @@ class Gamma(Family):
 
     def log_density(self, args: Args, value: Array) -> Array:
         shape, rate = self._within_range(args)
-        log_density = shape * jnp.log(rate) + log_power(shape - 1, value) - rate * value - gammaln(shape + 1)
-        # The mean density below the floor is the density there divided by the shape.
-        log_density += jnp.where(value == edges_of(rate).floor, 0.0, log_chance(shape))
+        log_density = shape * jnp.log(rate) + log_power(shape - 1, value) - gammaln(shape + 1)
+        # Below the floor the density is a power, whose mean there is its last value divided by the shape.
+        log_density += jnp.where(value == edges_of(rate).floor, 0.0, log_chance(shape) - rate * value)
         return jnp.where(value >= 0, log_density, -jnp.inf)
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:

@@ -127,7 +127,8 @@ class _LogGamma(_Scalar):
         return self.shape * logs - from_log(logs) - gammaln(self.shape)
 
     def log_tails(self, lowest: Any, highest: Any) -> tuple[Any, Any]:
-        return (self.shape * (lowest + self.log_rate) - gammaln(self.shape + 1), -jnp.inf)[:: self.sign]
+        logs = (lowest if self.sign > 0 else -highest) + self.log_rate
+        return (self.shape * logs - gammaln(self.shape + 1), -jnp.inf)[:: self.sign]
 
 
 class _LogWeibull(_Scalar):
