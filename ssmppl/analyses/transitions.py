@@ -70,6 +70,8 @@ def _judge(facts: Structure, flow: Flow, active: int) -> tuple[tuple[int, ...], 
 def _density(graph: Graph, solved: list[Site], integrated: tuple[int, ...] = (), keep: int = 0) -> Density:
     """Hold one more site at a time, until the state is affine in the rest. The noises in `keep` cannot be held."""
     facts = structure(graph)
+    if site := next((site for site in graph.transition.draws if site.family.moving_atoms), None):
+        return _none(graph, f"{site} has a point mass whose position is not a constant")
     noise = {name: origins_of(terms) for name, terms in facts.noise["transition"].items()}
     while True:
         names = tuple(site.name for site in solved)

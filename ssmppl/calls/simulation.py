@@ -23,7 +23,7 @@ from ssmppl.plan.problem import Problem
 from ssmppl.results import drawing, predictive
 from ssmppl.results.coverage import basis_complaints
 from ssmppl.results.functions import FunctionPosterior, known
-from ssmppl.results.health import refuse_invalid
+from ssmppl.results.health import refuse_invalid, warn_if_censored
 from ssmppl.results.paths import Paths
 from ssmppl.runtime import precision, stream_of, to_numpy
 
@@ -82,6 +82,7 @@ def simulate(
         require_simulable(graph, given)
         used, run = to_numpy(run_simulation(graph, given, series.rows, stream_of(seed)))
         refuse_invalid(graph, series, run.invalid)
+        warn_if_censored(graph, series)
         for complaint in basis_complaints(graph, used, series.rows, run.state):
             warn(complaint)
         truth = {name: known(graph, name, used) for name in graph.functions}

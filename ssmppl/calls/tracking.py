@@ -12,6 +12,7 @@ from ssmppl.errors import MethodError, warn
 from ssmppl.language.model import Model
 from ssmppl.lowering.parameters import checked
 from ssmppl.plan.memory import require_room, row_size
+from ssmppl.results.health import by_site, unmet
 from ssmppl.results.tracks import Tracks
 from ssmppl.runtime import precision, stream_of, to_numpy
 from ssmppl.tracking.cluster import ClusterPHD
@@ -24,14 +25,14 @@ _FEW_PARTICLES = 5
 
 def _complaints(rows: Tracked, clock: Clock, lead: int) -> list[str]:
     found = []
-    for label, counts in rows.invalid.items():
+    for label, counts in by_site(rows.invalid).items():
         if counts.any():
             where = clock.name(max(int(np.argmax(counts > 0)) - lead, 0))
             if ":" not in label:
                 raise refuse_rate(label, where)
             found.append(
                 f"The arguments of {label.partition(':')[2]!r} were out of range for {counts.sum()} particles, first "
-                f"at {where}. They were taken to explain nothing."
+                f"at {where}. They were taken to explain nothing. {unmet(rows.invalid, label)}".rstrip()
             )
     if len(impossible := np.flatnonzero(rows.log_likelihood == -np.inf)):
         found.append(

@@ -1,11 +1,15 @@
 """Checks of single columns against the model, made before anything is compiled."""
 
+import contextlib
+from collections.abc import Mapping
+
 import jax
 import numpy as np
 
+from ssmppl.data import records
 from ssmppl.data.clock import Clock
 from ssmppl.errors import DataError
-from ssmppl.graph.ir import Read, Site
+from ssmppl.graph.ir import Graph, Read, Site
 
 
 def fit_shape(name: str, values: np.ndarray, shape: tuple[int, ...], reader: object) -> np.ndarray:
@@ -23,10 +27,25 @@ def first_row(mask: np.ndarray) -> int | None:
     return int(rows[0]) if len(rows) else None
 
 
-def observations(site: Site, values: np.ndarray, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
-    """The values with a harmless one in each gap, and which of them were seen."""
-    values = fit_shape(site.name, values, site.shape, f"the observation {site}")
-    seen, family = ~np.isnan(values), site.family
+def unmasked(graph: Graph, site: Site, columns: Mapping[str, np.ndarray], clock: Clock) -> np.ndarray | None:
+    """The elements that `.mask` leaves in at each row, or None if the time and the covariates do not settle that."""
+    if not records.is_masked(site):
+        return None
+    covariates = [read for read in graph.observation.reads if read.kind == "covariate"]
+    reads = {r.key: fit_shape(r.name, columns[r.name], r.shape, f"the model at {r.source}") for r in covariates}
+    with jax.ensure_compile_time_eval():
+        found = records.kept(graph, site, reads | {"time": clock.times}, len(clock.times))
+    return None if found is None else np.asarray(found)
+
+
+def observations(
+    site: Site, values: np.ndarray, clock: Clock, kept: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values with a harmless one in each gap, and which of them were seen. What is not `kept` is a gap."""
+    values, family = fit_shape(site.name, values, site.shape, f"the observation {site}"), site.family
+    seen, binding = ~np.isnan(values) & (kept is None or kept), kept is not None or not records.is_masked(site)
+    if records.has_intervals(site):
+        seen &= values != [-np.inf, np.inf]
     event = tuple(range(-family.event_ndim, 0))
     if not family.has_marginals and (row := first_row(seen.any(event) & ~seen.all(event))) is not None:
         raise DataError(
@@ -36,14 +55,16 @@ def observations(site: Site, values: np.ndarray, clock: Clock) -> tuple[np.ndarr
     with jax.ensure_compile_time_eval(), np.errstate(invalid="ignore"):
         filler = np.zeros(site.shape) if family.discrete else np.full(site.shape, 0.5)
         if site.support is not None and not family.gaussian:
-            filler = np.asarray(site.support.feasible_like(np.zeros(site.shape)))
+            with contextlib.suppress(NotImplementedError):
+                filler = np.asarray(site.support.feasible_like(np.zeros(site.shape)))
         filled = np.where(seen, values, filler)
-        outside = np.isinf(filled) | (family.discrete & (filled != np.round(filled)))
-        if site.support is not None and not family.gaussian:
+        outside = family.discrete & (np.isinf(filled) | (filled != np.round(filled)))
+        # A bound need not lie in the support, and nor need a value that the state may excuse. The density judges those.
+        if binding:
+            outside |= np.isinf(filled) | (family.counts & (filled < 0))
+        if binding and site.support is not None and not family.gaussian and not records.is_censored(site):
             inside = np.asarray(site.support(filled))
             outside |= ~inside.reshape(inside.shape + (1,) * (filled.ndim - inside.ndim))
-        if family.counts:
-            outside |= filled < 0
     if (row := first_row(outside & seen)) is not None:
         raise DataError(
             f"Column {site.name!r} holds {values[row]} at {clock.name(row)}, which is outside the support of "
@@ -52,16 +73,6 @@ def observations(site: Site, values: np.ndarray, clock: Clock) -> tuple[np.ndarr
     if family.discrete and (row := first_row(np.abs(filled) > np.iinfo(site.value.dtype).max)) is not None:
         raise DataError(f"Column {site.name!r} at {clock.name(row)} is too large for {site.value.dtype}.")
     return filled.astype(site.value.dtype), seen
-
-
-def covariate(read: Read, values: np.ndarray, clock: Clock) -> np.ndarray:
-    values = fit_shape(read.name, values, read.shape, f"the model at {read.source}")
-    if (row := first_row(~np.isfinite(values))) is not None:
-        raise DataError(
-            f"The covariate {read.name!r} is {'infinite' if np.isinf(values[row]).any() else 'missing'} at "
-            f"{clock.name(row)}. A covariate needs a value at every row: fill it in, or model it with ssm.observe."
-        )
-    return values
 
 
 def lagged(read: Read, values: np.ndarray, last: np.ndarray | None, clock: Clock) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpyro.distributions as numpyro
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from ssmppl.families.base import Args, Family, floats
+from ssmppl.families.base import Args, Conditions, Family, floats
 from ssmppl.families.table import register
 from ssmppl.kernels import linalg, variates
 from ssmppl.kernels.streams import Stream
@@ -33,8 +33,11 @@ class Normal(Family):
     name = "Normal"
     gaussian = uses_normals = True
 
-    def valid(self, args: Args) -> Array:
-        return jnp.isfinite(args[0]) & (args[1] >= 0) & (args[1] < jnp.inf)
+    def conditions(self, args: Args) -> Conditions:
+        return {
+            "a finite loc": jnp.isfinite(args[0]),
+            "a finite scale of at least 0": (args[1] >= 0) & (args[1] < jnp.inf),
+        }
 
     def log_density(self, args: Args, value: Array) -> Array:
         center, scale = args
@@ -126,8 +129,11 @@ class MultivariateNormal(Family):
     event_ndim = 1
     gaussian = uses_normals = has_marginals = True
 
-    def valid(self, args: Args) -> Array:
-        return jnp.all(jnp.isfinite(args[0]), -1) & jnp.all(jnp.isfinite(args[1]), (-2, -1))
+    def conditions(self, args: Args) -> Conditions:
+        return {
+            "a finite loc": jnp.all(jnp.isfinite(args[0]), -1),
+            "a matrix that is finite and positive semi-definite": jnp.all(jnp.isfinite(args[1]), (-2, -1)),
+        }
 
     def _log_density(self, args: Args, distance: Array, log_det: Array, rank: Array) -> Array:
         return -0.5 * distance - log_det - rank * LOG_ROOT_TWO_PI
@@ -164,8 +170,8 @@ class MultivariateT(MultivariateNormal):
     def normals_only(self) -> bool:
         return False
 
-    def valid(self, args: Args) -> Array:
-        return super().valid(args) & (args[2] > 0) & (args[2] < jnp.inf)
+    def conditions(self, args: Args) -> Conditions:
+        return super().conditions(args) | {"a finite df above 0": (args[2] > 0) & (args[2] < jnp.inf)}
 
     def _log_density(self, args: Args, distance: Array, log_det: Array, rank: Array) -> Array:
         freedom = args[2]

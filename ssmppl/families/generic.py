@@ -71,6 +71,16 @@ class Generic(Family):
         flat = (numpyro.ImproperUniform, numpyro.MaskedDistribution)
         return not any(isinstance(law, flat) for law in laws_within(self.template))
 
+    @property
+    def off_scale(self) -> str | None:
+        """As a prior: why it cannot be explored by smooth moves on an unconstrained scale, if it cannot."""
+        if self.atoms:
+            return "puts probability on single values"
+        law = unmasked(self.template)
+        if isinstance(law, numpyro.ProjectedNormal) or vars(type(law)).get("support") is constraints.sphere:
+            return "lies on a sphere"
+        return None
+
     def apply(self, function: Callable[..., Any], args: Args, *values: Any) -> Any:
         """`function(distribution, *values)`, mapped over the site's `vmap` axes."""
 

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ssmppl.analyses.angles import state_angles
 from ssmppl.analyses.finite import Enumeration, finite
 from ssmppl.data.series import Row
 from ssmppl.filters.base import Filter, Filtered, Summary, scan_rows
@@ -44,7 +45,7 @@ def _moments(graph: Graph, result: FiniteRow, chances: Array) -> tuple[State, St
         (_edge_chances(result, chances), result.moved),
         (merged(chances[:, None] * result.weighed.shares), merged(result.seen)),
     ):
-        found = mixture_moments(weights, values)
+        found = mixture_moments(weights, values, angles=state_angles(graph))
         mean, variance = mean | found[0], variance | found[1]
     return mean, variance
 

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ssmppl.analyses.angles import state_angles
 from ssmppl.analyses.densities import diffuse_site
 from ssmppl.analyses.finite import Enumeration, switching
 from ssmppl.analyses.gaussian import partition
@@ -108,7 +109,7 @@ def _moments(graph: Graph, chances: Array, states: State, laws: Joint) -> tuple[
     means, variances = jax.vmap(
         lambda state, law: named_moments(graph, partition(graph).state, state, law.mean, jnp.sum(law.factor**2, 1))
     )(states, laws)
-    return mixture_moments(chances, means, variances)
+    return mixture_moments(chances, means, variances, state_angles(graph))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -23,6 +23,7 @@ from jax import Array, lax
 
 from ssmppl.data.series import Row
 from ssmppl.filters.base import scan_legs, scan_rows
+from ssmppl.kernels.circular import Centres, around
 from ssmppl.kernels.resampling import Ancestors, Weights, effective_size, log_mixture, normalise
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.feynman_kac import FeynmanKac, Move
@@ -189,11 +190,17 @@ def weighted_mean(weights: Weights, values: Array) -> Array:
     return jnp.sum(jnp.where(weights > 0, weights * values, 0.0), axis=0)
 
 
-def mixture_moments(weights: Weights, means: State, variances: State | None = None) -> tuple[State, State]:
+def mixture_moments(
+    weights: Weights, means: State, variances: State | None = None, angles: Centres | None = None
+) -> tuple[State, State]:
     """The mean and variance by name, given each component's. Without `variances` the components are points."""
     mean, variance = {}, {}
     for name, value in means.items():
-        mean[name] = weighted_mean(weights, value.astype(float))
-        apart = (value - mean[name]) ** 2
+        value, centres = value.astype(float), (angles or {}).get(name)
+        if centres is not None:
+            direction, value = around(value, centres, weights.reshape(-1, *[1] * (value.ndim - 1)), jnp)
+        average = weighted_mean(weights, value)
+        apart = (value - average) ** 2
+        mean[name] = average if centres is None else jnp.where(jnp.isnan(centres), average, direction)
         variance[name] = weighted_mean(weights, apart if variances is None else variances[name] + apart)
     return mean, variance

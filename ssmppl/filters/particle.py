@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ssmppl.analyses.angles import state_angles
 from ssmppl.analyses.densities import diffuse_site, noise_free_site
 from ssmppl.data.series import Row
 from ssmppl.errors import MethodError, require_count, suggest
@@ -29,7 +30,7 @@ class Default(int):
 
 def summarise(model: FeynmanKac, carry: None, step: Step) -> tuple[None, Summary]:
     weights, move = step.cloud.weights, step.move
-    mean, variance = mixture_moments(weights, *jax.vmap(model.moments)(move))
+    mean, variance = mixture_moments(weights, *jax.vmap(model.moments)(move), state_angles(model.system.graph))
     alive = step.increment > -jnp.inf
     return None, Summary(
         step.increment,

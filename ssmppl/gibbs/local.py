@@ -66,7 +66,9 @@ class _Windowed(Grouped):
         for block, name, _ in sorted(self.covers(graph)):
             for site in graph.blocks[block].draws:
                 if site.name == name and (
-                    site.family.discrete or (site.family.event_ndim and not site.family.uses_normals)
+                    site.family.discrete
+                    or site.family.atoms
+                    or (site.family.event_ndim and not site.family.uses_normals)
                 ):
                     return f"the values of {site} do not fill a region in which a Gaussian step could land"
         return None

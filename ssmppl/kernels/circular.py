@@ -5,6 +5,7 @@ written within half a turn of that direction. An interval may therefore reach be
 """
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -42,3 +43,25 @@ def opposite_widest_gap(angles: np.ndarray) -> np.ndarray:
     ordered = np.sort(wrap(angles), axis=0)
     gaps = np.diff(ordered, axis=0, append=ordered[:1] + TURN)
     return wrap(np.take_along_axis(ordered + gaps / 2, gaps.argmax(0)[None], 0)[0] + math.pi)
+
+
+Centres = Mapping[str, np.ndarray]
+"""By name, for each element: the middle of its range if it is an angle, and otherwise NaN."""
+
+
+def around(values: Any, centres: np.ndarray, weights: Any = 1.0, xp: Any = np) -> tuple[Any, Any]:
+    """The mean direction along the first axis, and the values written within half a turn of it.
+
+    An element that is no angle is left as it is, and its direction means nothing. Values of no weight may be NaN.
+    """
+    middle = np.nan_to_num(centres).astype(values.dtype)
+    direction = middle + mean_direction(xp.where(weights > 0, values - middle, 0.0), 0, weights, xp)
+    return direction, xp.where(np.isnan(centres), values, direction + wrap(values - direction))
+
+
+def sample_moments(values: Any, centres: np.ndarray | None, xp: Any = np) -> tuple[Any, Any]:
+    """The mean and variance along the first axis, for a quantity of which some elements may be angles."""
+    if centres is None:
+        return values.mean(0), values.var(0)
+    direction, values = around(values, centres, xp=xp)
+    return xp.where(np.isnan(centres), values.mean(0), direction), values.var(0)

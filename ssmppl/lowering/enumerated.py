@@ -84,8 +84,8 @@ def _number(number: Any, digits: Digits, vectors: Any) -> Any:
 
 def faults(outcome: Outcome, reached: Array) -> dict[str, Array]:
     """How many cases gave each site invalid arguments, leaving out those that could not have happened."""
-    for name, invalid in outcome.invalid.items():
-        reached &= invalid | (outcome.log_densities[name] > -jnp.inf)
+    for name, log_density in outcome.log_densities.items():
+        reached &= outcome.invalid[name] | (log_density > -jnp.inf)
     return {name: jnp.sum(invalid & reached) for name, invalid in outcome.invalid.items()}
 
 

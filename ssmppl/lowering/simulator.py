@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ssmppl.analyses.structure import per_graph
 from ssmppl.data.series import Row
+from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.system import Outcome, State, System, block_name, derived_at_row, fresh_noise, normal_size
+from ssmppl.lowering.system import NEEDS, Outcome, State, System, block_name, derived_at_row, fresh_noise, normal_size
 from ssmppl.lowering.trees import stacked
 
 
@@ -20,12 +22,21 @@ class Simulated(NamedTuple):
     """By "block:site"."""
 
 
+@per_graph
+def _flag_keys(graph: Graph) -> list[tuple[str, str]]:
+    keys = []
+    for block, program in graph.blocks.items():
+        for site in program.sites:
+            args = tuple(jax.ShapeDtypeStruct(var.shape, var.dtype) for var in site.inputs)
+            conditions = jax.eval_shape(lambda args, site=site: site.family.conditions(args), args)
+            keys += [(block, site.name), *((block, site.name + NEEDS + words) for words in conditions)]
+    return keys
+
+
 def invalid_sites(system: System, **blocks: dict[str, Array]) -> dict[str, Array]:
-    """The flags of every site of the model, so that all rows have the same structure."""
+    """The flags of every site of the model and of its conditions, so that all rows have the same structure."""
     return {
-        f"{block}:{site.name}": blocks.get(block, {}).get(site.name, jnp.array(False))
-        for block, program in system.graph.blocks.items()
-        for site in program.sites
+        f"{block}:{key}": blocks.get(block, {}).get(key, jnp.array(False)) for block, key in _flag_keys(system.graph)
     }
 
 

@@ -17,6 +17,9 @@ from ssmppl.kernels.streams import Stream
 
 State = dict[str, Array]
 
+NEEDS = "\0"
+"""Joins the key of a site's flag of invalid arguments to the words of a condition, for that condition's own flag."""
+
 
 class Noise(NamedTuple):
     """All the randomness of one move of one particle.
@@ -69,6 +72,7 @@ class Outcome(NamedTuple):
     log_densities: dict[str, Array]
     """-inf where the arguments are invalid; 0 for an observation that is missing."""
     invalid: dict[str, Array]
+    """Also by condition: see `NEEDS`."""
     derived: dict[str, Array]
 
     def log_density(self, names: Any = None) -> Array:
@@ -78,7 +82,9 @@ class Outcome(NamedTuple):
     @property
     def penalty(self) -> Array:
         """-inf if any site's arguments were invalid, and otherwise 0."""
-        return jnp.where(sum(self.invalid.values(), jnp.array(False)), -jnp.inf, 0.0)
+        return jnp.where(
+            sum((flag for key, flag in self.invalid.items() if NEEDS not in key), jnp.array(False)), -jnp.inf, 0.0
+        )
 
 
 class _Feed(NamedTuple):
@@ -165,7 +171,8 @@ class System(eqx.Module):
                 log_density = family.log_density(args, value)
                 if site.kind == "observe":
                     valid |= ~family.any_seen(feed.counted)
-            return value, (value, jnp.sum(jnp.where(valid, log_density, -jnp.inf)), ~jnp.all(valid))
+            failed = {words: ~jnp.all(holds | valid) for words, holds in family.conditions(args).items()}
+            return value, (value, jnp.sum(jnp.where(valid, log_density, -jnp.inf)), ~jnp.all(valid), failed)
 
         state, records = self.interpret(program, state, row, visit, feeds)
         names = [site.name for site in program.sites]
@@ -173,7 +180,8 @@ class System(eqx.Module):
             state,
             {name: records[name][0] for name in names},
             {name: jnp.sum(records[name][1]) for name in names},
-            {name: jnp.any(records[name][2]) for name in names},
+            {name: jnp.any(records[name][2]) for name in names}
+            | {name + NEEDS + words: jnp.any(flags) for name in names for words, flags in records[name][3].items()},
             {report.name: records[report.name] for report in program.reports},
         )
 

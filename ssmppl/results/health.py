@@ -1,15 +1,19 @@
 """Turning a filter's row-by-row record into warnings."""
 
 from collections.abc import Mapping
+from typing import Any
 
+import jax
 import numpy as np
 
 from ssmppl.analyses.arrivals import arrival_sites
+from ssmppl.data import records
 from ssmppl.data.series import Series
-from ssmppl.errors import DataError
+from ssmppl.errors import DataError, warn
 from ssmppl.families.guard import Guarded
 from ssmppl.filters.base import Filter, Summary
 from ssmppl.graph.ir import Graph, Site
+from ssmppl.lowering.system import NEEDS
 from ssmppl.sufficient.statistics import MOST_ROUNDING, UNUSABLE
 
 _SURPRISE = 10.0
@@ -21,21 +25,39 @@ def _site(graph: Graph, label: str) -> Site:
     return next(site for site in graph.blocks[block].sites if site.name == name)
 
 
+def by_site(invalid: Mapping[str, Any]) -> dict[str, Any]:
+    """The flags of the sites, without those of their conditions."""
+    return {label: flags for label, flags in invalid.items() if NEEDS not in label}
+
+
+def unmet(invalid: Mapping[str, Any], label: str, row: Any = slice(None)) -> str:
+    """Sentences that name the conditions which a site's arguments failed. The flags have rows on their last axis."""
+    failed = [
+        key.partition(NEEDS)[2]
+        for key, flags in invalid.items()
+        if key.startswith(label + NEEDS) and np.any(np.atleast_1d(flags)[..., row])
+    ]
+    whole = any("whole number" in words for words in failed)
+    remedy = " Round a count, such as a compartment's size, with jnp.round where it is made." * whole
+    return f"It needs {', and '.join(failed)}.{remedy}" if failed else ""
+
+
 def invalid_counts(summary: Summary) -> dict[str, int]:
     """By site name, how many times a particle gave it invalid arguments."""
     counts: dict[str, int] = {}
-    for label, by_row in summary.invalid.items():
+    for label, by_row in by_site(summary.invalid).items():
         if total := int(np.sum(by_row)):
             name = label.partition(":")[2]
             counts[name] = counts.get(name, 0) + total
     return counts
 
 
-def _trouble(site: Site, remedy: str = "") -> tuple[str, str]:
+def _trouble(graph: Graph, invalid: Mapping[str, Any], label: str, row: Any, remedy: str = "") -> tuple[str, str]:
     """What was wrong at a site whose arguments were invalid, and what to do about it."""
+    site = _site(graph, label)
     if isinstance(site.family, Guarded):
         return f"{site.family.trouble} ({site.source})", site.family.remedy
-    return f"The arguments of {site} were out of range", remedy
+    return f"The arguments of {site} were out of range", f"{unmet(invalid, label, row)} {remedy}".strip()
 
 
 def _row_name(series: Series, row: int) -> str:
@@ -48,12 +70,13 @@ def impossibility(graph: Graph, series: Series, summary: Summary, method: Filter
     if not len(rows):
         return None
     row, whom = int(rows[0]), " for every particle" if method.random else ""
-    invalid = [_site(graph, label) for label, counts in summary.invalid.items() if counts[row]]
+    invalid = [label for label, counts in by_site(summary.invalid).items() if counts[row]]
     unmatched = [str(graph.observed[name]) for name, flags in summary.impossible.items() if flags[row]]
     where = f"The likelihood is zero at {_row_name(series, row)}"
     if invalid:
-        troubles, remedies = zip(*(_trouble(site, "Check the parameters.") for site in invalid), strict=True)
-        return f"{where}. {'. '.join(troubles)}. {' '.join(dict.fromkeys(remedies))}"
+        said = [". ".join(_trouble(graph, summary.invalid, label, row)).rstrip() for label in invalid]
+        guarded = all(isinstance(_site(graph, label).family, Guarded) for label in invalid)
+        return f"{where}. {' '.join(said)}" + " Check the parameters." * (not guarded)
     sites = " and ".join(unmatched or map(str, graph.observed.values()))
     more = ", or use more particles" if method.random else ""
     return f"{where}: the value of {sites} is impossible{whom}. Check the value and the parameters{more}."
@@ -79,9 +102,9 @@ def complaints(graph: Graph, series: Series, summary: Summary, method: Filter) -
     found = [
         f"{trouble} for {int(counts.sum())} particles, first at {_row_name(series, int(np.argmax(counts > 0)))}. "
         f"They were given zero weight. {remedy}".rstrip()
-        for label, counts in summary.invalid.items()
+        for label, counts in by_site(summary.invalid).items()
         if counts.any()
-        for trouble, remedy in [_trouble(_site(graph, label))]
+        for trouble, remedy in [_trouble(graph, summary.invalid, label, slice(None))]
     ]
     observed = np.any([seen.reshape(len(seen), -1).any(1) for seen in series.rows.seen.values()], axis=0)
     rows = np.flatnonzero(_outliers(summary, observed, getattr(method, "particles", 0)))
@@ -119,12 +142,28 @@ def crowding(full: Mapping[str, float]) -> list[str]:
 def refuse_invalid(graph: Graph, series: Series, invalid: dict[str, np.ndarray]) -> None:
     """Stop a simulation that met invalid arguments. The flags have rows on their last axis."""
     found = []
-    for label, flags in invalid.items():
+    for label, flags in by_site(invalid).items():
         rows = np.flatnonzero(flags.reshape(-1, flags.shape[-1]).any(0))
         # Nothing is observed at a model's own start time.
         rows = rows[rows >= series.lead] if label.startswith("observation:") else rows
         found += [(int(rows[0]), label.startswith("observation:"), label)] if len(rows) else []
     if found:
         row, _, label = min(found)
-        trouble, remedy = _trouble(_site(graph, label), "Check the parameters, or keep them in range in the model.")
+        trouble, remedy = _trouble(
+            graph, invalid, label, row, "Check the parameters, or keep them in range in the model."
+        )
         raise DataError(f"{trouble} at {_row_name(series, row)}, so the row cannot be drawn. {remedy}")
+
+
+def warn_if_censored(graph: Graph, series: Series) -> None:
+    """Simulations cannot be censored, since a censored law knows its limit only where a record gives it."""
+    rows = series.rows
+    for name, site in graph.observed.items():
+        if records.is_censored(site):
+            with jax.ensure_compile_time_eval():
+                found = records.bounds(graph, site, rows.reads, rows.values[name], rows.seen[name])
+            if found is None or np.any(found.censored):
+                warn(
+                    f"The draws of {site} are the values before censoring, since the law does not say where its "
+                    "limits are. Censor them yourself before you use them as data, or compare them with data."
+                )

@@ -13,11 +13,14 @@ from jax import Array
 from scipy import stats
 from scipy.special import logsumexp, ndtr, ndtri
 
+from ssmppl.analyses.angles import all_angles
 from ssmppl.analyses.densities import diffuse_site
+from ssmppl.data import records
 from ssmppl.data.series import Row, Series
-from ssmppl.errors import DataError
+from ssmppl.errors import DataError, MethodError, warn
 from ssmppl.filters.base import Filter, scan_rows
-from ssmppl.graph.ir import Graph
+from ssmppl.graph.ir import Graph, Site
+from ssmppl.kernels.circular import TURN, around, wrap
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params
 from ssmppl.lowering.simulator import simulate_row
@@ -26,12 +29,33 @@ from ssmppl.results import plots
 from ssmppl.results.diagnostics import element_label
 
 
+class Record(NamedTuple):
+    """How to read an observation that is masked, censored or an angle, at each row."""
+
+    kept: Any
+    bounds: records.Bounds | None
+    angle: Any
+
+
 class Predicted(NamedTuple):
     log_density: Any
     samples: State
     """Of each observation given the earlier rows, shaped (row, sample, ...); NaN while the state is diffuse."""
     normal: Any
     """Their exact means and variances, where their law is normal."""
+    records: Any = None
+
+
+def _record(graph: Graph, site: Site, rows: Row) -> Record:
+    values, seen = rows.values[site.name], rows.seen[site.name]
+    kept = records.kept(graph, site, rows.reads, rows.length) if records.is_masked(site) else jnp.ones(seen.shape, bool)
+    bounds = records.bounds(graph, site, rows.reads, values, seen) if records.is_censored(site) else None
+    if kept is None or (records.is_censored(site) and bounds is None):
+        raise MethodError(
+            f"Which values of {site} are {'masked' if kept is None else 'censored'} is not set by the data alone, or "
+            "is set inside lax.scan, so they have no residuals. A filter's .increments are the log scores."
+        )
+    return Record(kept, bounds, jnp.ones(rows.length, bool) if site.name in all_angles(graph) else None)
 
 
 @jax.jit(static_argnums=(0, 1, 2))
@@ -53,18 +77,63 @@ def predict_rows(
         summary = jax.tree.map(lambda column: column[0], result.rows)
         return result.carry, Predicted(summary.log_likelihood, jax.vmap(sample)(jnp.arange(count)), summary.predicted)
 
-    return scan_rows(step, jax.tree.map(jnp.asarray, rows), carry)[1]
+    found = {name: _record(graph, site, rows) for name, site in graph.observed.items()}
+    return scan_rows(step, jax.tree.map(jnp.asarray, rows), carry)[1]._replace(records=found)
 
 
-def _from_samples(samples: np.ndarray, values: np.ndarray, generator: np.random.Generator) -> tuple[Any, ...]:
-    """The randomised PIT (uniform for counts too), the CRPS and the mean. Samples are on axis 1."""
-    ordered, actual = np.sort(samples, axis=1), values[:, None]
-    count = np.maximum(np.isfinite(ordered).sum(1, keepdims=True), 2)
-    rank = (ordered < actual).sum(1) + generator.random(values.shape) * ((ordered == actual).sum(1) + 1)
+def _pit(samples: np.ndarray, bounds: records.Bounds, generator: np.random.Generator) -> np.ndarray:
+    """A rank among the samples, drawn evenly from all that the record allows: over an atom, or a censored range."""
+    low, high = bounds.low[:, None], bounds.high[:, None]
+    count, share = np.isfinite(samples).sum(1), generator.random(bounds.low.shape)
+    below = np.where(low == high, samples < low, samples <= low).sum(1)
+    within = (samples <= high).sum(1) - below
+    beyond = share * (count + 1 - within)
+    rank = np.where(bounds.outside, beyond + within * (beyond > below + 0.5), below + share * (within + 1))
+    return rank / (count + 1)
+
+
+def _shortcuts(ordered: np.ndarray) -> float:
+    """By how much the distances between all pairs of these angles shrink when each is taken the short way round."""
+    ordered = ordered[np.isfinite(ordered)]
+    far = np.searchsorted(ordered, ordered - TURN / 2)
+    return float(np.sum(far * (2 * ordered - TURN) - 2 * np.append(0.0, np.cumsum(ordered))[far]))
+
+
+def _from_samples(
+    samples: np.ndarray, values: np.ndarray, record: Record, generator: np.random.Generator
+) -> tuple[Any, ...]:
+    """The randomised PIT, the CRPS and the mean. Samples are on axis 1.
+
+    The circle of an angle is cut opposite the predicted direction, and its CRPS is that of Grimit, Gneiting, Berrocal
+    and Johnson (2006).
+    """
+    known = np.isfinite(samples)
+    if record.angle is not None:
+        direction, samples = around(np.moveaxis(samples, 1, 0), np.zeros(()), np.moveaxis(known, 1, 0))
+        samples, values = np.moveaxis(samples, 0, 1), direction + wrap(values - direction)
+    ordered, count = np.sort(samples, axis=1), np.maximum(known.sum(1, keepdims=True), 2)
+    errors = ordered - values[:, None] if record.angle is None else wrap(ordered - values[:, None])
     weights = (2 * np.arange(ordered.shape[1]).reshape(-1, *[1] * (values.ndim - 1)) - count + 1) / (count - 1)
-    crps = np.nansum((np.abs(ordered - actual) - weights * ordered) / count, axis=1)
-    found = (rank / (count[:, 0] + 1), crps, np.nansum(ordered / count, axis=1))
-    return tuple(np.where(np.isfinite(ordered).sum(1) > 1, x, np.nan) for x in found)
+    crps, mean = np.nansum((np.abs(errors) - weights * ordered) / count, axis=1), np.nansum(ordered / count, axis=1)
+    if record.angle is not None:
+        crps, mean = crps + np.apply_along_axis(_shortcuts, 1, ordered) / (count * (count - 1))[:, 0], direction
+    pit = _pit(ordered, record.bounds or records.Bounds(values, values, False), generator)
+    return tuple(np.where(known.sum(1) > 1, x, np.nan) for x in (pit, crps, mean))
+
+
+def _of_intervals(values: np.ndarray, bounds: records.Bounds) -> np.ndarray:
+    """One number for each pair of bounds: their middle, or the one that is finite."""
+    low, high = np.where(np.isinf(bounds.low), bounds.high, bounds.low), bounds.high
+    return np.where(np.isnan(values).all(-1) | np.isinf(low), np.nan, (low + np.where(np.isinf(high), low, high)) / 2)
+
+
+def _warn_of_censoring(names: list[str]) -> None:
+    if names:
+        warn(
+            f"Some values of {', '.join(map(repr, names))} are censored, so they have no error and no CRPS, and an "
+            "average over the rest would mislead. Those scores are NaN. The residuals and the log score allow for "
+            "censoring."
+        )
 
 
 def _from_normal(mean: np.ndarray, variance: np.ndarray, values: np.ndarray) -> tuple[Any, ...]:
@@ -81,11 +150,14 @@ class OneStep:
     residuals: dict[str, np.ndarray]
     """The normal quantile of the PIT: independent standard normals, if the model is right."""
     crps: dict[str, np.ndarray]
-    """The continuous ranked probability score (Gneiting and Raftery, 2007). Lower is better."""
+    """The continuous ranked probability score (Gneiting and Raftery, 2007). Lower is better. NaN if censored."""
     mean: dict[str, np.ndarray]
     values: dict[str, np.ndarray]
     log_score: np.ndarray
     """log p(row | earlier rows). Higher is better."""
+    censored: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    """For an observation with a censored law, where `values` is only a bound or the middle of an interval."""
+    _angles: frozenset[str] = frozenset()
 
     @staticmethod
     def of(series: Series, runs: list[Predicted], generator: np.random.Generator) -> "OneStep":
@@ -93,19 +165,30 @@ class OneStep:
         span = slice(series.lead, series.rows.length)
         runs = jax.tree.map(lambda column: column[span], runs)
         values = {n: np.where(seen, series.rows.values[n], np.nan)[span] for n, seen in series.rows.seen.items()}
-        residuals, crps, mean = {}, {}, {}
-        for name, actual in values.items():
+        residuals, crps, mean, censored = {}, {}, {}, {}
+        for name, record in runs[0].records.items():
+            actual, samples = np.where(record.kept, values[name], np.nan), [run.samples[name] for run in runs]
+            if record.bounds is not None and record.bounds.low.ndim < actual.ndim:
+                actual, samples = _of_intervals(actual, record.bounds), [own[..., 0] for own in samples]
             if len(runs) == 1 and runs[0].normal is not None:
                 z, score, mean[name] = _from_normal(runs[0].normal[0][name], runs[0].normal[1][name], actual)
             else:
-                pit, score, mean[name] = _from_samples(
-                    np.concatenate([r.samples[name] for r in runs], 1), actual, generator
-                )
+                pit, score, mean[name] = _from_samples(np.concatenate(samples, 1), actual, record, generator)
                 z = ndtri(pit)
+            if record.bounds is not None:
+                censored[name] = record.bounds.censored & ~np.isnan(actual)
+                score = np.where(censored[name], np.nan, score)
+            values[name] = actual
             residuals[name], crps[name] = (np.where(np.isnan(actual), np.nan, x) for x in (z, score))
         log_score = logsumexp([run.log_density for run in runs], axis=0, b=1 / len(runs))
         scored = np.any([np.isfinite(z).reshape(len(z), -1).any(1) for z in residuals.values()], axis=0)
-        return OneStep(series.clock.labels, residuals, crps, mean, values, np.where(scored, log_score, np.nan))
+        angles = frozenset(name for name, record in runs[0].records.items() if record.angle is not None)
+        log_score = np.where(scored, log_score, np.nan)
+        return OneStep(series.clock.labels, residuals, crps, mean, values, log_score, censored, angles)
+
+    @property
+    def _with_censoring(self) -> list[str]:
+        return [name for name, flags in self.censored.items() if flags.any()]
 
     @property
     def pit(self) -> dict[str, np.ndarray]:
@@ -114,6 +197,10 @@ class OneStep:
 
     def summary(self) -> pd.DataFrame:
         """Errors, coverage, and the p-values of a Kolmogorov-Smirnov test and of a Ljung-Box test at 10 lags."""
+        _warn_of_censoring(self._with_censoring)
+        return self._table()
+
+    def _table(self) -> pd.DataFrame:
         rows = {}
         for name, residuals in self.residuals.items():
             for element in np.ndindex(residuals.shape[1:]):
@@ -124,9 +211,10 @@ class OneStep:
                 if (count := seen.sum()) > 2:
                     centred, lags = z[seen] - z[seen].mean(), np.arange(1, min(10, count - 2) + 1)
                     rho = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)
+                    errors = wrap(values - mean) if name in self._angles else values - mean
                     rows[element_label(name, element)] = {
                         "rows": count,
-                        "rmse": np.sqrt(np.mean((values - mean)[seen] ** 2)),
+                        "rmse": np.sqrt(np.mean(np.where(np.isnan(crps), np.nan, errors)[seen] ** 2)),
                         "crps": crps[seen].mean(),
                         "in 90%": np.mean(np.abs(z[seen]) < ndtri(0.95)),
                         "uniform p": stats.kstest(z[seen], "norm").pvalue,
@@ -158,7 +246,8 @@ class OneStep:
         return plots.residuals(self.index, self.pit, self.residuals)
 
     def __repr__(self) -> str:
-        table = self.summary().to_string(float_format="{:.3g}".format)
+        table = self._table().to_string(float_format="{:.3g}".format)
+        table += "".join(f"\n{name!r} is censored, so it has no rmse or crps." for name in self._with_censoring)
         return f"one-step predictions, log score {np.nansum(self.log_score):.2f}\n{table}"
 
     def _repr_html_(self) -> str:
@@ -188,8 +277,10 @@ def compare(results: Mapping[str, Any]) -> pd.DataFrame:
         raise DataError("No row is predicted by every model: each is missing, or meets a state that is still diffuse.")
     scores = pd.DataFrame({label: step.log_score[common] for label, step in steps.items()})
     gaps = scores.sub(scores[scores.sum().idxmax()], axis=0)
+    _warn_of_censoring(censored := sorted({name for step in steps.values() for name in step._with_censoring}))
     crps = {
-        label: np.nanmean(np.concatenate([x[common].ravel() for x in s.crps.values()])) for label, s in steps.items()
+        label: np.nan if censored else np.nanmean(np.concatenate([x[common].ravel() for x in step.crps.values()]))
+        for label, step in steps.items()
     }
     table = {"log_score": scores.sum(), "difference": gaps.sum(), "error": gaps.std() * len(gaps) ** 0.5, "crps": crps}
     return pd.DataFrame(table).sort_values("log_score", ascending=False)

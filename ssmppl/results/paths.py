@@ -11,12 +11,15 @@ import xarray as xr
 from scipy.special import ndtri
 
 from ssmppl.errors import DataError, require_probability, suggest
+from ssmppl.kernels.circular import Centres, around, sample_moments
 from ssmppl.results import plots
 from ssmppl.results.diagnostics import element_label
 
 
-def sample_quantiles(draws: np.ndarray, levels: list[float]) -> np.ndarray:
-    """Over the first axis. Those of whole numbers are whole."""
+def sample_quantiles(draws: np.ndarray, levels: list[float], centres: np.ndarray | None = None) -> np.ndarray:
+    """Over the first axis. Those of whole numbers are whole, and those of angles lie around their mean direction."""
+    if centres is not None:
+        draws = around(draws, centres)[1]
     if draws.dtype.kind == "f":
         return np.quantile(draws, levels, axis=0)
     return np.quantile(draws.astype(float), levels, axis=0, method="inverted_cdf")
@@ -38,7 +41,10 @@ class Bands:
         return np.array([self.mean[name] + ndtri(level) * np.sqrt(self.variance[name]) for level in levels])
 
     def interval(self, name: str, probability: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
-        """The central interval at each row: from the draws if there are any, else from a normal distribution."""
+        """The central interval at each row: from the draws if there are any, else from a normal distribution.
+
+        That of an angle is an arc around its mean direction, and may reach beyond plus or minus pi.
+        """
         require_probability("probability", probability)
         lower, upper = self._quantiles(self._require(name), [(1 - probability) / 2, (1 + probability) / 2])
         return lower, upper
@@ -81,6 +87,7 @@ class Paths(Bands, Mapping[str, np.ndarray]):
     variance: dict[str, np.ndarray]
     normal: frozenset[str]
     """The names whose law is exactly normal. Their moments and intervals are exact, not sampled."""
+    _angles: Centres = dataclasses.field(default_factory=dict)
 
     @staticmethod
     def of(
@@ -90,11 +97,12 @@ class Paths(Bands, Mapping[str, np.ndarray]):
         params: dict[str, np.ndarray],
         observed: dict[str, tuple[pd.Index, np.ndarray]],
         exact: Mapping[str, tuple[np.ndarray, np.ndarray]] | None = None,
+        angles: Centres | None = None,
     ) -> "Paths":
-        exact = exact or {}
-        moments = {name: exact.get(name) or (x.mean(0), x.var(0)) for name, x in draws.items()}
+        exact, angles = exact or {}, angles or {}
+        moments = {name: exact.get(name) or sample_moments(x, angles.get(name)) for name, x in draws.items()}
         mean, variance = ({name: pair[which] for name, pair in moments.items()} for which in (0, 1))
-        return Paths(title, draws, index, params, observed, mean, variance, frozenset(exact))
+        return Paths(title, draws, index, params, observed, mean, variance, frozenset(exact), angles)
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.draws[name]
@@ -108,7 +116,7 @@ class Paths(Bands, Mapping[str, np.ndarray]):
     def _quantiles(self, name: str, levels: list[float]) -> np.ndarray:
         if name in self.normal:
             return super()._quantiles(name, levels)
-        return sample_quantiles(self.draws[name], levels)
+        return sample_quantiles(self.draws[name], levels, self._angles.get(name))
 
     def _data(self) -> Mapping[str, tuple[pd.Index, np.ndarray]]:
         return self.observed
@@ -127,8 +135,8 @@ class Paths(Bands, Mapping[str, np.ndarray]):
         for name, (index, values) in self.observed.items():
             for element in np.ndindex(values.shape[1:]) if name in self and index.equals(self.index) else ():
                 data, copies = values[(..., *element)], self[name][(..., *element)].astype(float)
-                seen = ~np.isnan(data)
-                for label, statistic in (statistics or _STATISTICS).items() if seen.sum() > 2 else ():
+                seen, usual = ~np.isnan(data), _OF_ANGLES if name in self._angles else _STATISTICS
+                for label, statistic in (statistics or usual).items() if seen.sum() > 2 else ():
                     actual, spread = statistic(data[seen]), np.array([statistic(copy[seen]) for copy in copies])
                     tail = np.mean((spread > actual) + 0.5 * (spread == actual))
                     rows[element_label(name, element), label] = (actual, *np.quantile(spread, [0.05, 0.5, 0.95]), tail)
@@ -154,6 +162,12 @@ _STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
     "max": np.max,
     "autocorrelation": _lag_one,
     "sd of changes": lambda values: np.std(np.diff(values)),
+}
+_OF_ANGLES: dict[str, Callable[[np.ndarray], Any]] = {
+    "mean cosine": lambda angles: np.cos(angles).mean(),
+    "mean sine": lambda angles: np.sin(angles).mean(),
+    "resultant length": lambda angles: np.abs(np.exp(1j * angles).mean()),
+    "mean cosine of changes": lambda angles: np.cos(np.diff(angles)).mean(),
 }
 
 

@@ -7,11 +7,13 @@ import jax
 import numpy as np
 import pandas as pd
 
+from ssmppl.analyses.angles import state_angles
 from ssmppl.data.series import Row
 from ssmppl.errors import DataError, warn
 from ssmppl.filters.base import Filter
 from ssmppl.filters.kalman import Kalman
 from ssmppl.graph.ir import Graph
+from ssmppl.kernels.circular import Centres
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params
 from ssmppl.lowering.system import System
@@ -53,6 +55,7 @@ class SmoothResult(Bands):
     observed: dict[str, np.ndarray]
     _forward: FilterResult | None = None
     """Kept if the model has unknown functions."""
+    _angles: Centres = dataclasses.field(default_factory=dict)
 
     def function(self, name: str, *, draws: int = 1000, seed: Any = 0) -> functions.FunctionPosterior:
         """An unknown function given all of the data. A smoother that is a Markov chain gives a draw for each path."""
@@ -68,7 +71,7 @@ class SmoothResult(Bands):
         draws = self.paths.get(name, np.zeros(0))
         if isinstance(self.method.filter, Kalman) or len(draws) < _PATHS_FOR_QUANTILES:
             return super()._quantiles(name, levels)
-        return sample_quantiles(draws, levels)
+        return sample_quantiles(draws, levels, self._angles.get(name))
 
     def __repr__(self) -> str:
         assert self.method.filter is not None
@@ -159,4 +162,5 @@ def smoothed(
         params,
         forward.observed,
         forward if graph.functions else None,
+        state_angles(graph),
     )

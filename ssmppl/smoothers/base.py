@@ -7,10 +7,12 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ssmppl.analyses.angles import state_angles
 from ssmppl.data.series import Row
 from ssmppl.filters.base import Filter
 from ssmppl.filters.particle import ParticleFilter
 from ssmppl.graph.ir import Graph
+from ssmppl.kernels.circular import sample_moments
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.system import State, System
 
@@ -26,12 +28,13 @@ class Smoothed(NamedTuple):
     """Whether every path fits the data, where the filter's likelihood does not tell."""
 
 
-def from_paths(paths: State, keep: int, diversity: Array | None) -> Smoothed:
+def from_paths(graph: Graph, paths: State, keep: int, diversity: Array | None) -> Smoothed:
     """The moments of all these paths, and `keep` of them, evenly spaced."""
-    real = {name: path.astype(float) for name, path in paths.items()}
+    angles = state_angles(graph)
+    moments = {name: sample_moments(path.astype(float), angles.get(name), jnp) for name, path in paths.items()}
     return Smoothed(
-        {name: jnp.mean(path, axis=0) for name, path in real.items()},
-        {name: jnp.var(path, axis=0) for name, path in real.items()},
+        {name: mean for name, (mean, _) in moments.items()},
+        {name: variance for name, (_, variance) in moments.items()},
         {name: path[:: len(path) // max(keep, 1)][:keep] for name, path in paths.items()},
         diversity,
     )

@@ -68,7 +68,7 @@ class Chain(Smoother):
         # A discrete state may rightly never change, so only continuous parts can show that a chain is stuck.
         continuous = any(jnp.issubdtype(var.dtype, jnp.floating) for var in system.graph.state.values())
         diversity = 1.0 + jnp.sum(jnp.any(jnp.stack(moves), axis=0), axis=0) if continuous else None
-        return from_paths(drawn, paths, diversity)._replace(possible=jnp.all(possible))
+        return from_paths(system.graph, drawn, paths, diversity)._replace(possible=jnp.all(possible))
 
 
 @dataclasses.dataclass(frozen=True)

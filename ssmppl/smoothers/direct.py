@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ssmppl.analyses.angles import state_angles
 from ssmppl.analyses.gaussian import affine_reports
 from ssmppl.data.series import Row
 from ssmppl.errors import require_count
@@ -91,7 +92,7 @@ class Backward(Smoother):
         history = _history(self, system, rows, stream)
         count = _path_count(history, paths) if self.steps else max(paths, _LEAST_PATHS)
         drawn, indices = by_backward_sampling(system, rows, history, backward_stream(stream), count, self.steps)
-        return from_paths(drawn, paths, diversity(indices, history.weights.shape[1]))
+        return from_paths(system.graph, drawn, paths, diversity(indices, history.weights.shape[1]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,7 +108,7 @@ class Ancestry(Smoother):
     def run(self, system: System, rows: Row, stream: Stream, paths: int) -> Smoothed:
         history = _history(self, system, rows, stream)
         drawn, indices = by_ancestry(system, rows, history, backward_stream(stream), _path_count(history, paths))
-        return from_paths(drawn, paths, diversity(indices, history.weights.shape[1]))
+        return from_paths(system.graph, drawn, paths, diversity(indices, history.weights.shape[1]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -144,7 +145,7 @@ class FixedLag(Smoother):
             if rows.length > 1:
                 weights = lax.fori_loop(0, end - row, inherit, weights)
             values = at({**history.derived, **history.particles}, row)
-            return *mixture_moments(weights, values), effective_size(weights)
+            return *mixture_moments(weights, values, angles=state_angles(system.graph)), effective_size(weights)
 
         mean, variance, sizes = lax.map(moments, jnp.arange(rows.length))
         return Smoothed(mean, variance, {}, sizes)
