@@ -63,8 +63,10 @@ class _ForAudio(gibbs.Block):
         # A graph does not keep its model's arguments, so compare it with the one that these settings make.
         clicks = "markov" if "stay_clean" in graph.params else "bernoulli" if graph.state else "none"
         bins = graph.params["variances"].shape[1]
-        model = sparse_audio(signals[0].size, self.window, self.prior, clicks, self.impulse, bins)
-        return None if graph_digest(graph_of(model, {"y": ()})) == graph_digest(graph) else reason
+        settings = signals[0].size, self.window, self.prior, clicks, self.impulse, bins
+        if (fact := (sparse_audio, settings)) not in graph.facts:
+            graph.facts[fact] = graph_digest(graph_of(sparse_audio(*settings), {"y": ()})) == graph_digest(graph)
+        return None if graph.facts[fact] else reason
 
 
 @dataclasses.dataclass(frozen=True)
