@@ -20,13 +20,17 @@ from ssmppl.language.model import Model
 from ssmppl.lowering.parameters import Parameters, improper
 from ssmppl.parallel import in_parallel
 from ssmppl.plan.choose import candidates, for_pilot, require_fit
+from ssmppl.plan.cuts import element_of
 from ssmppl.plan.memory import filter_size, require_room
 from ssmppl.plan.problem import Problem
 from ssmppl.plan.search import Start, prior_positions
 from ssmppl.plan.target import Target
+from ssmppl.results.degeneracy import REMEDY, constant_columns, exact_fit
 from ssmppl.results.filtered import basis_faults, why_impossible
 from ssmppl.results.maximum import LISTED, Maximum, Run, natural, penalty
-from ssmppl.runtime import current_precision, precision, stream_of, substream
+from ssmppl.results.rivals import rival_remarks
+from ssmppl.runtime import precision, stream_of, substream
+from ssmppl.scopes import depend_on
 
 _MOST_FOR_NEWTON = 12
 _NOISY_TOLERANCE = 0.3
@@ -100,9 +104,8 @@ def _shortfall(
         return f"the log-likelihood rose by {gain:.3g} in the last quarter of the run" if gain > allowed else None
     if np.isnan(shape.ascent).any():
         return "the likelihood is zero or has no derivative at points next to the estimate"
-    rise = surface.rise(climb.position, shape.ascent, height)
-    rounding = 8 * float(np.finfo(current_precision()).eps)
-    allowed = allowed or (_NOISY_TOLERANCE if surface.random else 1e-3 + rounding * abs(height.value))
+    rise = surface.rise(climb.position, shape, height)
+    allowed = allowed or (_NOISY_TOLERANCE if surface.random else 1e-3 + shape.rounding)
     if rise.value - 2 * rise.error > allowed:
         return f"the log-likelihood is higher by {rise.value:.3g} at a point near the estimate"
     if height.error > 0.5:
@@ -110,13 +113,15 @@ def _shortfall(
     return None
 
 
-def _remarks(parameters: Parameters, shape: Shape | None, heights: list[Height], best: Height) -> list[str]:
+def _remarks(
+    parameters: Parameters, shape: Shape | None, heights: list[Height], best: Height, constant: str
+) -> list[str]:
     remarks = []
     if shape and (names := [n for n, where in parameters.slices.items() if shape.undetermined[where].any()]):
         remarks.append(
             f"There is no standard error for {', '.join(map(repr, names))}: the likelihood is flat there or curves "
-            "upwards. The estimate is at the edge of its range, or the data do not determine it. Use .profile(name) "
-            "for an interval, or give it a value in fixed=."
+            "upwards. The estimate is at the edge of its range, or on a ridge along which the data do not determine "
+            f"it. Use .profile(name) for an interval, or give it a value in fixed=. {constant}".strip()
         )
     others = sorted((height.value for height in heights), reverse=True)[1:]
     if others and (gap := best.value - others[0]) > (1 + 4 * best.error if best.error else 0.01):
@@ -127,19 +132,28 @@ def _remarks(parameters: Parameters, shape: Shape | None, heights: list[Height],
     return remarks
 
 
-def _rivals(parameters: Parameters, shape: Shape, best: Climb, top: Height, others: Any) -> list[str]:
-    """A remark if another run ended about as high, but much further off than the standard errors allow."""
-    errors = np.sqrt(np.where(shape.undetermined, np.inf, np.diag(shape.covariance)))
-    for climb, height in others:
-        distances, fall = np.abs(climb.position - best.position) / errors, max(top.value - height.value, 0.0)
-        if fall < 2 and distances.max() ** 2 / 2 > 3 + 3 * fall:
-            name = next(n for n, where in parameters.slices.items() if where.start <= distances.argmax() < where.stop)
-            return [
-                f"Another start reached nearly the same log-likelihood {distances.max():.1f} standard errors away in "
-                f"{name!r}. The likelihood has a curved ridge or several peaks, so the standard errors are too small. "
-                "Use .profile(name) for an interval."
-            ]
-    return []
+def _verdict(
+    problem: Problem,
+    estimator: Estimator,
+    surface: Surface,
+    best: Climb,
+    height: Height,
+    shape: Shape | None,
+    ends: list[tuple[Climb, Height]],
+) -> tuple[bool, list[str]]:
+    """Whether the best run has reached a maximum, and the warnings."""
+    target, constant = surface.target, constant_columns(problem)
+    shortfall = _shortfall(surface, best, height, shape, estimator.tolerance(target.filter))
+    if fit := exact_fit(target, best.position, surface.repeatable, settled=not shortfall):
+        cause = f"The likelihood is unbounded and has no maximum: {fit}."
+        return False, [" ".join(filter(None, [cause, constant, REMEDY]))]
+    complaints = _remarks(target.parameters, None if shortfall else shape, [own for _, own in ends], height, constant)
+    if shortfall:
+        remedy = (
+            f"{constant} The likelihood may therefore have no maximum. If it has: " * bool(constant) + estimator.remedy
+        )
+        return False, [f"estimators.{type(estimator).__name__}() has not converged: {shortfall}. {remedy}", *complaints]
+    return True, complaints + (rival_remarks(surface, best.position, shape, height, ends) if shape else [])
 
 
 def maximize(
@@ -167,9 +181,10 @@ def maximize(
     if method is not None and not isinstance(method, Estimator | Filter):
         raise MethodError(f"method must be an estimator such as estimators.Newton(), or a filter, not {method!r}.")
     with precision(dtype):
+        depend_on(method)
         problem, stream = Problem.of(model, data, time, unit).integrating(fixed), stream_of(seed)
         graph, held = problem.graph, problem.checked(fixed, "fixed", complete=False)
-        parameters = Parameters(graph, held, problem.units)
+        parameters = Parameters(graph, held, problem.units, periodic=True)
         if not parameters.size:
             raise MethodError("The model has no free parameter. Use ssm.filter for its log-likelihood.")
         asked = method.filter if isinstance(method, Estimator) else method
@@ -182,16 +197,18 @@ def maximize(
             raise MethodError(f"estimators.{type(estimator).__name__}() takes no prior. Use estimators.Annealed().")
         require_room({"the filter's particles or the parameters": filter_size(graph, first) * (1.0 + parameters.size)})
 
-        pilot = problem.target(held, for_pilot(first, graph))
+        pilot = dataclasses.replace(problem.target(held, for_pilot(first, graph)), parameters=parameters)
         given = _given_starts(problem, parameters, start, starts, first.random)
         needed = len(given) if estimator.from_start else 1
         origins = in_parallel(lambda i: _completed(problem, pilot, given[i], substream(stream, 0, i)), range(needed))
         origins *= len(given) // needed
-        at_first = [Start(origins[0], 0.0, np.ones(parameters.size))]
+        at_first = [
+            Start(np.where(parameters.angles, element_of(origins[0]), origins[0]), 0.0, np.ones(parameters.size))
+        ]
         chosen = plan_filter(problem, asked, held, substream(stream, 1), at_first).filter
         # Pilot runs may pick a filter that the estimator cannot use.
-        target = problem.target(held, first if estimator.refusal(parameters, chosen) else chosen)
-        target = dataclasses.replace(target, penalised=bool(prior))
+        chosen = first if estimator.refusal(parameters, chosen) else chosen
+        target = dataclasses.replace(pilot, filter=chosen, penalised=bool(prior))
 
         def run(index: int) -> tuple[Climb, Height]:
             climb = estimator.climb(target, origins[index], substream(stream, 2, index))
@@ -204,14 +221,10 @@ def maximize(
         if (height := surface.height(best.position)).value == -np.inf:
             cause = why_impossible(problem, target.filter, natural(parameters, best.position), stream) or ""
             raise DataError(f"Every run ended where the likelihood is zero. {cause} Try another start=.")
-        shape = functools.cache(lambda: surface.shape(best.position))
+        shape = functools.cache(lambda: surface.shape(best.position, best.curvature))
         known = None if target.filter.random and parameters.size > LISTED else shape()
-        shortfall = _shortfall(surface, best, height, known, estimator.tolerance(target.filter))
-        name = f"estimators.{type(estimator).__name__}()"
-        complaints = [f"{name} has not converged: {shortfall}. {estimator.remedy}"] if shortfall else []
-        complaints += _remarks(parameters, None if shortfall else known, list(heights), height)
-        if known and not shortfall:
-            complaints += _rivals(parameters, known, best, height, zip(climbs, heights, strict=True))
+        ends = list(zip(climbs, heights, strict=True))
+        converged, complaints = _verdict(problem, estimator, surface, best, height, known, ends)
         complaints += basis_faults(problem, target.filter, natural(parameters, best.position))
         for complaint in complaints:
             warn(complaint)
@@ -220,7 +233,7 @@ def maximize(
             natural(parameters, best.position),
             height.value - penalty(target, best.position),
             height.error,
-            shortfall is None,
+            converged,
             tuple(complaints),
             runs,
             estimator,

@@ -13,7 +13,7 @@ from jax import Array
 
 from ssmppl import smc
 from ssmppl.errors import MethodError, require_count
-from ssmppl.estimators.base import Climb, Estimator, magnitudes
+from ssmppl.estimators.base import Climb, Estimator
 from ssmppl.estimators.conditionals import Completed, Conditionals
 from ssmppl.estimators.quasi_newton import QuasiNewton
 from ssmppl.estimators.replicated import Collapsed, Renew, Replicated
@@ -22,6 +22,7 @@ from ssmppl.filters.base import Filter
 from ssmppl.kernels.linalg import cholesky
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters, improper
+from ssmppl.plan.scales import strides
 from ssmppl.plan.target import Target
 from ssmppl.runtime import substream
 from ssmppl.smc.running import Loop
@@ -116,7 +117,7 @@ class _Annealing(Estimator):
         return smc.Levels(np.sort(np.r_[0.0, levels, missing]))
 
     def _sequence(self, target: Target, start: np.ndarray | None, stream: Stream) -> Collapsed:
-        scales = None if start is None else 0.1 * magnitudes(target.parameters, start)
+        scales = None if start is None else 0.1 * strides(target, start, substream(stream, 2**31))
         most = math.ceil(self._last(target.filter))
         if self.conditionals is not None:
             return Completed(target, start, scales, most, self.conditionals)

@@ -13,12 +13,14 @@ import optax
 
 from ssmppl.analyses.gradients import rounding
 from ssmppl.errors import MethodError, require_count
-from ssmppl.estimators.base import Climb, Estimator, bounded, estimate
+from ssmppl.estimators.base import Climb, Estimator, estimate
 from ssmppl.filters.base import Filter
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters
+from ssmppl.plan.scales import bounded, strides
 from ssmppl.plan.target import Target
+from ssmppl.runtime import substream
 from ssmppl.scores import Kernel
 from ssmppl.scores.backward import consistent_if_possible
 from ssmppl.scores.base import Score, require_score, score_refusal
@@ -95,7 +97,8 @@ class Newton(OnScore):
 @dataclasses.dataclass(frozen=True)
 class Gradient(OnScore):
     """Any Optax optimiser, given minus the score for each row as its gradient. It suits many parameters, such as a
-    network's weights. The default is Adam at a rate that falls from 0.05 to 0.001.
+    network's weights. The default is Adam at a rate that falls from 0.05 to 0.001 of each parameter's own scale.
+    An optimiser that is given works on the unconstrained scale as it is.
     """
 
     optimizer: Any = dataclasses.field(default=None, kw_only=True, repr=False)
@@ -110,14 +113,15 @@ class Gradient(OnScore):
         optimizer = self.optimizer or optax.adam(optax.cosine_decay_schedule(0.05, self.iterations, 0.02), b2=0.95)
         optimizer, score = optax.with_extra_args_support(optimizer), self.score_for(target.graph, target.filter)
         rows, position = target.rows.number.size, jnp.asarray(start, float)
+        units = 1.0 if self.optimizer else strides(target, start, substream(stream, self.iterations))
 
         @jax.jit
         def step(position: Any, state: Any, loss: Any, gradient: Any) -> tuple[Any, Any]:
             try:
-                change, state = optimizer.update(gradient, state, position, value=loss)
+                change, state = optimizer.update(units * gradient, state, position, value=loss)
             except TypeError as error:
                 raise MethodError(f"The optimiser needs more than a noisy value and gradient: {error}") from None
-            return position + change, state
+            return position + units * change, state
 
         state, positions, values = optimizer.init(position), [np.array(start, float)], [-np.inf]
         for iteration in range(self.iterations):

@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import constraints
 
+from ssmppl.estimators.curvature import Curvature
 from ssmppl.filters.base import Filter
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters
 from ssmppl.plan.derivatives import derivatives
+from ssmppl.plan.scales import bounded as bounded
 from ssmppl.plan.target import Target
 from ssmppl.scores.base import Estimate, Score
 
@@ -30,6 +31,8 @@ class Climb(NamedTuple):
     """Shaped (iteration, parameter)."""
     log_likelihoods: np.ndarray
     """At each iteration, as the method itself saw it. NaN where it has no figure."""
+    curvature: Curvature | None = None
+    """At the estimate, if the method has measured it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,26 +82,3 @@ def estimate(
     )
     matrix = np.zeros(0) if found.information is None else np.asarray(found.information, float)
     return float(found.log_likelihood), np.asarray(found.score, float), matrix
-
-
-def bounded(parameters: Parameters) -> np.ndarray:
-    """The elements of the position that are logs or logits, and so have a scale near 1 whatever the data's units."""
-    flags = np.ones(parameters.size, bool)
-    for name, where in parameters.slices.items():
-        support = parameters.graph.params[name].support
-        while isinstance(support, constraints.independent):
-            support = support.base_constraint
-        flags[where] = not isinstance(support, type(constraints.real))
-    return flags
-
-
-def inward(parameters: Parameters, position: np.ndarray) -> list[np.ndarray]:
-    """Points with one extreme log or logit pulled in. The gradient vanishes out there, maximum or not."""
-    extreme = np.flatnonzero(bounded(parameters) & (np.abs(position) > 7))
-    pulled = [(i, share * position[i]) for i in extreme for share in np.array([0.0, 2.0, 4.0, 6.0]) / abs(position[i])]
-    return [np.where(np.arange(len(position)) == i, value, position) for i, value in pulled]
-
-
-def magnitudes(parameters: Parameters, position: np.ndarray) -> np.ndarray:
-    """A first guess at the scale of each element."""
-    return np.where(bounded(parameters), 1.0, np.maximum(np.abs(position), 1.0))

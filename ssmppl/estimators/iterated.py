@@ -18,7 +18,7 @@ from jax import Array
 from ssmppl.analyses.gradients import initial_only
 from ssmppl.data.series import Row
 from ssmppl.errors import MethodError, require_count, suggest
-from ssmppl.estimators.base import Climb, Estimator, magnitudes
+from ssmppl.estimators.base import Climb, Estimator
 from ssmppl.filters import Bootstrap, RaoBlackwell, Twisted
 from ssmppl.filters.base import Filter
 from ssmppl.filters.loop import gather, run_particles
@@ -29,7 +29,9 @@ from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.feynman_kac import FeynmanKac, Move
 from ssmppl.lowering.parameters import Parameters
 from ssmppl.lowering.system import Noise, System
+from ssmppl.plan.scales import strides
 from ssmppl.plan.target import Target
+from ssmppl.runtime import substream
 
 _PASS_SPREAD = 0.5
 """By default, how far a parameter that the data do not hold wanders in the first pass."""
@@ -70,9 +72,9 @@ def _pass(target: Target, swarm: Array, steps: Array, seed: Array, number: Array
 class IF2(Estimator):
     """`step` is the sd of the first pass's steps on the unconstrained scale: one number, or some by name.
 
-    Left out, it is 0.5 / sqrt(rows), times the start's size for an unbounded parameter beyond 1. A parameter that
-    only the initial block reads takes a whole pass's steps at the first row, and none later. Over the iterations
-    the steps shrink geometrically to `cooling` times their first length.
+    Left out, it is 0.5 / sqrt(rows) times the parameter's own scale, which the prior and the likelihood set. A
+    parameter that only the initial block reads takes a whole pass's steps at the first row, and none later. Over the
+    iterations the steps shrink geometrically to `cooling` times their first length.
     """
 
     iterations: int = dataclasses.field(default=150, kw_only=True)
@@ -108,9 +110,9 @@ class IF2(Estimator):
                 return f"its step names {name!r}, which is not a parameter. {hint}"
         return "it takes one series, not a panel" if parameters.units else None
 
-    def _steps(self, target: Target, start: np.ndarray) -> np.ndarray:
+    def _steps(self, target: Target, start: np.ndarray, stream: Stream) -> np.ndarray:
         root, by_name = np.sqrt(target.rows.length), self._by_name
-        steps = np.tile(_PASS_SPREAD / root * magnitudes(target.parameters, start), (2, 1))
+        steps = np.tile(_PASS_SPREAD / root * strides(target, start, stream), (2, 1))
         for name, where in target.parameters.slices.items():
             if given := by_name.get(name) if by_name else self.step:
                 steps[:, where] = given
@@ -120,7 +122,7 @@ class IF2(Estimator):
 
     def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Climb:
         assert isinstance(target.filter, ParticleFilter)
-        dtype, steps = jnp.result_type(float), self._steps(target, start)
+        dtype, steps = jnp.result_type(float), self._steps(target, start, substream(stream, self.iterations))
         swarm, positions, values = jnp.asarray(np.tile(start, (target.filter.particles, 1)), dtype), [], []
         for number, heat in enumerate(np.geomspace(1, self.cooling, self.iterations)):
             swarm, center, value = _pass(target, swarm, (heat * steps).astype(dtype), stream.seed, np.uint32(number))

@@ -15,13 +15,15 @@ Profiler = Callable[[float], Height]
 """The highest log-likelihood at a value of one unconstrained element."""
 
 
-def _walk(profiler: Profiler, center: float, top: float, step: float, drop: float, reach: float) -> dict[float, float]:
+def _walk(
+    profiler: Profiler, center: float, top: float, step: float, drop: float, reach: float, angle: bool
+) -> dict[float, float]:
     """Points on one side, until the profile has fallen by `drop`. Steps grow where it is flat."""
     points, at, last = {}, center, top
     for _ in range(_MOST_STEPS):
-        at += step
+        at = float(np.clip(at + step, center - np.pi, center + np.pi)) if angle else at + step
         points[at] = profiler(at).value
-        if top - points[at] > drop or abs(at - center) > reach:
+        if top - points[at] > drop or abs(at - center) > (0.999 * np.pi if angle else reach):
             break
         step, last = step * (1.8 if last - points[at] < 0.15 * drop else 1.0), points[at]
     return points
@@ -52,17 +54,21 @@ def _smoothed_ends(places: np.ndarray, values: np.ndarray, quantile: float) -> t
 
 
 def profile_interval(
-    profiler: Profiler, center: float, top: Height, error: float, probability: float, reach: float
+    profiler: Profiler, center: float, top: Height, error: float, probability: float, reach: float, angle: bool = False
 ) -> tuple[dict[float, float], tuple[float, float], float]:
-    """The points found, the interval's ends (infinite where the profile never falls enough), and the fall used."""
+    """The points found, the interval's ends (infinite where the profile never falls enough), and the fall used.
+
+    An `angle` is followed for half a turn each way.
+    """
     quantile, noisy = float(chi2.ppf(probability, 1)), top.error > 0
     drop, step = quantile / 2, (0.5 if noisy else 0.8) * error
-    sides = [_walk(profiler, center, top.value, sign * step, drop + 1.5 * noisy, reach) for sign in (-1, 1)]
+    sides = [_walk(profiler, center, top.value, sign * step, drop + 1.5 * noisy, reach, angle) for sign in (-1, 1)]
     points = dict(sorted({center: top.value, **sides[0], **sides[1]}.items()))
     if noisy:
         places, values = np.array([point for point in points.items() if point[1] > top.value - 10 * drop]).T
         if len(places) >= 7:
-            low, high, drop = _smoothed_ends(places, values, quantile)
+            low, high, drop = _smoothed_ends((places - center) / error, values - top.value, quantile)
+            low, high = center + error * low, center + error * high
             # A side that fell too steeply to be smoothed ends, at the latest, at its last point.
             outer = [next((at for at, value in side.items() if value <= top.value - 10 * drop), None) for side in sides]
             ends = [
@@ -77,6 +83,11 @@ def profile_interval(
             return sign * np.inf
         if noisy:
             return last
-        return brentq(lambda at: max(profiler(at).value - top.value, -1e6) + drop, inner[-1], last, xtol=1e-4 * error)
+        return center + brentq(
+            lambda move: max(profiler(center + move).value - top.value, -1e6) + drop,
+            inner[-1] - center,
+            last - center,
+            xtol=1e-4 * error,
+        )
 
     return points, (end(sides[0], -1), end(sides[1], 1)), drop

@@ -7,19 +7,28 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ssmppl.errors import require_count
-from ssmppl.estimators.base import Climb, Estimator, estimate, inward, magnitudes
+from ssmppl.estimators.base import Climb, Estimator, estimate
+from ssmppl.estimators.curvature import Gauge
 from ssmppl.filters.base import Filter
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters
+from ssmppl.plan.scales import magnitudes
 from ssmppl.plan.target import Target
 from ssmppl.scores import Kernel
 
-_RESTARTS = 6
+_RESTARTS = 12
+_LONGEST = 100.0
+"""How far a log or logit may move before the curvature is measured again. Much further, squares overflow."""
+_MOST_MEASURED = 30
+"""With more parameters, the first scales come from the prior, since measuring them takes two gradients each."""
 
 
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton(Estimator):
-    """SciPy's L-BFGS on the gradient by autodiff, begun again for as long as that gains anything."""
+    """SciPy's L-BFGS on the gradient by autodiff, begun again for as long as that can gain anything.
+
+    It works in coordinates that the curvature sets, so that its steps and its tolerances are in standard errors.
+    """
 
     iterations: int = dataclasses.field(default=1000, kw_only=True)
     takes_prior: ClassVar[bool] = True
@@ -32,28 +41,49 @@ class QuasiNewton(Estimator):
         return f"the likelihood from filters.{type(method).__name__}() is random" if method.random else None
 
     def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Climb:
-        positions, values = [np.array(start, float)], [estimate(target, start, stream, 0, Kernel())[0]]
-        scales = np.ones(len(start))
+        def evaluate(position: np.ndarray) -> tuple[float, np.ndarray]:
+            return estimate(target, position, stream, 0, Kernel())[:2]
 
-        def loss(scaled: np.ndarray) -> tuple[float, np.ndarray]:
-            value, score, _ = estimate(target, scaled * scales, stream, 0, Kernel())
-            if np.isfinite(value) and np.isfinite(score).all():
-                return -value, -score * scales
-            # The line search backs away from a finite wall, but stops at an infinite one.
-            return -values[-1] + 10 + abs(values[-1]), np.zeros(len(scaled))
+        gauge = Gauge(evaluate, target.parameters, start)
+        positions, values, curvature = [np.array(start, float)], [gauge.value], None
+        if not np.isfinite(gauge.value):
+            return Climb(positions[0], np.array(positions), np.array(values))
 
-        def note(intermediate_result: Any) -> None:
-            positions.append(intermediate_result.x * scales)
-            values.append(-float(intermediate_result.fun))
+        def descend(basis: np.ndarray, most: int) -> None:
+            origin, level = positions[-1], values[-1]
 
-        for _ in range(_RESTARTS if np.isfinite(values[0]) else 0):
-            before, scales = values[-1], magnitudes(target.parameters, positions[-1])
-            options = {"maxiter": self.iterations + 1 - len(values), "ftol": 1e-14, "gtol": 1e-7, "maxcor": 30}
-            minimize(loss, positions[-1] / scales, jac=True, method="L-BFGS-B", callback=note, options=options)
-            for trial in inward(target.parameters, positions[-1]):
-                if (value := estimate(target, trial, stream, 0, Kernel())[0]) > values[-1] + 1e-6:
-                    positions.append(trial)
-                    values.append(value)
-            if values[-1] - before < 1e-8 or len(values) > self.iterations:
+            def loss(move: np.ndarray) -> tuple[float, np.ndarray]:
+                value, score = evaluate(origin + basis @ move)
+                if np.isfinite(value + score.sum()) and (np.abs(basis @ move)[gauge.logs] < _LONGEST).all():
+                    return level - value, -score @ basis
+                # The line search backs away from a finite wall, but stops at an infinite one.
+                return 10 + abs(values[-1] - level), np.zeros(len(move))
+
+            def note(intermediate_result: Any) -> None:
+                positions.append(origin + basis @ intermediate_result.x)
+                values.append(level - float(intermediate_result.fun))
+
+            most = min(most, self.iterations + 1 - len(values))
+            options = {"maxiter": most, "ftol": max(1e-13, gauge.eps), "gtol": 1e-6, "maxcor": 30}
+            with np.errstate(all="ignore"):
+                minimize(loss, np.zeros(len(origin)), jac=True, method="L-BFGS-B", callback=note, options=options)
+
+        few = len(start) <= _MOST_MEASURED
+        widths = gauge.columns(None, slack=300.0).widths if few else magnitudes(target.parameters, start)
+        basis = np.diag(widths)
+        for attempt in range(_RESTARTS):
+            before = values[-1]
+            descend(basis, 60 + 10 * len(start))
+            gauge = Gauge(evaluate, target.parameters, positions[-1])
+            curvature = gauge.curvature(widths)
+            basis, widths, values[-1] = curvature.basis, curvature.widths, gauge.value
+            if len(values) > self.iterations:
                 break
-        return Climb(positions[-1], np.array(positions), np.array(values))
+            stretch = max(curvature.stretches.values(), key=lambda stretch: stretch.gain, default=None)
+            if stretch and stretch.gain > 0:
+                positions.append(stretch.best)
+                values.append(gauge.value + stretch.gain)
+                curvature = None
+            elif np.abs(gauge.gradient @ basis).max() < 1e-5 or (attempt and values[-1] - before < 1e-8):
+                break
+        return Climb(positions[-1], np.array(positions), np.array(values), curvature)

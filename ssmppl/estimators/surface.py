@@ -8,23 +8,23 @@ subtracts two large numbers when the states hide most of the information.
 import itertools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
 from ssmppl.analyses.gradients import gradient_obstacle
-from ssmppl.estimators.base import bounded, estimate, inward, magnitudes
+from ssmppl.estimators.base import estimate
+from ssmppl.estimators.curvature import UNDETERMINED, Curvature, Gauge, Stretch, level_stretch
 from ssmppl.filters import RaoBlackwell
 from ssmppl.kernels.streams import Stream
+from ssmppl.plan.scales import bounded, measured_widths
 from ssmppl.plan.target import Target, evaluate
+from ssmppl.runtime import substream
 from ssmppl.scores import Kernel
 from ssmppl.scores.backward import consistent_if_possible
 from ssmppl.scores.base import Score
 
 _ROUNDS = 6
 _REPEATS = 8
-_UNDETERMINED = 10.0
-"""A log or logit with a larger standard error is at the edge of its range, or not held by the data."""
 
 
 class Height(NamedTuple):
@@ -39,6 +39,12 @@ class Shape(NamedTuple):
     """Which elements those directions move."""
     ascent: np.ndarray
     """Newton's step."""
+    widths: np.ndarray
+    """A length for each element over which the log-likelihood changes by about 1, if it changes at all."""
+    stretches: dict[int, Stretch]
+    """For the elements along which it is nearly level."""
+    rounding: float = 0.0
+    """About how much it is moved by rounding."""
 
 
 class Surface:
@@ -65,6 +71,12 @@ class Surface:
         spread = np.std(np.exp(runs - value), ddof=1) if value > -np.inf and repeats > 1 else np.inf
         return Height(value, float(spread / np.sqrt(repeats)))
 
+    def repeatable(self, target: Target, position: np.ndarray) -> float:
+        """The log-likelihood of a target like this one, always from the same random numbers."""
+        if self.random:
+            return float(evaluate(target, position, self.stream, 0)[1])
+        return estimate(target, position, self.stream, 0, Kernel())[0]
+
     def _differences(self, position: np.ndarray, basis: np.ndarray, repeats: int) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and the information in the coordinates of `basis`, whose columns are the steps taken."""
         if self.smooth:
@@ -87,10 +99,10 @@ class Surface:
                 matrix[i, j] = matrix[j, i] = sum(corners) / (4 * 0.7**2)
             return (up - down) / 2, matrix
 
-    def _basis(self, position: np.ndarray) -> np.ndarray:
+    def _basis(self, position: np.ndarray, widths: np.ndarray) -> np.ndarray:
         """Steps along the axes of the likelihood's contours, long enough to stand out from the noise."""
         reach, capped = 0.6 if self.smooth else 1.3, bounded(self.target.parameters)
-        basis = np.diag(0.1 * magnitudes(self.target.parameters, position))
+        basis = np.diag(reach * widths)
         for _ in range(_ROUNDS):
             matrix = self._differences(position, basis, 1 if self.smooth else 2)[1]
             if not np.isfinite(matrix).all():
@@ -104,31 +116,46 @@ class Surface:
                 break
         return basis
 
-    def shape(self, position: np.ndarray) -> Shape:
-        size, eps = len(position), float(jnp.finfo(jnp.result_type(float)).eps)
-        if self.random:
-            basis, flat = self._basis(position), 1e-3
-            gradient, matrix = self._differences(position, basis, _REPEATS)
-        else:
-            basis, flat = np.diag(eps ** (1 / 3) * magnitudes(self.target.parameters, position)), eps**0.5
-            gradient, matrix = self._differences(position, basis, 1)
-            scales = 1 / np.sqrt(np.where(np.diag(matrix) == 0, 1.0, np.abs(np.diag(matrix))))
-            basis, gradient, matrix = basis * scales, gradient * scales, matrix * scales * scales[:, None]
+    def _noisy_curvature(self, position: np.ndarray) -> Curvature:
+        widths = measured_widths(self.target, position, substream(self.stream, next(self.calls)))
+        basis, logs, flat = self._basis(position, widths), bounded(self.target.parameters), 1e-3
+        gradient, matrix = self._differences(position, basis, _REPEATS)
         if not np.isfinite(matrix.sum() + gradient.sum()):
-            return Shape(np.zeros((size, size)), np.ones(size, bool), np.full(size, np.nan))
+            return Curvature(widths, logs | True, basis[:, :0], logs[:0], gradient * np.nan, {}, 0.0)
         values, vectors = np.linalg.eigh(matrix)
-        roots = np.sqrt(np.maximum(np.abs(values), flat))
-        axes, good = basis @ vectors / roots, values > flat
-        covariance = axes[:, good] @ axes[:, good].T
-        undetermined = np.sum(axes[:, ~good] ** 2, 1) > np.diag(covariance)
-        undetermined |= bounded(self.target.parameters) & (np.diag(covariance) > _UNDETERMINED**2)
-        return Shape(covariance, undetermined, axes @ (vectors.T @ gradient / roots))
+        axes, stretches = basis @ vectors / np.sqrt(np.maximum(np.abs(values), flat)), {}
+        if len(loose := np.flatnonzero(logs & (widths >= 1))):
+            here = self.height(position, _REPEATS)
+            for index in map(int, loose):
+                stretches[index] = level_stretch(
+                    lambda point: self.height(point, 2).value - here.value,
+                    position,
+                    index,
+                    2.0,
+                    True,
+                    1 + 6 * here.error,
+                )
+        # The gradient is given in the coordinates of the basis, whose rows are in the units of the elements.
+        gradient = np.linalg.lstsq((basis / widths[:, None]).T, gradient, rcond=None)[0] / widths
+        return Curvature(widths, logs & False, axes, values > flat, gradient, stretches, 0.0)
 
-    def rise(self, position: np.ndarray, ascent: np.ndarray, here: Height) -> Height:
-        """How much higher the log-likelihood is found to be along Newton's step."""
-        ascent = ascent / np.max(np.abs(ascent[bounded(self.target.parameters)]), initial=1.0)
+    def shape(self, position: np.ndarray, known: Curvature | None = None) -> Shape:
+        if self.random:
+            known = self._noisy_curvature(position)
+        widths, flat, axes, good, gradient, stretches, rounding = (
+            known or Gauge(self._gradient, self.target.parameters, position).curvature()
+        )
+        covariance = axes[:, good] @ axes[:, good].T
+        undetermined = flat | (np.sum(axes[:, ~good] ** 2, 1) > np.diag(covariance))
+        undetermined |= bounded(self.target.parameters) & (np.diag(covariance) > UNDETERMINED**2)
+        ascent = axes @ (gradient @ axes) + flat * widths * np.clip(gradient * widths, -1, 1)
+        return Shape(covariance, undetermined, ascent, widths, stretches, rounding)
+
+    def rise(self, position: np.ndarray, shape: Shape, here: Height) -> Height:
+        """How much higher the log-likelihood is found to be along Newton's step, or at the end of a level stretch."""
+        ascent = shape.ascent / np.max(np.abs(shape.ascent[bounded(self.target.parameters)]), initial=1.0)
         trials = [position + ascent * 0.4**k for k in range(4 if self.random else 12)]
-        trials += inward(self.target.parameters, position)
+        trials += [stretch.best for stretch in shape.stretches.values() if stretch.gain > 0]
         # The best trial is measured again, since its first figure was picked for being high.
         there = self.height(max(trials, key=lambda trial: self.height(trial, _REPEATS).value))
         return Height(there.value - here.value, float(np.hypot(there.error, here.error)))

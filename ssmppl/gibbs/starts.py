@@ -21,6 +21,7 @@ from ssmppl.lowering.feynman_kac import drawn_values
 from ssmppl.lowering.parameters import Params, checked
 from ssmppl.lowering.system import State, System
 from ssmppl.lowering.trees import stacked
+from ssmppl.plan.scatter import center_and_spread
 from ssmppl.smoothers.trace import Trace, later
 
 
@@ -61,12 +62,13 @@ def _central_params(graph: Graph, given: Params, stream: Stream) -> Params:
             value = jnp.round(family.mean(args))
         elif value is None:
 
-            def scattered(prior: Any, center: Array, noise: Array) -> Array:
+            def scattered(prior: Any, noise: Array) -> Array:
                 transform = biject_to(prior.support)
-                position = jnp.nan_to_num(transform.inv(center), posinf=0.0, neginf=0.0)
-                return transform(position + noise.ravel()[: position.size].reshape(position.shape))
+                position, spread = center_and_spread(prior)
+                length = jnp.minimum(2 * spread, 1.0)
+                return transform(position + length * noise.ravel()[: position.size].reshape(position.shape))
 
-            value = family.apply(scattered, args, family.mean(args), own.uniform(site.value.shape) - 0.5)
+            value = family.apply(scattered, args, own.uniform(site.value.shape) - 0.5)
         return (jnp.asarray(value).astype(site.value.dtype),) * 2
 
     feeds, ticks = {}, 0

@@ -8,6 +8,7 @@ from jax import Array
 from numpyro.distributions.transforms import biject_to
 
 from ssmppl.families.base import Args
+from ssmppl.families.table import unwrapped
 from ssmppl.graph.interpret import run
 from ssmppl.graph.ir import Site
 from ssmppl.kernels.streams import Stream
@@ -22,13 +23,23 @@ def _known(read: Any) -> Array:
         return jnp.array(jnp.nan)
 
 
-def _near_prior(prior: Any, stream: Stream) -> Array:
-    """A quantile if the prior has those; else a point around its mean, on the unconstrained scale."""
+def center_and_spread(prior: Any) -> tuple[Array, Array]:
+    """On the unconstrained scale, from the prior's moments. Where it has none, they are 0 and 1."""
     transform, shape = biject_to(prior.support), prior.shape()
     mean, sd = (jnp.broadcast_to(_known(read), shape) for read in (lambda: prior.mean, lambda: prior.variance**0.5))
+    if not prior.event_dim:
+        # A law with heavy tails lacks the moments, but has a location and a scale.
+        base = unwrapped(prior)
+        mean = jnp.where(jnp.isfinite(mean), mean, getattr(base, "loc", jnp.nan))
+        sd = jnp.where(jnp.isfinite(sd), sd, getattr(base, "scale", jnp.nan))
     center = transform.inv(mean)
     spread = jnp.abs(transform.inv(mean + sd) - center)
-    center, spread = jnp.where(jnp.isfinite(center), center, 0.0), jnp.where(jnp.isfinite(spread), spread, 1.0)
+    return jnp.where(jnp.isfinite(center), center, 0.0), jnp.where(jnp.isfinite(spread), spread, 1.0)
+
+
+def _near_prior(prior: Any, stream: Stream) -> Array:
+    """A quantile if the prior has those; else a point around its mean, on the unconstrained scale."""
+    transform, shape, (center, spread) = biject_to(prior.support), prior.shape(), center_and_spread(prior)
     around = transform(center + spread * (stream.child(0).uniform(center.shape) - 0.5) * 4)
     if prior.event_dim:
         return around

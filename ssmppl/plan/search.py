@@ -1,5 +1,6 @@
 """Finding where the posterior is, without gradients and with a noisy likelihood."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -10,22 +11,26 @@ from jax import Array
 
 from ssmppl.errors import MethodError
 from ssmppl.filters.particle import Default, ParticleFilter
+from ssmppl.kernels.circular import wrap
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters
 from ssmppl.parallel import in_parallel
+from ssmppl.plan import cuts
+from ssmppl.plan.scales import SCATTERED, bounded, middle_and_spread
 from ssmppl.plan.scatter import scattered
 from ssmppl.plan.target import Target, evaluate
 from ssmppl.runtime import host_generator, substream
 
-_SWEEPS = 24
-_MOST_CANDIDATES = 256
+_SWEEPS, _MOST_SWEEPS = 24, 240
+_SETTLED = 50.0
+"""The search goes on while some step has changed by more than this factor over the last 12 sweeps."""
 
 
 class Start(NamedTuple):
     position: np.ndarray
     log_density: float
     scales: np.ndarray
-    """Roughly the posterior's spread along each axis."""
+    """Roughly the posterior's spread along each axis. For an angle, it is with the circle cut opposite the start."""
 
 
 class NoStart(MethodError):
@@ -47,37 +52,60 @@ def prior_positions(parameters: Parameters, stream: Stream, count: int) -> tuple
     return jax.vmap(one)(jnp.arange(count))
 
 
-def _candidates(target: Target, stream: Stream) -> np.ndarray:
-    """Points from the prior alternate with points near the origin, since either may be far from the data's scale."""
-    points = host_generator(stream).uniform(-2, 2, (_MOST_CANDIDATES, target.size))
-    drawn = np.asarray(scattered(target.parameters, stream, _MOST_CANDIDATES // 2))
-    points[::2] = np.where(np.isfinite(drawn), drawn, points[::2])
-    return points
+def _candidates(parameters: Parameters, stream: Stream) -> tuple[np.ndarray, np.ndarray]:
+    """Points to try in turn, and the prior's spread.
+
+    Points from the prior alternate with points near its middle, since a vague prior is mostly far from the data.
+    Points near the origin come last, and are tried only if most of those rule the data out.
+    """
+    generator, shape = host_generator(stream), (SCATTERED, parameters.size)
+    drawn = np.asarray(scattered(parameters, stream, SCATTERED), float)
+    middle, spread = middle_and_spread(drawn)
+    shrunk = spread * 10 ** (-3 * generator.uniform(size=(SCATTERED, 1)) ** 2)
+    near = middle + generator.uniform(-2, 2, shape) * np.where(bounded(parameters), np.minimum(4 * spread, 1), shrunk)
+    points = np.stack([np.where(np.isfinite(drawn), drawn, near[::-1]), near], 1).reshape(-1, parameters.size)
+    points[SCATTERED:] = generator.uniform(-2, 2, shape)
+    return points, spread
 
 
 def _climb(target: Target, given: np.ndarray | None, stream: Stream) -> Start:
-    """Take the best of some candidates, then sweep the axes with Metropolis steps that size themselves."""
+    """Take the best of some candidates, then sweep the axes with Metropolis steps that size themselves.
+
+    The search moves an angle itself, and so passes wherever its circle is cut.
+    """
     generator, calls = host_generator(substream(stream, 0)), iter(range(2**31))
+    angles = target.parameters.angles
+    cut = angles & (not target.parameters.periodic)
 
-    def log_density(position: np.ndarray) -> float:
-        return float(evaluate(target, position, stream, 2 + next(calls)).sum())
+    def placed(point: np.ndarray) -> np.ndarray:
+        return np.where(cut, cuts.element_of(point), np.where(angles, wrap(point), point)) if angles.any() else point
 
-    candidates = _candidates(target, substream(stream, 1))
-    steps = np.clip(np.subtract(*np.percentile(candidates[::2], [75, 25], axis=0)) / 2, 1e-6, None)
+    def log_density(point: np.ndarray) -> float:
+        position = placed(point)
+        return float(evaluate(target, position, stream, 2 + next(calls)).sum() - cuts.log_slope(position[cut]).sum())
+
+    candidates, spread = _candidates(
+        dataclasses.replace(target.parameters, periodic=True) if cut.any() else target.parameters, substream(stream, 1)
+    )
+    steps = 2 / 3 * spread
     # In a panel all units move together, so that the search's length does not grow with their number.
     shared, own = target.parameters.blocks
     axes = [*shared[:, None], *own.T]
     candidates[:, own], steps[own] = candidates[:, own[:1]], steps[own[:1]]
     if given is not None:
-        candidates = np.where(np.isnan(given), candidates, given)
+        candidates = np.where(np.isnan(given), candidates, np.where(cut, cuts.angle_of(given), given))
     values: list[float] = []
     while len(values) < len(candidates) and np.isfinite(values).sum() < min(12 + 2 * len(axes), 40):
         values.append(log_density(candidates[len(values)]))
     position, current, noise = candidates[np.argmax(values)], max(values), 0.0
     if current == -np.inf:
-        return Start(position, current, steps)
+        return Start(placed(position), current, steps)
 
-    for _ in range(_SWEEPS):
+    earlier = []
+    for sweep in range(_MOST_SWEEPS):
+        earlier.append(np.log(steps))
+        if sweep >= _SWEEPS and np.abs(earlier[-1] - earlier[-13]).max() < np.log(_SETTLED):
+            break
         if target.filter.random and np.isfinite(again := log_density(position)):
             # A lucky estimate would block every move, so the search forgets it.
             noise, current = 0.5 * noise + 0.5 * abs(again - current), again
@@ -88,8 +116,10 @@ def _climb(target: Target, given: np.ndarray | None, stream: Stream) -> Start:
             steps[axis] *= 1.6 if change > -1 - noise else 0.55
             if change > -generator.exponential():
                 position, current = trial, current + change
+        steps[angles] = np.minimum(steps[angles], np.pi)
     steps[own] *= np.sqrt(len(own))
-    return Start(position, current, steps / np.sqrt(2 + 2 * noise))
+    steps[cut] *= 2 / np.pi
+    return Start(placed(position), current, steps / np.sqrt(2 + 2 * noise))
 
 
 def find_starts(target: Target, chains: int, stream: Stream, given: np.ndarray | None = None) -> list[Start]:

@@ -1,6 +1,6 @@
 """Summaries of draws, and warnings about chains."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 from arviz_stats.base import array_stats
 
 from ssmppl.graph.digest import digest
+from ssmppl.kernels.circular import mean_direction, unwrapped
 
 _R_HAT_LIMIT = 1.05
 _FEWEST_EFFECTIVE = 50
@@ -15,6 +16,31 @@ _FEWEST_EFFECTIVE = 50
 
 def element_label(name: str, index: tuple[Any, ...]) -> str:
     return f"{name}[{', '.join(map(str, index))}]" if index else name
+
+
+def significant_digits(value: float, spread: float, least: int) -> int:
+    """Enough to show a value to about a hundredth of its spread."""
+    if not (0 < spread < np.inf and 0 < abs(value) < np.inf):
+        return least
+    return int(np.clip(np.floor(np.log10(abs(value))) - np.floor(np.log10(spread)) + 2, least, 17))
+
+
+def printable(table: pd.DataFrame, least: int) -> pd.DataFrame:
+    """A summary as text. Its second column is a spread, and the estimates get the digits that this calls for."""
+    places = [column in ("mean", "estimate") or column.endswith("%") for column in table.columns]
+
+    def text(value: float, spread: float) -> str:
+        return "NaN" if np.isnan(value) else f"{value:.{significant_digits(value, spread, least)}g}"
+
+    rows = [[text(x, row[1] if place else 0.0) for x, place in zip(row, places, strict=True)] for row in table.values]
+    return pd.DataFrame(rows, table.index, table.columns)
+
+
+def moments(draws: np.ndarray, circular: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance over chains and draws."""
+    if circular:
+        return mean_direction(draws, (0, 1)), unwrapped(draws, (0, 1)).var((0, 1))
+    return draws.mean((0, 1)), draws.var((0, 1))
 
 
 def _spread(values: np.ndarray, probability: float) -> dict[str, float]:
@@ -27,8 +53,11 @@ def _spread(values: np.ndarray, probability: float) -> dict[str, float]:
 def _mixing(values: np.ndarray) -> dict[str, float]:
     row = dict.fromkeys(("mcse_mean", "ess_bulk", "ess_tail", "r_hat"), np.nan)
     if values.shape[1] >= 8 and np.isfinite(values).all() and np.ptp(values) > 0:
+        # ArviZ takes draws that span less than 1e-15 for a constant.
+        unit = 2.0 ** np.round(np.log2(np.ptp(values)))
+        values = (values - values[0, 0]) / unit
         with np.errstate(all="ignore"):
-            row["mcse_mean"] = array_stats.mcse(values, method="mean")
+            row["mcse_mean"] = unit * array_stats.mcse(values, method="mean")
             row["ess_bulk"] = array_stats.ess(values, method="bulk")
             row["ess_tail"] = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
             halves = values if len(values) > 1 else values[:, : values.shape[1] // 2 * 2].reshape(2, -1)
@@ -55,17 +84,25 @@ class Summariser:
         return _spread(values, probability) | self._known[key]
 
     def table(
-        self, draws: Mapping[str, np.ndarray], probability: float, labels: Mapping[str, list[Any]]
+        self,
+        draws: Mapping[str, np.ndarray],
+        probability: float,
+        labels: Mapping[str, list[Any]],
+        circular: Collection[str] = (),
     ) -> pd.DataFrame:
         """One row for each element. R-hat and the effective sizes are those of Vehtari et al. (2021).
 
-        `labels` names the positions along the first axis of some of the draws.
+        `labels` names the positions along the first axis of some of the draws. Those in `circular` are angles.
         """
         rows = {}
         for name, values in fixed_size(draws).items():
             for index in np.ndindex(values.shape[2:]):
                 label = element_label(name, (labels[name][index[0]], *index[1:]) if name in labels else index)
-                rows[label] = self._row(values[(..., *index)], probability)
+                chains = values[(..., *index)]
+                if name in circular:
+                    rows[label] = self._row(unwrapped(chains), probability) | {"mean": float(mean_direction(chains))}
+                else:
+                    rows[label] = self._row(chains, probability)
         columns = None if rows else list(self._row(np.zeros((1, 1)), probability))
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 

@@ -12,12 +12,17 @@ from ssmppl.analyses.arrivals import arrival_sites
 from ssmppl.checkpoint import Checkpoint
 from ssmppl.errors import DataError, warn
 from ssmppl.graph.ir import Graph
+from ssmppl.kernels.circular import mean_direction
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters, Params
+from ssmppl.plan.cuts import angle_of, element_of
 from ssmppl.plan.problem import Problem
+from ssmppl.plan.scales import prior_scales
 from ssmppl.plan.search import Start
+from ssmppl.plan.target import evaluate
 from ssmppl.results import diagnostics, health
 from ssmppl.results.coverage import basis_complaints, typed
+from ssmppl.results.degeneracy import REMEDY, constant_columns, exact_fit
 from ssmppl.results.filtered import basis_faults, require_same_carry, require_variant
 from ssmppl.results.maximum import reported
 from ssmppl.results.posterior import Posterior
@@ -84,6 +89,24 @@ def _basis_faults(posterior: Posterior) -> list[str]:
     return basis_complaints(problem.graph, params, problem.rows, states)
 
 
+def _degeneracy(
+    problem: Problem, parameters: Parameters, sampled: Sampled, draws: Params, complaints: list[str]
+) -> list[str]:
+    """The complaints about the chains, with their cause if that lies in the data."""
+    constant = constant_columns(problem)
+    largest = max((np.abs(values).max(initial=0.0) for values in problem.rows.values.values()), default=0.0)
+    negligible = np.finfo(problem.dtype).eps ** 0.5 * largest
+    # The test runs the filter, so it is made only where there is some sign of trouble.
+    suspect = complaints or constant or any((np.abs(x).max(1) < negligible).any() for x in draws.values())
+    if suspect and sampled.draws is None and not parameters.jumps:
+        target, stream = problem.target(parameters.fixed, sampled.filter), stream_of(0)
+        position = np.asarray(sampled.positions[np.argmax(sampled.stats["data_log_likelihood"][:, -1]), -1], float)
+        if fit := exact_fit(target, position, lambda own, at: evaluate(own, at, stream, 0)[1], not complaints):
+            cause = f"Do not rely on this fit, whose posterior is improper or held only by rounding: {fit}."
+            return [" ".join(filter(None, [cause, constant, REMEDY]))]
+    return [f"{complaint} {constant}".strip() for complaint in complaints]
+
+
 def posterior_of(problem: Problem, parameters: Parameters, sampler: Sampler, sampled: Sampled, seed: Any) -> Posterior:
     """Gather a run's results, and warn of what is wrong with them."""
     static = (*parameters.free, *(report.name for report in problem.graph.setup.reports))
@@ -99,17 +122,18 @@ def posterior_of(problem: Problem, parameters: Parameters, sampler: Sampler, sam
     }
     free = {n: draws[n] for n in parameters.free if n in draws} | {f"{n}.size": size for n, size in sizes.items()}
     summariser = diagnostics.Summariser()
-    table = summariser.table(free, 0.9, inputs.labels)
+    table = summariser.table(free, 0.9, inputs.labels, parameters.circular)
     complaints = diagnostics.complaints(
         table, sampled.stats, sampled.tuning, getattr(sampled.filter, "particles", None)
     )
+    complaints = _degeneracy(problem, parameters, sampled, free, complaints)
     complaints += _overflows(problem.graph, sizes)
     seeds = _unit_seeds(sampled.seeds if sampled.filter.random else None, problem.units)
     method = (sampler, sampled.filter, parameters.fixed)
     posterior = Posterior(
         draws,
         sampled.stats,
-        sampled.tuning,
+        sampled.tuning | ({"circular": list(parameters.circular)} if parameters.circular else {}),
         *method,
         (),
         sampled.log_evidence,
@@ -139,7 +163,13 @@ def _require_fit(earlier: Posterior, problem: Problem) -> None:
 def _starts_from(earlier: Posterior, parameters: Parameters) -> list[Start]:
     free = {name: earlier.draws[name] for name in parameters.free}
     positions = np.array(jax.jit(jax.vmap(jax.vmap(parameters.unconstrain)))(free), float)
-    scales = np.maximum(positions.std((0, 1)), 1e-6)
+    # The spread of an angle is the one that it has once its circle is cut opposite the draws.
+    turned, angles = positions.copy(), parameters.angles
+    drawn = angle_of(positions[..., angles])
+    turned[..., angles] = element_of(drawn, mean_direction(drawn, (0, 1)))
+    scales = turned.std((0, 1))
+    if not scales.all():
+        scales = np.where(scales > 0, scales, 1e-3 * prior_scales(parameters)[1])
     return [Start(own[-1], lp[-1], scales) for own, lp in zip(positions, earlier.stats["lp"], strict=True)]
 
 

@@ -13,21 +13,22 @@ from jax import Array
 
 from ssmppl.analyses.structure import structure
 from ssmppl.errors import MethodError, require_probability, suggest, warn
-from ssmppl.estimators.base import Climb, Estimator, bounded, magnitudes
+from ssmppl.estimators.base import Climb, Estimator
 from ssmppl.estimators.profile import profile_interval
 from ssmppl.estimators.surface import Height, Shape, Surface
 from ssmppl.filters.base import Filter
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters, Params
 from ssmppl.plan.problem import Problem
+from ssmppl.plan.scales import bounded
 from ssmppl.plan.target import Target
-from ssmppl.results.diagnostics import element_label
+from ssmppl.results.diagnostics import element_label, printable, significant_digits
 from ssmppl.runtime import precision, substream, to_numpy
 
 LISTED = 30
 """With more free parameters than this and a random filter, standard errors are computed only when asked for."""
-_PROFILE_REACH = 15.0
-"""How far a log or a logit is followed."""
+_PROFILE_REACH = 18.0
+"""How far a log or a logit is followed, beyond the stretch over which it has no effect."""
 
 
 def reported(parameters: Parameters, position: Array) -> Params:
@@ -55,6 +56,19 @@ def _with_slopes(parameters: Parameters, position: Array) -> tuple[Params, Param
 def natural(parameters: Parameters, position: np.ndarray) -> Params:
     found = to_numpy(_natural(parameters, np.asarray(position, jnp.result_type(float))))
     return {name: found[name] for name in parameters.graph.params}
+
+
+def linearised(parameters: Parameters, position: np.ndarray, shape: Shape) -> tuple[Params, np.ndarray]:
+    """What is reported, the free parameters first, and the covariance of all its elements by the delta method."""
+    values, slopes = to_numpy(_with_slopes(parameters, np.asarray(position, jnp.result_type(float))))
+    values = {name: values[name] for name in dict.fromkeys([*parameters.free, *values])}
+    slope = np.concatenate([slopes[name].reshape(-1, parameters.size) for name in values]).astype(float)
+    lost = (slope[:, shape.undetermined] != 0).any(1)
+    # A parameter that has rounded onto the edge of its range has no slope.
+    lost[: sum(values[name].size for name in parameters.free)] |= np.concatenate(
+        [np.full(values[name].size, shape.undetermined[where].all()) for name, where in parameters.slices.items()]
+    )
+    return values, np.where(lost | lost[:, None], np.nan, slope @ shape.covariance @ slope.T)
 
 
 def penalty(target: Target, position: np.ndarray) -> float:
@@ -101,12 +115,13 @@ class Profile:
     log_likelihoods: np.ndarray
     probability: float
     interval: tuple[float, float]
-    """The values at which the profile is within `drop` of its peak."""
+    """The values at which the profile is within `drop` of its peak. An angle's may reach beyond plus or minus pi."""
     drop: float
 
     def __repr__(self) -> str:
         low, high = self.interval
-        return f"{self.probability:.0%} profile interval of {self.name}: {low:.5g} to {high:.5g}"
+        digits = significant_digits(max(abs(low), abs(high)), high - low, 5)
+        return f"{self.probability:.0%} profile interval of {self.name}: {low:.{digits}g} to {high:.{digits}g}"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -136,15 +151,8 @@ class Maximum:
 
     @functools.cached_property
     def _linearised(self) -> tuple[Params, np.ndarray]:
-        """What is reported, and the covariance of all its elements by the delta method."""
-        parameters = self._target.parameters
         with precision(self._problem.dtype):
-            values, slopes = to_numpy(_with_slopes(parameters, self._position.astype(self._problem.dtype)))
-            shape = self._shape()
-        values = {name: values[name] for name in dict.fromkeys([*parameters.free, *values])}
-        slope = np.concatenate([slopes[name].reshape(-1, parameters.size) for name in values])
-        lost = (slope[:, shape.undetermined] != 0).any(1)
-        return values, np.where(lost | lost[:, None], np.nan, slope @ shape.covariance @ slope.T)
+            return linearised(self._target.parameters, self._position, self._shape())
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -200,22 +208,25 @@ class Maximum:
             climbed[at] = self.method.climb(target, start, substream(stream, 0)).position if len(start) else start
             return Surface(target, substream(stream, 1)).height(climbed[at])
 
-        shape, scale = self._shape(), magnitudes(parameters, self._position)[index]
-        error = scale if shape.undetermined[index] else np.sqrt(shape.covariance[index, index])
-        limited = bounded(parameters)[index]
-        top = Height(self.log_likelihood, self.log_likelihood_error)
-        points, ends, drop = profile_interval(
-            profiler,
-            center,
-            top,
-            min(error, 1.0) if limited else error,
-            probability,
-            _PROFILE_REACH + abs(center) if limited else np.inf,
+        shape, angle, top = (
+            self._shape(),
+            name in parameters.circular,
+            Height(self.log_likelihood, self.log_likelihood_error),
         )
+        error = shape.widths[index] if shape.undetermined[index] else np.sqrt(shape.covariance[index, index])
+        reach = np.inf
+        if bounded(parameters)[index]:
+            level = shape.stretches[index].lengths if index in shape.stretches else (0.0, 0.0)
+            error, reach = min(error, 1.0), _PROFILE_REACH + min(level)
+        points, ends, drop = profile_interval(profiler, center, top, error, probability, reach, angle)
         if (gain := max(points.values()) - top.value) > (1 + 4 * top.error if self.filter.random else 1e-3):
             warn(f"The profile of {name!r} found a log-likelihood higher by {gain:.3g}: this is not the maximum.")
-        low, high = sorted(float(value_at(end)) for end in ends)
-        values = np.array([value_at(at) for at in points])
+
+        def shown(at: float) -> float:
+            return float(self.params[name] + np.clip(at - center, -np.pi, np.pi) if angle else value_at(at))
+
+        low, high = sorted(map(shown, ends))
+        values = np.array([shown(at) for at in points])
         return Profile(name, values, np.array(list(points.values())), probability, (low, high), drop)
 
     def __repr__(self) -> str:
@@ -228,5 +239,5 @@ class Maximum:
         if self._target.penalised:
             lines.append(f"at the mode of the posterior, where with the log prior it is {self.log_posterior:.4f}")
         if self._target.size <= LISTED:
-            lines.append(self.summary().to_string(float_format="{:.5g}".format))
+            lines.append(printable(self.summary(), 5).to_string())
         return "\n".join([*lines, *self.warnings])

@@ -18,6 +18,7 @@ from ssmppl.data.future import future_steps
 from ssmppl.data.table import as_table
 from ssmppl.errors import DataError, require_probability, suggest
 from ssmppl.filters.base import Filter
+from ssmppl.kernels.circular import is_circular, unwrapped
 from ssmppl.lowering.parameters import Params
 from ssmppl.plan.problem import Problem, in_unit
 from ssmppl.results import diagnostics, functions, plots
@@ -55,14 +56,24 @@ class Posterior:
     _summariser: diagnostics.Summariser = dataclasses.field(default_factory=diagnostics.Summariser)
 
     @property
+    def _circular(self) -> list[str]:
+        """The parameters that are angles. A file that was loaded without its model has them in its record."""
+        if self._problem is None:
+            return self.tuning.get("circular", [])
+        return [name for name, site in self._problem.graph.params.items() if is_circular(site.support)]
+
+    def _of_draws(self, moment: int) -> dict[str, np.ndarray]:
+        return {name: diagnostics.moments(x, name in self._circular)[moment] for name, x in self.draws.items()}
+
+    @property
     def mean(self) -> dict[str, np.ndarray]:
         """By name. From `samplers.Gibbs` it is over every sweep, and covers the states and all that was not kept."""
-        return {name: x[0] for name, x in self._moments.items()} or {n: x.mean((0, 1)) for n, x in self.draws.items()}
+        return {name: x[0] for name, x in self._moments.items()} or self._of_draws(0)
 
     @property
     def variance(self) -> dict[str, np.ndarray]:
         """Of each element of what `mean` covers."""
-        return {name: x[1] for name, x in self._moments.items()} or {n: x.var((0, 1)) for n, x in self.draws.items()}
+        return {name: x[1] for name, x in self._moments.items()} or self._of_draws(1)
 
     @property
     def log_evidence(self) -> float | None:
@@ -77,9 +88,12 @@ class Posterior:
         return None if runs is None or len(runs) < 2 else float(np.std(runs, ddof=1) / math.sqrt(len(runs)))
 
     def summary(self, probability: float = 0.9) -> pd.DataFrame:
-        """Means, central intervals, Monte Carlo errors, effective sizes and R-hat."""
+        """Means, central intervals, Monte Carlo errors, effective sizes and R-hat.
+
+        For an angle they are taken around its mean direction, so its interval may reach beyond plus or minus pi.
+        """
         require_probability("probability", probability)
-        return self._summariser.table(self.draws, probability, self.inputs.labels)
+        return self._summariser.table(self.draws, probability, self.inputs.labels, self._circular)
 
     def to_arviz(self) -> xr.DataTree:
         return posterior_tree(self.inputs, self.draws, self.stats)
@@ -89,7 +103,8 @@ class Posterior:
         for name in names or ():
             if name not in self.draws:
                 raise DataError(f"There are no draws of {name!r}. {suggest(name, self.draws)}")
-        return plots.traces({name: self.draws[name] for name in names or diagnostics.fixed_size(self.draws)})
+        draws = {name: unwrapped(x, (0, 1)) if name in self._circular else x for name, x in self.draws.items()}
+        return plots.traces({name: draws[name] for name in names or diagnostics.fixed_size(draws)})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `ssm.load` and ArviZ open. It holds the data but not the model."""
@@ -218,11 +233,11 @@ class Posterior:
         return lines
 
     def __repr__(self) -> str:
-        table = self.summary().to_string(float_format="{:.4g}".format, max_rows=40)
+        table = diagnostics.printable(self.summary(), 4).to_string(max_rows=40)
         return "\n".join([*self._heading(), table, *self.warnings])
 
     def _repr_html_(self) -> str:
-        table = self.summary().to_html(float_format="{:.4g}".format, max_rows=40, border=0)
+        table = diagnostics.printable(self.summary(), 4).to_html(max_rows=40, border=0)
         heading, notes = (
             "".join(f"<p>{html.escape(x)}</p>" for x in part) for part in (self._heading(), self.warnings)
         )

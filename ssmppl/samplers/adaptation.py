@@ -12,7 +12,7 @@ _MOST_THINNING = 10
 
 
 def factor_of(covariance: np.ndarray) -> np.ndarray:
-    scales = np.sqrt(np.maximum(np.diag(covariance), 1e-60))
+    scales = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     correlation = covariance / np.outer(scales, scales)
     np.fill_diagonal(correlation, 1 + 1e-9)
     return scales[:, None] * np.linalg.cholesky(correlation)

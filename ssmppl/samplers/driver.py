@@ -11,12 +11,14 @@ import numpy as np
 from ssmppl.errors import require_count
 from ssmppl.filters.particle import ParticleFilter
 from ssmppl.kernels.streams import Stream
+from ssmppl.plan.cuts import log_slope
 from ssmppl.plan.target import Target
 from ssmppl.runtime import substream
 from ssmppl.samplers import adaptation
 from ssmppl.samplers.base import Job, Sampled, Sampler
 from ssmppl.samplers.chain import FROZEN, Adaptation, Kernel, Record, Tuning
 from ssmppl.samplers.chains import Chains
+from ssmppl.samplers.cuts import recut, translated
 from ssmppl.samplers.particle_count import Tuned, acceptance_ceiling, measure_noise, tune_particles
 
 
@@ -24,6 +26,16 @@ def _quick(target: Target) -> bool:
     """Whether a filter run is so short that compiling it is much of the wait."""
     steps = target.rows.number.size * target.graph.substeps
     return isinstance(target.filter, ParticleFilter) and target.filter.particles * steps <= 2e4
+
+
+def _recut(chains: Chains, record: Record, positions: np.ndarray, phase: str) -> Record:
+    """Move the cuts of the circular parameters away from these positions. Gives the record on the new scale."""
+    old, chains.target = chains.target.parameters, recut(chains.target, positions, chains.checkpoint, phase)
+    new = chains.target.parameters
+    chains.points = [point._replace(position=translated(point.position, old, new)) for point in chains.points]
+    moved = translated(record.position, old, new)
+    change = log_slope(moved[..., old.angles]) - log_slope(record.position[..., old.angles])
+    return record._replace(position=moved, log_prior=record.log_prior + change.sum(-1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,9 +68,12 @@ class MCMC(Sampler):
 
     def _begin(self, job: Job) -> Chains:
         positions = np.array([start.position for start in job.starts])
-        best = max(job.starts, key=lambda start: start.log_density)
+        target = recut(job.target, positions, job.checkpoint, "first cuts")
+        positions = translated(positions, job.target.parameters, target.parameters)
+        index = int(np.argmax([start.log_density for start in job.starts]))
+        best = job.starts[index]._replace(position=positions[index])
         nearby = np.stack([best.position, best.position + best.scales / 2])
-        target, noise, correlation = self.tune_filter(self.prepared(job.target), nearby, substream(job.stream, 0))
+        target, noise, correlation = self.tune_filter(self.prepared(target), nearby, substream(job.stream, 0))
         target = self.prepared(target)
         kernel = self.chain_kernel(target)
         tuning = Tuning(best.position, np.diag(best.scales), math.log(kernel.first_step(target.size)), 0.0)
@@ -74,6 +89,8 @@ class MCMC(Sampler):
         rule = Adaptation(goal, 1.5 if last else 3.0, nominal - kernel.step_range, nominal + 2.0)
         record = chains.run(f"window {window}", rule, substream(stream, 0), length, 1, bar)
         lost = adaptation.stragglers(record)
+        if window < 3 and chains.target.parameters.circular:
+            record = _recut(chains, record, record.position[~lost, length // 2 :], f"cuts {window}")
         kept = jax.tree.map(lambda column: column[~lost], record)
         tuning = chains.tuning._replace(log_step=kept.log_step[:, length // 2 :].mean())
         share = self.independent_share(kernel)
@@ -134,7 +151,8 @@ class MCMC(Sampler):
             "screen": chains.kernel.screen_in_use(chains.tuning),
             "log_likelihood_sd": math.sqrt(noise),
         } | chains.kernel.findings(chains.points)
-        sampled = Sampled(record.position, stats, chains.target.filter, tuning, seeds=record.seed)
+        positions = translated(record.position, chains.target.parameters, job.target.parameters)
+        sampled = Sampled(positions, stats, chains.target.filter, tuning, seeds=record.seed)
         return self._finish(chains, record, sampled)
 
     def _finish(self, chains: Chains, record: Record, sampled: Sampled) -> Sampled:

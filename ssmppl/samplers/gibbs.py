@@ -16,6 +16,7 @@ from ssmppl.gibbs.factors import total
 from ssmppl.gibbs.planner import as_blocks, planned
 from ssmppl.gibbs.starts import first_current
 from ssmppl.graph.ir import Shape
+from ssmppl.kernels.circular import mean_direction, unwrapped, wrap
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params
 from ssmppl.lowering.system import System
@@ -92,6 +93,7 @@ class Sweep(chain.Kernel):
         chances = jnp.stack([jnp.asarray(update.acceptance, float) for update in updates])
         share = 1 / (latent.count + 1.0)
         errors = {name: values[name] - mean for name, mean in latent.mean.items()}
+        errors |= {name: wrap(errors[name]) for name in target.parameters.circular}
         latent = Latent(
             {name: current.params[name] for name in latent.params},
             current.path,
@@ -215,7 +217,10 @@ class Gibbs(MCMC):
         for name in known:
             means = np.array([own.mean[name] for own in latents])
             variances = np.array([own.variance[name] for own in latents])
-            moments[name] = np.stack([means.mean(0), variances.mean(0) + means.var(0)])
+            if name in target.parameters.circular:
+                moments[name] = np.stack([mean_direction(means, 0), variances.mean(0) + unwrapped(means, 0).var(0)])
+            else:
+                moments[name] = np.stack([means.mean(0), variances.mean(0) + means.var(0)])
         plan = planned(target.graph, self.blocks, target.parameters.fixed)
         chances = np.min([latent.acceptance for latent in latents], axis=0)
         tuning = {key: sampled.tuning[key] for key in ("warmup", "thin")} | {

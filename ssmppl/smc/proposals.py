@@ -15,7 +15,9 @@ from jax.scipy.special import logsumexp
 from ssmppl.errors import MethodError
 from ssmppl.families.table import log_density_of
 from ssmppl.filters.loop import weighted_mean
+from ssmppl.kernels.circular import mean_direction
 from ssmppl.lowering.system import finite_or_impossible
+from ssmppl.plan.cuts import angle_of, element_of, log_slope
 from ssmppl.smc.chance import Chance
 from ssmppl.smc.moves import Move, Proposal, Proposed, Proposing, Stage, Trial, part, require, with_part
 from ssmppl.smc.sequence import Particle
@@ -76,6 +78,29 @@ class Shape(NamedTuple):
     independent: Array
 
 
+def _point(stage: Stage, center: Array, value: Any) -> tuple[Array, Any]:
+    """The continuous part of a value as a Gaussian proposal sees it, and the log Jacobian of that map.
+
+    The center of an angle is the population's mean direction, and its circle is cut anew opposite that.
+    """
+    point, angles = stage.sequence.continuous(value), stage.sequence.angles
+    if angles is None:
+        return point, 0.0
+    turned = element_of(angle_of(point, xp=jnp), center, jnp)
+    log_jacobian = jnp.sum(jnp.where(angles, log_slope(point, jnp) - log_slope(turned, jnp), 0.0))
+    return jnp.where(angles, center + turned, point), log_jacobian
+
+
+def _points(stage: Stage, center: Array, particles: Particle) -> Array:
+    return jax.vmap(lambda value: _point(stage, center, value)[0])(particles.value)
+
+
+def _at_point(stage: Stage, center: Array, value: Any, point: Array) -> Any:
+    if (angles := stage.sequence.angles) is not None:
+        point = jnp.where(angles, element_of(angle_of(point - center, center, jnp), xp=jnp), point)
+    return stage.sequence.with_continuous(value, point)
+
+
 @dataclasses.dataclass(frozen=True)
 class Gaussian(Transition):
     """Move the continuous part of a value, in coordinates whitened by the population's covariance.
@@ -98,6 +123,10 @@ class Gaussian(Transition):
         if not (size := points.shape[1]):
             raise MethodError("smc.Gaussian moves continuous parameters, and there is no free one.")
         center, eye = weighted_mean(weights, points), jnp.eye(size)
+        if (angles := stage.sequence.angles) is not None:
+            drawn = jnp.where(weights[:, None] > 0, angle_of(points, xp=jnp), 0.0)
+            center = jnp.where(angles, mean_direction(drawn, 0, weights[:, None], jnp), center)
+            points = _points(stage, center, particles)
         deviations = jnp.where(weights[:, None] > 0, points - center, 0.0)
         covariance = (weights[:, None] * deviations).T @ deviations
         rounding = jnp.finfo(points.dtype).eps
@@ -120,7 +149,7 @@ class Gaussian(Transition):
         return shape
 
     def travelled(self, stage: Stage, start: Particle, now: Particle, weights: Array) -> Array:
-        first, last = (jax.vmap(stage.sequence.continuous)(particles.value) for particles in (start, now))
+        first, last = (_points(stage, stage.tuning.center, particles) for particles in (start, now))
         # Independent draws would lie a mean square of 2 apart along each whitened axis.
         spread = weighted_mean(weights, ((last - first) @ stage.tuning.inverse.T) ** 2).min()
         return spread / (1.4 if first.shape[1] <= 8 else 1.0)
@@ -132,7 +161,8 @@ class Gaussian(Transition):
         return constant - (_FREEDOM + size) / 2 * jnp.log1p(jnp.sum(white**2) / _FREEDOM)
 
     def propose(self, stage: Stage, value: Any, chance: Chance) -> Proposed:
-        shape, point, stream = stage.tuning, stage.sequence.continuous(value), chance.stream()
+        shape, stream = stage.tuning, chance.stream()
+        point, log_jacobian = _point(stage, shape.center, value)
         jump = shape.factor @ stream.child(0).normal(point.shape)
         new, log_ratio, local = point + jnp.exp(shape.log_step) * jump, jnp.zeros(()), jnp.array(True)
         if self.independent != 0:
@@ -140,19 +170,21 @@ class Gaussian(Transition):
             chi_squared = -2 * jnp.log(jnp.prod(stream.child(1).uniform((_FREEDOM // 2,))))
             new = jnp.where(local, new, shape.center + jump * jnp.sqrt(_FREEDOM / chi_squared))
             log_ratio = jnp.where(local, 0.0, self._log_t(shape, point) - self._log_t(shape, new))
-        return Proposed(stage.sequence.with_continuous(value, new), log_ratio, local)
+        moved = _at_point(stage, shape.center, value, new)
+        return Proposed(moved, log_ratio + log_jacobian - _point(stage, shape.center, moved)[1], local)
 
     def draw(self, stage: Stage, value: Any, chance: Chance) -> Any:
         return self.propose(stage, value, chance).value
 
     def log_density(self, stage: Stage, start: Any, end: Any) -> Array:
-        shape, first, last = stage.tuning, stage.sequence.continuous(start), stage.sequence.continuous(end)
+        shape = stage.tuning
+        (first, _), (last, log_jacobian) = (_point(stage, shape.center, value) for value in (start, end))
         white = (shape.inverse @ last - shape.inverse @ first) * jnp.exp(-shape.log_step)
         near = -jnp.sum(white**2) / 2 - len(first) * (shape.log_step + math.log(2 * math.pi) / 2)
         both = jnp.logaddexp(
             jnp.log1p(-shape.independent) + near, jnp.log(shape.independent) + self._log_t(shape, last)
         )
-        return both - jnp.sum(jnp.log(jnp.diag(shape.factor)))
+        return both + log_jacobian - jnp.sum(jnp.log(jnp.diag(shape.factor)))
 
     def moves_all(self, stage: Stage, value: Any) -> bool:
         return len(stage.sequence.continuous(value)) == sum(leaf.size for leaf in jax.tree.leaves(value))

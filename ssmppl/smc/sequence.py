@@ -79,6 +79,11 @@ class Sequence(eqx.Module):
         floats, rest = eqx.partition(value, eqx.is_inexact_array)
         return eqx.combine(ravel_pytree(floats)[1](vector), rest)
 
+    @property
+    def angles(self) -> Any:
+        """Which elements of that vector stand for an angle whose circle is cut at pi. None if there are none."""
+        return None
+
     def prior(self, name: str, level: Array, value: Any) -> Any:
         """The distribution of one named part given the others, for moves that propose from it."""
         raise MethodError(f"This move needs the prior of {name!r}, which {type(self).__name__} does not give.")
