@@ -23,6 +23,7 @@ from ssmppl.families.generic import Generic, generic
 from ssmppl.graph.convert import program_of
 from ssmppl.graph.ir import Constant, Graph, Node, Op, Program, Site, Var
 from ssmppl.graph.rewrite import following
+from ssmppl.language import extension
 
 Held = Literal["draws", "normals", "noise"]
 """What stands still in a derivative: every draw, the normals of Gaussian draws and every other draw, or all noise."""
@@ -72,19 +73,14 @@ def _jumping_outputs(op: Op) -> range | list[int]:
     return range(op.name in ("sort", "top_k"), len(op.outputs))
 
 
-def _frames(equation: Any) -> list[tuple[str, str]]:
-    traceback = equation.source_info.traceback
-    return [] if traceback is None else [(code.co_filename, code.co_name) for code in traceback.raw_frames()[0]]
-
-
 def _written_in(node: Node, *functions: str) -> bool:
     """Whether one of these functions of JAX made the node."""
-    frames = _frames(node.equation) if isinstance(node, Op) else []
+    frames = extension.frames_of(node.equation) if isinstance(node, Op) else []
     return any(file.startswith(_JAX) and function in functions for file, function in frames)
 
 
 def _is_piecewise_formula(op: Op) -> bool:
-    for file, _ in _frames(op.equation):
+    for file, _ in extension.frames_of(op.equation):
         if file.startswith(_PIECEWISE) or not file.startswith(_JAX):
             return file.startswith(_PIECEWISE) or _written_in(op, *_JOINED)
     return _written_in(op, *_JOINED)

@@ -9,13 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ssmppl.analyses.gradients import gradient_obstacle
 from ssmppl.calls.planning import plan_filter
 from ssmppl.data.series import Row
 from ssmppl.errors import MethodError, ModelError, warn
 from ssmppl.filters.base import Filter
 from ssmppl.filters.particle import ParticleFilter
-from ssmppl.filters.rao_blackwell import RaoBlackwell
 from ssmppl.graph.digest import graph_digest
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
@@ -30,6 +28,7 @@ from ssmppl.runtime import as_key, current_precision, precision, stream_of
 from ssmppl.scopes import full_products
 from ssmppl.scores.backward import consistent_if_possible
 from ssmppl.scores.base import Score, require_score, score_refusal
+from ssmppl.scores.conditions import Builder, gradient_obstacle, warn_of, watched
 from ssmppl.scores.kernel import Kernel
 
 _Setting = tuple[Graph, Filter, Score, int | None]
@@ -54,18 +53,14 @@ def _value(setting: _Setting, params: Params, rows: Row, key: Array) -> Array:
     return method.log_likelihood(System.at(graph, params), rows, Stream.from_key(key))
 
 
-def _continuous(graph: Graph, method: Filter, params: Params) -> tuple[str, ...]:
-    names = tuple(name for name, value in params.items() if jnp.issubdtype(value.dtype, jnp.floating))
-    by_normals = isinstance(method, RaoBlackwell)
-    if isinstance(method, ParticleFilter) and (obstacle := gradient_obstacle(graph, names, by_normals)):
-        warn(f"The score may miss part of the gradient: {obstacle}. A sampler that steers by it stays exact.")
-    return names
+def _continuous(params: Params) -> tuple[str, ...]:
+    return tuple(name for name, value in params.items() if jnp.issubdtype(value.dtype, jnp.floating))
 
 
 @_ours
 def _value_and_score(setting: _Setting, params: Params, rows: Row, key: Array) -> tuple[Array, Params]:
     graph, method, estimator, units = setting
-    names = _continuous(graph, method, params)
+    names = _continuous(params)
     return natural_score(method, estimator, graph, params, names, rows, Stream.from_key(key), units)
 
 
@@ -75,12 +70,10 @@ def _information(setting: _Setting, params: Params, rows: Row, key: Array) -> di
     graph, method, estimator, units = setting
     if units and (own := [name for name in params if name in unit_names(graph)]):
         raise MethodError(f"{own[0]!r} differs between units. For such a panel use ssm.maximize(...).covariance.")
-    theta, unravel = ravel_pytree({name: params[name] for name in _continuous(graph, method, params)})
+    theta, unravel = ravel_pytree({name: params[name] for name in _continuous(params)})
 
     def one(params: Params, rows: Row, stream: Stream) -> Any:
-        def build(theta: Array) -> System:
-            return System.at(graph, params | unravel(theta))
-
+        build = Builder(graph, _continuous(params), method, "proposal", lambda theta: params | unravel(theta))
         return estimator.estimate(method, build, theta, rows, stream, information=True).information
 
     stream = Stream.from_key(key)
@@ -145,17 +138,24 @@ class Compiled:
         setting = (problem.graph, self.filter, self._estimator, problem.units)
         return (setting, values, problem.rows, as_key(0 if key is None else key))
 
+    def _differentiated(self, params: Mapping[str, Any], key: Any) -> tuple[_Setting, Params, Row, Array]:
+        """Only the user knows whether a wrong gradient will be corrected for, so it gives a warning."""
+        setting, values, *_ = arguments = self._arguments(params, key)
+        warn_of(gradient_obstacle(setting[0], _continuous(values), self.filter))
+        return arguments
+
     def log_likelihood(self, params: Mapping[str, Any], key: Any = None) -> Array:
         """The log-likelihood, or the log of an unbiased estimate. Its `jax.grad` is `score`."""
-        return _call(False, *self._arguments(params, key))
+        setting, values, rows, key = self._arguments(params, key)
+        return _call(False, setting, watched(setting[0], self.filter, values), rows, key)
 
     def score(self, params: Mapping[str, Any], key: Any = None) -> Params:
         """The gradient of the log-likelihood, as a dict like `params`."""
-        return _call(True, *self._arguments(params, key))[1]
+        return _call(True, *self._differentiated(params, key))[1]
 
     def information(self, params: Mapping[str, Any], key: Any = None) -> dict[str, Params]:
         """The observed information, which is minus the Hessian, as `[name][other name]` like `jax.hessian`'s."""
-        return _information(*self._arguments(params, key))
+        return _information(*self._differentiated(params, key))
 
     def __repr__(self) -> str:
         return f"<{next(iter(self._problems.values())).graph.name} compiled with {self.filter}>"

@@ -22,6 +22,7 @@ from ssmppl.results.learned import Learned
 from ssmppl.results.maximum import natural
 from ssmppl.runtime import precision, stream_of, substream
 from ssmppl.samplers.sequential import Sequential
+from ssmppl.scopes import depend_on
 from ssmppl.scores.conditions import gradient_obstacle, warn_of
 
 _POPULATIONS = 2
@@ -94,6 +95,7 @@ def learn(
     if unit is not None:
         raise MethodError("ssm.learn follows one series, and not a panel. ssm.fit and ssm.maximize take unit=.")
     with precision(dtype):
+        depend_on(method)
         problem, stream = Problem.of(model, data, time), stream_of(seed)
         graph, held = problem.graph, problem.checked(fixed, "fixed", complete=False)
         parameters = Parameters(graph, held)

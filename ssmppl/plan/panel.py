@@ -18,6 +18,7 @@ from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params, unit_names
 from ssmppl.lowering.system import System
 from ssmppl.scores.base import Score
+from ssmppl.scores.conditions import Builder
 
 _BY_UNIT, _EVERYWHERE = PartitionSpec("units"), PartitionSpec()
 
@@ -89,13 +90,12 @@ def natural_score(
     mesh: Mesh | None = None,
     singular: bool = True,
 ) -> tuple[Array, Params]:
-    """The log-likelihood of a series or a panel, and its gradient in the parameters `names`."""
+    """The log-likelihood of a series or a panel, and its gradient in the parameters `names`, for a proposal."""
 
     def one(params: Params, rows: Row, stream: Stream) -> tuple[Array, Params]:
         theta, unravel = ravel_pytree({name: params[name] for name in names})
-        value, gradient, _ = estimator.estimate(
-            method, lambda theta: System.at(graph, params | unravel(theta)), theta, rows, stream, singular
-        )
+        build = Builder(graph, names, method, "proposal", lambda theta: params | unravel(theta))
+        value, gradient, _ = estimator.estimate(method, build, theta, rows, stream, singular)
         return value, unravel(gradient)
 
     if units is None:

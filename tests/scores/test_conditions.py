@@ -1,5 +1,6 @@
 """A method that follows a gradient is refused where that is wrong, and a default takes another way."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -69,3 +70,19 @@ def test_what_looks_like_a_guard_is_reported_and_not_refused(data):
 
     with pytest.warns(ssm.InferenceWarning, match="may miss part of the gradient: 'shift'"):
         ssm.learn(guarded, {"y": data["y"][:5]}, online.RecursiveML())
+
+
+def test_a_compiled_exact_likelihood_warns_whenever_its_threshold_is_differentiated(x64, data):
+    @ssm.model
+    def regimes():
+        edge, level = ssm.param("edge", dist.Normal()), ssm.param("level", dist.Normal())
+        ssm.initial(lambda: 0.0)
+        ssm.transition(lambda x: x)
+        ssm.observation(lambda x: ssm.observe("y", dist.Normal(level * (ssm.previous("y") > edge), 1)))
+
+    compiled, params, y = ssm.compile(regimes, data), {"edge": 0.5, "level": 0.0}, data["y"]
+    slope = jax.grad(lambda level: compiled.log_likelihood(params | {"level": level}))(0.0)
+    assert slope == pytest.approx(y[1:] @ (y[:-1] > 0.5))
+    for call in (compiled.score, compiled.score, jax.grad(compiled.log_likelihood)):
+        with pytest.warns(ssm.InferenceWarning, match="'edge' moves"):
+            call(params)

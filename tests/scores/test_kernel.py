@@ -109,5 +109,5 @@ def test_a_threshold_that_moves_with_a_parameter_is_reported(x64):
         ssm.transition(lambda x: jnp.where(ssm.sample("e", dist.Normal(0, 1)) > edge, 1.0, 0.0))
         ssm.observation(lambda x: ssm.observe("y", dist.Normal(x, 1)))
 
-    with pytest.warns(ssm.InferenceWarning, match="gt at test_kernel.py.*jumps"):
+    with pytest.warns(ssm.InferenceWarning, match="'edge' moves .* comparison at test_kernel.py.*jump"):
         ssm.compile(model, {"y": [0.0, 1.0]}, filters.Bootstrap(8)).score({"edge": 0.0}, jax.random.key(0))
