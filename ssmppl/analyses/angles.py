@@ -29,6 +29,7 @@ class _Walk:
 
     def __init__(self, graph: Graph) -> None:
         self.centres: dict[Var, np.ndarray] = {}
+        self.values: dict[Var, Any] = {}
         self.named: dict[str, np.ndarray] = {}
         self.makers = {
             var: node
@@ -42,8 +43,11 @@ class _Walk:
 
     def constant(self, var: Var) -> Any:
         """Its value, if it follows from constants alone."""
-        if isinstance(var, Constant):
-            return var.value
+        if var not in self.values:
+            self.values[var] = var.value if isinstance(var, Constant) else self._computed(var)
+        return self.values[var]
+
+    def _computed(self, var: Var) -> Any:
         node = self.makers.get(var)
         if not isinstance(node, Op):
             return None
@@ -63,14 +67,14 @@ class _Walk:
         if op.name in ("convert_element_type", "stop_gradient"):
             return args if op.outputs[0].dtype.kind == "f" else []
         if op.name == "select_n":
-            # jnp.remainder chooses between a remainder and that plus 2 pi, and the lower range is the true one.
-            return [np.fmin.reduce(args[1:])]
+            # Wrapping chooses between an angle and that a turn further on, and means the range nearer to 0.
+            return [np.clip(0.0, np.fmin.reduce(args[1:]), np.fmax.reduce(args[1:]))]
         if op.name in ("add", "sub"):
             first, second = map(self.constant, op.inputs)
             sign = 1 if op.name == "add" else -1
-            return (
-                [args[0] + sign * second] if second is not None else [] if first is None else [first + sign * args[1]]
-            )
+            if second is not None:
+                return [args[0] + sign * second]
+            return [] if first is None else [first + sign * args[1]]
         if op.name in _MOVES or op.name in _INDEXED:
             moved = _INDEXED.get(op.name, range(len(args)))
             operands = [args[i].astype(v.dtype) if i in moved else self.constant(v) for i, v in enumerate(op.inputs)]

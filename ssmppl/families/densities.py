@@ -20,6 +20,7 @@ from ssmppl.families.nested import batch_of, components, over_event, steps_of, w
 from ssmppl.families.registry import RULES, ruled
 from ssmppl.families.supports import by_element, harmless, has_atoms, inside, only_atoms
 from ssmppl.families.tails import log_between, log_complement, log_sum, log_tail, log_weights
+from ssmppl.families.unconstrained import unconstrained
 
 
 def _last(count: int) -> tuple[int, ...]:
@@ -61,6 +62,8 @@ def log_density(d: Any, value: Any) -> Array:
         whole = jnp.isfinite(value) & (value == jnp.round(value))
         found = _summed(d, family.log_density(args, jnp.where(whole, value, 0).astype(int)), value)
         return jnp.where(jnp.all(whole, _last(d.event_dim)), found, -jnp.inf)
+    if (law := unconstrained(d, batch)) is not None:
+        return _summed(d, law.natural_log_density(value.astype(float)), value)
     kind = wrapper_of(d)
     return stated_log_density(d, value) if kind is None else _WRAPPED[kind](d, value)
 

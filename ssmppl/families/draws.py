@@ -19,6 +19,7 @@ from ssmppl.families.densities import limits, log_density, log_gates, log_nonzer
 from ssmppl.families.nested import over_event, wrapper_of
 from ssmppl.families.registry import RULES, ruled
 from ssmppl.families.supports import ends, support_of
+from ssmppl.families.unconstrained import unconstrained
 from ssmppl.kernels import variates
 from ssmppl.kernels.streams import Stream
 
@@ -37,6 +38,8 @@ def draw(d: Any, key: Array, batch: Shape, exact_edges: bool = True) -> Array:
         (family, args), stream = ruled(d, batch), Stream.from_key(key)
         normals = stream.child(0).normal((*batch, *d.event_shape)) if family.uses_normals else None
         return jnp.asarray(family.draw(args, normals, stream.child(1))).astype(int if family.discrete else float)
+    if (law := unconstrained(d, batch)) is not None:
+        return law.value(law.draw(key))
     kind = wrapper_of(d)
     if kind in (*nested.RESHAPED, numpyro.MaskedDistribution):
         return draw(d.base_dist, key, nested.base_batch(d, batch), exact_edges)

@@ -156,7 +156,7 @@ def refuse_invalid(graph: Graph, series: Series, invalid: dict[str, np.ndarray])
 
 
 def warn_if_censored(graph: Graph, series: Series) -> None:
-    """Simulations cannot be censored, since a censored law knows its limit only where a record gives it."""
+    """A simulation cannot be censored, since the law knows a limit only where a record gives it."""
     rows = series.rows
     for name, site in graph.observed.items():
         if records.is_censored(site):
