@@ -110,7 +110,10 @@ def _whiten(factor: Array, residual: Array) -> tuple[Array, Array, Array]:
 def _distance(center: Array, factor: Array, value: Array) -> tuple[Array, Array, Array]:
     """The squared Mahalanobis distance (inf off the support), log det of the factor, and its rank."""
     white, pivots, off = _whiten(factor, value - center)
-    slack = jnp.finfo(white.dtype).eps ** 0.75 * jnp.max(jnp.abs(value) + jnp.abs(center))
+    # An element's own rounding, and that of the elements which determine it, in its units.
+    sizes = jnp.abs(value) + jnp.abs(center)
+    sizes += linalg.product(jnp.abs(factor), sizes / jnp.where(pivots == 0, jnp.inf, pivots))
+    slack = jnp.finfo(white.dtype).eps ** 0.75 * sizes
     distance = jnp.where(jnp.all(jnp.abs(off) <= slack), jnp.sum(white * white), jnp.inf)
     return distance, jnp.sum(jnp.log(jnp.where(pivots == 0, 1.0, pivots))), jnp.sum(pivots > 0)
 
