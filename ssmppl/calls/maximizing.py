@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ssmppl import estimators
-from ssmppl.analyses.gradients import gradient_obstacle
 from ssmppl.calls.fitting import start_position
 from ssmppl.calls.planning import plan_filter, search
 from ssmppl.errors import DataError, MethodError, require_count, warn
+from ssmppl.estimators.ascent import OnScore
 from ssmppl.estimators.base import Climb, Estimator
 from ssmppl.estimators.surface import Height, Shape, Surface
 from ssmppl.filters.base import Filter
@@ -31,6 +31,7 @@ from ssmppl.results.maximum import LISTED, Maximum, Run, natural, penalty
 from ssmppl.results.rivals import rival_remarks
 from ssmppl.runtime import precision, stream_of, substream
 from ssmppl.scopes import depend_on
+from ssmppl.scores.conditions import gradient_obstacle, warn_of
 
 _MOST_FOR_NEWTON = 12
 _NOISY_TOLERANCE = 0.3
@@ -38,10 +39,10 @@ _NOISY_TOLERANCE = 0.3
 
 
 def _default_estimator(parameters: Parameters, method: Filter, prior: bool) -> Estimator:
+    if gradient_obstacle(parameters.graph, parameters.free, method):
+        return estimators.Annealed() if prior or estimators.IF2().refusal(parameters, method) else estimators.IF2()
     if not method.random:
         return estimators.QuasiNewton()
-    if gradient_obstacle(parameters.graph, parameters.free) and not parameters.units:
-        return estimators.Annealed() if prior else estimators.IF2()
     return estimators.Newton() if parameters.size <= _MOST_FOR_NEWTON else estimators.Gradient()
 
 
@@ -193,6 +194,8 @@ def maximize(
         if asked is None and (asked := estimator.default_filter(graph)) is not None:
             first = require_fit(asked, graph)
         _require_fit(estimator, parameters, first)
+        if isinstance(estimator, OnScore):
+            warn_of(gradient_obstacle(graph, parameters.free, first))
         if prior and not estimator.takes_prior:
             raise MethodError(f"estimators.{type(estimator).__name__}() takes no prior. Use estimators.Annealed().")
         require_room({"the filter's particles or the parameters": filter_size(graph, first) * (1.0 + parameters.size)})

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from ssmppl.analyses.gradients import rounding
 from ssmppl.errors import MethodError, require_count
 from ssmppl.estimators.base import Climb, Estimator, estimate
 from ssmppl.filters.base import Filter
@@ -24,6 +23,7 @@ from ssmppl.runtime import substream
 from ssmppl.scores import Kernel
 from ssmppl.scores.backward import consistent_if_possible
 from ssmppl.scores.base import Score, require_score, score_refusal
+from ssmppl.scores.conditions import gradient_refusal
 
 _DECAY = 0.6
 
@@ -44,7 +44,8 @@ class OnScore(Estimator):
         return self.score or consistent_if_possible(graph, method, Kernel())
 
     def refusal(self, parameters: Parameters, method: Filter) -> str | None:
-        return rounding(parameters.graph, parameters.free) or score_refusal(self.score, parameters.graph, method)
+        graph = parameters.graph
+        return gradient_refusal(graph, parameters.free, method) or score_refusal(self.score, graph, method)
 
 
 def _whitening(information: np.ndarray) -> np.ndarray:

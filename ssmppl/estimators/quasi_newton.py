@@ -15,6 +15,7 @@ from ssmppl.lowering.parameters import Parameters
 from ssmppl.plan.scales import magnitudes
 from ssmppl.plan.target import Target
 from ssmppl.scores import Kernel
+from ssmppl.scores.conditions import gradient_refusal
 
 _RESTARTS = 12
 _LONGEST = 100.0
@@ -38,7 +39,9 @@ class QuasiNewton(Estimator):
         require_count("iterations", self.iterations)
 
     def refusal(self, parameters: Parameters, method: Filter) -> str | None:
-        return f"the likelihood from filters.{type(method).__name__}() is random" if method.random else None
+        if method.random:
+            return f"the likelihood from filters.{type(method).__name__}() is random"
+        return gradient_refusal(parameters.graph, parameters.free, method)
 
     def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Climb:
         def evaluate(position: np.ndarray) -> tuple[float, np.ndarray]:

@@ -11,10 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from ssmppl.analyses.gradients import gradient_obstacle
 from ssmppl.estimators.base import estimate
 from ssmppl.estimators.curvature import UNDETERMINED, Curvature, Gauge, Stretch, level_stretch
-from ssmppl.filters import RaoBlackwell
 from ssmppl.kernels.streams import Stream
 from ssmppl.plan.scales import bounded, measured_widths
 from ssmppl.plan.target import Target, evaluate
@@ -22,6 +20,7 @@ from ssmppl.runtime import substream
 from ssmppl.scores import Kernel
 from ssmppl.scores.backward import consistent_if_possible
 from ssmppl.scores.base import Score
+from ssmppl.scores.conditions import gradient_obstacle
 
 _ROUNDS = 6
 _REPEATS = 8
@@ -53,8 +52,7 @@ class Surface:
     def __init__(self, target: Target, stream: Stream, score: Score | None = None) -> None:
         self.target, self.stream, self.calls, self.random = target, stream, itertools.count(), target.filter.random
         self.score = score or consistent_if_possible(target.graph, target.filter, Kernel())
-        by_normals = isinstance(target.filter, RaoBlackwell)
-        self.smooth = not self.random or not gradient_obstacle(target.graph, target.parameters.free, by_normals)
+        self.smooth = not self.random or not gradient_obstacle(target.graph, target.parameters.free, target.filter)
 
     def _gradient(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         value, score, _ = estimate(
@@ -148,6 +146,9 @@ class Surface:
         covariance = axes[:, good] @ axes[:, good].T
         undetermined = flat | (np.sum(axes[:, ~good] ** 2, 1) > np.diag(covariance))
         undetermined |= bounded(self.target.parameters) & (np.diag(covariance) > UNDETERMINED**2)
+        for name, where in () if self.random else self.target.parameters.slices.items():
+            # The curvature between two jumps gives no standard error.
+            undetermined[where] |= gradient_obstacle(self.target.graph, (name,), self.target.filter) is not None
         ascent = axes @ (gradient @ axes) + flat * widths * np.clip(gradient * widths, -1, 1)
         return Shape(covariance, undetermined, ascent, widths, stretches, rounding)
 

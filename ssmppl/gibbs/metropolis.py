@@ -17,9 +17,12 @@ from ssmppl.gibbs.factors import total
 from ssmppl.gibbs.proofs import by_element, separable
 from ssmppl.gibbs.walk import Walked, walk
 from ssmppl.graph.ir import Graph
+from ssmppl.kernels.circular import TURN, is_circular, wrap
 from ssmppl.kernels.edges import edges_of, from_log, from_logit
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters
+from ssmppl.plan.scales import bounded
+from ssmppl.plan.scatter import prior_spreads
 from ssmppl.smc.moves import acceptance_of
 
 LARGEST = 500
@@ -31,6 +34,19 @@ def _support(graph: Graph, name: str) -> Any:
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     return support
+
+
+class _Around:
+    """The scale of angles, on which a random walk goes round the circle."""
+
+    def value(self, position: Array) -> Array:
+        return wrap(position)
+
+    def draw_given(self, value: Array, stream: Stream) -> Array:
+        return value
+
+    def log_jacobian(self, position: Array) -> Array:
+        return jnp.zeros_like(position)
 
 
 class _Line:
@@ -99,12 +115,15 @@ class Metropolis(Block):
         return "takes a random walk" + " in each element by itself" * self.independent(graph)
 
     def _parameters(self, current: Current) -> Parameters:
-        return Parameters(current.graph, {n: value for n, value in current.params.items() if n not in self.names})
+        held = {name: value for name, value in current.params.items() if name not in self.names}
+        return Parameters(current.graph, held, periodic=True)
 
     def start(self, current: Current) -> Array:
         if self.independent(current.graph):
             return jnp.full_like(current[self.names[0]], _FIRST_STEP)
-        return _FIRST_STEP * jnp.eye(self._parameters(current).size)
+        parameters = self._parameters(current)
+        spreads = prior_spreads(parameters, current.params)
+        return _FIRST_STEP * jnp.diag(jnp.where(bounded(parameters), jnp.minimum(4 * spreads, 1.0), spreads))
 
     def update(self, current: Current, memory: Array, stream: Stream) -> Update:
         gain = current.adapting * (1.0 + current.sweep) ** -0.6
@@ -124,11 +143,16 @@ class Metropolis(Block):
         position = parameters.unconstrain(current.params, stream.child(2**31))
         start = Walked(position, jnp.array(-jnp.inf, float), memory, jnp.zeros(()))
         end = walk(log_density, start, self.steps, 0.25 + 0.2 / size, jnp.minimum(1.0, 4 * size * gain), stream)
-        return Update(at(end.position)[0], end.factor, end.acceptance)
+        factor = end.factor
+        if parameters.circular:
+            # On a level circle every step is accepted, so the steps would grow without limit.
+            factor /= jnp.maximum(parameters.angles * jnp.linalg.norm(factor, axis=1) / TURN, 1.0)[:, None]
+        return Update(at(end.position)[0], factor, end.acceptance)
 
     def _each(self, current: Current, scales: Array, gain: Array, stream: Stream) -> Update:
         name = self.names[0]
-        line, shares = _Line(_support(current.graph, name), current[name]), by_element(current, name)
+        support, shares = _support(current.graph, name), by_element(current, name)
+        line, longest = (_Around(), TURN) if is_circular(support) else (_Line(support, current[name]), jnp.inf)
 
         def step(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             (position, old, scales, accepted), moves = carry, k > 0
@@ -136,7 +160,7 @@ class Metropolis(Block):
             new = shares(line.value(trial)) + line.log_jacobian(trial)
             chance = acceptance_of(new - old)
             take = ~moves | (stream.child(k).child(1).uniform(position.shape) < chance)
-            scales *= jnp.exp(moves * jnp.minimum(1.0, 2 * gain) * (chance - 0.44))
+            scales = jnp.minimum(scales * jnp.exp(moves * jnp.minimum(1.0, 2 * gain) * (chance - 0.44)), longest)
             return jnp.where(take, trial, position), jnp.where(take, new, old), scales, accepted + moves * chance.mean()
 
         start = (line.draw_given(current[name], stream.child(2**31)), jnp.zeros_like(scales), scales, jnp.zeros(()))

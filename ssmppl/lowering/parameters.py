@@ -14,6 +14,7 @@ from jax import Array, lax
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
+from ssmppl.analyses.angles import state_angles
 from ssmppl.analyses.structure import per_graph, structure
 from ssmppl.errors import DataError, MethodError, ModelError, suggest
 from ssmppl.families.base import Args
@@ -374,6 +375,12 @@ class Parameters(eqx.Module):
     def conditioned(self) -> tuple[str, ...]:
         """The fixed parameters whose density counts."""
         return tuple(name for name in self.fixed if self._counts_in_prior(name))
+
+
+def circular_names(graph: Graph) -> list[str]:
+    """The parameters, states and derived quantities whose every element is an angle between -pi and pi."""
+    names = [name for name, site in graph.params.items() if is_circular(site.support)]
+    return list(dict.fromkeys(names + [name for name, middles in state_angles(graph).items() if (middles == 0).all()]))
 
 
 def improper(graph: Graph, fixed: Mapping[str, Any]) -> Site | None:

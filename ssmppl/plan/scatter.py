@@ -12,7 +12,7 @@ from ssmppl.families.table import unwrapped
 from ssmppl.graph.interpret import run
 from ssmppl.graph.ir import Site
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.parameters import Parameters
+from ssmppl.lowering.parameters import Parameters, Params
 
 
 def _known(read: Any) -> Array:
@@ -34,7 +34,18 @@ def center_and_spread(prior: Any) -> tuple[Array, Array]:
         sd = jnp.where(jnp.isfinite(sd), sd, getattr(base, "scale", jnp.nan))
     center = transform.inv(mean)
     spread = jnp.abs(transform.inv(mean + sd) - center)
-    return jnp.where(jnp.isfinite(center), center, 0.0), jnp.where(jnp.isfinite(spread), spread, 1.0)
+    return jnp.where(jnp.isfinite(center), center, 0.0), jnp.where(jnp.isfinite(spread) & (spread > 0), spread, 1.0)
+
+
+def prior_spreads(parameters: Parameters, params: Params) -> Array:
+    """For each element of a position in one series, the spread of its prior given these values of the others."""
+
+    def visit(site: Site, args: Args, value: Array) -> tuple[Array, Any]:
+        family: Any = site.family
+        return value, None if site.name in parameters.fixed else family.apply(center_and_spread, args)[1]
+
+    found = run(parameters.graph.setup, {}, (), visit, params)[1]
+    return jnp.concatenate([jnp.ravel(found[name]) for name in parameters.free])
 
 
 def _near_prior(prior: Any, stream: Stream) -> Array:

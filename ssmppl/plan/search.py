@@ -46,8 +46,7 @@ def prior_positions(parameters: Parameters, stream: Stream, count: int) -> tuple
     """Draws of the free parameters, and the log weights that condition them on the fixed ones."""
 
     def one(lane: Array) -> tuple[Array, Array]:
-        params, log_weight = parameters.draw(stream.at(lane))
-        return parameters.unconstrain(params), log_weight
+        return parameters.draw_position(stream.at(lane))
 
     return jax.vmap(one)(jnp.arange(count))
 

@@ -14,7 +14,7 @@ from ssmppl.errors import DataError, warn
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.circular import mean_direction
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.parameters import Parameters, Params
+from ssmppl.lowering.parameters import Parameters, Params, circular_names
 from ssmppl.plan.cuts import angle_of, element_of
 from ssmppl.plan.problem import Problem
 from ssmppl.plan.scales import prior_scales
@@ -133,7 +133,7 @@ def posterior_of(problem: Problem, parameters: Parameters, sampler: Sampler, sam
     posterior = Posterior(
         draws,
         sampled.stats,
-        sampled.tuning | ({"circular": list(parameters.circular)} if parameters.circular else {}),
+        sampled.tuning | ({"circular": circular} if (circular := circular_names(problem.graph)) else {}),
         *method,
         (),
         sampled.log_evidence,

@@ -18,8 +18,8 @@ from ssmppl.data.future import future_steps
 from ssmppl.data.table import as_table
 from ssmppl.errors import DataError, require_probability, suggest
 from ssmppl.filters.base import Filter
-from ssmppl.kernels.circular import is_circular, unwrapped
-from ssmppl.lowering.parameters import Params
+from ssmppl.kernels.circular import unwrapped
+from ssmppl.lowering.parameters import Params, circular_names
 from ssmppl.plan.problem import Problem, in_unit
 from ssmppl.results import diagnostics, functions, plots
 from ssmppl.results.paths import ByUnit
@@ -57,10 +57,10 @@ class Posterior:
 
     @property
     def _circular(self) -> list[str]:
-        """The parameters that are angles. A file that was loaded without its model has them in its record."""
+        """The names of the angles. A file that was loaded without its model has them in its record."""
         if self._problem is None:
             return self.tuning.get("circular", [])
-        return [name for name, site in self._problem.graph.params.items() if is_circular(site.support)]
+        return circular_names(self._problem.graph)
 
     def _of_draws(self, moment: int) -> dict[str, np.ndarray]:
         return {name: diagnostics.moments(x, name in self._circular)[moment] for name, x in self.draws.items()}

@@ -18,7 +18,7 @@ from ssmppl.gibbs.starts import first_current
 from ssmppl.graph.ir import Shape
 from ssmppl.kernels.circular import mean_direction, unwrapped, wrap
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.parameters import Params
+from ssmppl.lowering.parameters import Params, circular_names
 from ssmppl.lowering.system import System
 from ssmppl.plan.memory import require_room
 from ssmppl.plan.target import Target
@@ -93,7 +93,7 @@ class Sweep(chain.Kernel):
         chances = jnp.stack([jnp.asarray(update.acceptance, float) for update in updates])
         share = 1 / (latent.count + 1.0)
         errors = {name: values[name] - mean for name, mean in latent.mean.items()}
-        errors |= {name: wrap(errors[name]) for name in target.parameters.circular}
+        errors |= {name: wrap(errors[name]) for name in circular_names(graph) if name in errors}
         latent = Latent(
             {name: current.params[name] for name in latent.params},
             current.path,
@@ -217,7 +217,7 @@ class Gibbs(MCMC):
         for name in known:
             means = np.array([own.mean[name] for own in latents])
             variances = np.array([own.variance[name] for own in latents])
-            if name in target.parameters.circular:
+            if name in circular_names(target.graph):
                 moments[name] = np.stack([mean_direction(means, 0), variances.mean(0) + unwrapped(means, 0).var(0)])
             else:
                 moments[name] = np.stack([means.mean(0), variances.mean(0) + means.var(0)])

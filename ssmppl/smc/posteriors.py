@@ -108,6 +108,13 @@ class ModelSequence(Sequence):
         parts = super().with_continuous([value[name] for name in self._smooth], vector)
         return value | dict(zip(self._smooth, parts, strict=True))
 
+    @property
+    def angles(self) -> np.ndarray | None:
+        parameters = self.target.parameters
+        if not parameters.circular:
+            return None
+        return np.concatenate([parameters.angles[parameters.slices[name]] for name in self._smooth])
+
     def position(self, value: Params) -> Array:
         return self.target.parameters.joined(value)
 
