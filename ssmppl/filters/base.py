@@ -11,6 +11,7 @@ from jax import Array
 
 from ssmppl.data.series import Row
 from ssmppl.graph.ir import Graph
+from ssmppl.kernels.diffuse import Loading
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.system import State, System
 from ssmppl.lowering.trees import stacked, zeros_of
@@ -86,6 +87,10 @@ class Filter(abc.ABC):
     @abc.abstractmethod
     def draw_state(self, system: System, carry: Any, stream: Stream) -> State:
         """One draw of the state at the last row filtered."""
+
+    def draw_proper(self, system: System, carry: Any, stream: Stream) -> tuple[State, Loading]:
+        """That draw without what is still diffuse in it, and the loading of the integrated elements on that."""
+        return self.draw_state(system, carry, stream), Loading.exact(jnp.zeros((0, 0)))
 
 
 def _skipping_padding(step: Callable[[Any, Row], tuple[Any, Any]]) -> Callable[[Any, Row], tuple[Any, Any]]:

@@ -14,13 +14,15 @@ from ssmppl.filters.kalman_legs import in_legs, leg_length
 from ssmppl.filters.kalman_parallel import all_at_once, parallel_refusal
 from ssmppl.filters.sweeps import summing
 from ssmppl.graph.ir import Graph
+from ssmppl.kernels.diffuse import Loading
 from ssmppl.kernels.platform import on_cpu
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.gaussian import Belief, GaussianStep, surprise
-from ssmppl.lowering.gaussian_moments import draw_state, source_moments, state_moments
+from ssmppl.lowering.gaussian_moments import draw_proper, draw_state, source_moments, state_moments
 from ssmppl.lowering.simulator import invalid_sites
 from ssmppl.lowering.system import State, System, block_name, by_site
 from ssmppl.lowering.trees import at, stacked
+from ssmppl.lowering.undetermined import blanked, filtered_reach
 
 _LONG = 256
 
@@ -64,7 +66,10 @@ class Kalman(Filter):
             mean, variance = state_moments(graph, part, result.belief)
             if result.sources is not None:
                 more = source_moments(step, before, result.belief, result.sources.law, stream.child(row.number))
-                mean, variance = more[0] | mean, more[1] | variance
+                unknown = {}
+                if result.sources.left.count:
+                    unknown = filtered_reach(step, before, result.belief, result.sources.left).flags.derived
+                mean, variance = more[0] | mean, blanked(more[1], unknown, jnp.inf) | variance
             invalid = invalid_sites(
                 system, **{block_name(before): result.moved.invalid}, observation=result.seen.invalid
             )
@@ -96,3 +101,6 @@ class Kalman(Filter):
 
     def draw_state(self, system: System, carry: Belief, stream: Stream) -> State:
         return draw_state(system.graph, partition(system.graph), carry, stream)
+
+    def draw_proper(self, system: System, carry: Belief, stream: Stream) -> tuple[State, Loading]:
+        return draw_proper(system.graph, partition(system.graph), carry, stream), carry.loading

@@ -102,13 +102,13 @@ def in_legs(system: System, rows: Row, length: int, step: Callable[[Any, Row], t
             lower = known_cholesky(covariance, found_factor)
             error = jnp.where(seen, found.target.ravel() - mean[:count], 0.0)
             solved = _divide(lower, jnp.concatenate([with_observations[count:], error[None]]), transpose_a=True)
-            gain, white, moves = _divide(lower, solved[:-1]), solved[-1], whole.start[count:]
+            gain, white = _divide(lower, solved[:-1]), solved[-1]
             factor = jnp.concatenate([inherited, whole.noise], axis=1)
             after = Belief(
                 state_at(graph, mean[count:] + product(gain, error)),
                 squared_off(factor[count:] - product(gain, factor[:count])),
                 jnp.zeros_like(belief.diffuse),
-                lax.stop_gradient(product(moves, belief.reference)),
+                jnp.zeros_like(belief.reference),
             )
             terms = 0.5 * (white * white + seen * math.log(2 * math.pi)) + jnp.log(jnp.diagonal(lower))
             return after, so_far + others - jnp.sum(terms)

@@ -7,13 +7,17 @@ from ssmppl.analyses.densities import diffuse_site, noise_free_site
 from ssmppl.analyses.gaussian import partition
 from ssmppl.analyses.structure import flat, origins_of, structure
 from ssmppl.data.series import Row
+from ssmppl.filters.loop import Cloud
 from ssmppl.filters.particle import Default, ParticleFilter
 from ssmppl.graph.ir import Graph
+from ssmppl.kernels.diffuse import Loading
+from ssmppl.kernels.resampling import multinomial
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.feynman_kac import FeynmanKac
-from ssmppl.lowering.gaussian_moments import draw_state
+from ssmppl.lowering.gaussian_moments import draw_proper, draw_state
 from ssmppl.lowering.marginalised import GuidedMarginalised, Marginalised, guiding
 from ssmppl.lowering.system import State, System
+from ssmppl.lowering.trees import at
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,3 +52,7 @@ class RaoBlackwell(ParticleFilter):
 
     def state_of(self, system: System, particle: Any, stream: Stream) -> State:
         return draw_state(system.graph, partition(system.graph), particle, stream)
+
+    def draw_proper(self, system: System, carry: Cloud, stream: Stream) -> tuple[State, Loading]:
+        belief = at(carry.particles, multinomial(carry.weights, stream.child(0), 1)[0])
+        return draw_proper(system.graph, partition(system.graph), belief, stream.child(1)), belief.loading

@@ -20,11 +20,12 @@ from ssmppl.gibbs.discrete import choice
 from ssmppl.gibbs.factors import Factor, total
 from ssmppl.gibbs.layout import layout
 from ssmppl.gibbs.rows import redrawn_factors, row_factors
-from ssmppl.kernels.conditioning import Joint, condition, stack
+from ssmppl.kernels.conditioning import condition, stack
 from ssmppl.kernels.linalg import product
 from ssmppl.kernels.resampling import multinomial
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.feynman_kac import FeynmanKac, Move
+from ssmppl.lowering.gaussian import proper
 from ssmppl.lowering.system import Noise, State, block_name
 from ssmppl.lowering.trees import at, stacked
 from ssmppl.smoothers.history import record
@@ -32,7 +33,7 @@ from ssmppl.smoothers.trace import ended
 
 
 def _given_rest(mean: Array, factor: Array, value: Array, rest: Array, normals: Array) -> Array:
-    law = Joint(mean, factor, factor[:, :0])
+    law = proper(mean, factor)
     law = condition(stack(law, law), value, rest)[0]
     return law.mean + product(law.factor, normals)
 

@@ -9,20 +9,22 @@ treatment of Koopman and Durbin (2000).
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from ssmppl.kernels.diffuse import Loading
 from ssmppl.kernels.linalg import product, repeat
 
 
 class Joint(NamedTuple):
     mean: Float[Array, " n"]
     factor: Float[Array, "n sources"]
-    diffuse: Float[Array, "n flat"]
+    diffuse: Loading
 
     def rows(self, index: Any) -> "Joint":
-        return Joint(self.mean[index], self.factor[index], self.diffuse[index])
+        return Joint(self.mean[index], self.factor[index], self.diffuse.rows(index))
 
 
 def stack(*parts: Joint) -> Joint:
@@ -31,7 +33,7 @@ def stack(*parts: Joint) -> Joint:
     return Joint(
         jnp.concatenate([part.mean for part in parts]),
         jnp.concatenate([jnp.pad(part.factor, ((0, 0), (0, width - part.factor.shape[1]))) for part in parts]),
-        jnp.concatenate([part.diffuse for part in parts]),
+        jax.tree.map(lambda *rows: jnp.concatenate(rows), *(part.diffuse for part in parts)),
     )
 
 
@@ -44,16 +46,10 @@ class Innovations(NamedTuple):
     values: Float[Array, " p"]
 
 
-def diffuse_tolerance(dtype: Any) -> float:
-    """A diffuse row this small, relative to its size before any data, is rounding error."""
-    return float(jnp.finfo(dtype).eps) ** 0.7
-
-
 def condition(
     joint: Joint,
     values: Float[Array, " p"],
     seen: Bool[Array, " p"],
-    diffuse_scale: Float[Array, " p"] | None = None,
     standard: bool = False,
 ) -> tuple[Joint, Innovations]:
     """Condition on the first p elements and return the law of the others.
@@ -75,13 +71,9 @@ def condition(
         log_density = -0.5 * (error * error / variance + jnp.log(2 * math.pi * variance))
         log_density = jnp.where(spread, log_density, jnp.where(agrees, 0.0, -jnp.inf))
         gain = jnp.where(spread, covariance / variance, 0.0)
-        if diffuse_scale is not None:
-            flat_covariance = product(diffuse, diffuse[i])
-            flat = flat_covariance[i] > (diffuse_tolerance(mean.dtype) * diffuse_scale[i]) ** 2
-            flat_variance = jnp.where(flat, flat_covariance[i], 1.0)
-            gain = jnp.where(flat, flat_covariance / flat_variance, gain)
-            log_density = jnp.where(flat, -0.5 * jnp.log(flat_variance), log_density)
-            diffuse = diffuse - jnp.outer(jnp.where(flat & seen[i], gain, 0.0), diffuse[i])
+        if diffuse.count and not standard:
+            diffuse, flat, gain, log_norm = diffuse.given(i, seen[i], gain)
+            log_density = jnp.where(flat, -log_norm, log_density)
             spread &= ~flat
         gain = jnp.where(seen[i], gain, 0.0)
         here = jnp.arange(count) == i

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ssmppl.analyses.gaussian import Partition
 from ssmppl.data.series import Row
 from ssmppl.graph.ir import Graph, Program, Site
-from ssmppl.kernels.conditioning import Innovations, Joint, condition, diffuse_tolerance, stack
+from ssmppl.kernels.conditioning import Innovations, Joint, condition, stack
+from ssmppl.kernels.diffuse import Loading
 from ssmppl.kernels.linalg import SMALL, compress, product, square_factor
 from ssmppl.lowering.system import (
     Noise,
@@ -40,17 +41,38 @@ class Belief(NamedTuple):
     factor: Array
     diffuse: Array
     reference: Array
-    """`diffuse` as it would be with no data: the scale against which rounding error is judged."""
+    """The scale against which rounding error in `diffuse` is judged: the `errors` of its `Loading`."""
 
     @staticmethod
     def certain(state: State, like: "Belief") -> "Belief":
         return Belief(state, *(jnp.zeros(part.shape, part.dtype) for part in like[1:]))
 
-    def undetermined(self, matrix: Array | None = None) -> Array:
-        """Which integrated elements, or which of these combinations of them, are still diffuse."""
-        scale = jnp.linalg.norm(self.reference, axis=1)
-        rows, scale = (self.diffuse, scale) if matrix is None else (matrix @ self.diffuse, jnp.abs(matrix) @ scale)
-        return jnp.linalg.norm(rows, axis=1) > diffuse_tolerance(scale.dtype) * scale
+    @property
+    def loading(self) -> Loading:
+        return Loading(self.diffuse, self.reference)
+
+    def undetermined(self) -> Array:
+        """Which integrated elements are still diffuse."""
+        return self.loading.undetermined()
+
+
+def migrated(saved: Any) -> Any:
+    """A saved tree, with its beliefs in today's form.
+
+    In release 0.1.0, `reference` was `diffuse` as it would be with no data. A row of `diffuse` had an error in the last
+    digit of the norm of that row, and counted as 0 below eps^0.7 of it.
+    """
+
+    def one(belief: Any) -> Any:
+        if not isinstance(belief, Belief) or not belief.diffuse.size or belief.reference.shape != belief.diffuse.shape:
+            return belief
+        norms = [np.linalg.norm(part, axis=-1, keepdims=True) for part in (belief.diffuse, belief.reference)]
+        live = norms[0] > np.finfo(belief.diffuse.dtype).eps ** 0.7 * norms[1]
+        diffuse, sizes = belief.diffuse * live, np.broadcast_to(norms[1] * live, belief.diffuse.shape)
+        errors = Loading.rounded(*(jnp.reshape(x, (-1, diffuse.shape[-1])) for x in (diffuse, sizes))).errors
+        return belief._replace(diffuse=diffuse, reference=np.reshape(errors, (*diffuse.shape[:-1], -1)))
+
+    return jax.tree.map(one, saved, is_leaf=lambda node: isinstance(node, Belief))
 
 
 class Sources(NamedTuple):
@@ -62,6 +84,11 @@ class Sources(NamedTuple):
 
     law: Joint
     basis: Array
+
+    @property
+    def left(self) -> Loading:
+        """The loading of d on the new d."""
+        return self.law.diffuse.rows(slice(len(self.law.mean) - self.law.diffuse.count, None))
 
 
 class GaussianRow(NamedTuple):
@@ -77,7 +104,7 @@ class GaussianRow(NamedTuple):
 
 
 def proper(mean: Array, factor: Array) -> Joint:
-    return Joint(mean, factor, jnp.zeros((len(mean), 0)))
+    return Joint(mean, factor, Loading.exact(jnp.zeros((len(mean), 0))))
 
 
 def column(names: tuple[str, ...], columns: dict[str, Array], dtype: Any = float) -> Array:
@@ -86,7 +113,7 @@ def column(names: tuple[str, ...], columns: dict[str, Array], dtype: Any = float
 
 def masked(law: Joint, mask: Array) -> Joint:
     """A missing element may have arguments that are not even finite."""
-    return Joint(jnp.where(mask, law.mean, 0.0), *(jnp.where(mask[:, None], part, 0.0) for part in law[1:]))
+    return jax.tree.map(lambda part: jnp.where(mask if part.ndim == 1 else mask[:, None], part, 0.0), law)
 
 
 def surprise(innovations: Innovations) -> Array:
@@ -144,8 +171,8 @@ class GaussianStep(NamedTuple):
             graph.observation, state, self.row, noises, self.given[1], simulate=self.part.observed
         )
 
-    def predict(self, belief: Belief | None) -> tuple[Outcome, Joint, Array]:
-        """The joint law of the pinned and the integrated elements, and the new diffuse reference."""
+    def predict(self, belief: Belief | None) -> tuple[Outcome, Joint]:
+        """The joint law of the pinned and the integrated elements."""
         graph, part = self.system.graph, self.part
         state = None if belief is None else belief.state
         wanted = part.pinned + part.state
@@ -158,20 +185,21 @@ class GaussianStep(NamedTuple):
         matrix, loading, moved = linearise(function, mean, len(part.noise[block_name(state)]))
         if belief is None:
             flat = flat_noise(graph, part)
-            factor, diffuse = loading * ~flat, loading[:, flat]
-            reference = diffuse
+            factor, diffuse = loading * ~flat, Loading.rounded(loading[:, flat], jnp.abs(loading[:, flat]))
         else:
             factor = jnp.concatenate([product(matrix, belief.factor), loading], axis=1)
-            diffuse, reference = product(matrix, belief.diffuse), product(matrix, belief.reference)
+            # Nothing diffuse reaches a pinned element.
+            moves = belief.loading.moved(matrix[len(part.pinned) :])
+            diffuse = jax.tree.map(lambda rows: jnp.pad(rows, ((len(part.pinned), 0), (0, 0))), moves)
         mean = flatten(graph, moved.state)[np.array(wanted, int)] if part.pinned else pick(graph, moved.state, wanted)
-        return moved, Joint(mean, factor, diffuse), lax.stop_gradient(reference[len(part.pinned) :])
+        return moved, Joint(mean, factor, diffuse)
 
     def pinned_law(self, belief: Belief | None) -> tuple[Outcome, Joint]:
-        moved, law, _ = self.predict(belief)
+        moved, law = self.predict(belief)
         return moved, law.rows(slice(len(self.part.pinned)))
 
-    def _measure(self, state: State, prior: Joint) -> tuple[Outcome, Joint, Array]:
-        """The law of the Gaussian observations, and their matrix."""
+    def _measure(self, state: State, prior: Joint) -> tuple[Outcome, Joint]:
+        """The law of the Gaussian observations."""
 
         def function(integrated: Array, noise: Array) -> tuple[Array, Any]:
             seen = self.emit(state, integrated, noise)
@@ -180,15 +208,15 @@ class GaussianStep(NamedTuple):
 
         matrix, loading, (mean, seen) = linearise(function, prior.mean, len(self.part.noise["observation"]))
         factor = jnp.concatenate([product(matrix, prior.factor), loading], axis=1)
-        return seen, Joint(mean, factor, product(matrix, prior.diffuse)), matrix
+        return seen, Joint(mean, factor, prior.diffuse.mapped(matrix))
 
     def vector(self, columns: dict[str, Array], dtype: Any = float) -> Array:
         return column(self.part.observed, columns, dtype)
 
     def __call__(self, belief: Belief | None, keep_sources: bool = False) -> GaussianRow:
         graph, part, size = self.system.graph, self.part, len(self.part.state)
-        moved, prior, reference = self.predict(belief)
-        flat = prior.diffuse.shape[1]
+        moved, prior = self.predict(belief)
+        flat = prior.diffuse.count
         width = prior.factor.shape[1] + len(part.noise["observation"])
         if keep_sources:
             prior = stack(prior, _identity(prior.factor.shape[1], flat))
@@ -198,22 +226,20 @@ class GaussianStep(NamedTuple):
             prior, pins = condition(prior, self.pins, jnp.ones(len(part.pinned), bool), standard=True)
             state = place(graph, state, part.pinned, pins.values)
 
-        seen, measured, matrix = self._measure(state, prior.rows(slice(size)))
-        unknown = Belief(state, prior.factor, prior.diffuse[:size], reference).undetermined(matrix) if flat else False
-        predicted = measured.mean, jnp.where(unknown, jnp.inf, jnp.sum(measured.factor**2, axis=1))
+        seen, measured = self._measure(state, prior.rows(slice(size)))
+        predicted = measured.mean, jnp.where(measured.diffuse.undetermined(), jnp.inf, jnp.sum(measured.factor**2, 1))
         mask = self.vector(self.row.seen, bool)
-        scale = product(jnp.abs(lax.stop_gradient(matrix)), jnp.sqrt(jnp.sum(reference**2, 1))) if flat else None
         parts = [masked(measured, mask), prior]
         if keep_sources:
             parts.append(_identity(width, flat).rows(slice(prior.factor.shape[1], width)))
-        posterior, innovations = condition(stack(*parts), self.vector(self.row.values), mask, scale)
+        posterior, innovations = condition(stack(*parts), self.vector(self.row.values), mask)
 
         wide = jnp.pad(posterior.factor[:size], ((0, 0), (0, max(size - width, 0))))
         factor, basis = compress(wide) if size else (jnp.zeros((0, 0)), jnp.zeros((width, 0)))
         if part.obstacle and not keep_sources and 1 < size <= 2 * SMALL:
             factor = square_factor(wide)
         belief = Belief(
-            place(graph, state, part.state, posterior.mean[:size]), factor, posterior.diffuse[:size], reference
+            place(graph, state, part.state, posterior.mean[:size]), factor, *posterior.diffuse.rows(slice(size))
         )
         log_densities = self._by_site(seen, innovations)
         total = sum(log_densities.values(), moved.penalty + seen.penalty)
@@ -243,7 +269,7 @@ class GaussianStep(NamedTuple):
 def _identity(width: int, flat: int) -> Joint:
     """The sources themselves, (s, d)."""
     eye = jnp.eye(width + flat)
-    return Joint(jnp.zeros(width + flat), eye[:, :width], eye[:, width:])
+    return Joint(jnp.zeros(width + flat), eye[:, :width], Loading.exact(eye[:, width:]))
 
 
 def _in_order(posterior: Joint, size: int, early: int, flat: int) -> Joint:

@@ -6,7 +6,8 @@ from jax import Array
 
 from ssmppl.analyses.gaussian import Partition, affine_reports
 from ssmppl.graph.ir import Graph
-from ssmppl.kernels.conditioning import Joint, diffuse_tolerance
+from ssmppl.kernels.conditioning import Joint
+from ssmppl.kernels.linalg import product
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.gaussian import Belief, GaussianStep, flat_noise
 from ssmppl.lowering.system import Outcome, State, block_name, derived_at_row, pick, place
@@ -22,11 +23,16 @@ def state_moments(graph: Graph, part: Partition, belief: Belief) -> tuple[State,
     return mean, place(graph, jax.tree.map(jnp.zeros_like, mean), part.state, variance)
 
 
+def draw_proper(graph: Graph, part: Partition, belief: Belief, stream: Stream) -> State:
+    """A draw in which whatever is still diffuse is left at its mean."""
+    shift = product(belief.factor, stream.normal((len(part.state),)))
+    return place(graph, belief.state, part.state, pick(graph, belief.state, part.state) + shift)
+
+
 def draw_state(graph: Graph, part: Partition, belief: Belief, stream: Stream) -> State:
-    """NaN marks an element that is still diffuse; callers refuse such a draw."""
-    shift = belief.factor @ stream.normal((len(part.state),))
-    values = jnp.where(belief.undetermined(), jnp.nan, pick(graph, belief.state, part.state) + shift)
-    return place(graph, belief.state, part.state, values)
+    """NaN marks an element that is still diffuse."""
+    state = draw_proper(graph, part, belief, stream)
+    return place(graph, state, part.state, jnp.where(belief.undetermined(), jnp.nan, pick(graph, state, part.state)))
 
 
 def outcomes_from_sources(
@@ -57,7 +63,7 @@ def from_sources(step: GaussianStep, before: Belief | None, after: Belief, sourc
 def source_moments(
     step: GaussianStep, before: Belief | None, after: Belief, law: Joint, stream: Stream
 ) -> tuple[State, State]:
-    """The moments of a row's state and derived quantities, when its sources have this law."""
+    """The moments of a row's state and derived quantities, when its sources have the proper part of this law."""
     graph = step.system.graph
 
     def quantities(sources: Array) -> State:
@@ -67,14 +73,9 @@ def source_moments(
     mean, variance = quantities(law.mean), {}
     for name, matrix in jax.jacfwd(quantities)(law.mean).items():
         variance[name] = jnp.sum((matrix @ law.factor) ** 2, axis=-1)
-        if law.diffuse.shape[1]:
-            # Earlier rows have projected the diffuse loadings, so compare with their size before any data.
-            scale = jnp.maximum(jnp.linalg.norm(matrix, axis=-1), jnp.max(jnp.abs(after.reference), initial=0.0))
-            left = jnp.linalg.norm(matrix @ law.diffuse, axis=-1) > diffuse_tolerance(matrix.dtype) * scale
-            variance[name] = jnp.where(left, jnp.inf, variance[name])
     if bent := [name for name in mean if name not in graph.state and name not in affine_reports(graph)]:
         samples = jax.vmap(quantities)(law.mean + stream.normal((_DERIVED_DRAWS, law.factor.shape[1])) @ law.factor.T)
         for name in bent:
             mean[name] = jnp.mean(samples[name], axis=0)
-            variance[name] = jnp.where(jnp.isinf(variance[name]), jnp.inf, jnp.var(samples[name], axis=0))
+            variance[name] = jnp.var(samples[name], axis=0)
     return mean, variance

@@ -71,11 +71,10 @@ class Link(NamedTuple):
         graph, density, count = self.system.graph, self.density, len(self._solved)
         if not isinstance(parent, Belief):
             parent = Belief(parent, *[jnp.zeros((0, 0))] * 3)
-        diffuse = jnp.where(parent.undetermined()[:, None], parent.diffuse, 0.0)
         prior = Joint(
             jnp.concatenate([pick(graph, parent.state, density.integrated), jnp.zeros(count)]),
             jax.scipy.linalg.block_diag(parent.factor, jnp.eye(count)) if density.integrated else jnp.eye(count),
-            jnp.pad(diffuse, ((0, count), (0, 0))),
+            jax.tree.map(lambda rows: jnp.pad(rows, ((0, count), (0, 0))), parent.loading),
         )
 
         def function(unknowns: Array) -> tuple[Array, Outcome]:
@@ -90,12 +89,9 @@ class Link(NamedTuple):
             mean, factor = pick(graph, moved.state, density.gaussian), product(matrix, prior.factor)
             # What an observation without noise leaves of a spread is rounding error, and not a density.
             real = jnp.linalg.norm(factor, axis=1) > 16 * jnp.finfo(mean.dtype).eps * jnp.abs(mean)
-            predicted = Joint(mean, jnp.where(real[:, None], factor, 0.0), product(matrix, prior.diffuse))
-            scale = None
-            if diffuse.shape[1]:
-                scale = product(jnp.abs(matrix), jnp.pad(jnp.linalg.norm(parent.reference, axis=1), (0, count)))
+            predicted = Joint(mean, jnp.where(real[:, None], factor, 0.0), prior.diffuse.mapped(matrix))
             target = pick(graph, self.state, density.gaussian)
-            prior, found = condition(stack(predicted, prior), target, jnp.ones(len(target), bool), scale)
+            prior, found = condition(stack(predicted, prior), target, jnp.ones(len(target), bool))
             log_density += jnp.sum(found.log_density)
             masses += jnp.sum(jnp.isnan(found.standardised))
         return Weighed(finite_or_impossible(log_density), masses), prior

@@ -9,7 +9,7 @@ from jax import Array
 from ssmppl.analyses.gaussian import informative, partition
 from ssmppl.data.series import Row
 from ssmppl.graph.ir import Graph, Program
-from ssmppl.kernels.conditioning import condition, diffuse_tolerance, stack
+from ssmppl.kernels.conditioning import condition, stack
 from ssmppl.kernels.linalg import product
 from ssmppl.lowering.approximate import tangent, triangular
 from ssmppl.lowering.feynman_kac import FeynmanKac, Move
@@ -18,6 +18,7 @@ from ssmppl.lowering.gaussian_moments import from_sources, state_moments
 from ssmppl.lowering.simulator import invalid_sites
 from ssmppl.lowering.still import particle_step
 from ssmppl.lowering.system import Noise, Outcome, State, System, block_name, normal_size, place
+from ssmppl.lowering.undetermined import blanked, filtered_reach
 
 
 class Draws(NamedTuple):
@@ -40,20 +41,6 @@ def repeated_step(system: System, row: Row, draws: Draws) -> GaussianStep:
 def log_joint(result: GaussianRow, draws: Draws) -> Array:
     """The density of the row and of the draws recorded by value. That of the normals is a constant."""
     return result.log_likelihood + result.moved.log_density(draws.values[0]) + result.seen.log_density(draws.values[1])
-
-
-def _derived(step: GaussianStep, before: Belief | None, after: Belief, sources: Array, diffuse: Array) -> State:
-    """The derived quantities at these sources. NaN marks one that moves with what is still diffuse."""
-
-    def at(flat: Array) -> State:
-        return from_sources(step, before, after, sources + diffuse @ flat)[1]
-
-    origin = jnp.zeros(diffuse.shape[1])
-    if not len(origin):
-        return at(origin)
-    floor = diffuse_tolerance(origin.dtype) * jnp.max(jnp.abs(after.reference), initial=1.0)
-    slopes = jax.jacfwd(at)(origin)
-    return {name: jnp.where(jnp.any(jnp.abs(slopes[name]) > floor, -1), jnp.nan, v) for name, v in at(origin).items()}
 
 
 class Marginalised(FeynmanKac):
@@ -83,7 +70,9 @@ class Marginalised(FeynmanKac):
             assert kept is not None
             law = kept.law
             sources = law.mean + law.factor @ rest.stream.normal((law.factor.shape[1],))
-            derived = _derived(step, particle, result.belief, sources, law.diffuse)
+            derived = from_sources(step, particle, result.belief, sources)[1]
+            if kept.left.count:
+                derived = blanked(derived, filtered_reach(step, particle, result.belief, kept.left).flags.derived)
         values = (_others(graph.blocks[block], result.moved), _others(graph.observation, result.seen))
         return Move(
             result.belief,

@@ -17,6 +17,7 @@ from ssmppl.filters.loop import Cloud, Settings, advance
 from ssmppl.filters.particle import ParticleFilter, summarise
 from ssmppl.graph.changing import changes
 from ssmppl.graph.ir import Graph
+from ssmppl.kernels.diffuse import Loading
 from ssmppl.kernels.resampling import SCHEMES
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters, improper
@@ -68,6 +69,9 @@ class _Bayesian(Learner):
 
     def draw_state(self, system: System, carry: Cloud, stream: Stream) -> State:
         return self.filter.draw_state(system, carry._replace(particles=carry.particles.inner), stream)
+
+    def draw_proper(self, system: System, carry: Cloud, stream: Stream) -> tuple[State, Loading]:
+        return self.filter.draw_proper(system, carry._replace(particles=carry.particles.inner), stream)
 
 
 @dataclasses.dataclass(frozen=True)

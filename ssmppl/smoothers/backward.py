@@ -22,6 +22,7 @@ from ssmppl.analyses.transitions import Density, marginal_density, transition_de
 from ssmppl.data.series import Row
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.conditioning import Joint, condition, stack
+from ssmppl.kernels.diffuse import Loading
 from ssmppl.kernels.resampling import multinomial, normalise
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.feynman_kac import drawn_values
@@ -73,9 +74,8 @@ def _marginal_values(
         law = step.predict(None)[1]
         flat, eye = flat_noise(graph, part), jnp.eye(len(noise))
         target = jnp.concatenate([pick(graph, state, part.pinned), pick(graph, state, part.state)])
-        scale = jnp.linalg.norm(law.diffuse, axis=1) if flat.any() else None
-        both = stack(law, Joint(noise, eye * ~flat, eye[:, flat]))
-        law = condition(both, target, jnp.ones(len(target), bool), scale)[0]
+        both = stack(law, Joint(noise, eye * ~flat, Loading.exact(eye[:, flat])))
+        law = condition(both, target, jnp.ones(len(target), bool))[0]
         moved = step.advance(None, jnp.zeros(0), law.mean + law.factor @ stream.normal(noise.shape))
     else:
         moved = step.advance(parent.state, pick(graph, parent.state, part.state), noise)

@@ -19,16 +19,18 @@ from ssmppl.analyses.gaussian import partition
 from ssmppl.data.series import Row
 from ssmppl.filters.kalman import Kalman
 from ssmppl.filters.kalman_parallel import all_at_once
-from ssmppl.kernels.conditioning import Joint, diffuse_tolerance
+from ssmppl.kernels.conditioning import Joint
+from ssmppl.kernels.diffuse import Loading
 from ssmppl.kernels.linalg import compress, in_turn, product, squared_off
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.conditional import Anchor
 from ssmppl.lowering.feynman_kac import drawn_values
-from ssmppl.lowering.gaussian import Belief, GaussianStep, Sources
+from ssmppl.lowering.gaussian import Belief, GaussianStep, Sources, proper
 from ssmppl.lowering.gaussian_moments import outcomes_from_sources, source_moments
 from ssmppl.lowering.marginalised import Draws, repeated_step
 from ssmppl.lowering.system import State, System, block_name, derived_at_row
 from ssmppl.lowering.trees import at, either, stacked
+from ssmppl.lowering.undetermined import Undetermined, blanked, filtered_reach
 from ssmppl.smoothers.trace import Trace, ended, later
 
 
@@ -102,7 +104,20 @@ class Forward(NamedTuple):
 
         links = ended(jax.vmap(link)(at(self.rest, slice(1, None))), (0 * end.factor, end.mean, end.factor))
         _, means, factors = lax.associative_scan(jax.vmap(join), links, reverse=True)
-        return Joint(means, factors, factors[..., :0])
+        return jax.vmap(proper)(means, factors)
+
+    def undetermined(self) -> Undetermined:
+        """At each row, what all the rows leave undetermined."""
+        flat = self.last.loading.count
+        if not flat:
+            return Undetermined({}, {}, {})
+
+        def back(free: Loading, kept: _Kept) -> tuple[Loading, Undetermined]:
+            left = kept.sources.left.through(free)
+            return left, filtered_reach(_step(self.system, kept.row, kept.draws), kept.before, kept.after, left).flags
+
+        free, rest = lax.scan(back, Loading.exact(jnp.eye(flat)), self.rest, reverse=True)
+        return stacked(back(free, self.first)[1], rest)
 
     def moments(self, stream: Stream) -> tuple[State, State]:
         """The means and variances given all rows. What the data leave undetermined has infinite variance."""
@@ -111,62 +126,52 @@ class Forward(NamedTuple):
         def back(law: Joint, kept: _Kept) -> tuple[Joint, Any]:
             (mean, factor, diffuse), basis = kept.sources
             through = product(factor, basis)
-            gain = jnp.concatenate([through, diffuse], axis=1)
+            gain = jnp.concatenate([through, diffuse.matrix], axis=1)
             spread = jnp.concatenate([product(gain, law.factor), factor - product(through, basis.T)], axis=1)
-            sources = Joint(mean + product(gain, law.mean), spread, product(gain, law.diffuse))
+            sources = proper(mean + product(gain, law.mean), spread)
             step = _step(self.system, kept.row, kept.draws)
             found = source_moments(step, kept.before, kept.after, sources, stream.child(kept.row.number))
             if kept.before is None or not size + flat:
                 return law, found
-            earlier = Joint(*(_carried(part, size, flat) for part in sources))
-            return earlier._replace(factor=compress(earlier.factor)[0]), found
+            mean, spread = (_carried(part, size, flat) for part in (sources.mean, spread))
+            return proper(mean, compress(spread)[0]), found
 
-        eye = jnp.eye(size + flat)
-        law = Joint(jnp.zeros(size + flat), eye * (jnp.arange(size + flat) < size), eye[:, size:])
+        law = proper(jnp.zeros(size + flat), jnp.eye(size + flat) * (jnp.arange(size + flat) < size))
         unit = jnp.eye(self.rest.sources.basis.shape[1])
-        law, rest = self._backwards(back, law, lambda: self._composed(law, lambda _: Joint(0 * unit[0], unit, unit)))
-        return stacked(back(law, self.first)[1], rest)
+        law, rest = self._backwards(back, law, lambda: self._composed(law, lambda _: proper(0 * unit[0], unit)))
+        mean, variance = stacked(back(law, self.first)[1], rest)
+        return mean, blanked(variance, self.undetermined().quantities, jnp.inf)
 
-    def _draw(self, stream: Stream, flat_values: Array) -> tuple[Trace, State]:
+    def draw(self, stream: Stream) -> tuple[Trace, State]:
+        """A trace and its quantities, in which whatever stays diffuse is left at its mean."""
         graph, (size, flat) = self.system.graph, self.last.diffuse.shape
 
         def drawn(kept: _Kept) -> Joint:
             normals = stream.child(1).child(kept.row.number).normal((len(kept.sources.basis),))
-            return Joint(normals, *[jnp.zeros((len(normals), 0))] * 2)
+            return proper(normals, jnp.zeros((len(normals), 0)))
 
         def back(carried: Array, kept: _Kept) -> tuple[Array, Any]:
             (law, basis), fresh = kept.sources, drawn(kept).mean
             normals = fresh + product(basis, carried[:size] - product(basis.T, fresh))
-            sources = law.mean + product(law.factor, normals) + product(law.diffuse, carried[size:])
+            sources = law.mean + product(law.factor, normals) + product(law.diffuse.matrix, carried[size:])
             step = _step(self.system, kept.row, kept.draws)
             state, moved, seen = outcomes_from_sources(step, kept.before, kept.after, sources)
             every = (state, drawn_values(graph.observation, seen), derived_at_row(graph, moved.derived, seen.derived))
             return _carried(sources, size, flat), (every, drawn_values(graph.blocks[block_name(kept.before)], moved))
 
-        end = jnp.concatenate([stream.child(0).normal((size,)), flat_values])
-        point = Joint(end, *[jnp.zeros((size, size))] * 2)
+        end = jnp.concatenate([stream.child(0).normal((size,)), jnp.zeros(flat)])
+        point = proper(end, jnp.zeros((size, size)))
         carried, (rest, transition) = self._backwards(back, end, lambda: self._composed(point, drawn).mean)
         first, initial = back(carried, self.first)[1]
         states, observation, derived = stacked(first, rest)
         return Trace(states, initial, transition, observation), {**derived, **states}
 
     def trace(self, stream: Stream) -> Trace:
-        return self._draw(stream, jnp.zeros(self.last.diffuse.shape[1]))[0]
+        return self.draw(stream)[0]
 
     def path(self, stream: Stream) -> State:
         """One draw of the states and derived quantities. NaN marks what the data leave undetermined."""
-        flat = self.last.diffuse.shape[1]
-        if not flat:
-            return self._draw(stream, jnp.zeros(0))[1]
-        direction = 1 + stream.child(2).uniform((flat,))
-        path, slopes = jax.jvp(lambda d: self._draw(stream, d)[1], (jnp.zeros(flat),), (direction,))
-        scale = jnp.max(jnp.abs(stacked(self.first.after, self.rest.after).reference), initial=0.0)
-        return {
-            name: jnp.where(jnp.abs(slopes[name]) > diffuse_tolerance(scale.dtype) * scale, jnp.nan, value)
-            if jnp.issubdtype(value.dtype, jnp.floating)
-            else value
-            for name, value in path.items()
-        }
+        return blanked(self.draw(stream)[1], self.undetermined().quantities)
 
 
 def _keep(system: System, before: Belief | None, item: tuple[Row, Draws | None]) -> tuple[Belief, _Kept]:

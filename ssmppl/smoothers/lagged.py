@@ -12,16 +12,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from ssmppl.analyses.gaussian import partition
 from ssmppl.data.series import Row
 from ssmppl.filters.loop import weighted_mean
-from ssmppl.kernels.conditioning import Joint, diffuse_tolerance
+from ssmppl.graph.ir import Graph
+from ssmppl.kernels.conditioning import Joint
+from ssmppl.kernels.diffuse import Loading
 from ssmppl.kernels.linalg import product
 from ssmppl.kernels.resampling import effective_size
 from ssmppl.lowering.gaussian import Belief
 from ssmppl.lowering.gaussian_moments import from_sources
 from ssmppl.lowering.marginalised import Draws, repeated_step
-from ssmppl.lowering.system import State, System
+from ssmppl.lowering.system import State, System, place
 from ssmppl.lowering.trees import at, stacked
+from ssmppl.lowering.undetermined import Reach, filtered_reach
 from ssmppl.smoothers.history import History
 from ssmppl.smoothers.trace import later
 
@@ -31,16 +35,27 @@ class _Held(NamedTuple):
 
     mean: Array
     factor: Array
-    diffuse: Array
+    diffuse: Loading
     remainder: Array
 
 
-def _projected(mean: Array, matrix: Array, law: Joint, basis: Array, remainder: Any) -> _Held:
+def _projected(mean: Array, matrix: Array, law: Joint, basis: Array, diffuse: Loading, remainder: Any) -> _Held:
     """Of  mean + matrix (sources - their mean)."""
     spread = product(matrix, law.factor)
     factor = product(spread, basis)
     unseen = jnp.sum((spread - product(factor, basis.T)) ** 2, -1)
-    return _Held(mean, factor, product(matrix, law.diffuse), remainder + unseen)
+    return _Held(mean, factor, diffuse._replace(matrix=product(matrix, law.diffuse.matrix)), remainder + unseen)
+
+
+def _loading(graph: Graph, like: State, found: Reach) -> Loading:
+    """Of all the quantities, in the order in which `like` is flattened."""
+
+    def column(state: Array, derived: State) -> Array:
+        zeros = jax.tree.map(jnp.zeros_like, like)
+        return ravel_pytree(zeros | derived | place(graph, zeros, partition(graph).state, state))[0]
+
+    parts = ((found.state[k], {name: own[k] for name, own in found.derived.items()}) for k in range(2))
+    return Loading(*(jax.vmap(column, 1, 1)(*part) for part in parts))
 
 
 def lagged_moments(system: System, rows: Row, history: History, lag: int) -> tuple[State, State, Array]:
@@ -52,27 +67,31 @@ def lagged_moments(system: System, rows: Row, history: History, lag: int) -> tup
         parent, step = before and before[0], repeated_step(system, row, draws)
         result = step(parent, keep_sources=True)
         assert result.sources is not None
-        law, basis = result.sources
+        (law, basis), left = result.sources, result.sources.left
 
         def quantities(sources: Array) -> Array:
             state, derived = from_sources(step, parent, result.belief, sources)
             return ravel_pytree({name: value.astype(float) for name, value in {**derived, **state}.items()})[0]
 
-        new = _projected(quantities(law.mean), jax.jacfwd(quantities)(law.mean), law, basis, 0.0)
+        mean = quantities(law.mean)
+        diffuse = Loading.exact(jnp.zeros((len(mean), 0)))
+        if left.count:
+            diffuse = _loading(system.graph, like, filtered_reach(step, parent, result.belief, left))
+        new = _projected(mean, jax.jacfwd(quantities)(law.mean), law, basis, diffuse, 0.0)
         if before is None:
             return result.belief, jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (lag + 1, *leaf.shape)), new)
         old, (size, flat) = at(before[1], slice(-1)), before[0].diffuse.shape
         earlier = law.rows(jnp.r_[:size, len(law.mean) - flat : len(law.mean)])
-        matrix = jnp.concatenate([old.factor, old.diffuse], -1)
-        old = _projected(old.mean + product(matrix, earlier.mean), matrix, earlier, basis, old.remainder)
+        matrix = jnp.concatenate([old.factor, old.diffuse.matrix], -1)
+        diffuse = jax.vmap(lambda own: own.through(left))(old.diffuse)
+        old = _projected(old.mean + product(matrix, earlier.mean), matrix, earlier, basis, diffuse, old.remainder)
         return result.belief, stacked(new, old)
 
     def mixed(particles: tuple[Belief, _Held], weights: Array) -> tuple[Array, Array]:
-        beliefs, held = particles
-        floor = diffuse_tolerance(weights.dtype) * jnp.max(jnp.abs(beliefs.reference), initial=0.0)
+        held = particles[1]
         mean = weighted_mean(weights, held.mean)
         variance = weighted_mean(weights, held.remainder + jnp.sum(held.factor**2, -1) + (held.mean - mean) ** 2)
-        return mean, jnp.where(jnp.any(jnp.abs(held.diffuse) > floor, (0, -1)), jnp.inf, variance)
+        return mean, jnp.where(jnp.any(held.diffuse.undetermined(), 0), jnp.inf, variance)
 
     def onward(particles: Any, item: Any) -> tuple[Any, Any]:
         row, ancestors, draws, weights = item

@@ -46,7 +46,5 @@ class Message(NamedTuple):
         """Of the later rows under this belief, up to a constant that depends on the later draws alone."""
         size = len(self.target)
         factor = jnp.column_stack([product(self.matrix, belief.factor), jnp.eye(size)])
-        law, scale = Joint(product(self.matrix, mean), factor, product(self.matrix, belief.diffuse)), None
-        if belief.diffuse.shape[1]:
-            scale = product(jnp.abs(self.matrix), jnp.linalg.norm(belief.reference, axis=1))
-        return jnp.sum(condition(law, self.target, jnp.ones(size, bool), scale)[1].log_density)
+        law = Joint(product(self.matrix, mean), factor, belief.loading.mapped(self.matrix))
+        return jnp.sum(condition(law, self.target, jnp.ones(size, bool))[1].log_density)
