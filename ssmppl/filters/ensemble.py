@@ -24,7 +24,7 @@ from ssmppl.filters.gaussian import continuous_state_refusal, named_moments
 from ssmppl.filters.sweeps import total_log_likelihood
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.conditioning import condition, stack
-from ssmppl.kernels.linalg import cholesky, product
+from ssmppl.kernels.linalg import cholesky, generalised_inverse, product
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.approximate import derived_vector, named, with_innovations
 from ssmppl.lowering.gaussian import column, proper, surprise
@@ -138,11 +138,7 @@ class EnsembleKalman(Filter):
             return result.members, (at(result.members, 0), result.forecast[:, :size], result.analysis)
 
         def back(later: tuple[Array, Array], own: tuple[Array, Array]) -> tuple[Any, Array]:
-            spread = _spread(later[0])
-            # Scaling keeps an element in small units from passing for rounding error.
-            scale = jnp.linalg.norm(spread, axis=1)
-            scale = jnp.where(scale > 0, scale, 1.0)
-            gain = product(_spread(own[1]), jnp.linalg.pinv(spread / scale[:, None])) / scale
+            gain = product(_spread(own[1]), generalised_inverse(_spread(later[0])))
             smoothed = own[1] + product(gain, (later[1] - later[0]).T).T
             return (own[0], smoothed[:, :size]), smoothed
 

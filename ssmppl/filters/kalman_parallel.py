@@ -93,7 +93,8 @@ def all_at_once(
 
     eps, mean = jnp.finfo(first.factor.dtype).eps, jax.vmap(lambda state: flatten(graph, state))(own.state)
     sd = jnp.linalg.norm(lax.stop_gradient(own.factor), axis=2)
-    slack = eps**0.6 * sd + 100 * eps * (jnp.abs(mean) + jnp.max(sd, axis=1, keepdims=True))
+    moves = jnp.max(sd + jnp.abs(mean - laws.mean[:-1]), axis=0)
+    slack = eps**0.6 * sd + 100 * eps * (jnp.abs(mean) + moves)
     spreads = [jax.vmap(lambda factor: product(factor, factor.T))(x) for x in (own.factor, laws.factor[1:])]
     agree = jnp.all(jnp.abs(mean - laws.mean[1:]) <= 10 * slack)
     agree &= jnp.all(jnp.abs(spreads[0] - spreads[1]) <= 10 * (sd + slack)[:, :, None] * slack[:, None] * 2)

@@ -14,10 +14,6 @@ Carry = TypeVar("Carry")
 SMALL = 4
 
 
-def in_turn(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
-    return function
-
-
 def repeat(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
     """`lax.fori_loop` from 0, written out when it is short."""
     if count > SMALL:
@@ -85,6 +81,13 @@ def positive_part(symmetric: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return product(vectors * jnp.maximum(values, 0.0), vectors.T)
 
 
+def generalised_inverse(matrix: Float[Array, "n m"]) -> Float[Array, "m n"]:
+    """The pseudo-inverse with each row in its own units, so that a small one does not pass for rounding error."""
+    sizes = jnp.linalg.norm(lax.stop_gradient(matrix), axis=1)
+    sizes = jnp.where(sizes > 0, sizes, 1.0)
+    return jnp.linalg.pinv(matrix / sizes[:, None]) / sizes
+
+
 @jax.custom_jvp
 def compress(wide: Float[Array, "n m"]) -> tuple[Float[Array, "n n"], Float[Array, "m n"]]:
     """A square S and orthonormal Q with wide = S Q', so that S S' = wide wide'. Needs m >= n.
@@ -105,7 +108,7 @@ def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, A
     inside = product(tangents[0], basis)
     # The basis's tangent matters only to second derivatives.
     outside = tangents[0] - product(inside, basis.T)
-    inverse = 1 / jnp.where(square > 0, square, jnp.inf) if len(square) == 1 else jnp.linalg.pinv(square)
+    inverse = 1 / jnp.where(square > 0, square, jnp.inf) if len(square) == 1 else generalised_inverse(square)
     return (square, basis), (inside, product(inverse, outside).T)
 
 

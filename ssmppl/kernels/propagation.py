@@ -22,6 +22,8 @@ _TERMS = 18
 """Enough for float64, since |A| h is at most 1/2."""
 _FEW_DOUBLINGS = 4
 _MOST_DOUBLINGS = 48
+_SPARE_DOUBLINGS = 16
+"""Beyond those that the rate of growth needs. They make the series exact for a long chain of integrators too."""
 
 
 class Flow(NamedTuple):
@@ -35,7 +37,19 @@ class Expansion(NamedTuple):
     """The series' coefficients, in powers of `norm` h. They do not depend on the step, so they are made once."""
 
     norm: Array
+    rate: Array
     terms: Flow
+
+
+def _rate(sizes: Array) -> Array:
+    """A bound on the spectral radius, from the 64th power. Unlike a norm, it hardly depends on the elements' units."""
+
+    def square(power: Array, _: None) -> tuple[Array, Array]:
+        norm = jnp.max(jnp.sum(power, 1))
+        unit = power / jnp.where(norm > 0, norm, 1.0)
+        return product(unit, unit), norm
+
+    return jnp.prod(lax.scan(square, sizes, length=7)[1] ** (0.5 ** jnp.arange(7, dtype=sizes.dtype)))
 
 
 def expand(matrix: Array, spread: Array) -> Expansion:
@@ -50,16 +64,19 @@ def expand(matrix: Array, spread: Array) -> Expansion:
         return (moved / k, (turned + turned.T) / k), Flow(product(matrix, power), power, covariance)
 
     start = jnp.eye(len(matrix), dtype=matrix.dtype), spread
-    return Expansion(norm, lax.scan(following, start, jnp.arange(2, _TERMS + 2, dtype=matrix.dtype))[1])
+    terms = lax.scan(following, start, jnp.arange(2, _TERMS + 2, dtype=matrix.dtype))[1]
+    return Expansion(norm, _rate(jnp.abs(lax.stop_gradient(matrix))), terms)
 
 
 def _summed(terms: Array, norm: Array, step: Array) -> Array:
     return step * functools.reduce(lambda total, term: total * (norm * step) + term, [*terms][::-1])
 
 
-def _doublings(norm: Array, span: Array) -> tuple[Array, Array]:
+def _doublings(expansion: Expansion, span: Array) -> tuple[Array, Array]:
     """How many there are, and the share of the span that the series cover."""
-    count = jnp.ceil(jnp.log2(jnp.maximum(2 * lax.stop_gradient(norm * span), 1.0)))
+    span = lax.stop_gradient(span)
+    size = jnp.minimum(2 * expansion.norm * span, 2.0**_SPARE_DOUBLINGS * jnp.maximum(2 * expansion.rate * span, 1.0))
+    count = jnp.ceil(jnp.log2(jnp.maximum(size, 1.0)))
     count = jnp.where(count <= _MOST_DOUBLINGS, count, jnp.nan)
     return jnp.nan_to_num(count).astype(jnp.int32), 0.5**count
 
@@ -100,7 +117,7 @@ def _double_flow(flow: Flow) -> Flow:
 
 
 def flow_over(expansion: Expansion, span: Array) -> Flow:
-    count, share = _doublings(expansion.norm, span)
+    count, share = _doublings(expansion, span)
     return _repeated(
         _double_flow, count, Flow(*(_summed(terms, expansion.norm, span * share) for terms in expansion.terms))
     )
@@ -108,7 +125,7 @@ def flow_over(expansion: Expansion, span: Array) -> Flow:
 
 def changes_within(expansion: Expansion, span: Array, fractions: Array) -> Array:
     """F - I over each of these fractions of the span. All take the span's doublings, so particles stay in step."""
-    count, share = _doublings(expansion.norm, span)
+    count, share = _doublings(expansion, span)
 
     def one(fraction: Array) -> Array:
         start = _summed(expansion.terms.change, expansion.norm, fraction * (span * share))

@@ -70,7 +70,8 @@ def migrated(saved: Any) -> Any:
         live = norms[0] > np.finfo(belief.diffuse.dtype).eps ** 0.7 * norms[1]
         diffuse, sizes = belief.diffuse * live, np.broadcast_to(norms[1] * live, belief.diffuse.shape)
         errors = Loading.rounded(*(jnp.reshape(x, (-1, diffuse.shape[-1])) for x in (diffuse, sizes))).errors
-        return belief._replace(diffuse=diffuse, reference=np.reshape(errors, (*diffuse.shape[:-1], -1)))
+        reference = np.asarray(errors, diffuse.dtype).reshape(*diffuse.shape[:-1], -1)
+        return belief._replace(diffuse=diffuse, reference=reference)
 
     return jax.tree.map(one, saved, is_leaf=lambda node: isinstance(node, Belief))
 

@@ -140,7 +140,7 @@ class _Problem(NamedTuple):
 
         hessian, gradient = jax.jacfwd(slope, has_aux=True)(self.vector(state))
         usable = jnp.all(jnp.isfinite(hessian)) & jnp.all(jnp.isfinite(gradient))
-        return jnp.where(usable, gradient, 0.0), positive_part(jnp.where(usable, -hessian, 0.0))
+        return jnp.where(usable, gradient, 0.0), jnp.where(usable, -hessian, 0.0)
 
     def _transition_terms(self, state: State, row: Row, noise: Array) -> tuple[Array, Array]:
         def function(vector: Array, noise: Array) -> Array:
@@ -152,6 +152,10 @@ class _Problem(NamedTuple):
     def backward(self, path: _Path) -> tuple[Laplace, _Policy, Array]:
         """The stand-ins along a path, the Newton step for the later rows, and that for the first."""
         slopes, curvatures = jax.vmap(self._observation_terms)(path.states, self.rows)
+        # Eigenvalues depend on the units, so each element is measured by its average curvature.
+        units = jnp.sqrt(jnp.mean(jnp.abs(jnp.diagonal(curvatures, 0, 1, 2)), 0))
+        units = jnp.outer(units, units)
+        curvatures = units * jax.vmap(positive_part)(curvatures / jnp.where(units > 0, units, jnp.inf))
         earlier = at(path.states, slice(-1))
         matrices = jax.vmap(self._transition_terms)(earlier, self.rows.take(slice(1, None)), path.noises)
 

@@ -62,7 +62,9 @@ def _dependence(
 ) -> tuple[dict[str, Loading], State]:
     """The loadings of the function's flattened values, and the flags in their own shapes."""
     slopes = jax.jacfwd(lambda x: {name: value.astype(float) for name, value in function(x).items()})(point)
-    loadings = {name: loading.mapped(slope.reshape(math.prod(slope.shape[:-1]), len(point))) for name, slope in slopes.items()}
+    loadings = {
+        name: loading.mapped(slope.reshape(math.prod(slope.shape[:-1]), len(point))) for name, slope in slopes.items()
+    }
     flags = {name: loadings[name].undetermined().reshape(slope.shape[:-1]) for name, slope in slopes.items()}
     if not affine:
         # A square or an indicator can have no slope at this point, and still change further off.

@@ -1,13 +1,14 @@
 """Compiled draws of states, forecasts and replicates: one for each draw of the parameters."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ssmppl.analyses.densities import diffuse_site
 from ssmppl.data.series import Row
 from ssmppl.filters.base import Filter
 from ssmppl.filters.particle import ParticleFilter
@@ -17,12 +18,20 @@ from ssmppl.lowering.parameters import Params
 from ssmppl.lowering.simulator import Simulated, observe_row, simulate_rows
 from ssmppl.lowering.system import State, System
 from ssmppl.lowering.trees import zeros_of
+from ssmppl.lowering.undetermined import Undetermined, undetermined_onward
 from ssmppl.parallel import in_parallel, workers
 from ssmppl.runtime import to_numpy
-from ssmppl.smoothers.paths import draw_paths
+from ssmppl.smoothers.paths import draw_paths, proper_path
 
 _BATCH = 25
 _STAND_IN_RUNS = 8
+
+
+class Flagged(NamedTuple):
+    """A simulation that leaves whatever is still diffuse at its mean, and the values that rest on that."""
+
+    run: Simulated
+    undetermined: Undetermined
 
 
 def for_each_draw(function: Callable[..., Any], fixed: tuple[Any, ...], varying: Any) -> Any:
@@ -72,29 +81,42 @@ def _accepted(method: Filter, system: System, rows: Row, seed: Array | None, str
     return stream.child(jnp.argmax(runs - jnp.log(-jnp.log(stream.uniform(runs.shape)))))
 
 
-def path(graph: Graph, method: Filter, rows: Row, stream: Stream, params: Params, seed: Any, number: Array) -> State:
-    system, stream = System.at(graph, params), stream.child(number)
+def _streams(method: Filter, system: System, rows: Row, seed: Any, stream: Stream) -> tuple[Stream, Stream]:
+    """Of a path's forward and backward passes."""
     # A chain that stays put repeats its run, so each draw takes its own way back through that run. An ensemble has
     # only one way back, and runs afresh.
     accepted = stream.child(0)
     if isinstance(method, ParticleFilter):
         accepted = _accepted(method, system, rows, seed, accepted)
-    drawn = draw_paths(method, system, rows, accepted, 1, stream.child(1))
-    return jax.tree.map(lambda column: column[0], drawn)
+    return accepted, stream.child(1)
+
+
+def path(graph: Graph, method: Filter, rows: Row, stream: Stream, params: Params, seed: Any, number: Array) -> State:
+    system = System.at(graph, params)
+    forward, back = _streams(method, system, rows, seed, stream.child(number))
+    return jax.tree.map(lambda column: column[0], draw_paths(method, system, rows, forward, 1, back))
 
 
 def onward(
     graph: Graph, method: Filter, carry: Any, future: Row, stream: Stream, params: Params, number: Array
-) -> tuple[Simulated, State]:
+) -> tuple[Flagged, State]:
     """The future from a filter's carry, and the state that it started from."""
     system, stream = System.at(graph, params), stream.child(number)
-    state = method.draw_state(system, carry, stream.child(1))
-    return simulate_rows(system, future, stream.child(2), state), state
+    state, loading = method.draw_proper(system, carry, stream.child(1))
+    run = simulate_rows(system, future, stream.child(2), state)
+    if not loading.count:
+        return Flagged(run, Undetermined({}, {}, {})), state
+
+    def flags() -> Undetermined:
+        return undetermined_onward(system, state, loading, future, stream.child(2), run)
+
+    found = lax.cond(jnp.any(loading.undetermined()), flags, lambda: zeros_of(jax.eval_shape(flags)))
+    return Flagged(run, found), state
 
 
 def forecast(
     graph: Graph, method: Filter, rows: Row, future: Row, stream: Stream, params: Params, seed: Any, number: Array
-) -> tuple[Simulated, State]:
+) -> tuple[Flagged, State]:
     system = System.at(graph, params)
     carry = method.final(system, rows, _accepted(method, system, rows, seed, stream.child(number).child(0)))
     return onward(graph, method, carry, future, stream, params, number)
@@ -120,10 +142,15 @@ def replicate(
 
 def replicate_given_states(
     graph: Graph, method: Filter, rows: Row, stream: Stream, params: Params, seed: Any, number: Array
-) -> Simulated:
-    system, found = System.at(graph, params), path(graph, method, rows, stream, params, seed, number)
+) -> Flagged:
+    system, flags = System.at(graph, params), Undetermined({}, {}, {})
+    if diffuse_site(graph):
+        found, flags = proper_path(method, system, rows, *_streams(method, system, rows, seed, stream.child(number)))
+    else:
+        found = path(graph, method, rows, stream, params, seed, number)
     states = {name: found[name].astype(var.dtype) for name, var in graph.state.items()}
     noise = stream.child(number).child(2)
     seen = jax.vmap(lambda state, row: observe_row(system, state, row, noise.child(row.number)))(states, rows)
     invalid = {f"observation:{name}": flags for name, flags in seen.invalid.items()}
-    return Simulated(states, {name: seen.values[name] for name in graph.observed}, {}, invalid)
+    run = Simulated(states, {name: seen.values[name] for name in graph.observed}, {}, invalid)
+    return Flagged(run, flags._replace(derived={}))

@@ -25,6 +25,7 @@ from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Params
 from ssmppl.lowering.simulator import simulate_row
 from ssmppl.lowering.system import State, System
+from ssmppl.lowering.undetermined import blanked, simulated_reach
 from ssmppl.results import plots
 from ssmppl.results.diagnostics import element_label
 
@@ -40,7 +41,7 @@ class Record(NamedTuple):
 class Predicted(NamedTuple):
     log_density: Any
     samples: State
-    """Of each observation given the earlier rows, shaped (row, sample, ...); NaN while the state is diffuse."""
+    """Of each observation given the earlier rows, shaped (row, sample, ...); NaN where a diffuse state enters."""
     normal: Any
     """Their exact means and variances, where their law is normal."""
     records: Any = None
@@ -68,10 +69,13 @@ def predict_rows(
     def step(carry: Any, row: Row) -> tuple[Any, Predicted]:
         def sample(number: Array) -> State:
             own = stream.child(2**31 - 3).child(row.number).child(number)
-            state = None if carry is None else method.draw_state(system, carry, own.child(0))
+            state, loading = (None, None) if carry is None else method.draw_proper(system, carry, own.child(0))
             found = simulate_row(system, state, row, own.child(1))
-            unknown = sum(found.invalid.values(), jnp.array(carry is None and diffuse_site(graph) is not None))
-            return {name: jnp.where(unknown, jnp.nan, value) for name, value in found.observed.items()}
+            invalid = sum(found.invalid.values(), jnp.array(False))
+            drawn = {name: jnp.where(invalid, jnp.nan, value) for name, value in found.observed.items()}
+            if not diffuse_site(graph) or (loading is not None and not loading.count):
+                return drawn
+            return blanked(drawn, simulated_reach(system, state, loading, row, own.child(1)).flags.observed)
 
         result = method.row_by_row.run(system, row._replace(live=None).take(None), stream, carry)
         summary = jax.tree.map(lambda column: column[0], result.rows)
@@ -165,7 +169,7 @@ class OneStep:
         span = slice(series.lead, series.rows.length)
         runs = jax.tree.map(lambda column: column[span], runs)
         values = {n: np.where(seen, series.rows.values[n], np.nan)[span] for n, seen in series.rows.seen.items()}
-        residuals, crps, mean, censored = {}, {}, {}, {}
+        residuals, crps, mean, censored, improper = {}, {}, {}, {}, np.zeros(len(series.clock.labels), bool)
         for name, record in runs[0].records.items():
             actual, samples = np.where(record.kept, values[name], np.nan), [run.samples[name] for run in runs]
             if record.bounds is not None and record.bounds.low.ndim < actual.ndim:
@@ -179,11 +183,13 @@ class OneStep:
                 censored[name] = record.bounds.censored & ~np.isnan(actual)
                 score = np.where(censored[name], np.nan, score)
             values[name] = actual
+            # The density of an undetermined value is that of a flat prior, which depends on the state's units.
+            improper |= (np.isnan(samples[0]).all(1) & ~np.isnan(actual)).reshape(len(actual), -1).any(1)
             residuals[name], crps[name] = (np.where(np.isnan(actual), np.nan, x) for x in (z, score))
         log_score = logsumexp([run.log_density for run in runs], axis=0, b=1 / len(runs))
         scored = np.any([np.isfinite(z).reshape(len(z), -1).any(1) for z in residuals.values()], axis=0)
         angles = frozenset(name for name, record in runs[0].records.items() if record.angle is not None)
-        log_score = np.where(scored, log_score, np.nan)
+        log_score = np.where(scored & ~improper, log_score, np.nan)
         return OneStep(series.clock.labels, residuals, crps, mean, values, log_score, censored, angles)
 
     @property

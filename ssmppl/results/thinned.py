@@ -25,7 +25,7 @@ from ssmppl.results.filtered import require_variant, run_filter
 from ssmppl.results.functions import FunctionPosterior, from_draws
 from ssmppl.results.one_step import OneStep, predict_rows
 from ssmppl.results.paths import Paths
-from ssmppl.results.predictive import Observed, require_determined, simulated_paths
+from ssmppl.results.predictive import Observed, require_determined, simulated_paths, state_paths
 from ssmppl.runtime import host_generator, precision, stream_of, substream, to_numpy
 
 _SAMPLES_A_RUN = 25
@@ -62,10 +62,21 @@ class Thinned:
         held = {name: np.broadcast_to(value, (self.count, *value.shape)) for name, value in self.fixed.items()}
         return {name: held[name] if name in held else self._picked(self.draws[name]) for name in names}
 
+    def _leaves_undetermined(self) -> bool:
+        """Whether the exact filter finds a state undetermined. A chain's own paths hold an arbitrary value for it."""
+        graph = self.problem.graph
+        if not diffuse_site(graph) or self.filter.random or not graph.params.keys() <= (self.draws | self.fixed).keys():
+            return False
+        with precision(self.problem.dtype):
+            path = dataclasses.replace(self, count=1)._with_filter(drawing.path, (self.problem.rows,), 0)
+        return any(np.isnan(path[name]).any() for name in graph.state)
+
     def _own_paths(self) -> dict[str, np.ndarray]:
         """The chain's own paths, if it kept the whole state."""
         graph = self.problem.graph
         if self.filters or not graph.state or not graph.state.keys() <= self.draws.keys():
+            return {}
+        if self._leaves_undetermined():
             return {}
         static = {*graph.params, *(report.name for report in graph.setup.reports)}
         return {name: self._picked(x) for name, x in self.draws.items() if name not in static}
@@ -101,14 +112,15 @@ class Thinned:
             with precision(problem.dtype):
                 refined = Refined.of(problem, first, at)
             whole = dataclasses.replace(self, problem=refined.problem, draws=static, seeds=None).states(None, seed)
-            return Paths.of("states", refined.chosen(whole, axis=1), refined.index, whole.params, {})
+            return state_paths(problem.graph, refined.chosen(whole, axis=1), refined.index, whole.params)
         if own := self._own_paths():
             kept = {name: self._picked(x) for name, x in static.items()}
-            return Paths.of("states", own, problem.series.clock.labels, kept, {})
+            return state_paths(problem.graph, own, problem.series.clock.labels, kept)
         with precision(problem.dtype):
             paths = problem.by_row(self._from_filter(drawing.path, (problem.rows,), seed), axis=1)
-        require_determined({name: paths[name] for name in problem.graph.state}, "some rows")
-        return Paths.of("states", paths, problem.series.clock.labels, self._params, {})
+        if not diffuse_site(problem.graph):
+            require_determined({name: paths[name] for name in problem.graph.state}, "some rows")
+        return state_paths(problem.graph, paths, problem.series.clock.labels, self._params)
 
     def function(self, name: str, seed: Any) -> FunctionPosterior:
         problem = self.problem

@@ -14,6 +14,7 @@ from ssmppl.errors import MethodError, require_count
 from ssmppl.filters.base import Filter
 from ssmppl.filters.static import Static
 from ssmppl.kernels.streams import Stream
+from ssmppl.lowering.gaussian import migrated
 from ssmppl.parallel import in_parallel, workers
 from ssmppl.plan.memory import require_room
 from ssmppl.plan.search import prior_positions
@@ -182,7 +183,7 @@ class Particles(Sampler):
         loop = self.loop(job)
         loop = dataclasses.replace(loop, shared=shared if self._shares_particles(job.target) else None)
         loop, chains = self._begin(job, loop, streams)
-        chains, memory = job.checkpoint.restore("populations", (chains, self._memory(job, loop)))
+        chains, memory = migrated(job.checkpoint.restore("populations", (chains, self._memory(job, loop))))
 
         def onward(index: int) -> Chain:
             return self._onward(job, loop, chains[index], streams[index])

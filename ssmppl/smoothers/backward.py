@@ -27,7 +27,7 @@ from ssmppl.kernels.resampling import multinomial, normalise
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.feynman_kac import drawn_values
 from ssmppl.lowering.gaussian import flat_noise
-from ssmppl.lowering.gaussian_moments import draw_state
+from ssmppl.lowering.gaussian_moments import draw_proper, draw_state
 from ssmppl.lowering.links import Link, Values, Weighed
 from ssmppl.lowering.marginalised import repeated_step
 from ssmppl.lowering.system import State, System, block_name, pick
@@ -84,9 +84,12 @@ def _marginal_values(
 
 
 def sample_backward(
-    system: System, rows: Row, history: History, stream: Stream, count: int, steps: int | None
+    system: System, rows: Row, history: History, stream: Stream, count: int, steps: int | None, proper: bool = False
 ) -> tuple[Trace, Array]:
-    """`count` traces, and the particle that each passes through at each row. `steps=None` is the exact kernel."""
+    """`count` traces, and the particle that each passes through at each row. `steps=None` is the exact kernel.
+
+    What stays diffuse is NaN, or with `proper` is left at its mean.
+    """
     graph, marginalised = system.graph, history.marginalised
     density, lanes = density_for(graph, marginalised), jnp.arange(count, dtype=jnp.uint32)
 
@@ -114,7 +117,8 @@ def sample_backward(
 
     def last_state(index: Array, lane: Array) -> State:
         particle = at(history.particles, (-1, index))
-        return draw_state(graph, partition(graph), particle, stream.child(1).at(lane)) if marginalised else particle
+        draw = draw_proper if proper else draw_state
+        return draw(graph, partition(graph), particle, stream.child(1).at(lane)) if marginalised else particle
 
     def first_values(index: Array, state: State, lane: Array) -> tuple[Values, Values]:
         return values_of(rows.take(0), None, at(history.first_draws, index), state, stream.child(3).at(lane))

@@ -21,7 +21,7 @@ from ssmppl.filters.kalman import Kalman
 from ssmppl.filters.kalman_parallel import all_at_once
 from ssmppl.kernels.conditioning import Joint
 from ssmppl.kernels.diffuse import Loading
-from ssmppl.kernels.linalg import compress, in_turn, product, squared_off
+from ssmppl.kernels.linalg import compress, product, squared_off
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.conditional import Anchor
 from ssmppl.lowering.feynman_kac import drawn_values
@@ -183,7 +183,7 @@ def _keep(system: System, before: Belief | None, item: tuple[Row, Draws | None])
 def _rotated(basis: Array, own: Array, other: Array) -> Array:
     """The basis that goes with `other`, a factor of the same covariance as `own` (orthogonal Procrustes)."""
     scale = jnp.maximum(jnp.linalg.norm(own, axis=1, keepdims=True), jnp.finfo(own.dtype).tiny)
-    left, _, right = in_turn(lambda matrix: tuple(jnp.linalg.svd(matrix)))(product((own / scale).T, other / scale))
+    left, _, right = jnp.linalg.svd(product((own / scale).T, other / scale))
     return product(basis, product(left, right))
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ssmppl.analyses.densities import diffuse_site
 from ssmppl.data.series import Row
 from ssmppl.errors import MethodError
 from ssmppl.filters.base import Filter
@@ -14,6 +15,7 @@ from ssmppl.filters.kalman import Kalman
 from ssmppl.filters.particle import ParticleFilter
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.system import State, System
+from ssmppl.lowering.undetermined import Undetermined, blanked
 from ssmppl.smoothers.backward import density_for, sample_backward
 from ssmppl.smoothers.gaussian import Forward
 from ssmppl.smoothers.history import History, record
@@ -49,8 +51,16 @@ def by_ancestry(system: System, rows: Row, history: History, stream: Stream, cou
 def by_backward_sampling(
     system: System, rows: Row, history: History, stream: Stream, count: int, steps: int | None
 ) -> tuple[State, Array]:
-    traces, indices = sample_backward(system, rows, history, stream, count, steps)
-    return jax.vmap(lambda trace: quantities(system, rows, trace))(traces), indices
+    traces, indices = sample_backward(system, rows, history, stream, count, steps, proper=True)
+    paths = jax.vmap(lambda trace: quantities(system, rows, trace))(traces)
+    if history.marginalised and diffuse_site(system.graph):
+
+        def flags(lineage: Array) -> State:
+            return Forward.over(system, rows, *history.draws_along(lineage)).undetermined().quantities
+
+        # Which elements the data determine seldom depends on the draws, so one path speaks for all.
+        paths = blanked(paths, flags(indices[0]))
+    return paths, indices
 
 
 def particle_paths(system: System, rows: Row, history: History, stream: Stream, count: int) -> State:
@@ -63,6 +73,17 @@ def particle_paths(system: System, rows: Row, history: History, stream: Stream, 
 
 def gaussian_paths(forward: Forward, stream: Stream, count: int) -> State:
     return jax.vmap(lambda lane: forward.path(stream.at(lane)))(jnp.arange(count, dtype=jnp.uint32))
+
+
+def proper_path(method: Filter, system: System, rows: Row, stream: Stream, back: Stream) -> tuple[State, Undetermined]:
+    """One path of a model with a diffuse start, in which what stays diffuse is left at its mean, and what that is."""
+    if isinstance(method, ParticleFilter):
+        history = run_forward(method, system, rows, stream)
+        lineage = history.lineage(history.last_indices(back.child(0), 1))[:, 0]
+        forward = Forward.over(system, rows, *history.draws_along(lineage))
+    else:
+        forward = Forward.over(system, rows._replace(live=None))
+    return forward.draw(back.child(1))[1], forward.undetermined()
 
 
 def path_refusal(method: Filter) -> str | None:

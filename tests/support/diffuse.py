@@ -82,5 +82,7 @@ def solved(data, state=1.0):
                 both = np.outer(row, pull)
                 curvature = curvature - both - both.T + np.outer(row, row) * (1 / variance + gain @ pull)
             slope, curvature = moves[t].T @ slope, moves[t].T @ curvature @ moves[t]
-        signal = [(row @ mean, row @ covariance @ row.T) for row, (mean, covariance) in zip(reads, smoothed, strict=True)]
+        signal = [
+            (row @ mean, row @ covariance @ row.T) for row, (mean, covariance) in zip(reads, smoothed, strict=True)
+        ]
         return Solution(total, *map(_moments, (predicted, filtered, smoothed, signal)))
