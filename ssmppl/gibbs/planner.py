@@ -21,6 +21,7 @@ from ssmppl.gibbs.paths import GaussianPath, ParticlePath
 from ssmppl.gibbs.proofs import gaussian_terms, own_use, uses
 from ssmppl.graph.cache import graph_of
 from ssmppl.graph.ir import Graph
+from ssmppl.graph.variants import TIED
 from ssmppl.language.model import Model
 from ssmppl.lowering.parameters import check_names
 from ssmppl.runtime import precision
@@ -164,6 +165,11 @@ def planned(graph: Graph, given: Sequence[Block], fixed: Collection[str]) -> Pla
         raise MethodError(
             f"samplers.Gibbs() does not fit this model: {site} observes a continuous value without noise, so the path "
             "has no density. samplers.PMMH() and samplers.NUTS() integrate the path out."
+        )
+    if TIED in graph.reads:
+        raise MethodError(
+            "samplers.Gibbs() does not fit these data: rows that share a time have one state, so the path has no "
+            "density. Use samplers.ParticleGibbs(), samplers.PMMH() or samplers.NUTS()."
         )
     names = [*graph.params, *graph.state, *(site.name for site in graph.observation.draws)]
     if twice := [name for name in names if names.count(name) > 1]:

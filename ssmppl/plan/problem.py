@@ -21,6 +21,7 @@ from ssmppl.data.table import Table, as_table, time_column
 from ssmppl.errors import DataError, suggest
 from ssmppl.filters.base import Filter
 from ssmppl.graph.cache import graph_of
+from ssmppl.graph.digest import graph_digest
 from ssmppl.graph.ir import Graph
 from ssmppl.graph.variants import original, variant
 from ssmppl.language.model import Model
@@ -143,8 +144,10 @@ class Problem:
             lengths = [len(table.columns[next(iter(self.graph.observed))]) for table in tables.values()]
             whole = dataclasses.replace(whole, columns={**whole.columns, self.unit: _labels(tables, lengths)})
         problem = Problem.of(self.model, whole, self.time, self.unit).integrating(self.graph.params)
-        if original(problem.graph) is not original(self.graph):
-            raise DataError("The values that the model uses have changed since the fit. Call ssm.fit on all the data.")
+        if graph_digest(original(problem.graph)) != graph_digest(original(self.graph)):
+            raise DataError(
+                "The model, or a value that it uses, has changed since the fit. Call ssm.fit on all the data."
+            )
         return problem
 
     def integrating(self, *given: Any, spare: bool = False) -> "Problem":

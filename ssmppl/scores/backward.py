@@ -19,6 +19,7 @@ from ssmppl.filters.base import Filter
 from ssmppl.filters.loop import Step, gather
 from ssmppl.filters.rao_blackwell import RaoBlackwell
 from ssmppl.graph.ir import Graph
+from ssmppl.graph.variants import TIED
 from ssmppl.kernels.resampling import systematic
 from ssmppl.lowering.links import Weighed
 from ssmppl.scores.base import Score, Sums, with_spread
@@ -61,8 +62,15 @@ class _OverParents(Score):
     def update(self, terms: Terms, before: Sums | None, step: Step) -> Sums:
         if before is None:
             return Sums.of(step, *terms.along(step, [])[::-1])
-        new, tangents = terms.observed(step, gather(before.tangents, step.ancestors, axis=1))
-        return Sums.of(step, tangents, self.inherited(terms, before, step) + new)
+        parents = gather(before.tangents, step.ancestors, axis=1)
+        new, tangents = terms.observed(step, parents)
+        sums = self.inherited(terms, before, step) + new
+        if TIED in step.row.reads:
+            # A row that has the time of the one before keeps its state, so only the true parent is possible.
+            own, moved = terms.along(step, parents)
+            kept = (moved, gather(before.sums, step.ancestors, axis=1) + own)
+            tangents, sums = jax.tree.map(lambda a, b: jnp.where(step.row.reads[TIED], a, b), kept, (tangents, sums))
+        return Sums.of(step, tangents, sums)
 
 
 @dataclasses.dataclass(frozen=True)

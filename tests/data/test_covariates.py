@@ -51,8 +51,8 @@ def test_the_likelihood_and_its_gradient_are_exact(x64):
     assert ssm.compile(ranges, DATA).score(PARAMS, None)["slope"] == pytest.approx((exact(0.7) - exact(0.5)) / 0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [filters.Kalman(), filters.Bootstrap(2048)], ids=repr)
-@pytest.mark.slow_but("Kalman")
 def test_only_what_rests_on_a_missing_value_is_nan(method):
     result = ssm.filter(ranges, DATA, PARAMS, method)
     for own in (result, ssm.smooth(ranges, DATA, PARAMS, method)):
@@ -61,6 +61,12 @@ def test_only_what_rests_on_a_missing_value_is_nan(method):
     assert (np.isnan(result.one_step(draws=20).mean["y"]) == GAPS).all()
     replicates = ssm.prior_predictive(ranges, DATA, 10)
     assert (np.isnan(replicates["y"]) == GAPS).all() and (np.isnan(replicates["signal"]) == GAPS).all()
+
+
+def test_a_mask_cannot_read_a_missing_value():
+    model = built(observation=lambda x: ssm.observe("y", dist.Normal(x, 1).mask(ssm.covariate("u") > 0)))
+    with pytest.raises(ssm.DataError, match="'u' is missing at row 1"):
+        ssm.filter(model, {"y": [0.0, 1.0], "u": [1.0, nan]})
 
 
 def test_a_gap_may_arrive_in_an_update(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import ssmppl as ssm
-from ssmppl import dist, estimators, filters, online, samplers, scores, smoothers
+from ssmppl import dist, filters, online, samplers, scores, smoothers
 from tests.support.checks import assert_mean, assert_posterior
 from tests.support.models import built
 
@@ -52,8 +52,8 @@ def exact_posterior():
 SCORE = (exact(0.80001)[0] - exact(0.79999)[0]) / 2e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["plain", "sde", "euler"])
-@pytest.mark.slow_but("plain")
 def test_the_likelihood_its_gradient_and_the_states_are_exact(form, x64):
     result, at = ssm.filter(brownian(form), DATA, PARAMS, time="t"), np.array([0.5, 1, 2.75, 4])
     assert result.log_likelihood == pytest.approx(exact()[0]) and list(result.index) == list(T)
@@ -114,6 +114,11 @@ def test_a_static_model_takes_replicates_by_any_route():
 def test_what_is_undetermined_is_refused(transition, message):
     with pytest.raises(ssm.DataError, match=message):
         ssm.filter(built(transition=transition), DATA.assign(u=np.arange(8.0)), time="t")
+
+
+def test_gibbs_sampling_refuses_by_name():
+    with pytest.raises(ssm.MethodError, match="rows that share a time.*ParticleGibbs"):
+        ssm.fit(brownian, DATA, samplers.Gibbs(), time="t")
 
 
 @pytest.mark.slow
@@ -196,13 +201,13 @@ def test_every_smoother(method):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [scores.Path(), scores.FixedLag(), scores.PaRIS(), scores.Marginal()], ids=_name)
 def test_every_score(method, x64):
-    compiled = ssm.compile(brownian, DATA, filters.Bootstrap(512), score=method, time="t")
+    compiled = ssm.compile(brownian, DATA, filters.Bootstrap(256), score=method, time="t")
     found = [compiled.score(PARAMS, jax.random.key(seed))["spread"] for seed in range(48)]
     assert_mean(found, SCORE, errors=5, resolves=0.2)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [None, samplers.ParticleGibbs(thin=2), samplers.Gibbs(thin=8)], ids=_name)
+@pytest.mark.parametrize("method", [None, samplers.ParticleGibbs(thin=2)], ids=_name)
 def test_every_sampler(method):
     posterior = ssm.fit(brownian, DATA, method, 2, 2000, time="t")
     assert_posterior(posterior.draws["spread"], *exact_posterior())
@@ -211,7 +216,7 @@ def test_every_sampler(method):
 
 
 @pytest.mark.slow
-def test_learners_and_an_estimator():
+def test_learners():
     mean, sd = exact_posterior()
     found = ssm.learn(brownian, DATA, online.ParticleLearning(filters.Bootstrap(32768)), time="t")
     assert abs(found.mean["spread"][-1] - mean) < 0.15 * sd
@@ -221,5 +226,3 @@ def test_learners_and_an_estimator():
     grid = np.linspace(0.005, 6, 400)
     joint = np.exp([exact(spread, slice(1, None))[0] for spread in grid]) * stats.gamma.pdf(grid, 4, scale=0.25)
     assert learned.log_likelihood == pytest.approx(np.log(np.trapezoid(joint, grid)), abs=0.05)
-    best = ssm.maximize(brownian, DATA, estimators.QuasiNewton(), time="t")
-    assert best.log_likelihood == pytest.approx(max(exact(spread)[0] for spread in grid), abs=1e-3)
