@@ -157,13 +157,6 @@ def _folding_step(d: Any) -> Any:
     return None
 
 
-def is_censored(d: Any) -> bool:
-    """Whether this very law marks some value as a bound, or may."""
-    if wrapper_of(d) not in CENSORED:
-        return False
-    return wrapper_of(d) is numpyro.IntervalCensoredDistribution or holds_tracer(d.censored) or bool(np.any(d.censored))
-
-
 def refusal(d: Any, observed: bool) -> str | None:
     """Why a law cannot be used for an observation, or for an unknown, and what to do."""
     for law in laws_within(d):
@@ -172,7 +165,7 @@ def refusal(d: Any, observed: bool) -> str | None:
             return f"{name} states no support. Give its class one, as in support = dist.constraints.positive."
         if isinstance(law, numpyro.Unit):
             return "Unit is a term of a log density, and no distribution of a value. Observe a distribution instead."
-        if is_censored(law) and not observed:
+        if kind in CENSORED and not observed:
             return (
                 f"{name} says that a recorded value is only a bound, so it can only be observed. Draw from its base "
                 "distribution, and apply a limit with jnp.maximum or jnp.minimum."

@@ -92,7 +92,7 @@ def test_a_latent_draw_under_vmap_is_right(group):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("group", GROUPS)
+@pytest.mark.parametrize("group", [group for group in GROUPS if group != "censored"])
 def test_a_prior_is_drawn_and_scored_rightly(group):
     laws = GROUPS[group]
 

@@ -299,6 +299,8 @@ CUT = {
     "TruncatedGamma LeftTruncatedGamma": (lambda s: dist.TruncatedGamma(2.5, s, low=5.0), truncated(_GAMMA, 5)),
     "RightTruncatedGamma": (lambda s: dist.TruncatedGamma(2.5, s, high=3.0), truncated(_GAMMA, high=3)),
     "TwoSidedTruncatedGamma": (lambda s: dist.TruncatedGamma(2.5, s, low=1.0, high=3.0), truncated(_GAMMA, 1, 3)),
+}
+CENSORED = {
     "LeftCensoredDistribution": (lambda s: dist.LeftCensoredDistribution(dist.Gamma(2.5, s)), scipys(_GAMMA)),
     "RightCensoredDistribution": (lambda s: dist.RightCensoredDistribution(dist.Poisson(s)), scipys(stats.poisson(S))),
 }
@@ -395,6 +397,7 @@ GROUPS = {
     "zeros": ZEROS,
     "wrapped": WRAPPED,
     "cut": CUT,
+    "censored": CENSORED,
     "normals": NORMALS,
     "vectors": VECTORS,
     "matrices": MATRICES,
