@@ -88,8 +88,10 @@ class LookAhead(FeynmanKac):
 
     @property
     def defensive(self) -> float:
-        # The guess can be zero for a particle whose offspring would fit, which alone would bias the likelihood.
-        return 0.1
+        # The guess can be zero for a particle whose offspring would fit, which alone would bias the likelihood. It
+        # also ignores the transition's noise, so it may starve the very particles whose offspring jump to the data.
+        # With half, no weight is more than twice what either pure scheme would give it (Hesterberg, 1995).
+        return 0.5
 
     def look_ahead(self, particle: Any, row: Row) -> Array:
         graph = self.system.graph
