@@ -23,6 +23,7 @@ from ssmppl.graph.ir import Graph
 from ssmppl.graph.variants import is_flag, original, variant
 from ssmppl.kernels.streams import Stream
 from ssmppl.language.model import Model
+from ssmppl.lowering.gaussian import migrated
 from ssmppl.plan.problem import Problem
 from ssmppl.results.encoding import decode_method, encode_method
 from ssmppl.results.filtered import FilterResult, Position, carry_form
@@ -178,8 +179,9 @@ def _position(tree: xr.DataTree, record: dict[str, Any], model: Model, result: F
         like = carry_form(result.method, graph, result.params)
     saved = _arrays(tree, "carry")
     leaves = [saved[name] if leaf.size else np.zeros(leaf.shape, leaf.dtype) for name, leaf in _by_path(like).items()]
+    carry = migrated(jax.tree.unflatten(jax.tree.structure(like), leaves))
     cursor = Cursor(_clock(record, result.index), record["next_row"], _arrays(tree, "previous"))
-    return Position(graph, record["dtype"], stream, jax.tree.unflatten(jax.tree.structure(like), leaves), cursor)
+    return Position(graph, record["dtype"], stream, carry, cursor)
 
 
 def _load_filter(tree: xr.DataTree, record: dict[str, Any], model: Model | None) -> FilterResult:

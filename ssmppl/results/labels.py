@@ -163,7 +163,7 @@ def decode_labels(record: Record | None) -> Any:
     elif record["kind"] == "dates":
         labels = _dates(record)
     else:
-        values = list(map(_decode, record.get("typed", record["values"])))
+        values = list(map(_decode, record.get("typed") or record["values"]))
         labels = pd.Index(values, object if record.get("dtype") == "object" else None, tupleize_cols=False)
     # Another version of pandas, or of the zone database, may refuse these two. The labels are right without them.
     if "dtype" in record:

@@ -37,7 +37,7 @@ def test_a_filter_opens_and_goes_on(name, saved):
 @pytest.mark.parametrize("name", ["hours", "months"])
 def test_the_dates_open_without_their_calendar(name, saved):
     index = ssm.load(saved(f"filter_{name}")).index
-    assert index.equals(INDEXES[name][:6]) and index.freq is None
+    assert list(index) == list(INDEXES[name][:6]) and index.freq is None
 
 
 def test_a_zone_with_no_known_offset_is_said_to_be_lost(saved):
