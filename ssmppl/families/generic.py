@@ -18,7 +18,16 @@ from ssmppl.families import densities, draws, supports
 from ssmppl.families.base import Args, Conditions, Family, all_hold
 from ssmppl.families.closures import without_closures
 from ssmppl.families.conditions import arguments_valid, conditions
-from ssmppl.families.nested import CENSORED, contents, holds_tracer, laws_within, rewrite, with_fields, wrapper_of
+from ssmppl.families.nested import (
+    CENSORED,
+    contents,
+    holds_tracer,
+    laws_within,
+    own_code,
+    rewrite,
+    with_fields,
+    wrapper_of,
+)
 from ssmppl.families.registry import RULES, unwrapped
 from ssmppl.kernels.streams import Stream
 
@@ -140,7 +149,8 @@ class Generic(Family):
             with contextlib.suppress(NotImplementedError):
                 fallback = jnp.asarray(supports.support_of(d).feasible_like(fallback))
             try:
-                mean = with_fields(d).mean
+                with own_code(d) as law:
+                    mean = law.mean
                 return jnp.where(jnp.isfinite(mean), mean, fallback)
             except (NotImplementedError, ZeroDivisionError):
                 return fallback

@@ -141,7 +141,7 @@ TAILS = {
         lambda s, x: stats.poisson.logpmf([0, 3], s),
     ),
     "spike and slab": (
-        lambda s: dist.Mixture(halves(), [dist.Delta(0.0), dist.Normal(s, 1.0)]),
+        lambda s: dist.MixtureGeneral(halves(), [dist.Delta(0.0), dist.Normal(s, 1.0)], support=constraints.real),
         [0.0, 0.3],
         lambda s, x: np.log(0.5) + (x != 0) * stats.norm.logpdf(x, s),
     ),
@@ -219,7 +219,7 @@ def test_a_mask_may_follow_a_parameter():
     data = {"y": [1.0, 2.0, -5.0, INF]}
     result = ssm.filter(model, data, {"s": 1.5})
     np.testing.assert_allclose(result.increments, [*stats.gamma.logpdf([1, 2], 2, scale=[1 / 1.5, 2]), 0, 0])
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), pytest.warns(ssm.InferenceWarning, match="'s' moves the point"):
         score = ssm.compile(model, data).score({"s": 1.5}, jax.random.key(0))["s"]
     assert score == pytest.approx(2 / 1.5 - 1 + 2 / 0.5 - 2)
     with pytest.raises(ssm.MethodError, match=r"'y'.* masked"):
@@ -285,7 +285,9 @@ REFUSED = {
     "AbsTransform": lambda s: dist.TransformedDistribution(dist.Normal(s, 1), transforms.AbsTransform()).expand([4]),
     "GaussianCopula": lambda s: dist.GaussianCopula(dist.Poisson(s), np.eye(4)),
     "Kumaraswamy has no distribution function": lambda s: left(dist.Kumaraswamy(s, 1.0)).expand([4]),
-    "MixtureGeneral": lambda s: dist.Mixture(halves(), [dist.Delta(s), dist.Normal(0, 1)]).expand([4]),
+    "MixtureGeneral mixes": lambda s: dist.MixtureGeneral(
+        halves(), [dist.Delta(s), dist.Normal(0, 1)], support=constraints.real
+    ).expand([4]),
     "ProjectedNormal": lambda s: dist.ProjectedNormal(s * jnp.ones(4)),
     "Summing": lambda s: Summing((4,)),
 }
@@ -328,7 +330,7 @@ def test_a_prior_without_a_continuous_scale_is_refused_by_name(prior):
 def test_a_draw_finishes_when_zero_is_all_but_certain():
     with precision("float64"):
         drawn = jax.jit(lambda stream: draw_from(dist.HurdlePoisson(0.0, jnp.full(100, 1e-14)), stream))(stream_of(0))
-    assert (drawn == 1).all()
+    assert (np.asarray(drawn) == 1).all()
 
 
 @ssm.model
