@@ -21,8 +21,8 @@ class Bounds(NamedTuple):
     outside: Any
 
     @property
-    def censored(self) -> Any:
-        return (self.low != self.high) | self.outside
+    def censored(self) -> np.ndarray:
+        return np.not_equal(self.low, self.high) | np.asarray(self.outside)
 
 
 def is_masked(site: Site) -> bool:
@@ -84,7 +84,9 @@ def kept(graph: Graph, site: Site, reads: Mapping[str, Any], length: int) -> Any
 def bounds(graph: Graph, site: Site, reads: Mapping[str, Any], values: Any, seen: Any) -> Bounds | None:
     """Of a censored observation at each row. A missing value counts as 0. None if the reads do not settle them."""
     family: Any = site.family
-    present = jnp.any(seen, -1, keepdims=True) if family.intervals else seen
-    values = jnp.where(present, jnp.where(seen, values, jnp.nan), 0.0)
-    found = _by_row(graph, site, ("censored", "left_censored", "right_censored"), family.censoring, reads, values)
+    # Results ask after their call has left its precision.
+    with jax.enable_x64(site.value.dtype.itemsize == 8):
+        present = jnp.any(seen, -1, keepdims=True) if family.intervals else seen
+        values = jnp.where(present, jnp.where(seen, values, jnp.nan), 0.0)
+        found = _by_row(graph, site, ("censored", "left_censored", "right_censored"), family.censoring, reads, values)
     return None if found is None else Bounds(*found[0])
