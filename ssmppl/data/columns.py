@@ -10,6 +10,7 @@ from ssmppl.data import records
 from ssmppl.data.clock import Clock
 from ssmppl.errors import DataError
 from ssmppl.graph.ir import Graph, Read, Site
+from ssmppl.kernels.circular import is_circular
 
 
 def fit_shape(name: str, values: np.ndarray, shape: tuple[int, ...], reader: object) -> np.ndarray:
@@ -69,6 +70,8 @@ def observations(
         raise DataError(
             f"Column {site.name!r} holds {values[row]} at {clock.name(row)}, which is outside the support of "
             f"{site}. Correct it, or mark it missing with NaN."
+            + " An angle is in radians, from -pi to pi."
+            * is_circular(site.support)
         )
     if family.discrete and (row := first_row(np.abs(filled) > np.iinfo(site.value.dtype).max)) is not None:
         raise DataError(f"Column {site.name!r} at {clock.name(row)} is too large for {site.value.dtype}.")

@@ -11,10 +11,11 @@ from numpyro.distributions import Distribution, constraints, transforms
 
 from ssmppl.families import nested
 from ssmppl.families.base import Conditions, all_hold
-from ssmppl.families.densities import limits, log_nonzero
+from ssmppl.families.densities import log_nonzero
 from ssmppl.families.nested import components, wrapper_of
 from ssmppl.families.registry import RULES, ruled
 from ssmppl.families.supports import by_element, ends, inside, support_of
+from ssmppl.families.tails import limits
 
 Shape = tuple[int, ...]
 
@@ -26,6 +27,8 @@ _WORDS = {
     "PositiveDefinite": "symmetric and positive definite",
     "LowerCholesky": "lower triangular with a positive diagonal",
 }
+_MAY_NOT_CONCENTRATE = (numpyro.BetaBinomial, numpyro.DirichletMultinomial, numpyro.VonMises)
+"""A concentration of 0 rules an outcome out, or makes an angle uniform."""
 
 
 def in_words(argument: str, constraint: Any) -> str:
@@ -54,6 +57,8 @@ def stated(d: Any) -> Iterator[tuple[str, Any, Any]]:
         value = vars(d).get(name)
         if value is None or constraints.is_dependent(constraint) or (name in inherited and not nested.is_foreign(d)):
             continue
+        if isinstance(d, _MAY_NOT_CONCENTRATE) and name.startswith("concentration"):
+            constraint = constraints.nonnegative
         # A limit or a log odds may be infinite, and NumPyro's test of a circulant row is not free of units.
         if not (name in ("low", "high", "gate_logits") and constraint is constraints.real) and name != "covariance_row":
             yield name, constraint, value

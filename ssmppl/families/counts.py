@@ -166,6 +166,58 @@ class Multinomial(Family):
         return jnp.diff(jnp.round(args[0][..., None] * (sums / sums[..., -1:])), prepend=0.0)
 
 
+class DirichletMultinomial(Family):
+    """Arguments: the number of trials, and the concentrations along the last axis. One of 0 rules its outcome out."""
+
+    name = "DirichletMultinomial"
+    event_ndim = 1
+    discrete = counts = True
+
+    def conditions(self, args: Args) -> Conditions:
+        total = jnp.sum(args[1], -1)
+        usable = jnp.all(args[1] >= 0, -1) & (total > 0) & (total < jnp.inf)
+        return _trials(args[0]) | {"finite concentrations of at least 0, and not all 0": usable}
+
+    def log_density(self, args: Args, value: Array) -> Array:
+        (trials, weights), count = args, value.astype(float)
+        possible = jnp.all((count == 0) | ((count > 0) & (weights > 0)), -1) & (jnp.sum(count, -1) == trials)
+        count = jnp.maximum(count, 0.0)
+        each = _log_rising(jnp.where((count > 0) & (weights > 0), weights, 1.0), count) - gammaln(count + 1)
+        log_mass = gammaln(trials + 1) - _log_rising(jnp.sum(weights, -1), trials) + jnp.sum(each, -1)
+        return jnp.where(possible, log_mass, -jnp.inf)
+
+    def _shares(self, args: Args, stream: Stream) -> tuple[Array, Array]:
+        """The trials and a Dirichlet draw. Gamma(a) is Gamma(a + 1) U^(1/a), whose logarithm does not underflow."""
+        valid = self.valid(args)
+        weights = jnp.where(valid[..., None], args[1], 1.0)
+        logs = jnp.log(variates.gamma(stream.child(0), weights + 1))
+        logs += jnp.log(stream.child(1).uniform(weights.shape)) / weights
+        return jnp.where(valid, args[0], 0.0), jax.nn.softmax(logs)
+
+    def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
+        return variates.multinomial(stream.child(2), *self._shares(args, stream))
+
+    def mean(self, args: Args) -> Array:
+        return Multinomial().mean(args)
+
+
+class BetaBinomial(DirichletMultinomial):
+    """The first of the two counts of a Dirichlet-multinomial."""
+
+    name = "BetaBinomial"
+    event_ndim = 0
+
+    def log_density(self, args: Args, value: Array) -> Array:
+        return super().log_density(args, jnp.stack(jnp.broadcast_arrays(value, args[0] - value), -1))
+
+    def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
+        trials, shares = self._shares(args, stream)
+        return variates.binomial(stream.child(2), trials, shares[..., 0], shares[..., 1])
+
+    def mean(self, args: Args) -> Array:
+        return super().mean(args)[..., 0]
+
+
 class Bernoulli(Family):
     """Arguments: the chance of 1 and the chance of 0."""
 
@@ -262,6 +314,17 @@ def _binomial(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
 def _multinomial(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
     probabilities = _probabilities(d)
     return Multinomial(), floats(shape[:-1], d.total_count) + floats(shape, probabilities)
+
+
+@register(numpyro.BetaBinomial)
+def _beta_binomial(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
+    trials, *weights = floats(shape, d.total_count, d.concentration1, d.concentration0)
+    return BetaBinomial(), (trials, jnp.stack(weights, -1))
+
+
+@register(numpyro.DirichletMultinomial)
+def _dirichlet_multinomial(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
+    return DirichletMultinomial(), floats(shape[:-1], d.total_count) + floats(shape, d.concentration)
 
 
 @register(numpyro.BernoulliProbs, numpyro.BernoulliLogits)

@@ -15,11 +15,10 @@ from jax import Array, lax
 from numpyro.distributions import constraints, transforms
 
 from ssmppl.families import nested
-from ssmppl.families.base import log_chance
 from ssmppl.families.nested import batch_of, components, over_event, steps_of, wrapper_of
 from ssmppl.families.registry import RULES, ruled
 from ssmppl.families.supports import by_element, harmless, has_atoms, inside, only_atoms
-from ssmppl.families.tails import log_between, log_complement, log_sum, log_tail, log_weights
+from ssmppl.families.tails import limits, log_between, log_complement, log_gates, log_sum, log_tail, log_weights
 from ssmppl.families.unconstrained import unconstrained
 
 
@@ -90,15 +89,6 @@ def _masked(d: Any, value: Array) -> Array:
     aligned = aligned and not any(wrapper_of(law) in nested.MIXTURES for law in nested.laws_within(d) if kept.ndim)
     base = nested.rewrite(d.base_dist, still) if aligned else d.base_dist
     return jnp.where(kept, log_density(base, harmless(d.support, value, kept, d.event_dim)), 0.0)
-
-
-def log_gates(d: Any) -> tuple[Array, Array]:
-    """The log probabilities of a structural zero, and of none."""
-    if "gate_logits" in vars(d):
-        logits = jnp.asarray(d.gate_logits, float)
-        return jax.nn.log_sigmoid(logits), jax.nn.log_sigmoid(-logits)
-    gate = jnp.asarray(d.gate, float)
-    return log_chance(gate), jnp.where(gate == 1, -jnp.inf, jnp.log1p(-jnp.where(gate == 1, 0.0, gate)))
 
 
 def _inflated(d: Any, value: Array) -> Array:
@@ -187,11 +177,6 @@ def _transformed(d: Any, value: Array) -> Array:
 def _folded(d: Any, value: Array) -> Array:
     mirrored = jnp.where((value == 0) & _is_atom(d.base_dist, value), -jnp.inf, log_density(d.base_dist, -value))
     return jnp.where(value >= 0, log_sum(jnp.stack([log_density(d.base_dist, value), mirrored], -1)), -jnp.inf)
-
-
-def limits(d: Any) -> tuple[Any, Any]:
-    """Of a truncated law."""
-    return getattr(d, "low", -np.inf), getattr(d, "high", np.inf)
 
 
 def _truncated(d: Any, value: Array) -> Array:

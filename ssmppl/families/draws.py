@@ -15,12 +15,11 @@ from jax import Array, lax
 from jax.scipy.special import erfc, log_ndtr
 
 from ssmppl.families import nested, tails
-from ssmppl.families.densities import limits, log_density, log_gates, log_nonzero
+from ssmppl.families.densities import log_density, log_nonzero
 from ssmppl.families.nested import over_event, wrapper_of
 from ssmppl.families.registry import RULES, ruled
 from ssmppl.families.supports import ends, support_of
 from ssmppl.families.unconstrained import unconstrained
-from ssmppl.kernels import variates
 from ssmppl.kernels.streams import Stream
 
 Shape = tuple[int, ...]
@@ -73,7 +72,7 @@ def _uniform(key: Array, shape: Shape) -> Array:
 
 
 def _gated(d: Any, key: Array, value: Array) -> Array:
-    return jnp.where(jnp.log(_uniform(key, value.shape)) < log_gates(d)[0], 0, value)
+    return jnp.where(jnp.log(_uniform(key, value.shape)) < tails.log_gates(d)[0], 0, value)
 
 
 def _inflated(d: Any, key: Array, batch: Shape) -> Array:
@@ -139,7 +138,7 @@ def _transformed(d: Any, key: Array, batch: Shape) -> Array:
 
 def _truncated(d: Any, key: Array, batch: Shape) -> Array:
     """By inversion on the log scale, so that the interval may lie however far into a tail."""
-    base, (low, high) = d.base_dist, limits(d)
+    base, (low, high) = d.base_dist, tails.limits(d)
     if not tails.is_symmetric(base):
         return stated_draw(d, key, batch)
     (mirror, upper, lower), share = tails.reflected(base, low, high), _uniform(key, batch)
@@ -156,26 +155,10 @@ def _uncensored(d: Any, key: Array, batch: Shape) -> Array:
     return jnp.stack([value, value], -1) if d.event_dim else value
 
 
-def _shares(concentration: Any, key: Array, batch: Shape) -> Array:
-    """A Dirichlet draw, on the log scale so that small concentrations do not underflow."""
-    concentration = jnp.broadcast_to(jnp.asarray(concentration, float), (*batch, jnp.shape(concentration)[-1]))
-    return jax.nn.softmax(jax.random.loggamma(key, jnp.where(concentration > 0, concentration, 1.0)))
-
-
-def _trials(d: Any, batch: Shape) -> Array:
-    trials = jnp.broadcast_to(jnp.asarray(d.total_count, float), batch)
-    return jnp.where((trials >= 0) & (trials < jnp.inf), jnp.floor(trials), 0.0)
-
-
-def _beta_binomial(d: Any, key: Array, batch: Shape) -> Array:
-    first, second = jax.random.split(key)
-    shares = _shares(jnp.stack(jnp.broadcast_arrays(d.concentration1, d.concentration0), -1), first, batch)
-    return variates.binomial(Stream.from_key(second), _trials(d, batch), shares[..., 0], shares[..., 1])
-
-
-def _dirichlet_multinomial(d: Any, key: Array, batch: Shape) -> Array:
-    first, second = jax.random.split(key)
-    return variates.multinomial(Stream.from_key(second), _trials(d, batch), _shares(d.concentration, first, batch))
+def _von_mises(d: Any, key: Array, batch: Shape) -> Array:
+    """NumPyro's sampler divides by the concentration."""
+    least = jnp.finfo(jnp.result_type(float)).eps
+    return stated_draw(nested.with_fields(d, concentration=jnp.maximum(d.concentration, least)), key, batch)
 
 
 def _discrete_uniform(d: Any, key: Array, batch: Shape) -> Array:
@@ -208,8 +191,7 @@ _SAMPLERS: dict[Any, Callable[[Any, Array, Shape], Array]] = {
     numpyro.HurdleProbs.sample: _hurdle,
     numpyro.MixtureGeneral.sample: _mixture,
     numpyro.TransformedDistribution.sample: _transformed,
-    numpyro.BetaBinomial.sample: _beta_binomial,
-    numpyro.DirichletMultinomial.sample: _dirichlet_multinomial,
+    numpyro.VonMises.sample: _von_mises,
     numpyro.DiscreteUniform.sample: _discrete_uniform,
     numpyro.GaussianCopula.sample: _copula,
     numpyro.TruncatedPolyaGamma.sample: _polya_gamma,

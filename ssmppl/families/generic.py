@@ -90,6 +90,12 @@ class Generic(Family):
             return "lies on a sphere"
         return None
 
+    @property
+    def loose_support(self) -> bool:
+        """Whether the stated support may hold values of density 0."""
+        loose = (numpyro.TransformedDistribution, numpyro.FoldedDistribution, numpyro.MixtureGeneral)
+        return any(wrapper_of(law) in loose for law in laws_within(self.template))
+
     def apply(self, function: Callable[..., Any], args: Args, *values: Any) -> Any:
         """`function(distribution, *values)`, mapped over the site's `vmap` axes."""
 

@@ -9,12 +9,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as numpyro
 from jax import Array, lax
 from jax.scipy.special import gammaln, log_ndtr, logsumexp, ndtri
 
 from ssmppl.families.base import log_chance
-from ssmppl.families.nested import MIXTURES, components, is_foreign, one_by_one, own_code, steps_of, wrapper_of
+from ssmppl.families.nested import (
+    INFLATED,
+    MIXTURES,
+    TRUNCATED,
+    TRUNCATED_GAMMA,
+    components,
+    is_foreign,
+    one_by_one,
+    own_code,
+    steps_of,
+    wrapper_of,
+)
 from ssmppl.families.registry import RULES, ruled
 from ssmppl.families.supports import ends, has_atoms, support_of
 from ssmppl.kernels import incomplete
@@ -47,6 +59,20 @@ def log_weights(mixture: Any) -> Array:
     if isinstance(mixing, numpyro.CategoricalLogits):
         return jax.nn.log_softmax(jnp.asarray(mixing.logits, float))
     return log_chance(jnp.asarray(mixing.probs, float))
+
+
+def log_gates(d: Any) -> tuple[Array, Array]:
+    """The log probabilities of a structural zero, and of none."""
+    if "gate_logits" in vars(d):
+        logits = jnp.asarray(d.gate_logits, float)
+        return jax.nn.log_sigmoid(logits), jax.nn.log_sigmoid(-logits)
+    gate = jnp.asarray(d.gate, float)
+    return log_chance(gate), jnp.where(gate == 1, -jnp.inf, jnp.log1p(-jnp.where(gate == 1, 0.0, gate)))
+
+
+def limits(d: Any) -> tuple[Any, Any]:
+    """Of a truncated law."""
+    return getattr(d, "low", -np.inf), getattr(d, "high", np.inf)
 
 
 def _student(d: Any, z: Array) -> Array:
@@ -181,6 +207,13 @@ def _count_tail(name: str, args: tuple[Array, ...], x: Array, upper: bool) -> Ar
     return jnp.where(empty, -jnp.inf if upper else 0.0, found)
 
 
+def _binomial_tail(trials: Array, success: Array, failure: Array, x: Array, upper: bool) -> Array:
+    sure, above = (success == 0) | (failure == 0), jnp.floor(x) + 1
+    success, rest = (jnp.where(sure, 0.5, chance) for chance in (success, failure))
+    found = _beta(above, jnp.maximum(trials - above + 1, 1.0), success, rest, not upper)
+    return jnp.where(sure, jnp.where((failure == 0) == upper, 0.0, -jnp.inf), found)
+
+
 def _transformed_tail(d: Any, x: Array, upper: bool) -> Array:
     sign: Any = 1
     for step in reversed(steps_of(d.transforms)):
@@ -196,6 +229,15 @@ def _tail_within(d: Any, x: Array, upper: bool) -> Array:
         family, args = ruled(d, x.shape)
         if family.name in ("Poisson", "NegativeBinomial", "Geometric"):
             return _count_tail(family.name, args, x, upper)
+        if family.name == "Binomial":
+            return _binomial_tail(*args, x, upper)
+    if kind in (*TRUNCATED, *TRUNCATED_GAMMA):
+        low, high = limits(d)
+        return log_between(d.base_dist, *((x, high) if upper else (low, x))) - log_between(d.base_dist, low, high)
+    if kind in INFLATED or (kind is numpyro.HurdleProbs and not d._is_discrete):
+        closed, opened = log_gates(d)
+        terms = jnp.where((x < 0) == upper, closed, -jnp.inf), opened + log_tail(d.base_dist, x, upper)
+        return log_sum(jnp.stack(terms, -1))
     if kind is numpyro.ExpandedDistribution:
         return log_tail(d.base_dist, x, upper)
     if kind is numpyro.MixtureSameFamily:

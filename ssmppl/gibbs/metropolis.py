@@ -102,7 +102,7 @@ class Metropolis(Block):
         for name in self.names:
             if name in graph.state:
                 return f"{name!r} is a part of the state, which takes a block for paths"
-            if sites_of(graph)[name].jumps:
+            if sites_of(graph)[name].jumps or sites_of(graph)[name].family.atoms:
                 return f"{sites_of(graph)[name]} is not continuous"
         if self.independent(graph):
             return None

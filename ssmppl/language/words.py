@@ -14,11 +14,11 @@ from ssmppl.families.collections import Bounded, keys_of
 from ssmppl.families.conditions import in_words, stated
 from ssmppl.families.gaussian import Diffuse
 from ssmppl.families.generic import generic
-from ssmppl.families.nested import components, holds_tracer, laws_within, rewrite
+from ssmppl.families.nested import components, contents, holds_tracer, laws_within, rewrite
 from ssmppl.families.registry import RULES
 from ssmppl.families.supports import refusal, support_of
 from ssmppl.families.table import unwrapped
-from ssmppl.language.extension import Mark, caller, emit
+from ssmppl.language.extension import Mark, caller, emit, mark_of, marks_within
 from ssmppl.language.recording import Recording, active
 
 GAP_RULES = (None, "carry", "first")
@@ -44,7 +44,8 @@ def _check_constants(name: str, distribution: Any) -> None:
     """Refuse arguments that are plain numbers and out of range. A Gaussian may have no spread."""
     if isinstance(distribution, MaskedDistribution):
         return
-    for part in components(distribution) or vars(distribution).values():
+    public = [value for field, value in vars(distribution).items() if not field.startswith("_")]
+    for part in components(distribution) or public:
         if isinstance(part, Distribution):
             _check_constants(name, part)
     for argument, constraint, value in stated(distribution):
@@ -97,6 +98,14 @@ def _site(word: str, name: str, distribution: Any, kind: str | None = None) -> A
     _check_constants(name, distribution)
     label = type(distribution).__name__
     family, args = generic(distribution, label) if word in ("param", "collection") else describe(distribution)
+    for held in contents(getattr(family, "template", ())):
+        for equation in getattr(held, "eqns", ()):
+            if inner := mark_of(equation) or next(iter(marks_within(equation)), None):
+                raise ModelError(
+                    f"ssm.{inner.kind} is called by a function that the {label} of {name!r} holds. Call it in the "
+                    "block, and let the function use the result.",
+                    caller(),
+                )
     support = support_of(distribution)
     support = None if holds_tracer(support) else support
     dtype = jnp.result_type(int if family.discrete else float)

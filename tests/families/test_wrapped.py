@@ -67,6 +67,8 @@ EDGES = {
         0.0,
         [0.5, 0, 0.5],
     ),
+    "beta-binomial, probability 0": (lambda s: dist.BetaBinomial(5 * s, 5 * (1 - s), 2), 0.0, [1, 0, 0]),
+    "beta-binomial, probability 1": (lambda s: dist.BetaBinomial(5 * s, 5 * (1 - s), 2), 1.0, [0, 0, 1]),
     "geometric, probability 1": (dist.Geometric, 1.0, [1, 0, 0]),
 }
 
@@ -114,6 +116,22 @@ TAILS = {
     "t": (lambda s: left(dist.StudentT(s)), [-1e9, 0.0, 5e-4, 3.0], lambda s, x: stats.t.logcdf(x, s)),
     "Poisson": (lambda s: right(dist.Poisson(s)), [0, 40], lambda s, x: stats.poisson.logsf(x, s)),
     "NB": (lambda s: left(dist.NegativeBinomial2(3.0, s)), [0, 5], lambda s, x: stats.nbinom.logcdf(x, s, s / (s + 3))),
+    "binomial": (
+        lambda s: right(dist.Binomial(30, s / 10)),
+        [-1, 0, 29],
+        lambda s, x: stats.binom.logsf(x, 30, s / 10),
+    ),
+    "inflated": (
+        lambda s: left(dist.ZeroInflatedPoisson(0.3, s)),
+        [0, 2],
+        lambda s, x: np.log(0.3 + 0.7 * stats.poisson.cdf(x, s)),
+    ),
+    "truncated": (
+        lambda s: right(dist.TruncatedNormal(s, 1.0, low=0.0)),
+        [-1.0, 2.0, 12.0],
+        lambda s, x: stats.truncnorm.logsf(x, -s, INF, s),
+    ),
+    "uniform angle": (lambda s: dist.VonMises(s, 0.0), [1.0], lambda s, x: 0 * x - np.log(2 * np.pi)),
     "Gumbel": (lambda s: right(dist.Gumbel(s, 1.0)), [0.0, 60.0], lambda s, x: stats.gumbel_r.logsf(x, s)),
     "interval": (
         lambda s: interval(dist.Normal(s, 1.0)),
@@ -209,6 +227,9 @@ def test_a_mask_excuses_its_values_and_its_arguments():
     result = ssm.filter(model, data, {"s": 2.0})
     np.testing.assert_allclose(result.increments, [stats.poisson.logpmf(3, 2), 0, stats.poisson.logpmf(1, 4)])
     np.testing.assert_array_equal(np.isnan(result.observed["y"]), data["effort"] <= 0)
+    unknown = {"y": [9, 1], "n": [np.nan, 2], "counted": [0, 1]}
+    trials = observing(lambda s: dist.Binomial(ssm.covariate("n"), s).mask(ssm.covariate("counted")))
+    assert ssm.filter(trials, unknown, {"s": 0.5}).log_likelihood == pytest.approx(np.log(0.5))
     with pytest.raises(ssm.DataError, match="row 1, which is outside the support"):
         ssm.filter(model, data | {"effort": np.array([[1.0, -1], [1, -1], [0, 2]])}, {"s": 2.0})
 
@@ -289,6 +310,9 @@ REFUSED = {
         halves(), [dist.Delta(s), dist.Normal(0, 1)], support=constraints.real
     ).expand([4]),
     "ProjectedNormal": lambda s: dist.ProjectedNormal(s * jnp.ones(4)),
+    "EulerMaruyama of 'y' holds": lambda s: dist.EulerMaruyama(
+        np.arange(4.0), lambda x, t: (ssm.time(), s), dist.Normal()
+    ),
     "Summing": lambda s: Summing((4,)),
 }
 
@@ -354,7 +378,7 @@ def test_a_compartment_that_is_not_whole_is_named(call):
 
 
 FAILED = {
-    "its total_count to be a whole number and at least 0": lambda s: dist.BetaBinomial(1.0, 1.0, s),
+    "a whole number of trials": lambda s: dist.BetaBinomial(1.0, 1.0, s),
     "a probability from 0 to 1": lambda s: dist.Binomial(3, s),
     r"a finite mean of at least 0 \(in its Poisson\)": lambda s: dist.ZeroInflatedPoisson(0.5, -s),
     "its gate to be at least 0 and at most 1": lambda s: dist.HurdlePoisson(s, 1.0),

@@ -204,6 +204,7 @@ PLAIN = {
     "TruncatedPolyaGamma": (lambda s: dist.TruncatedPolyaGamma(), by_integral(_polya_gamma, 0, 2.5)),
     "Uniform": (lambda s: dist.Uniform(s, 2.0), scipys(stats.uniform(S, 2 - S))),
     "VonMises": (lambda s: dist.VonMises(3.0, s), by_integral(stats.vonmises(S, 3).pdf, -np.pi, np.pi)),
+    "VonMises that is uniform": (lambda s: dist.VonMises(s, 0.0), scipys(stats.uniform(-np.pi, 2 * np.pi))),
     "Weibull": (lambda s: dist.Weibull(s, 1.5), scipys(stats.weibull_min(1.5, scale=S))),
 }
 COUNTS = {
