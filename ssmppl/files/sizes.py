@@ -7,6 +7,7 @@ import copy
 import gzip
 import io
 import zipfile
+import zlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -15,6 +16,7 @@ from ssmppl.files.options import option
 
 MEGABYTES = 500
 _PIECE = 2**20
+_SAMPLE = 4096
 _ROWS_A_PIECE = 4096
 _CELL = 8
 """The bytes that a number or an empty cell takes once it is read."""
@@ -40,6 +42,10 @@ class Limit:
             self.require(total := total + size)
 
     def gunzipped(self, raw: bytes) -> bytes:
+        # The last bytes of a file that was cut short are no size, so they count only if its start expands as much.
+        start = raw[:_SAMPLE]
+        projected = len(zlib.decompressobj(wbits=31).decompress(start)) * len(raw) / len(start)
+        self.require(min(int.from_bytes(raw[-4:], "little"), projected))
         with gzip.GzipFile(fileobj=io.BytesIO(raw)) as file:
             self._require_total(_pieces(file))
         return gzip.decompress(raw)
