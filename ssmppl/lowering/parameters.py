@@ -137,7 +137,10 @@ def _unconstrained_shapes(graph: Graph) -> dict[str, tuple[int, ...]]:
         found = jax.eval_shape(functools.partial(_unconstrained, site), tuple(structs[:-1]), structs[-1])
         return site.loops + found.shape
 
-    return {name: site.shape if site.jumps else shape(site) for name, site in graph.params.items()}
+    def as_it_is(site: Site) -> bool:
+        return site.jumps or bool(getattr(site.family, "off_scale", None))
+
+    return {name: site.shape if as_it_is(site) else shape(site) for name, site in graph.params.items()}
 
 
 @per_graph
@@ -184,6 +187,11 @@ class Parameters(eqx.Module):
                     f"The parameter {site} is {'discrete' if site.family.discrete else 'a collection'}, and this "
                     "method moves on a continuous scale. Give it a value in fixed=, or use samplers.SMC(), "
                     "samplers.ReversibleJump() or ssm.anneal."
+                )
+            if reason := getattr(site.family, "off_scale", None):
+                raise MethodError(
+                    f"The prior of {site} {reason}, and this method moves on a continuous scale. Give it a value in "
+                    "fixed=, or build it from parameters that are each discrete or continuous."
                 )
 
     @property
@@ -337,19 +345,11 @@ class Parameters(eqx.Module):
     def derived(self, params: Params) -> Params:
         return self._over_units(lambda own, _: System.at(self.graph, own).derived, params)
 
-    def draw(self, stream: Stream) -> tuple[Params, Array]:
-        """Draw from the prior. The log weight conditions the draw on the fixed parameters."""
-
-        def one(fixed: Params, unit: Any) -> Params:
-            params, densities = draw_prior(self.graph, fixed, stream, unit)
-            return {name: (value, densities.get(name)) for name, value in params.items()}
-
-        found = self._over_units(one, self.fixed)
-        log_weight = sum((jnp.sum(found[name][1]) for name in self.conditioned), jnp.zeros(()))
-        return {name: pair[0] for name, pair in found.items()}, log_weight
-
     def draw_position(self, stream: Stream) -> tuple[Array, Array]:
-        """The same as an unconstrained vector, which holds a draw even if its natural value underflows."""
+        """Draw from the prior, on the unconstrained scale, where a vague prior does not underflow.
+
+        The log weight conditions the draw on the fixed parameters.
+        """
 
         def drawn(prior: Any, key: Array) -> tuple[Array, Array]:
             law: Any = unconstrained(prior)
@@ -386,7 +386,7 @@ def circular_names(graph: Graph) -> list[str]:
 def improper(graph: Graph, fixed: Mapping[str, Any]) -> Site | None:
     """A free parameter whose prior cannot be drawn from."""
     free = (site for name, site in graph.params.items() if name not in fixed)
-    return next((site for site in free if site.family.name == "ImproperUniform"), None)
+    return next((site for site in free if not site.family.proper), None)
 
 
 def _with_ticks(graph: Graph, values: Params) -> dict[str, Any]:

@@ -19,8 +19,8 @@ def test_a_prior_with_invalid_arguments_has_no_density_on_either_scale(x64):
     parameters = Parameters(graph_of(signed_scale, {"y": ()}), {"level": np.array(0.5)})
 
     def one(lane):
-        params, log_weight = parameters.draw(stream.at(lane))
-        unconstrained = parameters.constrain(parameters.unconstrain(params))[1]
+        position, log_weight = parameters.draw_position(stream.at(lane))
+        params, unconstrained = parameters.constrain(position)
         return params["scale"], log_weight, parameters.natural_log_prior(params), unconstrained
 
     stream = stream_of(0)
