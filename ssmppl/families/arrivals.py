@@ -70,9 +70,10 @@ class Arrivals(Bounded):
         return item[1:].reshape(self._law(self.first).shape())
 
     def _marked(self, time: Array, value: Array, draw: Any) -> Array:
-        return time if self.mark is None else jnp.append(time, draw(self._law_at(value, rank_of(value, time))))
+        return time if self.mark is None else jnp.append(time, draw(self.law_at(value, rank_of(value, time))))
 
-    def _law_at(self, value: Array, rank: Array) -> Any:
+    def law_at(self, value: Array, rank: Array) -> Any:
+        """The law of the mark that follows this many of the items."""
         if self.first is None:
             return self.mark
         return self._law(jnp.where(rank > 0, self._mark_in(self.filled(value)[rank - 1]), self.first))
@@ -142,4 +143,4 @@ class Arrivals(Bounded):
         log_time = log_density_of(self._times(lowest), jnp.ravel(item)[0])
         if self.mark is None:
             return log_time
-        return log_time + log_density_of(self._law_at(value, rank_of(value, item)), self._mark_in(item))
+        return log_time + log_density_of(self.law_at(value, rank_of(value, item)), self._mark_in(item))

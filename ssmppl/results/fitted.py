@@ -23,6 +23,7 @@ from ssmppl.plan.target import evaluate
 from ssmppl.results import diagnostics, health
 from ssmppl.results.coverage import basis_complaints, typed
 from ssmppl.results.degeneracy import REMEDY, constant_columns, exact_fit
+from ssmppl.results.edges import fit_complaints
 from ssmppl.results.filtered import basis_faults, require_same_carry, require_variant
 from ssmppl.results.maximum import reported
 from ssmppl.results.posterior import Posterior
@@ -127,7 +128,7 @@ def posterior_of(problem: Problem, parameters: Parameters, sampler: Sampler, sam
         table, sampled.stats, sampled.tuning, getattr(sampled.filter, "particles", None)
     )
     complaints = _degeneracy(problem, parameters, sampled, free, complaints)
-    complaints += _overflows(problem.graph, sizes)
+    complaints += _overflows(problem.graph, sizes) + fit_complaints(problem, parameters, sampled.filter, draws)
     seeds = _unit_seeds(sampled.seeds if sampled.filter.random else None, problem.units)
     method = (sampler, sampled.filter, parameters.fixed)
     posterior = Posterior(

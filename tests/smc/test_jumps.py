@@ -44,10 +44,11 @@ PROPOSALS = {
     "split and merge": smc.SplitMerge("items"),
 }
 MOVES = {f"{make.__name__} {name}": make(p) for name, p in PROPOSALS.items() for make in (smc.Weighted, smc.Metropolis)}
+MOVES |= {"balanced": smc.Weighted(smc.OneOf([smc.BirthDeath("items"), smc.SplitMerge("items")]), 0.3)}
 MOVES |= {"adjust": smc.Adjust("items", reach=2), "weighted adjust": smc.NearOptimal(smc.Adjust("items", reach=2))}
 
 
-SLOW = ("own births", "Metropolis replace", "Metropolis shift", "Metropolis split and merge")
+SLOW = ("balanced", "own births", "Metropolis replace", "Metropolis shift", "Metropolis split and merge")
 
 
 @pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * n.endswith(SLOW)) for n in MOVES])

@@ -7,6 +7,7 @@ import pytest
 
 import ssmppl as ssm
 from ssmppl import dist, smc
+from ssmppl.runtime import stream_of
 from tests.smc.targets import Normal, Table
 
 LOGITS = np.random.default_rng(1).normal(size=(4, 4, 16))
@@ -39,6 +40,7 @@ GIBBS, GRID = smc.Gibbs(levels=4), smc.Grid(lambda value, j: value + j * jnp.arr
 MOVES = {
     "reversal": smc.Metropolis(Lopsided()),
     "weighted": smc.Weighted(smc.OneOf([Lopsided(), Anywhere()], [3, 1])),
+    "balanced": smc.Weighted(smc.OneOf([Lopsided(), Anywhere()], [3, 1]), probability=0.4),
     "gibbs": GIBBS,
     "near-optimal gibbs": smc.NearOptimal(smc.Gibbs(levels=4, in_order=False)),
     "grid": GRID,
@@ -62,6 +64,25 @@ def test_staying_is_right_and_a_wrong_ratio_is_caught():
     for make in (smc.Metropolis, smc.Weighted):
         assert smc.check(make(Lopsided(honest=False)), Table(), Table.values).error > 0.05
     assert smc.check(GIBBS, Table(), Table.values[1:]).stray > 1e-3
+
+
+def test_a_balanced_weight_is_at_most_that_of_staying_over_its_probability(x64):
+    stage, stream = smc.Stage(Table(), jnp.array(0.0), jnp.array(0.8), 0, 0.0), stream_of(0)
+
+    @jax.jit(static_argnums=0)
+    def excess(move):
+        def one(value, number):
+            start, chance = smc.Particle(value), smc.Chance(stream.child(number))
+            new, log_weight = move.carry(stage, start, chance)
+            over = log_weight - smc.Stay().carry(stage, new, chance)[1]
+            return jnp.where(jnp.isfinite(Table().log_density(stage.before, start) + over), over, -jnp.inf)
+
+        values = np.repeat(Table.values, 50, axis=0)
+        return jax.vmap(one)(values, np.arange(len(values))).max()
+
+    assert 0 < excess(smc.Weighted(Anywhere(), 0.2)) <= -np.log(0.8) + 1e-12 < 1 < excess(smc.Weighted(Anywhere()))
+    with pytest.raises(ssm.MethodError, match="probability must be above 0"):
+        smc.Weighted(Anywhere(), 0.0)
 
 
 def test_bad_moves_are_refused_with_the_reason():
