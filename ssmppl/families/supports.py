@@ -117,11 +117,8 @@ def atoms_move(d: Any) -> bool:
 def _transform_moves_support(d: Any) -> bool:
     support = by_element(support_of(d.base_dist))
     bounds = ends(support)
-    whole, half = (
-        support is constraints.real,
-        not holds_tracer(bounds) and np.isin(np.abs(bounds[0]), (0, np.inf)).all(),
-    )
-    half = half and np.isin(np.abs(bounds[1]), (0, np.inf)).all() and not support.event_dim
+    whole, fixed = support is constraints.real, not holds_tracer(bounds) and not support.event_dim
+    half = fixed and all(np.isin(np.abs(end), (0, np.inf)).all() for end in bounds)
     for step in steps_of(d.transforms):
         affine = isinstance(step, transforms.AffineTransform)
         # Scalings and powers leave the ends of a half line where they are.

@@ -207,7 +207,8 @@ def _count_tail(name: str, args: tuple[Array, ...], x: Array, upper: bool) -> Ar
     return jnp.where(empty, -jnp.inf if upper else 0.0, found)
 
 
-def _binomial_tail(trials: Array, success: Array, failure: Array, x: Array, upper: bool) -> Array:
+def _binomial_tail(args: tuple[Array, ...], x: Array, upper: bool) -> Array:
+    trials, success, failure = args
     sure, above = (success == 0) | (failure == 0), jnp.floor(x) + 1
     success, rest = (jnp.where(sure, 0.5, chance) for chance in (success, failure))
     found = _beta(above, jnp.maximum(trials - above + 1, 1.0), success, rest, not upper)
@@ -230,7 +231,7 @@ def _tail_within(d: Any, x: Array, upper: bool) -> Array:
         if family.name in ("Poisson", "NegativeBinomial", "Geometric"):
             return _count_tail(family.name, args, x, upper)
         if family.name == "Binomial":
-            return _binomial_tail(*args, x, upper)
+            return _binomial_tail(args, x, upper)
     if kind in (*TRUNCATED, *TRUNCATED_GAMMA):
         low, high = limits(d)
         return log_between(d.base_dist, *((x, high) if upper else (low, x))) - log_between(d.base_dist, low, high)

@@ -9,7 +9,7 @@ from numpyro.distributions.distribution import validation_enabled
 from scipy import special, stats
 
 import ssmppl as ssm
-from ssmppl import dist
+from ssmppl import dist, filters, smoothers
 from ssmppl.components import flows
 from ssmppl.dist import constraints, transforms
 from ssmppl.families import describe
@@ -329,6 +329,20 @@ def drawing(law):
         ssm.observation(lambda: ssm.observe("y", dist.Normal(ssm.sample("x", law()), 1)))
 
     return model
+
+
+def test_a_transition_that_may_stay_put_has_no_density():
+    @ssm.model
+    def model():
+        def law(x):
+            return dist.MixtureGeneral(halves(), [dist.Delta(x), dist.Normal()], support=constraints.real)
+
+        ssm.initial(lambda: ssm.sample("x", dist.Normal()))
+        ssm.transition(lambda x: ssm.sample("x", law(x)))
+        ssm.observation(lambda x: ssm.observe("y", dist.Normal(x, 1)))
+
+    with pytest.raises(ssm.MethodError, match=r"MixtureGeneral.* has a point mass"):
+        ssm.smooth(model, {"y": [0.0, 1.0]}, method=smoothers.Backward(filters.Bootstrap()))
 
 
 def test_only_an_observation_is_censored_or_masked():
