@@ -36,6 +36,8 @@ class Summary(NamedTuple):
     """The mean and variance of each observation given the earlier rows, where that law is exactly Gaussian."""
     rounding: Array | None = None
     """The error in the log density that a learner's sufficient statistics give."""
+    digit: Array | None = None
+    """For each element of the Gaussian observations, the worth of the last digit of its prediction's terms."""
 
 
 class Filtered(NamedTuple):

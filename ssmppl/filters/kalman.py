@@ -83,6 +83,7 @@ class Kalman(Filter):
                 predicted=tuple(by_site(list(graph.observed.values()), x) for x in result.predicted)
                 if normal
                 else None,
+                digit=jnp.finfo(result.terms.dtype).eps * result.terms if normal else None,
             )
 
         belief, summary = self._sweep(system, advance, rows, carry)

@@ -51,11 +51,13 @@ def condition(
     values: Float[Array, " p"],
     seen: Bool[Array, " p"],
     standard: bool = False,
+    terms: Float[Array, " p"] | None = None,
 ) -> tuple[Joint, Innovations]:
     """Condition on the first p elements and return the law of the others.
 
     With `standard`, `values` are standard normals with which the elements are drawn. An element with no
-    variance left has log density 0 if it agrees with its value and -inf if not.
+    variance left has log density 0 if it agrees with its value and -inf if not. `terms` is the size of
+    what each mean was summed from, which bounds its rounding error.
     """
     count, eps = len(values), float(jnp.finfo(joint.mean.dtype).eps)
     floor = lax.stop_gradient((16 * eps) ** 2 * jnp.sum(joint.factor[:count] ** 2, axis=1))
@@ -67,7 +69,8 @@ def condition(
         variance = jnp.where(spread, covariance[i], 1.0)
         error = jnp.where(spread, values[i] * jnp.sqrt(variance), 0.0) if standard else values[i] - mean[i]
         error = jnp.where(seen[i], error, 0.0)
-        agrees = jnp.abs(error) <= eps**0.6 * jnp.abs(mean[i]) + 1e3 * jnp.sqrt(floor[i])
+        slack = eps**0.6 * (jnp.abs(mean[i]) + (0.0 if terms is None else terms[i])) + 1e3 * jnp.sqrt(floor[i])
+        agrees = (jnp.abs(error) <= slack) & (slack < jnp.inf)
         log_density = -0.5 * (error * error / variance + jnp.log(2 * math.pi * variance))
         log_density = jnp.where(spread, log_density, jnp.where(agrees, 0.0, -jnp.inf))
         gain = jnp.where(spread, covariance / variance, 0.0)

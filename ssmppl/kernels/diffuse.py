@@ -55,11 +55,9 @@ class Loading(NamedTuple):
     def _probes(self) -> Float[Array, "... probes flat"]:
         return self.errors.reshape(*self.matrix.shape[:-1], PROBES, self.count)
 
-    def _error_sizes(self) -> Array:
-        return jnp.max(jnp.abs(self._probes()), axis=-2)
-
     def significant(self) -> Bool[Array, "n flat"]:
-        return jnp.abs(self.matrix) > float(jnp.finfo(self.matrix.dtype).eps) ** _SIGNIFICANT * self._error_sizes()
+        tolerance = float(jnp.finfo(self.matrix.dtype).eps) ** _SIGNIFICANT
+        return jnp.abs(self.matrix) > tolerance * jnp.max(jnp.abs(self._probes()), axis=-2)
 
     def undetermined(self) -> Bool[Array, " n"]:
         return jnp.any(self.significant(), axis=-1)
@@ -94,30 +92,31 @@ class Loading(NamedTuple):
         """Learn element i, if it is `seen`. Gives what is left, whether the element was undetermined, the gain of
         every element on it, and the log of the norm of its row.
 
-        A reflection of d leaves one variable in the row, and that one is dropped. Reflecting onto the largest entry
-        keeps the small entries of the other rows accurate (Powell and Reid, 1969), which a projection would not.
+        A reflection of d leaves one variable in the row, and that one is eliminated. Reflecting onto the largest entry
+        keeps the small entries of the other rows accurate (Powell and Reid, 1969), which a projection would not. The
+        reflection is a constant under differentiation, since its derivative would mix the units of d.
 
         A row of rounding errors says nothing of d, and `proper_gain` applies. It applies to that row too, as in the
         filter of de Jong (1991), so that the errors of the first few rows are not extrapolated to all later ones.
         """
-        row, eps = self.rows(i), float(jnp.finfo(self.matrix.dtype).eps)
-        real = row.significant()
-        flat, sizes = jnp.any(real), lax.stop_gradient(jnp.where(real, jnp.abs(row.matrix), 0.0))
-        pivot, largest = jnp.arange(self.count) == jnp.argmax(sizes), jnp.where(flat, jnp.max(sizes), 1.0)
-        # An entry that is 0 may yet have a derivative, so it is dropped only if its error could rival the pivot.
-        kept = jnp.where(real | (eps**0.5 * row._error_sizes() < largest), row.matrix / largest, 0.0)
-        kept = jnp.where(flat, kept, pivot)
-        norm = jnp.sqrt(jnp.sum(kept * kept))
-        unit = kept / norm
-        gain = jnp.where(seen, jnp.where(flat, product(self.matrix, unit) / (norm * largest), proper_gain), 0.0)
+        real = self.rows(i).significant()
+        flat, row = jnp.any(real), lax.stop_gradient(jnp.where(real & seen, self.matrix[i], 0.0))
+        learns = flat & seen
+        pivot = learns & (jnp.arange(self.count) == jnp.argmax(jnp.abs(row)))
+        row /= jnp.where(learns, jnp.sum(jnp.where(pivot, row, 0.0)), 1.0)
+        norm = jnp.sqrt(jnp.sum(row * row))
+        normal = row + jnp.where(pivot, norm, 0.0)
+        shares = normal / jnp.where(learns, norm * (norm + 1), 1.0)
 
-        normal = jnp.where(flat & seen, unit + jnp.where(pivot, jnp.sign(unit), 0.0), 0.0)
-        shares = normal / (1 + jnp.sum(jnp.where(pivot, jnp.abs(unit), 0.0)))
+        matrix, errors = (x - product(x, normal)[..., None] * shares for x in (self.matrix, self._probes()))
+        terms = jnp.outer(product(jnp.abs(self.matrix), jnp.abs(normal)), jnp.abs(shares))
+        errors = _with_rounding(errors.reshape(self.errors.shape), terms)
 
-        def reflected(entries: Array) -> Array:
-            return jnp.where(flat & seen & pivot, 0.0, entries - product(entries, normal)[..., None] * shares)
-
-        matrix = reflected(self.matrix - jnp.outer(jnp.where(flat, 0.0, gain), row.matrix))
-        errors = reflected(self._probes() - gain[:, None, None] * row._probes()).reshape(self.errors.shape)
-        terms = jnp.outer(product(jnp.abs(self.matrix), jnp.abs(normal)), jnp.where(pivot, 0.0, jnp.abs(shares)))
-        return Loading(matrix, _with_rounding(errors, terms)), flat, gain, jnp.log(norm * largest)
+        along = jnp.sum(jnp.where(pivot, matrix, 0.0), axis=1)
+        slope = jnp.where(learns, along[i], 1.0)
+        gain = jnp.where(learns, along / slope, jnp.where(seen, proper_gain, 0.0))
+        left = Loading(
+            jnp.where(pivot, 0.0, matrix - jnp.outer(gain, matrix[i])),
+            lax.stop_gradient(jnp.where(jnp.tile(pivot, PROBES), 0.0, errors - jnp.outer(gain, errors[i]))),
+        )
+        return left, flat, gain, jnp.log(jnp.abs(slope))

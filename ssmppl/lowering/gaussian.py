@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ssmppl.analyses.gaussian import Partition
 from ssmppl.data.series import Row
@@ -102,6 +102,8 @@ class GaussianRow(NamedTuple):
     sources: Sources | None
     predicted: Any = None
     """The mean and variance of each element of the Gaussian observations, before they are seen."""
+    terms: Any = None
+    """The size of the terms that each such mean was summed from. Its rounding error is in proportion."""
 
 
 def proper(mean: Array, factor: Array) -> Joint:
@@ -199,8 +201,12 @@ class GaussianStep(NamedTuple):
         moved, law = self.predict(belief)
         return moved, law.rows(slice(len(self.part.pinned)))
 
-    def _measure(self, state: State, prior: Joint) -> tuple[Outcome, Joint]:
-        """The law of the Gaussian observations."""
+    @property
+    def _noise_free(self) -> bool:
+        return any(self.system.graph.observed[name].family.name == "Delta" for name in self.part.observed)
+
+    def _measure(self, state: State, prior: Joint) -> tuple[Outcome, Joint, Array]:
+        """The law of the Gaussian observations, and the size of their terms."""
 
         def function(integrated: Array, noise: Array) -> tuple[Array, Any]:
             seen = self.emit(state, integrated, noise)
@@ -208,8 +214,12 @@ class GaussianStep(NamedTuple):
             return vector, (vector, seen)
 
         matrix, loading, (mean, seen) = linearise(function, prior.mean, len(self.part.noise["observation"]))
-        factor = jnp.concatenate([product(matrix, prior.factor), loading], axis=1)
-        return seen, Joint(mean, factor, prior.diffuse.mapped(matrix))
+        inherited, sizes = product(matrix, prior.factor), jnp.abs(lax.stop_gradient(matrix))
+        spread = product(sizes, _norms(prior.factor))
+        if self._noise_free:
+            inherited = _cleared(inherited, jnp.where(_norms(loading) == 0, spread, 0.0), 0.75)
+        law = Joint(mean, jnp.concatenate([inherited, loading], axis=1), prior.diffuse.mapped(matrix))
+        return seen, law, spread + product(sizes, jnp.abs(lax.stop_gradient(prior.mean)))
 
     def vector(self, columns: dict[str, Array], dtype: Any = float) -> Array:
         return column(self.part.observed, columns, dtype)
@@ -227,21 +237,24 @@ class GaussianStep(NamedTuple):
             prior, pins = condition(prior, self.pins, jnp.ones(len(part.pinned), bool), standard=True)
             state = place(graph, state, part.pinned, pins.values)
 
-        seen, measured = self._measure(state, prior.rows(slice(size)))
+        seen, measured, terms = self._measure(state, prior.rows(slice(size)))
         predicted = measured.mean, jnp.where(measured.diffuse.undetermined(), jnp.inf, jnp.sum(measured.factor**2, 1))
         mask = self.vector(self.row.seen, bool)
         parts = [masked(measured, mask), prior]
         if keep_sources:
             parts.append(_identity(width, flat).rows(slice(prior.factor.shape[1], width)))
-        posterior, innovations = condition(stack(*parts), self.vector(self.row.values), mask)
+        values = self.vector(self.row.values)
+        posterior, innovations = condition(stack(*parts), values, mask, terms=terms if self._noise_free else None)
 
-        wide = jnp.pad(posterior.factor[:size], ((0, 0), (0, max(size - width, 0))))
+        mean, wide = posterior.mean[:size], posterior.factor[:size]
+        if self._noise_free:
+            mean = _cleared(mean[:, None], jnp.abs(prior.mean[:size]), 0.9)[:, 0]
+            wide = _cleared(wide, _norms(prior.factor[:size]), 0.9)
+        wide = jnp.pad(wide, ((0, 0), (0, max(size - width, 0))))
         factor, basis = compress(wide) if size else (jnp.zeros((0, 0)), jnp.zeros((width, 0)))
         if part.obstacle and not keep_sources and 1 < size <= 2 * SMALL:
             factor = square_factor(wide)
-        belief = Belief(
-            place(graph, state, part.state, posterior.mean[:size]), factor, *posterior.diffuse.rows(slice(size))
-        )
+        belief = Belief(place(graph, state, part.state, mean), factor, *posterior.diffuse.rows(slice(size)))
         log_densities = self._by_site(seen, innovations)
         total = sum(log_densities.values(), moved.penalty + seen.penalty)
         sources = (
@@ -256,6 +269,7 @@ class GaussianStep(NamedTuple):
             log_densities,
             sources,
             predicted,
+            terms,
         )
 
     def _by_site(self, seen: Outcome, innovations: Innovations) -> dict[str, Array]:
@@ -265,6 +279,19 @@ class GaussianStep(NamedTuple):
             found[name] = jnp.sum(select(innovations.log_density, range(start, start + sites[name].size)))
             start += sites[name].size
         return found
+
+
+def _norms(factor: Array) -> Array:
+    return jnp.linalg.norm(lax.stop_gradient(factor), axis=1)
+
+
+def _cleared(factor: Array, sizes: Array, power: float) -> Array:
+    """With 0 for each row below eps^power of its size.
+
+    That is the rounding error which an observation without noise leaves, and a later one would score it as a density.
+    """
+    rounding = _norms(factor) < float(jnp.finfo(factor.dtype).eps) ** power * sizes
+    return factor - lax.stop_gradient(jnp.where(rounding[:, None], factor, 0.0))
 
 
 def _identity(width: int, flat: int) -> Joint:

@@ -18,6 +18,8 @@ from ssmppl.sufficient.statistics import MOST_ROUNDING, UNUSABLE
 
 _SURPRISE = 10.0
 _MOST_FULL_STEPS = 0.02
+_COARSE = 0.01
+"""Rounding error in a prediction is reported from this share of the usual prediction's standard deviation."""
 
 
 def _site(graph: Graph, label: str) -> Site:
@@ -95,6 +97,28 @@ def _outliers(summary: Summary, observed: np.ndarray, particles: int) -> np.ndar
     return found
 
 
+def _cancellation(graph: Graph, series: Series, summary: Summary) -> list[str]:
+    """Whether the Kalman filter made a prediction from terms so large that their rounding error shows in it."""
+    if summary.digit is None or summary.predicted is None:
+        return []
+    variance, seen = (
+        np.column_stack([np.reshape(by_name[name], (len(summary.digit), -1)) for name in graph.observed])
+        for by_name in (summary.predicted[1], series.rows.seen)
+    )
+    usable = seen & (variance > 0) & (variance < np.inf)
+    usual = [
+        np.median(own[chosen]) if chosen.any() else np.inf for own, chosen in zip(variance.T, usable.T, strict=True)
+    ]
+    shares = np.max(np.where(usable, summary.digit / np.sqrt(usual), 0.0), axis=1, initial=0.0)
+    if shares.max() < _COARSE:
+        return []
+    return [
+        f"At {_row_name(series, int(np.argmax(shares)))}, rounding error reaches {shares.max():.1g} standard deviations "
+        "of a prediction, and the results may be off by as much. Subtract a typical value from a column that lies far "
+        "from 0. If the first rows can barely tell the states apart, give them a proper, less vague start."
+    ]
+
+
 def complaints(graph: Graph, series: Series, summary: Summary, method: Filter) -> list[str]:
     """What the user should hear about a run. `summary` covers `series.rows` and holds NumPy arrays."""
     if zero := impossibility(graph, series, summary, method):
@@ -115,6 +139,7 @@ def complaints(graph: Graph, series: Series, summary: Summary, method: Filter) -
             f"The data at {named} lie far from what the model predicts.{cost} Check the values and the parameters, "
             "or give the observation heavier tails."
         )
+    found += _cancellation(graph, series, summary)
     if summary.rounding is not None and len(bad := np.flatnonzero(~(summary.rounding < MOST_ROUNDING))):
         found.append(f"From {_row_name(series, bad[0])}, {UNUSABLE}")
     for name in graph.state:

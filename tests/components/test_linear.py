@@ -117,14 +117,24 @@ def dense_arma(params, differences=(1.0,), start_sd=None):
     first, second = params["partial"]
     ar = np.convolve([1, -first * (1 - second), -second], lagged([-params["seasonal_ar"]], 3))
     ma = np.convolve([1, params["ma"]], lagged([params["seasonal_ma"]], 3))
-    covariance = 0.81 * response(differences) @ arma_covariance(ar, ma) @ response(differences).T
     if len(differences) == 1:
-        return dense_log_likelihood(covariance)
+        return dense_log_likelihood(0.81 * arma_covariance(ar, ma))
     states = [signal.lfiltic([1.0], differences, past) for past in np.eye(len(differences) - 1)]
     design = np.column_stack([signal.lfilter([1.0], differences, np.zeros(ROWS), zi=z)[0] for z in states])
+    # An integrated process has a covariance whose condition number reaches 1e8, so only its square root is formed.
+    factor, values, log_volume = (
+        (0.9 * response(differences) @ np.linalg.cholesky(arma_covariance(ar, ma)))[SEEN],
+        Y[SEEN],
+        0,
+    )
     if start_sd is None:
-        return dense_log_likelihood(covariance, design)
-    return dense_log_likelihood(covariance + (design * start_sd**2) @ design.T)
+        contrasts = linalg.null_space(design[SEEN].T).T
+        factor, values, log_volume = contrasts @ factor, contrasts @ values, np.log(linalg.svdvals(design[SEEN])).sum()
+    else:
+        factor = np.column_stack([factor, design[SEEN] * start_sd])
+    upper = np.linalg.qr(factor.T, mode="r")
+    white = linalg.solve_triangular(upper, values, trans="T")
+    return stats.norm.logpdf(white).sum() - np.log(np.abs(np.diag(upper))).sum() - log_volume
 
 
 def random_params(seed):

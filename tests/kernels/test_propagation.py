@@ -18,8 +18,8 @@ MATRICES = {
 
 
 @jax.jit
-def flow(matrix, span):
-    return flow_over(expand(matrix, SPREAD), span)
+def flow(matrix, span, spread=SPREAD):
+    return flow_over(expand(matrix, spread), span)
 
 
 @pytest.mark.parametrize("kind", MATRICES)
@@ -31,6 +31,16 @@ def test_the_flow_equals_quadrature(x64, kind):
         for found, integrand in ((integral, lambda f: f), (covariance, lambda f: f @ SPREAD @ f.T)):
             exact = quad_vec(lambda t, g=integrand: g(expm(matrix * t)), 0, span, epsrel=1e-12)[0]
             np.testing.assert_allclose(found, exact, rtol=1e-9, atol=1e-13 * span)
+
+
+@pytest.mark.parametrize("kind", MATRICES)
+def test_the_flow_is_the_same_in_any_units(x64, kind):
+    matrix = np.array(MATRICES[kind], float)
+    for units in np.array([[1e12, 1e-12], [1e-12, 1e12]]):
+        ratios, squares = np.outer(units, 1 / units), np.outer(units, units)
+        found = flow(matrix * ratios, 23.0, SPREAD * squares)
+        for own, scale, natural in zip(found, (ratios, ratios, squares), flow(matrix, 23.0), strict=True):
+            np.testing.assert_allclose(own / scale, natural, rtol=1e-10, atol=1e-13)
 
 
 def test_a_long_gap_reaches_the_stationary_law_though_the_rates_differ_a_millionfold(x64):
