@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,6 +14,7 @@ from ssmppl.filters.kalman_parallel import all_at_once, parallel_refusal
 from ssmppl.filters.sweeps import summing
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.diffuse import Loading
+from ssmppl.kernels.linalg import recomputed
 from ssmppl.kernels.platform import on_cpu
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.gaussian import Belief, GaussianStep, surprise
@@ -97,8 +97,8 @@ class Kalman(Filter):
             return jnp.sum(self._sweep(system, step, rows)[1])
         if len(partition(system.graph).state) > 1 and (length := leg_length(system, rows)):
             return in_legs(system, rows, length, summing(step))
-        # A gradient then keeps only each row's belief.
-        return scan_rows(jax.checkpoint(summing(step)), rows)[0][1]
+        # A gradient then keeps only each row's belief and basis.
+        return scan_rows(recomputed(summing(step)), rows)[0][1]
 
     def draw_state(self, system: System, carry: Belief, stream: Stream) -> State:
         return draw_state(system.graph, partition(system.graph), carry, stream)

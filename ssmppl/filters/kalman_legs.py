@@ -18,7 +18,15 @@ from jax import Array, lax
 from ssmppl.analyses.gaussian import partition
 from ssmppl.data.series import Row
 from ssmppl.filters.base import scan_legs
-from ssmppl.kernels.linalg import known_cholesky, product, squared_off, trial_cholesky
+from ssmppl.kernels.linalg import (
+    CHOICE,
+    as_first_found,
+    known_cholesky,
+    product,
+    recomputed,
+    squared_off,
+    trial_cholesky,
+)
 from ssmppl.lowering.affine import Matrices, all_random, matrices, offsets, state_at, steady
 from ssmppl.lowering.gaussian import Belief
 from ssmppl.lowering.system import System, flatten
@@ -77,12 +85,14 @@ def in_legs(system: System, rows: Row, length: int, step: Callable[[Any, Row], t
     if steady(lambda row: offsets(system, row).drift, rows):
         from_drift = product(whole.drifts, jnp.tile(offsets(system, second).drift, length))
 
-    @jax.checkpoint
+    @functools.partial(recomputed, kept=(CHOICE,))
     def row_by_row(carry: Carry, leg: Row) -> Carry:
         def one(carry: Carry, row: Row) -> tuple[Carry, None]:
             return lax.cond(row.live, lambda: step(carry, row)[0], lambda: carry), None
 
-        return lax.scan(one, carry, leg)[0]
+        belief, total = lax.scan(one, carry, leg)[0]
+        sizes = jnp.linalg.norm(lax.stop_gradient(whole.noise[count:]), axis=1)
+        return belief._replace(factor=as_first_found(belief.factor, sizes)), total
 
     def advance(carry: Carry, leg: Row) -> Carry:
         (belief, so_far), found = carry, jax.vmap(lambda row: offsets(system, row))(leg)

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Bool, Float
 
-from ssmppl.kernels.linalg import product
+from ssmppl.kernels.linalg import CHOICE, product
 
 PROBES = 2
 _SIGNIFICANT = 0.85
@@ -99,10 +100,10 @@ class Loading(NamedTuple):
         A row of rounding errors says nothing of d, and `proper_gain` applies. It applies to that row too, as in the
         filter of de Jong (1991), so that the errors of the first few rows are not extrapolated to all later ones.
         """
-        real = self.rows(i).significant()
+        real = checkpoint_name(self.rows(i).significant(), CHOICE)
         flat, row = jnp.any(real), lax.stop_gradient(jnp.where(real & seen, self.matrix[i], 0.0))
         learns = flat & seen
-        pivot = learns & (jnp.arange(self.count) == jnp.argmax(jnp.abs(row)))
+        pivot = learns & (jnp.arange(self.count) == checkpoint_name(jnp.argmax(jnp.abs(row)), CHOICE))
         row /= jnp.where(learns, jnp.sum(jnp.where(pivot, row, 0.0)), 1.0)
         norm = jnp.sqrt(jnp.sum(row * row))
         normal = row + jnp.where(pivot, norm, 0.0)

@@ -6,12 +6,24 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Float
 
 Carry = TypeVar("Carry")
 
 # Up to this size, loops are written out and products are elementwise, so that XLA fuses them.
 SMALL = 4
+
+BASIS, CHOICE = "basis", "choice"
+"""Names for what rounding error alone can change: which square root a covariance gets, and which entry is a pivot."""
+
+
+def recomputed(function: Callable[..., Any], kept: tuple[str, ...] = (BASIS, CHOICE)) -> Callable[..., Any]:
+    """`jax.checkpoint`, keeping the values with these names.
+
+    The backward pass is compiled apart and rounds differently, and a derivative taken in another basis is wrong.
+    """
+    return jax.checkpoint(function, policy=jax.checkpoint_policies.save_only_these_names(*kept))
 
 
 def repeat(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
@@ -105,6 +117,7 @@ def compress(wide: Float[Array, "n m"]) -> tuple[Float[Array, "n n"], Float[Arra
 @compress.defjvp
 def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     square, basis = compress(*primals)
+    basis = checkpoint_name(basis, BASIS)
     inside = product(tangents[0], basis)
     # The basis's tangent matters only to second derivatives.
     outside = tangents[0] - product(inside, basis.T)
@@ -142,6 +155,31 @@ def squared_off(matrix: Float[Array, "n m"]) -> Float[Array, "n n"]:
     """The S of `compress`, for a matrix of any width."""
     missing = len(matrix) - matrix.shape[1]
     return jnp.pad(matrix, ((0, 0), (0, missing))) if missing >= 0 else compress(matrix)[0]
+
+
+def rotation(own: Float[Array, "n n"], other: Float[Array, "n n"], sizes: Any = 0.0) -> Float[Array, "n n"]:
+    """The orthogonal R with own R = other, for two factors of one covariance (orthogonal Procrustes).
+
+    A row that is far smaller than its entry of `sizes` may be rounding error, and counts for little.
+    """
+    scale = (sizes + jnp.linalg.norm(own, axis=1) + jnp.linalg.norm(other, axis=1))[:, None]
+    scale = jnp.where(scale > 0, scale, 1.0)
+    left, _, right = jnp.linalg.svd(product((own / scale).T, other / scale))
+    same = jnp.all(jnp.abs(own - other) <= float(jnp.finfo(own.dtype).eps) ** 0.7 * scale)
+    return jnp.where(same, jnp.eye(len(own)), product(left, right))
+
+
+@jax.custom_jvp
+def as_first_found(factor: Float[Array, "n n"], sizes: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """The factor, as the result of a `recomputed` function that keeps no bases and so may find another one."""
+    return factor
+
+
+@as_first_found.defjvp
+def _as_first_found_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    factor = as_first_found(*primals)
+    own = lax.stop_gradient(factor)
+    return factor, product(tangents[0], rotation(own, checkpoint_name(own, CHOICE), lax.stop_gradient(primals[1])))
 
 
 def trial_cholesky(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Array]:

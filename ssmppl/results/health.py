@@ -113,9 +113,9 @@ def _cancellation(graph: Graph, series: Series, summary: Summary) -> list[str]:
     if shares.max() < _COARSE:
         return []
     return [
-        f"At {_row_name(series, int(np.argmax(shares)))}, rounding error reaches {shares.max():.1g} standard deviations "
-        "of a prediction, and the results may be off by as much. Subtract a typical value from a column that lies far "
-        "from 0. If the first rows can barely tell the states apart, give them a proper, less vague start."
+        f"At {_row_name(series, int(np.argmax(shares)))}, rounding error reaches {shares.max():.1g} standard "
+        "deviations of a prediction, and the results may be off by as much. Subtract a typical value from a column "
+        "that lies far from 0. If the first rows can barely tell the states apart, give them a moderate proper start."
     ]
 
 

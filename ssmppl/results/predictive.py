@@ -68,11 +68,8 @@ def _reported(paths: Paths, flags: Undetermined) -> Paths:
     if lost := [name for name, own in predicted.items() if own.any()]:
         if flags.observed.keys() == paths.observed.keys() and all(own.all() for own in flags.observed.values()):
             raise DataError(f"No observation of the {paths.title} is determined. {_why_unknown(flags.state)}")
-        first = paths.index[min(np.argwhere(predicted[name])[0, 0] for name in lost)]
-        warn(
-            f"In the {paths.title}, {' and '.join(map(repr, lost))} has infinite variance and NaN draws at some rows, "
-            f"first at {first}. {_why_unknown(flags.state)}"
-        )
+        named = " and ".join(f"{name!r} (first at {paths.index[np.argwhere(predicted[name])[0, 0]]})" for name in lost)
+        warn(f"The {paths.title} has infinite variance and NaN draws for {named}. {_why_unknown(flags.state)}")
     return _with_infinite_variance(paths, flags.state | predicted)
 
 

@@ -21,7 +21,7 @@ from ssmppl.filters.kalman import Kalman
 from ssmppl.filters.kalman_parallel import all_at_once
 from ssmppl.kernels.conditioning import Joint
 from ssmppl.kernels.diffuse import Loading
-from ssmppl.kernels.linalg import compress, product, squared_off
+from ssmppl.kernels.linalg import compress, product, rotation, squared_off
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.conditional import Anchor
 from ssmppl.lowering.feynman_kac import drawn_values
@@ -74,7 +74,7 @@ class Forward(NamedTuple):
         belief, head = _keep(system, None, (rows.take(0), None))
         beliefs, tail, trusted = all_at_once(system, belief, later(rows), lambda b, row: _keep(system, b, (row, None)))
         # A row's own factor and the scan's differ by a rotation, and the next row's sources are in the scan's terms.
-        basis = jax.vmap(_rotated)(tail.sources.basis, tail.after.factor, beliefs.factor)
+        basis = jax.vmap(product)(tail.sources.basis, jax.vmap(rotation)(tail.after.factor, beliefs.factor))
         tail = tail._replace(after=beliefs, sources=tail.sources._replace(basis=basis))
         tail = lax.cond(
             trusted, lambda: tail, lambda: lax.scan(functools.partial(_keep, system), belief, (later(rows), None))[1]
@@ -178,13 +178,6 @@ def _keep(system: System, before: Belief | None, item: tuple[Row, Draws | None])
     result = _step(system, *item)(before, keep_sources=True)
     assert result.sources is not None
     return result.belief, _Kept(*item, before, result.belief, result.sources)
-
-
-def _rotated(basis: Array, own: Array, other: Array) -> Array:
-    """The basis that goes with `other`, a factor of the same covariance as `own` (orthogonal Procrustes)."""
-    scale = jnp.maximum(jnp.linalg.norm(own, axis=1, keepdims=True), jnp.finfo(own.dtype).tiny)
-    left, _, right = jnp.linalg.svd(product((own / scale).T, other / scale))
-    return product(basis, product(left, right))
 
 
 def _step(system: System, row: Row, draws: Draws | None) -> GaussianStep:

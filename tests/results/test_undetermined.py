@@ -44,7 +44,7 @@ def assert_forecasts(result, draws):
     forecast = None
     for second in ([1, 1e9, 1], [1, 0, 0]):
         with pytest.warns(
-            ssm.InferenceWarning, match=r"first at 16. The state 'b\[0\]', 'b\[1\]', 'b\[2\]' is unknown"
+            ssm.InferenceWarning, match=r"'y' \(first at 16\). The state 'b\[0\]', 'b\[1\]', 'b\[2\]' is unknown"
         ):
             forecast = result.forecast(3, {"x": [[2, 2e9, 0], second, [0, 0, 0]]}, draws=draws)
         for name in ("y", "mean"):
@@ -86,7 +86,7 @@ def test_rao_blackwellised_particles_give_what_is_determined():
 def test_a_fit_gives_what_is_determined():
     method = samplers.SMC(filter=filters.Kalman(), particles=256)
     fit = ssm.fit(regression(), DATA, method, chains=2, draws=200)
-    with pytest.warns(ssm.InferenceWarning, match="'square' has infinite variance"):
+    with pytest.warns(ssm.InferenceWarning, match="infinite variance and NaN draws for 'square'"):
         forecast = fit.forecast(1, {"x": [[2, 2e9, 0]]}, draws=400)
     assert abs(forecast.mean["y"][0] - kriged(15, 2.0)[0]) < forecast.variance["y"][0] ** 0.5 / 2
     with pytest.warns(ssm.InferenceWarning, match=r"'b\[2\]' is unknown"):
