@@ -112,7 +112,8 @@ class Clock:
         if row is None or frequency(self.dates) is not None:
             return None
         # The gaps of a calendar differ, so it is the first rows' own calendar that shows which row leaves it.
-        expected = continued(self.labels[: row + 2], len(self.labels) - row - 2) if len(self.labels) > row + 2 else None
+        later = len(self.labels) - row - 2
+        expected = continued(self.labels[: row + 2], later) if later > 0 and frequency(self.dates[: row + 2]) else None
         if expected is not None and (departs := np.asarray(expected != self.labels[row + 2 :])).any():
             return row + 2 + int(np.argmax(departs))
         return row

@@ -21,7 +21,7 @@ class Uses(NamedTuple):
     transition: np.ndarray
     tied: np.ndarray
     observed: Mapping[str, np.ndarray]
-    """The elements of each observation that the data hold, or that are to be simulated."""
+    """The elements of each observation that are seen, or are to be simulated."""
 
 
 class Covariates(NamedTuple):

@@ -199,8 +199,7 @@ def build_series(
         name: columns.observations(site, used[name], clock, columns.unmasked(graph, site, used, clock))
         for name, site in graph.observed.items()
     }
-    # A masked value counts here, since the mask itself may read a covariate that is missing.
-    wanted = {n: ~np.isnan(used[n]).reshape(seen.shape) | (blank is not None) for n, (_, seen) in checked.items()}
+    wanted = {name: seen | (blank is not None) for name, (_, seen) in checked.items()}
     uses = Uses(first, ~tied & (~first | (start is not None)), tied & moves(graph), wanted)
     covariates = read_covariates(graph, used, clock, uses, after.previous if after else {})
     flags = {unknown_key(name): rows for name, rows in covariates.derived.items()}

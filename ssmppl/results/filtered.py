@@ -20,7 +20,7 @@ from ssmppl.filters.kalman import Kalman
 from ssmppl.graph.ir import Graph
 from ssmppl.graph.variants import variant
 from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.parameters import Params
+from ssmppl.lowering.parameters import Parameters, Params
 from ssmppl.online.base import Learner
 from ssmppl.plan.memory import filter_size, require_room, row_size
 from ssmppl.plan.problem import Problem, unit_prefix
@@ -107,6 +107,12 @@ class FilterResult(Bands):
             raise DataError(f"The filter cannot go on from data that it found impossible. {' '.join(self.warnings)}")
         return self._position
 
+    def _obstacle(self, graph: Graph) -> str | None:
+        if not isinstance(self.method, Learner):
+            return None
+        fixed = {name: value for name, value in self.params.items() if name not in _learned(self.method)}
+        return self.method.obstacle(Parameters(graph, fixed))
+
     def update(self, data: Any) -> "FilterResult":
         """Filter further rows, at a cost that does not depend on the earlier ones. Its arrays hold the new rows."""
         at = self._at()
@@ -114,7 +120,7 @@ class FilterResult(Bands):
             table = as_table(data, at.cursor.clock.column)
             series = build_series(at.graph, table, at.cursor.clock.column, after=at.cursor, variants=True)
             if (graph := variant(at.graph, series.rows.reads)) is not at.graph:
-                require_variant(self.method, graph)
+                require_variant(getattr(self.method, "filter", self.method), graph, self._obstacle(graph))
                 require_same_carry(self.method, at.graph, graph, self.params)
                 at = dataclasses.replace(at, graph=graph)
             result = _report(at, series, series.rows, self.params, self.method)

@@ -220,6 +220,11 @@ def test_learners():
     mean, sd = exact_posterior()
     found = ssm.learn(brownian, DATA, online.ParticleLearning(filters.Bootstrap(32768)), time="t")
     assert abs(found.mean["spread"][-1] - mean) < 0.15 * sd
+    parts = (DATA[1:3], DATA[5:], pd.concat([DATA[1:3], DATA[5:]]))
+    first, whole = (
+        ssm.learn(brownian, part, online.RecursiveML(filters.Kalman()), PARAMS, time="t") for part in parts[::2]
+    )
+    assert first.update(parts[1]).log_likelihood == pytest.approx(whole.log_likelihood)
     learned = ssm.learn(brownian, DATA[1:3], samplers.IBIS(2048), time="t")
     with pytest.warns(ssm.InferenceWarning, match="further observations"):
         learned = learned.update(DATA[3:])
