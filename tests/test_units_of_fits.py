@@ -16,7 +16,7 @@ from ssmppl import dist, estimators, filters, gibbs, samplers
 from tests.support.checks import assert_posterior
 
 SLOW = pytest.mark.slow
-GENERATOR, ROWS = np.random.default_rng(5), 40
+GENERATOR, ROWS = np.random.default_rng(5), 100
 X = GENERATOR.normal(size=ROWS)
 SHAPE = 0.8 ** np.abs(np.subtract.outer(range(ROWS), range(ROWS))) / (1 - 0.8**2)
 Y = 1 + 2 * X + GENERATOR.multivariate_normal(np.zeros(ROWS), 0.6**2 * SHAPE + 0.8**2 * np.eye(ROWS))
@@ -142,7 +142,7 @@ def exact_posterior():
     """The mean and sd of each parameter, by importance sampling from a t law around the maximum."""
     _, values, errors = exact_maximum()
     law = stats.multivariate_t(values, np.diag(2 * errors**2), df=5, seed=0)
-    points = law.rvs(400_000)
+    points = law.rvs(100_000)
     points = points[(points[:, 2:] > 0).all(1)]
     level, slope, step, noise = points.T[..., None]
     roots, vectors = np.linalg.eigh(SHAPE)
@@ -156,18 +156,19 @@ def exact_posterior():
 @pytest.mark.parametrize(
     "method",
     [
-        samplers.NUTS(),
+        pytest.param(samplers.NUTS(), marks=SLOW),
+        samplers.PMMH(filters.Kalman()),
         pytest.param(samplers.PMMH(filters.Adapted(64)), marks=SLOW),
         pytest.param(samplers.SMC(), marks=SLOW),
         pytest.param(samplers.ParticleGibbs(), marks=SLOW),
         pytest.param(samplers.Gibbs([gibbs.Metropolis(NAMES)], thin=8), marks=SLOW),
     ],
-    ids=lambda method: type(method).__name__,
+    ids=["NUTS", "Metropolis", "PMMH", "SMC", "ParticleGibbs", "Gibbs"],
 )
 def test_the_posterior_and_its_summary(method):
     for units in map(random_units, range(2)):
         data, scales = in_units(units)
-        posterior = ssm.fit(series(), data, method, draws=500, fixed=units)
+        posterior = ssm.fit(series(), data, method, fixed=units)
         table = posterior.summary()
         for (name, (unit, origin)), mean, sd in zip(scales.items(), *exact_posterior(), strict=True):
             assert_posterior((posterior.draws[name] - origin) / unit, mean, sd)
@@ -179,7 +180,7 @@ def test_the_posterior_and_its_summary(method):
 def test_an_update_and_a_flat_prior():
     units = random_units(1)
     data, scales = in_units(units)
-    early, late = ({name: column[rows] for name, column in data.items()} for rows in (slice(30), slice(30, None)))
+    early, late = ({name: column[rows] for name, column in data.items()} for rows in (slice(90), slice(90, None)))
     posterior = ssm.fit(series(), early, fixed=units).update(late)
     for (name, (unit, origin)), mean, sd in zip(scales.items(), *exact_posterior(), strict=True):
         assert_posterior((posterior.draws[name] - origin) / unit, mean, sd)

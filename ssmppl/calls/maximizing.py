@@ -5,6 +5,7 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from ssmppl import estimators
@@ -133,6 +134,17 @@ def _remarks(
     return remarks
 
 
+def _outside_priors(parameters: Parameters, position: np.ndarray) -> list[str]:
+    loose = [name for name in parameters.free if getattr(parameters.graph.params[name].family, "loose_support", False)]
+    terms = parameters.terms(jnp.asarray(position, float))[1] if loose else {}
+    return [
+        f"The estimate of {name!r} lies where its prior has density 0, since NumPyro states too wide a support for "
+        "that prior. Declare the parameter before it is transformed, and transform it in the model."
+        for name in loose
+        if np.isinf(terms[name]).any()
+    ]
+
+
 def _verdict(
     problem: Problem,
     estimator: Estimator,
@@ -154,7 +166,12 @@ def _verdict(
             f"{constant} The likelihood may therefore have no maximum. If it has: " * bool(constant) + estimator.remedy
         )
         return False, [f"estimators.{type(estimator).__name__}() has not converged: {shortfall}. {remedy}", *complaints]
-    return True, complaints + (rival_remarks(surface, best.position, shape, height, ends) if shape else [])
+
+    def again(start: np.ndarray) -> tuple[Climb, Height]:
+        climb = estimator.climb(target, start, substream(surface.stream, next(surface.calls)))
+        return climb, surface.height(climb.position)
+
+    return True, complaints + (rival_remarks(surface, best.position, shape, height, ends, again) if shape else [])
 
 
 def maximize(
@@ -228,6 +245,7 @@ def maximize(
         known = None if target.filter.random and parameters.size > LISTED else shape()
         ends = list(zip(climbs, heights, strict=True))
         converged, complaints = _verdict(problem, estimator, surface, best, height, known, ends)
+        complaints += _outside_priors(parameters, best.position)
         complaints += basis_faults(problem, target.filter, natural(parameters, best.position))
         for complaint in complaints:
             warn(complaint)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,8 +23,8 @@ from ssmppl.plan.target import Target, evaluate
 from ssmppl.runtime import host_generator, substream
 
 _SWEEPS, _MOST_SWEEPS = 24, 240
-_SETTLED = 50.0
-"""The search goes on while some step has changed by more than this factor over the last 12 sweeps."""
+_HUGE = 1e3
+"""A change in the log density that shows a step or a position to be of the wrong order of magnitude."""
 
 
 class Start(NamedTuple):
@@ -67,6 +68,28 @@ def _candidates(parameters: Parameters, stream: Stream) -> tuple[np.ndarray, np.
     return points, spread
 
 
+def _settled(log_steps: np.ndarray) -> bool:
+    """Whether the steps, given for each sweep, have found their order of magnitude."""
+    recent = log_steps[-13:]
+    outgrowing = (recent[-1] > log_steps[0] + np.log(100)) & (recent[-1] > recent[0] + np.log(5))
+    return bool(np.ptp(recent, axis=0).max() < np.log(50) and not outgrowing.any())
+
+
+def _leap(
+    log_density: Callable[[np.ndarray], float], position: np.ndarray, current: float, move: np.ndarray, change: float
+) -> tuple[np.ndarray, float, float] | None:
+    """The top of the parabola along `move`, its height, and a factor for the step; or None if no parabola fits."""
+    back = log_density(position - move) - current
+    if not 1e-12 * abs(current) < (bend := -change - back) < np.inf:
+        return None
+    share = (change - back) / (2 * bend)
+    height, promised = log_density(top := position + share * move), bend * share * share / 2
+    if not abs(height - current - promised) < 1e-3 * (bend + promised):
+        return None
+    # The next step must stand out from the rounding of a log density that is still huge.
+    return top, height, float(np.sqrt(max(1.0, 1e-6 * abs(height)) / bend))
+
+
 def _climb(target: Target, given: np.ndarray | None, stream: Stream) -> Start:
     """Take the best of some candidates, then sweep the axes with Metropolis steps that size themselves.
 
@@ -100,21 +123,32 @@ def _climb(target: Target, given: np.ndarray | None, stream: Stream) -> Start:
     if current == -np.inf:
         return Start(placed(position), current, steps)
 
-    earlier = []
+    earlier, heights, linear = [], [], ~bounded(target.parameters)
+    signs = generator.choice([-1, 1], len(axes))
     for sweep in range(_MOST_SWEEPS):
         earlier.append(np.log(steps))
-        if sweep >= _SWEEPS and np.abs(earlier[-1] - earlier[-13]).max() < np.log(_SETTLED):
+        heights.append(current)
+        if sweep >= _SWEEPS and _settled(np.array(earlier)) and current - heights[-9] < 30 + 2 * len(axes) + 4 * noise:
             break
         if target.filter.random and np.isfinite(again := log_density(position)):
             # A lucky estimate would block every move, so the search forgets it.
             noise, current = 0.5 * noise + 0.5 * abs(again - current), again
-        for axis in axes:
+        for number, axis in enumerate(axes):
             trial = position.copy()
-            trial[axis] += steps[axis] * generator.choice([-1, 1]) * generator.uniform(0.5, 1.5)
-            change = log_density(trial) - current
+            trial[axis] += steps[axis] * signs[number] * generator.uniform(0.5, 1.5)
+            change = (height := log_density(trial)) - current
+            # A change that is lost in the rounding of a huge log density says only that the step is too short.
+            change = change if abs(change) > 1e-12 * abs(current) else 0.0
+            huge = linear[axis].all() and _HUGE < abs(change) < np.inf
+            if huge and (found := _leap(log_density, position, current, trial - position, change)):
+                steps[axis] = found[2] * np.abs(trial - position)[axis].max()
+                position, current = found[:2]
+                continue
+            # Steps in a random direction would shrink on a long slope, since half of them go down it.
+            signs[number] *= 1 if change > 1 + noise else -1 if change < -1 - noise else generator.choice([-1, 1])
             steps[axis] *= 1.6 if change > -1 - noise else 0.55
             if change > -generator.exponential():
-                position, current = trial, current + change
+                position, current = trial, height
         steps[angles] = np.minimum(steps[angles], np.pi)
     steps[own] *= np.sqrt(len(own))
     steps[cut] *= 2 / np.pi

@@ -11,6 +11,7 @@ from jax import Array
 from ssmppl.analyses.arrivals import arrival_sites
 from ssmppl.checkpoint import Checkpoint
 from ssmppl.errors import DataError, warn
+from ssmppl.estimators import QuasiNewton
 from ssmppl.graph.ir import Graph
 from ssmppl.kernels.circular import mean_direction
 from ssmppl.kernels.streams import Stream
@@ -96,14 +97,17 @@ def _degeneracy(
     """The complaints about the chains, with their cause if that lies in the data."""
     constant = constant_columns(problem)
     largest = max((np.abs(values).max(initial=0.0) for values in problem.rows.values.values()), default=0.0)
-    negligible = np.finfo(problem.dtype).eps ** 0.5 * largest
-    # The test runs the filter, so it is made only where there is some sign of trouble.
-    suspect = complaints or constant or any((np.abs(x).max(1) < negligible).any() for x in draws.values())
+    smallest = min((np.abs(x).max(1).min(initial=np.inf) for x in draws.values()), default=np.inf)
+    # The test runs the filter, so it is made only where there is some sign of a vanishing scale.
+    suspect = constant or smallest < largest * (1e-4 if complaints else np.finfo(problem.dtype).eps ** 0.75)
     if suspect and sampled.draws is None and not parameters.jumps:
         target, stream = problem.target(parameters.fixed, sampled.filter), stream_of(0)
         position = np.asarray(sampled.positions[np.argmax(sampled.stats["data_log_likelihood"][:, -1]), -1], float)
+        if complaints and not sampled.filter.random:
+            # Chains stick in the neck of such a funnel, long before its end.
+            position = QuasiNewton().climb(dataclasses.replace(target, penalised=True), position, stream).position
         if fit := exact_fit(target, position, lambda own, at: evaluate(own, at, stream, 0)[1], not complaints):
-            cause = f"Do not rely on this fit, whose posterior is improper or held only by rounding: {fit}."
+            cause = f"Do not rely on this fit, whose posterior has an unbounded density and may be improper: {fit}."
             return [" ".join(filter(None, [cause, constant, REMEDY]))]
     return [f"{complaint} {constant}".strip() for complaint in complaints]
 

@@ -1,7 +1,7 @@
 """What the ends of the other runs say about the standard errors at the best one."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
@@ -79,12 +79,17 @@ class _Estimate:
 
 
 def rival_remarks(
-    surface: Surface, position: np.ndarray, shape: Shape, top: Height, others: Iterable[tuple[Climb, Height]]
+    surface: Surface,
+    position: np.ndarray,
+    shape: Shape,
+    top: Height,
+    others: Iterable[tuple[Climb, Height]],
+    climb: Callable[[np.ndarray], tuple[Climb, Height]],
 ) -> list[str]:
     """A remark if another run ended about as high, but much further off than the standard errors allow.
 
     A copy of the maximum with its labels or signs swapped casts no doubt on them, and is named as such. So is a
-    separate peak, since they are still those of the highest.
+    separate peak, since they are still those of the highest. `climb` makes one more run from a start.
     """
     spans = np.sqrt(np.where(shape.undetermined, np.inf, np.diag(shape.covariance)))
     others = [
@@ -108,6 +113,11 @@ def rival_remarks(
             # The swap must be a symmetry of the likelihood, and not merely bring the two estimates together.
             swap = not _too_far(estimate.distances(swapped), fall)
             swap = swap and abs(surface.height(estimate.position_of(swapped)).value - height.value) < tolerance
+        if swap and surface.random:
+            # The two ends of a ridge can be mirror images too. A run from between them then stays between them.
+            middle, level = climb((position + end.position) / 2)
+            between = estimate.distances(estimate.relabelled(estimate.at(middle.position))[0])
+            swap = not ((lower := max(top.value - level.value, 0.0)) < _NEARLY_AS_HIGH and _too_far(between, lower))
         if swap:
             remarks["swap"] = (
                 f"Another start reached the same maximum with {words} swapped, {where}. The standard errors are right "

@@ -36,6 +36,18 @@ def test_a_close_fit_is_a_maximum():
 
 
 @SLOW
+def test_an_estimate_outside_a_transformed_prior_is_named():
+    @ssm.model
+    def model():
+        prior = dist.TransformedDistribution(dist.Exponential(1.0), dist.transforms.AffineTransform(1.0, 1.0))
+        level = ssm.param("level", prior)
+        ssm.observation(lambda: ssm.observe("y", dist.Normal(level, 1)))
+
+    with pytest.warns(ssm.InferenceWarning, match="'level' lies where its prior has density 0"):
+        ssm.maximize(model, {"y": NOISE})
+
+
+@SLOW
 def test_the_constant_series_of_a_panel_is_named():
     data = {"y": np.r_[NOISE, np.full(30, 2.0)], "x": np.r_[X, X], "shop": np.repeat(["a", "b"], 30)}
     with pytest.warns(ssm.InferenceWarning, match="unbounded.*constant: 'y' of unit 'b' is always 2"):

@@ -47,11 +47,11 @@ def assert_right(posterior, y, label="turn", index=()):
 @pytest.mark.parametrize(
     "method",
     [
-        samplers.NUTS(),
+        samplers.PMMH(),
         *(
             pytest.param(method, marks=SLOW)
             for method in (
-                samplers.PMMH(),
+                samplers.NUTS(),
                 samplers.PMALA(),
                 samplers.SMC(),
                 samplers.PMC(),
