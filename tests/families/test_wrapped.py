@@ -406,3 +406,14 @@ FAILED = {
 def test_the_condition_that_failed_is_named_alone(needs):
     with pytest.warns(ssm.InferenceWarning, match=rf"It needs {needs}\."):
         assert ssm.filter(observing(FAILED[needs]), {"y": [1.0]}, {"s": 1.5}).log_likelihood == -INF
+
+
+@pytest.mark.slow
+def test_a_maximum_outside_a_transformed_priors_true_support_is_named():
+    @ssm.model
+    def model():
+        s = ssm.param("s", dist.TransformedDistribution(dist.Exponential(), transforms.AffineTransform(1.0, 1.0)))
+        ssm.observation(lambda: ssm.observe("y", dist.Normal(s, 1)))
+
+    with pytest.warns(ssm.InferenceWarning, match="'s' lies where its prior has density 0"):
+        ssm.maximize(model, {"y": [-1.0, 0.5, 0.2]})
