@@ -128,7 +128,8 @@ class _LogGamma(_Scalar):
 
     def log_tails(self, lowest: Any, highest: Any) -> tuple[Any, Any]:
         logs = (lowest if self.sign > 0 else -highest) + self.log_rate
-        return (self.shape * logs - gammaln(self.shape + 1), -jnp.inf)[:: self.sign]
+        tail = self.shape * logs - gammaln(self.shape + 1)
+        return (tail, -jnp.inf) if self.sign > 0 else (-jnp.inf, tail)
 
 
 class _LogWeibull(_Scalar):
@@ -265,7 +266,8 @@ def unconstrained(distribution: Any, batch: tuple[int, ...] | None = None) -> Un
     d, shape = unwrapped(distribution), distribution.shape() if batch is None else (*batch, *distribution.event_shape)
     kind = type(d)
     if kind in (numpyro.Gamma, numpyro.Chi2, numpyro.InverseGamma):
-        return _LogGamma(*floats(shape, d.concentration, d.rate), sign=-1 if kind is numpyro.InverseGamma else 1)
+        concentration, rate = floats(shape, d.concentration, d.rate)
+        return _LogGamma(concentration, rate, -1 if kind is numpyro.InverseGamma else 1)
     if kind is numpyro.Weibull:
         return _LogWeibull(*floats(shape, d.scale, d.concentration))
     if kind is numpyro.Pareto:

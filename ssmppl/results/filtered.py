@@ -26,6 +26,7 @@ from ssmppl.plan.memory import filter_size, require_room, row_size
 from ssmppl.plan.problem import Problem, unit_prefix
 from ssmppl.results import drawing, functions, health, plots, predictive
 from ssmppl.results.coverage import basis_complaints
+from ssmppl.results.edges import draw_complaints
 from ssmppl.results.one_step import OneStep, predict_rows
 from ssmppl.results.paths import Bands, Paths
 from ssmppl.runtime import host_generator, precision, stream_of, to_numpy
@@ -218,6 +219,7 @@ def _report(at: Position, series: Series, rows: Row, params: Params, method: Fil
         complaints.append(f"The estimate of {lost[0]!r} became NaN. Try another start or method, or narrower priors.")
     latest = params | {name: np.array(summary.mean[name][-1]) for name in _learned(method)}
     complaints += [prefix + x for x in basis_complaints(graph, latest, series.rows, summary.mean, at.carry is not None)]
+    complaints += [prefix + x for x in draw_complaints(graph, latest, rows)] if at.carry is None else []
     complaints += method.caveats(series.end.number) if isinstance(method, Learner) else []
     for complaint in complaints:
         warn(complaint)

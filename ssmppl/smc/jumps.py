@@ -52,7 +52,8 @@ class _OnItems(Tunable):
 
         def ranks(logs: Array) -> Array:
             # Log densities that differ by rounding alone are tied.
-            return sum(sums[jnp.searchsorted(first[order], logs + slack)] for slack in (-_TIE, _TIE)) / 2
+            below, above = (sums[jnp.searchsorted(first[order], logs + slack)] for slack in (-_TIE, _TIE))
+            return (below + above) / 2
 
         return decorrelation(ranks(first), ranks(last), weights)
 
