@@ -262,17 +262,6 @@ def obstacles(graph: Graph, held: Held) -> tuple[Obstacle, ...]:
     return graph.facts[obstacles, held]
 
 
-def rounding(graph: Graph, names: tuple[str, ...]) -> str | None:
-    return next(
-        (str(o) for o in obstacles(graph, "draws") if o.certain and not o.observed and {*names} & {*o.names}), None
-    )
-
-
-def gradient_obstacle(graph: Graph, names: tuple[str, ...], by_normals: bool = False) -> str | None:
-    found = obstacles(graph, "normals" if by_normals else "draws")
-    return next((str(o) for o in found if (o.random or (o.certain and not o.observed)) and {*names} & {*o.names}), None)
-
-
 def initial_only(graph: Graph) -> frozenset[str]:
     """The parameters that neither the transition nor the observation reads."""
     facts = structure(graph)

@@ -19,7 +19,6 @@ from ssmppl.graph.ir import Graph
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters
 from ssmppl.plan.derivatives import derivatives
-from ssmppl.plan.scales import bounded as bounded
 from ssmppl.plan.target import Target
 from ssmppl.scores.base import Estimate, Score
 

@@ -14,18 +14,19 @@ from jax import Array
 
 from ssmppl.data.series import Row
 from ssmppl.errors import MethodError, require_count
-from ssmppl.estimators.base import bounded
 from ssmppl.estimators.em import filter_with_states, statistics_refusal
 from ssmppl.filters import Forward, Kalman, RaoBlackwell
 from ssmppl.filters.base import Filter, Summary
 from ssmppl.filters.loop import advance
 from ssmppl.filters.particle import ParticleFilter, summarise
 from ssmppl.graph.ir import Graph
+from ssmppl.kernels.diffuse import Loading
 from ssmppl.kernels.linalg import cholesky, solve_lower, solve_upper
 from ssmppl.kernels.streams import Stream
 from ssmppl.lowering.parameters import Parameters
 from ssmppl.lowering.system import State, System
 from ssmppl.online.base import Learner, reported
+from ssmppl.plan.scales import bounded
 from ssmppl.scores import Kernel
 from ssmppl.scores.backward import consistent_if_possible
 from ssmppl.scores.base import Score, require_score, score_refusal
@@ -107,6 +108,9 @@ class _Recursive(Learner):
 
     def draw_state(self, system: System, carry: Progress, stream: Stream) -> State:
         return self.filter.draw_state(system, carry.filtered, stream)
+
+    def draw_proper(self, system: System, carry: Progress, stream: Stream) -> tuple[State, Loading]:
+        return self.filter.draw_proper(system, carry.filtered, stream)
 
 
 @dataclasses.dataclass(frozen=True)
