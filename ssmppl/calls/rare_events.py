@@ -11,37 +11,79 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from ssmppl.analyses.structure import structure
+from ssmppl.analyses.terms import joined
 from ssmppl.calls.simulation import require_simulable
 from ssmppl.data.series import build_series
 from ssmppl.data.table import simulation_inputs
 from ssmppl.errors import MethodError, require_count, warn
 from ssmppl.graph.cache import graph_of
 from ssmppl.graph.formula import Formula
+from ssmppl.kernels.streams import Stream
 from ssmppl.language.model import Model
 from ssmppl.lowering.parameters import checked
 from ssmppl.plan.memory import require_room
-from ssmppl.rare import AdaptiveSplitting, CrossEntropy, Crude, Interacting, Sampler
+from ssmppl.rare import AdaptiveSplitting, CrossEntropy, Crude, Interacting, Sampler, Subset
 from ssmppl.rare.base import Method, Run, Stages
+from ssmppl.rare.diagnostics import doubts, is_collapsed
 from ssmppl.rare.event import Event
+from ssmppl.rare.noise import Layout
 from ssmppl.results.rare import RareEvent
-from ssmppl.runtime import precision, stream_of
+from ssmppl.runtime import precision, stream_of, substream
 
 LONGEST_PATH = 100_000
 _UNSURE = 0.4
+_AMPLE_FOUNDERS = 100
+_MOST_NORMALS = 2000
+"""Of a path, beyond which the default does not turn to subset simulation unasked, since that would take minutes."""
+
+
+def _has_gaussian_score(event: Event) -> bool:
+    """Whether the score is proved to be linear in Gaussian draws. A soft constraint is then the more accurate."""
+    graph, name, facts = event.graph, event.score.function, structure(event.graph)
+    if (
+        event.until
+        or graph.params.keys() - event.given.keys()
+        or any(r.kind == "previous" for r in graph.reads.values())
+    ):
+        return False
+    made = joined(array for flow in facts.drawn.values() for array in (*flow.outputs, *flow.values.values()))
+    return (
+        isinstance(name, str)
+        and name in (*graph.state, *graph.observed)
+        and not made.bend_within(facts.random | facts.all_noise)
+    )
 
 
 def _fitting(method: object, event: Event) -> Method:
     if method is None:
-        method = AdaptiveSplitting() if event.ever else Sampler()
+        method = AdaptiveSplitting() if event.ever else Sampler() if _has_gaussian_score(event) else Subset()
     if not isinstance(method, Method):
         raise MethodError(f"method must be one of ssmppl.rare, such as rare.Sampler(), not {method!r}.")
     if reason := method.refusal(event):
         others = [
-            kind for kind in (Sampler, AdaptiveSplitting, Interacting, CrossEntropy, Crude) if not kind().refusal(event)
+            kind
+            for kind in (Sampler, Subset, AdaptiveSplitting, Interacting, CrossEntropy, Crude)
+            if not kind().refusal(event)
         ]
         names = ", ".join(f"rare.{kind.__name__}()" for kind in others)
         raise MethodError(f"rare.{type(method).__name__}() does not fit: {reason}. These do: {names}.")
     return method
+
+
+def _run(method: object, event: Event, stream: Stream, count: int) -> tuple[Method, list[Run]]:
+    """Splitting never redraws a step once taken. If it collapses for that, the default moves whole paths instead."""
+    chosen = _fitting(method, event)
+    require_room({"particles": chosen.particles * chosen.size(event)})
+    runs = chosen.runs(event, stream, count)
+    if (
+        method is None
+        and is_collapsed(runs, _AMPLE_FOUNDERS)
+        and not Subset().refusal(event)
+        and Layout(event).size <= _MOST_NORMALS
+    ):
+        return _run(Subset(), event, substream(stream, count), count)
+    return chosen, runs
 
 
 def _reached(stages: Any) -> Stages:
@@ -57,13 +99,13 @@ def _complaints(event: Event, runs: list[Run], result: RareEvent) -> list[str]:
     if any(run.unfinished for run in runs):
         paths = f"Some paths neither stopped nor reached the threshold in {LONGEST_PATH:,} rows, or the" * event.endless
         found.append(f"{paths or 'The'} method used up its levels. The estimate may be too low.")
-    if sum(bool(run.doubtful) for run in runs) > len(runs) / 2:
-        found.append(result.method.doubt)
     if result.log_probability == -math.inf:
         found.append(
             "No path reached the event. Check that it can happen; then use more particles or a smoother score."
         )
-    elif result.relative_error > _UNSURE:
+        return found
+    found += doubts(result.method, event, runs)
+    if result.relative_error > _UNSURE:
         found.append(
             f"The runs disagree (standard error {result.relative_error:.0%}), and such an estimate is more often too "
             "low than too high. Use more particles, a smoother score or another method."
@@ -118,9 +160,7 @@ def rare_event(
         event = Event(
             graph, Formula("score", score), stop, given, rows, jnp.asarray(threshold, float), when == "ever", endless
         )
-        chosen, stream = _fitting(method, event), stream_of(seed)
-        require_room({"particles": chosen.particles * chosen.size(event)})
-        done = chosen.runs(event, stream, runs)
+        chosen, done = _run(method, event, stream_of(seed), runs)
     walkers, log_masses = jax.tree.map(lambda *parts: np.concatenate(parts), *(run[:2] for run in done))
     kept = log_masses > -np.inf
     values = {"score": walkers.score, "row": walkers.number - series.lead, **walkers.params, **walkers.state}

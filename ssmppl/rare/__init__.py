@@ -6,5 +6,16 @@ from ssmppl.rare.interacting import Interacting
 from ssmppl.rare.moves import Reflect, Refresh
 from ssmppl.rare.sampler import Sampler
 from ssmppl.rare.splitting import AdaptiveSplitting, Splitting
+from ssmppl.rare.subset import Subset
 
-__all__ = ["AdaptiveSplitting", "CrossEntropy", "Crude", "Interacting", "Reflect", "Refresh", "Sampler", "Splitting"]
+__all__ = [
+    "AdaptiveSplitting",
+    "CrossEntropy",
+    "Crude",
+    "Interacting",
+    "Reflect",
+    "Refresh",
+    "Sampler",
+    "Splitting",
+    "Subset",
+]

@@ -42,6 +42,14 @@ class Run(NamedTuple):
     log_path_sampling: Array | None = None
     doubtful: Array | bool = False
     """The method's `doubt` applies."""
+    founders: Array | None = None
+    """For a method that copies paths and never moves them: the first path from which each walker descends."""
+    shift: Array | None = None
+    """The mean of the normals, for a method that draws them around one point."""
+    drift: Array | None = None
+    """How far moves raised the scores' ranks, summed over the levels. Its mean is 0 if the paths keep up with those."""
+    beyond_reach: Array | None = None
+    """`Layout.beyond_reach`, for a method that moves the normals."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +59,8 @@ class Method(abc.ABC):
     particles: int = 1000
     doubt: ClassVar[str] = ""
     """What to tell the user of a fault that the spread of the runs need not show."""
+    nested: ClassVar[bool] = False
+    """Each of its stages holds only scores above a level."""
 
     def __post_init__(self) -> None:
         require_count("particles", self.particles, 2)

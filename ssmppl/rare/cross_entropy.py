@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ssmppl.errors import require_count, require_probability
@@ -17,7 +18,7 @@ from ssmppl.kernels.resampling import normalise
 from ssmppl.kernels.streams import Stream
 from ssmppl.rare.base import Method, Run, Stages, inside, needs_steps
 from ssmppl.rare.event import Event, Walker
-from ssmppl.rare.noise import Layout
+from ssmppl.rare.noise import Layout, tabulated
 
 # The first shift that reaches the event was fitted to the tail of a proposal that fell short, so one more is fitted.
 _ROUNDS_INSIDE = 2
@@ -57,6 +58,9 @@ class CrossEntropy(Method):
     def size(self, event: Event) -> float:
         return super().size(event) + 3.0 * Layout(event).size
 
+    def runs(self, event: Event, stream: Stream, count: int) -> list[Run]:
+        return super().runs(tabulated(event), stream, count)
+
     def run(self, event: Event, stream: Stream) -> Run:
         layout, count = Layout(event), self.particles
         walk = jax.vmap(lambda normals: layout.walk(event, normals))
@@ -90,4 +94,6 @@ class CrossEntropy(Method):
             end.fault,
             end.reached == 0,
             Stages.single(end.walkers.score, end.log_masses),
+            shift=end.shift,
+            beyond_reach=layout.beyond_reach(end.shift[None] + np.array([[-1], [1]], end.shift.dtype)),
         )

@@ -47,6 +47,8 @@ class Event(eqx.Module):
     """Any row may reach the threshold, not only the last."""
     endless: bool = eqx.field(static=True, default=False)
     """The rows are only a cap: a path that reaches the last is unfinished."""
+    tables: dict[str, Array] = eqx.field(default_factory=dict)
+    """Of quantiles, for some of `sites`."""
 
     @property
     def sites(self) -> dict[str, Site]:

@@ -43,6 +43,11 @@ def bare_rows(count: int, guide: Any = None) -> Row:
     return Row(np.arange(count, dtype=np.int32), {}, {}, {}, guide)
 
 
+def descent(founders: Array | None, step: Step) -> Array:
+    """The first path from which each descends, one step on."""
+    return jnp.arange(len(step.cloud.weights)) if founders is None else founders[step.ancestors]
+
+
 class _Tilted(NamedTuple):
     walker: Walker
     level: Array
@@ -67,19 +72,19 @@ class _Tilt(OnPaths):
         )
 
 
-def _select(event: Event, tilt: Array, count: int, stream: Stream) -> tuple[Cloud, Array, Array]:
-    """The last cloud, the worst fault, and the largest standard deviation of a row's rise in the score."""
+def _select(event: Event, tilt: Array, count: int, stream: Stream) -> tuple[Cloud, Array, Array, Array]:
+    """The last cloud, its founders, the worst fault, and the largest standard deviation of a row's rise."""
 
-    def record(carry: Any, step: Step) -> tuple[None, Any]:
+    def record(carry: Any, step: Step) -> tuple[Array, Any]:
         walkers, levels = step.cloud.particles
         rise = levels - (0.0 if step.parents is None else step.parents.level)
-        return None, (jnp.max(walkers.fault), jnp.nan_to_num(jnp.std(rise, where=~walkers.stopped)))
+        return descent(carry, step), (jnp.max(walkers.fault), jnp.nan_to_num(jnp.std(rise, where=~walkers.stopped)))
 
     settings = Settings(count, 1.0, lambda chances, stream, *_: systematic(chances, stream))
-    cloud, _, (faults, spreads) = run_particles(
+    cloud, founders, (faults, spreads) = run_particles(
         _Tilt(None, event, tilt), settings, bare_rows(event.rows.length), stream, record
     )
-    return cloud, jnp.max(faults), jnp.max(spreads)
+    return cloud, founders, jnp.max(faults), jnp.max(spreads)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,7 +112,7 @@ class Interacting(Method):
     def _tilt(self, event: Event, stream: Stream) -> Array:
         if self.tilt is not None:
             return jnp.asarray(self.tilt, float)
-        cloud, _, spread = _select(event, jnp.zeros(()), _PILOT, stream)
+        cloud, _, _, spread = _select(event, jnp.zeros(()), _PILOT, stream)
         levels, alive = cloud.particles.level, cloud.weights > 0
         tilt = (event.threshold - jnp.mean(levels, where=alive)) / jnp.var(levels, where=alive)
         tilt = jnp.minimum(tilt, _STEEP / spread)
@@ -115,10 +120,15 @@ class Interacting(Method):
 
     def run(self, event: Event, stream: Stream) -> Run:
         tilt = self._tilt(event, stream.child(0))
-        cloud, fault, spread = _select(event, tilt, self.particles, stream.child(1))
+        cloud, founders, fault, spread = _select(event, tilt, self.particles, stream.child(1))
         walkers, levels = cloud.particles
         log_masses = cloud.log_likelihood + cloud.log_weights - tilt * levels
         stages = None if event.ever else Stages.single(walkers.score, log_masses)
         return Run(
-            walkers, inside(event, walkers, log_masses), fault, stages=stages, doubtful=tilt * spread > 2 * _STEEP
+            walkers,
+            inside(event, walkers, log_masses),
+            fault,
+            stages=stages,
+            doubtful=tilt * spread > 2 * _STEEP,
+            founders=founders,
         )

@@ -4,60 +4,32 @@ A draw is its distribution's quantile at its normal. Where no quantile function 
 family's own sampler: the law is as exact, but a nearby normal then gives an unrelated draw.
 """
 
+import dataclasses
+import functools
+import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as numpyro
 from jax import Array, lax
-from jax.scipy.special import log_ndtr, ndtr
 
 from ssmppl.analyses.structure import per_graph
 from ssmppl.data.series import Row
-from ssmppl.families import Family, describe
+from ssmppl.families import Family
 from ssmppl.families.base import Args
 from ssmppl.families.generic import Generic
 from ssmppl.graph.formula import Values
 from ssmppl.graph.interpret import run
-from ssmppl.graph.ir import Graph, Site
+from ssmppl.graph.ir import Constant, Graph, Op, Site, Var
 from ssmppl.kernels.streams import Stream
+from ssmppl.language import extension
 from ssmppl.lowering.simulator import Simulated, invalid_sites, simulate_row
 from ssmppl.lowering.system import State, System, block_name, derived_at_row
+from ssmppl.rare import quantiles
 from ssmppl.rare.event import Event, Simulator, Walker
-
-
-def _generic_quantile(law: Any, normals: Array) -> Array | None:
-    family, args = describe(law)
-    if not isinstance(family, Generic):
-        return _quantile(family, args, normals)
-    while type(law) in (numpyro.Independent, numpyro.ExpandedDistribution):
-        law = law.base_dist
-    limits = jnp.finfo(normals.dtype)
-    chance = jnp.clip(ndtr(normals), limits.tiny, 1 - limits.epsneg)
-    if type(law) is numpyro.DiscreteUniform:
-        return law.low + jnp.floor(chance * (law.high - law.low + 1))
-    try:
-        return None if family.discrete or law.event_shape else law.icdf(chance)
-    except (NotImplementedError, ImportError):
-        return None
-
-
-def _quantile(family: Family, args: Args, normals: Array) -> Array | None:
-    unused: Any = None
-    if isinstance(family, Generic):
-        return family.apply(_generic_quantile, args, normals)
-    if family.normals_only or family.name == "Delta":
-        return family.draw(args, normals, unused)
-    if family.name == "Bernoulli":
-        return ndtr(-normals) < args[0]
-    if family.name == "Exponential":
-        return -log_ndtr(-normals) / args[0]
-    if family.name == "Categorical":
-        tails = jnp.cumsum(args[0][..., ::-1], -1)
-        return jnp.sum(ndtr(-normals)[..., None] * tails[..., -1:] < tails[..., :-1], -1)
-    return None
+from ssmppl.rare.quantiles import Normals
 
 
 def _seeded(family: Family, args: Args, normals: Array) -> Array:
@@ -69,25 +41,60 @@ def _seeded(family: Family, args: Args, normals: Array) -> Array:
     return family.draw(args, stream.child(0).normal(normals.shape), stream.child(1))
 
 
-def _visit(site: Site, args: Args, normals: Array | None) -> tuple[Array, Any]:
+class _Need(NamedTuple):
+    """What one value of a site takes."""
+
+    normals: int
+    smooth: bool
+    rounded: bool = False
+
+
+@per_graph
+def _needs(graph: Graph) -> dict[Site, _Need]:
+    def need(site: Site) -> _Need:
+        args, counted = tuple(jax.ShapeDtypeStruct(var.shape, var.dtype) for var in site.inputs), Normals()
+        try:
+            jax.eval_shape(lambda args: quantiles.draw(site.family, args, site.value.shape, counted), args)
+        except NotImplementedError:
+            return _Need(site.value.size, False)
+        return _Need(counted.used, True, counted.rounded)
+
+    return {site: need(site) for program in (graph.setup, *graph.blocks.values()) for site in program.sites}
+
+
+def _visit(event: Event, site: Site, args: Args, normals: Array | None) -> tuple[Array, Any]:
     if normals is None:
         value = site.family.mean(args)
-    elif (value := _quantile(site.family, args, normals)) is None:  # type: ignore[assignment]
-        value = _seeded(site.family, args, normals)
+    elif _needs(event.graph)[site].smooth:
+        table = next((event.tables.get(label) for label, own in event.sites.items() if own is site), None)
+        value = quantiles.draw(site.family, args, site.value.shape, Normals(normals, table))
+    else:
+        value = _seeded(site.family, args, normals.reshape(site.value.shape))
     value = jnp.asarray(value).astype(site.value.dtype)
     return value, (value, ~jnp.all(site.family.valid(args)))
 
 
-@per_graph
-def _with_quantiles(graph: Graph) -> frozenset[Site]:
-    def has_one(site: Site) -> bool:
-        args = tuple(jax.ShapeDtypeStruct(var.shape, var.dtype) for var in site.inputs)
-        normals = jax.ShapeDtypeStruct(site.value.shape, jnp.result_type(float))
-        return jax.eval_shape(lambda *both: _quantile(site.family, *both), args, normals) is not None
+def tabulated(event: Event) -> Event:
+    """With a table of quantiles for each site whose shapes depend on nothing but constants and given parameters."""
+    graph = event.graph
+    makers = {var: node for p in (graph.setup, *graph.blocks.values()) for node in p.walk() for var in node.outputs}
 
-    return frozenset(
-        site for program in (graph.setup, *graph.blocks.values()) for site in program.sites if has_one(site)
-    )
+    @functools.cache
+    def known(var: Var) -> Any:
+        node = makers.get(var)
+        if isinstance(node, Op) and all(known(operand) is not None for operand in node.inputs):
+            return extension.apply(node.equation, list(map(known, node.inputs)))[node.outputs.index(var)]
+        if isinstance(node, Site) and node.kind == "param" and not node.loops:
+            return event.given.get(node.name)
+        return var.value if isinstance(var, Constant) else None
+
+    tables, layout = {}, Layout(event)
+    for label, site in event.sites.items():
+        if site in layout.sites and not isinstance(site.family, Generic):
+            shapes = [known(site.inputs[index]) for index in quantiles.SHAPES.get(site.family.name, ())]
+            if shapes and all(shape is not None and len(np.unique(shape)) == 1 for shape in shapes):
+                tables[label] = quantiles.tabulate(site.family.name, [np.ravel(shape)[0] for shape in shapes])
+    return dataclasses.replace(event, tables=tables)
 
 
 def _uses_observations(event: Event) -> bool:
@@ -120,23 +127,38 @@ class Layout:
         )
         self.later = event.rows.length - 1
         head, row = [*self.params, *self.initial, *self.seen], [*self.transition, *self.seen]
-        self.smooth = np.concatenate([self._smooth(graph, head), np.tile(self._smooth(graph, row), self.later)])
+        self.sites, self._needs = list(dict.fromkeys(head + row * bool(self.later))), _needs(graph)
+        numbers = {site: number for number, site in enumerate(dict.fromkeys(head + row))}
+        first, each = (
+            np.array([numbers[s] for s in sites for _ in range(self._size(s))], int) for sites in (head, row)
+        )
+        self._owners = np.concatenate([first, np.tile(each, self.later)])
+        self.smooth = np.array([self._needs[site].smooth for site in self.sites], bool)[self._owners]
         """For each normal, whether its draw is a quantile."""
-        self.size, self._row_size = len(self.smooth), sum(site.size for site in row)
+        self.size, self._row_size = len(self.smooth), len(each)
 
-    @staticmethod
-    def _smooth(graph: Graph, sites: list[Site]) -> np.ndarray:
-        return np.repeat([site in _with_quantiles(graph) for site in sites], [site.size for site in sites] or 0) == 1
+    def _size(self, site: Site) -> int:
+        return math.prod(site.loops) * self._needs[site].normals
 
-    @staticmethod
-    def _split(normals: Array, *groups: list[Site]) -> list[dict[str, Array]]:
+    @property
+    def seeded(self) -> list[Site]:
+        """The sites whose draws cannot move by a small step."""
+        return [site for site in self.sites if not self._needs[site].smooth]
+
+    def beyond_reach(self, normals: Array) -> Array:
+        """For each site, whether any of these vectors takes it further into a tail than its quantile is accurate."""
+        far = jnp.any(jnp.abs(normals) > quantiles.reach(normals.dtype), 0)
+        rounded = np.array([self._needs[site].rounded for site in self.sites])
+        return jnp.zeros(len(self.sites), bool).at[self._owners].max(far) & rounded
+
+    def _split(self, normals: Array, *groups: list[Site]) -> list[dict[str, Array]]:
         parts: list[dict[str, Array]] = []
         start = 0
         for sites in groups:
             parts.append({})
             for site in sites:
-                parts[-1][site.name] = normals[start : start + site.size].reshape(site.shape)
-                start += site.size
+                own = normals[start : (start := start + self._size(site))]
+                parts[-1][site.name] = own.reshape(*site.loops, self._needs[site].normals)
         return parts
 
     def walk(self, event: Event, normals: Array) -> Walker:
@@ -144,20 +166,22 @@ class Layout:
         own, first, seen = self._split(normals, self.params, self.initial, self.seen)
 
         def visit(site: Site, args: Args, feed: Any) -> tuple[Array, Any]:
-            return (feed, None) if site.name in event.given else _visit(site, args, feed)
+            return (feed, None) if site.name in event.given else _visit(event, site, args, feed)
 
         records = run(event.graph.setup, {}, (), visit, own | event.given)[1]
         params = {name: records[name][0] for name in event.graph.params if name not in event.given}
         rest = normals[self.size - self.later * self._row_size :].reshape(self.later, self._row_size)
-        walker = event.first(params, _by_normals(first, seen))
-        return event.decide(walker, lambda row: _by_normals(*self._split(row, self.transition, self.seen)), rest)
+        walker = event.first(params, _by_normals(event, first, seen))
+        return event.decide(walker, lambda row: _by_normals(event, *self._split(row, self.transition, self.seen)), rest)
 
 
-def _by_normals(moving: Mapping[str, Array], observing: Mapping[str, Array]) -> Simulator:
+def _by_normals(event: Event, moving: Mapping[str, Array], observing: Mapping[str, Array]) -> Simulator:
+    visit = functools.partial(_visit, event)
+
     def simulate(system: System, state: State | None, row: Row) -> Simulated:
         graph, block = system.graph, block_name(state)
-        state, moved = system.interpret(graph.blocks[block], state, row, _visit, moving)
-        seen = system.interpret(graph.observation, state, row, _visit, observing)[1]
+        state, moved = system.interpret(graph.blocks[block], state, row, visit, moving)
+        seen = system.interpret(graph.observation, state, row, visit, observing)[1]
         found = {block: moved, "observation": seen}
         derived = ({r.name: records[r.name] for r in graph.blocks[b].reports} for b, records in found.items())
         invalid = {

@@ -75,8 +75,10 @@ class Cued(Kernel):
         return self.own.step(self._inner(stage), particle, chance)
 
     def travelled(self, stage: Stage, start: Particle, now: Particle, weights: Array) -> Array:
-        own = self.own.travelled(self._inner(stage), start, now, weights)
-        return jnp.where(stage.tuning.learning, own, stage.turn + 1 >= stage.tuning.turn)
+        def own() -> Array:
+            return self.own.travelled(self._inner(stage), start, now, weights).astype(float)
+
+        return lax.cond(stage.tuning.learning, own, lambda: jnp.asarray(stage.turn + 1 >= stage.tuning.turn, float))
 
     def sweep(self, value: Any) -> int:
         return self.own.sweep(value)

@@ -6,6 +6,7 @@ has the total 1/2 at a = 0, and tends to the law given the event as the sharpnes
 estimate is Z sum_i W_i 1(V_i >= v) (1 + exp(-a (V_i - v))). The thesis has the wrong sign in that exponent.
 """
 
+import abc
 import dataclasses
 import math
 from collections.abc import Callable
@@ -24,10 +25,22 @@ from ssmppl.lowering.trees import either
 from ssmppl.rare.base import Method, Run, Stages, inside, needs_steps
 from ssmppl.rare.event import Event, Walker
 from ssmppl.rare.moves import Refresh
-from ssmppl.rare.noise import Layout
+from ssmppl.rare.noise import Layout, tabulated
 from ssmppl.rare.rehearsal import Cue, Cued, Script, Scripted
 from ssmppl.runtime import substream, to_numpy
-from ssmppl.smc import Adaptive, Kernel, Levels, Metropolis, Move, Particle, Population, Sequence, Settings, Stay
+from ssmppl.smc import (
+    Adaptive,
+    Kernel,
+    Levels,
+    Metropolis,
+    Move,
+    Particle,
+    Population,
+    Schedule,
+    Sequence,
+    Settings,
+    Stay,
+)
 from ssmppl.smc.loop import advance, first_population
 from ssmppl.smc.moves import require
 from ssmppl.smc.spreading import Compiled
@@ -37,25 +50,35 @@ _MOST_LEVELS = 300
 _SHARPEST = 1e15
 
 
-class SoftConstraint(Sequence):
-    """The level is the sharpness, a value is the normals that drive a path, and its memo is the deciding row."""
+class Constraint(Sequence):
+    """The model times a function of the score. A value is the normals of a path, and its memo is the deciding row."""
 
     event: Event
     layout: Layout = eqx.field(static=True)
-    differentiable: ClassVar[bool] = True
+    first_level: ClassVar[float]
+    """At which that function is constant."""
+
+    @abc.abstractmethod
+    def log_constraint(self, level: Array, score: Array) -> Array: ...
 
     def initial(self, level: Array, stream: Stream) -> tuple[Array, Array]:
-        """The first level is 0."""
-        return stream.normal((self.layout.size,)), jnp.asarray(-math.log(2))
+        return stream.normal((self.layout.size,)), self.log_constraint(level, jnp.zeros(()))
 
     def remember(self, level: Array, value: Array, stream: Stream) -> Walker:
         return self.layout.walk(self.event, value)
 
-    def log_constraint(self, level: Array, score: Array) -> Array:
-        return jax.nn.log_sigmoid(jnp.where(level > 0, level * (score - self.event.threshold), 0.0))
-
     def log_density(self, level: Array, particle: Particle) -> Array:
         return self.log_constraint(level, particle.memo.score) - jnp.sum(particle.value**2) / 2
+
+
+class SoftConstraint(Constraint):
+    """The level is the sharpness."""
+
+    first_level: ClassVar[float] = 0.0
+    differentiable: ClassVar[bool] = True
+
+    def log_constraint(self, level: Array, score: Array) -> Array:
+        return jax.nn.log_sigmoid(jnp.where(level > 0, level * (score - self.event.threshold), 0.0))
 
     def slope(self, level: Array, particle: Particle) -> Array:
         excess = particle.memo.score - self.event.threshold
@@ -71,8 +94,58 @@ class _Gradual(Adaptive):
 
 
 @dataclasses.dataclass(frozen=True)
-class Sampler(Method):
-    """It fits any event of a fixed length, and estimates the score's density up to the threshold on the way.
+class OverPaths(Method):
+    """An SMC sampler on the normals of a path, whose choices a pilot run makes."""
+
+    doubt: ClassVar[str] = (
+        "The paths hardly moved at some level, so the estimate may be far too low, however small its error. Try a "
+        "smoother score, more steps or another method."
+    )
+
+    @abc.abstractmethod
+    def settings(self) -> Settings: ...
+
+    @abc.abstractmethod
+    def sequence(self, event: Event) -> Constraint: ...
+
+    @abc.abstractmethod
+    def schedule(self, event: Event, now: Population) -> Schedule:
+        """What chooses the level after that of this population."""
+
+    @abc.abstractmethod
+    def short(self, event: Event, now: Population) -> Any:
+        """Whether another level is needed."""
+
+    @property
+    def most_levels(self) -> int:
+        return _MOST_LEVELS
+
+    def refusal(self, event: Event) -> str | None:
+        return needs_steps(event) or (None if Layout(event).size else "nothing in the model is random")
+
+    def size(self, event: Event) -> float:
+        return super().size(event) + 4.0 * Layout(event).size + 2.0 * self.most_levels
+
+    def _blank(self, event: Event, stream: Stream) -> Script:
+        rows, sequence = self.most_levels + 1, self.sequence(event)
+        cue = first_population.eval_shape(self.settings(), sequence, 0.0, stream).kernel_tuning
+        tunings = cue and jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), cue.tuning)
+        return Script(jnp.array(True), jnp.zeros((), int), jnp.zeros(rows), jnp.zeros(rows, int), tunings)
+
+    def run(self, event: Event, stream: Stream) -> Run:
+        """A run that adapts to its own particles."""
+        return _perform(self, event, self._blank(event, stream), stream)[0]
+
+    def runs(self, event: Event, stream: Stream, count: int) -> list[Run]:
+        event = tabulated(event)
+        pilot, script = _perform(self, event, self._blank(event, stream), substream(stream, count))
+        done = [_perform(self, event, script, substream(stream, number))[0] for number in range(count)]
+        return to_numpy([run._replace(unfinished=pilot.unfinished, doubtful=pilot.doubtful) for run in done])
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler(OverPaths):
+    """It suits a score with light tails, and estimates the score's density up to the threshold on the way.
 
     A pilot run makes the choices that the others repeat, so that they are unbiased: each level keeps a share `keep`
     of the particles effective, the `kernel` steps until the scores are renewed, and the end comes once 40% of the
@@ -88,7 +161,6 @@ class Sampler(Method):
     move: Move = Stay()
     kernel: Kernel | None = Metropolis(Refresh())
     steps: int | None = None
-    doubt: ClassVar[str] = "The particles hardly moved at some level. Try a smoother score, another kernel or method."
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -101,33 +173,30 @@ class Sampler(Method):
                 raise MethodError(f"sharpness must be positive and finite, not {self.sharpness}.")
         if self.kernel is not None:
             require(Kernel, self.kernel, "kernel")
-        self._settings()
+        self.settings()
 
-    def _settings(self) -> Settings:
+    def settings(self) -> Settings:
         # Adaptive levels are far apart, so each needs all its particles.
         below = 1.0 if self.stages is None else 0.5
         return Settings(self.particles, self.move, self.kernel and Cued(self.kernel), self.steps, below, "stratified")
 
-    def refusal(self, event: Event) -> str | None:
-        return needs_steps(event) or (None if Layout(event).size else "nothing in the model is random")
+    def sequence(self, event: Event) -> Constraint:
+        return SoftConstraint(event, Layout(event))
 
-    def size(self, event: Event) -> float:
-        return super().size(event) + 4.0 * Layout(event).size + 2.0 * (self.stages or _MOST_LEVELS)
+    @property
+    def most_levels(self) -> int:
+        return self.stages or _MOST_LEVELS
 
-    def _blank(self, event: Event, stream: Stream) -> Script:
-        rows, sequence = (self.stages or _MOST_LEVELS) + 1, SoftConstraint(event, Layout(event))
-        cue = first_population.eval_shape(self._settings(), sequence, 0.0, stream).kernel_tuning
-        tunings = cue and jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), cue.tuning)
-        return Script(jnp.array(True), jnp.zeros((), int), jnp.zeros(rows), jnp.zeros(rows, int), tunings)
+    def schedule(self, event: Event, now: Population) -> Schedule:
+        if self.sharpness is None:
+            return _Gradual(0.0, _SHARPEST, self.keep)
+        return Levels(np.linspace(0, self.sharpness, self.most_levels + 1))
 
-    def run(self, event: Event, stream: Stream) -> Run:
-        """A run that adapts to its own particles."""
-        return _perform(self, event, self._blank(event, stream), stream)[0]
-
-    def runs(self, event: Event, stream: Stream, count: int) -> list[Run]:
-        pilot, script = _perform(self, event, self._blank(event, stream), substream(stream, count))
-        done = [_perform(self, event, script, substream(stream, number))[0] for number in range(count)]
-        return to_numpy([run._replace(unfinished=pilot.unfinished, doubtful=pilot.doubtful) for run in done])
+    def short(self, event: Event, now: Population) -> Any:
+        if self.stages is not None:
+            return now.stage < self.stages
+        inner = jnp.sum(now.weights, where=now.particles.memo.score >= event.threshold)
+        return (inner < _ENOUGH_INSIDE) & (now.level < _SHARPEST)
 
 
 class _Record(NamedTuple):
@@ -135,18 +204,21 @@ class _Record(NamedTuple):
     script: Script
     fault: Array
     now: Population
+    drift: Array
+
+
+def _drift(sequence: Constraint, old: Population, new: Population) -> Array:
+    """How much more often than half the time a moved path's score exceeds that of one weighted to the same level."""
+    before, after = old.particles.memo.score, jnp.sort(new.particles.memo.score)
+    log_ratios = sequence.log_constraint(new.level, before) - sequence.log_constraint(old.level, before)
+    ranks = jnp.searchsorted(after, before, "left") + jnp.searchsorted(after, before, "right")
+    return jnp.nan_to_num(0.5 - jnp.sum(jax.nn.softmax(log_ratios) * ranks) / (2 * len(after)))
 
 
 @jax.jit(static_argnums=0)
-def _perform(method: Sampler, event: Event, script: Script, stream: Stream) -> tuple[Run, Script]:
+def _perform(method: OverPaths, event: Event, script: Script, stream: Stream) -> tuple[Run, Script]:
     """One run, and what it chose."""
-    sequence, settings, most = SoftConstraint(event, Layout(event)), method._settings(), len(script.levels) - 1
-    own = (
-        _Gradual(0.0, _SHARPEST, method.keep)
-        if method.sharpness is None
-        else Levels(np.linspace(0, method.sharpness, most + 1))
-    )
-    schedule = Scripted(jax.tree.map(jnp.asarray, own), script)
+    sequence, settings, most = method.sequence(event), method.settings(), method.most_levels
 
     def log_shares(now: Population) -> Array:
         """Times the total, what each particle stands for under the model."""
@@ -162,15 +234,13 @@ def _perform(method: Sampler, event: Event, script: Script, stream: Stream) -> t
             (*new, now.kernel_tuning and now.kernel_tuning.tuning),
         )
         fault = jnp.maximum(record.fault, jnp.max(walkers.fault))
-        return _Record(stages, Script(jnp.array(False), now.stage, *chosen), fault, now)
-
-    def short(now: Population) -> Any:
-        inner = jnp.sum(now.weights, where=now.particles.memo.score >= event.threshold)
-        return method.stages is not None or (inner < _ENOUGH_INSIDE) & (now.level < _SHARPEST)
+        return _Record(stages, Script(jnp.array(False), now.stage, *chosen), fault, now, record.drift)
 
     def going(record: _Record) -> Array:
         more = jnp.where(
-            script.learning, (record.now.stage < most) & short(record.now), record.now.stage < script.length
+            script.learning,
+            (record.now.stage < most) & method.short(event, record.now),
+            record.now.stage < script.length,
         )
         return more & (record.now.log_evidence > -jnp.inf)
 
@@ -181,13 +251,19 @@ def _perform(method: Sampler, event: Event, script: Script, stream: Stream) -> t
             now = now._replace(
                 kernel_tuning=either(script.learning, now.kernel_tuning, Cue(script.learning, tuning, turn))
             )
-        return noted(record, advance(settings, sequence, schedule, now, stream, Compiled()))
+        schedule = Scripted(jax.tree.map(jnp.asarray, method.schedule(event, now)), script)
+        new = advance(settings, sequence, schedule, now, stream, Compiled())
+        equal_weights = settings.resample_below == 1 and isinstance(settings.move, Stay)
+        return noted(record._replace(drift=record.drift + _drift(sequence, now, new)) if equal_weights else record, new)
 
-    blank, first = jnp.full((most + 1, method.particles), jnp.nan), first_population(settings, sequence, 0.0, stream)
-    start = noted(_Record(Stages(blank, blank), script, jnp.zeros((), jnp.int32), first), first)
-    stages, chosen, fault, last = lax.while_loop(going, stage, start)
+    blank, first = (
+        jnp.full((most + 1, method.particles), jnp.nan),
+        first_population(settings, sequence, sequence.first_level, stream),
+    )
+    start = noted(_Record(Stages(blank, blank), script, jnp.zeros((), jnp.int32), first, jnp.zeros(())), first)
+    stages, chosen, fault, last, drift = lax.while_loop(going, stage, start)
     shares = inside(event, last.particles.memo, log_shares(last))
-    unfinished = method.stages is None and (last.stage == most) & short(last)
-    by_path = last.log_path_evidence + logsumexp(shares)
+    unfinished = (last.stage == most) & method.short(event, last)
+    by_path = (last.log_path_evidence if sequence.differentiable else last.log_evidence) + logsumexp(shares)
     run = Run(last.particles.memo, last.log_evidence + shares, fault, unfinished, stages, by_path, last.stalled)
-    return run, chosen
+    return run._replace(drift=drift, beyond_reach=sequence.layout.beyond_reach(last.particles.value)), chosen

@@ -20,7 +20,7 @@ from ssmppl.lowering.feynman_kac import Move
 from ssmppl.lowering.system import Noise
 from ssmppl.rare.base import Method, Run, inside
 from ssmppl.rare.event import Event, Walker
-from ssmppl.rare.interacting import OnPaths, bare_rows
+from ssmppl.rare.interacting import OnPaths, bare_rows, descent
 
 
 def _needs_passage(event: Event) -> str | None:
@@ -61,16 +61,16 @@ class Splitting(Method):
         return _needs_passage(event)
 
     def run(self, event: Event, stream: Stream) -> Run:
-        def record(carry: Any, step: Step) -> tuple[None, Any]:
+        def record(carry: Any, step: Step) -> tuple[Array, Any]:
             walkers = step.cloud.particles
             cut = jax.vmap(event.unfinished)(walkers)
-            return None, (jnp.max(walkers.fault), jnp.any(cut))
+            return descent(carry, step), (jnp.max(walkers.fault), jnp.any(cut))
 
         rows = bare_rows(len(self.levels) + 1, jnp.append(jnp.array(self.levels, float), event.threshold))
         settings = Settings(self.particles, 1.0, lambda chances, stream, *_: systematic(chances, stream))
-        cloud, _, (fault, cut) = run_particles(_Levels(None, event), settings, rows, stream, record)
+        cloud, founders, (fault, cut) = run_particles(_Levels(None, event), settings, rows, stream, record)
         log_masses = inside(event, cloud.particles, cloud.log_likelihood + cloud.log_weights)
-        return Run(cloud.particles, log_masses, jnp.max(fault), jnp.any(cut))
+        return Run(cloud.particles, log_masses, jnp.max(fault), jnp.any(cut), founders=founders)
 
 
 class _Herd(NamedTuple):
@@ -78,6 +78,7 @@ class _Herd(NamedTuple):
     """Each where it first passed the latest level."""
     lanes: Array
     """The lane of the stream that gives each walker's future."""
+    founders: Array
     log_share: Array
     rounds: Array
     done: Array
@@ -130,6 +131,7 @@ class AdaptiveSplitting(Method):
             return _Herd(
                 gather(walkers, parents),
                 jnp.where(passed, herd.lanes, (herd.rounds + 1) * count + index),
+                herd.founders[parents],
                 herd.log_share + jnp.log(jnp.mean(passed, dtype=level.dtype)),
                 herd.rounds + 1,
                 done,
@@ -138,7 +140,7 @@ class AdaptiveSplitting(Method):
             )
 
         walkers, no = jax.vmap(lambda lane: event.begin(paths.at(lane)))(index), jnp.array(False)
-        start = _Herd(walkers, index, jnp.zeros(()), index[0], no, jnp.max(walkers.fault), no)
+        start = _Herd(walkers, index, index, jnp.zeros(()), index[0], no, jnp.max(walkers.fault), no)
         herd = lax.while_loop(lambda herd: ~herd.done, split, start)
         log_masses = inside(event, herd.walkers, herd.log_share - math.log(count))
-        return Run(herd.walkers, log_masses, herd.fault, herd.cut)
+        return Run(herd.walkers, log_masses, herd.fault, herd.cut, founders=herd.founders)

@@ -29,7 +29,10 @@ class RareEvent:
     log_estimates: np.ndarray
     """One for each run; -inf for a run that never reached the event."""
     log_path_sampling: np.ndarray | None
-    """From `rare.Sampler`: the same, with the normalising constant found by path sampling."""
+    """From `rare.Sampler`: the same, with the normalising constant found by path sampling.
+
+    `rare.Subset` has no path of targets to integrate along, and repeats `log_estimates`.
+    """
     samples: dict[str, np.ndarray]
     """Given the event: the drawn parameters, and the state, "score" and "row" where it was decided."""
     weights: np.ndarray
@@ -77,7 +80,7 @@ class RareEvent:
             raise MethodError("edges must be two or more finite, rising numbers.")
         if self._stages is None:
             raise MethodError(
-                f"rare.{type(self.method).__name__}() follows paths only up to the threshold. Use rare.Sampler()."
+                f"rare.{type(self.method).__name__}() follows paths only up to the threshold. Use rare.Subset()."
             )
         centres, by_run = (edges[1:] + edges[:-1]) / 2, []
         for scores, log_masses in self._stages:
@@ -86,8 +89,13 @@ class RareEvent:
                 masses, (np.arange(len(scores))[:, None], np.searchsorted(edges, scores, "right")), np.exp(log_masses)
             )
             low, high = np.quantile(scores, [0.1, 0.9], axis=1, method="nearest", keepdims=True)
+            if self.method.nested:
+                # A stage knows nothing below its level, and serves at least up to the next.
+                low = scores.min(1, keepdims=True)
+                high = np.maximum(high, np.roll(low, -1))
             low[0], high[-1] = -np.inf, np.inf
-            covers = (low <= centres) & (centres <= high)
+            points = edges[:-1] if self.method.nested else centres
+            covers = (low <= points) & (points <= high)
             covers &= (scores.min() < edges[1:]) & (edges[:-1] <= scores.max())
             with np.errstate(invalid="ignore"):
                 by_run.append((masses[:, 1:-1] * covers).sum(0) / covers.sum(0) / np.diff(edges))

@@ -40,6 +40,8 @@ def law_of_last_y():
     ("method", "deviations", "dtype"),
     [
         (rare.Sampler(400), 6, "float64"),
+        pytest.param(rare.Subset(), 5, "float64", marks=slow),
+        pytest.param(rare.Subset(), 5, "float32", marks=slow),
         (rare.CrossEntropy(), 9, "float64"),
         (rare.Interacting(), 4, "float64"),
         pytest.param(rare.Crude(), 2, "float64", marks=slow),
@@ -87,6 +89,7 @@ def in_debt(values):
         pytest.param(rare.Interacting(), 12, marks=slow),
         pytest.param(rare.CrossEntropy(), 12, marks=slow),
         pytest.param(rare.Sampler(500), 12, marks=slow),
+        pytest.param(rare.Subset(500), 12, marks=slow),
         pytest.param(rare.Crude(50_000), None, marks=slow),
     ],
     ids=str,
@@ -119,16 +122,15 @@ def test_weighted_gibbs_moves_count_packings_without_bias(in_order):
 
 
 @slow
-def test_draws_without_a_quantile_function():
+@pytest.mark.parametrize("method", [None, rare.Sampler(), rare.CrossEntropy()], ids=str)
+def test_counts(method):
     @ssm.model
     def claims():
         ssm.initial(lambda: 0)
         ssm.transition(lambda total: total + jnp.sum(ssm.sample("claims", dist.Poisson(jnp.array([0.5, 1.0])))))
 
-    result = ssm.rare_event(claims, "x", 25, 7, runs=20)
+    result = ssm.rare_event(claims, "x", 25, 7, method=method, runs=20)
     assert_unbiased(result.log_estimates, stats.poisson(9).logsf(24), resolves=0.3)
-    with pytest.raises(ssm.MethodError, match="quantile.*These do: rare.Sampler"):
-        ssm.rare_event(claims, "x", 25, 7, method=rare.CrossEntropy())
 
 
 @slow

@@ -33,10 +33,7 @@ QUANTILES = {
         stats.rv_discrete(values=([0, 2, 3], [0.2, 0.7, 0.1])),
     ),
 }
-SEEDED = {
-    "poisson": (lambda: dist.Poisson(3.0), stats.poisson(3)),
-    "gamma": (lambda: dist.Gamma(0.7, 2.0), stats.gamma(0.7, scale=0.5)),
-}
+SEEDED = {"angle": (lambda: dist.VonMises(0.0, 2.0), stats.vonmises(2.0))}
 
 
 def event_of(model, score, threshold):
