@@ -115,9 +115,11 @@ class Loading(NamedTuple):
 
         along = jnp.sum(jnp.where(pivot, matrix, 0.0), axis=1)
         slope = jnp.where(learns, along[i], 1.0)
-        gain = jnp.where(learns, along / slope, jnp.where(seen, proper_gain, 0.0))
+        proper_gain = jnp.where(seen, proper_gain, 0.0)
+        # On a row of rounding errors it needs no derivative, and without one most loadings have none at all.
+        gain = jnp.where(learns, along / slope, lax.stop_gradient(proper_gain))
         left = Loading(
             jnp.where(pivot, 0.0, matrix - jnp.outer(gain, matrix[i])),
             lax.stop_gradient(jnp.where(jnp.tile(pivot, PROBES), 0.0, errors - jnp.outer(gain, errors[i]))),
         )
-        return left, flat, gain, jnp.log(jnp.abs(slope))
+        return left, flat, jnp.where(learns, gain, proper_gain), jnp.log(jnp.abs(slope))

@@ -116,7 +116,8 @@ def compress(wide: Float[Array, "n m"]) -> tuple[Float[Array, "n n"], Float[Arra
 
 @compress.defjvp
 def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    square, basis = compress(*primals)
+    # Unshielded, a scan inlines this call, and a second derivative meets the QR's own, which is NaN if it is singular.
+    square, basis = jax.checkpoint(compress, prevent_cse=False)(*primals)
     basis = checkpoint_name(basis, BASIS)
     inside = product(tangents[0], basis)
     # The basis's tangent matters only to second derivatives.
