@@ -147,7 +147,8 @@ class _Annealing(Estimator):
         if self.polish and not target.filter.random:
             position = QuasiNewton().climb(target, position, substream(stream, 3)).position
         shown = np.unique(np.linspace(0, len(history.level) - 1, _TRACED).round().astype(int))
-        return Climb(position, *(np.asarray(part[shown], float) for part in history.observed))
+        positions, heights = (np.asarray(part[shown], float) for part in history.observed)
+        return Climb(position, positions, heights)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -126,7 +126,7 @@ class Gauge:
             width = width if low < width < high else np.sqrt(low * high)
         return (found if high < np.inf and found < np.inf else 0.0), column, np.inf
 
-    def columns(self, guesses: np.ndarray | None, share: float | None = None, slack: float = 3.0) -> Columns:
+    def columns(self, guesses: np.ndarray | None, share: float | None = None, slack: float = 15.0) -> Columns:
         if guesses is None:
             guesses = np.where(self.logs | (self.position == 0), 1.0, np.abs(self.position))
         with np.errstate(all="ignore"):
@@ -154,7 +154,7 @@ class Gauge:
     def _information(self, basis: np.ndarray, share: float) -> np.ndarray:
         """In the coordinates of the basis."""
         slopes = [[self.evaluate(self.position + sign * share * axis)[1] for axis in basis.T] for sign in (-1, 1)]
-        matrix = np.subtract(*slopes) @ basis / (2 * share)
+        matrix = np.subtract(slopes[0], slopes[1]) @ basis / (2 * share)
         return (matrix + matrix.T) / 2
 
     def _along_ridges(self, axes: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray] | None:

@@ -5,6 +5,7 @@ splits it into two peaks at opposite ends of the line. The cut moves during warm
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ def _centers(parameters: Parameters) -> np.ndarray:
     return np.concatenate([np.ravel(parameters.centers[name]) for name in parameters.circular]).astype(float)
 
 
-def translated(positions: np.ndarray, old: Parameters, new: Parameters) -> np.ndarray:
+def translated(positions: Any, old: Parameters, new: Parameters) -> Any:
     """The same parameters, on a scale with other cuts."""
     if not old.circular or np.array_equal(_centers(old), _centers(new)):
         return positions
