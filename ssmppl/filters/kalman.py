@@ -67,7 +67,7 @@ class Kalman(Filter):
             if result.sources is not None:
                 more = source_moments(step, before, result.belief, result.sources.law, stream.child(row.number))
                 unknown = {}
-                if result.sources.left.count:
+                if result.sources.left.width:
                     unknown = filtered_reach(step, before, result.belief, result.sources.left).flags.derived
                 mean, variance = more[0] | mean, blanked(more[1], unknown, jnp.inf) | variance
             invalid = invalid_sites(

@@ -74,7 +74,7 @@ def condition(
         log_density = -0.5 * (error * error / variance + jnp.log(2 * math.pi * variance))
         log_density = jnp.where(spread, log_density, jnp.where(agrees, 0.0, -jnp.inf))
         gain = jnp.where(spread, covariance / variance, 0.0)
-        if diffuse.count and not standard:
+        if diffuse.width and not standard:
             diffuse, flat, gain, log_norm = diffuse.given(i, seen[i], gain)
             log_density = jnp.where(flat, -log_norm, log_density)
             spread &= ~flat

@@ -47,14 +47,14 @@ class Loading(NamedTuple):
         return Loading(matrix, _with_rounding(Loading.exact(matrix).errors, sizes))
 
     @property
-    def count(self) -> int:
+    def width(self) -> int:
         return self.matrix.shape[-1]
 
     def rows(self, index: Any) -> "Loading":
         return Loading(self.matrix[index], self.errors[index])
 
     def _probes(self) -> Float[Array, "... probes flat"]:
-        return self.errors.reshape(*self.matrix.shape[:-1], PROBES, self.count)
+        return self.errors.reshape(*self.matrix.shape[:-1], PROBES, self.width)
 
     def significant(self) -> Bool[Array, "n flat"]:
         tolerance = float(jnp.finfo(self.matrix.dtype).eps) ** _SIGNIFICANT
@@ -65,7 +65,7 @@ class Loading(NamedTuple):
 
     def mapped(self, left: Float[Array, "m n"], sizes: Array | None = None) -> "Loading":
         """Of `left` times the vector. `sizes` are what its entries were rounded against, if not themselves."""
-        if not self.count:
+        if not self.width:
             return Loading.exact(jnp.zeros((len(left), 0), self.matrix.dtype))
         sizes = jnp.abs(left) if sizes is None else sizes
         # A row that only copies an element commits no error, however often it does so.
@@ -103,7 +103,7 @@ class Loading(NamedTuple):
         real = checkpoint_name(self.rows(i).significant(), CHOICE)
         flat, row = jnp.any(real), lax.stop_gradient(jnp.where(real & seen, self.matrix[i], 0.0))
         learns = flat & seen
-        pivot = learns & (jnp.arange(self.count) == checkpoint_name(jnp.argmax(jnp.abs(row)), CHOICE))
+        pivot = learns & (jnp.arange(self.width) == checkpoint_name(jnp.argmax(jnp.abs(row)), CHOICE))
         row /= jnp.where(learns, jnp.sum(jnp.where(pivot, row, 0.0)), 1.0)
         norm = jnp.sqrt(jnp.sum(row * row))
         normal = row + jnp.where(pivot, norm, 0.0)

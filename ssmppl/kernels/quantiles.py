@@ -25,6 +25,7 @@ _MOST_STEPS = 100
 _BLOCK = 8
 _WALK = 4
 _FEW = 160
+_Carry = tuple[Array, Array, Array, Array]
 
 
 def huge(like: Array) -> float:
@@ -117,7 +118,7 @@ def beta_logit(a: Array, b: Array, z: Array) -> tuple[Array, Array]:
     goal, peak, limits = _log(normal_tail(z)), _log_peak(a, b), jnp.finfo(z.dtype)
     bound = -0.9 * math.log(limits.tiny)
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(carry: _Carry) -> _Carry:
         logit, _, _, steps = carry
         near = jnp.clip(logit, -bound, bound)
         odds = jnp.exp(near)
@@ -138,7 +139,7 @@ def beta_logit(a: Array, b: Array, z: Array) -> tuple[Array, Array]:
 def _from_zero(probability: Array, mass: Array, first: Array, growth: Array, wanted: Array) -> tuple[Array, Array]:
     """The count at which the masses, the first of which is given, add up to this probability; and whether they did."""
 
-    def add(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add(carry: _Carry) -> _Carry:
         k, count, left, mass = carry
         for _ in range(_BLOCK):
             left -= mass
@@ -161,7 +162,7 @@ def _count(z: Array, first: Array, growth: Array, most: Array, beta: Callable[[A
     tail, limits = normal_tail(jnp.abs(z)), jnp.finfo(z.dtype)
     goal = _log(tail)
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(carry: _Carry) -> _Carry:
         low, high, k, rounds = carry
         k = jnp.clip(k, low, high - 1)
         b, x, y = beta(k)
@@ -185,7 +186,7 @@ def _count(z: Array, first: Array, growth: Array, most: Array, beta: Callable[[A
         at, guess = jnp.clip(at, low, high), jnp.where(halve, jnp.floor((low + high) / 2), guess)
         return jnp.where(found, at, low), jnp.where(found, at, high), guess, rounds + 1
 
-    def going(carry: tuple[Array, ...]) -> Array:
+    def going(carry: _Carry) -> Array:
         return (carry[0] < carry[1] * (1 - 2 * limits.eps)) & (carry[3] < _MOST_STEPS)
 
     b, x, y = beta(jnp.zeros_like(z))

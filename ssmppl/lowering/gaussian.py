@@ -70,7 +70,7 @@ def migrated(saved: Any) -> Any:
         live = norms[0] > np.finfo(belief.diffuse.dtype).eps ** 0.7 * norms[1]
         diffuse, sizes = belief.diffuse * live, np.broadcast_to(norms[1] * live, belief.diffuse.shape)
         errors = Loading.rounded(*(jnp.reshape(x, (-1, diffuse.shape[-1])) for x in (diffuse, sizes))).errors
-        reference = np.asarray(errors, diffuse.dtype).reshape(*diffuse.shape[:-1], -1)
+        reference: Any = np.asarray(errors, diffuse.dtype).reshape(*diffuse.shape[:-1], -1)
         return belief._replace(diffuse=diffuse, reference=reference)
 
     return jax.tree.map(one, saved, is_leaf=lambda node: isinstance(node, Belief))
@@ -89,7 +89,7 @@ class Sources(NamedTuple):
     @property
     def left(self) -> Loading:
         """The loading of d on the new d."""
-        return self.law.diffuse.rows(slice(len(self.law.mean) - self.law.diffuse.count, None))
+        return self.law.diffuse.rows(slice(len(self.law.mean) - self.law.diffuse.width, None))
 
 
 class GaussianRow(NamedTuple):
@@ -227,7 +227,7 @@ class GaussianStep(NamedTuple):
     def __call__(self, belief: Belief | None, keep_sources: bool = False) -> GaussianRow:
         graph, part, size = self.system.graph, self.part, len(self.part.state)
         moved, prior = self.predict(belief)
-        flat = prior.diffuse.count
+        flat = prior.diffuse.width
         width = prior.factor.shape[1] + len(part.noise["observation"])
         if keep_sources:
             prior = stack(prior, _identity(prior.factor.shape[1], flat))

@@ -71,7 +71,7 @@ class Marginalised(FeynmanKac):
             law = kept.law
             sources = law.mean + law.factor @ rest.stream.normal((law.factor.shape[1],))
             derived = from_sources(step, particle, result.belief, sources)[1]
-            if kept.left.count:
+            if kept.left.width:
                 derived = blanked(derived, filtered_reach(step, particle, result.belief, kept.left).flags.derived)
         values = (_others(graph.blocks[block], result.moved), _others(graph.observation, result.seen))
         return Move(

@@ -69,7 +69,7 @@ def _dependence(
     if not affine:
         # A square or an indicator can have no slope at this point, and still change further off.
         root = float(jnp.finfo(point.dtype).eps) ** 0.5
-        way = product(jnp.where(loading.significant(), loading.matrix, 0.0), jnp.sqrt(2.0 + jnp.arange(loading.count)))
+        way = product(jnp.where(loading.significant(), loading.matrix, 0.0), jnp.sqrt(2.0 + jnp.arange(loading.width)))
         for name, values in jax.vmap(function)(point + jnp.outer(jnp.array([0, -1, 1]) / root, way)).items():
             here, away = values[0].astype(float), values[1:].astype(float)
             changes = ~jnp.all(jnp.abs(away - here) <= root * jnp.abs(here), 0) & jnp.isfinite(here)

@@ -72,7 +72,7 @@ def doubts(method: Method, event: Event, runs: list[Run]) -> list[str]:
             f"No quantile function is known for {', '.join(map(str, layout.seeded))}, so those draws cannot be moved "
             f"into their tails. If the event needs that, {_TOO_LOW}. Build them from laws that have one."
         )
-    far = np.any([run.beyond_reach for run in runs], axis=0)
+    far = map(any, zip(*(np.asarray(run.beyond_reach) for run in runs), strict=True))
     if sites := [str(site) for site, beyond in zip(layout.sites, far, strict=True) if beyond]:
         found.append(
             f"The event takes {', '.join(sites)} further into a tail than its icdf or cdf can tell apart, so the "

@@ -104,7 +104,7 @@ def onward(
     system, stream = System.at(graph, params), stream.child(number)
     state, loading = method.draw_proper(system, carry, stream.child(1))
     run = simulate_rows(system, future, stream.child(2), state)
-    if not loading.count:
+    if not loading.width:
         return Flagged(run, Undetermined({}, {}, {})), state
 
     def flags() -> Undetermined:

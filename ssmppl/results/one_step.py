@@ -73,7 +73,7 @@ def predict_rows(
             found = simulate_row(system, state, row, own.child(1))
             invalid = sum(found.invalid.values(), jnp.array(False))
             drawn = {name: jnp.where(invalid, jnp.nan, value) for name, value in found.observed.items()}
-            if not diffuse_site(graph) or (loading is not None and not loading.count):
+            if not diffuse_site(graph) or (loading is not None and not loading.width):
                 return drawn
             return blanked(drawn, simulated_reach(system, state, loading, row, own.child(1)).flags.observed)
 

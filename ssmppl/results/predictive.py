@@ -37,7 +37,7 @@ def require_determined(states: Mapping[str, Any], where: str = "the last row") -
             raise DataError(f"The state {name!r} is NaN at {where}. Check what the model computes for it.")
 
 
-def _why_unknown(flags: Mapping[str, np.ndarray]) -> str:
+def _why_unknown(flags: Mapping[str, Any]) -> str:
     """Name the flagged elements of the state, and the remedy. The flags are shaped (row, ...)."""
     labels = [element_label(n, tuple(map(int, i))) for n, own in flags.items() for i in np.argwhere(own.any(0))]
     named = ", ".join(map(repr, labels[:6])) + f" and {len(labels) - 6} more" * (len(labels) > 6)
@@ -48,7 +48,7 @@ def _why_unknown(flags: Mapping[str, np.ndarray]) -> str:
     )
 
 
-def _with_infinite_variance(paths: Paths, flags: Mapping[str, np.ndarray]) -> Paths:
+def _with_infinite_variance(paths: Paths, flags: Mapping[str, Any]) -> Paths:
     """The flagged values have no law, so their draws and means are NaN."""
 
     def filled(values: Mapping[str, np.ndarray], fill: float) -> dict[str, np.ndarray]:

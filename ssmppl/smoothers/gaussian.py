@@ -108,7 +108,7 @@ class Forward(NamedTuple):
 
     def undetermined(self) -> Undetermined:
         """At each row, what all the rows leave undetermined."""
-        flat = self.last.loading.count
+        flat = self.last.loading.width
         if not flat:
             return Undetermined({}, {}, {})
 

@@ -75,7 +75,7 @@ def lagged_moments(system: System, rows: Row, history: History, lag: int) -> tup
 
         mean = quantities(law.mean)
         diffuse = Loading.exact(jnp.zeros((len(mean), 0)))
-        if left.count:
+        if left.width:
             diffuse = _loading(system.graph, like, filtered_reach(step, parent, result.belief, left))
         new = _projected(mean, jax.jacfwd(quantities)(law.mean), law, basis, diffuse, 0.0)
         if before is None:
