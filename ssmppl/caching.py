@@ -62,7 +62,7 @@ def _is_whole(entry: Path) -> bool:
 
 
 def _mend(path: str) -> None:
-    """Remove the entries that a kill or a full disk left half written.
+    """Complete or remove the entries that a kill or a full disk left half written.
 
     JAX writes the code and then the time of its last use. It never replaces code that is cut short, and a missing time
     stops it from adding any entry. Only code that is new since the last check is read.
@@ -75,10 +75,13 @@ def _mend(path: str) -> None:
             stamp, names = root / ".checked", set(os.listdir(root))
             since = stamp.stat().st_mtime_ns if stamp.name in names else 0
             for name in (name for name in names if name.endswith("-cache")):
-                time = name.removesuffix("-cache") + "-atime"
-                if time not in names or ((root / name).stat().st_mtime_ns >= since and not _is_whole(root / name)):
-                    (root / name).unlink()
-                    (root / time).unlink(missing_ok=True)
+                entry, time = root / name, root / (name.removesuffix("-cache") + "-atime")
+                written = entry.stat().st_mtime_ns
+                if (time.name not in names or written >= since) and not _is_whole(entry):
+                    entry.unlink()
+                    time.unlink(missing_ok=True)
+                elif time.name not in names:
+                    time.write_bytes(written.to_bytes(8, "little"))
             stamp.touch()
         _LAST_SEEN[path] = root.stat().st_mtime_ns
 

@@ -39,7 +39,7 @@ def test_it_stays_off_when_told_to_or_when_the_folder_cannot_be_made(tmp_path, m
 
 
 @pytest.mark.parametrize("damage", ["no time", "cut short", "empty"])
-def test_a_half_written_entry_is_replaced_and_stops_no_other(damage, tmp_path, monkeypatch):
+def test_a_half_written_entry_is_mended_and_stops_no_other(damage, tmp_path, monkeypatch):
     monkeypatch.setenv("SSMPPL_CACHE", str(tmp_path))
     monkeypatch.setitem(caching._LIMITS, "jax_persistent_cache_min_compile_time_secs", 0)
 
@@ -57,5 +57,6 @@ def test_a_half_written_entry_is_replaced_and_stops_no_other(damage, tmp_path, m
     else:
         entry.write_bytes(entry.read_bytes()[: 100 * (damage == "cut short")])
     caching._LAST_SEEN.clear()  # as in a new process
+    assert (entry.name in compile_anew()) == (damage == "no time"), "only whole code is kept"
     after = compile_anew(2, 3)
     assert len(after) == 2 and after[entry.name] > 100
