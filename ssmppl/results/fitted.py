@@ -97,7 +97,8 @@ def _degeneracy(
     """The complaints about the chains, with their cause if that lies in the data."""
     constant = constant_columns(problem)
     largest = max((np.abs(values).max(initial=0.0) for values in problem.rows.values.values()), default=0.0)
-    smallest = min((np.abs(x).max(1).min(initial=np.inf) for x in draws.values()), default=np.inf)
+    continuous = [x for x in draws.values() if x.dtype.kind == "f"]
+    smallest = min((np.abs(x).max(1).min(initial=np.inf) for x in continuous), default=np.inf)
     # The test runs the filter, so it is made only where there is some sign of a vanishing scale.
     suspect = constant or smallest < largest * (1e-4 if complaints else np.finfo(problem.dtype).eps ** 0.75)
     if suspect and sampled.draws is None and not parameters.jumps:
