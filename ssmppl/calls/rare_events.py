@@ -23,7 +23,7 @@ from ssmppl.kernels.streams import Stream
 from ssmppl.language.model import Model
 from ssmppl.lowering.parameters import checked
 from ssmppl.plan.memory import require_room
-from ssmppl.rare import AdaptiveSplitting, CrossEntropy, Crude, Interacting, Sampler, Subset
+from ssmppl.rare import AdaptiveSplitting, CrossEntropy, Crude, Interacting, Sampler, SubsetSimulation
 from ssmppl.rare.base import Method, Run, Stages
 from ssmppl.rare.diagnostics import doubts, is_collapsed
 from ssmppl.rare.event import Event
@@ -57,13 +57,13 @@ def _has_gaussian_score(event: Event) -> bool:
 
 def _fitting(method: object, event: Event) -> Method:
     if method is None:
-        method = AdaptiveSplitting() if event.ever else Sampler() if _has_gaussian_score(event) else Subset()
+        method = AdaptiveSplitting() if event.ever else Sampler() if _has_gaussian_score(event) else SubsetSimulation()
     if not isinstance(method, Method):
         raise MethodError(f"method must be one of ssmppl.rare, such as rare.Sampler(), not {method!r}.")
     if reason := method.refusal(event):
         others = [
             kind
-            for kind in (Sampler, Subset, AdaptiveSplitting, Interacting, CrossEntropy, Crude)
+            for kind in (Sampler, SubsetSimulation, AdaptiveSplitting, Interacting, CrossEntropy, Crude)
             if not kind().refusal(event)
         ]
         names = ", ".join(f"rare.{kind.__name__}()" for kind in others)
@@ -79,10 +79,10 @@ def _run(method: object, event: Event, stream: Stream, count: int) -> tuple[Meth
     if (
         method is None
         and is_collapsed(runs, _AMPLE_FOUNDERS)
-        and not Subset().refusal(event)
+        and not SubsetSimulation().refusal(event)
         and Layout(event).size <= _MOST_NORMALS
     ):
-        return _run(Subset(), event, substream(stream, count), count)
+        return _run(SubsetSimulation(), event, substream(stream, count), count)
     return chosen, runs
 
 

@@ -6,7 +6,7 @@ from ssmppl.rare.interacting import Interacting
 from ssmppl.rare.moves import Reflect, Refresh
 from ssmppl.rare.sampler import Sampler
 from ssmppl.rare.splitting import AdaptiveSplitting, Splitting
-from ssmppl.rare.subset import Subset
+from ssmppl.rare.subset import SubsetSimulation
 
 __all__ = [
     "AdaptiveSplitting",
@@ -17,5 +17,5 @@ __all__ = [
     "Refresh",
     "Sampler",
     "Splitting",
-    "Subset",
+    "SubsetSimulation",
 ]

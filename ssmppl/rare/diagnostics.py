@@ -47,7 +47,7 @@ def _lagging(runs: list[Run]) -> bool:
 
 
 def doubts(method: Method, event: Event, runs: list[Run]) -> list[str]:
-    found, other = [], "" if event.endless else " or rare.Subset()"
+    found, other = [], "" if event.endless else " or rare.SubsetSimulation()"
     if sum(bool(run.doubtful) for run in runs) > len(runs) / 2:
         found.append(method.doubt)
     elif is_collapsed(runs):
@@ -62,7 +62,7 @@ def doubts(method: Method, event: Event, runs: list[Run]) -> list[str]:
     if len(shifts) and np.linalg.norm(shifts - shifts[0], axis=1).max() > _APART:
         found.append(
             f"The runs found different ways for the event to happen. Each counts only its own, so {_TOO_LOW}. Use "
-            "rare.Subset()."
+            "rare.SubsetSimulation()."
         )
     if not isinstance(method, OverPaths | CrossEntropy):
         return found

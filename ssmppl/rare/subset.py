@@ -62,7 +62,7 @@ class _RefreshRanks(Refresh):
 
 
 @dataclasses.dataclass(frozen=True)
-class Subset(OverPaths):
+class SubsetSimulation(OverPaths):
     """It fits any event of a fixed length, with light or heavy tails, and estimates the score's density on the way.
 
     A pilot run makes the choices that the others repeat, so that they are unbiased: a share `keep` of the paths reaches

@@ -31,7 +31,7 @@ class RareEvent:
     log_path_sampling: np.ndarray | None
     """From `rare.Sampler`: the same, with the normalising constant found by path sampling.
 
-    `rare.Subset` has no path of targets to integrate along, and repeats `log_estimates`.
+    `rare.SubsetSimulation` has no path of targets to integrate along, and repeats `log_estimates`.
     """
     samples: dict[str, np.ndarray]
     """Given the event: the drawn parameters, and the state, "score" and "row" where it was decided."""
@@ -80,7 +80,8 @@ class RareEvent:
             raise MethodError("edges must be two or more finite, rising numbers.")
         if self._stages is None:
             raise MethodError(
-                f"rare.{type(self.method).__name__}() follows paths only up to the threshold. Use rare.Subset()."
+                f"rare.{type(self.method).__name__}() follows paths only up to the threshold. "
+                "Use rare.SubsetSimulation()."
             )
         centres, by_run = (edges[1:] + edges[:-1]) / 2, []
         for scores, log_masses in self._stages:

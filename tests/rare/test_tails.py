@@ -111,7 +111,7 @@ def test_paths_that_lag_behind_the_levels_are_reported():
 def test_draws_that_cannot_move_are_named():
     turns = walk(lambda x: dist.VonMises(0.0, 2.0))
     with pytest.warns(ssm.InferenceWarning, match="No quantile function is known for 'step'"):
-        ssm.rare_event(turns, "x", 0.5, 3, method=rare.Subset(200))
+        ssm.rare_event(turns, "x", 0.5, 3, method=rare.SubsetSimulation(200))
 
 
 @slow
@@ -121,5 +121,5 @@ def test_a_tail_beyond_the_reach_of_a_cdf_is_reported():
             return jnp.expm1(dist.Exponential().sample(key, sample_shape))
 
     with pytest.warns(ssm.InferenceWarning) as caught:
-        ssm.rare_event(walk(lambda x: Drawn()), "x", 1e15, 2, method=rare.Subset(300))
+        ssm.rare_event(walk(lambda x: Drawn()), "x", 1e15, 2, method=rare.SubsetSimulation(300))
     assert any("further into a tail" in str(warning.message) for warning in caught)
