@@ -18,31 +18,42 @@ from ssmppl import (
     splines,
     tracking,
 )
-from ssmppl.calls.calibrating import calibrate
-from ssmppl.calls.compiling import compile
-from ssmppl.calls.explaining import explain
-from ssmppl.calls.filtering import filter
-from ssmppl.calls.fitting import fit
-from ssmppl.calls.learning import learn
-from ssmppl.calls.maximizing import maximize
-from ssmppl.calls.rare_events import rare_event
-from ssmppl.calls.sequences import anneal, targets
-from ssmppl.calls.simulation import prior_predictive, simulate
-from ssmppl.calls.smoothing import smooth
-from ssmppl.calls.splines import spline
-from ssmppl.calls.tracking import track
-from ssmppl.continuous.jumps import Jumps
-from ssmppl.continuous.sde import sde
-from ssmppl.errors import DataError, InferenceWarning, MethodError, ModelError
-from ssmppl.files.reading import read_table
-from ssmppl.language.blocks import initial, observation, proposal, transition
-from ssmppl.language.functions import function
-from ssmppl.language.model import model
-from ssmppl.language.networks import network, with_weights
-from ssmppl.language.words import collection, covariate, derived, dt, observe, observed, param, previous, sample, time
-from ssmppl.results.files import load
-from ssmppl.results.one_step import compare
-from ssmppl.version import VERSION
+from ssmppl._src.api.calls.calibrating import calibrate
+from ssmppl._src.api.calls.compiling import compile
+from ssmppl._src.api.calls.explaining import explain
+from ssmppl._src.api.calls.filtering import filter
+from ssmppl._src.api.calls.fitting import fit
+from ssmppl._src.api.calls.learning import learn
+from ssmppl._src.api.calls.maximizing import maximize
+from ssmppl._src.api.calls.sequences import anneal, targets
+from ssmppl._src.api.calls.simulation import prior_predictive, simulate
+from ssmppl._src.api.calls.smoothing import smooth
+from ssmppl._src.api.results.one_step import compare
+from ssmppl._src.api.results.saving import load
+from ssmppl._src.core.errors import DataError, InferenceWarning, MethodError, ModelError
+from ssmppl._src.core.version import VERSION
+from ssmppl._src.data.files.reading import read_table
+from ssmppl._src.language.syntax.blocks import initial, observation, proposal, transition
+from ssmppl._src.language.syntax.functions import function
+from ssmppl._src.language.syntax.model import model
+from ssmppl._src.language.syntax.networks import network, with_weights
+from ssmppl._src.language.syntax.words import (
+    collection,
+    covariate,
+    derived,
+    dt,
+    observe,
+    observed,
+    param,
+    previous,
+    sample,
+    time,
+)
+from ssmppl._src.toolkits.continuous.jumps import Jumps
+from ssmppl._src.toolkits.continuous.sde import sde
+from ssmppl._src.toolkits.rare.call import rare_event
+from ssmppl._src.toolkits.splines.call import spline
+from ssmppl._src.toolkits.tracking.call import track
 
 __version__ = VERSION
 

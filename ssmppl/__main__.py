@@ -2,7 +2,7 @@
 
 import sys
 
-from ssmppl.cli.main import main
+from ssmppl._src.cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -6,16 +6,16 @@ import numpyro.distributions as _numpyro
 from numpyro.distributions import *  # noqa: F403
 from numpyro.distributions import constraints, transforms  # noqa: F401
 
-from ssmppl.families.arrivals import Arrivals
-from ssmppl.families.collections import Collection, Subset
-from ssmppl.families.counts import (  # type: ignore[assignment]
+from ssmppl._src.language.families.arrivals import Arrivals
+from ssmppl._src.language.families.collections import Collection, Subset
+from ssmppl._src.language.families.counts import (  # type: ignore[assignment]
     HurdleNegativeBinomial2,
     NegativeBinomial2,
     ZeroInflatedNegativeBinomial2,
 )
-from ssmppl.families.gaussian import Diffuse
-from ssmppl.families.guard import Guard
-from ssmppl.families.regression import GPriorRegression, Regression
+from ssmppl._src.language.families.gaussian import Diffuse
+from ssmppl._src.language.families.guard import Guard
+from ssmppl._src.language.families.regression import GPriorRegression, Regression
 
 __all__ = [
     "Arrivals",

@@ -4,8 +4,8 @@ import re
 import jax
 import pytest
 
-from ssmppl.lapack import guard_batches
-from ssmppl.scopes import our_call
+from ssmppl._src.core.lapack import guard_batches
+from ssmppl._src.core.scopes import our_call
 
 
 def pytest_configure(config):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import ssmppl as ssm
 from ssmppl import audio, models
-from ssmppl.cli.arguments import parser
+from ssmppl._src.cli.arguments import parser
 
 ROOT = Path(__file__).resolve().parent.parent
 RESULTS = re.findall(

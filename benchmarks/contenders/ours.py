@@ -9,9 +9,9 @@ import numpy as np
 import ssmppl as ssm
 from benchmarks import laws
 from ssmppl import dist, filters, samplers, smc
-from ssmppl.plan.problem import Problem
-from ssmppl.runtime import stream_of, substream
-from ssmppl.samplers import chain
+from ssmppl._src.core.runtime import stream_of, substream
+from ssmppl._src.parameters.samplers import chain
+from ssmppl._src.plan.problem import Problem
 
 
 @ssm.model

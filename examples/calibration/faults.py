@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 
 from ssmppl import samplers
-from ssmppl.plan.target import Target
-from ssmppl.samplers.metropolis import Metropolis
+from ssmppl._src.parameters.samplers.metropolis import Metropolis
+from ssmppl._src.plan.target import Target
 
 
 class _Untransformed(Target):

@@ -9,10 +9,9 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints
 
 import ssmppl as ssm
-from ssmppl import dist, families
-from ssmppl.errors import DataError, ModelError
-from ssmppl.families.base import Args, times_log
-from ssmppl.kernels.streams import Stream
+from ssmppl import DataError, ModelError, dist, families
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.language.families.base import Args, times_log
 
 __all__ = ["change_points", "event_data", "rate_at"]
 

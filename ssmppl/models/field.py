@@ -14,7 +14,7 @@ from jax import Array
 
 import ssmppl as ssm
 from ssmppl import dist, gp
-from ssmppl.kernels.linalg import cholesky, solve_lower
+from ssmppl._src.core.numerics.linalg import cholesky, solve_lower
 from ssmppl.models import langevin
 
 __all__ = ["exact_field", "known_field", "mapped_field"]

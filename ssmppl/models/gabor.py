@@ -14,7 +14,7 @@ from jax import Array, lax
 
 import ssmppl as ssm
 from ssmppl import dist
-from ssmppl.errors import ModelError, require_count
+from ssmppl._src.core.errors import ModelError, require_count
 
 __all__ = ["sparse_audio"]
 

@@ -17,14 +17,14 @@ from jax import Array, lax
 
 import ssmppl as ssm
 from ssmppl import dist, gibbs, gp
-from ssmppl.gibbs.factors import total
-from ssmppl.gibbs.gaussian import Quadratic
-from ssmppl.graph.ir import Graph
-from ssmppl.kernels import linalg
-from ssmppl.kernels.streams import Stream
-from ssmppl.lowering.trees import either
+from ssmppl._src.api.results.coverage import kernel_values
+from ssmppl._src.core.numerics import linalg
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.lowering.trees import either
+from ssmppl._src.parameters.gibbs.factors import total
+from ssmppl._src.parameters.gibbs.gaussian import Quadratic
 from ssmppl.models import langevin
-from ssmppl.results.coverage import kernel_values
 
 __all__ = ["KNOWN_PATH", "Links", "distances", "known_network", "network", "pairs", "ranges", "rough_path"]
 

@@ -12,9 +12,9 @@ from scipy import stats
 
 import ssmppl as ssm
 from ssmppl import filters, samplers
-from ssmppl.cli import inputs
-from ssmppl.cli.arguments import parser
-from ssmppl.cli.main import main
+from ssmppl._src.cli import inputs
+from ssmppl._src.cli.arguments import parser
+from ssmppl._src.cli.main import main
 from tests.support.checks import assert_posterior
 
 MODELS = """

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import ssmppl as ssm
-from ssmppl.runtime import precision, stream_of
+from ssmppl._src.core.runtime import precision, stream_of
 from tests.crossed.methods import METHODS
 from tests.crossed.model import FEATURES, Exact
 

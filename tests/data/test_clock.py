@@ -10,9 +10,9 @@ import pytest
 import xarray as xr
 
 import ssmppl as ssm
-from ssmppl.cli.main import main
-from ssmppl.plan.problem import Problem
-from ssmppl.runtime import precision
+from ssmppl._src.cli.main import main
+from ssmppl._src.core.runtime import precision
+from ssmppl._src.plan.problem import Problem
 from tests.formats.indexes import walk
 
 PARAMS, OLD = {"drift": 0.5}, 8
@@ -179,7 +179,7 @@ def test_a_panel_takes_its_dates_from_a_level_of_the_index():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("time", [None, "day"])
-@pytest.mark.filterwarnings("ignore:(?!The rows are unevenly):ssmppl.errors.InferenceWarning")
+@pytest.mark.filterwarnings("ignore:(?!The rows are unevenly):ssmppl.InferenceWarning")
 def test_a_fit_and_a_learner_check_their_updates(time, tmp_path):
     days = CALENDARS["spring"]
     data = _frame(days[:OLD]).set_index("day")

@@ -8,9 +8,9 @@ from scipy import stats
 
 import ssmppl as ssm
 from ssmppl import dist
-from ssmppl.data.clock import read_clock
-from ssmppl.data.future import continued
-from ssmppl.data.table import Table
+from ssmppl._src.data.clock import read_clock
+from ssmppl._src.data.future import continued
+from ssmppl._src.data.table import Table
 from tests.support.models import built
 
 WALK = built()

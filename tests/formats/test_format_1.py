@@ -14,7 +14,7 @@ from scipy import stats
 
 import ssmppl as ssm
 from ssmppl import dist, filters, samplers
-from ssmppl.results import sampling
+from ssmppl._src.api.results import sampling
 from tests.support.checks import assert_posterior
 
 pytestmark = pytest.mark.filterwarnings("ignore:This file comes from other library versions")

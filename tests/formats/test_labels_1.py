@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import ssmppl as ssm
-from ssmppl.results import sampling
+from ssmppl._src.api.results import sampling
 from tests.formats.indexes import FITTED, INDEXES, frame, walk
 
 pytestmark = pytest.mark.filterwarnings("ignore:This file comes from other library versions")

@@ -2,8 +2,8 @@ import numpy as np
 
 import ssmppl as ssm
 from ssmppl import dist
-from ssmppl.lowering import instant
-from ssmppl.plan.problem import Problem
+from ssmppl._src.lowering import instant
+from ssmppl._src.plan.problem import Problem
 
 
 @ssm.model

@@ -3,9 +3,9 @@ import numpy as np
 
 import ssmppl as ssm
 from ssmppl import dist
-from ssmppl.graph.cache import graph_of
-from ssmppl.lowering.parameters import Parameters
-from ssmppl.runtime import stream_of
+from ssmppl._src.core.runtime import stream_of
+from ssmppl._src.language.graph.cache import graph_of
+from ssmppl._src.lowering.parameters import Parameters
 
 
 @ssm.model

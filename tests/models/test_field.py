@@ -16,7 +16,7 @@ def derivative(order, r):
     return 4 * (-1 / 1.5) ** order * np.polynomial.HermiteE.basis(order)(r / 1.5) * np.exp(-((r / 1.5) ** 2) / 2)
 
 
-@pytest.mark.filterwarnings("ignore::ssmppl.errors.InferenceWarning")
+@pytest.mark.filterwarnings("ignore::ssmppl.InferenceWarning")
 @pytest.mark.slow
 def test_one_particle_holds_the_batch_regression_on_its_path():
     result = ssm.filter(MODEL, DATA, PARAMS, filters.RaoBlackwell(1), time="time")

@@ -8,9 +8,9 @@ from scipy import special, stats
 
 import ssmppl as ssm
 from ssmppl import audio, samplers
-from ssmppl.graph.cache import graph_of
+from ssmppl._src.language.graph.cache import graph_of
+from ssmppl._src.toolkits.audio.blocks import Atoms, Level
 from ssmppl.models.gabor import FIELD, LEVEL, NOISE, dictionary, sparse_audio, synthesised
-from ssmppl.models.gabor_kernels import Atoms, Level
 from tests.support.checks import assert_posterior
 
 slow = pytest.mark.slow

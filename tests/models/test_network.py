@@ -10,9 +10,10 @@ from scipy.stats import multivariate_normal
 
 import ssmppl as ssm
 from ssmppl import dist, gibbs, gp, samplers
-from ssmppl.data.series import Row
-from ssmppl.gibbs.starts import first_current
-from ssmppl.graph.cache import graph_of
+from ssmppl._src.core.runtime import stream_of
+from ssmppl._src.data.series import Row
+from ssmppl._src.language.graph.cache import graph_of
+from ssmppl._src.parameters.gibbs.starts import first_current
 from ssmppl.models.network import (
     KNOWN_PATH,
     Links,
@@ -24,7 +25,6 @@ from ssmppl.models.network import (
     ranges,
     rough_path,
 )
-from ssmppl.runtime import stream_of
 from tests.support.checks import assert_posterior
 
 slow = pytest.mark.slow

@@ -5,7 +5,7 @@ from scipy import stats
 
 import ssmppl as ssm
 from ssmppl import dist, filters
-from ssmppl.plan.choose import Trial
+from ssmppl._src.plan.choose import Trial
 from tests.support import grid
 from tests.support.checks import assert_unbiased, estimates
 from tests.support.models import built

@@ -3,8 +3,8 @@ import pytest
 
 import ssmppl as ssm
 from ssmppl import dist, filters, samplers
-from ssmppl.graph.cache import graph_of
-from ssmppl.plan.memory import available, row_size
+from ssmppl._src.language.graph.cache import graph_of
+from ssmppl._src.plan.memory import available, row_size
 from tests.support.models import built
 from tests.support.quadrature import DATA, MODEL
 

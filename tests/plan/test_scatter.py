@@ -2,10 +2,10 @@ import numpy as np
 
 import ssmppl as ssm
 from ssmppl import dist
-from ssmppl.graph.cache import graph_of
-from ssmppl.lowering.parameters import Parameters
-from ssmppl.plan.scatter import scattered
-from ssmppl.runtime import stream_of
+from ssmppl._src.core.runtime import stream_of
+from ssmppl._src.language.graph.cache import graph_of
+from ssmppl._src.lowering.parameters import Parameters
+from ssmppl._src.plan.scatter import scattered
 
 
 def test_points_find_each_priors_scale_even_with_no_moments(x64):

@@ -4,12 +4,12 @@ import jax
 import numpy as np
 
 import ssmppl as ssm
-from ssmppl.lowering.parameters import checked
-from ssmppl.lowering.system import System
-from ssmppl.plan.problem import Problem
-from ssmppl.results.filtered import run_filter
-from ssmppl.runtime import stream_of, to_numpy
-from ssmppl.scores.kernel import Kernel
+from ssmppl._src.api.results.filtered import run_filter
+from ssmppl._src.core.runtime import stream_of, to_numpy
+from ssmppl._src.lowering.parameters import checked
+from ssmppl._src.lowering.system import System
+from ssmppl._src.plan.problem import Problem
+from ssmppl.scores import Kernel
 
 
 def _parts(model, data, params):

@@ -1,0 +1,48 @@
+"""Facts about densities: which exist, and which parts of the state move with the parameters."""
+
+import jax.numpy as jnp
+
+from ssmppl._src.analysis.structure import BLOCKS, per_graph, structure
+from ssmppl._src.analysis.terms import joined
+from ssmppl._src.language.graph.ir import Graph, Site
+
+
+@per_graph
+def diffuse_site(graph: Graph) -> Site | None:
+    return next((site for site in graph.initial.sites if site.family.name == "Diffuse"), None)
+
+
+def noise_free_site(graph: Graph, integrated: int = 0) -> Site | None:
+    """An observation without noise of something continuous and random, which no particle will ever hit.
+
+    An element that depends on the `integrated` origins has a density after all.
+    """
+    facts = structure(graph)
+    continuous = joined(
+        facts.noise[block][site.name]
+        for block in BLOCKS
+        for site in graph.blocks[block].draws
+        if not site.family.discrete
+    ).origins
+    continuous |= facts.reached(continuous, facts.held)
+    for name, site in graph.observed.items():
+        if site.family.name != "Delta" or not site.family.gaussian:
+            continue
+        held, drawn = (flows["observation"].values[name].flat for flows in (facts.held, facts.drawn))
+        for term, whole in zip(held, drawn, strict=True):
+            rounded = any(bend.jump for bend in term.bends)
+            if term.origins & continuous and not rounded and not whole.origins & integrated:
+                return site
+    return None
+
+
+@per_graph
+def moving_parts(graph: Graph) -> tuple[str, ...]:
+    """The parts of the state that move with the parameters while the draws stand still."""
+    facts = structure(graph)
+    moving = facts.reached(sum(term.origins for term in facts.params.values()), facts.held)
+    return tuple(
+        name
+        for (name, var), part in zip(graph.state.items(), facts.state, strict=True)
+        if joined([part]).origins & moving and jnp.issubdtype(var.dtype, jnp.floating)
+    )

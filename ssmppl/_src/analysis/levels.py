@@ -1,0 +1,148 @@
+"""Which whole numbers an array can hold, whatever the parameters and the data."""
+
+import itertools
+import math
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from numpyro.distributions import constraints
+
+from ssmppl._src.analysis.structure import per_graph
+from ssmppl._src.language.graph.ir import Branch, Constant, Graph, Loop, Op, Program, Site, Var
+
+Levels = frozenset[int] | None
+"""Covers every element of an array. None is anything at all."""
+
+MOST_LEVELS = 256
+
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "xor")},
+    **{name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")},
+    "and": operator.and_,
+    "or": operator.or_,
+    "max": max,
+    "min": min,
+    "sign": np.sign,
+    "clamp": lambda low, value, high: min(max(value, low), high),
+    "rem": lambda top, bottom: math.fmod(top, bottom) if bottom else math.nan,
+}
+_COPIES = {
+    **dict.fromkeys(("broadcast_in_dim", "copy", "dynamic_slice", "reshape", "rev", "slice", "split"), slice(1)),
+    **dict.fromkeys(("squeeze", "stop_gradient", "tile", "transpose", "unstack"), slice(1)),
+    **dict.fromkeys(("ceil", "floor", "round", "reduce_max", "reduce_min", "convert_element_type"), slice(1)),
+    **dict.fromkeys(("dynamic_update_slice", "pad"), slice(2)),
+    **dict.fromkeys(("concatenate", "stack"), slice(None)),
+}
+
+
+def _whole(values: Iterable[Any]) -> Levels:
+    """Within this range, arithmetic is exact in every type of at least 32 bits."""
+    found = set(values[: MOST_LEVELS + 1] if isinstance(values, range) else values)
+    small = len(found) <= MOST_LEVELS and all(abs(value) < 2**24 and value == int(value) for value in found)
+    return frozenset(map(int, found)) if small else None
+
+
+def _either(*options: Levels) -> Levels:
+    known = [option for option in options if option is not None]
+    return _whole(frozenset().union(*known)) if len(known) == len(options) else None
+
+
+def _table(function: Callable[..., Any], *args: Any) -> Levels:
+    if None in args or math.prod(map(len, args)) > MOST_LEVELS**2:
+        return None
+    return _whole(itertools.starmap(function, itertools.product(*args)))
+
+
+def _typed(levels: Levels, dtype: Any) -> Levels:
+    """What a value of this type can be, allowing for overflow."""
+    if dtype == np.bool_:
+        return frozenset({0, 1} if levels is None else (int(level != 0) for level in levels))
+    unsigned = jnp.issubdtype(dtype, jnp.unsignedinteger)
+    return None if levels is None or dtype.itemsize < 4 or (unsigned and min(levels, default=0) < 0) else levels
+
+
+def _of_op(op: Op, args: Sequence[Levels]) -> Levels:
+    name = op.name
+    if name in _ARITHMETIC:
+        return _table(_ARITHMETIC[name], *args)
+    if name in _COPIES:
+        return _either(*args[_COPIES[name]])
+    if name == "select_n":
+        cases = args[1:]
+        proper = args[0] is not None and args[0] <= set(range(len(cases)))
+        return _either(*([cases[pick] for pick in args[0] or ()] if proper else cases))
+    if name == "gather" and op.params["mode"] != lax.GatherScatterMode.FILL_OR_DROP:
+        return args[0]
+    if name == "scatter" and op.params["update_jaxpr"] is None:
+        return _either(args[0], args[2])
+    if name == "not" and op.outputs[0].dtype == np.bool_:
+        return _table(operator.not_, args[0])
+    if name == "iota":
+        return _whole(range(op.outputs[0].shape[op.params["dimension"]]))
+    if name in ("argmax", "argmin", "reduce_sum"):
+        count = math.prod(op.inputs[0].shape[axis] for axis in op.params["axes"])
+        total: Levels = frozenset({0})
+        for _ in range(count if name == "reduce_sum" else 0):
+            total = _table(operator.add, total, args[0])
+        return total if name == "reduce_sum" else _whole(range(count))
+    return None
+
+
+def _of_site(site: Site, args: Sequence[Levels]) -> Levels:
+    family, support = site.family, getattr(site.support, "base_constraint", site.support)
+    if family.name == "Delta":
+        return args[0]
+    if family.levels is not None:
+        return frozenset(range(family.levels))
+    if family.name == "Binomial" and args[0]:
+        return _whole(range(max(*args[0], 0) + 1))
+    if isinstance(support, type(constraints.integer_interval(0, 1))):
+        return _whole(range(int(np.min(support.lower_bound)), int(np.max(support.upper_bound)) + 1))
+    return frozenset({0, 1}) if support is constraints.boolean else None
+
+
+def _run(program: Program, outer: Mapping[Var, Levels], inputs: Sequence[Levels], sites: dict[str, Levels]) -> Any:
+    scope = {**outer, **dict(zip(program.inputs, inputs, strict=True))}
+
+    def lookup(var: Var) -> Levels:
+        if isinstance(var, Constant) and isinstance(var.value, np.ndarray) and var.value.dtype.kind in "biuf":
+            return _whole(np.unique(var.value).tolist())
+        return scope.get(var)
+
+    for node in program.nodes:
+        args: list[Levels] = [lookup(var) for var in node.inputs]
+        results: Any = [None] * len(node.outputs)
+        if isinstance(node, Op):
+            results = [_of_op(node, args)] * len(node.outputs)
+        elif isinstance(node, Site) and node.kind == "sample":
+            results = [_of_site(node, args)]
+            sites[node.name] = _either(sites.get(node.name, frozenset()), *results)
+        elif isinstance(node, Branch):
+            results = list(map(_either, *(_run(case, scope, (), sites) for case in node.cases)))
+        elif isinstance(node, Loop):
+            carry = args[: node.carried]
+            stacked: list[Levels] = [frozenset()] * (len(node.outputs) - node.carried)
+            for _ in range(node.length):
+                outputs = _run(node.body, scope, [*carry, *args[node.carried :]], sites)
+                carry, stacked = outputs[: node.carried], list(map(_either, stacked, outputs[node.carried :]))
+            results = [*carry, *stacked]
+        scope.update((var, _typed(found, var.dtype)) for var, found in zip(node.outputs, results, strict=True))
+    return [lookup(var) for var in program.outputs]
+
+
+@per_graph
+def levels(graph: Graph) -> tuple[dict[str, Levels], dict[str, dict[str, Levels]]]:
+    """The levels of each part of the state over all rows, and by block those of each draw."""
+    outer = dict(zip(graph.setup.outputs, _run(graph.setup, {}, (), {}), strict=True))
+    sites: dict[str, dict[str, Levels]] = {block: {} for block in graph.blocks}
+    state, before = _run(graph.initial, outer, (), sites["initial"]), None
+    # Each set only grows, and one that outgrows the limit becomes None, so this ends.
+    while state != before:
+        before = state
+        state = list(map(_either, state, _run(graph.transition, outer, state, sites["transition"])))
+    _run(graph.observation, outer, state, sites["observation"])
+    return dict(zip(graph.state, state, strict=True)), sites

@@ -1,0 +1,100 @@
+"""The abstract value of one array element: what it depends on, and where that stops being affine."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ssmppl._src.core.errors import Source
+
+Terms = Any
+"""A NumPy object array of `Term`, which NumPy's own types cannot describe."""
+
+
+class Bend(NamedTuple):
+    """A product of a function of `left` with a function of `right`; both are sets of origins, as bits.
+
+    Any nonlinear function of one value is a bend whose two sides are the same.
+    """
+
+    left: int
+    right: int
+    what: str
+    source: Source | None
+    jump: bool = False
+
+    def within(self, origins: int) -> bool:
+        return bool(self.left & origins and self.right & origins)
+
+    def __str__(self) -> str:
+        return f"{self.what} at {self.source}" + (
+            f" (`{self.source.text}`)" if self.source and self.source.text else ""
+        )
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Term:
+    """An element is affine in a set of origins if none of its bends lies within the set."""
+
+    origins: int = 0
+    bends: frozenset[Bend] = frozenset()
+    zero: bool = False
+
+    def __add__(self, other: "Term") -> "Term":
+        """The term of a sum, which also covers a value that may be either one."""
+        if not isinstance(other, Term):
+            return NotImplemented
+        if other is ZERO or other is self:
+            return self
+        if self is ZERO:
+            return other
+        bends = self.bends | other.bends if self.bends and other.bends else self.bends or other.bends
+        return Term(self.origins | other.origins, bends, self.zero and other.zero)
+
+    def times(self, other: "Term", source: Source | None, what: str = "a product") -> "Term":
+        both = self + other
+        if self.zero or other.zero:
+            # The bends stay: 0 * log(x) is not 0 everywhere.
+            return Term(0, both.bends, True) if both.bends else ZERO
+        if self.origins and other.origins:
+            return Term(both.origins, both.bends | {Bend(self.origins, other.origins, what, source)})
+        return both
+
+    def bent(self, what: str, source: Source | None, jump: bool = False) -> "Term":
+        if not self.origins:
+            return Term(0, self.bends) if self.bends else FIXED
+        return Term(self.origins, self.bends | {Bend(self.origins, self.origins, what, source, jump)})
+
+    def bend_within(self, origins: int) -> Bend | None:
+        """The earliest bend that keeps this element from being affine in these origins."""
+        found = [bend for bend in self.bends if bend.within(origins)]
+        return min(found, key=lambda bend: (bend.source or Source("", 0), bend.what), default=None)
+
+
+ZERO = Term(zero=True)
+FIXED = Term()
+
+
+def filled(shape: tuple[int, ...], term: Term) -> Terms:
+    return np.full(shape, term, object)
+
+
+def terms(values: Any) -> Terms:
+    """NumPy hands back a bare object where an array has no axes."""
+    return np.asarray(values, object)
+
+
+def each(function: Any, *arrays: Terms) -> Terms:
+    return terms(np.frompyfunc(function, len(arrays), 1)(*arrays))
+
+
+def joined(arrays: Iterable[Terms]) -> Term:
+    """One term that covers every element."""
+    return functools.reduce(Term.__add__, {term for array in arrays for term in array.flat}, ZERO)
+
+
+def bits(origins: int) -> list[int]:
+    """The single origins in a set."""
+    return [1 << position for position in range(origins.bit_length()) if origins >> position & 1]

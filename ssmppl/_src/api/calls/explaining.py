@@ -1,0 +1,133 @@
+"""`ssm.explain`."""
+
+import dataclasses
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ssmppl._src.analysis.gaussian import partition
+from ssmppl._src.analysis.structure import flat, origins_of, structure
+from ssmppl._src.analysis.transitions import transition_density
+from ssmppl._src.api.calls.planning import default_sampler, plan_filter
+from ssmppl._src.core.runtime import precision, stream_of, substream
+from ssmppl._src.language.graph.ir import Graph, Site
+from ssmppl._src.language.syntax.model import Model
+from ssmppl._src.parameters.samplers.base import Sampler
+from ssmppl._src.plan.choose import EXACT, UNBIASED, Plan, name_of
+from ssmppl._src.plan.problem import Problem
+from ssmppl._src.states.filters.base import Filter
+from ssmppl._src.states.filters.static import Static
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Explanation:
+    filter: Filter
+    sampler: Sampler
+    graph: Graph
+    """Print it to see every operation."""
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+    def __repr__(self) -> str:
+        return f"<plan for {self.graph.name}: {self.filter}, {type(self.sampler).__name__}>"
+
+
+def _site(site: Site) -> str:
+    return f"{site.name}{list(site.shape) or ''} ~ {site.family.name} ({site.source})" + ", for each unit" * (
+        site.kind == "unit param"
+    )
+
+
+def _states(graph: Graph) -> Iterator[str]:
+    facts, part = structure(graph), partition(graph)
+    whole = origins_of(
+        [
+            t
+            for terms, var in zip(facts.state, graph.state.values(), strict=True)
+            if var.dtype.kind != "f"
+            for t in terms.flat
+        ]
+    )
+    drawn = facts.random & ~part.origins
+    kinds = {
+        "linear and Gaussian" + (", given the rest" if part.obstacle else ""): facts.random & part.origins,
+        "discrete": drawn & whole,
+        "continuous, and not linear and Gaussian": drawn & ~whole,
+        "not random: set by the parameters and the data": origins_of(flat(facts.state)) & ~facts.random,
+    }
+    for kind, origins in kinds.items():
+        if origins:
+            yield f"{', '.join(facts.describe(origins))}: {kind}"
+
+
+def _data(problem: Problem) -> Iterator[str]:
+    graph = problem.graph
+    if problem.members:
+        yield f"{problem.units} series by {problem.unit!r}"
+    for name, site in graph.observed.items():
+        seen = ~np.isnan(problem.table.columns[name])
+        yield f"{_site(site)}, {seen.size - seen.sum()} of {seen.size} values missing"
+    if covariates := [read.name for read in graph.reads.values() if read.kind == "covariate"]:
+        yield f"covariates: {', '.join(covariates)}"
+    if graph.substeps > 1:
+        yield f"{graph.substeps} sub-steps between rows"
+
+
+def _plan(plan: Plan, sampler: Sampler) -> Iterator[str]:
+    yield f"{name_of(plan.filter)}, because {plan.reason}. Its likelihood is {plan.filter.accuracy}."
+    for trial in plan.trials:
+        yield (f"pilot, {trial.filter}: log-likelihood {trial.mean:.2f}, variance {trial.variance:.3g}")
+    yield f"fit uses samplers.{type(sampler).__name__}()"
+
+
+def _refusals(graph: Graph, plan: Plan) -> Iterator[str]:
+    if plan.filter.accuracy != "exact":
+        for method in (*EXACT, *UNBIASED[1:]):
+            if (reason := method.refusal(graph)) is not None and not (graph.state and isinstance(method, Static)):
+                yield f"{name_of(method)}: {reason}"
+
+
+def explain(
+    model: Model,
+    data: Any,
+    params: Mapping[str, Any] | None = None,
+    *,
+    seed: Any = 0,
+    time: str | None = None,
+    unit: str | None = None,
+    show: bool = True,
+    dtype: Any = "float64",
+) -> Explanation:
+    """Print the structure that the compiler found, the plan, and what stopped a better one.
+
+    Where filters have to be compared, that is done at `params`, or at values found from the data.
+    """
+    with precision(dtype):
+        problem = Problem.of(model, data, time, unit).integrating(params)
+        graph = problem.graph
+        plan = plan_filter(
+            problem, None, problem.checked(params, "params", complete=False), substream(stream_of(seed), 2**31)
+        )
+        sampler = default_sampler(plan.filter, any(site.jumps for site in graph.params.values()))
+        sections = {
+            "Parameters": list(map(_site, graph.params.values())),
+            "State": [*_states(graph), *([] if plan.filter.accuracy == "exact" else [str(transition_density(graph))])],
+            f"Data, {len(problem.table.columns[next(iter(graph.observed))])} rows": list(_data(problem)),
+            "Plan": list(_plan(plan, sampler)),
+            "Ruled out": list(_refusals(graph, plan)),
+        }
+    lines = [f"Model {graph.name}"]
+    for title, entries in sections.items():
+        lines += [title] * bool(entries)
+        lines += [
+            textwrap.fill(e, 110, initial_indent="  ", subsequent_indent="      ", break_on_hyphens=False)
+            for e in entries
+        ]
+    explanation = Explanation(plan.filter, sampler, graph, "\n".join(lines))
+    if show:
+        print(explanation)
+    return explanation

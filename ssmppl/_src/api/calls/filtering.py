@@ -1,0 +1,48 @@
+"""`ssm.filter`."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ssmppl._src.api.calls.planning import plan_filter
+from ssmppl._src.api.results.filtered import filtered
+from ssmppl._src.api.results.paths import ByUnit
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.runtime import precision, stream_of, substream
+from ssmppl._src.language.syntax.model import Model
+from ssmppl._src.lowering.parameters import Params
+from ssmppl._src.plan.problem import Problem, unit_prefix
+from ssmppl._src.states.filters.base import Filter
+
+
+def each_series(problem: Problem, values: Params, stream: Stream, report: Callable[..., Any]) -> Any:
+    """`report(problem, params, stream=, prefix=)` of the one series, or of a panel's by label."""
+    if problem.unit is None:
+        return report(problem, values, stream=stream)
+    results = {
+        label: report(member, problem.of_unit(values, i), stream=substream(stream, i), prefix=unit_prefix(label))
+        for i, (label, member) in enumerate(problem.members.items())
+    }
+    return ByUnit(problem.unit, results)
+
+
+def filter(
+    model: Model,
+    data: Any,
+    params: Mapping[str, Any] | None = None,
+    method: Filter | None = None,
+    *,
+    seed: Any = 0,
+    time: str | None = None,
+    unit: str | None = None,
+    dtype: Any = "float64",
+) -> Any:
+    """The log-likelihood at `params`, and the states given the data up to each row, as a `FilterResult`.
+
+    With `unit`, the result is a dict of those by label, whose `.log_likelihood` is their sum.
+    """
+    with precision(dtype):
+        problem, stream = Problem.of(model, data, time, unit).integrating(params), stream_of(seed)
+        values = problem.checked(params, "params")
+        chosen = plan_filter(problem, method, values, substream(stream, 2**31)).filter
+        return each_series(problem, values, stream, functools.partial(filtered, method=chosen))

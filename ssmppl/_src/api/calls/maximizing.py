@@ -1,0 +1,267 @@
+"""`ssm.maximize`."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ssmppl import estimators
+from ssmppl._src.api.calls.fitting import start_position
+from ssmppl._src.api.calls.planning import plan_filter, search
+from ssmppl._src.api.results.degeneracy import REMEDY, constant_columns, exact_fit
+from ssmppl._src.api.results.filtered import basis_faults, why_impossible
+from ssmppl._src.api.results.maximum import LISTED, Maximum, Run, natural, penalty
+from ssmppl._src.api.results.rivals import rival_remarks
+from ssmppl._src.core.errors import DataError, MethodError, require_count, warn
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.parallel import in_parallel
+from ssmppl._src.core.runtime import precision, stream_of, substream
+from ssmppl._src.core.scopes import depend_on
+from ssmppl._src.language.syntax.model import Model
+from ssmppl._src.lowering.parameters import Parameters, improper
+from ssmppl._src.parameters.estimators.ascent import OnScore
+from ssmppl._src.parameters.estimators.base import Climb, Estimator
+from ssmppl._src.parameters.estimators.surface import Height, Shape, Surface
+from ssmppl._src.plan.choose import candidates, for_pilot, require_fit
+from ssmppl._src.plan.cuts import element_of
+from ssmppl._src.plan.memory import filter_size, require_room
+from ssmppl._src.plan.problem import Problem
+from ssmppl._src.plan.search import Start, prior_positions
+from ssmppl._src.plan.target import Target
+from ssmppl._src.states.filters.base import Filter
+from ssmppl._src.states.scores.conditions import gradient_obstacle, warn_of
+
+_MOST_FOR_NEWTON = 12
+_NOISY_TOLERANCE = 0.3
+"""A log-likelihood this far below the maximum puts the estimate within 0.8 standard errors of it."""
+
+
+def _default_estimator(parameters: Parameters, method: Filter, prior: bool) -> Estimator:
+    if gradient_obstacle(parameters.graph, parameters.free, method):
+        return estimators.Annealed() if prior or estimators.IF2().refusal(parameters, method) else estimators.IF2()
+    if not method.random:
+        return estimators.QuasiNewton()
+    return estimators.Newton() if parameters.size <= _MOST_FOR_NEWTON else estimators.Gradient()
+
+
+def _require_fit(estimator: Estimator, parameters: Parameters, method: Filter) -> None:
+    if (reason := estimator.refusal(parameters, method)) is None:
+        return
+    fitting = []
+    for name in estimators.__all__:
+        if not issubclass(kind := getattr(estimators, name), Estimator):
+            continue
+        other = kind()
+        own = other.default_filter(parameters.graph) or candidates(parameters.graph)[0]
+        fitting += [] if own.refusal(parameters.graph) or other.refusal(parameters, own) else [f"estimators.{name}()"]
+    raise MethodError(
+        f"estimators.{type(estimator).__name__}() does not fit this model: {reason}. "
+        f"With their defaults, these fit: {', '.join(fitting) or 'none'}."
+    )
+
+
+def _given_starts(problem: Problem, parameters: Parameters, start: Any, count: int | None, random: bool) -> list[Any]:
+    """An unconstrained position for each run, with NaN or None for what is left open."""
+    several = isinstance(start, Sequence) and not isinstance(start, str)
+    if several and not start:
+        raise DataError("start is an empty list. Give at least one dict of values, or leave it out.")
+    given = []
+    for one in start if several else [start]:
+        values = problem.checked(one, "start", complete=False)
+        # A result's own `params` repeat the fixed values.
+        values = {n: v for n, v in values.items() if not np.array_equal(v, parameters.fixed.get(n, np.nan))}
+        given.append(start_position(parameters, values))
+    if count is None:
+        count = len(given) if start else 1 if parameters.size > LISTED else 2 if random else 4
+    if count < len(given):
+        raise MethodError(f"start holds {len(given)} starts, but starts={count}. Leave starts out.")
+    partial = given[0] is not None and not several and np.isnan(given[0]).any()
+    return given + [given[0] if partial else None] * (count - len(given))
+
+
+def _completed(problem: Problem, target: Target, given: np.ndarray | None, stream: Stream) -> np.ndarray:
+    if given is not None and not np.isnan(given).any():
+        return given
+    if target.size <= LISTED or target.parameters.units or improper(target.graph, target.parameters.fixed):
+        return search(problem, target, 1, stream, given)[0].position
+    # A search along each axis would be slow, and would scramble a network's initial weights.
+    middle = np.median(prior_positions(target.parameters, stream, 1024)[0], axis=0)
+    return middle if given is None else np.where(np.isnan(given), middle, given)
+
+
+def _shortfall(
+    surface: Surface, climb: Climb, height: Height, shape: Shape | None, allowed: float | None
+) -> str | None:
+    """The evidence that a climb has not reached a maximum, if there is any."""
+    if shape is None:
+        values = climb.log_likelihoods[np.isfinite(climb.log_likelihoods)]
+        if len(values) < 16:
+            return "it took too few steps to tell"
+        earlier, later = np.array_split(values, 4)[2:]
+        gain, error = later.mean() - earlier.mean(), np.std(np.diff(later)) / np.sqrt(len(later))
+        allowed = 2 * error + 0.05 * len(climb.position)
+        return f"the log-likelihood rose by {gain:.3g} in the last quarter of the run" if gain > allowed else None
+    if np.isnan(shape.ascent).any():
+        return "the likelihood is zero or has no derivative at points next to the estimate"
+    rise = surface.rise(climb.position, shape, height)
+    allowed = allowed or (_NOISY_TOLERANCE if surface.random else 1e-3 + shape.rounding)
+    if rise.value - 2 * rise.error > allowed:
+        return f"the log-likelihood is higher by {rise.value:.3g} at a point near the estimate"
+    if height.error > 0.5:
+        return f"the log-likelihood is too noisy to tell, with a standard error of {height.error:.2g} from 24 runs"
+    return None
+
+
+def _remarks(
+    parameters: Parameters, shape: Shape | None, heights: list[Height], best: Height, constant: str
+) -> list[str]:
+    remarks = []
+    if shape and (names := [n for n, where in parameters.slices.items() if shape.undetermined[where].any()]):
+        remarks.append(
+            f"There is no standard error for {', '.join(map(repr, names))}: the likelihood is flat there or curves "
+            "upwards. The estimate is at the edge of its range, or on a ridge along which the data do not determine "
+            f"it. Use .profile(name) for an interval, or give it a value in fixed=. {constant}".strip()
+        )
+    others = sorted((height.value for height in heights), reverse=True)[1:]
+    if others and (gap := best.value - others[0]) > (1 + 4 * best.error if best.error else 0.01):
+        remarks.append(
+            f"Only one of the {len(heights)} starts reached this log-likelihood, and the next is lower by {gap:.3g}. "
+            "There may be a higher maximum still: try more starts."
+        )
+    return remarks
+
+
+def _outside_priors(parameters: Parameters, position: np.ndarray) -> list[str]:
+    loose = [name for name in parameters.free if getattr(parameters.graph.params[name].family, "loose_support", False)]
+    terms = parameters.terms(jnp.asarray(position, float))[1] if loose else {}
+    return [
+        f"The estimate of {name!r} lies where its prior has density 0, since NumPyro states too wide a support for "
+        "that prior. Declare the parameter before it is transformed, and transform it in the model."
+        for name in loose
+        if np.isinf(terms[name]).any()
+    ]
+
+
+def _verdict(
+    problem: Problem,
+    estimator: Estimator,
+    surface: Surface,
+    best: Climb,
+    height: Height,
+    shape: Shape | None,
+    ends: list[tuple[Climb, Height]],
+) -> tuple[bool, list[str]]:
+    """Whether the best run has reached a maximum, and the warnings."""
+    target, constant = surface.target, constant_columns(problem)
+    shortfall = _shortfall(surface, best, height, shape, estimator.tolerance(target.filter))
+    if fit := exact_fit(target, best.position, surface.repeatable, settled=not shortfall):
+        cause = f"The likelihood is unbounded and has no maximum: {fit}."
+        return False, [" ".join(filter(None, [cause, constant, REMEDY]))]
+    complaints = _remarks(target.parameters, None if shortfall else shape, [own for _, own in ends], height, constant)
+    if shortfall:
+        remedy = (
+            f"{constant} The likelihood may therefore have no maximum. If it has: " * bool(constant) + estimator.remedy
+        )
+        return False, [f"estimators.{type(estimator).__name__}() has not converged: {shortfall}. {remedy}", *complaints]
+
+    def again(start: np.ndarray) -> tuple[Climb, Height]:
+        climb = estimator.climb(target, start, substream(surface.stream, next(surface.calls)))
+        return climb, surface.height(climb.position)
+
+    return True, complaints + (rival_remarks(surface, best.position, shape, height, ends, again) if shape else [])
+
+
+def maximize(
+    model: Model,
+    data: Any,
+    method: Estimator | Filter | None = None,
+    start: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    *,
+    starts: int | None = None,
+    prior: bool = False,
+    seed: Any = 0,
+    time: str | None = None,
+    unit: str | None = None,
+    dtype: Any = "float64",
+) -> Maximum:
+    """Maximise the likelihood over the parameters that are not `fixed`. A prior gives only a range and starts.
+
+    `start` is a dict of values or a list of them. `starts` is the number of runs in all; those that `start` does
+    not supply begin where a short random search ends. A filter as `method` stands for the default method over it.
+    With `prior`, the likelihood is multiplied by the prior density, and the estimate is the posterior's mode.
+    """
+    if starts is not None:
+        require_count("starts", starts)
+    if method is not None and not isinstance(method, Estimator | Filter):
+        raise MethodError(f"method must be an estimator such as estimators.Newton(), or a filter, not {method!r}.")
+    with precision(dtype):
+        depend_on(method)
+        problem, stream = Problem.of(model, data, time, unit).integrating(fixed), stream_of(seed)
+        graph, held = problem.graph, problem.checked(fixed, "fixed", complete=False)
+        parameters = Parameters(graph, held, problem.units, periodic=True)
+        if not parameters.size:
+            raise MethodError("The model has no free parameter. Use ssm.filter for its log-likelihood.")
+        asked = method.filter if isinstance(method, Estimator) else method
+        first = candidates(graph)[0] if asked is None else require_fit(asked, graph)
+        estimator = method if isinstance(method, Estimator) else _default_estimator(parameters, first, prior)
+        if asked is None and (asked := estimator.default_filter(graph)) is not None:
+            first = require_fit(asked, graph)
+        _require_fit(estimator, parameters, first)
+        if isinstance(estimator, OnScore):
+            warn_of(gradient_obstacle(graph, parameters.free, first))
+        if prior and not estimator.takes_prior:
+            raise MethodError(f"estimators.{type(estimator).__name__}() takes no prior. Use estimators.Annealed().")
+        require_room({"the filter's particles or the parameters": filter_size(graph, first) * (1.0 + parameters.size)})
+
+        pilot = dataclasses.replace(problem.target(held, for_pilot(first, graph)), parameters=parameters)
+        given = _given_starts(problem, parameters, start, starts, first.random)
+        needed = len(given) if estimator.from_start else 1
+        origins = in_parallel(lambda i: _completed(problem, pilot, given[i], substream(stream, 0, i)), range(needed))
+        origins *= len(given) // needed
+        at_first = [
+            Start(np.where(parameters.angles, element_of(origins[0]), origins[0]), 0.0, np.ones(parameters.size))
+        ]
+        chosen = plan_filter(problem, asked, held, substream(stream, 1), at_first).filter
+        # Pilot runs may pick a filter that the estimator cannot use.
+        chosen = first if estimator.refusal(parameters, chosen) else chosen
+        target = dataclasses.replace(pilot, filter=chosen, penalised=bool(prior))
+
+        def run(index: int) -> tuple[Climb, Height]:
+            climb = estimator.climb(target, origins[index], substream(stream, 2, index))
+            return climb, Surface(target, substream(stream, 3, index)).height(climb.position)
+
+        climbs, heights = zip(*in_parallel(run, range(len(origins))), strict=True)
+        best = climbs[int(np.argmax([height.value for height in heights]))]
+        surface = Surface(target, substream(stream, 4), getattr(estimator, "score", None))
+        # The best of several noisy figures is too high, so it is measured afresh.
+        if (height := surface.height(best.position)).value == -np.inf:
+            cause = why_impossible(problem, target.filter, natural(parameters, best.position), stream) or ""
+            raise DataError(f"Every run ended where the likelihood is zero. {cause} Try another start=.")
+        shape = functools.cache(lambda: surface.shape(best.position, best.curvature))
+        known = None if target.filter.random and parameters.size > LISTED else shape()
+        ends = list(zip(climbs, heights, strict=True))
+        converged, complaints = _verdict(problem, estimator, surface, best, height, known, ends)
+        complaints += _outside_priors(parameters, best.position)
+        complaints += basis_faults(problem, target.filter, natural(parameters, best.position))
+        for complaint in complaints:
+            warn(complaint)
+        runs = tuple(Run.of(target, *found) for found in zip(origins, climbs, heights, strict=True))
+        return Maximum(
+            natural(parameters, best.position),
+            height.value - penalty(target, best.position),
+            height.error,
+            converged,
+            tuple(complaints),
+            runs,
+            estimator,
+            target.filter,
+            problem,
+            target,
+            best.position,
+            substream(stream, 5),
+            shape,
+        )

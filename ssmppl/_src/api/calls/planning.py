@@ -1,0 +1,68 @@
+"""From a user's `method=` to a filter, a sampler and starting points, for every call."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ssmppl import samplers
+from ssmppl._src.api.results.filtered import why_impossible
+from ssmppl._src.api.results.maximum import natural
+from ssmppl._src.core.errors import DataError
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.runtime import substream
+from ssmppl._src.lowering.parameters import Params
+from ssmppl._src.parameters.samplers.base import Sampler
+from ssmppl._src.plan.choose import Plan, candidates, choose, for_pilot, require_fit
+from ssmppl._src.plan.memory import filter_size, require_room
+from ssmppl._src.plan.problem import Problem
+from ssmppl._src.plan.search import NoStart, Start, find_starts
+from ssmppl._src.plan.target import Target
+from ssmppl._src.states.filters.base import Filter
+
+
+def plan_filter(
+    problem: Problem,
+    method: object,
+    fixed: Params,
+    stream: Stream,
+    starts: list[Start] | None = None,
+    mesh: Any = None,
+    probe: Any = None,
+) -> Plan:
+    """The user's filter if it fits, or else the compiler's choice. Pilot runs take place at the best start."""
+    if method is not None:
+        return Plan(require_fit(method, problem.graph), "it was asked for")
+    options = candidates(problem.graph)
+    if len(options) > 1:
+        require_room({"the size of the state": filter_size(problem.graph, for_pilot(options[-1], problem.graph))})
+    discrete = {n: np.zeros(s.shape, s.value.dtype) for n, s in problem.graph.params.items() if s.family.discrete}
+    discrete |= {n: np.zeros(0) for n, s in problem.graph.params.items() if s.collection is not None}
+    target, position = problem.target(problem.checked(discrete, "params", False) | fixed, options[0], mesh), np.zeros(0)
+    if len(options) > 1 and target.size:
+        try:
+            starts = starts or find_starts(
+                target.using(for_pilot(options[0], problem.graph, target.length)), 1, substream(stream, 0)
+            )
+        except NoStart:
+            return Plan(options[-1], "no parameter values were found at which to compare the filters")
+        position = max(starts, key=lambda start: start.log_density).position
+    return choose(dataclasses.replace(target, probe=probe), position, substream(stream, 1))
+
+
+def default_sampler(method: Filter, jumps: bool = False) -> Sampler:
+    if jumps:
+        return samplers.SMC()
+    return samplers.PMMH() if method.random else samplers.NUTS()
+
+
+def search(
+    problem: Problem, target: Target, chains: int, stream: Stream, given: np.ndarray | None = None
+) -> list[Start]:
+    """Starting points for the free parameters. If there are none, the error says which row is to blame."""
+    try:
+        return find_starts(target, chains, stream, given)
+    except NoStart as error:
+        params = natural(target.parameters, error.position)
+        cause = why_impossible(problem, target.filter, params, stream) or "The prior density was zero."
+        raise DataError(f"{error} At one of them: {cause} Pass start= if you know values that work.") from None

@@ -1,0 +1,110 @@
+"""`ssm.smooth`."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+from ssmppl import samplers, smoothers
+from ssmppl._src.api.calls.filtering import each_series
+from ssmppl._src.api.calls.planning import plan_filter
+from ssmppl._src.api.results.smoothed import smoothed
+from ssmppl._src.core.errors import MethodError, require_count
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.runtime import precision, stream_of, substream
+from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.syntax.model import Model
+from ssmppl._src.lowering.parameters import Params
+from ssmppl._src.plan.choose import EXACT, UNBIASED, require_fit
+from ssmppl._src.plan.problem import Problem
+from ssmppl._src.states.filters.base import Filter
+from ssmppl._src.states.filters.particle import ParticleFilter
+from ssmppl._src.states.filters.rao_blackwell import RaoBlackwell
+from ssmppl._src.states.smoothers.base import Smoother
+from ssmppl._src.states.smoothers.chains import Chain
+from ssmppl._src.states.smoothers.conditional import conditional_filter, conditional_refusal
+from ssmppl._src.states.smoothers.direct import smoother_for
+
+_PARTICLES = 1024
+
+
+def _refuse(method: Smoother, reason: str, graph: Graph, chosen: Filter) -> MethodError:
+    kinds = (getattr(smoothers, name)() for name in smoothers.__all__)
+    fitting = [f"smoothers.{type(s).__name__}()" for s in kinds if s.refusal(graph, chosen) is None]
+    hint = f"With this filter, these fit: {', '.join(fitting)}." if fitting else "Leave method out to have one chosen."
+    return MethodError(f"smoothers.{type(method).__name__}() does not fit: {reason}. {hint}")
+
+
+def _filter_under(method: Smoother, problem: Problem, values: Params, stream: Stream) -> Filter:
+    """The smoother's own filter; else the planned one, if the smoother can use it; else the plainest that it can."""
+    graph = problem.graph
+    if method.filter is not None:
+        require_fit(method.filter, graph)
+    if isinstance(method, smoothers.ParticleGibbs) and not conditional_refusal(method.filter):
+        return require_fit(conditional_filter(graph, method.filter, method.particles), graph)
+    if method.filter is not None:
+        return method.filter
+    if isinstance(method, smoothers.BirthDeath) and method.refusal(graph, RaoBlackwell()) is None:
+        return RaoBlackwell()
+    fitting = [other for other in (*EXACT, *UNBIASED[::-1]) if other.refusal(graph) is None]
+    usable = [other for other in fitting if method.refusal(graph, other) is None]
+    if fitting and not usable:
+        return next((other for other in fitting if method.accepts(other)), fitting[0])
+    planned = plan_filter(problem, None, values, stream).filter
+    return usable[0] if method.refusal(graph, planned) else planned
+
+
+def plan_smoother(problem: Problem, method: Any, values: Params, stream: Stream) -> Smoother:
+    """From a user's `method=` to a smoother that fits and has its filter set."""
+    settings: dict[str, Any] = {} if getattr(method, "warmup", None) is None else {"warmup": method.warmup}
+    if isinstance(method, samplers.ParticleGibbs):
+        method = smoothers.ParticleGibbs(method.filter, particles=method.particles, cuts=method.cuts, **settings)
+    if isinstance(method, samplers.BirthDeath):
+        method = smoothers.BirthDeath(method.filter, moves=method.moves, **settings)
+    if isinstance(method, Smoother):
+        method = method.using(_filter_under(method, problem, values, stream))
+    elif method is None or isinstance(method, Filter):
+        method = smoother_for(problem.graph, plan_filter(problem, method, values, stream).filter)
+    else:
+        raise MethodError(
+            f"method must be a filter such as filters.Bootstrap(), or a smoother such as smoothers.Backward(), "
+            f"not {method!r}."
+        )
+    if (reason := method.refusal(problem.graph, method.filter)) is not None:
+        raise _refuse(method, reason, problem.graph, method.filter)
+    chosen = method.filter
+    if isinstance(chosen, ParticleFilter) and chosen.tunable and not isinstance(method, Chain):
+        # A count that suits the likelihood can be too few for the moments. Kalman particles carry their own.
+        return method if isinstance(chosen, RaoBlackwell) else method.using(chosen.with_particles(_PARTICLES))
+    return method
+
+
+def smooth(
+    model: Model,
+    data: Any,
+    params: Mapping[str, Any] | None = None,
+    method: Filter | Smoother | samplers.ParticleGibbs | samplers.BirthDeath | None = None,
+    *,
+    seed: Any = 0,
+    time: str | None = None,
+    unit: str | None = None,
+    paths: int = 200,
+    at: Any = None,
+    dtype: Any = "float64",
+) -> Any:
+    """The states at `params`, given all of the data: their moments at each row, and `paths` joint draws.
+
+    `method` is a smoother, or a filter for which one is then chosen. For a model in continuous time, `at` gives
+    the times at which the states are wanted. The result is a `SmoothResult`, or with `unit` a dict of those by label.
+    """
+    require_count("paths", paths, 0)
+    with precision(dtype):
+        problem, stream = Problem.of(model, data, time, unit).integrating(params), stream_of(seed)
+        values = problem.checked(params, "params")
+        smoother = plan_smoother(problem, method, values, substream(stream, 2**31))
+        check = smoother.filter
+        assert check is not None
+        if isinstance(smoother, Chain) and isinstance(check, ParticleFilter):
+            # A chain is right with a handful of particles, but one filter's likelihood would not be.
+            check = check.with_particles(max(check.particles, type(check)().particles))
+        report = functools.partial(smoothed, method=smoother, check=check, paths=int(paths), at=at)
+        return each_series(problem, values, stream, report)

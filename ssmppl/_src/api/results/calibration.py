@@ -1,0 +1,70 @@
+"""The result of `ssm.calibrate`."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ssmppl._src.api.results import plots
+
+_DEGREE = 4
+_SIGNS = {
+    (0, True): "the posterior lies too low",
+    (0, False): "the posterior lies too high",
+    (1, True): "the posterior is too narrow, or its draws too alike",
+    (1, False): "the posterior is too wide",
+}
+
+
+def departures(ranks: np.ndarray, levels: int) -> np.ndarray:
+    """The components of Neyman's (1937) smooth test: shift, spread, skew and tails. Each is close to standard normal
+    if the ranks are uniform on 0, ..., levels - 1.
+    """
+    basis, upper = np.linalg.qr(np.vander(np.linspace(-1, 1, levels), _DEGREE + 1, increasing=True))
+    return (basis * np.sign(np.diag(upper)))[ranks, 1:].sum(0) * np.sqrt(levels / len(ranks))
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Calibration:
+    """Where the true values fell among their posterior draws. A right sampler puts them anywhere with equal chance."""
+
+    name: str
+    ranks: pd.DataFrame
+    """A row for each simulated data set and a column for each quantity: how many of the draws lay below the truth."""
+    levels: int
+    """The ranks run from 0 to `levels` - 1."""
+    effective_sizes: np.ndarray
+    """The least of each fit."""
+    warnings: dict[int, tuple[str, ...]]
+    """By data set, for the fits that warned."""
+    false_alarm: float
+
+    def summary(self) -> pd.DataFrame:
+        """For each quantity, the p-value of uniformity, and what is wrong if the test fails."""
+        rows = {}
+        for name, ranks in self.ranks.items():
+            found = departures(ranks.to_numpy(), self.levels)
+            chance, worst = stats.chi2.sf(found @ found, _DEGREE), int(np.argmax(np.abs(found)))
+            fault = _SIGNS.get((worst, bool(found[worst] > 0)), "the posterior has the wrong shape")
+            rows[name] = (chance, fault if chance < self.false_alarm / self.ranks.shape[1] else "")
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["p_value", "fault"])
+
+    @property
+    def passed(self) -> bool:
+        return not self.summary()["fault"].any()
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the rank histograms, with the band that holds 99% of the bars of uniform ranks."""
+        return plots.ranks(self.ranks, self.levels)
+
+    def __repr__(self) -> str:
+        verdict = "no sign of miscalibration" if self.passed else "MISCALIBRATED"
+        lines = [f"{self.name}, over {len(self.ranks)} simulated data sets: {verdict}"]
+        lines.append(self.summary().to_string(float_format="{:.2g}".format, max_rows=40))
+        if (short := np.mean(self.effective_sizes < self.levels)) > 0.1:
+            lines.append(f"{short:.0%} of the fits had under {self.levels} effective draws, which can fail it too.")
+        if self.warnings:
+            lines.append(f"{len(self.warnings)} fits warned; see .warnings.")
+        return "\n".join(lines)

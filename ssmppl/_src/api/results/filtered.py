@@ -1,0 +1,284 @@
+"""The result of `ssm.filter`."""
+
+import dataclasses
+import operator
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ssmppl._src.analysis.gaussian import affine_reports
+from ssmppl._src.api.results import drawing, functions, health, plots, predictive
+from ssmppl._src.api.results.coverage import basis_complaints
+from ssmppl._src.api.results.edges import draw_complaints
+from ssmppl._src.api.results.one_step import OneStep, predict_rows
+from ssmppl._src.api.results.paths import Bands, Paths
+from ssmppl._src.core.errors import DataError, MethodError, require_count, warn
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.runtime import host_generator, precision, stream_of, to_numpy
+from ssmppl._src.data.future import future_series, future_steps
+from ssmppl._src.data.series import Cursor, Row, Series, build_series
+from ssmppl._src.data.table import as_table
+from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.variants import variant
+from ssmppl._src.lowering.parameters import Parameters, Params
+from ssmppl._src.parameters.online.base import Learner
+from ssmppl._src.plan.memory import filter_size, require_room, row_size
+from ssmppl._src.plan.problem import Problem, unit_prefix
+from ssmppl._src.states.filters.base import Filter, Filtered, Summary
+from ssmppl._src.states.filters.kalman import Kalman
+
+
+@jax.jit(static_argnums=(0, 1))
+def run_filter(method: Filter, graph: Graph, params: Params, rows: Row, stream: Stream, carry: Any) -> Filtered:
+    return method.run_at(graph, params, rows, stream, carry)
+
+
+def carry_form(method: Filter, graph: Graph, params: Params) -> Any:
+    """The shapes of what a filter hands from one row to the next."""
+    row = Row(
+        np.zeros(1, np.int32),
+        {key: np.zeros((1, *read.shape), read.dtype) for key, read in graph.reads.items()},
+        {name: np.zeros((1, *site.shape), site.value.dtype) for name, site in graph.observed.items()},
+        {name: np.zeros((1, *site.shape), bool) for name, site in graph.observed.items()},
+    )
+    return run_filter.eval_shape(method, graph, params, row, stream_of(0), None).carry
+
+
+_NEW_FLAGS = "Unlike the earlier rows, the new ones share a time or lack a covariate, and"
+
+
+def require_variant(method: Filter, graph: Graph, reason: str | None = None) -> None:
+    if reason := reason or method.refusal(graph):
+        raise MethodError(f"{_NEW_FLAGS} the method then does not fit: {reason}. Start again with all the rows.")
+
+
+def require_same_carry(method: Filter, graph: Graph, other: Graph, params: Params) -> None:
+    forms = [jax.tree.flatten(carry_form(method, own, params)) for own in (graph, other)]
+    if len({(tuple((leaf.shape, leaf.dtype) for leaf in leaves), tree) for leaves, tree in forms}) > 1:
+        raise MethodError(f"{_NEW_FLAGS} {type(method).__name__} cannot go on to them. Start again with all the rows.")
+
+
+def _learned(method: Filter) -> tuple[str, ...]:
+    return getattr(method, "learns", ())
+
+
+@dataclasses.dataclass(frozen=True)
+class Position:
+    """Where a filter stands: all that later rows need. Its size does not grow with the rows behind it."""
+
+    graph: Graph
+    dtype: str
+    stream: Stream
+    carry: Any
+    cursor: Cursor
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class FilterResult(Bands):
+    """Arrays have one entry for each row. `mean` and `variance` are given the data up to that row."""
+
+    name: str
+    log_likelihood: float
+    """Of all rows so far, those before an `update` included."""
+    mean: dict[str, np.ndarray]
+    variance: dict[str, np.ndarray]
+    index: pd.Index
+    increments: np.ndarray
+    """log p(row | earlier rows)."""
+    effective_size: np.ndarray | None
+    resampled: np.ndarray | None
+    invalid: dict[str, int]
+    """By site, how many times a particle was dropped because the site's arguments were out of range."""
+    warnings: tuple[str, ...]
+    method: Filter
+    params: Params
+    observed: dict[str, np.ndarray]
+    _position: Position | None
+    _last_run: tuple[Series, Row, Any] | None = None
+    """The rows just filtered, as checked and as compiled, and the carry before them."""
+
+    def _at(self) -> Position:
+        if self._position is None:
+            raise DataError("This needs the model. Pass it when loading: ssm.load(path, model).")
+        if self.log_likelihood == -np.inf:
+            raise DataError(f"The filter cannot go on from data that it found impossible. {' '.join(self.warnings)}")
+        return self._position
+
+    def _obstacle(self, graph: Graph) -> str | None:
+        if not isinstance(self.method, Learner):
+            return None
+        fixed = {name: value for name, value in self.params.items() if name not in _learned(self.method)}
+        return self.method.obstacle(Parameters(graph, fixed))
+
+    def update(self, data: Any) -> "FilterResult":
+        """Filter further rows, at a cost that does not depend on the earlier ones. Its arrays hold the new rows."""
+        at = self._at()
+        with precision(at.dtype):
+            table = as_table(data, at.cursor.clock.column)
+            series = build_series(at.graph, table, at.cursor.clock.column, after=at.cursor, variants=True)
+            if (graph := variant(at.graph, series.rows.reads)) is not at.graph:
+                require_variant(getattr(self.method, "filter", self.method), graph, self._obstacle(graph))
+                require_same_carry(self.method, at.graph, graph, self.params)
+                at = dataclasses.replace(at, graph=graph)
+            result = _report(at, series, series.rows, self.params, self.method)
+        return dataclasses.replace(result, log_likelihood=self.log_likelihood + result.log_likelihood)
+
+    def forecast(
+        self, steps: int | None = None, data: Any = None, *, at: Any = None, draws: int = 1000, seed: Any = 0
+    ) -> Paths:
+        """Simulate `steps` rows on from the last, or rows at the times `at`. `data` holds their covariates."""
+        steps = future_steps(steps, at)
+        require_count("draws", draws)
+        here = self._at()
+        with precision(here.dtype):
+            require_room({"draws or steps": 2.0 * draws * steps * row_size(here.graph)})
+            future = future_series(here.graph, here.cursor, steps, data, at)
+            fixed = (here.graph, self.method, here.carry, future.rows, stream_of(seed), self.params)
+            run, start = drawing.for_each_draw(drawing.onward, fixed, (np.arange(draws),))
+            predictive.require_determined(start)
+            exact = self._exact_forecast(here, future)
+        params = {name: np.broadcast_to(value, (draws, *value.shape)) for name, value in self.params.items()}
+        observed = {name: (self.index, values) for name, values in self.observed.items()}
+        return predictive.simulated_paths("forecast", here.graph, future, run, params, observed, exact)
+
+    def _exact_forecast(self, at: Position, future: Series) -> dict[str, Any]:
+        """The Kalman filter's moments over empty rows, unless later rows feed on the unseen observations."""
+        feedback = any(read.kind == "previous" and read.column in at.graph.observed for read in at.graph.reads.values())
+        if not isinstance(self.method, Kalman) or feedback:
+            return {}
+        rows = to_numpy(run_filter(self.method, at.graph, self.params, future.rows, at.stream, at.carry).rows)
+        names = (at.graph.state.keys() | affine_reports(at.graph)) - at.graph.observed.keys()
+        exact = {name: (rows.mean[name], rows.variance[name]) for name in names}
+        return exact | {n: (mean, rows.predicted[1][n]) for n, mean in (rows.predicted or [{}])[0].items()}
+
+    def one_step(self, *, draws: int = 1000, seed: Any = 0) -> OneStep:
+        """How well each row was predicted from those before it. Exact for the Kalman filter, else from `draws`."""
+        require_count("draws", draws, 2)
+        at = self._at()
+        if self._last_run is None:
+            raise DataError("A loaded filter keeps only where it stood. Call .one_step() on the result of .update().")
+        series, rows, carry = self._last_run
+        with precision(at.dtype):
+            require_room({"draws": 3.0 * draws * rows.length * row_size(at.graph)})
+            stream = stream_of(seed)
+            run = to_numpy(predict_rows(at.graph, self.method, draws, self.params, rows, stream, carry))
+        step = OneStep.of(series, [run], host_generator(stream))
+        return dataclasses.replace(step, mean=series.determined(step.mean))
+
+    def function(self, name: str, *, draws: int = 1000, seed: Any = 0) -> functions.FunctionPosterior:
+        """An unknown function given all the rows so far."""
+        require_count("draws", draws)
+        at = self._at()
+        functions.require_function(at.graph, name)
+        if name in _learned(self.method):
+            raise MethodError(f"A learner keeps no joint law of the weights of {name!r}. Use ssm.filter or ssm.fit.")
+        with precision(at.dtype):
+            if name in self.params:
+                return functions.known(at.graph, name, self.params)
+            fixed = (at.graph, self.method, at.carry, stream_of(seed), self.params)
+            weights = drawing.for_each_draw(drawing.state_in, fixed, (np.arange(draws),))[name]
+            law = functions.weight_law(at.graph, name, at.carry)
+            return functions.at_params(at.graph, name, self.params, weights, law)
+
+    def plot_health(self) -> Any:
+        """A Matplotlib figure of each row's predictive density and effective number of particles."""
+        return plots.health(self.index, self.increments, self.effective_size, self.resampled)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file from which `ssm.load(path, model)` can go on with `update` or `forecast`."""
+        from ssmppl._src.api.results.saving import save_filter  # that module builds this class
+
+        save_filter(self, path)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{self.name} filtered over {len(self.index)} rows by {self.method}",
+            f"log-likelihood {self.log_likelihood:.4f} ({self.method.accuracy})",
+            f"states: {', '.join(name for name in self.mean if name not in _learned(self.method))}",
+        ]
+        lines += [f"{name}: {np.array2string(self.params[name], precision=5)}" for name in _learned(self.method)]
+        if self.effective_size is not None:
+            least, median = np.quantile(self.effective_size, [0, 0.5])
+            lines.append(f"effective particles: least {least:.0f}, median {median:.0f}")
+        return "\n".join([*lines, *self.warnings])
+
+
+def _report(at: Position, series: Series, rows: Row, params: Params, method: Filter, prefix: str = "") -> FilterResult:
+    graph = at.graph
+    require_room(
+        {"the filter's particles": filter_size(graph, method), "the rows": 4.0 * rows.length * row_size(graph)}
+    )
+    run = to_numpy(run_filter(method, graph, params, rows, at.stream, at.carry))
+    summary = jax.tree.map(lambda column: column[: series.rows.length], run.rows)
+    complaints = [prefix + text for text in health.complaints(graph, series, summary, method)]
+    if lost := [name for name in _learned(method) if np.isnan(summary.mean[name][-1]).any()]:
+        complaints.append(f"The estimate of {lost[0]!r} became NaN. Try another start or method, or narrower priors.")
+    latest = params | {name: np.array(summary.mean[name][-1]) for name in _learned(method)}
+    complaints += [prefix + x for x in basis_complaints(graph, latest, series.rows, summary.mean, at.carry is not None)]
+    complaints += [prefix + x for x in draw_complaints(graph, latest, rows)] if at.carry is None else []
+    complaints += method.caveats(series.end.number) if isinstance(method, Learner) else []
+    for complaint in complaints:
+        warn(complaint)
+    shown = jax.tree.map(lambda column: column[series.lead :], summary)
+    # An empty start row adds nothing, unless a particle's initial state was invalid.
+    shown.log_likelihood[0] += summary.log_likelihood[: series.lead].sum()
+    values, seen = series.rows.values, series.rows.seen
+    return FilterResult(
+        graph.name,
+        float(run.log_likelihood),
+        shown.mean,
+        shown.variance,
+        series.clock.labels,
+        shown.log_likelihood,
+        shown.effective_size,
+        shown.resampled,
+        health.invalid_counts(summary),
+        tuple(complaints),
+        method,
+        latest,
+        {name: np.where(seen[name], values[name], np.nan)[series.lead :] for name in values},
+        dataclasses.replace(at, carry=run.carry, cursor=series.end),
+        (series, rows, at.carry),
+    )
+
+
+def filtered(
+    problem: Problem, params: Mapping[str, Any], method: Filter, stream: Stream, prefix: str = ""
+) -> FilterResult:
+    """Run a filter over one series from its start, and report it with warnings that begin with `prefix`."""
+    at = Position(problem.graph, problem.dtype, stream, None, problem.series.end)
+    return _report(at, problem.series, problem.rows, dict(params), method, prefix)
+
+
+def _summaries(
+    problem: Problem, method: Filter, values: Params, stream: Stream
+) -> Iterator[tuple[str, Series, Params, Summary]]:
+    """Filter each series in turn, at these parameters. The text names the series, if it is a panel's."""
+    params = {name: values[name] for name in problem.graph.params}
+    for position, (label, member) in enumerate((problem.members or {None: problem}).items()):
+        own = problem.of_unit(params, position) if problem.members else params
+        summary = to_numpy(run_filter(method, problem.graph, own, member.rows, stream, None).rows)
+        unpadded = jax.tree.map(operator.itemgetter(slice(member.series.rows.length)), summary)
+        yield unit_prefix(label) if problem.members else "", member.series, own, unpadded
+
+
+def why_impossible(problem: Problem, method: Filter, values: Params, stream: Stream) -> str | None:
+    """Where and why the likelihood is zero at these parameters, if it is."""
+    for prefix, series, _, summary in _summaries(problem, method, values, stream):
+        if found := health.impossibility(problem.graph, series, summary, method):
+            return prefix + found
+    return None
+
+
+def basis_faults(problem: Problem, method: Filter, values: Params) -> list[str]:
+    """What is wrong with the bases of the model's functions along the filtered means, at these parameters."""
+    if not problem.graph.functions:
+        return []
+    for _, series, params, summary in _summaries(problem, method, values, stream_of(0)):
+        if found := basis_complaints(problem.graph, params, series.rows, summary.mean):
+            return found
+    return []

@@ -1,0 +1,244 @@
+"""The result of `ssm.fit`."""
+
+import dataclasses
+import html
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp
+
+from ssmppl._src.api.results import diagnostics, functions, plots
+from ssmppl._src.api.results.paths import ByUnit
+from ssmppl._src.api.results.predictive import Observed, observed_in
+from ssmppl._src.api.results.thinned import Thinned
+from ssmppl._src.api.results.tree import Inputs, posterior_tree
+from ssmppl._src.core.errors import DataError, require_probability, suggest
+from ssmppl._src.core.numerics.circular import unwrapped
+from ssmppl._src.core.runtime import host_generator, precision, stream_of, substream
+from ssmppl._src.data import panel
+from ssmppl._src.data.clock import with_dates
+from ssmppl._src.data.future import future_steps
+from ssmppl._src.data.table import as_table
+from ssmppl._src.lowering.parameters import Params, circular_names
+from ssmppl._src.parameters.samplers.base import Sampler
+from ssmppl._src.plan.problem import Problem, in_unit
+from ssmppl._src.states.filters.base import Filter
+
+_FUNCTION_DRAWS = 200
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Posterior:
+    """For a panel, the methods that give series return one result for each unit."""
+
+    draws: dict[str, np.ndarray]
+    """The free parameters and what is derived from them, shaped (chain, draw, ...). A panel's unit comes next."""
+    stats: dict[str, np.ndarray]
+    """The sampler's record of each draw."""
+    tuning: dict[str, Any]
+    """What warm-up settled on."""
+    method: Sampler
+    filter: Filter
+    """As chosen and tuned."""
+    fixed: Params
+    warnings: tuple[str, ...]
+    evidence_by_chain: np.ndarray | None
+    inputs: Inputs
+    _seeds: np.ndarray | None
+    _problem: Problem | None
+    _state: Any = None
+    _moments: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    _summariser: diagnostics.Summariser = dataclasses.field(default_factory=diagnostics.Summariser)
+
+    @property
+    def _circular(self) -> list[str]:
+        """The names of the angles. A file that was loaded without its model has them in its record."""
+        if self._problem is None:
+            return self.tuning.get("circular", [])
+        return circular_names(self._problem.graph)
+
+    def _of_draws(self, moment: int) -> dict[str, np.ndarray]:
+        return {name: diagnostics.moments(x, name in self._circular)[moment] for name, x in self.draws.items()}
+
+    @property
+    def mean(self) -> dict[str, np.ndarray]:
+        """By name. From `samplers.Gibbs` it is over every sweep, and covers the states and all that was not kept."""
+        return {name: x[0] for name, x in self._moments.items()} or self._of_draws(0)
+
+    @property
+    def variance(self) -> dict[str, np.ndarray]:
+        """Of each element of what `mean` covers."""
+        return {name: x[1] for name, x in self._moments.items()} or self._of_draws(1)
+
+    @property
+    def log_evidence(self) -> float | None:
+        """The log marginal likelihood, from samplers that estimate it; otherwise None."""
+        runs = self.evidence_by_chain
+        return None if runs is None else float(logsumexp(runs) - math.log(len(runs)))
+
+    @property
+    def log_evidence_error(self) -> float | None:
+        """Its standard error, from the spread between chains; None with one chain."""
+        runs = self.evidence_by_chain
+        return None if runs is None or len(runs) < 2 else float(np.std(runs, ddof=1) / math.sqrt(len(runs)))
+
+    def summary(self, probability: float = 0.9) -> pd.DataFrame:
+        """Means, central intervals, Monte Carlo errors, effective sizes and R-hat.
+
+        For an angle they are taken around its mean direction, so its interval may reach beyond plus or minus pi.
+        """
+        require_probability("probability", probability)
+        return self._summariser.table(self.draws, probability, self.inputs.labels, self._circular)
+
+    def to_arviz(self) -> xr.DataTree:
+        return posterior_tree(self.inputs, self.draws, self.stats)
+
+    def plot(self, names: list[str] | None = None) -> Any:
+        """A Matplotlib figure of each chain's histogram and trace."""
+        for name in names or ():
+            if name not in self.draws:
+                raise DataError(f"There are no draws of {name!r}. {suggest(name, self.draws)}")
+        draws = {name: unwrapped(x, (0, 1)) if name in self._circular else x for name, x in self.draws.items()}
+        return plots.traces({name: draws[name] for name in names or diagnostics.fixed_size(draws)})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file that `ssm.load` and ArviZ open. It holds the data but not the model."""
+        from ssmppl._src.api.results.saving import save_posterior  # that module builds this class
+
+        save_posterior(self, path)
+
+    def update(self, data: Any, *, seed: Any = 0, progress: bool | None = None) -> "Posterior":
+        """The posterior given these further rows too. It samples afresh over all rows, starting from this one.
+
+        A sampler that takes a row at a time, such as `samplers.SMC2`, only goes on with the new rows, unless the
+        posterior was loaded from a file.
+        """
+        from ssmppl._src.api.results.fitted import refit  # that module builds this class
+
+        return refit(self, data, seed, progress)
+
+    @property
+    def problem(self) -> Problem:
+        if self._problem is None:
+            raise DataError("This needs the model. Pass it when loading: ssm.load(path, model).")
+        return self._problem
+
+    def unit(self, label: Any) -> "Posterior":
+        """The posterior as one series of a panel sees it: the shared parameters and its own."""
+        problem = self.problem
+        position, seeds = problem.position_of(label), self._seeds
+        member = problem.members[label]
+        return dataclasses.replace(
+            self,
+            draws=problem.of_unit(self.draws, position, axis=2),
+            fixed=problem.of_unit(self.fixed, position),
+            inputs=Inputs.of(member, self.inputs.seed),
+            _seeds=None if seeds is None else seeds[:, :, position],
+            _problem=member,
+        )
+
+    def _by_unit(self, call: Callable[["Posterior", Any, Any], Any], data: Any, seed: Any) -> ByUnit:
+        """`call(the unit's posterior, its rows of data, its seed)`. Data without the unit column serve every unit."""
+        problem, results = self.problem, {}
+        table = None if data is None else as_table(data, problem.time, problem.unit)
+        parts = dict.fromkeys(problem.members, table)
+        if table is not None and problem.unit in table.columns:
+            table = with_dates(table, problem.series.end.clock)
+            parts = {
+                **panel.split(
+                    table, str(problem.unit), [name for name in table.columns if name in problem.table.columns]
+                )
+            }
+        for label, part in parts.items():
+            with precision(problem.dtype):
+                own = int(host_generator(substream(stream_of(seed), problem.position_of(label))).integers(2**63))
+            with in_unit(label):
+                results[label] = call(self.unit(label), part, own)
+        return ByUnit(str(problem.unit), results)
+
+    def _thinned(self, count: int) -> Thinned:
+        record = (self.draws, self.fixed, self._seeds, self.stats["lp"].shape)
+        return Thinned(self.problem, self.filter, self.method.filters, *record, count)
+
+    def _observed(self) -> Observed:
+        return observed_in(self.problem.graph, self.problem.table, self.problem.series)
+
+    def states(self, draws: int = 1000, *, at: Any = None, seed: Any = 0) -> Any:
+        """Paths of the state, each drawn jointly with one draw of the parameters: at the rows, or at these times."""
+        if self.problem.members:
+            return self._by_unit(lambda unit, _, seed: unit.states(draws, at=at, seed=seed), None, seed)
+        return self._thinned(draws).states(at, seed)
+
+    def function(self, name: str, draws: int | None = None, *, seed: Any = 0) -> functions.FunctionPosterior:
+        """An unknown function. If its weights were integrated out, each of the `draws` (200) runs the filter."""
+        problem = self.problem
+        functions.require_function(problem.graph, name)
+        if problem.members:
+            return self.unit(next(iter(problem.members))).function(name, draws, seed=seed)
+        usual = self.stats["lp"].size if name in problem.graph.params else _FUNCTION_DRAWS
+        return self._thinned(usual if draws is None else draws).function(name, seed)
+
+    def forecast(
+        self, steps: int | None = None, data: Any = None, *, at: Any = None, draws: int = 1000, seed: Any = 0
+    ) -> Any:
+        """Simulate `steps` rows on from the last, over the uncertainty in the state and the parameters.
+
+        `at` gives the rows' times in place of their number, and `data` holds their covariates.
+        """
+        steps = future_steps(steps, at)
+        if self.problem.members:
+            return self._by_unit(
+                lambda unit, part, seed: unit.forecast(steps, part, at=at, draws=draws, seed=seed), data, seed
+            )
+        return self._thinned(draws).forecast(steps, data, at, self._observed(), seed)
+
+    def predictive(self, draws: int = 1000, *, given_states: bool | None = None, seed: Any = 0) -> Any:
+        """Replicates of the data, for `.check()` and `.plot()`.
+
+        Each is a new series from the initial block. With `given_states`, only the observations are drawn anew, on a
+        posterior path; that is the default for a model with a diffuse start, which cannot be simulated.
+        """
+        if self.problem.members:
+            return self._by_unit(
+                lambda unit, _, seed: unit.predictive(draws, given_states=given_states, seed=seed), None, seed
+            )
+        return self._thinned(draws).replicates(given_states, self._observed(), seed)
+
+    def one_step(self, data: Any = None, *, draws: int = 40, seed: Any = 0) -> Any:
+        """How well each row is predicted from those before it, averaged over `draws` of the parameters.
+
+        The parameters have seen the fitted rows, which flatters a flexible model. For a fair comparison, pass
+        later rows as `data`: only those are then scored.
+        """
+        if self.problem.members:
+            return self._by_unit(lambda unit, part, seed: unit.one_step(part, draws=draws, seed=seed), data, seed)
+        return self._thinned(draws).one_step(data, seed)
+
+    def _heading(self) -> list[str]:
+        chains, draws = self.stats["lp"].shape
+        by = type(self.method).__name__ + f" with {self.filter}" * self.method.filters
+        lines = [f"{self.inputs.name}: {chains} chains of {draws} draws by {by}"]
+        if others := [name for name in self._moments if name not in self.draws]:
+            lines.append(f"Only .mean and .variance are kept of {', '.join(others)}.")
+        if self.filter.accuracy == "approximate":
+            lines.append("The filter's likelihood is approximate, and so is this posterior.")
+        if self.log_evidence is not None:
+            error = "" if self.log_evidence_error is None else f" ± {self.log_evidence_error:.2f}"
+            lines.append(f"log evidence {self.log_evidence:.2f}{error}")
+        return lines
+
+    def __repr__(self) -> str:
+        table = diagnostics.printable(self.summary(), 4).to_string(max_rows=40)
+        return "\n".join([*self._heading(), table, *self.warnings])
+
+    def _repr_html_(self) -> str:
+        table = diagnostics.printable(self.summary(), 4).to_html(max_rows=40, border=0)
+        heading, notes = (
+            "".join(f"<p>{html.escape(x)}</p>" for x in part) for part in (self._heading(), self.warnings)
+        )
+        return heading + table + notes

@@ -1,0 +1,29 @@
+"""What a first fit and an update share: the sharding, and the record of the libraries' versions."""
+
+import contextlib
+from collections.abc import Iterator
+from importlib import metadata
+
+import jax
+from jax.sharding import Mesh
+
+from ssmppl._src.core.errors import MethodError
+from ssmppl._src.core.parallel import spreading
+from ssmppl._src.core.version import VERSION
+from ssmppl._src.plan.panel import unit_mesh
+from ssmppl._src.plan.problem import Problem
+
+
+def versions() -> dict[str, str]:
+    return {"ssmppl": VERSION} | {name: metadata.version(name) for name in ("jax", "jaxlib", "numpyro", "numpy")}
+
+
+@contextlib.contextmanager
+def sharded(problem: Problem, chains: int, shard: str | None) -> Iterator[Mesh | None]:
+    """Spread a fit over every device of every process. Gives the mesh, if it is the units that are spread."""
+    if shard not in (None, "chains", "units") or (shard == "units" and not problem.units):
+        raise MethodError(f"shard must be 'chains', or 'units' for a panel, not {shard!r}.")
+    free = shard is None and jax.default_device.value is None
+    by_unit = shard == "units" or (free and chains < jax.device_count() <= (problem.units or 0))
+    with spreading("mesh" if by_unit else "hosts"):
+        yield unit_mesh() if by_unit else None

@@ -1,0 +1,109 @@
+"""Counter-based random numbers: one seed for a whole cloud, and no key per particle.
+
+With 64-bit types the generator is SplitMix64 (Steele, Lea and Flood, 2014), read at any position.
+Without them it is JAX's Threefry-2x32 (Salmon, Moraes, Dror and Shaw, 2011).
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ssmppl._src.core.numerics.elementary import log_of_positive, sine
+
+Shape = tuple[int, ...]
+
+_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+# Children are read from a distant stretch of the sequence, so that they never equal a draw.
+_CHILDREN = np.uint64(1 << 62)
+
+
+@jax.jit
+def splitmix64(seed: Array, position: ArrayLike) -> Array:
+    """Output number `position` (from 0) of SplitMix64 started at `seed`."""
+    z = seed + (jnp.asarray(position).astype(jnp.uint64) + np.uint64(1)) * _GAMMA
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+class Stream(NamedTuple):
+    """A source of random numbers. The same call gives the same numbers: use `child` for fresh ones.
+
+    Streams that differ only in `lane` read disjoint stretches of one sequence. Under `vmap` over
+    particles the lane is the particle's index and the seed is shared.
+    """
+
+    seed: Array
+    lane: Any = 0
+
+    @staticmethod
+    def from_key(key: Array) -> "Stream":
+        if jax.dtypes.canonicalize_dtype(np.uint64) == np.uint64:
+            return Stream(jax.random.bits(key, (), jnp.uint64))
+        return Stream(jax.random.bits(key, (2,), jnp.uint32))
+
+    @property
+    def _wide(self) -> bool:
+        return self.seed.dtype == np.uint64
+
+    def child(self, index: ArrayLike) -> "Stream":
+        """The independent stream number `index`, in the same lane."""
+        if self._wide:
+            return Stream(splitmix64(self.seed, jnp.asarray(index).astype(jnp.uint64) + _CHILDREN), self.lane)
+        key = jax.random.wrap_key_data(self.seed, impl="threefry2x32")
+        return Stream(jax.random.key_data(jax.random.fold_in(jax.random.fold_in(key, 0), index)), self.lane)
+
+    def at(self, lane: ArrayLike) -> "Stream":
+        return Stream(self.seed, lane)
+
+    def key(self) -> Array:
+        """A JAX key for this lane, for samplers that need one."""
+        if self._wide:
+            words = lax.bitcast_convert_type(splitmix64(self.seed, self.lane), jnp.uint32)
+            return jax.random.wrap_key_data(words, impl="threefry2x32")
+        return jax.random.fold_in(jax.random.wrap_key_data(self.seed, impl="threefry2x32"), self.lane + 1)
+
+    def uniform(self, shape: Shape = ()) -> Array:
+        """Uniform draws strictly between 0 and 1."""
+        if not self._wide:
+            bits = jax.random.bits(self.key(), shape, jnp.uint32)
+            return ((bits >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
+        size = math.prod(shape)
+        first = jnp.asarray(self.lane).astype(jnp.uint64) * np.uint64(size)
+        bits = splitmix64(self.seed, first + lax.iota(np.uint64, size).reshape(shape))
+        one_to_two = (bits >> np.uint64(12)) | np.uint64(0x3FF0000000000000)
+        return lax.bitcast_convert_type(one_to_two, jnp.float64) - (1 - 2.0**-53)
+
+    @jax.jit(static_argnums=1)
+    def normal(self, shape: Shape = ()) -> Array:
+        """Standard normal draws by the transform of Box and Muller (1958).
+
+        Only the sine is used, since joining it to the cosine would keep XLA from vectorising either.
+        """
+        radius = jnp.sqrt(-2 * log_of_positive(self.child(0).uniform(shape)))
+        return radius * sine((self.child(1).uniform(shape) - 0.5) * math.pi)
+
+
+BLOCKS = 32
+"""How many seeds a sampler splices."""
+
+
+class _Spliced(NamedTuple):
+    seeds: Array
+    span: int
+
+    def child(self, index: Any) -> Stream:
+        return Stream(jnp.asarray(self.seeds)[index // self.span % len(self.seeds)]).child(index)
+
+
+def spliced(seeds: Array, length: int) -> Any:
+    """A stream for a particle filter, whose `length` children are shared out in stretches among several seeds.
+
+    Renewing one seed renews the random numbers of one stretch of rows, and leaves the others.
+    """
+    return _Spliced(seeds, -(-length // len(seeds)))

@@ -1,0 +1,228 @@
+"""The graph's data types.
+
+Calls to `jit` are inlined. Scope is lexical: a body may use any variable defined around it, and every
+block may use the values of the setup program and the reads.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from ssmppl._src.core.errors import Source
+from ssmppl._src.core.fingerprints import Settled
+from ssmppl._src.language.families.base import Family
+from ssmppl._src.language.families.collections import Bounded
+from ssmppl._src.language.gp.expansion import Expansion
+
+Shape = tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Var:
+    shape: Shape
+    dtype: Any
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Constant(Var):
+    value: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Read(Var):
+    """A value of the current row: kind is time, dt, covariate, previous, known or observed."""
+
+    kind: str
+    name: str
+    source: Source | None
+
+    @property
+    def key(self) -> str:
+        return f"{self.kind}:{self.name}" if self.name else self.kind
+
+    @property
+    def column(self) -> str:
+        return self.name.partition(":")[2] if self.kind in ("previous", "known") else self.name
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Node:
+    inputs: tuple[Var, ...]
+    outputs: tuple[Var, ...]
+    source: Source | None
+
+    @property
+    def bodies(self) -> tuple["Program", ...]:
+        return ()
+
+    @functools.cached_property
+    def uses(self) -> frozenset[Var]:
+        """The inputs, and the outer variables that the bodies use."""
+        return frozenset(self.inputs).union(*(body.free for body in self.bodies))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Op(Node):
+    """A JAX primitive."""
+
+    name: str
+    params: dict[str, Any]
+    equation: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Site(Node):
+    """A `param`, `sample` or `observe`. Its inputs are the arguments of its family."""
+
+    kind: str
+    name: str
+    family: Family
+    support: Any
+    loops: Shape
+    """The lengths of the scans around the site."""
+
+    @property
+    def value(self) -> Var:
+        return self.outputs[0]
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of all the site's values in one run of its block."""
+        return self.loops + self.value.shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def collection(self) -> Bounded | None:
+        """The prior without its arrays, if the site is a collection."""
+        template = getattr(self.family, "template", None)
+        return template if isinstance(template, Bounded) else None
+
+    @property
+    def jumps(self) -> bool:
+        """The site has no continuous scale: it is discrete, or a collection."""
+        return self.family.discrete or self.collection is not None
+
+    def __str__(self) -> str:
+        return f"{self.name!r} ({self.family.name}, {self.source})"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Report(Node):
+    """A `derived` quantity."""
+
+    name: str
+    loops: Shape
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Loop(Node):
+    """A scan. The first `carried` inputs and outputs are its carry; the rest have `length` in front."""
+
+    body: "Program"
+    carried: int
+    length: int
+    reverse: bool
+
+    @property
+    def bodies(self) -> tuple["Program", ...]:
+        return (self.body,)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Branch(Node):
+    """A switch on its one input. The cases hold no sites."""
+
+    cases: tuple["Program", ...]
+
+    @property
+    def bodies(self) -> tuple["Program", ...]:
+        return self.cases
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    inputs: tuple[Var, ...]
+    nodes: tuple[Node, ...]
+    outputs: tuple[Var, ...]
+
+    def walk(self) -> Iterator[Node]:
+        for node in self.nodes:
+            yield node
+            for body in node.bodies:
+                yield from body.walk()
+
+    @functools.cached_property
+    def sites(self) -> tuple[Site, ...]:
+        return tuple(node for node in self.walk() if isinstance(node, Site))
+
+    @functools.cached_property
+    def reports(self) -> tuple[Report, ...]:
+        return tuple(node for node in self.walk() if isinstance(node, Report))
+
+    @functools.cached_property
+    def free(self) -> frozenset[Var]:
+        """The variables that must come from outside."""
+        used = frozenset(self.outputs).union(*(node.uses for node in self.nodes))
+        defined = frozenset(self.inputs).union(*(node.outputs for node in self.nodes))
+        return frozenset(var for var in used - defined if not isinstance(var, Constant))
+
+    @functools.cached_property
+    def reads(self) -> tuple[Read, ...]:
+        return tuple(sorted((var for var in self.free if isinstance(var, Read)), key=lambda read: read.key))
+
+    @property
+    def draws(self) -> tuple[Site, ...]:
+        return tuple(site for site in self.sites if site.kind == "sample")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Graph(Settled):
+    """A traced model. Blocks take and return the parts of the state in the order of `state`."""
+
+    name: str
+    setup: Program
+    """Holds the parameters. Its outputs are the values that the blocks use."""
+    initial: Program
+    transition: Program
+    """One whole gap between rows: resets and sub-steps are inside."""
+    observation: Program
+    state: dict[str, Var]
+    start_time: Any
+    substeps: int
+    proposals: dict[str, Program]
+    """The user's proposals, by the block they stand in for."""
+    facts: dict[Any, Any] = dataclasses.field(default_factory=dict)
+    """What the analyses have proved so far."""
+    functions: dict[str, Expansion] = dataclasses.field(default_factory=dict)
+    """The unknown functions, by the name of their weights. The kernel's scale and length are values of `setup`."""
+
+    @property
+    def blocks(self) -> dict[str, Program]:
+        return {"initial": self.initial, "transition": self.transition, "observation": self.observation}
+
+    @property
+    def params(self) -> dict[str, Site]:
+        return {site.name: site for site in self.setup.sites}
+
+    @property
+    def observed(self) -> dict[str, Site]:
+        return {site.name: site for site in self.observation.sites if site.kind == "observe"}
+
+    @property
+    def reads(self) -> dict[str, Read]:
+        programs = (*self.blocks.values(), *self.proposals.values())
+        return {read.key: read for program in programs for read in program.reads}
+
+    def __repr__(self) -> str:
+        from ssmppl._src.language.graph.text import render  # the printer needs these types
+
+        return render(self)

@@ -1,0 +1,205 @@
+"""Running a graph on split arrays, to give
+
+    log p(draws, row | state before) = natural(parameters) . statistics(state before, draws, row) + data alone
+
+The sum of the statistics over the rows is then sufficient. This needs a state that does not itself move with the
+parameters. One run gives both factors, and XLA drops whichever is not used.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ssmppl._src.data.series import Row
+from ssmppl._src.language.graph.interpret import run
+from ssmppl._src.language.graph.ir import Constant, Graph, Loop, Node, Op, Program, Report, Site, Var
+from ssmppl._src.lowering.parameters import Params
+from ssmppl._src.lowering.sufficient import densities, operations
+from ssmppl._src.lowering.sufficient.split import BOTH, CONSTANT, DATA, PARAMETERS, Inseparable, Product, Split
+from ssmppl._src.lowering.system import State, block_name
+from ssmppl._src.lowering.trees import zeros_of
+
+Value = Split | Node
+"""A node stands for what it made, if that could not be kept apart."""
+SiteRule = Callable[[Site, list[Value], tuple[int, ...]], Value]
+MOST_ROUNDING = 0.1
+UNUSABLE = (
+    "the sufficient statistics are lost to rounding or are not finite, so the estimates cannot be relied on. Subtract "
+    "a large level from the data, use float64, and give noise to every draw whose mean has a parameter in it."
+)
+
+
+def _mixing(node: Node) -> str:
+    what = node.name if isinstance(node, Op) else "a loop or a branch"
+    return f"{what} at {node.source} mixes the parameters with the state or the data"
+
+
+def _stacked(loop: Loop, parts: Sequence[Value]) -> Value:
+    splits = [part for part in parts if isinstance(part, Split)]
+    side = functools.reduce(int.__or__, (part.side for part in splits), CONSTANT)
+    return loop if side == BOTH or len(splits) < len(parts) else Split(side, jnp.stack([part.value for part in splits]))
+
+
+def _run(
+    program: Program,
+    outer: Mapping[Var, Value],
+    inputs: Sequence[Value],
+    rule: SiteRule,
+    position: tuple[int, ...] = (),
+) -> list[Value]:
+    scope = {**outer, **dict(zip(program.inputs, inputs, strict=True))}
+
+    def lookup(var: Var) -> Any:
+        return Split(CONSTANT, var.value) if isinstance(var, Constant) else scope[var]
+
+    def unrolled(loop: Loop, args: list[Any]) -> list[Value]:
+        carry, outputs = args[: loop.carried], {}
+        for k in range(loop.length)[:: -1 if loop.reverse else 1]:
+            sliced = [x.each(lambda array, k=k: array[k]) if isinstance(x, Split) else x for x in args[loop.carried :]]  # type: ignore[misc]
+            made = _run(loop.body, scope, [*carry, *sliced], rule, (*position, k))
+            carry, outputs[k] = made[: loop.carried], made[loop.carried :]
+        return [*carry, *(_stacked(loop, parts) for parts in zip(*(outputs[k] for k in sorted(outputs)), strict=True))]
+
+    def results(node: Node) -> Sequence[Value]:
+        args, used = [lookup(var) for var in node.inputs], {var: lookup(var) for var in node.uses}
+        if isinstance(node, Site):
+            return [rule(node, args, position)]
+        lost = next((x for x in (*args, *used.values()) if isinstance(x, Node)), None)
+        side = BOTH if lost else functools.reduce(int.__or__, (x.side for x in used.values()), CONSTANT)
+        if isinstance(node, Loop) and (node.body.sites or side == BOTH):
+            return unrolled(node, args)
+        if side != BOTH:
+            made = run(Program((), (node,), node.outputs), {var: x.value for var, x in used.items()}, (), None, {})[0]  # type: ignore[arg-type]
+            return [Split(side, array) for array in made]
+        try:
+            return (
+                operations.apply(node, args)
+                if isinstance(node, Op) and not lost
+                else [lost or node] * len(node.outputs)
+            )
+        except Inseparable:
+            return [node] * len(node.outputs)
+
+    for node in program.nodes:
+        if not isinstance(node, Report):
+            scope.update(zip(node.outputs, results(node), strict=True))
+    return [lookup(var) for var in program.outputs]
+
+
+@dataclasses.dataclass(frozen=True)
+class Sufficient:
+    """Statistics for the parameters `names`. Those in `others` vary too, and count as data; the rest are fixed."""
+
+    graph: Graph
+    names: tuple[str, ...]
+    others: tuple[str, ...] = ()
+
+    def _factors(
+        self, params: Params, block: str, state: State | None, row: Row, values: Params
+    ) -> tuple[Array, Array]:
+        graph, program = self.graph, self.graph.blocks[block]
+        products: list[Product] = []
+
+        def parameter(site: Site, args: list[Value], position: tuple[int, ...]) -> Value:
+            side = PARAMETERS if site.name in self.names else DATA if site.name in self.others else CONSTANT
+            return Split(side, jnp.asarray(params[site.name])[position])
+
+        def visit(site: Site, args: list[Any], position: tuple[int, ...]) -> Value:
+            observed = site.kind == "observe"
+            if site.family.name == "Delta" and not observed:
+                return args[0]
+            value = jnp.asarray((row.values if observed else values)[site.name])[position]
+            for lost in (arg for arg in args if isinstance(arg, Node)):
+                raise Inseparable(f"in the law of {site}, {_mixing(lost)}")
+            if any(arg.side & PARAMETERS for arg in args):
+                try:
+                    found = densities.log_density(
+                        site, args, value, row.seen[site.name][position] if observed else None
+                    )
+                except Inseparable:
+                    raise Inseparable(f"the law of {site} is not known to be an exponential family in them") from None
+                products.extend((a, jnp.ones_like(a) if b is None else b) for a, b in found.products if a is not None)
+            return Split(DATA, value)
+
+        outer: dict[Var, Value] = dict(zip(graph.setup.outputs, _run(graph.setup, {}, (), parameter), strict=True))
+        outer |= {read: Split(DATA, row.reads[read.key]) for read in program.reads}
+        outputs = _run(program, outer, [] if state is None else [Split(DATA, state[n]) for n in graph.state], visit)
+        for name, output in zip(graph.state, outputs, strict=False):
+            if isinstance(output, Node) or output.side & PARAMETERS:
+                raise Inseparable(
+                    f"the state {name!r} is computed from them, where it would have to be drawn, as by "
+                    "ssm.sample(name, dist.Normal(mean, sd))"
+                )
+        flat = [jnp.concatenate([jnp.zeros(0), *(jnp.ravel(pair[k]) for pair in products)]) for k in range(2)]
+        return flat[0], flat[1]
+
+    def _naturals(self, params: Params) -> list[Array]:
+        graph = self.graph
+
+        def zeros(sites: Any) -> Params:
+            return {site.name: jnp.zeros(site.shape, site.value.dtype) for site in sites}
+
+        values = zeros(graph.observed.values())
+        row = Row(0, zeros_of(graph.reads), values, {name: value == 0 for name, value in values.items()})
+        states = {block: None if block == "initial" else zeros_of(graph.state) for block in graph.blocks}
+        return [self._factors(params, b, states[b], row, zeros(graph.blocks[b].draws))[0] for b in graph.blocks]
+
+    def _sizes(self) -> list[int]:
+        """Of each block's statistics."""
+        if self not in self.graph.facts:
+            params = {name: jax.ShapeDtypeStruct(s.shape, s.value.dtype) for name, s in self.graph.params.items()}
+            self.graph.facts[self] = [len(part) for part in jax.eval_shape(self._naturals, params)]
+        return self.graph.facts[self]
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why there are no such statistics, if none were found."""
+        try:
+            self._sizes()
+        except Inseparable as error:
+            return f"no sufficient statistics were found for {', '.join(map(repr, self.names))}: {error}"
+        return None
+
+    @property
+    def size(self) -> int:
+        return sum(self._sizes())
+
+    def statistics(self, params: Params, block: str, state: State | None, row: Row, values: Params) -> Array:
+        """Of one run of a block from `state`, whose draws took these values. The other blocks' entries are 0."""
+        sizes, index = self._sizes(), list(self.graph.blocks).index(block)
+        return jnp.pad(
+            self._factors(params, block, state, row, values)[1], (sum(sizes[:index]), sum(sizes[index + 1 :]))
+        )
+
+    def of_move(self, params: Params, parent: State | None, state: State, row: Row, draws: Any) -> Array:
+        moved = self.statistics(params, block_name(parent), parent, row, draws[0])
+        return moved + self.statistics(params, "observation", state, row, draws[1])
+
+    def _terms(self, params: Params, statistics: Array) -> Array:
+        return jnp.where(statistics == 0, 0.0, jnp.concatenate(self._naturals(params))) * statistics
+
+    def log_density(self, params: Params, statistics: Array) -> Array:
+        """Of the rows behind these statistics, up to a constant."""
+        return jnp.sum(self._terms(params, statistics))
+
+    def rounding(self, params: Params, statistics: Array) -> Array:
+        """About how far `log_density` is off, since its terms cancel. Not finite if a statistic is not."""
+        terms = self._terms(params, statistics)
+        return jnp.finfo(terms.dtype).eps * jnp.sum(jnp.abs(terms))
+
+
+def largest_sufficient(graph: Graph, free: tuple[str, ...]) -> Sufficient:
+    """Statistics for all the free parameters, or else for as many as can be taken in their order."""
+    if (found := Sufficient(graph, free)).obstacle is None:
+        return found
+    found = Sufficient(graph, (), free)
+    for name in free:
+        wider = Sufficient(graph, (*found.names, name), tuple(other for other in found.others if other != name))
+        found = found if wider.obstacle else wider
+    # Drawing a parameter anew would move one whose range it sets.
+    return Sufficient(graph, (), free) if any(graph.params[n].family.moving_support for n in found.others) else found

@@ -1,0 +1,243 @@
+"""A graph at given parameter values, and the one way to run its blocks."""
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.data.series import Row
+from ssmppl._src.language.families.base import Args
+from ssmppl._src.language.graph.interpret import Visitor, run
+from ssmppl._src.language.graph.ir import Graph, Program, Report, Site
+
+State = dict[str, Array]
+
+NEEDS = "\0"
+"""Joins the key of a site's flag of invalid arguments to the words of a condition, for that condition's own flag."""
+
+
+class Noise(NamedTuple):
+    """All the randomness of one move of one particle.
+
+    Gaussian draws use the explicit `normals`, so that a caller can correlate or replace them. Every other
+    draw reads the stream.
+    """
+
+    normals: Array
+    stream: Any
+
+    def split(self, size: int) -> tuple["Noise", "Noise"]:
+        """The first `size` normals and the rest, with independent streams."""
+        streams = (None, None) if self.stream is None else (self.stream.child(0), self.stream.child(1))
+        return Noise(self.normals[:size], streams[0]), Noise(self.normals[size:], streams[1])
+
+
+def normal_sites(program: Program, observations: bool = False) -> list[Site]:
+    """The sites that take normals, in the order in which they take them."""
+    return [s for s in program.sites if s.family.uses_normals and (observations or s.kind == "sample")]
+
+
+def normal_size(program: Program, observations: bool = False) -> int:
+    return sum(site.size for site in normal_sites(program, observations))
+
+
+def by_normal(program: Program, test: Callable[[Site], bool], observations: bool = False) -> np.ndarray:
+    """For each of a block's normals, whether its site passes the test."""
+    sites = normal_sites(program, observations)
+    return np.repeat([test(site) for site in sites], [site.size for site in sites]).astype(bool)
+
+
+def by_site(sites: Sequence[Site], normals: Array) -> dict[str, Array]:
+    ends = np.cumsum([site.size for site in sites], dtype=int)
+    return {
+        site.name: normals[end - site.size : end].reshape(site.shape) for site, end in zip(sites, ends, strict=True)
+    }
+
+
+def finite_or_impossible(log_density: Array) -> Array:
+    """NaN and +inf become -inf."""
+    return jnp.where(log_density < jnp.inf, log_density, -jnp.inf)
+
+
+class Outcome(NamedTuple):
+    """One run of a block. The dicts are by site, and XLA drops the entries that nobody uses."""
+
+    state: State
+    values: dict[str, Array]
+    log_densities: dict[str, Array]
+    """-inf where the arguments are invalid; 0 for an observation that is missing."""
+    invalid: dict[str, Array]
+    """Also by condition: see `NEEDS`."""
+    derived: dict[str, Array]
+
+    def log_density(self, names: Any = None) -> Array:
+        chosen = self.log_densities if names is None else names
+        return sum((self.log_densities[name] for name in chosen), jnp.zeros(()))
+
+    @property
+    def penalty(self) -> Array:
+        """-inf if any site's arguments were invalid, and otherwise 0."""
+        return jnp.where(
+            sum((flag for key, flag in self.invalid.items() if NEEDS not in key), jnp.array(False)), -jnp.inf, 0.0
+        )
+
+
+class _Feed(NamedTuple):
+    given: Any = None
+    use_given: Any = None
+    seen: Any = None
+    normals: Any = None
+    tick: Any = None
+    counted: Any = None
+
+
+class System(eqx.Module):
+    graph: Graph = eqx.field(static=True)
+    constants: tuple[Array, ...]
+    """What the blocks take from the model's body."""
+    derived: dict[str, Array]
+
+    @staticmethod
+    def at(graph: Graph, params: Mapping[str, Any]) -> "System":
+        constants, records = run(graph.setup, {}, (), lambda site, args, value: (value, None), params)
+        return System(graph, tuple(constants), {r.name: records[r.name] for r in graph.setup.reports})
+
+    def interpret(
+        self, program: Program, state: State | None, row: Row, visit: Visitor, feeds: Mapping[str, Any]
+    ) -> tuple[State, dict[str, Any]]:
+        """Run a block with the caller's own rule for its sites."""
+        outer = dict(zip(self.graph.setup.outputs, self.constants, strict=True))
+        outer |= {read: row.reads[read.key] for read in program.reads}
+        inputs = [] if state is None else [state[name] for name in self.graph.state]
+        outputs, records = run(program, outer, inputs, visit, feeds)
+        return dict(zip(self.graph.state, outputs, strict=False)), records
+
+    def execute(
+        self,
+        program: Program,
+        state: State | None,
+        row: Row,
+        noise: Noise | None = None,
+        given: Mapping[str, Array] | None = None,
+        *,
+        use_given: Any = None,
+        simulate: Collection[str] | None = None,
+        hold: bool = False,
+    ) -> Outcome:
+        """Run a block.
+
+        A draw takes its value from `given`, or else is drawn with `noise`, or else is its mean. If the flag
+        `use_given` is false, it is drawn although it is given. With `hold`, given values move as
+        `Family.hold` says. Observations take the row's values, except that those named in `simulate` are
+        drawn; the noise then has normals for every observation too.
+        """
+        normals = {} if noise is None else by_site(normal_sites(program, simulate is not None), noise.normals)
+        feeds, ticks = {}, 0
+        for site in program.sites:
+            if site.kind == "observe" and site.name not in (simulate or ()):
+                feeds[site.name] = _Feed(row.values[site.name], seen=row.seen[site.name])
+                continue
+            count, value = math.prod(site.loops), (given or {}).get(site.name)
+            flag = None if use_given is None or value is None else jnp.broadcast_to(use_given, site.loops)
+            tick = np.arange(ticks, ticks + count, dtype=np.uint32).reshape(site.loops)
+            counted = row.seen[site.name] if site.kind == "observe" else None
+            feeds[site.name] = _Feed(value, flag, None, normals.get(site.name), tick, counted)
+            ticks += count
+
+        def fresh(site: Site, args: Args, feed: _Feed) -> Array:
+            if noise is None or (noise.stream is None and not site.family.normals_only):
+                return site.family.mean(args)
+            stream: Any = noise.stream and noise.stream.child(feed.tick)
+            return site.family.draw(args, feed.normals, stream)
+
+        def visit(site: Site, args: Args, feed: _Feed) -> tuple[Array, Any]:
+            family, valid = site.family, site.family.valid(args)
+            if feed.seen is not None:
+                value = feed.given
+                log_density = family.log_marginal(args, value, feed.seen)
+                valid = (valid & (log_density < jnp.inf)) | ~family.any_seen(feed.seen)
+            else:
+                value = feed.given
+                if value is None or feed.use_given is not None:
+                    drawn = fresh(site, args, feed).astype(site.value.dtype)
+                    value = drawn if value is None else jnp.where(feed.use_given, value, drawn)
+                elif hold or family.name == "Delta":
+                    value = family.hold(args, value).astype(site.value.dtype)
+                log_density = family.log_density(args, value)
+                if site.kind == "observe":
+                    valid |= ~family.any_seen(feed.counted)
+            failed = {words: ~jnp.all(holds | valid) for words, holds in family.conditions(args).items()}
+            return value, (value, jnp.sum(jnp.where(valid, log_density, -jnp.inf)), ~jnp.all(valid), failed)
+
+        state, records = self.interpret(program, state, row, visit, feeds)
+        names = [site.name for site in program.sites]
+        return Outcome(
+            state,
+            {name: records[name][0] for name in names},
+            {name: jnp.sum(records[name][1]) for name in names},
+            {name: jnp.any(records[name][2]) for name in names}
+            | {name + NEEDS + words: jnp.any(flags) for name in names for words, flags in records[name][3].items()},
+            {report.name: records[report.name] for report in program.reports},
+        )
+
+
+def block_name(state: object) -> str:
+    """The block that makes a row's state: there is no earlier state at the first row."""
+    return "initial" if state is None else "transition"
+
+
+def fresh_noise(stream: Stream, size: int) -> Noise:
+    return Noise(stream.child(0).normal((size,)), stream.child(1))
+
+
+def flatten(graph: Graph, state: State) -> Array:
+    """The state as one vector of floats, in the order that the analyses number it."""
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(state[name]).astype(float) for name in graph.state)])
+
+
+def pick(graph: Graph, state: State, positions: Sequence[int]) -> Array:
+    """These elements of the flattened state."""
+    return select(flatten(graph, state), positions)
+
+
+def select(vector: Array, positions: Sequence[int]) -> Array:
+    if not positions or tuple(positions) == tuple(range(positions[0], positions[-1] + 1)):
+        return vector[positions[0] : positions[-1] + 1] if positions else vector[:0]
+    return vector[np.array(positions)]
+
+
+def overwrite(vector: Array, positions: Sequence[int], values: Array) -> Array:
+    if not positions or tuple(positions) == tuple(range(len(vector))):
+        return values if positions else vector
+    return vector.at[np.array(positions)].set(values, unique_indices=True)
+
+
+def place(graph: Graph, state: State, positions: Sequence[int], values: Array) -> State:
+    """The state with these elements of its flattened form replaced."""
+    placed, start = {}, 0
+    for name, var in graph.state.items():
+        inside = [i for i, position in enumerate(positions) if start <= position < start + var.size]
+        local = [positions[i] - start for i in inside]
+        placed[name] = overwrite(jnp.ravel(state[name]), local, select(values, inside)).reshape(var.shape)
+        start += var.size
+    return placed
+
+
+def report_size(report: Report) -> int:
+    """How many values a derived quantity has in one row, with those of every turn of the loops around it."""
+    return math.prod(report.loops) * report.inputs[0].size
+
+
+def derived_at_row(graph: Graph, *found: Mapping[str, Array]) -> dict[str, Array]:
+    """Every derived quantity of a row. One that only the transition makes is NaN at the first row."""
+    merged = {name: value for part in found for name, value in part.items()}
+    result = {}
+    for report in (*graph.transition.reports, *graph.observation.reports):
+        shape, value = report.loops + report.inputs[0].shape, merged.get(report.name, jnp.nan)
+        result[report.name] = jnp.broadcast_to(jnp.asarray(value, float), shape)
+    return result

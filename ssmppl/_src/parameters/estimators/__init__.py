@@ -1,0 +1,1 @@
+"""Estimators: the methods of `ssm.maximize`."""

@@ -1,0 +1,132 @@
+"""Iterated filtering: IF2 (Ionides, Nguyen, Atchadé, Stoev and King, 2015).
+
+Each particle has its own parameters, which take a random-walk step before every row. A pass of the filter
+multiplies the swarm's law by the likelihood, and the next pass starts from the last one's swarm with shorter
+steps. No density of the transition and no derivative is used.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssmppl._src.analysis.gradients import initial_only
+from ssmppl._src.core.errors import MethodError, require_count, suggest
+from ssmppl._src.core.numerics.resampling import systematic
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.runtime import substream
+from ssmppl._src.data.series import Row
+from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.lowering.feynman_kac import FeynmanKac, Move
+from ssmppl._src.lowering.parameters import Parameters
+from ssmppl._src.lowering.system import Noise, System
+from ssmppl._src.parameters.estimators.base import Climb, Estimator
+from ssmppl._src.plan.scales import strides
+from ssmppl._src.plan.target import Target
+from ssmppl._src.states.filters.base import Filter
+from ssmppl._src.states.filters.loop import gather, run_particles
+from ssmppl._src.states.filters.particle import Bootstrap, Default, ParticleFilter
+from ssmppl._src.states.filters.rao_blackwell import RaoBlackwell
+from ssmppl._src.states.filters.twisted import Twisted
+
+_PASS_SPREAD = 0.5
+"""By default, how far a parameter that the data do not hold wanders in the first pass."""
+
+
+class Wandering(FeynmanKac):
+    """A particle is (position, the filter's own particle)."""
+
+    parameters: Parameters
+    method: ParticleFilter = eqx.field(static=True)
+    swarm: Array
+    steps: Array
+    """The sd of each element's step: at the first row, and at the others."""
+
+    def normal_size(self, block: str) -> int:
+        return self.parameters.size + self.method.lower(self.system, None)[0].normal_size(block)  # type: ignore[arg-type]
+
+    def move(self, particle: Any, row: Row, noise: Noise) -> Move:
+        position, inner = particle or (self.swarm[noise.stream.lane], None)
+        own, noise = noise.split(self.parameters.size)
+        position += self.steps[int(particle is not None)] * own.normals
+        system = System.at(self.system.graph, self.parameters.constrain(position)[0])
+        move = self.method.lower(system, row)[0].move(inner, row, noise)
+        return move._replace(particle=(position, move.particle))
+
+
+@jax.jit
+def _pass(target: Target, swarm: Array, steps: Array, seed: Array, number: Array) -> tuple[Array, Array, Array]:
+    method, stream = target.filter, Stream(seed).child(number)
+    assert isinstance(method, ParticleFilter)
+    model = Wandering(target.system(swarm[0]), target.parameters, method, swarm, steps)
+    cloud = run_particles(model, method.settings, target.rows, stream.child(0))[0]
+    later = gather(cloud.particles[0], systematic(cloud.weights, stream.child(1)))
+    return later, jnp.mean(later, 0), cloud.log_likelihood
+
+
+@dataclasses.dataclass(frozen=True)
+class IF2(Estimator):
+    """`step` is the sd of the first pass's steps on the unconstrained scale: one number, or some by name.
+
+    Left out, it is 0.5 / sqrt(rows) times the parameter's own scale, which the prior and the likelihood set. A
+    parameter that only the initial block reads takes a whole pass's steps at the first row, and none later. Over the
+    iterations the steps shrink geometrically to `cooling` times their first length.
+    """
+
+    iterations: int = dataclasses.field(default=150, kw_only=True)
+    step: Any = dataclasses.field(default=None, kw_only=True)
+    cooling: float = dataclasses.field(default=0.05, kw_only=True)
+
+    def __post_init__(self) -> None:
+        require_count("iterations", self.iterations)
+        if not 0 < self.cooling <= 1:
+            raise MethodError(f"cooling must be above 0 and at most 1, not {self.cooling}.")
+        if isinstance(self.step, Mapping):
+            object.__setattr__(self, "step", tuple(self.step.items()) or None)
+        for step in self._by_name.values() or [self.step]:
+            if step is not None and not (isinstance(step, int | float) and 0 < step < np.inf):
+                raise MethodError(f"step must be a positive number, or a dict of them by name, not {step!r}.")
+
+    @property
+    def _by_name(self) -> dict[str, float]:
+        """A dict of steps is kept as pairs, so that the method can be hashed."""
+        pairs = isinstance(self.step, tuple) and all(isinstance(pair, tuple) and len(pair) == 2 for pair in self.step)
+        return dict(self.step) if pairs else {}
+
+    def default_filter(self, graph: Graph) -> Filter:
+        needs_more = Bootstrap().refusal(graph) and not RaoBlackwell().refusal(graph)
+        return RaoBlackwell() if needs_more else Bootstrap(Default(2048))
+
+    def refusal(self, parameters: Parameters, method: Filter) -> str | None:
+        if not isinstance(method, ParticleFilter) or isinstance(method, Twisted):
+            return f"filters.{type(method).__name__}() has no particles that could each follow their own parameters"
+        for name in self._by_name:
+            if name not in parameters.graph.params:
+                hint = suggest(name, parameters.free).rstrip(".")
+                return f"its step names {name!r}, which is not a parameter. {hint}"
+        return "it takes one series, not a panel" if parameters.units else None
+
+    def _steps(self, target: Target, start: np.ndarray, stream: Stream) -> np.ndarray:
+        root, by_name = np.sqrt(target.rows.length), self._by_name
+        steps = np.tile(_PASS_SPREAD / root * strides(target, start, stream), (2, 1))
+        for name, where in target.parameters.slices.items():
+            if given := by_name.get(name) if by_name else self.step:
+                steps[:, where] = given
+            if name in initial_only(target.graph):
+                steps[:, where] *= [[root], [0.0]]
+        return steps
+
+    def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Climb:
+        assert isinstance(target.filter, ParticleFilter)
+        dtype, steps = jnp.result_type(float), self._steps(target, start, substream(stream, self.iterations))
+        swarm, positions, values = jnp.asarray(np.tile(start, (target.filter.particles, 1)), dtype), [], []
+        for number, heat in enumerate(np.geomspace(1, self.cooling, self.iterations)):
+            swarm, center, value = _pass(target, swarm, (heat * steps).astype(dtype), stream.seed, np.uint32(number))
+            positions.append(np.asarray(center, float))
+            values.append(float(value))
+        return Climb(np.mean(positions[-max(self.iterations // 10, 1) :], 0), np.array(positions), np.array(values))

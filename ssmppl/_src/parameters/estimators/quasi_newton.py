@@ -1,0 +1,92 @@
+"""Maximising a likelihood that has no Monte Carlo error."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.optimize import minimize
+
+from ssmppl._src.core.errors import require_count
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.lowering.parameters import Parameters
+from ssmppl._src.parameters.estimators.base import Climb, Estimator, estimate
+from ssmppl._src.parameters.estimators.curvature import Gauge
+from ssmppl._src.plan.scales import magnitudes
+from ssmppl._src.plan.target import Target
+from ssmppl._src.states.filters.base import Filter
+from ssmppl._src.states.scores.conditions import gradient_refusal
+from ssmppl._src.states.scores.kernel import Kernel
+
+_RESTARTS = 12
+_LONGEST = 100.0
+"""How far a log or logit may move before the curvature is measured again. Much further, squares overflow."""
+_MOST_MEASURED = 30
+"""With more parameters, the first scales come from the prior, since measuring them takes two gradients each."""
+
+
+@dataclasses.dataclass(frozen=True)
+class QuasiNewton(Estimator):
+    """SciPy's L-BFGS on the gradient by autodiff, begun again for as long as that can gain anything.
+
+    It works in coordinates that the curvature sets, so that its steps and its tolerances are in standard errors.
+    """
+
+    iterations: int = dataclasses.field(default=1000, kw_only=True)
+    takes_prior: ClassVar[bool] = True
+    remedy: ClassVar[str] = "Give it more iterations, or call again with start=result.params."
+
+    def __post_init__(self) -> None:
+        require_count("iterations", self.iterations)
+
+    def refusal(self, parameters: Parameters, method: Filter) -> str | None:
+        if method.random:
+            return f"the likelihood from filters.{type(method).__name__}() is random"
+        return gradient_refusal(parameters.graph, parameters.free, method)
+
+    def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Climb:
+        def evaluate(position: np.ndarray) -> tuple[float, np.ndarray]:
+            return estimate(target, position, stream, 0, Kernel())[:2]
+
+        gauge = Gauge(evaluate, target.parameters, start)
+        positions, values, curvature = [np.array(start, float)], [gauge.value], None
+        if not np.isfinite(gauge.value):
+            return Climb(positions[0], np.array(positions), np.array(values))
+
+        def descend(basis: np.ndarray, most: int) -> None:
+            origin, level = positions[-1], values[-1]
+
+            def loss(move: np.ndarray) -> tuple[float, np.ndarray]:
+                value, score = evaluate(origin + basis @ move)
+                if np.isfinite(value + score.sum()) and (np.abs(basis @ move)[gauge.logs] < _LONGEST).all():
+                    return level - value, -score @ basis
+                # The line search backs away from a finite wall, but stops at an infinite one.
+                return 10 + abs(values[-1] - level), np.zeros(len(move))
+
+            def note(intermediate_result: Any) -> None:
+                positions.append(origin + basis @ intermediate_result.x)
+                values.append(level - float(intermediate_result.fun))
+
+            most = min(most, self.iterations + 1 - len(values))
+            options = {"maxiter": most, "ftol": max(1e-13, gauge.eps), "gtol": 1e-6, "maxcor": 30}
+            with np.errstate(all="ignore"):
+                minimize(loss, np.zeros(len(origin)), jac=True, method="L-BFGS-B", callback=note, options=options)
+
+        few = len(start) <= _MOST_MEASURED
+        widths = gauge.columns(None, slack=300.0).widths if few else magnitudes(target.parameters, start)
+        basis = np.diag(widths)
+        for attempt in range(_RESTARTS):
+            before = values[-1]
+            descend(basis, 60 + 10 * len(start))
+            gauge = Gauge(evaluate, target.parameters, positions[-1])
+            curvature = gauge.curvature(widths)
+            basis, widths, values[-1] = curvature.basis, curvature.widths, gauge.value
+            if len(values) > self.iterations:
+                break
+            stretch = max(curvature.stretches.values(), key=lambda stretch: stretch.gain, default=None)
+            if stretch and stretch.gain > 0:
+                positions.append(stretch.best)
+                values.append(gauge.value + stretch.gain)
+                curvature = None
+            elif np.abs(gauge.gradient @ basis).max() < 1e-5 or (attempt and values[-1] - before < 1e-8):
+                break
+        return Climb(positions[-1], np.array(positions), np.array(values), curvature)

@@ -1,0 +1,1 @@
+"""The blocks of `samplers.Gibbs`, and what is needed to write one."""

@@ -1,0 +1,176 @@
+"""Metropolis blocks for a continuous path: a row at a time, and bridges (after Murphy, 2013, section 6.6)."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssmppl._src.core.errors import MethodError, require_count, suggest
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.parameters.gibbs.base import (
+    Grouped,
+    Update,
+    state_groups,
+    state_obstacle,
+    state_positions,
+    state_shapes,
+)
+from ssmppl._src.parameters.gibbs.current import Current
+from ssmppl._src.parameters.gibbs.layout import Token, layout
+from ssmppl._src.parameters.gibbs.windows import Named, Stage, Tiling
+
+_CLIMB = 16
+"""Sweeps of warm-up in which any gain is taken and the curvature is renewed. Later it is renewed once in as many."""
+
+
+class _Proposal(NamedTuple):
+    seen: float
+    onward: float
+    pulls: bool
+    goal: float
+    """The acceptance that its size is tuned to; 0 leaves the size at 1."""
+
+
+_PROPOSALS = {
+    "walk": _Proposal(0.0, 0.0, False, 0.3),
+    "predictive": _Proposal(0.0, 0.0, True, 0.0),
+    "adapted": _Proposal(1.0, 0.0, True, 0.0),
+    "conditional": _Proposal(1.0, 1.0, True, 0.6),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Windowed(Grouped):
+    steps: int = dataclasses.field(default=1, kw_only=True)
+    """Passes over the path in each sweep."""
+    summary: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("steps", self.steps)
+
+    @abc.abstractmethod
+    def _moves(self) -> tuple[int, tuple[str, ...]]:
+        """The length of a window, and the proposals that are taken in turn."""
+
+    def _positions(self, graph: Graph) -> list[int]:
+        return [position for group in state_groups(graph, self) for position in group]
+
+    def refusal(self, graph: Graph) -> str | None:
+        for name in self.names:
+            if name not in graph.state or not jnp.issubdtype(graph.state[name].dtype, jnp.floating):
+                return f"{name!r} is not a continuous part of the state"
+        reason = self.grouping_refusal(state_shapes(graph, self.names))
+        if reason or (reason := state_obstacle(graph, self._positions(graph))):
+            return reason
+        if not set(self._positions(graph)) <= set(layout(graph).drawn("transition")):
+            return "the transition does not draw all of its elements. Leave those out with groups="
+        for block, name, _ in sorted(self.covers(graph)):
+            for site in graph.blocks[block].draws:
+                if site.name == name and (
+                    site.family.discrete
+                    or site.family.atoms
+                    or (site.family.event_ndim and not site.family.uses_normals)
+                ):
+                    return f"the values of {site} do not fill a region in which a Gaussian step could land"
+        return None
+
+    def reason(self, graph: Graph) -> str:
+        return self.summary
+
+    def covers(self, graph: Graph) -> set[Token]:
+        return layout(graph).tokens(self._positions(graph))
+
+    def _stages(self, current: Current) -> tuple[Tiling, Stage, _Proposal]:
+        """Each group is moved by each proposal in two tilings, of which either frees the rows that the other holds."""
+        length, proposals = self._moves()
+        tiling = Tiling(min(length, current.rows.length), current.rows.length)
+        first = np.isin([*state_positions(current.graph, self.names), -1], layout(current.graph).drawn("initial"))
+        stages = [
+            (Stage(group, first[group], shift, *_PROPOSALS[name][:2]), _PROPOSALS[name])
+            for name in proposals
+            for group in self.table(state_shapes(current.graph, self.names))
+            for shift in (0, (tiling.length + 1) // 2)
+        ]
+        return tiling, *jax.tree.map(lambda *values: jnp.asarray(np.stack(values)), *stages)
+
+    def start(self, current: Current) -> Any:
+        tiling, stages, _ = self._stages(current)
+        count, width = stages.group.shape
+        blocks = jnp.zeros((count, tiling.length, tiling.windows, width, width))
+        return (blocks, blocks), jnp.ones((count, tiling.windows))
+
+    def update(self, current: Current, memory: Any, stream: Stream) -> Update:
+        named, (tiling, stages, proposals), sweep = Named(current, self.names), self._stages(current), current.sweep
+        vectors, count, climbing = named.vectors, len(stages.group), current.adapting & (sweep < _CLIMB)
+
+        def renewed() -> Any:
+            curvatures = named.curvatures(vectors)
+            return lax.map(lambda stage: tiling.factor(curvatures, stage), stages)
+
+        due = (sweep == 0) | climbing | (current.adapting & (sweep % _CLIMB == 0))
+        factors, rate = lax.cond(due, renewed, lambda: memory[0]), current.adapting * (1.0 + sweep) ** -0.6
+
+        def one(number: Array, carry: Any) -> Any:
+            (point, sizes, accepted, tried), k = carry, number % count
+            stage, proposal, factor = jax.tree.map(lambda leaf: leaf[k], (stages, proposals, factors))
+            # A step of size 1 forgets the present path, and a smaller one is Crank and Nicolson's for the same law.
+            size = jnp.where(proposal.pulls, sizes[k] * jnp.sqrt(2 - sizes[k] ** 2), sizes[k])
+            pull = proposal.pulls * sizes[k] ** 2
+            point, chance, real = tiling.move(
+                named.slopes, point, stage, factor, (pull, size), stream.child(number), climbing
+            )
+            tuned = sizes[k] * jnp.exp((proposal.goal > 0) * rate * (chance - proposal.goal))
+            sizes = sizes.at[k].set(jnp.where(proposal.pulls | ~real, jnp.minimum(tuned, 1.0), tuned))
+            return point, sizes, accepted + jnp.sum(chance * real), tried + jnp.sum(real, dtype=accepted.dtype)
+
+        start = ((vectors, named.slopes(vectors)), memory[1], jnp.zeros(()), jnp.zeros(()))
+        (vectors, _), sizes, accepted, tried = lax.fori_loop(0, self.steps * count, one, start)
+        return Update(current.replace(named.parts(vectors)), (factors, sizes), accepted / jnp.maximum(tried, 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class SingleSite(_Windowed):
+    """Moves the named parts of the state a row at a time: all the even rows at once, and then all the odd ones.
+
+    `proposals` are taken in turn. "walk" is a tuned random walk shaped like the transition's noise, "predictive" draws
+    from the transition, "adapted" heeds the row's data too, and "conditional" heeds the next row as well.
+    """
+
+    proposals: Any = dataclasses.field(default=("conditional",), kw_only=True)
+    summary: ClassVar[str] = "takes Metropolis steps at alternate rows"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        names = tuple(self.proposals) if isinstance(self.proposals, list | tuple) else (self.proposals,)
+        for name in names or ("",):
+            if name not in _PROPOSALS:
+                raise MethodError(f"There is no proposal {name!r}. {suggest(name, _PROPOSALS)}")
+        object.__setattr__(self, "proposals", names)
+
+    def _moves(self) -> tuple[int, tuple[str, ...]]:
+        return 1, self.proposals
+
+
+@dataclasses.dataclass(frozen=True)
+class Bridge(_Windowed):
+    """Proposes `length` rows at a time from a Gaussian bridge between the rows at both ends, all windows at once.
+
+    The bridge is that of the model linearised about the path, so for a linear Gaussian model it is the exact
+    conditional (Shephard and Pitt, 1997). Where proposals fail, warm-up shortens the step towards them.
+    """
+
+    length: int = dataclasses.field(default=20, kw_only=True)
+    summary: ClassVar[str] = "takes Metropolis steps to Gaussian bridges over windows of rows"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("length", self.length)
+
+    def _moves(self) -> tuple[int, tuple[str, ...]]:
+        return self.length, ("conditional",)

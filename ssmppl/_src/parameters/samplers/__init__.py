@@ -1,0 +1,1 @@
+"""Samplers: ways to draw the parameters from their posterior."""

@@ -1,0 +1,82 @@
+"""What every sampler offers."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from ssmppl._src.core.checkpoint import Checkpoint
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.plan.search import Start
+from ssmppl._src.plan.target import Target
+from ssmppl._src.states.filters.base import Filter
+
+
+class Job(NamedTuple):
+    """One call of `fit`, with its filter chosen and its starts found."""
+
+    target: Target
+    starts: list[Start]
+    chains: int
+    draws: int
+    stream: Stream
+    progress: bool | None
+    checkpoint: Checkpoint
+    earlier: Any = None
+    """The `state` that the sampler reached on the first of these rows."""
+    given: Any = None
+    """Starting values by name, for a sampler that finds its own starts."""
+
+    def bar(self, label: str, total: float, **options: Any) -> tqdm:
+        """With `progress=None`, a bar shows on a terminal or in a notebook and stays out of logs."""
+        disable = None if self.progress is None else not self.progress
+        return tqdm(desc=label, total=total, disable=disable, leave=False, **options)
+
+
+class Sampled(NamedTuple):
+    positions: np.ndarray
+    """Unconstrained, shaped (chain, draw, parameter)."""
+    stats: dict[str, np.ndarray]
+    """Shaped (chain, draw)."""
+    filter: Filter
+    """As tuned."""
+    tuning: dict[str, Any]
+    """What warm-up settled on, for the record."""
+    log_evidence: np.ndarray | None = None
+    """One estimate for each chain."""
+    seeds: np.ndarray | None = None
+    """Of the filter run behind each draw, where the sampler keeps one."""
+    state: Any = None
+    """What the sampler needs in order to go on with later rows, if it can."""
+    draws: dict[str, np.ndarray] | None = None
+    """On the natural scale, from a sampler whose positions are not the unconstrained parameters."""
+    moments: dict[str, np.ndarray] | None = None
+    """The mean and variance, stacked, of all that such a sampler draws, whether or not it is in `draws`."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler(abc.ABC):
+    filter: Filter | None = None
+    """None lets the compiler choose. A particle count that is left out is tuned."""
+    jumps: ClassVar[bool] = False
+    """It can move discrete parameters and collections."""
+    panels: ClassVar[bool] = True
+    filters: ClassVar[bool] = True
+    """It runs a filter for the likelihood. One that does not has the path in its own state."""
+
+    def refusal(self, graph: Graph, method: Filter) -> str | None:
+        """Why the sampler cannot work with this model and filter, or None if it can."""
+        return None
+
+    def needs_starts(self, method: Filter) -> bool:
+        return True
+
+    def prepared(self, target: Target) -> Target:
+        """The target, with a probe if the sampler's compiled code can serve the search and the pilot runs too."""
+        return target
+
+    @abc.abstractmethod
+    def sample(self, job: Job) -> Sampled: ...

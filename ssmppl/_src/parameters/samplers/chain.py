@@ -1,0 +1,179 @@
+"""The one MCMC loop: a compiled stretch of iterations, for any kernel."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.lowering.trees import either
+from ssmppl._src.parameters.smc.moves import acceptance_of
+from ssmppl._src.plan.target import Target
+
+STRETCH = 128
+
+
+def _typed(tree: Any) -> Any:
+    dtype = jnp.result_type(float)
+    return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree)
+
+
+class Point(NamedTuple):
+    """A chain's state. The likelihood and gradient are kept and never estimated again: that is what makes a
+    pseudo-marginal chain exact (Andrieu and Roberts, 2009).
+    """
+
+    position: Array
+    log_prior: Array
+    log_likelihood: Array
+    gradient: Array
+    """Of the log prior plus the log-likelihood, for a kernel that uses it."""
+    pending: Array
+    """The position is new to the chain, and the next iteration only evaluates it."""
+    latent: Any = None
+    """Whatever else the kernel keeps."""
+    seed: Any = None
+    """The seed of the filter run that gave `log_likelihood`. Repeating that run gives states that match the draw."""
+
+    @staticmethod
+    def at(position: Any) -> "Point":
+        position = np.asarray(position, jnp.result_type(float))
+        lowest: Any = np.full(position.shape[:-1], -np.inf, position.dtype)
+        pending: Any = np.ones(position.shape[:-1], bool)
+        return Point(position, lowest, lowest, 0 * position, pending)
+
+
+def accept_or_stay(point: Point, proposal: Point, log_ratio: Array, uniform: Array) -> tuple[Point, Array]:
+    """The Metropolis-Hastings test, and its chance of acceptance. A pending point always takes its evaluation."""
+    acceptance = jnp.where(point.pending, 1.0, acceptance_of(log_ratio))
+    return either(uniform < acceptance, proposal, point), acceptance
+
+
+class Tuning(NamedTuple):
+    """A Gaussian picture of the posterior, and step settings. Constant once warm-up ends."""
+
+    center: Any
+    factor: Any
+    """Lower Cholesky factor of the covariance."""
+    log_step: Any
+    independent: Any
+    """The share of proposals that are drawn around `center` and not around the chain."""
+    correlation: Any = 0.0
+    """The share of the filter's random numbers that a proposal keeps."""
+    screening: Any = 0.0
+    """1 once the picture is good enough to screen proposals by."""
+    mixture: Any = None
+    """A finer picture, for a kernel that draws one."""
+
+    def typed(self) -> "Tuning":
+        """With one type for every field, so that a new value compiles nothing."""
+        return _typed(self)
+
+
+class Stats(NamedTuple):
+    acceptance: Any
+    """The chance of acceptance."""
+    local: Any
+    """The proposal depended on the step size."""
+    diverging: Any
+    evaluations: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel(abc.ABC):
+    """A Markov kernel that leaves the target invariant for any `Tuning`."""
+
+    step_range: ClassVar[float] = 0.0
+    """How far the log step may adapt from `first_step` within a window. The defaults suit a kernel with no step."""
+
+    @abc.abstractmethod
+    def step(self, target: Target, tuning: Tuning, point: Point, stream: Stream) -> tuple[Point, Stats]: ...
+
+    def first_step(self, size: int) -> float:
+        """The step that suits a Gaussian posterior of this dimension whose covariance is known."""
+        return 1.0
+
+    def acceptance_goal(self, size: int) -> float:
+        """With an exact likelihood."""
+        return 0.0
+
+    def begin(self, target: Target, position: np.ndarray, stream: Stream, earlier: Point | None) -> Point:
+        """The state at the start of a warm-up window. It may forget what `earlier` had estimated."""
+        return Point.at(position)
+
+    def pictured(self, tuning: Tuning, record: "Record | None", noise: float) -> Tuning:
+        """The tuning, with whatever more this kernel learns from a window of draws. None stands for no draws yet."""
+        return tuning
+
+    def screen_in_use(self, tuning: Tuning) -> str | None:
+        return None
+
+    def findings(self, points: list[Point]) -> dict[str, Any]:
+        """What the chains' last points add to the record of a run."""
+        return {}
+
+
+class Adaptation(NamedTuple):
+    """Robbins-Monro adaptation of the log step. A `rate` of 0 freezes it."""
+
+    goal: Any
+    rate: Any
+    lowest: Any
+    highest: Any
+
+    def typed(self) -> "Adaptation":
+        return _typed(self)
+
+
+FROZEN = Adaptation(0.0, 0.0, -np.inf, np.inf)
+
+
+class Record(NamedTuple):
+    """Iterations, as JAX arrays inside a stretch and NumPy arrays afterwards."""
+
+    position: Any
+    log_prior: Any
+    log_likelihood: Any
+    log_step: Any
+    stats: Any
+    seed: Any
+
+    @staticmethod
+    def blank(point: Point, *shape: int) -> "Record":
+        real = np.zeros(shape, jnp.result_type(float))
+        stats = Stats(real, real > 0, real > 0, real.astype(np.int32))
+        position, seed = jax.tree.map(lambda x: np.zeros(shape + x.shape, x.dtype), (point.position, point.seed))
+        return jax.tree.map(np.copy, Record(position, real, real, real, stats, seed))
+
+
+@jax.jit(static_argnums=0)
+def run_stretch(
+    kernel: Kernel,
+    target: Target,
+    tuning: Tuning,
+    adaptation: Adaptation,
+    point: Point,
+    stream: Stream,
+    first: Array,
+    count: Array,
+) -> tuple[Point, Array, Record]:
+    """Iterations `first` to `first + count`, at most STRETCH of them. Gives the point, log step and records.
+
+    An iteration's random numbers depend on its number alone, so how a run is cut changes nothing.
+    """
+
+    def iterate(i: Array, carry: tuple[Point, Array, Record]) -> tuple[Point, Array, Record]:
+        point, log_step, records = carry
+        new, stats = kernel.step(target, tuning._replace(log_step=log_step), point, stream.child(first + i))
+        gain = adaptation.rate * (10.0 + first + i) ** -0.6 * (stats.local & ~point.pending)
+        adapted = jnp.clip(
+            log_step + gain * (stats.acceptance - adaptation.goal), adaptation.lowest, adaptation.highest
+        )
+        record = Record(new.position, new.log_prior, new.log_likelihood, log_step, stats, new.seed)
+        return new, adapted, jax.tree.map(lambda column, value: column.at[i].set(value), records, record)
+
+    return lax.fori_loop(0, count, iterate, (point, tuning.log_step, Record.blank(point, STRETCH)))

@@ -1,0 +1,47 @@
+"""Moving the place where the circle of a circular parameter is cut open, to where the chains are not.
+
+The posterior is the same wherever the cut is. But a chain cannot pass the cut, so one that runs through the posterior
+splits it into two peaks at opposite ends of the line. The cut moves during warm-up only.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ssmppl._src.core.checkpoint import Checkpoint
+from ssmppl._src.core.numerics.circular import opposite_widest_gap
+from ssmppl._src.lowering.parameters import Parameters
+from ssmppl._src.plan.cuts import angle_of, element_of
+from ssmppl._src.plan.target import Target
+
+
+def _centers(parameters: Parameters) -> np.ndarray:
+    return np.concatenate([np.ravel(parameters.centers[name]) for name in parameters.circular]).astype(float)
+
+
+def translated(positions: Any, old: Parameters, new: Parameters) -> Any:
+    """The same parameters, on a scale with other cuts."""
+    if not old.circular or np.array_equal(_centers(old), _centers(new)):
+        return positions
+    result, angles = np.array(positions), old.angles
+    result[..., angles] = element_of(angle_of(result[..., angles].astype(float), _centers(old)), _centers(new))
+    return result
+
+
+def recut(target: Target, positions: np.ndarray, checkpoint: Checkpoint, phase: str) -> Target:
+    """The target with each circle cut in the widest gap between these positions."""
+    parameters = target.parameters
+    if not parameters.circular:
+        return target
+    flat = np.zeros(parameters.size)
+    drawn = np.reshape(positions, (-1, parameters.size))[:, parameters.angles]
+    flat[parameters.angles] = opposite_widest_gap(angle_of(drawn, _centers(parameters)))
+    centers = {
+        name: flat[parameters.slices[name]].reshape(old.shape).astype(old.dtype)
+        for name, old in parameters.centers.items()
+    }
+    # The positions in a checkpoint go with its own cuts, and one from a version that moved none has no such phase.
+    centers = checkpoint.restore(phase, parameters.centers if checkpoint.mixes_versions else centers)
+    checkpoint.record(phase, centers)
+    return dataclasses.replace(target, parameters=dataclasses.replace(parameters, centers=centers))

@@ -1,0 +1,84 @@
+"""The No-U-Turn sampler over an exact likelihood. NumPyro builds the trajectories."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy, velocity_verlet
+
+from ssmppl._src.core.errors import require_count, require_probability
+from ssmppl._src.core.numerics.linalg import product
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.parameters.samplers.chain import Kernel, Point, Stats, Tuning
+from ssmppl._src.parameters.samplers.driver import MCMC
+from ssmppl._src.plan.target import Target
+from ssmppl._src.states.filters.base import Filter
+
+
+@dataclasses.dataclass(frozen=True)
+class Trajectories(Kernel):
+    goal: float
+    depth: int
+    step_range: ClassVar[float] = 12.0
+
+    def first_step(self, size: int) -> float:
+        return 0.9 / size**0.25
+
+    def acceptance_goal(self, size: int) -> float:
+        return self.goal
+
+    def step(self, target: Target, tuning: Tuning, point: Point, stream: Stream) -> tuple[Point, Stats]:
+        def potential(position: Array) -> Array:
+            return -target.log_prior(position) - target.log_likelihood(position, stream.child(0))
+
+        _, leapfrog = velocity_verlet(potential, euclidean_kinetic_energy)
+        covariance = product(tuning.factor, tuning.factor.T)
+        noise = stream.child(1).normal(point.position.shape)
+        momentum = jax.scipy.linalg.solve_triangular(tuning.factor.T, noise, lower=False)
+        # A pending point takes one leapfrog step of length zero from a huge energy, which evaluates it. That
+        # spares compiling the gradient a second time.
+        energy = jnp.where(point.pending, 1e30, -point.log_prior - point.log_likelihood)
+        tree = build_tree(
+            leapfrog,
+            euclidean_kinetic_energy,
+            IntegratorState(point.position, momentum, energy, -point.gradient),
+            covariance,
+            jnp.where(point.pending, 0.0, jnp.exp(tuning.log_step)),
+            stream.child(2).key(),
+            max_tree_depth=(lax.select(point.pending, 1, self.depth), self.depth),
+        )
+        log_prior = target.log_prior(tree.z_proposal)
+        new = Point(
+            tree.z_proposal, log_prior, -tree.z_proposal_pe - log_prior, -tree.z_proposal_grad, jnp.array(False)
+        )
+        acceptance = tree.sum_accept_probs / tree.num_proposals
+        return new, Stats(acceptance, jnp.array(True), tree.diverging, tree.num_proposals.astype(np.int32))
+
+
+@dataclasses.dataclass(frozen=True)
+class NUTS(MCMC):
+    """Hoffman and Gelman (2014), with a dense mass matrix. Needs a filter whose likelihood is not random."""
+
+    thin: int | None = dataclasses.field(default=1, kw_only=True)
+    acceptance: float = dataclasses.field(default=0.85, kw_only=True)
+    depth: int = dataclasses.field(default=10, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("depth", self.depth)
+        require_probability("acceptance", self.acceptance)
+
+    def refusal(self, graph: Graph, method: Filter) -> str | None:
+        if method.random:
+            return f"it needs an exact gradient, and {type(method).__name__}'s likelihood is a random estimate"
+        return None
+
+    def default_warmup(self, size: int) -> int:
+        return 400 + 10 * size
+
+    def chain_kernel(self, target: Target) -> Trajectories:
+        return Trajectories(self.acceptance, self.depth)

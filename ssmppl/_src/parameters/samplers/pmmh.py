@@ -1,0 +1,140 @@
+"""Particle marginal Metropolis-Hastings and particle MALA."""
+
+import dataclasses
+
+import numpy as np
+
+from ssmppl._src.core.errors import MethodError, suggest
+from ssmppl._src.core.numerics.streams import BLOCKS, Stream
+from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.parameters.samplers import chain
+from ssmppl._src.parameters.samplers.curvature import Curved
+from ssmppl._src.parameters.samplers.driver import MCMC
+from ssmppl._src.parameters.samplers.metropolis import Metropolis
+from ssmppl._src.parameters.samplers.panel import Blocked
+from ssmppl._src.parameters.samplers.particle_count import FEWEST, Tuned, tune_correlated, tune_particles
+from ssmppl._src.plan.target import Target
+from ssmppl._src.states.filters.base import Filter
+from ssmppl._src.states.filters.particle import Default, ParticleFilter
+from ssmppl._src.states.filters.twisted import Twisted
+from ssmppl._src.states.scores.base import Score, require_score, score_refusal
+from ssmppl._src.states.scores.conditions import gradient_obstacle
+from ssmppl._src.states.scores.kernel import Kernel
+
+_SCREENS = ("auto", "gaussian", "laplace", None)
+_OUTWEIGHS_LAPLACE = 48
+"""With this many particles, a twisted filter costs several times its own approximation."""
+
+
+@dataclasses.dataclass(frozen=True)
+class PMMH(MCMC):
+    """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010). Every setting leaves it exact.
+
+    A share `independent` of the proposals comes from a mixture fitted in warm-up, and the rest are random-walk steps.
+    `screen` rejects proposals before the filter runs, by that mixture ("gaussian") or by the Laplace approximation
+    of the likelihood ("laplace"). `correlation` is the share of the filter's random numbers that a proposal keeps.
+    Left out, each is chosen in warm-up. `PMMH(independent=0, screen=None, correlation=0)` is the plain random walk.
+    """
+
+    independent: float | None = dataclasses.field(default=None, kw_only=True)
+    screen: str | None = dataclasses.field(default="auto", kw_only=True)
+    correlation: float | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.independent is not None and not 0 <= self.independent <= 1:
+            raise MethodError(f"independent is a share of the proposals, from 0 to 1, not {self.independent}.")
+        if self.correlation is not None and not 0 <= self.correlation < 1:
+            raise MethodError(f"correlation must be at least 0 and below 1, not {self.correlation}.")
+        if self.screen not in _SCREENS:
+            raise MethodError(f"screen must be 'auto', 'gaussian', 'laplace' or None, not {self.screen!r}.")
+        if self.warmup == 0 and (self.independent or self.screen not in ("auto", None)):
+            raise MethodError("independent= and screen= are set up in warm-up, so warmup cannot be 0.")
+
+    def refusal(self, graph: Graph, method: Filter) -> str | None:
+        if self.screen == "laplace" and (reason := Twisted().refusal(graph)):
+            return f"there is no Laplace approximation to screen by, because {reason}"
+        if self.correlation and not isinstance(method, ParticleFilter):
+            return f"correlation is between the runs of a particle filter, and {type(method).__name__} is not one"
+        return None
+
+    def _blocks(self, target: Target) -> int:
+        return BLOCKS if isinstance(target.filter, ParticleFilter) and not target.parameters.units else 0
+
+    def _screen(self, target: Target) -> str | None:
+        method, panel = target.filter, target.parameters.units
+        if panel and (self.screen == "laplace" or self.correlation):
+            raise MethodError("correlation= and screen='laplace' serve one series, not a panel. Leave them out.")
+        # The plan lets a twisted filter resample rarely only where its approximation has proved close.
+        close = isinstance(method, Twisted) and method.resample_every > 1 and method.particles >= _OUTWEIGHS_LAPLACE
+        return "laplace" if self.screen == "auto" and close and not panel else self.screen
+
+    def chain_kernel(self, target: Target) -> chain.Kernel:
+        screen = self._screen(target)
+        if not target.parameters.blocks[1].size:
+            return Metropolis(screen=screen, blocks=self._blocks(target))
+        if self.independent or screen == "gaussian":
+            raise MethodError("Per-unit parameters take random-walk steps only. Leave out independent= and screen=.")
+        return Blocked()
+
+    def prepared(self, target: Target) -> Target:
+        kernel = self.chain_kernel(target)
+        usable = isinstance(kernel, Metropolis) and kernel.blocks and kernel.score is None
+        return dataclasses.replace(target, probe=kernel) if usable else target
+
+    def tune_filter(self, target: Target, positions: np.ndarray, stream: Stream) -> Tuned:
+        if target.probe is None or self.correlation == 0:
+            return Tuned(*tune_particles(target, positions, stream), self.correlation or 0.0)
+        return tune_correlated(target, positions, stream, self.correlation)
+
+    def independent_share(self, kernel: chain.Kernel) -> float | None:
+        return 0.0 if isinstance(kernel, Blocked) else self.independent
+
+
+@dataclasses.dataclass(frozen=True)
+class PMALA(PMMH):
+    """Particle MALA (Nemeth, Sherlock and Fearnhead, 2016): local steps follow the estimated gradient.
+
+    With `curvature` they are also shaped by the estimated information. The parameters named in `walk` ignore the
+    gradient; left out, those are the ones that are rounded or that move a threshold or a support.
+    """
+
+    independent: float | None = dataclasses.field(default=0.0, kw_only=True)
+    screen: None = dataclasses.field(default=None, init=False, repr=False)
+    correlation: float = dataclasses.field(default=0.0, init=False, repr=False)
+    score: Score = dataclasses.field(default=Kernel(), kw_only=True)
+    curvature: bool = dataclasses.field(default=False, kw_only=True)
+    walk: tuple[str, ...] | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_score(self.score)
+        if self.curvature and self.independent != 0:
+            raise MethodError("With curvature every proposal is local, so independent must be 0.")
+        if self.walk is not None:
+            object.__setattr__(self, "walk", (self.walk,) if isinstance(self.walk, str) else tuple(self.walk))
+
+    def refusal(self, graph: Graph, method: Filter) -> str | None:
+        for name in set(self.walk or ()) - graph.params.keys():
+            return f"walk names {name!r}, which is not a parameter. {suggest(name, graph.params)}".rstrip(".")
+        return score_refusal(self.score, graph, method)
+
+    def prepared(self, target: Target) -> Target:
+        return target
+
+    def tune_filter(self, target: Target, positions: np.ndarray, stream: Stream) -> Tuned:
+        method = target.filter
+        if isinstance(method, ParticleFilter) and method.tunable and method.particles < FEWEST:
+            # The score needs more particles than a close approximation's likelihood does.
+            target = target.using(method.with_particles(Default(FEWEST)))
+        return super().tune_filter(target, positions, stream)
+
+    def chain_kernel(self, target: Target) -> chain.Kernel:
+        if reason := self.refusal(target.graph, target.filter):
+            raise MethodError(f"With {target.filter}, {reason}.")
+        walk = self.walk
+        if walk is None:
+            walk = tuple(
+                name for name in target.parameters.free if gradient_obstacle(target.graph, (name,), target.filter)
+            )
+        return Curved(self.score, walk) if self.curvature else Metropolis(self.score, walk)

@@ -1,0 +1,101 @@
+"""Advancing several chains together, in rounds, between which a run can be saved or interrupted."""
+
+import dataclasses
+import functools
+import time
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ssmppl._src.core.checkpoint import Checkpoint
+from ssmppl._src.core.errors import warn
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.parallel import from_every_host, in_parallel
+from ssmppl._src.core.runtime import substream, to_numpy
+from ssmppl._src.parameters.samplers.chain import STRETCH, Adaptation, Kernel, Point, Record, Stats, Tuning, run_stretch
+from ssmppl._src.plan.target import Target
+
+_SECONDS_A_ROUND = 1.0
+
+
+class _Progress(NamedTuple):
+    done: Any
+    points: list[Point]
+    log_steps: list[Any]
+    record: Record
+
+
+def _thinned(record: Record, thin: int) -> Record:
+    """The last iteration of every `thin`, with the statistics of them all."""
+    blocks = jax.tree.map(lambda column: column.reshape(len(column) // thin, thin, *column.shape[1:]), record)
+    acceptance, local, diverging, evaluations = blocks.stats
+    stats = Stats(acceptance.mean(1), local.all(1), diverging.any(1), evaluations.sum(1))
+    return jax.tree.map(lambda column: column[:, -1], blocks)._replace(stats=stats)
+
+
+@dataclasses.dataclass
+class Chains:
+    """All that a run has reached."""
+
+    kernel: Kernel
+    target: Target
+    tuning: Tuning
+    points: list[Point]
+    noise: float
+    """The variance of the log-likelihood estimate."""
+    checkpoint: Checkpoint
+    pace: float = 1.0
+    """Iterations in a round. The clock sets this, and no draw depends on it."""
+    history: list[Record] = dataclasses.field(default_factory=list)
+    """The latest windows of warm-up."""
+
+    def recent(self) -> Record:
+        """Their iterations, as one chain."""
+        return jax.tree.map(
+            lambda *parts: np.concatenate([part.reshape(1, -1, *part.shape[2:]) for part in parts], 1), *self.history
+        )
+
+    def _advance(
+        self, rule: Adaptation, first: int, count: int, thin: int, chain: tuple[Point, Any, Stream]
+    ) -> tuple[Point, Any, Record]:
+        (point, log_step, stream), tuning, parts = chain, self.tuning.typed(), []
+        for start in range(first, first + count, STRETCH):
+            length, tuning = np.int32(min(STRETCH, first + count - start)), tuning._replace(log_step=log_step)
+            point, log_step, records = to_numpy(
+                run_stretch(self.kernel, self.target, tuning, rule, point, stream, np.int32(start), length)
+            )
+            parts.append(records)
+        return point, log_step, _thinned(jax.tree.map(lambda *columns: np.concatenate(columns)[:count], *parts), thin)
+
+    def run(
+        self, phase: str, rule: Adaptation, stream: Stream, count: int, thin: int, bar: Any, interruptible: bool = False
+    ) -> Record:
+        """`count` draws of every chain, shaped (chain, draw, ...). If `interruptible`, Ctrl-C gives those so far."""
+        chains = len(self.points)
+        rule = rule.typed()
+        streams = [substream(stream, chain) for chain in range(chains)]
+        fresh = _Progress(
+            0, self.points, [self.tuning.typed().log_step] * chains, Record.blank(self.points[0], chains, count)
+        )
+        progress = self.checkpoint.restore(phase, fresh)
+        bar.update(int(progress.done) * thin * chains)
+        try:
+            while (done := int(progress.done)) < count:
+                length, began = int(np.clip(self.pace // thin, 1, count - done)), time.perf_counter()
+                advance = functools.partial(self._advance, rule, done * thin, length * thin, thin)
+                points, log_steps, parts = zip(
+                    *in_parallel(advance, zip(progress.points, progress.log_steps, streams, strict=True)), strict=True
+                )
+                for whole, *columns in zip(*map(jax.tree.leaves, (progress.record, *parts)), strict=True):
+                    whole[:, done : done + length] = columns
+                progress = _Progress(done + length, list(points), list(log_steps), progress.record)
+                self.checkpoint.record(phase, progress)
+                bar.update(length * thin * chains)
+                self.pace = min(from_every_host(length * thin * _SECONDS_A_ROUND / (time.perf_counter() - began)))
+        except KeyboardInterrupt:
+            if not (interruptible and progress.done):
+                raise
+            warn(f"Interrupted: each chain has {progress.done} of its {count} draws.")
+        self.points = progress.points
+        return jax.tree.map(lambda column: column[:, : int(progress.done)], progress.record)

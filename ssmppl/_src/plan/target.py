@@ -1,0 +1,111 @@
+"""A posterior on the unconstrained scale: what samplers and pilot runs evaluate."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from ssmppl._src.core.numerics.streams import BLOCKS, Stream
+from ssmppl._src.core.runtime import host_seeds, substream
+from ssmppl._src.data.series import Row
+from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.lowering.parameters import Parameters
+from ssmppl._src.lowering.system import System
+from ssmppl._src.plan.panel import natural_score, unit_log_likelihoods
+from ssmppl._src.states.filters.base import Filter
+from ssmppl._src.states.scores.base import Score
+
+
+class Target(eqx.Module):
+    """The data and the fixed values are leaves, so new ones of the same shape reuse compiled code."""
+
+    parameters: Parameters
+    rows: Row
+    filter: Filter = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True, default=None)
+    """The devices that a panel's units are spread over."""
+    probe: Any = eqx.field(static=True, default=None)
+    """`probe(target, position, seeds)` stands in for `evaluate`, so that the filter is compiled only once."""
+    penalised: bool = eqx.field(static=True, default=False)
+    """`log_likelihood` includes `log_penalty`, so that its maximum is the posterior's mode."""
+
+    @property
+    def graph(self) -> Graph:
+        return self.parameters.graph
+
+    @property
+    def size(self) -> int:
+        return self.parameters.size
+
+    @property
+    def length(self) -> int:
+        """The rows of the series, or of a panel's longest."""
+        return self.rows.number.shape[-1]
+
+    def using(self, method: Filter) -> "Target":
+        return dataclasses.replace(self, filter=method, probe=self.probe if type(method) is type(self.filter) else None)
+
+    def system(self, position: Array) -> System:
+        return System.at(self.graph, self.parameters.constrain(position)[0])
+
+    def log_prior(self, position: Array) -> Array:
+        return self.parameters.constrain(position)[1]
+
+    def by_unit(self, position: Array, stream: Stream) -> Array:
+        """The log-likelihood of each series of a panel."""
+        params, units = self.parameters.constrain(position)[0], self.parameters.units or 1
+        return unit_log_likelihoods(self.filter, self.graph, params, self.rows, stream, units, self.mesh)
+
+    def log_penalty(self, position: Array) -> Array:
+        """The log prior density of the parameters on their natural scale if the target is `penalised`, or else 0."""
+        terms = self.parameters.terms(position, jacobians=False)[1] if self.penalised else {}
+        return sum(map(jnp.sum, terms.values()), jnp.zeros(()))
+
+    def log_likelihood(self, position: Array, stream: Stream) -> Array:
+        if self.parameters.units:
+            return jnp.sum(self.by_unit(position, stream)) + self.log_penalty(position)
+        return self.filter.log_likelihood(self.system(position), self.rows, stream) + self.log_penalty(position)
+
+    def score(self, position: Array, stream: Stream, estimator: Score) -> tuple[Array, Array]:
+        """A gradient to steer by. A sampler is exact for any gradient, so this one takes the quick way."""
+        free, units = self.parameters.free, self.parameters.units
+        params, pull_back = jax.vjp(lambda position: self.parameters.constrain(position)[0], position)
+        value, score = natural_score(
+            self.filter, estimator, self.graph, params, free, self.rows, stream, units, self.mesh, singular=False
+        )
+        still = {n: np.zeros(v.shape, v.dtype if v.dtype.kind == "f" else jax.dtypes.float0) for n, v in params.items()}
+        (gradient,) = pull_back(still | score)
+        return value, jnp.where(jnp.isfinite(gradient), gradient, 0.0)
+
+
+@jax.jit
+def _evaluate(target: Target, position: Array, seed: Array, number: Array) -> Array:
+    return jnp.stack([target.log_prior(position), target.log_likelihood(position, Stream(seed).child(number))])
+
+
+def evaluate(target: Target, position: np.ndarray, stream: Stream, number: int) -> np.ndarray:
+    """The log prior and the log-likelihood, with the random numbers of child `number`."""
+    if target.probe is not None:
+        return target.probe(target, position, host_seeds(stream, number, BLOCKS))
+    return np.asarray(
+        _evaluate(target, np.asarray(position, jnp.result_type(float)), stream.seed, np.uint32(number)), float
+    )
+
+
+def replicates(target: Target, position: np.ndarray, stream: Stream, count: int = 24) -> np.ndarray:
+    """Independent estimates of the log-likelihood at one position."""
+    stream = substream(stream, 0)
+    return np.array([evaluate(target, position, stream, number)[1] for number in range(count)])
+
+
+def noise_variance(estimates: np.ndarray) -> float:
+    """The variance of log-likelihood estimates. One that is -inf counts as 5 below the others' least."""
+    finite = np.isfinite(estimates)
+    if finite.sum() < 2:
+        return float("inf")
+    return float(np.var(np.where(finite, estimates, estimates[finite].min() - 5), ddof=1))

@@ -1,0 +1,1 @@
+"""Methods for the states and the likelihood at fixed parameters."""

@@ -1,0 +1,119 @@
+"""The forward-backward recursions for a finite state (Baum, Petrie, Soules and Weiss, 1970).
+
+    predicted(j) = sum of filtered(i) f(draws | i) over the edges (i, draws) that lead to j
+    filtered(j)  = predicted(j) g(row | j) / p(row | earlier rows)
+
+Going back, a slot's smoothed probability is divided among its edges as its predicted one was.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ssmppl._src.analysis.angles import state_angles
+from ssmppl._src.analysis.finite import Enumeration, finite
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.data.series import Row
+from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.lowering.enumerated import FiniteRow, Slots, finite_step, merged
+from ssmppl._src.lowering.system import State, System, derived_at_row
+from ssmppl._src.lowering.trees import at
+from ssmppl._src.states.filters.base import Filter, Filtered, Summary, scan_rows
+from ssmppl._src.states.filters.loop import mixture_moments
+from ssmppl._src.states.filters.sweeps import scan_back, total_log_likelihood
+
+
+def _step(system: System, before: Slots | None, row: Row) -> FiniteRow:
+    plan = finite(system.graph)
+    assert isinstance(plan, Enumeration)
+    return finite_step(system, plan, before, row)
+
+
+def _edge_chances(result: FiniteRow, chances: Array) -> Array:
+    return chances[result.edges.targets] * result.edges.shares
+
+
+def _moments(graph: Graph, result: FiniteRow, chances: Array) -> tuple[State, State]:
+    """Of the state and the derived quantities, when the slots have these chances."""
+    mean, variance = derived_at_row(graph), derived_at_row(graph)
+    for weights, values in (
+        (chances, result.slots.contents),
+        (_edge_chances(result, chances), result.moved),
+        (merged(chances[:, None] * result.weighed.shares), merged(result.seen)),
+    ):
+        found = mixture_moments(weights, values, angles=state_angles(graph))
+        mean, variance = mean | found[0], variance | found[1]
+    return mean, variance
+
+
+def draw_index(chances: Array, stream: Stream) -> Array:
+    """One index along the last axis, never one of zero chance."""
+    sums = jnp.cumsum(chances, -1)
+    point = stream.uniform(sums.shape[:-1]) * sums[..., -1]
+    return jnp.argmax((sums >= point[..., None]) & (chances > 0), -1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Forward(Filter):
+    """The exact filter for a hidden Markov model: any model whose random state takes finitely many values."""
+
+    accuracy: ClassVar[str] = "exact"
+
+    def refusal(self, graph: Graph) -> str | None:
+        found = finite(graph)
+        return found if isinstance(found, str) else None
+
+    def run(self, system: System, rows: Row, stream: Stream, carry: Any = None) -> Filtered:
+        def advance(before: Slots | None, row: Row) -> tuple[Slots, Summary]:
+            result = _step(system, before, row)
+            moments, weighed = _moments(system.graph, result, jnp.exp(result.slots.log_chances)), result.weighed
+            return result.slots, Summary(weighed.log_likelihood, *moments, weighed.impossible, weighed.invalid)
+
+        slots, summary = scan_rows(advance, rows, carry)
+        return Filtered(jnp.sum(summary.log_likelihood), summary, slots)
+
+    def log_likelihood(self, system: System, rows: Row, stream: Stream) -> Array:
+        def advance(before: Slots | None, row: Row) -> tuple[Slots, Array]:
+            result = _step(system, before, row)
+            return result.slots, result.weighed.log_likelihood
+
+        # Under a gradient, a row's table of edges is made again and not stored.
+        return total_log_likelihood(jax.checkpoint(advance, prevent_cse=False), rows)
+
+    def draw_state(self, system: System, carry: Slots, stream: Stream) -> State:
+        return at(carry.contents, draw_index(jnp.exp(carry.log_chances), stream))
+
+    def _backward(self, system: System, rows: Row, last: Callable[[Array], Any], back: Callable[..., Any]) -> Any:
+        history = scan_rows(lambda before, row: (_step(system, before, row).slots,) * 2, rows)[1]
+        start = last(jnp.exp(history.log_chances[-1]))
+        return scan_back(lambda later, before, row: back(later, _step(system, before, row), row), start, history, rows)
+
+    def smooth(self, system: System, rows: Row, stream: Stream) -> tuple[State, State]:
+        """The exact means and variances given all the rows."""
+
+        def back(chances: Array, result: FiniteRow, row: Row) -> tuple[Array, Any]:
+            earlier = jnp.zeros_like(chances).at[result.edges.sources].add(_edge_chances(result, chances))
+            return earlier, _moments(system.graph, result, chances)
+
+        return self._backward(system, rows, lambda chances: chances, back)
+
+    def draw_paths(self, system: System, rows: Row, stream: Stream, count: int) -> State:
+        """Independent paths given all the rows, by backward sampling."""
+
+        def back(slots: Array, result: FiniteRow, row: Row) -> tuple[Array, State]:
+            edges, own = result.edges, stream.child(1).child(row.number)
+            edge = draw_index(jnp.where(edges.targets == slots[:, None], edges.shares, 0.0), own.child(0))
+            case = draw_index(result.weighed.shares[slots], own.child(1))
+            derived = jax.vmap(lambda *found: derived_at_row(system.graph, *found), axis_size=count)(
+                at(result.moved, edge), at(result.seen, (slots, case))
+            )
+            return edges.sources[edge], at(result.slots.contents, slots) | derived
+
+        def last(chances: Array) -> Array:
+            return draw_index(jnp.broadcast_to(chances, (count, len(chances))), stream.child(0))
+
+        return jax.tree.map(lambda paths: jnp.swapaxes(paths, 0, 1), self._backward(system, rows, last, back))

@@ -1,0 +1,205 @@
+"""The interacting multiple model filter (Blom and Bar-Shalom, 1988), and the smoother of Kim (1994).
+
+Each value of the discrete state keeps one Gaussian. The predictions that lead to a value are replaced by one
+Gaussian with their mean and covariance, which is then updated. Where the dynamics depend on the new value
+alone, that is the same as the usual mixing before the prediction.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ssmppl._src.analysis.angles import state_angles
+from ssmppl._src.analysis.densities import diffuse_site
+from ssmppl._src.analysis.finite import Enumeration, switching
+from ssmppl._src.analysis.gaussian import partition
+from ssmppl._src.core.numerics.conditioning import Joint
+from ssmppl._src.core.numerics.linalg import cholesky, product, solve_lower
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.data.series import Row
+from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.lowering.approximate import belief_of, named, predict, tangent, triangular, update
+from ssmppl._src.lowering.enumerated import Edges, Slots, Weighed, connect, merged, over_cases, weigh
+from ssmppl._src.lowering.gaussian import Belief, GaussianStep, proper
+from ssmppl._src.lowering.gaussian_moments import draw_state
+from ssmppl._src.lowering.system import State, System, block_name, pick
+from ssmppl._src.lowering.trees import at
+from ssmppl._src.states.filters.base import Filter, Filtered, Summary, scan_rows
+from ssmppl._src.states.filters.forward import draw_index
+from ssmppl._src.states.filters.gaussian import named_moments
+from ssmppl._src.states.filters.loop import mixture_moments, weighted_mean
+from ssmppl._src.states.filters.sweeps import scan_back, total_log_likelihood
+
+
+class _Row(NamedTuple):
+    slots: Slots
+    laws: Joint
+    """By slot: of the continuous state and, if reported, the derived quantities."""
+    priors: Joint
+    """By edge, before mixing."""
+    edges: Edges
+    weighed: Weighed
+
+
+def _collapse(shares: Array, laws: Joint) -> Joint:
+    """The Gaussian with the moments of a mixture. An element that is NaN stays so, and harms no other."""
+    mean = weighted_mean(shares, laws.mean)
+    wide = jnp.concatenate([laws.factor, (laws.mean - mean)[..., None]], -1)
+    covariance = weighted_mean(shares, jax.vmap(lambda factor: product(factor, factor.T))(wide))
+    lost = jnp.isnan(mean)
+    factor = cholesky(jnp.where(lost | lost[:, None], 0.0, covariance))
+    return proper(mean, jnp.where(lost[:, None], jnp.nan, factor))
+
+
+def _step(system: System, before: Slots | None, row: Row, report: bool = True) -> _Row:
+    graph, block, plan = system.graph, block_name(before), switching(system.graph)
+    assert isinstance(plan, Enumeration)
+    step = GaussianStep(system, partition(graph), row)
+
+    def move(belief: Belief | None, given: dict[str, Array]) -> Any:
+        return predict(step._replace(given=(given, {})), tangent, belief, report)
+
+    def see(slot: tuple[State, Joint], given: dict[str, Array]) -> Any:
+        return update(step._replace(given=({}, given)), tangent, *slot, report)[:2]
+
+    earlier = None if before is None else before.contents
+    moved, priors = over_cases(plan, block, earlier, move)
+    edges = connect(graph, plan, before, None if earlier is None else earlier.state, moved)
+    # An empty slot follows the edge whose state it holds.
+    shares = jnp.where(edges.targets == jnp.arange(plan.size)[:, None], edges.shares, 0.0)
+    shares = jnp.where(edges.predicted[:, None] > -jnp.inf, shares, jax.nn.one_hot(edges.leaders, len(edges.shares)))
+    states = at(merged(moved.state), edges.leaders)
+    seen, posteriors = over_cases(
+        plan, "observation", (states, jax.vmap(_collapse, (0, None))(shares, merged(priors))), see
+    )
+    weighed = weigh(system, plan, block, edges, seen)
+    laws = jax.vmap(_collapse)(weighed.shares, posteriors)
+    size = len(step.part.state)
+    beliefs = jax.vmap(lambda state, law: belief_of(step, state, law.mean, law.factor[:, :size]))(states, laws)
+    return _Row(Slots(beliefs, weighed.log_chances), laws, merged(priors), edges, weighed)
+
+
+def _law(graph: Graph, belief: Belief) -> Joint:
+    return proper(pick(graph, belief.state, partition(graph).state), belief.factor)
+
+
+def _given(law: Joint, state: Joint) -> Joint:
+    """The law of a vector that starts with the state, once the state's own law is replaced."""
+    size = len(state.mean)
+    lower, rest = triangular(law.factor, size)
+    pivots = jnp.diag(jnp.where(jnp.diagonal(lower) == 0, 1.0, 0.0))
+    gain = jnp.concatenate([jnp.eye(size), product(lower[size:], solve_lower(lower[:size] + pivots, jnp.eye(size)))])
+    mean = law.mean + product(gain, state.mean - law.mean[:size])
+    return proper(mean, jnp.concatenate([product(gain, state.factor), rest], 1))
+
+
+def _earlier(graph: Graph, before: Belief, prior: Joint, state: Joint) -> Joint:
+    """The law of the previous state along one edge, when the new state has this law."""
+    size, old = len(state.mean), _law(graph, before)
+    normals = _given(prior.rows(slice(2 * size)), state).rows(slice(size, None))
+    return proper(old.mean + product(old.factor, normals.mean), product(old.factor, normals.factor))
+
+
+def _moments(graph: Graph, chances: Array, states: State, laws: Joint) -> tuple[State, State]:
+    means, variances = jax.vmap(
+        lambda state, law: named_moments(graph, partition(graph).state, state, law.mean, jnp.sum(law.factor**2, 1))
+    )(states, laws)
+    return mixture_moments(chances, means, variances, state_angles(graph))
+
+
+@dataclasses.dataclass(frozen=True)
+class IMM(Filter):
+    """For a model that is linear and Gaussian given a finite state. Approximate, and not random."""
+
+    accuracy: ClassVar[str] = "approximate"
+
+    def refusal(self, graph: Graph) -> str | None:
+        if site := diffuse_site(graph):
+            return f"{site} has infinite variance, so its predictions cannot be mixed"
+        found = switching(graph)
+        return found if isinstance(found, str) else None
+
+    def run(self, system: System, rows: Row, stream: Stream, carry: Any = None) -> Filtered:
+        def advance(before: Slots | None, row: Row) -> tuple[Slots, Summary]:
+            slots, laws, _, _, weighed = _step(system, before, row)
+            moments = _moments(system.graph, jnp.exp(slots.log_chances), slots.contents.state, laws)
+            return slots, Summary(weighed.log_likelihood, *moments, weighed.impossible, weighed.invalid)
+
+        slots, summary = scan_rows(advance, rows, carry)
+        return Filtered(jnp.sum(summary.log_likelihood), summary, slots)
+
+    def log_likelihood(self, system: System, rows: Row, stream: Stream) -> Array:
+        def advance(before: Slots | None, row: Row) -> tuple[Slots, Array]:
+            result = _step(system, before, row, report=False)
+            return result.slots, result.weighed.log_likelihood
+
+        return total_log_likelihood(advance, rows)
+
+    def draw_state(self, system: System, carry: Slots, stream: Stream) -> State:
+        belief = at(carry.contents, draw_index(jnp.exp(carry.log_chances), stream.child(0)))
+        return draw_state(system.graph, partition(system.graph), belief, stream.child(1))
+
+    def _backward(self, system: System, rows: Row, last: Callable[[Slots], Any], back: Callable[..., Any]) -> Any:
+        history = scan_rows(lambda before, row: (_step(system, before, row, False).slots,) * 2, rows)[1]
+
+        def step(later: Any, before: Slots | None, row: Row) -> Any:
+            return back(later, before, _step(system, before, row), row)
+
+        return scan_back(step, last(at(history, -1)), history, rows)
+
+    def smooth(self, system: System, rows: Row, stream: Stream) -> tuple[State, State]:
+        """Means and variances given all the rows. Later rows inform a discrete value only through the next one."""
+        graph = system.graph
+
+        def back(later: tuple[Array, Joint], before: Slots | None, result: _Row, row: Row) -> tuple[Any, Any]:
+            (chances, laws), edges = later, result.edges
+            moments = _moments(graph, chances, result.slots.contents.state, jax.vmap(_given)(result.laws, laws))
+            if before is None:
+                return None, moments
+            by_edge = jax.vmap(functools.partial(_earlier, graph))(
+                at(before.contents, edges.sources), result.priors, at(laws, edges.targets)
+            )
+            joint = (chances[edges.targets] * edges.shares).reshape(len(chances), -1)
+            chances = jnp.sum(joint, 1)
+            by_slot = jax.tree.map(lambda leaf: leaf.reshape(*joint.shape, *leaf.shape[1:]), by_edge)
+            return (
+                chances,
+                jax.vmap(_collapse)(joint / jnp.where(chances > 0, chances, 1.0)[:, None], by_slot),
+            ), moments
+
+        def last(slots: Slots) -> tuple[Array, Joint]:
+            return jnp.exp(slots.log_chances), jax.vmap(functools.partial(_law, graph))(slots.contents)
+
+        return self._backward(system, rows, last, back)
+
+    def draw_paths(self, system: System, rows: Row, stream: Stream, count: int) -> State:
+        """Independent paths, under the same approximation as `smooth`."""
+        graph = system.graph
+
+        def point(law: Joint, own: Stream) -> Joint:
+            value = law.mean + product(law.factor, own.normal((law.factor.shape[1],)))
+            return proper(value, jnp.zeros((len(value), 0)))
+
+        def one(lane: Array) -> State:
+            def back(later: tuple[Array, Joint], before: Slots | None, result: _Row, row: Row) -> tuple[Any, State]:
+                (slot, state), edges, own = later, result.edges, stream.child(2).child(row.number).at(lane)
+                vector = point(_given(at(result.laws, slot), state), own.child(0)).mean
+                values = named(graph, partition(graph).state, at(result.slots.contents.state, slot), vector)
+                if before is None:
+                    return None, values
+                edge = draw_index(jnp.where(edges.targets == slot, edges.shares, 0.0), own.child(1))
+                law = _earlier(graph, at(before.contents, edges.sources[edge]), at(result.priors, edge), state)
+                return (edges.sources[edge], point(law, own.child(2))), values
+
+            def last(slots: Slots) -> tuple[Array, Joint]:
+                slot = draw_index(jnp.exp(slots.log_chances), stream.child(0).at(lane))
+                return slot, point(_law(graph, at(slots.contents, slot)), stream.child(1).at(lane))
+
+            return self._backward(system, rows, last, back)
+
+        return jax.vmap(one)(jnp.arange(count, dtype=jnp.uint32))

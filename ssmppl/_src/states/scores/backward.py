@@ -1,0 +1,122 @@
+"""Estimators that average over a particle's possible parents, which needs the transition's density.
+
+With B_ij the chance that j is the parent of i, and s_ij and h_ij the terms of that move,
+
+    u_ij = a_{t-1}^j + s_ij,     a_t^i = sum_j B_ij u_ij,     b_t^i = sum_j B_ij (b_{t-1}^j + h_ij) + Var_j(u_ij)
+"""
+
+import abc
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssmppl._src.analysis.transitions import transition_density
+from ssmppl._src.core.errors import require_count
+from ssmppl._src.core.numerics.resampling import systematic
+from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.variants import TIED
+from ssmppl._src.lowering.links import Weighed
+from ssmppl._src.states.filters.base import Filter
+from ssmppl._src.states.filters.loop import Step, gather
+from ssmppl._src.states.filters.rao_blackwell import RaoBlackwell
+from ssmppl._src.states.scores.base import Score, Sums, with_spread
+from ssmppl._src.states.scores.terms import Terms
+
+_PAIRS_AT_ONCE = 2**14
+
+
+def _total(values: Array, axis: int) -> Array:
+    """A sum. XLA fuses a few additions with what feeds them, which it does not do for a reduction."""
+    return sum(jnp.unstack(values, axis=axis), jnp.zeros(())) if values.shape[axis] <= 8 else jnp.sum(values, axis)
+
+
+def _averaged(terms: Terms, sums: Array, weighed: Weighed, log_weights: Array | float, own: Array) -> Array:
+    """`sums` has axes (term, candidate, child). `own` is the true parent's place among them."""
+    comparable = weighed.point_masses == jnp.take_along_axis(weighed.point_masses, own[None], 0)
+    log_chances = jnp.where(comparable, log_weights + weighed.log_density, -jnp.inf)
+    chances = jax.nn.softmax(log_chances, axis=0)
+    # Only a particle of zero weight has no possible parent. Its chances are NaN, and its sums become 0.
+    sums, chances = jnp.where(chances > 0, sums, 0.0), jnp.where(chances > 0, chances, 0.0)
+    average = _total(chances * sums, 1)
+    if not terms.second:
+        return average
+    apart = sums[: terms.size] - average[: terms.size, None]
+    spread = [_total(chances * apart[i] * apart[j], 0) for i, j in zip(*np.triu_indices(terms.size), strict=True)]
+    return with_spread(terms, average, jnp.stack(spread))
+
+
+@dataclasses.dataclass(frozen=True)
+class _OverParents(Score):
+    def refusal(self, graph: Graph, method: Filter) -> str | None:
+        if isinstance(method, RaoBlackwell):
+            return "a Rao-Blackwellised particle depends on its whole ancestry"
+        return str(density) if (density := transition_density(graph)).obstacle else None
+
+    @abc.abstractmethod
+    def inherited(self, terms: Terms, before: Sums, step: Step) -> Array:
+        """Each new particle's sums, but for the observation's terms."""
+
+    def update(self, terms: Terms, before: Sums | None, step: Step) -> Sums:
+        if before is None:
+            return Sums.of(step, *terms.along(step, [])[::-1])
+        parents = gather(before.tangents, step.ancestors, axis=1)
+        new, tangents = terms.observed(step, parents)
+        sums = self.inherited(terms, before, step) + new
+        if TIED in step.row.reads:
+            # A row that has the time of the one before keeps its state, so only the true parent is possible.
+            own, moved = terms.along(step, parents)
+            kept = (moved, gather(before.sums, step.ancestors, axis=1) + own)
+            tangents, sums = jax.tree.map(lambda a, b: jnp.where(step.row.reads[TIED], a, b), kept, (tangents, sums))
+        return Sums.of(step, tangents, sums)
+
+
+@dataclasses.dataclass(frozen=True)
+class Marginal(_OverParents):
+    """Every earlier particle is a candidate, with B_ij proportional to W_j f(i | j) (Poyiadjis, Doucet and Singh,
+    2011). Consistent, with a variance linear in the rows. Time is O(N^2); memory is O(N), as pairs go in blocks.
+    """
+
+    def inherited(self, terms: Terms, before: Sums, step: Step) -> Array:
+        assert step.before is not None
+        log_weights, count = step.before.log_weights, len(step.ancestors)
+        blocks = min(-(-count * count // _PAIRS_AT_ONCE), count)
+        children = np.resize(np.arange(count), (blocks, -(-count // blocks)))
+
+        def block(children: Array) -> Array:
+            weighed, new = terms.across(step, before.tangents, children, jnp.arange(count))
+            return _averaged(
+                terms, before.sums[..., None] + new, weighed, log_weights[:, None], step.ancestors[children]
+            )
+
+        return jnp.moveaxis(lax.map(block, children), 1, 0).reshape(len(before.sums), -1)[:, :count]
+
+
+@dataclasses.dataclass(frozen=True)
+class PaRIS(_OverParents):
+    """A few candidates for each particle (Olsson and Westerborn, 2017). Consistent and stable, at O(N).
+
+    They are its true parent and `draws` others drawn by weight, with B_ij proportional to f(i | j). That is one
+    Markov step that keeps the exact B, in the manner of Dau and Chopin (2023), so f needs no upper bound.
+    """
+
+    draws: int = 3
+
+    def __post_init__(self) -> None:
+        require_count("draws", self.draws)
+
+    def inherited(self, terms: Terms, before: Sums, step: Step) -> Array:
+        assert step.before is not None
+        weights, count = step.before.weights, len(step.ancestors)
+        places = jnp.minimum(step.stream.child(0).uniform((self.draws, count)) * count, count - 1)
+        # A random place in a systematic sample is a draw by weight, and costs no search.
+        drawn = [gather(systematic(weights, step.stream.child(k + 1)), places[k]) for k in range(self.draws)]
+        candidates = jnp.stack([step.ancestors, *drawn])
+        weighed, new = terms.across(step, before.tangents, jnp.arange(count), candidates)
+        return _averaged(terms, gather(before.sums, candidates, 1) + new, weighed, 0.0, jnp.zeros(count, int))
+
+
+def consistent_if_possible(graph: Graph, method: Filter, fallback: Score) -> Score:
+    return fallback if PaRIS().refusal(graph, method) else PaRIS()

@@ -1,0 +1,1 @@
+"""Smoothers: ways to find the states given all of the data."""

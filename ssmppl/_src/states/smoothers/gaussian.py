@@ -1,0 +1,189 @@
+"""The Kalman smoother and simulation smoother, with no matrix inverse.
+
+The filter writes a row's state as  mean + factor u + diffuse d,  and its sources (the last row's u, this row's
+noise, and d) as an affine function of a standard normal s, where u = basis' s. Later rows see s only through u, so
+
+    s = basis u + (I - basis basis') e,     e standard normal,
+
+carries a draw or a law of (u, d) back by one row. Singular noise and a diffuse start need no special case.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ssmppl._src.analysis.gaussian import partition
+from ssmppl._src.core.numerics.conditioning import Joint
+from ssmppl._src.core.numerics.diffuse import Loading
+from ssmppl._src.core.numerics.linalg import compress, product, rotation, squared_off
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.data.series import Row
+from ssmppl._src.lowering.conditional import Anchor
+from ssmppl._src.lowering.feynman_kac import drawn_values
+from ssmppl._src.lowering.gaussian import Belief, GaussianStep, Sources, proper
+from ssmppl._src.lowering.gaussian_moments import outcomes_from_sources, source_moments
+from ssmppl._src.lowering.marginalised import Draws, repeated_step
+from ssmppl._src.lowering.system import State, System, block_name, derived_at_row
+from ssmppl._src.lowering.trees import at, either, stacked
+from ssmppl._src.lowering.undetermined import Undetermined, blanked, filtered_reach
+from ssmppl._src.states.filters.kalman import Kalman
+from ssmppl._src.states.filters.kalman_parallel import all_at_once
+from ssmppl._src.states.smoothers.trace import Trace, ended, later
+
+
+class _Kept(NamedTuple):
+    row: Row
+    draws: Draws | None
+    before: Belief | None
+    after: Belief
+    sources: Sources
+
+
+class Forward(NamedTuple):
+    """A Kalman filter's record of the first row, and of the others."""
+
+    system: System
+    first: _Kept
+    rest: _Kept
+    last: Belief
+    parallel: bool = False
+    """The backward pass is an associative scan."""
+
+    @staticmethod
+    def over(
+        system: System, rows: Row, first: Draws | None = None, rest: Draws | None = None, anchor: Anchor = None
+    ) -> "Forward":
+        """`first` and `rest` are one history of whatever is not integrated out.
+
+        With an `anchor` that holds, the later rows follow from its state, and the first row's draws mean nothing.
+        """
+        advance = functools.partial(_keep, system)
+        belief, head = advance(None, (rows.take(0), first))
+        belief = belief if anchor is None else either(anchor[0], Belief.certain(anchor[1], belief), belief)
+        belief, tail = lax.scan(advance, belief, (later(rows), rest))
+        return Forward(system, head, tail, belief)
+
+    @staticmethod
+    def of(method: Kalman, system: System, rows: Row) -> "Forward":
+        """Row by row or all at once, as the filter would run."""
+        if not method.in_parallel(system.graph, rows):
+            return Forward.over(system, rows)
+        belief, head = _keep(system, None, (rows.take(0), None))
+        beliefs, tail, trusted = all_at_once(system, belief, later(rows), lambda b, row: _keep(system, b, (row, None)))
+        # A row's own factor and the scan's differ by a rotation, and the next row's sources are in the scan's terms.
+        basis = jax.vmap(product)(tail.sources.basis, jax.vmap(rotation)(tail.after.factor, beliefs.factor))
+        tail = tail._replace(after=beliefs, sources=tail.sources._replace(basis=basis))
+        tail = lax.cond(
+            trusted, lambda: tail, lambda: lax.scan(functools.partial(_keep, system), belief, (later(rows), None))[1]
+        )
+        return Forward(system, head, tail, at(tail.after, -1), parallel=True)
+
+    def _backwards(self, back: Any, end: Any, carried: Any) -> tuple[Any, Any]:
+        """`lax.scan` of `back` in reverse. In parallel, `carried` works out beforehand what it gives to each row."""
+        if not self.parallel:
+            return lax.scan(back, end, self.rest, reverse=True)
+        earlier, outputs = jax.vmap(back)(carried(), self.rest)
+        return at(earlier, 0), outputs
+
+    def _composed(self, end: Joint, fresh: Any) -> Joint:
+        """The law of u at each later row, from `end` at the last. `fresh(kept)` is the law of that row's e."""
+        size = len(end.mean)
+
+        def link(kept: _Kept) -> tuple[Array, Array, Array]:
+            (mean, factor, _), basis, noise = kept.sources.law.rows(slice(size)), kept.sources.basis, fresh(kept)
+            gain = product(factor, basis)
+            rest = factor - product(gain, basis.T)
+            return gain, mean + product(rest, noise.mean), squared_off(product(rest, noise.factor))
+
+        def join(late: tuple[Array, ...], early: tuple[Array, ...]) -> tuple[Array, ...]:
+            gain, mean, factor = (product(early[0], part) for part in late)
+            return gain, mean + early[1], squared_off(jnp.concatenate([factor, early[2]], axis=1))
+
+        links = ended(jax.vmap(link)(at(self.rest, slice(1, None))), (0 * end.factor, end.mean, end.factor))
+        _, means, factors = lax.associative_scan(jax.vmap(join), links, reverse=True)
+        return jax.vmap(proper)(means, factors)
+
+    def undetermined(self) -> Undetermined:
+        """At each row, what all the rows leave undetermined."""
+        flat = self.last.loading.width
+        if not flat:
+            return Undetermined({}, {}, {})
+
+        def back(free: Loading, kept: _Kept) -> tuple[Loading, Undetermined]:
+            left = kept.sources.left.through(free)
+            return left, filtered_reach(_step(self.system, kept.row, kept.draws), kept.before, kept.after, left).flags
+
+        free, rest = lax.scan(back, Loading.exact(jnp.eye(flat)), self.rest, reverse=True)
+        return stacked(back(free, self.first)[1], rest)
+
+    def moments(self, stream: Stream) -> tuple[State, State]:
+        """The means and variances given all rows. What the data leave undetermined has infinite variance."""
+        size, flat = self.last.diffuse.shape
+
+        def back(law: Joint, kept: _Kept) -> tuple[Joint, Any]:
+            (mean, factor, diffuse), basis = kept.sources
+            through = product(factor, basis)
+            gain = jnp.concatenate([through, diffuse.matrix], axis=1)
+            spread = jnp.concatenate([product(gain, law.factor), factor - product(through, basis.T)], axis=1)
+            sources = proper(mean + product(gain, law.mean), spread)
+            step = _step(self.system, kept.row, kept.draws)
+            found = source_moments(step, kept.before, kept.after, sources, stream.child(kept.row.number))
+            if kept.before is None or not size + flat:
+                return law, found
+            mean, spread = (_carried(part, size, flat) for part in (sources.mean, spread))
+            return proper(mean, compress(spread)[0]), found
+
+        law = proper(jnp.zeros(size + flat), jnp.eye(size + flat) * (jnp.arange(size + flat) < size))
+        unit = jnp.eye(self.rest.sources.basis.shape[1])
+        law, rest = self._backwards(back, law, lambda: self._composed(law, lambda _: proper(0 * unit[0], unit)))
+        mean, variance = stacked(back(law, self.first)[1], rest)
+        return mean, blanked(variance, self.undetermined().quantities, jnp.inf)
+
+    def draw(self, stream: Stream) -> tuple[Trace, State]:
+        """A trace and its quantities, in which whatever stays diffuse is left at its mean."""
+        graph, (size, flat) = self.system.graph, self.last.diffuse.shape
+
+        def drawn(kept: _Kept) -> Joint:
+            normals = stream.child(1).child(kept.row.number).normal((len(kept.sources.basis),))
+            return proper(normals, jnp.zeros((len(normals), 0)))
+
+        def back(carried: Array, kept: _Kept) -> tuple[Array, Any]:
+            (law, basis), fresh = kept.sources, drawn(kept).mean
+            normals = fresh + product(basis, carried[:size] - product(basis.T, fresh))
+            sources = law.mean + product(law.factor, normals) + product(law.diffuse.matrix, carried[size:])
+            step = _step(self.system, kept.row, kept.draws)
+            state, moved, seen = outcomes_from_sources(step, kept.before, kept.after, sources)
+            every = (state, drawn_values(graph.observation, seen), derived_at_row(graph, moved.derived, seen.derived))
+            return _carried(sources, size, flat), (every, drawn_values(graph.blocks[block_name(kept.before)], moved))
+
+        end = jnp.concatenate([stream.child(0).normal((size,)), jnp.zeros(flat)])
+        point = proper(end, jnp.zeros((size, size)))
+        carried, (rest, transition) = self._backwards(back, end, lambda: self._composed(point, drawn).mean)
+        first, initial = back(carried, self.first)[1]
+        states, observation, derived = stacked(first, rest)
+        return Trace(states, initial, transition, observation), {**derived, **states}
+
+    def trace(self, stream: Stream) -> Trace:
+        return self.draw(stream)[0]
+
+    def path(self, stream: Stream) -> State:
+        """One draw of the states and derived quantities. NaN marks what the data leave undetermined."""
+        return blanked(self.draw(stream)[1], self.undetermined().quantities)
+
+
+def _keep(system: System, before: Belief | None, item: tuple[Row, Draws | None]) -> tuple[Belief, _Kept]:
+    result = _step(system, *item)(before, keep_sources=True)
+    assert result.sources is not None
+    return result.belief, _Kept(*item, before, result.belief, result.sources)
+
+
+def _step(system: System, row: Row, draws: Draws | None) -> GaussianStep:
+    return GaussianStep(system, partition(system.graph), row) if draws is None else repeated_step(system, row, draws)
+
+
+def _carried(sources: Array, size: int, flat: int) -> Array:
+    """The last row's (u, d), which are the first and the last of a row's sources."""
+    return jnp.concatenate([sources[:size], sources[len(sources) - flat :]])

@@ -1,0 +1,88 @@
+"""Everything that a particle filter did, and the lines of descent within it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ssmppl._src.core.numerics.resampling import multinomial
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.data.series import Row
+from ssmppl._src.lowering.feynman_kac import FeynmanKac
+from ssmppl._src.lowering.gaussian import Belief
+from ssmppl._src.lowering.system import State, System
+from ssmppl._src.lowering.trees import at, either, stacked
+from ssmppl._src.states.filters.loop import Cloud, Settings, advance
+from ssmppl._src.states.smoothers.gaussian import Forward
+from ssmppl._src.states.smoothers.trace import Trace, ended, later, quantities
+
+
+class History(NamedTuple):
+    """Axes are (row, particle, ...). `ancestors` and `draws` begin at the second row."""
+
+    particles: Any
+    weights: Array
+    log_weights: Array
+    derived: State
+    ancestors: Array
+    first_draws: Any
+    draws: Any
+    log_likelihood: Array
+
+    @property
+    def marginalised(self) -> bool:
+        return isinstance(self.particles, Belief)
+
+    def last_indices(self, stream: Stream, count: int) -> Array:
+        return multinomial(self.weights[-1], stream, count)
+
+    def lineage(self, index: Array) -> Array:
+        """The index at each row of the ancestors of these last particles."""
+        earlier = lax.scan(lambda own, ancestors: (ancestors[own],) * 2, index, self.ancestors, reverse=True)[1]
+        return ended(earlier, index)
+
+    def draws_along(self, lineage: Array) -> tuple[Any, Any]:
+        return at(self.first_draws, lineage[0]), at(self.draws, (jnp.arange(len(lineage) - 1), lineage[1:]))
+
+    def trace(self, system: System, rows: Row, lineage: Array, stream: Stream) -> Trace:
+        """One line of descent. Whatever was integrated out is drawn from its exact law given that line."""
+        first, rest = self.draws_along(lineage)
+        if self.marginalised:
+            return Forward.over(system, rows, first, rest).trace(stream)
+        states = at(self.particles, (jnp.arange(len(lineage)), lineage))
+        return Trace(states, first[0], rest[0], stacked(first[1], rest[1]))
+
+    def path(self, system: System, rows: Row, lineage: Array, stream: Stream) -> State:
+        if self.marginalised:
+            return Forward.over(system, rows, *self.draws_along(lineage)).path(stream)
+        return quantities(system, rows, self.trace(system, rows, lineage, stream))
+
+
+def record(model: FeynmanKac, settings: Settings, rows: Row, stream: Stream) -> History:
+    """Run the particle loop, with the random numbers that it uses for the likelihood alone."""
+    resample = settings.resample
+
+    def unless_padding(chances: Array, stream: Stream, particles: Any, row: Row) -> Array:
+        return jnp.where(row.live, resample(chances, stream, particles, row), jnp.arange(len(chances), dtype=jnp.int32))
+
+    def keep(before: Cloud | None, row: Row) -> tuple[Cloud, Any]:
+        step = advance(model, settings, before, row, stream)
+        cloud = step.cloud
+        if before is not None and row.live is not None:
+            # Particles move on through a panel's padding, but what becomes of them there must not weigh on their past.
+            cloud = either(row.live, cloud, before._replace(particles=cloud.particles))
+        every = (cloud.particles, cloud.weights, cloud.log_weights, step.move.derived)
+        return cloud, (every, step.ancestors, step.move.draws)
+
+    settings = settings if rows.live is None else settings._replace(resample=unless_padding)
+    cloud, (first, _, first_draws) = keep(None, rows.take(0))
+    cloud, (rest, ancestors, draws) = lax.scan(keep, cloud, later(rows))
+    every = stacked(first, rest)
+    return History(*every, ancestors, first_draws, draws, cloud.log_likelihood)  # type: ignore[call-arg]
+
+
+def diversity(indices: Array, particles: int) -> Array:
+    """For each row, the effective number of different particles among these, which are shaped (path, row)."""
+    counts = jax.vmap(lambda row: jnp.zeros(particles).at[row].add(1.0), 1)(indices)
+    return len(indices) ** 2 / jnp.sum(counts * counts, axis=1)

@@ -1,0 +1,1 @@
+"""Removing clicks and background noise from recordings."""

@@ -1,0 +1,111 @@
+"""What every method for rare events offers, and plain Monte Carlo."""
+
+import abc
+import dataclasses
+import math
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from ssmppl._src.core.errors import require_count
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.runtime import substream, to_numpy
+from ssmppl._src.toolkits.rare.event import Event, Walker, each_lane
+
+
+class Stages(NamedTuple):
+    """Weighted samples of the score. Each stage on its own estimates the score's law under the model."""
+
+    scores: Float[Array, "stages particles"]
+    log_masses: Float[Array, "stages particles"]
+    """Both are NaN at stages that were not needed."""
+
+    @staticmethod
+    def single(scores: Array, log_masses: Array) -> "Stages":
+        return Stages(scores[None], log_masses[None])
+
+
+class Run(NamedTuple):
+    """One independent estimate."""
+
+    walkers: Walker
+    log_masses: Float[Array, " particles"]
+    """The probability that each walker stands for, and -inf outside the event. Their sum is the estimate."""
+    fault: Array
+    """The largest `Walker.fault` that was met."""
+    unfinished: Array | bool = False
+    """A cap cut some path or the method short."""
+    stages: Stages | None = None
+    log_path_sampling: Array | None = None
+    doubtful: Array | bool = False
+    """The method's `doubt` applies."""
+    founders: Array | None = None
+    """For a method that copies paths and never moves them: the first path from which each walker descends."""
+    shift: Array | None = None
+    """The mean of the normals, for a method that draws them around one point."""
+    drift: Array | None = None
+    """How far moves raised the scores' ranks, summed over the levels. Its mean is 0 if the paths keep up with those."""
+    beyond_reach: Array | None = None
+    """`Layout.beyond_reach`, for a method that moves the normals."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Method(abc.ABC):
+    """A method is a small immutable value. `run` is pure, and compiles with it as a constant."""
+
+    particles: int = 1000
+    doubt: ClassVar[str] = ""
+    """What to tell the user of a fault that the spread of the runs need not show."""
+    nested: ClassVar[bool] = False
+    """Each of its stages holds only scores above a level."""
+
+    def __post_init__(self) -> None:
+        require_count("particles", self.particles, 2)
+
+    def refusal(self, event: Event) -> str | None:
+        """Why the method does not fit this event, or None if it does."""
+        return None
+
+    def size(self, event: Event) -> float:
+        """How many numbers a run holds for each particle."""
+        return 4.0 * (sum(part.size for part in event.graph.state.values()) + 6)
+
+    @abc.abstractmethod
+    def run(self, event: Event, stream: Stream) -> Run: ...
+
+    def runs(self, event: Event, stream: Stream, count: int) -> list[Run]:
+        """Independent runs, in NumPy arrays."""
+        return [to_numpy(_run(self, event, substream(stream, number))) for number in range(count)]
+
+
+@jax.jit(static_argnums=0)
+def _run(method: Method, event: Event, stream: Stream) -> Run:
+    return method.run(event, stream)
+
+
+def needs_steps(event: Event) -> str | None:
+    return "it needs paths of a fixed length. Give steps=" if event.endless else None
+
+
+def inside(event: Event, walkers: Walker, log_masses: Array) -> Array:
+    return jnp.where(walkers.score >= event.threshold, log_masses, -jnp.inf)
+
+
+@dataclasses.dataclass(frozen=True)
+class Crude(Method):
+    """The share of independent paths that lie in the event: the check on other methods at a mild threshold."""
+
+    particles: int = 10_000
+
+    def run(self, event: Event, stream: Stream) -> Run:
+        equal = jnp.full(self.particles, -math.log(self.particles))
+        if event.endless:
+            walkers = each_lane(lambda s: event.climb(event.begin(s), event.threshold, s)[0], stream, self.particles)
+            unfinished = jnp.any(jax.vmap(event.unfinished)(walkers))
+            return Run(walkers, inside(event, walkers, equal), jnp.max(walkers.fault), unfinished)
+        walkers = each_lane(event.whole, stream, self.particles)
+        stages = Stages.single(walkers.score, equal)
+        return Run(walkers, inside(event, walkers, equal), jnp.max(walkers.fault), stages=stages)

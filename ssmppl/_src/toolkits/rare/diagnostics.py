@@ -1,0 +1,81 @@
+"""Signs that an estimate is further off than the spread of its runs shows.
+
+Every run is unbiased. But one that has lost the paths that matter is nearly always too low and very rarely far too
+high, so ten such runs can agree with one another.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import softmax
+
+from ssmppl._src.toolkits.rare.base import Method, Run
+from ssmppl._src.toolkits.rare.cross_entropy import CrossEntropy
+from ssmppl._src.toolkits.rare.event import Event
+from ssmppl._src.toolkits.rare.noise import Layout
+from ssmppl._src.toolkits.rare.sampler import OverPaths
+
+FEW_FOUNDERS = 30
+_APART = 4.0
+"""A distance between two shifts at which draws around one never come near the other."""
+_TOO_LOW = "the estimate may be far too low, however small its error"
+
+
+def founders(runs: list[Run]) -> float:
+    """The effective number of first paths from which the estimate descends (Chan and Lai, 2013), over all the runs."""
+
+    def concentration(run: Run) -> float:
+        if run.founders is None:
+            return 0.0
+        reached = run.log_masses.max() > -math.inf
+        return float(np.sum(np.bincount(run.founders, softmax(run.log_masses)) ** 2)) if reached else 1.0
+
+    total = sum(map(concentration, runs))
+    return len(runs) ** 2 / total if total else math.inf
+
+
+def is_collapsed(runs: list[Run], least: float = FEW_FOUNDERS) -> bool:
+    """Fewer than ten runs are held to the same number of founders for each run."""
+    return founders(runs) < least * min(len(runs) / 10, 1)
+
+
+def _lagging(runs: list[Run]) -> bool:
+    drifts = np.array([run.drift for run in runs if run.drift is not None], float)
+    # A few runs can agree by accident, so their spread is taken as at least that of one level's ranks.
+    least = 0.3 / math.sqrt(len(runs[0].log_masses))
+    return bool(len(drifts) and drifts.mean() > 4 * max(drifts.std(ddof=1), least) / math.sqrt(min(len(runs), 10)))
+
+
+def doubts(method: Method, event: Event, runs: list[Run]) -> list[str]:
+    found, other = [], "" if event.endless else " or rare.SubsetSimulation()"
+    if sum(bool(run.doubtful) for run in runs) > len(runs) / 2:
+        found.append(method.doubt)
+    elif is_collapsed(runs):
+        found.append(
+            f"The population collapsed: the estimate descends from about {founders(runs):.0f} of the first paths. That "
+            f"happens where the event takes one big step, and {_TOO_LOW}. Use more particles{other}."
+        )
+    elif _lagging(runs):
+        remedy = "Give more steps=" + other * (not method.nested)
+        found.append(f"The moves have not mixed: the paths lagged behind the levels, so {_TOO_LOW}. {remedy}.")
+    shifts = np.array([run.shift for run in runs if run.shift is not None])
+    if len(shifts) and np.linalg.norm(shifts - shifts[0], axis=1).max() > _APART:
+        found.append(
+            f"The runs found different ways for the event to happen. Each counts only its own, so {_TOO_LOW}. Use "
+            "rare.SubsetSimulation()."
+        )
+    if not isinstance(method, OverPaths | CrossEntropy):
+        return found
+    layout = Layout(event)
+    if layout.seeded:
+        found.append(
+            f"No quantile function is known for {', '.join(map(str, layout.seeded))}, so those draws cannot be moved "
+            f"into their tails. If the event needs that, {_TOO_LOW}. Build them from laws that have one."
+        )
+    far = map(any, zip(*(np.asarray(run.beyond_reach) for run in runs), strict=True))
+    if sites := [str(site) for site, beyond in zip(layout.sites, far, strict=True) if beyond]:
+        found.append(
+            f"The event takes {', '.join(sites)} further into a tail than its icdf or cdf can tell apart, so the "
+            "estimate may be wrong, however small its error. Write it as a function of a normal or exponential draw."
+        )
+    return found

@@ -1,0 +1,1 @@
+"""Curves through noisy positions and velocities: what stands behind `ssm.spline`, and its Gaussian process form."""

@@ -1,0 +1,162 @@
+"""`ssm.spline`."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ssmppl._src.core.errors import DataError, MethodError, require_count, suggest, warn
+from ssmppl._src.core.runtime import precision
+from ssmppl._src.toolkits.splines.covariances import VaryingWiener, require_positive
+from ssmppl._src.toolkits.splines.curve import Curve, Moments
+from ssmppl._src.toolkits.splines.fixes import Columns, read_fixes
+from ssmppl._src.toolkits.splines.penalties import steps_of
+from ssmppl._src.toolkits.splines.regression import regressed
+from ssmppl._src.toolkits.splines.search import Choice, chosen
+from ssmppl._src.toolkits.splines.smoother import Fitted, Smoother, Tuning
+
+_MEANINGS = {
+    (False, "lowest"): "the curve follows every position. Their errors may be tiny, or correlated in time",
+    (False, "highest"): "the curve is straight there, since the data show no bend beyond their noise",
+    (True, "lowest"): "the velocities are ignored. Check their sign and their unit",
+    (True, "highest"): "the velocities are taken as exact, and the error bands may be too narrow",
+}
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Spline(Curve):
+    """The curve at the data's rows, and how it was tuned."""
+
+    penalty: Any
+    """A number, or one for each label."""
+    velocity_weight: float
+    noise: float
+    """The standard deviation of a position's error, which sets the scale of `variance`."""
+    score: float | None
+    """The mean squared error of the positions under cross-validation; None with too few rows."""
+    degrees_of_freedom: float
+    """The sum of the positions' leverages."""
+    warnings: tuple[str, ...]
+    _smoother: Smoother
+    _tuning: Tuning
+
+    def gaussian_process(self) -> Curve:
+        """The same curve as the posterior of its Gaussian process, at a cost that is cubic in the rows."""
+        if not self.noise:
+            raise MethodError("These positions have no noise, which leaves the process without a scale. Give noise=.")
+        covariance = VaryingWiener(self._fixes.times, self.noise**2 * self._smoother.wander(self._tuning))
+        moving = self.noise / math.sqrt(self.velocity_weight) if self.velocity_weight else math.inf
+        return regressed(self._fixes, covariance, (self.noise, moving), covariance.trend)
+
+    def _heading(self) -> list[str]:
+        labelled = isinstance(self.penalty, dict)
+        penalty = (
+            ", ".join(f"{x:.4g} for {k!r}" for k, x in self.penalty.items()) if labelled else f"{self.penalty:.4g}"
+        )
+        score = "" if self.score is None else f", cross-validated error {math.sqrt(self.score):.4g}"
+        return [
+            f"A spline through {len(self.index)} rows: penalty {penalty}, velocity weight {self.velocity_weight:.4g}",
+            f"noise {self.noise:.4g}{score}, {self.degrees_of_freedom:.1f} degrees of freedom",
+            *self.warnings,
+        ]
+
+
+def _penalties(penalty: Any, labels: list[Any]) -> list[float]:
+    """One for each label, with NaN for those to choose."""
+    if penalty is not None and isinstance(penalty, Mapping) == (labels == [None]):
+        raise MethodError("penalty is a dict by label if label= names a column, and otherwise one number.")
+    given = penalty if isinstance(penalty, Mapping) else dict.fromkeys(labels, penalty)
+    if unknown := [label for label in given if label not in labels]:
+        raise DataError(f"No step has the label {unknown[0]!r}. {suggest(unknown[0], labels)}")
+    return [np.nan if given.get(label) is None else require_positive("penalty", given[label]) for label in labels]
+
+
+def _at_edges(choice: Choice, labels: list[Any]) -> tuple[str, ...]:
+    names = [*("penalty" + f" for {label!r}" * (label is not None) for label in labels), "velocity_weight"]
+    values = [*choice.tuning.penalties, choice.tuning.velocity_weight]
+    return tuple(
+        f"The {names[place]} chosen, {values[place]:.3g}, is the {side} that was tried: "
+        f"{_MEANINGS[place == len(labels), side]}."
+        for place, side in choice.edges.items()
+    )
+
+
+def _named(smoother: Smoother, noise: float, fitted: Fitted) -> Moments:
+    variances = noise**2 * fitted.position_variances, noise**2 * fitted.velocity_variances
+    return smoother.fixes.named(fitted.positions, fitted.velocities), smoother.fixes.named(*variances)
+
+
+def _elsewhere(smoother: Smoother, tuning: Tuning, noise: float, dtype: Any, times: np.ndarray) -> Moments:
+    with precision(dtype):
+        return _named(smoother, noise, smoother.at(tuning, times))
+
+
+def spline(
+    data: Any,
+    *,
+    position: Columns,
+    velocity: Columns = None,
+    time: str | None = None,
+    per: Any = None,
+    penalty: float | Mapping[Any, float | None] | None = None,
+    velocity_weight: float | None = None,
+    adjusted: bool = False,
+    label: str | None = None,
+    folds: int | None = None,
+    noise: float | None = None,
+    dtype: Any = "float64",
+) -> Spline:
+    """Smooth positions and velocities with the tractor spline of Cao (2017), in time linear in the rows.
+
+    `position` and `velocity` name a column each, or lists of them. With dates, `per` is the velocities' unit of time,
+    such as "s". Each coordinate f minimises
+
+        mean((position - f)^2 + velocity_weight (velocity - f')^2) + the integral of penalty f''^2
+
+    `adjusted` multiplies the penalty between two fixes by duration^3 / distance^2. `label` names a column whose
+    value at a row selects the penalty of the step into it. Whatever is left out of `penalty` and `velocity_weight`
+    is chosen by cross-validation: of each row alone, or in `folds`. `noise` is the sd of a position's error, and
+    is estimated from the residuals if it is left out.
+    """
+    if folds is not None:
+        require_count("folds", folds, 2)
+    if velocity is None and velocity_weight:
+        raise MethodError("velocity_weight= needs velocity=, the name of their column.")
+    weight = np.nan if velocity_weight is None else require_positive("velocity_weight", velocity_weight, or_zero=True)
+    noise = None if noise is None else require_positive("noise", noise)
+    with precision(dtype):
+        fixes, table = read_fixes(data, position, velocity, time, per)
+        weight = 0.0 if np.isnan(fixes.velocities).all() else weight
+        fixes.require_determined(weight != 0)
+        smoother = Smoother(fixes, steps_of(fixes, table, adjusted, label), folds)
+        labels = smoother.steps.labels
+        if folds is not None and folds > len(smoother.seen) - 2:
+            raise MethodError(f"{folds} folds need {folds + 2} rows, and there are {len(smoother.seen)}.")
+        choice = chosen(smoother, np.array([*_penalties(penalty, labels), weight]))
+        tuning = choice.tuning
+        fitted, score = smoother.fit(tuning), smoother.score(tuning)
+    freedom = float(fitted.freedom.sum())
+    if noise is None:
+        if not freedom > 0:
+            raise DataError("The curve passes through every position, so their noise is unknown. Give noise=.")
+        noise = float(np.linalg.norm(fitted.residuals.ravel()) / math.sqrt(freedom))
+    for complaint in (complaints := _at_edges(choice, labels)):
+        warn(complaint)
+    penalties = dict(zip(labels, tuning.penalties.tolist(), strict=True))
+    return Spline(
+        *_named(smoother, noise, fitted),
+        fixes.clock.labels,
+        fixes,
+        functools.partial(_elsewhere, smoother, tuning, noise, dtype),
+        penalties[None] if label is None else penalties,
+        tuning.velocity_weight,
+        noise,
+        score,
+        float(np.sum(~np.isnan(fixes.positions)) - freedom),
+        complaints,
+        smoother,
+        tuning,
+    )

@@ -1,5 +1,0 @@
-"""Removing clicks and background noise from recordings."""
-
-from ssmppl.audio.restoring import Restorer, restore, restore_file
-
-__all__ = ["Restorer", "restore", "restore_file"]

@@ -1,0 +1,6 @@
+"""Gaussian process priors for `ssm.function`: kernels, and the finite bases that carry them."""
+
+from ssmppl._src.language.gp.bases import Basis, Bins, Hilbert, Inducing
+from ssmppl._src.language.gp.kernels import Kernel, Matern, SquaredExponential
+
+__all__ = ["Basis", "Bins", "Hilbert", "Inducing", "Kernel", "Matern", "SquaredExponential"]

@@ -1,6 +1,0 @@
-"""Gaussian process priors for `ssm.function`: kernels, and the finite bases that carry them."""
-
-from ssmppl.gp.bases import Basis, Bins, Hilbert, Inducing
-from ssmppl.gp.kernels import Kernel, Matern, SquaredExponential
-
-__all__ = ["Basis", "Bins", "Hilbert", "Inducing", "Kernel", "Matern", "SquaredExponential"]

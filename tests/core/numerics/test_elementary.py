@@ -1,0 +1,14 @@
+import jax
+import numpy as np
+
+from ssmppl._src.core.numerics.elementary import log_of_positive, sine
+
+
+def test_the_logarithm_and_the_sine_reach_rounding_error(x64):
+    generator = np.random.default_rng(0)
+    edges = [1.0, 2**-0.5, 2**0.5, 2.0**-53, 1 - 2.0**-53, 1 + 2.0**-52, 2.3e-308, 1.7e308]
+    x = np.concatenate([np.exp(generator.uniform(-700, 700, 5000)), generator.uniform(0.5, 2, 5000), edges])
+    np.testing.assert_allclose(jax.jit(log_of_positive)(x), np.log(x), rtol=1e-15)
+    assert jax.grad(log_of_positive)(4.0) == 0.25
+    angles = np.linspace(-np.pi / 2, np.pi / 2, 1001)
+    np.testing.assert_allclose(sine(angles), np.sin(angles), atol=5e-16)
