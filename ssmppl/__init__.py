@@ -11,6 +11,7 @@ from ssmppl import (
     integrators,
     online,
     rare,
+    results,
     samplers,
     scores,
     smc,
@@ -24,12 +25,13 @@ from ssmppl._src.api.calls.explaining import explain
 from ssmppl._src.api.calls.filtering import filter
 from ssmppl._src.api.calls.fitting import fit
 from ssmppl._src.api.calls.learning import learn
+from ssmppl._src.api.calls.loading import load
 from ssmppl._src.api.calls.maximizing import maximize
 from ssmppl._src.api.calls.sequences import anneal, targets
 from ssmppl._src.api.calls.simulation import prior_predictive, simulate
 from ssmppl._src.api.calls.smoothing import smooth
 from ssmppl._src.api.results.one_step import compare
-from ssmppl._src.api.results.saving import load
+from ssmppl._src.core import moved as _moved
 from ssmppl._src.core.errors import DataError, InferenceWarning, MethodError, ModelError
 from ssmppl._src.core.version import VERSION
 from ssmppl._src.data.files.reading import read_table
@@ -56,6 +58,7 @@ from ssmppl._src.toolkits.splines.call import spline
 from ssmppl._src.toolkits.tracking.call import track
 
 __version__ = VERSION
+_moved.redirect_old_paths()
 
 __all__ = [
     "DataError",
@@ -100,6 +103,7 @@ __all__ = [
     "rare",
     "rare_event",
     "read_table",
+    "results",
     "sample",
     "samplers",
     "scores",

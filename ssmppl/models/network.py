@@ -20,7 +20,7 @@ from ssmppl import dist, gibbs, gp
 from ssmppl._src.api.results.coverage import kernel_values
 from ssmppl._src.core.numerics import linalg
 from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.trees import either
 from ssmppl._src.parameters.gibbs.factors import total
 from ssmppl._src.parameters.gibbs.gaussian import Quadratic

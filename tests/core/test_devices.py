@@ -12,8 +12,9 @@ from ssmppl import dist, filters, samplers
 from ssmppl._src.core.checkpoint import Checkpoint
 from ssmppl._src.core.runtime import precision, stream_of
 from ssmppl._src.lowering.system import System
+from ssmppl._src.parameters.adaptation import FROZEN
 from ssmppl._src.parameters.samplers.base import Job
-from ssmppl._src.parameters.samplers.chain import FROZEN, Tuning, run_stretch
+from ssmppl._src.parameters.samplers.chain import Tuning, run_stretch
 from ssmppl._src.parameters.smc.loop import first_population
 from ssmppl._src.parameters.smc.running import _stretch
 from ssmppl._src.plan.problem import Problem

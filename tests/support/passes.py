@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import ssmppl as ssm
-from ssmppl._src.api.results.filtered import run_filter
+from ssmppl._src.api.results.filter_runs import run_filter
 from ssmppl._src.core.runtime import stream_of, to_numpy
 from ssmppl._src.lowering.parameters import checked
 from ssmppl._src.lowering.system import System

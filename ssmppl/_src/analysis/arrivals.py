@@ -5,7 +5,8 @@ from ssmppl._src.analysis.gaussian import partition
 from ssmppl._src.analysis.structure import BLOCKS, flat, origins_of, per_graph, structure
 from ssmppl._src.analysis.terms import joined
 from ssmppl._src.language.families.gaps import InGap
-from ssmppl._src.language.graph.ir import Graph, Site
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Site
 
 
 def arrival_sites(graph: Graph) -> list[Site]:

@@ -10,9 +10,9 @@ from ssmppl._src.analysis.flow import Flow
 from ssmppl._src.analysis.structure import BLOCKS, flat, origins_of, per_graph, structure
 from ssmppl._src.analysis.terms import FIXED, ZERO, Terms, filled, joined, terms
 from ssmppl._src.language.families.conjugacy import PAIRS, Pair
-from ssmppl._src.language.graph.ir import Graph, Op, Program, Site, Var
-
-_COPIES = {"broadcast_in_dim", "convert_element_type", "copy", "reshape", "rev", "slice", "squeeze", "transpose"}
+from ssmppl._src.language.graph import primitives
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Op, Program, Site, Var
 
 
 class Link(NamedTuple):
@@ -54,7 +54,8 @@ def _arguments(graph: Graph, block: str, zeroed: Site | None = None) -> tuple[di
 
 
 def _copied_from(program: Program, var: Var) -> Var:
-    makers = {node.outputs[0]: node for node in program.nodes if isinstance(node, Op) and node.name in _COPIES}
+    copies = primitives.REARRANGEMENTS | {"convert_element_type"}
+    makers = {own: op for op in program.nodes if isinstance(op, Op) and op.name in copies for own in op.outputs}
     while var in makers:
         var = makers[var].inputs[0]
     return var

@@ -12,12 +12,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ssmppl._src.language.graph.ir import Branch, Constant, Node, Op, Program, Site, Var
+from ssmppl._src.language.graph import primitives
+from ssmppl._src.language.graph.ir import Branch, Constant, Loop, Node, Op, Program, Site, Var
+from ssmppl._src.language.graph.walker import Place, Walker
 
 Form = frozenset[tuple[tuple[int, ...], float]]
 """A polynomial: the coefficient of each sorted product of numbered terms."""
 
-COMPARISONS: dict[str, Any] = {"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal}
+_COMPARE: dict[str, Any] = {"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal}
 _CONTINUOUS: dict[str, Callable[..., Any]] = {
     **{n: getattr(np, n) for n in ("abs", "exp", "expm1", "log", "log1p", "sqrt", "tanh", "sin", "cos")},
     **{"max": max, "min": min, "pow": np.power, "clamp": lambda low, x, high: np.clip(x, low, high)},
@@ -69,12 +71,12 @@ def _opened(op: Op, args: list[Form]) -> Form | None:
         return args[1 + int(values[0])] if values[0] is not None else args[1] if len(set(args[1:])) == 1 else None
     if name == "convert_element_type" and not is_rounding(op):
         return args[0]
-    if name in ("broadcast_in_dim", "reshape", "squeeze", "copy") and (op.inputs[0].size == 1 or values[0] is not None):
+    if name in primitives.REARRANGEMENTS and (op.inputs[0].size == 1 or values[0] is not None):
         return args[0]
     if None in values:
         return None
-    if name in COMPARISONS and values[0] != values[1]:
-        return _constant(COMPARISONS[name](*values))
+    if name in _COMPARE and values[0] != values[1]:
+        return _constant(_COMPARE[name](*values))
     with np.errstate(all="ignore"):
         found = _CONTINUOUS[name](*values) if name in _CONTINUOUS else math.nan
     return _constant(found) if math.isfinite(found) else None
@@ -86,54 +88,65 @@ def is_rounding(op: Op) -> bool:
     return op.name == "convert_element_type" and tuple(kinds) == (True, False)
 
 
-class _Algebra:
+class _Algebra(Walker[Form]):
     def __init__(self) -> None:
         self.numbers: dict[Any, int] = {}
         self.solved: dict[int, Form] = {}
         """What some terms equal where the comparison turns."""
+        self.assumed: dict[Var, Form] = {}
 
     def term(self, key: Any) -> Form:
         number = self.numbers.setdefault(key, len(self.numbers))
         return self.solved.get(number, frozenset([((number,), 1.0)]))
 
-    def form(self, scope: dict[Var, Form], var: Var) -> Form:
-        if var not in scope and isinstance(var, Constant) and isinstance(var.value, np.ndarray) and var.size:
+    def unbound(self, var: Var) -> Form:
+        if isinstance(var, Constant) and isinstance(var.value, np.ndarray) and var.size:
             first = var.value.flat[0]
             if np.isreal(first) and np.isfinite(first) and np.all(var.value == first):
                 return _constant(first)
-        return scope[var] if var in scope else self.term(var)
+        return self.term(var)
 
-    def node(self, node: Node, scope: dict[Var, Form]) -> list[Form]:
-        args = [self.form(scope, var) for var in node.inputs]
-        if isinstance(node, Site):
-            return [self.term(node.value)]
-        if isinstance(node, Branch) and (index := _value(args[0])) is not None:
-            case = node.cases[int(index)]
-            inner = self.run(case, scope)
-            return [self.form(inner, var) for var in case.outputs]
-        if isinstance(node, Op) and node.outputs and (form := _opened(node, args)) is not None:
+    def node(self, node: Node, args: list[Form], place: Place) -> Sequence[Form]:
+        if node.outputs and node.outputs[0] in self.assumed:
+            return [self.value(var, self.assumed) for var in node.outputs]
+        found = super().node(node, args, place)
+        return [self.assumed.get(var, form) for var, form in zip(node.outputs, found, strict=True)]
+
+    def operation(self, op: Op, args: list[Form], place: Place) -> list[Form]:
+        if len(op.outputs) == 1 and (form := _opened(op, args)) is not None:
             return [form]
         # The same function of the same arguments is the same term, wherever it is written.
-        alike = isinstance(node, Op) and (node.name in _CONTINUOUS or node.name in ("div", "slice", "squeeze"))
-        function = (node.name, str(node.params)) if isinstance(node, Op) and alike else node
-        used = frozenset((var, self.form(scope, var)) for var in node.uses) if node.bodies else tuple(args)
-        return [self.term((function, index, used)) for index in range(len(node.outputs))]
+        alike = op.name in _CONTINUOUS or op.name in ("div", "slice", "squeeze")
+        function = (op.name, str(op.params)) if alike else op
+        return [self.term((function, index, tuple(args))) for index in range(len(op.outputs))]
 
-    def run(self, program: Program, given: dict[Var, Form]) -> dict[Var, Form]:
-        scope = dict(given)
-        for node in program.nodes:
-            if not (node.outputs and node.outputs[0] in given):
-                scope.update(zip(node.outputs, self.node(node, scope), strict=True))
-        return scope
+    def site(self, site: Site, args: list[Form], place: Place) -> Form:
+        return self.term(site.value)
+
+    def _unopened(self, node: Node, place: Place) -> list[Form]:
+        used = frozenset((var, self.value(var, place.scope)) for var in node.uses)
+        return [self.term((node, index, used)) for index in range(len(node.outputs))]
+
+    def loop(self, loop: Loop, args: list[Form], place: Place) -> list[Form]:
+        return self._unopened(loop, place)
+
+    def branch(self, branch: Branch, index: Form, place: Place) -> list[Form]:
+        case = _value(index)
+        return self._unopened(branch, place) if case is None else self.run(branch.cases[int(case)], place.scope)
+
+    def assuming(self, program: Program, given: dict[Var, Form]) -> dict[Var, Form]:
+        """The forms of all the variables, if these have the forms given."""
+        self.assumed = given
+        return self.scope_after(program, given)
 
     def equate(self, left: Var, right: Form, scope: dict[Var, Form]) -> dict[Var, Form]:
         """Make `left` equal to `right` in later runs, which must start from the variables that this gives."""
-        difference = _less(self.form(scope, left), right)
+        difference = _less(self.value(left, scope), right)
         factors = [number for product, _ in difference for number in product]
         lone = [(p[0], coefficient) for p, coefficient in difference if len(p) == 1 and factors.count(p[0]) == 1]
         if not lone:
             self.solved = {}
-            return {var: right for var in (left, *scope) if self.form(scope, var) == self.form(scope, left)}
+            return {var: right for var in (left, *scope) if self.value(var, scope) == self.value(left, scope)}
         number, coefficient = max(lone)
         rest = frozenset(item for item in difference if item[0] != (number,))
         self.solved = {number: _times(rest, _constant(-1 / coefficient))}
@@ -144,21 +157,21 @@ def is_continuous(program: Program, comparison: Op) -> bool:
     """Whether all that the program gives, to its sites and as outputs, is proved not to jump at this comparison."""
     given_to_sites = (n.uses for n in program.nodes if isinstance(n, Site) or any(body.sites for body in n.bodies))
     ends, algebra = list(frozenset(program.outputs).union(*given_to_sites)), _Algebra()
-    scope, sides = algebra.run(program, {}), comparison.inputs
-    turns = [(sides[0], algebra.form(scope, sides[1]))]
+    scope, sides = algebra.assuming(program, {}), comparison.inputs
+    turns = [(sides[0], algebra.value(sides[1], scope))]
     for node in program.nodes:
         if isinstance(node, Op) and node.name == "abs" and node.outputs[0] in sides:
             absolute, limit = node.outputs[0], sides[1 - sides.index(node.outputs[0])]
-            turns = [(node.inputs[0], _times(algebra.form(scope, limit), _constant(sign))) for sign in (1, -1)]
+            turns = [(node.inputs[0], _times(algebra.value(limit, scope), _constant(sign))) for sign in (1, -1)]
     for left, right in turns:
         algebra.solved = {}
         given = algebra.equate(left, right, scope)
         if left not in sides:
             # Where x is b or -b on the way to |x| = b, every |x| is b.
-            now = algebra.run(program, given)
-            size, bound = (algebra.form(now, var) for var in (absolute, limit))
+            now = algebra.assuming(program, given)
+            size, bound = (algebra.value(var, now) for var in (absolute, limit))
             algebra.solved |= {product[0]: bound for product, _ in size if product}
-        runs = [algebra.run(program, given | {comparison.outputs[0]: _constant(truth)}) for truth in (False, True)]
-        if any(algebra.form(runs[0], var) != algebra.form(runs[1], var) for var in ends):
+        runs = [algebra.assuming(program, given | {comparison.outputs[0]: _constant(truth)}) for truth in (False, True)]
+        if any(algebra.value(var, runs[0]) != algebra.value(var, runs[1]) for var in ends):
             return False
     return True

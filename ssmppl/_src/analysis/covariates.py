@@ -8,7 +8,8 @@ import numpy as np
 from ssmppl._src.analysis.flow import Flow, trace_flow
 from ssmppl._src.analysis.structure import per_graph
 from ssmppl._src.analysis.terms import FIXED, Term, Terms, filled, joined
-from ssmppl._src.language.graph.ir import Graph, Program, Read, Site
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Program, Read, Site
 
 
 class Reach(NamedTuple):

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 
 from ssmppl._src.analysis.structure import BLOCKS, per_graph, structure
 from ssmppl._src.analysis.terms import joined
-from ssmppl._src.language.graph.ir import Graph, Site
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Site
 
 
 @per_graph

@@ -12,7 +12,8 @@ from typing import NamedTuple
 from ssmppl._src.analysis.gaussian import non_gaussian_observation, partition
 from ssmppl._src.analysis.levels import levels
 from ssmppl._src.analysis.structure import BLOCKS, flat, origins_of, per_graph, structure
-from ssmppl._src.language.graph.ir import Graph, Site
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Site
 
 MOST_CASES = 2**16
 """The most runs of a block that one row may take."""

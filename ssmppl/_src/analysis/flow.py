@@ -2,16 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
-import jax
 import numpy as np
 
 from ssmppl._src.analysis import rules
 from ssmppl._src.analysis.terms import FIXED, ZERO, Term, Terms, each, filled, joined, terms
+from ssmppl._src.language.graph.constants import Constants
 from ssmppl._src.language.graph.convert import program_of
 from ssmppl._src.language.graph.ir import Branch, Constant, Loop, Op, Program, Report, Site, Var
-from ssmppl._src.language.syntax import extension
+from ssmppl._src.language.graph.walker import Place, Walker
 
 SiteRule = Callable[[Site, Sequence[Terms], tuple[int, ...]], Terms]
 """(site, its arguments, the position within its scans) -> its value."""
@@ -31,71 +30,46 @@ class Flow:
     derived: dict[str, Term] = dataclasses.field(default_factory=dict)
 
 
-class _Run:
-    def __init__(self, rule: SiteRule, watch: Watch | None) -> None:
-        self.rule, self.watch, self.flow = rule, watch, Flow()
-        self.makers: dict[Var, Op] = {}
-        """Of the variables that depend on constants alone."""
-        self.constants: dict[Var, Any] = {}
+class _Dependence(Walker[Terms]):
+    def __init__(self, program: Program, rule: SiteRule, watch: Watch | None) -> None:
+        self.rule, self.watch, self.flow, self.constants = rule, watch, Flow(), Constants([program])
 
-    def known(self, var: Var) -> Any:
-        if isinstance(var, Constant):
-            return var.value
-        if var not in self.constants and (op := self.makers.get(var)):
-            args = [self.known(operand) for operand in op.inputs]
-            with jax.ensure_compile_time_eval():
-                self.constants.update(zip(op.outputs, extension.apply(op.equation, args), strict=True))
-        return self.constants.get(var)
+    def unbound(self, var: Var) -> Terms:
+        if isinstance(var, Constant) and isinstance(var.value, np.ndarray):
+            return np.where(var.value == 0, terms(ZERO), terms(FIXED))
+        return filled(var.shape, FIXED)
 
-    def program(
-        self, program: Program, outer: Mapping[Var, Terms], inputs: Sequence[Terms], position: tuple[int, ...]
-    ) -> list[Terms]:
-        scope = {**outer, **dict(zip(program.inputs, inputs, strict=True))}
+    def operation(self, op: Op, args: list[Terms], place: Place) -> list[Terms]:
+        direct = _is_direct_solve(op)
+        results = rules.solve(op, args[:-1], args[-1:]) if direct else rules.apply(op, args, self.constants)
+        return self.watch(op, args, results) if self.watch else results
 
-        def lookup(var: Var) -> Terms:
-            if isinstance(var, Constant) and isinstance(var.value, np.ndarray):
-                return np.where(var.value == 0, terms(ZERO), terms(FIXED))
-            return scope[var] if var in scope else filled(var.shape, FIXED)
+    def site(self, site: Site, args: list[Terms], place: Place) -> Terms:
+        value = np.broadcast_to(terms(self.rule(site, args, place.position)), site.value.shape)
+        values: Terms = self.flow.values.setdefault(site.name, filled(site.shape, ZERO))
+        values[(*place.position, ...)] = value
+        self.flow.arguments[site.name] = self.flow.arguments.get(site.name, ZERO) + joined(args)
+        return value
 
-        for node in program.nodes:
-            args, results = [lookup(var) for var in node.inputs], []
-            if isinstance(node, Op):
-                if all(isinstance(var, Constant) or var in self.makers for var in node.inputs):
-                    self.makers.update(dict.fromkeys(node.outputs, node))
-                direct = _is_direct_solve(node)
-                results = rules.solve(node, args[:-1], args[-1:]) if direct else rules.apply(node, args, self.known)
-                results = self.watch(node, args, results) if self.watch else results
-            elif isinstance(node, Site):
-                results = [np.broadcast_to(terms(self.rule(node, args, position)), node.value.shape)]
-                values: Terms = self.flow.values.setdefault(node.name, filled(node.shape, ZERO))
-                values[(*position, ...)] = results[0]
-                self.flow.arguments[node.name] = self.flow.arguments.get(node.name, ZERO) + joined(args)
-            elif isinstance(node, Report):
-                self.flow.derived[node.name] = self.flow.derived.get(node.name, ZERO) + joined(args)
-            elif isinstance(node, Loop):
-                results = self.loop(node, scope, args, position)
-            elif isinstance(node, Branch):
-                results = self.branch(node, scope, args[0].item(), position)
-            scope.update(zip(node.outputs, results, strict=True))
-        return [lookup(var) for var in program.outputs]
+    def report(self, report: Report, value: Terms) -> None:
+        self.flow.derived[report.name] = self.flow.derived.get(report.name, ZERO) + joined([value])
 
-    def loop(self, loop: Loop, scope: Mapping[Var, Terms], args: list[Terms], position: tuple[int, ...]) -> list[Terms]:
-        carry = args[: loop.carried]
+    def element(self, value: Terms, index: int) -> Terms:
+        return value[index, ...]
+
+    def loop(self, loop: Loop, args: list[Terms], place: Place) -> list[Terms]:
+        carry, by_output = self.unrolled(loop, args, place)
         stacked = [filled(var.shape, ZERO) for var in loop.outputs[loop.carried :]]
-        for index in range(loop.length)[:: -1 if loop.reverse else 1]:
-            sliced = [arg[index, ...] for arg in args[loop.carried :]]
-            outputs = self.program(loop.body, scope, [*carry, *sliced], (*position, index))
-            carry = outputs[: loop.carried]
-            for stack, output in zip(stacked, outputs[loop.carried :], strict=True):
-                stack[index, ...] = output
+        for stack, values in zip(stacked, by_output, strict=True):
+            for index, value in enumerate(values):
+                stack[index, ...] = value
         return [*carry, *stacked]
 
-    def branch(self, branch: Branch, scope: Mapping[Var, Terms], index: Term, position: tuple[int, ...]) -> list[Terms]:
-        pick = index.bent("a choice", branch.source)
-        cases = [self.program(case, scope, (), position) for case in branch.cases]
+    def branch(self, branch: Branch, index: Terms, place: Place) -> list[Terms]:
+        pick = index.item().bent("a choice", branch.source)
         return [
             each(lambda option: pick.times(option, branch.source, "a choice"), sum(options[1:], options[0]))
-            for options in zip(*cases, strict=True)
+            for options in self.cases(branch, place)
         ]
 
 
@@ -113,6 +87,6 @@ def trace_flow(
     program: Program, outer: Mapping[Var, Terms], inputs: Sequence[Terms], rule: SiteRule, watch: Watch | None = None
 ) -> Flow:
     """Run a program on terms. An outer variable that is not in `outer` depends on nothing."""
-    run = _Run(rule, watch)
-    run.flow.outputs = run.program(program, outer, inputs, ())
-    return run.flow
+    walker = _Dependence(program, rule, watch)
+    walker.flow.outputs = walker.run(program, outer, inputs)
+    return walker.flow

@@ -5,7 +5,7 @@ that comes from the data. This follows whole arrays, and works out such indices 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,20 +14,15 @@ import numpy as np
 from jax import Array
 
 from ssmppl._src.analysis import powers
-from ssmppl._src.analysis.powers import COPY, FREE, MOVES, ZERO, Forms
+from ssmppl._src.analysis.powers import COPY, FREE, ZERO, Forms
+from ssmppl._src.language.graph import primitives
 from ssmppl._src.language.graph.convert import program_of, pruned
 from ssmppl._src.language.graph.interpret import run
-from ssmppl._src.language.graph.ir import Constant, Loop, Node, Op, Program, Var
+from ssmppl._src.language.graph.ir import Branch, Constant, Loop, Node, Op, Program, Site, Var
+from ssmppl._src.language.graph.walker import Place, Walker
 from ssmppl._src.language.syntax import extension
 
-_ELEMENTWISE = {
-    *("abs", "add", "add_any", "and", "atan", "atan2", "ceil", "clamp", "convert_element_type", "copy", "cos"),
-    *("div", "eq", "erf", "erfc", "exp", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite", "le", "lgamma"),
-    *("log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rem", "round"),
-    *("rsqrt", "select_n", "sign", "sin", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh", "xor"),
-}
-_REDUCTIONS = {"argmax", "argmin", *(f"reduce_{kind}" for kind in ("and", "max", "min", "or", "prod", "sum"))}
-_MOST_ROUNDS = 6
+_MOST_FORMS = 8
 
 
 class Owner(NamedTuple):
@@ -66,7 +61,7 @@ def _shared(owners: Sequence[Owner | None]) -> Owner | None:
 def _carried(op: Op, owner: Owner, tags: Sequence[Tag | None]) -> Owner | None:
     """The owner of a result that lines up with the operands, which all have this one."""
     compact, shape = owner.indices.shape, op.outputs[0].shape
-    if op.name in _ELEMENTWISE:
+    if op.name in primitives.ELEMENTWISE:
         return owner
     if op.name == "broadcast_in_dim":
         sizes = dict(zip(op.params["broadcast_dimensions"], compact, strict=True))
@@ -75,7 +70,7 @@ def _carried(op: Op, owner: Owner, tags: Sequence[Tag | None]) -> Owner | None:
         long = [(size, own) for size, own in zip(op.inputs[0].shape, compact, strict=True) if size != 1]
         if [size for size, _ in long] == [size for size in shape if size != 1]:
             return owner.shaped([1 if size == 1 else long.pop(0)[1] for size in shape])
-    if op.name in _REDUCTIONS and all(compact[axis] == 1 for axis in op.params["axes"]):
+    if op.name in primitives.REDUCTIONS and all(compact[axis] == 1 for axis in op.params["axes"]):
         return owner.shaped([size for axis, size in enumerate(compact) if axis not in op.params["axes"]])
     if op.name in ("slice", "concatenate"):
         # These keep every element of an axis in its place only if they keep its length.
@@ -88,7 +83,7 @@ def _carried(op: Op, owner: Owner, tags: Sequence[Tag | None]) -> Owner | None:
     return None
 
 
-class _Follower:
+class _Follower(Walker[Tag | None]):
     def __init__(self, value_of: Callable[[Var], Any] | None) -> None:
         self.value_of = value_of
         self.constants: set[Var] = set()
@@ -103,35 +98,33 @@ class _Follower:
         zero = var in self.zeros or (isinstance(var, Constant) and not np.any(var.value))
         return frozenset({ZERO if zero else FREE})
 
-    def program(self, program: Program, tags: dict[Var, Tag]) -> list[Tag | None]:
-        for node in program.nodes:
-            if all(map(self._constant, node.uses)):
-                self.constants.update(node.outputs)
-            if isinstance(node, Op) and powers.vanishes(node, [self.forms(v, None) == {ZERO} for v in node.inputs]):
-                self.zeros.update(node.outputs)
-                continue
-            if not any(var in tags for var in node.uses):
-                continue
-            found = self._op(node, tags) if isinstance(node, Op) else self._other(node, tags)
-            tags.update((var, tag) for var, tag in zip(node.outputs, found, strict=True) if tag is not None)
-        return [tags.get(var) for var in program.outputs]
+    def unbound(self, var: Var) -> None:
+        return None
 
-    def _op(self, op: Op, tags: dict[Var, Tag]) -> list[Tag | None]:
-        own = [tags.get(var) for var in op.inputs]
-        present = [tag for tag in own if tag is not None]
-        shared, moved = _shared([tag.owner for tag in present]), range(len(own))[MOVES.get(op.name, slice(0))]
-        placing = [i for i in range(len(own)) if i not in moved]
+    def node(self, node: Node, args: list[Tag | None], place: Place) -> Sequence[Tag | None]:
+        if all(map(self._constant, node.uses)):
+            self.constants.update(node.outputs)
+        if isinstance(node, Op) and powers.vanishes(node, [self.forms(v, None) == {ZERO} for v in node.inputs]):
+            self.zeros.update(node.outputs)
+        elif _tags_used(node, place):
+            return super().node(node, args, place)
+        return [None] * len(node.outputs)
+
+    def operation(self, op: Op, args: list[Tag | None], place: Place) -> list[Tag | None]:
+        present = [tag for tag in args if tag is not None]
+        shared, moved = _shared([tag.owner for tag in present]), primitives.copied_operands(op)
+        placing = [i for i in range(len(args)) if i not in moved]
         single = shared is not None and not shared.indices.ndim
-        forms = powers.apply(op, list(map(self.forms, op.inputs, own)), shared is not None, single)
-        owners: Sequence[Owner | None] = [shared if single or not shared else _carried(op, shared, own)]
-        if owners[0] is None and moved and not any(own[i] for i in placing):
-            owners = self._moved(op, own, moved)
-        still = all(tag.still for tag in present) and all(own[i] or self._constant(op.inputs[i]) for i in placing)
+        forms = powers.apply(op, list(map(self.forms, op.inputs, args)), shared is not None, single)
+        owners: Sequence[Owner | None] = [shared if single or not shared else _carried(op, shared, args)]
+        if owners[0] is None and moved and not any(args[i] for i in placing):
+            owners = self._moved(op, args, moved)
+        still = all(tag.still for tag in present) and all(args[i] or self._constant(op.inputs[i]) for i in placing)
         return [Tag(forms, owners[k % len(owners)], still) for k in range(len(op.outputs))]
 
     def _moved(self, op: Op, own: list[Tag | None], moved: range) -> Sequence[Owner | None]:
         """Move the owners as the operation moves the elements. What depends on nothing may go to any owner."""
-        if self.value_of is None or not powers.moves(op) or any(tag and not tag.owner for tag in own):
+        if self.value_of is None or any(tag and not tag.owner for tag in own):
             return [None]
         operands, key = [], [op.name, repr(op.params)]
         for i, (var, tag) in enumerate(zip(op.inputs, own, strict=True)):
@@ -143,23 +136,43 @@ class _Follower:
         results = extension.apply(op.equation.replace(params=op.params | filler), operands)
         return [Owner(indices, (*key, k)).shaped(indices.shape) for k, indices in enumerate(results)]
 
-    def _other(self, node: Node, tags: dict[Var, Tag]) -> list[Tag | None]:
-        shared = _shared([tags[var].owner for var in node.uses if var in tags])
-        single = shared if shared and not shared.indices.ndim else None
-        if not isinstance(node, Loop):
-            return [Tag(None, single, False)] * len(node.outputs)
-        outer = {var: Tag(tags[var].forms, single, False) for var in node.uses if var in tags}
-        carry = [outer.get(var) for var in node.inputs[: node.carried]]
-        sliced = [outer.get(var) for var in node.inputs[node.carried :]]
-        for rounds in range(_MOST_ROUNDS + 2 * node.carried + 1):
-            given = {var: tag for var, tag in zip(node.body.inputs, [*carry, *sliced], strict=True) if tag}
-            found, before = _Follower(None).program(node.body, outer | given), [tag and [tag.forms] for tag in carry]
-            for k, (old, new) in enumerate(zip(carry, found, strict=False)):
-                forms = powers.either(*(tag.forms if tag else frozenset({FREE}) for tag in (old, new)))
-                carry[k] = (old or new) and Tag(forms if rounds < _MOST_ROUNDS else None, single, False)
-            if before == [tag and [tag.forms] for tag in carry]:
-                break
-        return [tag and Tag(tag.forms, single, False) for tag in (*carry, *found[node.carried :])]
+    def site(self, site: Site, args: list[Tag | None], place: Place) -> Tag:
+        return Tag(None, None, False)
+
+    def branch(self, branch: Branch, index: Tag | None, place: Place) -> list[Tag | None]:
+        return [Tag(None, _single_owner(_tags_used(branch, place)), False)] * len(branch.outputs)
+
+    def loop(self, loop: Loop, args: list[Tag | None], place: Place) -> list[Tag | None]:
+        used = _tags_used(loop, place)
+        single = _single_owner(used)
+        outer = {var: Tag(tag.forms, single, False) for var, tag in used.items()}
+        inputs = [outer.get(var) for var in loop.inputs]
+        carry, outputs = _InLoop(single).fixed_point(loop.body, outer, inputs[: loop.carried], inputs[loop.carried :])
+        return [tag and Tag(tag.forms, single, False) for tag in (*carry, *outputs[loop.carried :])]
+
+
+class _InLoop(_Follower):
+    """Within a loop, elements are followed only if all depend on a single element of the variable."""
+
+    def __init__(self, single: Owner | None) -> None:
+        super().__init__(None)
+        self.single = single
+
+    def widened(self, old: Tag | None, new: Tag | None) -> Tag | None:
+        forms = powers.either(*(tag.forms if tag else frozenset({FREE}) for tag in (old, new)))
+        if not (old or new) or (old and old.forms == forms):
+            return old
+        # A carry that is multiplied by the variable gains a power at every iteration.
+        return Tag(forms if forms is not None and len(forms) <= _MOST_FORMS else None, self.single, False)
+
+
+def _tags_used(node: Node, place: Place) -> dict[Var, Tag]:
+    return {var: tag for var in node.uses if (tag := place.scope.get(var)) is not None}
+
+
+def _single_owner(tags: Mapping[Var, Tag]) -> Owner | None:
+    shared = _shared([tag.owner for tag in tags.values()])
+    return shared if shared and not shared.indices.ndim else None
 
 
 def follow(function: Callable[[Array], Any], value: Array) -> Any:
@@ -170,5 +183,5 @@ def follow(function: Callable[[Array], Any], value: Array) -> Any:
         return run(pruned(program.inputs, program.nodes, [var]), outer, [value], lambda *_: (None, None), {})[0][0]
 
     root = Owner(jnp.arange(value.size, dtype=jnp.int32), "root").shaped(value.shape)
-    tags = _Follower(value_of).program(program, {program.inputs[0]: Tag(frozenset({COPY}), root)})
+    tags = _Follower(value_of).run(program, {}, [Tag(frozenset({COPY}), root)])
     return jax.tree.unflatten(structure, tags)

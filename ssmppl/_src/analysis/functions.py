@@ -5,7 +5,7 @@ from collections.abc import Collection
 from ssmppl._src.analysis.gaussian import partition
 from ssmppl._src.analysis.structure import origins_of, structure
 from ssmppl._src.language.graph.functions import movable, with_weights_in_state
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 
 
 def _drawn(graph: Graph, names: list[str]) -> list[str]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ssmppl._src.analysis.structure import BLOCKS, Structure, flat, made_by, origins_of, per_graph, structure
 from ssmppl._src.analysis.terms import Bend, Term, bits, joined
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,13 +15,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ssmppl._src.analysis.continuity import COMPARISONS, is_continuous, is_rounding
+from ssmppl._src.analysis.continuity import is_continuous, is_rounding
 from ssmppl._src.analysis.flow import trace_flow
 from ssmppl._src.analysis.structure import BLOCKS, flat, made_by, structure
 from ssmppl._src.analysis.terms import FIXED, Term, Terms, filled, joined, terms
 from ssmppl._src.language.families.generic import Generic, generic
 from ssmppl._src.language.graph.convert import program_of
-from ssmppl._src.language.graph.ir import Constant, Graph, Node, Op, Program, Site, Var
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Constant, Node, Op, Program, Site, Var
+from ssmppl._src.language.graph.primitives import COMPARISONS, ROUNDINGS
 from ssmppl._src.language.graph.rewrite import following
 from ssmppl._src.language.syntax import extension
 
@@ -31,7 +33,7 @@ Held = Literal["draws", "normals", "noise"]
 _STEPS = {
     **dict.fromkeys(COMPARISONS, "a comparison"),
     **dict.fromkeys(("lt_to", "le_to"), "a search of sorted values"),
-    **{name: name for name in ("floor", "ceil", "round", "sign", "argmax", "argmin")},
+    **{name: name for name in (*ROUNDINGS, "sign", "argmax", "argmin")},
     **{"rem": "a remainder", "sort": "a rank", "top_k": "a rank", "while": "a count in a while loop"},
 }
 _JAX, _OURS = os.path.dirname(jax.__file__), os.path.dirname(os.path.dirname(__file__))

@@ -3,7 +3,7 @@
 import itertools
 import math
 import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +12,10 @@ from jax import lax
 from numpyro.distributions import constraints
 
 from ssmppl._src.analysis.structure import per_graph
-from ssmppl._src.language.graph.ir import Branch, Constant, Graph, Loop, Op, Program, Site, Var
+from ssmppl._src.language.graph import primitives
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Branch, Constant, Loop, Node, Op, Site, Var
+from ssmppl._src.language.graph.walker import Place, Walker
 
 Levels = frozenset[int] | None
 """Covers every element of an array. None is anything at all."""
@@ -30,13 +33,7 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "clamp": lambda low, value, high: min(max(value, low), high),
     "rem": lambda top, bottom: math.fmod(top, bottom) if bottom else math.nan,
 }
-_COPIES = {
-    **dict.fromkeys(("broadcast_in_dim", "copy", "dynamic_slice", "reshape", "rev", "slice", "split"), slice(1)),
-    **dict.fromkeys(("squeeze", "stop_gradient", "tile", "transpose", "unstack"), slice(1)),
-    **dict.fromkeys(("ceil", "floor", "round", "reduce_max", "reduce_min", "convert_element_type"), slice(1)),
-    **dict.fromkeys(("dynamic_update_slice", "pad"), slice(2)),
-    **dict.fromkeys(("concatenate", "stack"), slice(None)),
-}
+_KEEP_WHOLE_NUMBERS = {*primitives.ROUNDINGS, "convert_element_type", "reduce_max", "reduce_min", "stop_gradient"}
 
 
 def _whole(values: Iterable[Any]) -> Levels:
@@ -69,16 +66,16 @@ def _of_op(op: Op, args: Sequence[Levels]) -> Levels:
     name = op.name
     if name in _ARITHMETIC:
         return _table(_ARITHMETIC[name], *args)
-    if name in _COPIES:
-        return _either(*args[_COPIES[name]])
+    if name in _KEEP_WHOLE_NUMBERS:
+        return args[0]
     if name == "select_n":
         cases = args[1:]
         proper = args[0] is not None and args[0] <= set(range(len(cases)))
         return _either(*([cases[pick] for pick in args[0] or ()] if proper else cases))
-    if name == "gather" and op.params["mode"] != lax.GatherScatterMode.FILL_OR_DROP:
-        return args[0]
-    if name == "scatter" and op.params["update_jaxpr"] is None:
-        return _either(args[0], args[2])
+    if name == "gather" and op.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
+        return None
+    if copied := primitives.copied_operands(op):
+        return _either(*(args[position] for position in copied))
     if name == "not" and op.outputs[0].dtype == np.bool_:
         return _table(operator.not_, args[0])
     if name == "iota":
@@ -105,44 +102,46 @@ def _of_site(site: Site, args: Sequence[Levels]) -> Levels:
     return frozenset({0, 1}) if support is constraints.boolean else None
 
 
-def _run(program: Program, outer: Mapping[Var, Levels], inputs: Sequence[Levels], sites: dict[str, Levels]) -> Any:
-    scope = {**outer, **dict(zip(program.inputs, inputs, strict=True))}
+class _WholeNumbers(Walker[Levels]):
+    def __init__(self) -> None:
+        self.draws: dict[str, Levels] = {}
 
-    def lookup(var: Var) -> Levels:
+    def unbound(self, var: Var) -> Levels:
         if isinstance(var, Constant) and isinstance(var.value, np.ndarray) and var.value.dtype.kind in "biuf":
             return _whole(np.unique(var.value).tolist())
-        return scope.get(var)
+        return None
 
-    for node in program.nodes:
-        args: list[Levels] = [lookup(var) for var in node.inputs]
-        results: Any = [None] * len(node.outputs)
-        if isinstance(node, Op):
-            results = [_of_op(node, args)] * len(node.outputs)
-        elif isinstance(node, Site) and node.kind == "sample":
-            results = [_of_site(node, args)]
-            sites[node.name] = _either(sites.get(node.name, frozenset()), *results)
-        elif isinstance(node, Branch):
-            results = list(map(_either, *(_run(case, scope, (), sites) for case in node.cases)))
-        elif isinstance(node, Loop):
-            carry = args[: node.carried]
-            stacked: list[Levels] = [frozenset()] * (len(node.outputs) - node.carried)
-            for _ in range(node.length):
-                outputs = _run(node.body, scope, [*carry, *args[node.carried :]], sites)
-                carry, stacked = outputs[: node.carried], list(map(_either, stacked, outputs[node.carried :]))
-            results = [*carry, *stacked]
-        scope.update((var, _typed(found, var.dtype)) for var, found in zip(node.outputs, results, strict=True))
-    return [lookup(var) for var in program.outputs]
+    def node(self, node: Node, args: list[Levels], place: Place) -> list[Levels]:
+        results = super().node(node, args, place)
+        return [_typed(found, var.dtype) for var, found in zip(node.outputs, results, strict=True)]
+
+    def operation(self, op: Op, args: list[Levels], place: Place) -> list[Levels]:
+        return [_of_op(op, args)] * len(op.outputs)
+
+    def site(self, site: Site, args: list[Levels], place: Place) -> Levels:
+        if site.kind != "sample":
+            return None
+        found = _of_site(site, args)
+        self.draws[site.name] = _either(self.draws.get(site.name, frozenset()), found)
+        return found
+
+    def loop(self, loop: Loop, args: list[Levels], place: Place) -> list[Levels]:
+        carry, by_output = self.unrolled(loop, args, place)
+        return [*carry, *(_either(*values) for values in by_output)]
+
+    def branch(self, branch: Branch, index: Levels, place: Place) -> list[Levels]:
+        return [_either(*options) for options in self.cases(branch, place)]
+
+    def widened(self, old: Levels, new: Levels) -> Levels:
+        """A set that outgrows the limit becomes None, so none grows for ever."""
+        return old if (both := _either(old, new)) == old else both
 
 
 @per_graph
 def levels(graph: Graph) -> tuple[dict[str, Levels], dict[str, dict[str, Levels]]]:
     """The levels of each part of the state over all rows, and by block those of each draw."""
-    outer = dict(zip(graph.setup.outputs, _run(graph.setup, {}, (), {}), strict=True))
-    sites: dict[str, dict[str, Levels]] = {block: {} for block in graph.blocks}
-    state, before = _run(graph.initial, outer, (), sites["initial"]), None
-    # Each set only grows, and one that outgrows the limit becomes None, so this ends.
-    while state != before:
-        before = state
-        state = list(map(_either, state, _run(graph.transition, outer, state, sites["transition"])))
-    _run(graph.observation, outer, state, sites["observation"])
-    return dict(zip(graph.state, state, strict=True)), sites
+    outer = dict(zip(graph.setup.outputs, _WholeNumbers().run(graph.setup, {}), strict=True))
+    walkers = {block: _WholeNumbers() for block in graph.blocks}
+    state, _ = walkers["transition"].fixed_point(graph.transition, outer, walkers["initial"].run(graph.initial, outer))
+    walkers["observation"].run(graph.observation, outer, state)
+    return dict(zip(graph.state, state, strict=True)), {block: walker.draws for block, walker in walkers.items()}

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from ssmppl._src.language.graph import primitives
 from ssmppl._src.language.graph.ir import Constant, Op
 
 
@@ -20,29 +21,16 @@ FREE, ZERO, COPY, FLIPPED = Form(0), Form(0, "0"), Form(1, "t"), Form(1, "1 - t"
 Forms = frozenset[Form] | None
 """Covers every element of an array. None is any function at all."""
 
-MOVES = {
-    **dict.fromkeys(("broadcast_in_dim", "copy", "dynamic_slice", "gather", "reshape", "rev", "slice"), slice(1)),
-    **dict.fromkeys(("split", "squeeze", "tile", "transpose", "unstack"), slice(1)),
-    **dict.fromkeys(("dynamic_update_slice", "pad"), slice(2)),
-    **dict.fromkeys(("concatenate", "stack"), slice(None)),
-    "scatter": slice(0, 3, 2),
-    "select_n": slice(1, None),
-}
-"""The operands whose elements a primitive copies. Its other operands say where they go."""
 _EXPONENTS = {"abs": 1, "neg": 1, "rsqrt": -0.5, "sqrt": 0.5, "square": 2}
-
-
-def moves(op: Op) -> bool:
-    return op.name in MOVES and op.params.get("update_jaxpr") is None
 
 
 def vanishes(op: Op, zeros: Sequence[bool]) -> bool:
     """Whether the result is zero throughout, given which operands are."""
     if op.name in ("mul", "dot_general"):
         return any(zeros)
-    if moves(op):
-        return all(zeros[MOVES[op.name]])
-    return op.name in ("add", "add_any", "convert_element_type", "neg", "reduce_sum", "sub") and all(zeros)
+    if copied := primitives.copied_operands(op):
+        return all(zeros[position] for position in copied)
+    return op.name in (*primitives.SUMS, "convert_element_type", "neg", "reduce_sum") and all(zeros)
 
 
 def either(*options: Forms) -> Forms:
@@ -73,8 +61,7 @@ def apply(op: Op, args: Sequence[Forms], aligned: bool, single: bool) -> Forms:
 
     With `aligned`, the operands' elements that meet depend on the same t. With `single`, all elements do.
     """
-    if moves(op):
-        moved = range(len(args))[MOVES[op.name]]
+    if moved := primitives.copied_operands(op):
         placed = all(forms in ({FREE}, {ZERO}) for i, forms in enumerate(args) if i not in moved)
         return either(*(args[i] for i in moved)) if placed else None
     if op.name == "convert_element_type":
@@ -97,7 +84,7 @@ def _powers(op: Op, each: list[set[float]], aligned: bool, single: bool) -> set[
         return {power * exponent for power in each[0]}
     if op.name in ("mul", "div") and (aligned or any(own <= {0} for own in each)):
         return {left + right * (1 if op.name == "mul" else -1) for left in each[0] for right in each[1]}
-    if (op.name in ("add", "add_any", "sub") and aligned and alike) or (op.name == "reduce_sum" and single and alike):
+    if (op.name in primitives.SUMS and aligned and alike) or (op.name == "reduce_sum" and single and alike):
         return set().union(*each)
     if op.name == "dot_general" and single and all(len(own) == 1 for own in each):
         return {sum(map(sum, each))}

@@ -9,20 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ssmppl._src.analysis.terms import FIXED, ZERO, Terms, each, filled, joined, terms
+from ssmppl._src.language.graph import primitives
 from ssmppl._src.language.graph.ir import Op, Var
 from ssmppl._src.language.syntax import extension
 
 Known = Callable[[Var], Any]
 """The value of a variable that depends on constants alone, or None."""
 
-_SMOOTH = {
-    *("abs", "acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "clamp", "cos", "cosh"),
-    *("digamma", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "integer_pow", "lgamma", "log", "log1p"),
-    *("logistic", "max", "min", "pow", "rsqrt", "sin", "sinh", "sqrt", "square", "stop_gradient", "tan", "tanh"),
-}
-_JUMPS = {"and", "ceil", "eq", "floor", "ge", "gt", "le", "lt", "ne", "not", "or", "rem", "round", "sign", "xor"}
-_INDEXED = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
-_SCATTERS = {"scatter", "scatter-add", "scatter_add", "scatter-sub", "scatter_sub"}
+_ADDING_SCATTERS = {"scatter-add", "scatter_add", "scatter-sub", "scatter_sub"}
 _EXACT_PRODUCT_LIMIT = 50_000
 
 
@@ -89,8 +83,8 @@ def solve(op: Op, matrix: Sequence[Terms], right: Sequence[Terms]) -> list[Terms
 
 
 _RULES: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("add", "add_any", "sub"), lambda op, a, b: a + b),
-    **dict.fromkeys(("neg", "copy", "copy_p", "name", "sharding_constraint"), lambda op, a: a),
+    **dict.fromkeys(primitives.SUMS, lambda op, a, b: a + b),
+    **dict.fromkeys(("neg", *primitives.IDENTITIES), lambda op, a: a),
     "mul": _product,
     "div": _divide,
     "dot_general": _dot,
@@ -128,7 +122,7 @@ def _rearranged(op: Op, args: Sequence[Terms], moved: Sequence[int], known: Know
         positions[i] = np.arange(start, start + args[i].size).reshape(args[i].shape).astype(dtype)
         start += args[i].size
     with jax.ensure_compile_time_eval():
-        if op.name in _SCATTERS - {"scatter"}:
+        if op.name in _ADDING_SCATTERS:
             return _accumulated(op, args, positions)
         origin = np.asarray(extension.apply(op.equation, positions)[0])
     origin = np.where((origin >= 0) & (origin < start), origin, 0).astype(int)
@@ -172,15 +166,14 @@ def apply(op: Op, args: Sequence[Terms], known: Known) -> list[Terms]:
         result = _RULES[op.name](op, *args)
     elif op.name == "integer_pow" and op.params["y"] == 1:
         result = args[0]
-    elif op.name in _SMOOTH or op.name in _JUMPS:
+    elif op.name in primitives.CONTINUOUS or op.name in primitives.DISCONTINUOUS:
         # Two floats are equal only at single points, as in a guard against an infinite value.
-        jump = op.name in _JUMPS and not (op.name in ("eq", "ne") and jnp.issubdtype(op.inputs[0].dtype, jnp.floating))
+        isolated = op.name in ("eq", "ne") and jnp.issubdtype(op.inputs[0].dtype, jnp.floating)
+        jump = op.name in primitives.DISCONTINUOUS and not isolated
         result = each(lambda term: term.bent(op.name, op.source, jump), sum(args[1:], args[0]))
-    elif op.name == "pad":
-        result = _rearranged(op, args, (0, 1), known)
-    elif op.name in _INDEXED:
-        result = _rearranged(op, args, range(_INDEXED[op.name]), known)
-    elif op.name in _SCATTERS and (op.name != "scatter" or op.params["update_jaxpr"] is None):
+    elif copied := primitives.copied_operands(op):
+        result = _rearranged(op, args, copied, known)
+    elif op.name in _ADDING_SCATTERS:
         result = _rearranged(op, args, (0, 2), known)
     elif op.name in ("sort", "top_k"):
         # The first output holds the keys in order. The others are permuted by them, and so jump where two cross.

@@ -9,7 +9,8 @@ import numpy as np
 
 from ssmppl._src.analysis.flow import Flow, SiteRule, trace_flow
 from ssmppl._src.analysis.terms import Term, Terms, each, filled, joined
-from ssmppl._src.language.graph.ir import Graph, Site
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Site
 
 Fact = TypeVar("Fact")
 BLOCKS = ("initial", "transition", "observation")

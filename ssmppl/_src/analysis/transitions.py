@@ -16,7 +16,8 @@ from ssmppl._src.analysis.flow import Flow
 from ssmppl._src.analysis.gaussian import partition
 from ssmppl._src.analysis.structure import Structure, flat, origins_of, per_graph, structure
 from ssmppl._src.analysis.terms import bits, joined
-from ssmppl._src.language.graph.ir import Graph, Site
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Site
 
 
 @dataclasses.dataclass(frozen=True)

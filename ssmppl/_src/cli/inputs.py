@@ -22,7 +22,7 @@ from ssmppl._src.data.files.options import Options
 from ssmppl._src.data.files.reading import TableFile
 from ssmppl._src.data.series import input_columns, later_columns
 from ssmppl._src.language.graph.cache import graph_of
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.syntax.extension import first_user_line
 from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.parameters.samplers.base import Sampler

@@ -49,6 +49,10 @@ class InferenceWarning(UserWarning):
     """A result that should not be trusted as it stands."""
 
 
+for _public in (ModelError, DataError, MethodError, InferenceWarning):
+    _public.__module__ = "ssmppl"  # a traceback then shows the name that users catch
+
+
 def warn(message: str) -> None:
     """Warn at the line of the user's call."""
     frame, level = inspect.currentframe(), 1

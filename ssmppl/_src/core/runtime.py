@@ -78,6 +78,11 @@ def substream(stream: Stream, *path: int) -> Stream:
     return Stream(to_numpy(seed))
 
 
+def substreams(stream: Stream, count: int) -> tuple[Stream, ...]:
+    """`Stream.split`, for code that runs outside `jit`."""
+    return tuple(substream(stream, index) for index in range(count))
+
+
 def host_generator(stream: Stream) -> np.random.Generator:
     """A NumPy generator for decisions made on the host."""
     return np.random.default_rng(np.atleast_1d(stream.seed))
@@ -109,3 +114,9 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[str]:
 
 def to_numpy(tree: Any) -> Any:
     return jax.tree.map(np.array, tree)
+
+
+def as_floats(tree: Any) -> Any:
+    """With one type for every leaf, so that a new value compiles nothing."""
+    dtype = jax.numpy.result_type(float)
+    return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree)

@@ -9,7 +9,7 @@ from ssmppl._src.core.errors import DataError
 from ssmppl._src.data.clock import Clock, read_clock
 from ssmppl._src.data.dates import as_dates, with_zone
 from ssmppl._src.data.table import Table
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 
 
 def clock_at(clock: Clock, at: Any) -> Clock:

@@ -10,7 +10,8 @@ from ssmppl._src.core.errors import DataError
 from ssmppl._src.core.numerics.circular import is_circular
 from ssmppl._src.data import records
 from ssmppl._src.data.clock import Clock
-from ssmppl._src.language.graph.ir import Graph, Read, Site
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Read, Site
 
 
 def fit_shape(name: str, values: np.ndarray, shape: tuple[int, ...], reader: object) -> np.ndarray:

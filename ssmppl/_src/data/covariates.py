@@ -11,7 +11,7 @@ from ssmppl._src.analysis.covariates import covariate_reach, covariate_reads
 from ssmppl._src.core.errors import DataError
 from ssmppl._src.data.clock import Clock
 from ssmppl._src.data.columns import fit_shape
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 
 
 class Uses(NamedTuple):

@@ -12,7 +12,7 @@ from ssmppl._src.data.clock import Clock, with_dates
 from ssmppl._src.data.dates import continued, instants
 from ssmppl._src.data.series import Cursor, Series, build_series, later_columns, steps_by_dt
 from ssmppl._src.data.table import Table, as_table
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 
 
 def future_steps(steps: Any, at: Any) -> int:

@@ -9,8 +9,9 @@ import numpy as np
 
 from ssmppl._src.language.families.generic import Generic
 from ssmppl._src.language.graph.convert import pruned
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.interpret import run
-from ssmppl._src.language.graph.ir import Graph, Program, Report, Site, Var
+from ssmppl._src.language.graph.ir import Program, Report, Site, Var
 
 
 class Bounds(NamedTuple):

@@ -12,7 +12,7 @@ from ssmppl._src.data import columns
 from ssmppl._src.data.clock import Clock, not_after, read_clock, repetition
 from ssmppl._src.data.covariates import Uses, read_covariates
 from ssmppl._src.data.table import Table
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.variants import TIED, is_flag, moves, unknown_key
 
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from ssmppl._src.analysis.gaussian import partition
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.gaussian import GaussianStep, linearise
 from ssmppl._src.lowering.system import State, System, flatten, place
 from ssmppl._src.lowering.trees import zeros_of

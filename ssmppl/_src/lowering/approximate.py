@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ssmppl._src.core.numerics.conditioning import Innovations, Joint, condition, stack
 from ssmppl._src.core.numerics.linalg import product, repeat
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.gaussian import Belief, GaussianStep, column, masked, proper
 from ssmppl._src.lowering.system import Outcome, State, block_name, derived_at_row, pick, place, report_size
 

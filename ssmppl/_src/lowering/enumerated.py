@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ssmppl._src.analysis.finite import Digits, Enumeration
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.simulator import invalid_sites
 from ssmppl._src.lowering.system import Outcome, State, System, block_name, finite_or_impossible, flatten
 from ssmppl._src.lowering.trees import at

@@ -17,7 +17,8 @@ from ssmppl._src.core.numerics.conditioning import Innovations, Joint, condition
 from ssmppl._src.core.numerics.diffuse import Loading
 from ssmppl._src.core.numerics.linalg import SMALL, compress, product, square_factor
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph, Program, Site
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Program, Site
 from ssmppl._src.lowering.system import (
     Noise,
     Outcome,

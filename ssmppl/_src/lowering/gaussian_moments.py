@@ -8,7 +8,7 @@ from ssmppl._src.analysis.gaussian import Partition, affine_reports
 from ssmppl._src.core.numerics.conditioning import Joint
 from ssmppl._src.core.numerics.linalg import product
 from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.gaussian import Belief, GaussianStep, flat_noise
 from ssmppl._src.lowering.system import Outcome, State, block_name, derived_at_row, pick, place
 

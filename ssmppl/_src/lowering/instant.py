@@ -13,7 +13,7 @@ from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import stream_of
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.digest import digest
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Params
 from ssmppl._src.lowering.simulator import move_row
 from ssmppl._src.lowering.system import System

@@ -20,7 +20,7 @@ from ssmppl._src.analysis.structure import per_graph, structure
 from ssmppl._src.analysis.terms import joined
 from ssmppl._src.core.numerics.linalg import cholesky, positive_part, product, solve_lower, solve_upper
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.system import Noise, State, System, block_name, normal_size, pick, place
 from ssmppl._src.lowering.trees import at, stacked
 

@@ -10,7 +10,8 @@ from ssmppl._src.analysis.gaussian import informative, partition
 from ssmppl._src.core.numerics.conditioning import condition, stack
 from ssmppl._src.core.numerics.linalg import product
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph, Program
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Program
 from ssmppl._src.lowering.approximate import tangent, triangular
 from ssmppl._src.lowering.feynman_kac import FeynmanKac, Move
 from ssmppl._src.lowering.gaussian import Belief, GaussianRow, GaussianStep, column, masked, proper

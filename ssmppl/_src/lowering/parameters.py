@@ -21,8 +21,9 @@ from ssmppl._src.core.numerics.circular import is_circular, wrap
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.language.families.base import Args
 from ssmppl._src.language.families.unconstrained import unconstrained
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.interpret import run
-from ssmppl._src.language.graph.ir import Graph, Site
+from ssmppl._src.language.graph.ir import Site
 from ssmppl._src.lowering.system import System
 
 Params = dict[str, Any]

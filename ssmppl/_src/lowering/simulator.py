@@ -9,7 +9,7 @@ from jax import Array, lax
 from ssmppl._src.analysis.structure import per_graph
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.system import (
     NEEDS,
     Outcome,

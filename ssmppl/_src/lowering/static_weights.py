@@ -20,7 +20,7 @@ from ssmppl._src.analysis.gaussian import informative, partition
 from ssmppl._src.core.numerics.conditioning import Innovations, Joint, condition, stack
 from ssmppl._src.core.numerics.linalg import product, repeat, squared_off
 from ssmppl._src.language.graph.functions import weights_in_state
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.gaussian import Belief, GaussianRow, GaussianStep, flat_noise, masked, proper
 from ssmppl._src.lowering.system import Outcome, block_name, pick, place
 

@@ -12,8 +12,9 @@ from jax import Array
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.families.base import Args
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.interpret import Visitor, run
-from ssmppl._src.language.graph.ir import Graph, Program, Report, Site
+from ssmppl._src.language.graph.ir import Program, Report, Site
 
 State = dict[str, Array]
 

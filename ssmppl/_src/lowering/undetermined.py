@@ -14,7 +14,7 @@ from ssmppl._src.core.numerics.diffuse import Loading
 from ssmppl._src.core.numerics.linalg import product
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.gaussian import Belief, GaussianStep, flat_noise
 from ssmppl._src.lowering.simulator import Simulated, move_row, observe_row
 from ssmppl._src.lowering.system import Outcome, State, System, derived_at_row, fresh_noise, normal_size, pick, place

@@ -1,14 +1,72 @@
-"""What warm-up learns from a window of draws. Every array is shaped (chain, iteration, ...)."""
+"""How the samplers adapt: step by step from the acceptance probability, and window by window from the draws.
+
+In a Markov chain, adaptation ends before the draws that are kept, or it would change their distribution.
+"""
 
 import math
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ssmppl._src.parameters.samplers.chain import Record
+from ssmppl._src.core.numerics.linalg import cholesky, product
+from ssmppl._src.core.runtime import as_floats
 
+SCALAR_GOAL = 0.44
+"""The best acceptance probability of a random walk in one dimension (Gelman, Roberts and Gilks, 1996)."""
 WINDOWS = (0.08, 0.12, 0.2, 0.35, 0.25)
 """Shares of the warm-up. The last window keeps the covariance and settles the step."""
 _MOST_THINNING = 10
+
+
+def random_walk_goal(size: int) -> float:
+    """Near the best acceptance probability, which falls from 0.44 to 0.234 as the dimension grows."""
+    return 0.25 + 0.2 / size
+
+
+def random_walk_step(size: int) -> float:
+    """Near the best step for a Gaussian target, in units of its standard deviations."""
+    return 2.4 / math.sqrt(size)
+
+
+def gain(iteration: Any, delay: float = 1.0, decay: float = 0.6) -> Any:
+    """The decreasing gain of stochastic approximation (Robbins and Monro, 1951). Iterations count from 0."""
+    return (delay + iteration) ** -decay
+
+
+def log_step_change(gain: Any, acceptance: Any, goal: Any) -> Any:
+    """A step grows while proposals are accepted more often than the goal (Andrieu and Thoms, 2008)."""
+    return gain * (acceptance - goal)
+
+
+def reshaped(factor: Array, noise: Array, change: Array) -> Array:
+    """Robust adaptive Metropolis (Vihola, 2012): the proposal's variance changes along the direction last tried."""
+    stretch = change * jnp.outer(noise, noise) / product(noise, noise)
+    return product(factor, cholesky(jnp.eye(len(noise)) + stretch, definite=True))
+
+
+class Adaptation(NamedTuple):
+    """Robbins-Monro adaptation of the log step. A `rate` of 0 freezes it."""
+
+    goal: Any
+    rate: Any
+    lowest: Any
+    highest: Any
+
+    def typed(self) -> "Adaptation":
+        return as_floats(self)
+
+    def following(self, log_step: Array, iteration: Array, acceptance: Array, informative: Array) -> Array:
+        """The next log step. An iteration is `informative` if its proposal depended on the step."""
+        change = log_step_change(self.rate * gain(iteration, delay=10.0) * informative, acceptance, self.goal)
+        return jnp.clip(log_step + change, self.lowest, self.highest)
+
+
+FROZEN = Adaptation(0.0, 0.0, -np.inf, np.inf)
+
+
+# From here on, an array holds a window of warm-up and is shaped (chain, iteration, ...).
 
 
 def factor_of(covariance: np.ndarray) -> np.ndarray:
@@ -18,10 +76,10 @@ def factor_of(covariance: np.ndarray) -> np.ndarray:
     return scales[:, None] * np.linalg.cholesky(correlation)
 
 
-def stragglers(record: Record) -> np.ndarray:
+def stragglers(log_densities: np.ndarray, size: int) -> np.ndarray:
     """The chains that sit so far below the best one that their region holds no posterior mass."""
-    level = np.median((record.log_prior + record.log_likelihood)[:, record.log_prior.shape[1] // 2 :], axis=1)
-    return ~(level >= level.max() - 25 - 3 * record.position.shape[-1])
+    level = np.median(log_densities[:, log_densities.shape[1] // 2 :], axis=1)
+    return ~(level >= level.max() - 25 - 3 * size)
 
 
 def gaussian_fit(positions: np.ndarray, earlier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -41,10 +99,10 @@ def gaussian_fit(positions: np.ndarray, earlier: np.ndarray) -> tuple[np.ndarray
     return center, factor_of(trust * covariance + (1 - trust) * old * np.outer(ratio, ratio))
 
 
-def independent_share(record: Record, factor: np.ndarray) -> float:
+def independent_share(positions: np.ndarray, local: np.ndarray, factor: np.ndarray) -> float:
     """Favour whichever kind of proposal carried the chains further, but keep some of each."""
-    jumps = np.linalg.solve(factor, np.diff(record.position, axis=1)[..., None])[..., 0]
-    squared, local = np.sum(jumps**2, axis=-1), record.stats.local[:, 1:]
+    jumps = np.linalg.solve(factor, np.diff(positions, axis=1)[..., None])[..., 0]
+    squared, local = np.sum(jumps**2, axis=-1), local[:, 1:]
     if local.all() or not local.any():
         return 0.3
     return float(np.clip(squared[~local].mean() / (squared[~local].mean() + squared[local].mean() + 1e-30), 0.05, 0.85))

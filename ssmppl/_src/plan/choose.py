@@ -13,7 +13,7 @@ from ssmppl._src.core.errors import MethodError
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.parallel import in_parallel
 from ssmppl._src.core.runtime import substream
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.system import normal_size
 from ssmppl._src.plan.target import Target, noise_variance, replicates
 from ssmppl._src.states.filters.base import Filter

@@ -9,7 +9,7 @@ import jax
 from ssmppl._src.analysis.gaussian import partition
 from ssmppl._src.core.errors import MethodError
 from ssmppl._src.core.numerics.platform import local_devices
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.system import report_size
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.rao_blackwell import RaoBlackwell

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ssmppl._src.core.numerics.platform import on_cpu
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Params, unit_names
 from ssmppl._src.lowering.system import System
 from ssmppl._src.states.filters.base import Filter

@@ -30,7 +30,7 @@ from ssmppl._src.data.series import (
 from ssmppl._src.data.table import Table, as_table, time_column
 from ssmppl._src.language.graph.cache import graph_of
 from ssmppl._src.language.graph.digest import graph_digest
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.variants import original, variant
 from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.lowering.parameters import Parameters, Params, checked, unit_names

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from ssmppl._src.core.numerics.streams import BLOCKS, Stream
 from ssmppl._src.core.runtime import host_seeds, substream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.lowering.system import System
 from ssmppl._src.plan.panel import natural_score, unit_log_likelihoods

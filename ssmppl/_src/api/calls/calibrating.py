@@ -11,15 +11,16 @@ from jax import Array
 from tqdm.auto import tqdm
 
 from ssmppl._src.api.calls.fitting import fit
-from ssmppl._src.api.calls.simulation import Simulation, simulate
+from ssmppl._src.api.calls.simulation import simulate
 from ssmppl._src.api.results import diagnostics, drawing
 from ssmppl._src.api.results.calibration import Calibration
 from ssmppl._src.api.results.posterior import Posterior
+from ssmppl._src.api.results.simulation import Simulation
 from ssmppl._src.core.errors import DataError, InferenceWarning, MethodError, require_count, require_probability
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import host_generator, precision, stream_of
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.lowering.parameters import Parameters, Params
 from ssmppl._src.lowering.system import System

@@ -1,176 +1,20 @@
 """`ssm.compile`."""
 
-import functools
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from ssmppl._src.api.calls.planning import plan_filter
-from ssmppl._src.core.errors import MethodError, ModelError, warn
-from ssmppl._src.core.lapack import claimed
-from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.core.runtime import as_key, current_precision, precision, stream_of
-from ssmppl._src.core.scopes import full_products
-from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.digest import graph_digest
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.api.results.compiled import Compiled, warn_if_float32
+from ssmppl._src.core.errors import MethodError
+from ssmppl._src.core.runtime import current_precision, precision, stream_of
 from ssmppl._src.language.syntax.model import Model
-from ssmppl._src.lowering.parameters import Params, unit_names
-from ssmppl._src.lowering.system import System
 from ssmppl._src.plan.memory import filter_size, require_room
-from ssmppl._src.plan.panel import natural_score, over_units, unit_log_likelihoods
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.states.filters.base import Filter
-from ssmppl._src.states.filters.particle import ParticleFilter
 from ssmppl._src.states.scores.backward import consistent_if_possible
 from ssmppl._src.states.scores.base import Score, require_score, score_refusal
-from ssmppl._src.states.scores.conditions import Builder, gradient_obstacle, warn_of, watched
 from ssmppl._src.states.scores.kernel import Kernel
-
-_Setting = tuple[Graph, Filter, Score, int | None]
-
-
-def _ours(function: Callable[..., Any]) -> Callable[..., Any]:
-    """JAX traces these functions when the user's program does, so they bring our settings with them."""
-
-    @functools.wraps(function)
-    def within(setting: _Setting, params: Params, rows: Row, key: Array) -> Any:
-        with full_products():
-            return function(setting, params, claimed(rows), key)
-
-    return within
-
-
-@_ours
-def _value(setting: _Setting, params: Params, rows: Row, key: Array) -> Array:
-    graph, method, _, units = setting
-    if units:
-        return jnp.sum(unit_log_likelihoods(method, graph, params, rows, Stream.from_key(key), units))
-    return method.log_likelihood(System.at(graph, params), rows, Stream.from_key(key))
-
-
-def _continuous(params: Params) -> tuple[str, ...]:
-    return tuple(name for name, value in params.items() if jnp.issubdtype(value.dtype, jnp.floating))
-
-
-@_ours
-def _value_and_score(setting: _Setting, params: Params, rows: Row, key: Array) -> tuple[Array, Params]:
-    graph, method, estimator, units = setting
-    names = _continuous(params)
-    return natural_score(method, estimator, graph, params, names, rows, Stream.from_key(key), units)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-@_ours
-def _information(setting: _Setting, params: Params, rows: Row, key: Array) -> dict[str, Params]:
-    graph, method, estimator, units = setting
-    if units and (own := [name for name in params if name in unit_names(graph)]):
-        raise MethodError(f"{own[0]!r} differs between units. For such a panel use ssm.maximize(...).covariance.")
-    theta, unravel = ravel_pytree({name: params[name] for name in _continuous(params)})
-
-    def one(params: Params, rows: Row, stream: Stream) -> Any:
-        build = Builder(graph, _continuous(params), method, "proposal", lambda theta: params | unravel(theta))
-        return estimator.estimate(method, build, theta, rows, stream, information=True).information
-
-    stream = Stream.from_key(key)
-    matrix = (
-        jnp.sum(over_units(one, graph, params, rows, stream, units, None), 0) if units else one(params, rows, stream)
-    )
-    places = unravel(jnp.arange(len(theta), dtype=theta.dtype))
-    return {a: {b: matrix[i.astype(int)][..., j.astype(int)] for b, j in places.items()} for a, i in places.items()}
-
-
-_estimated_value = jax.custom_jvp(_value, nondiff_argnums=(0,))
-_estimated_score = jax.custom_jvp(_value_and_score, nondiff_argnums=(0,))
-
-
-@_estimated_value.defjvp
-def _along_score(setting: _Setting, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # Differentiating the filter itself would ignore how resampling depends on the parameters.
-    value, score = _estimated_score(setting, *primals)
-    return value, sum((jnp.sum(score[name] * tangents[0][name]) for name in score), jnp.zeros_like(value))
-
-
-@_estimated_score.defjvp
-def _refuse_second_derivative(setting: _Setting, primals: Any, tangents: Any) -> Any:
-    raise MethodError("A particle filter's score cannot be differentiated again: autodiff of it would be biased.")
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _call(score: bool, setting: _Setting, params: Params, rows: Row, key: Array) -> Any:
-    if isinstance(setting[1], ParticleFilter):
-        return (_estimated_score if score else _estimated_value)(setting, params, rows, key)
-    return (_value_and_score if score else _value)(setting, params, rows, key)
-
-
-class Compiled:
-    """Pure functions of the parameters, for your own `jit`, `vmap`, `grad`, Optax or BlackJAX.
-
-    They compute in the precision that JAX has when they are called. `key` may be left out for an exact filter.
-    """
-
-    def __init__(self, problem: Problem, method: Filter, estimator: Score) -> None:
-        self.filter, self._estimator = method, estimator
-        self._problems = {problem.dtype: problem}
-
-    def _arguments(self, params: Mapping[str, Any], key: Any) -> tuple[_Setting, Params, Row, Array]:
-        dtype, first = current_precision(), next(iter(self._problems.values()))
-        if dtype not in self._problems:
-            with jax.core.eval_context():
-                with precision(first.dtype):
-                    unchanged = graph_digest(_again(first).graph) == graph_digest(first.graph)
-                if not unchanged:
-                    raise ModelError(
-                        f"The model must be traced again for {dtype}, but a value that it uses has changed since it "
-                        "was compiled. Call ssm.compile again."
-                    )
-                with precision(dtype):
-                    self._problems[dtype] = _again(first)
-            _warn_if_narrow()
-        if key is None and self.filter.random:
-            raise MethodError(f"{self.filter} is random, so it needs a key, such as jax.random.key(0).")
-        problem = self._problems[dtype]
-        values = problem.checked(params, "params")
-        setting = (problem.graph, self.filter, self._estimator, problem.units)
-        return (setting, values, problem.rows, as_key(0 if key is None else key))
-
-    def _differentiated(self, params: Mapping[str, Any], key: Any) -> tuple[_Setting, Params, Row, Array]:
-        """Only the user knows whether a wrong gradient will be corrected for, so it gives a warning."""
-        setting, values, *_ = arguments = self._arguments(params, key)
-        warn_of(gradient_obstacle(setting[0], _continuous(values), self.filter))
-        return arguments
-
-    def log_likelihood(self, params: Mapping[str, Any], key: Any = None) -> Array:
-        """The log-likelihood, or the log of an unbiased estimate. Its `jax.grad` is `score`."""
-        setting, values, rows, key = self._arguments(params, key)
-        return _call(False, setting, watched(setting[0], self.filter, values), rows, key)
-
-    def score(self, params: Mapping[str, Any], key: Any = None) -> Params:
-        """The gradient of the log-likelihood, as a dict like `params`."""
-        return _call(True, *self._differentiated(params, key))[1]
-
-    def information(self, params: Mapping[str, Any], key: Any = None) -> dict[str, Params]:
-        """The observed information, which is minus the Hessian, as `[name][other name]` like `jax.hessian`'s."""
-        return _information(*self._differentiated(params, key))
-
-    def __repr__(self) -> str:
-        return f"<{next(iter(self._problems.values())).graph.name} compiled with {self.filter}>"
-
-
-def _again(problem: Problem) -> Problem:
-    return Problem.of(problem.model, problem.table, problem.time, problem.unit).integrating()
-
-
-def _warn_if_narrow() -> None:
-    if current_precision() == "float32":
-        warn(
-            "JAX is computing in float32, in which a long series loses much of its log-likelihood to rounding. "
-            "Call jax.config.update('jax_enable_x64', True) first, unless float32 is what you want."
-        )
 
 
 def compile(
@@ -196,5 +40,5 @@ def compile(
     require_score(score)
     if reason := score_refusal(score, problem.graph, plan.filter):
         raise MethodError(f"{reason}.")
-    _warn_if_narrow()
+    warn_if_float32()
     return Compiled(problem, plan.filter, score)

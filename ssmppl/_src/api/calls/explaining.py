@@ -1,6 +1,5 @@
 """`ssm.explain`."""
 
-import dataclasses
 import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -11,29 +10,15 @@ from ssmppl._src.analysis.gaussian import partition
 from ssmppl._src.analysis.structure import flat, origins_of, structure
 from ssmppl._src.analysis.transitions import transition_density
 from ssmppl._src.api.calls.planning import default_sampler, plan_filter
+from ssmppl._src.api.results.explanation import Explanation
 from ssmppl._src.core.runtime import precision, stream_of, substream
-from ssmppl._src.language.graph.ir import Graph, Site
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Site
 from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.parameters.samplers.base import Sampler
 from ssmppl._src.plan.choose import EXACT, UNBIASED, Plan, name_of
 from ssmppl._src.plan.problem import Problem
-from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.static import Static
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Explanation:
-    filter: Filter
-    sampler: Sampler
-    graph: Graph
-    """Print it to see every operation."""
-    text: str
-
-    def __str__(self) -> str:
-        return self.text
-
-    def __repr__(self) -> str:
-        return f"<plan for {self.graph.name}: {self.filter}, {type(self.sampler).__name__}>"
 
 
 def _site(site: Site) -> str:

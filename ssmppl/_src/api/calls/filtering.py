@@ -2,11 +2,11 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, overload
 
 from ssmppl._src.api.calls.planning import plan_filter
-from ssmppl._src.api.results.filtered import filtered
-from ssmppl._src.api.results.paths import ByUnit
+from ssmppl._src.api.results.filtered import FilterResult, filtered
+from ssmppl._src.api.results.paths import ByUnit, Result
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import precision, stream_of, substream
 from ssmppl._src.language.syntax.model import Model
@@ -15,7 +15,9 @@ from ssmppl._src.plan.problem import Problem, unit_prefix
 from ssmppl._src.states.filters.base import Filter
 
 
-def each_series(problem: Problem, values: Params, stream: Stream, report: Callable[..., Any]) -> Any:
+def each_series(
+    problem: Problem, values: Params, stream: Stream, report: Callable[..., Result]
+) -> Result | ByUnit[Result]:
     """`report(problem, params, stream=, prefix=)` of the one series, or of a panel's by label."""
     if problem.unit is None:
         return report(problem, values, stream=stream)
@@ -24,6 +26,34 @@ def each_series(problem: Problem, values: Params, stream: Stream, report: Callab
         for i, (label, member) in enumerate(problem.members.items())
     }
     return ByUnit(problem.unit, results)
+
+
+@overload
+def filter(
+    model: Model,
+    data: Any,
+    params: Mapping[str, Any] | None = None,
+    method: Filter | None = None,
+    *,
+    seed: Any = 0,
+    time: str | None = None,
+    unit: None = None,
+    dtype: Any = "float64",
+) -> FilterResult: ...
+
+
+@overload
+def filter(
+    model: Model,
+    data: Any,
+    params: Mapping[str, Any] | None = None,
+    method: Filter | None = None,
+    *,
+    seed: Any = 0,
+    time: str | None = None,
+    unit: str,
+    dtype: Any = "float64",
+) -> ByUnit[FilterResult]: ...
 
 
 def filter(
@@ -36,7 +66,7 @@ def filter(
     time: str | None = None,
     unit: str | None = None,
     dtype: Any = "float64",
-) -> Any:
+) -> FilterResult | ByUnit[FilterResult]:
     """The log-likelihood at `params`, and the states given the data up to each row, as a `FilterResult`.
 
     With `unit`, the result is a dict of those by label, whose `.log_likelihood` is their sum.

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ssmppl import online
-from ssmppl._src.api.calls.fitting import fit, start_position
+from ssmppl._src.api.calls.fitting import fit
+from ssmppl._src.api.calls.planning import start_position
 from ssmppl._src.api.results.filtered import FilterResult, filtered
 from ssmppl._src.api.results.learned import Learned
 from ssmppl._src.api.results.maximum import natural
@@ -15,7 +16,7 @@ from ssmppl._src.core.errors import MethodError, warn
 from ssmppl._src.core.runtime import precision, stream_of, substream
 from ssmppl._src.core.scopes import depend_on
 from ssmppl._src.language.graph.changing import changes
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.lowering.parameters import Parameters, improper
 from ssmppl._src.parameters.online.base import Learner

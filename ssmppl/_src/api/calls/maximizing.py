@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ssmppl import estimators
-from ssmppl._src.api.calls.fitting import start_position
-from ssmppl._src.api.calls.planning import plan_filter, search
+from ssmppl._src.api.calls.planning import plan_filter, search, start_position
 from ssmppl._src.api.results.degeneracy import REMEDY, constant_columns, exact_fit
-from ssmppl._src.api.results.filtered import basis_faults, why_impossible
+from ssmppl._src.api.results.filter_runs import basis_faults, why_impossible
 from ssmppl._src.api.results.maximum import LISTED, Maximum, Run, natural, penalty
 from ssmppl._src.api.results.rivals import rival_remarks
 from ssmppl._src.core.errors import DataError, MethodError, require_count, warn

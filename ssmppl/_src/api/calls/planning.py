@@ -3,15 +3,16 @@
 import dataclasses
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from ssmppl import samplers
-from ssmppl._src.api.results.filtered import why_impossible
+from ssmppl._src.api.results.filter_runs import why_impossible
 from ssmppl._src.api.results.maximum import natural
 from ssmppl._src.core.errors import DataError
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import substream
-from ssmppl._src.lowering.parameters import Params
+from ssmppl._src.lowering.parameters import Parameters, Params
 from ssmppl._src.parameters.samplers.base import Sampler
 from ssmppl._src.plan.choose import Plan, candidates, choose, for_pilot, require_fit
 from ssmppl._src.plan.memory import filter_size, require_room
@@ -66,3 +67,18 @@ def search(
         params = natural(target.parameters, error.position)
         cause = why_impossible(problem, target.filter, params, stream) or "The prior density was zero."
         raise DataError(f"{error} At one of them: {cause} Pass start= if you know values that work.") from None
+
+
+def start_position(parameters: Parameters, start: Params) -> np.ndarray | None:
+    """Unconstrained, with NaN for whatever `start` leaves open."""
+    if not start:
+        return None
+    if both := [name for name in start if name in parameters.fixed]:
+        raise DataError(f"{both[0]!r} is in both start and fixed. Leave it out of one.")
+    typical = parameters.constrain(jnp.zeros(parameters.size))[0]
+    position = np.array(parameters.unconstrain(typical | start))
+    for name, where in parameters.slices.items():
+        if name in start and not np.isfinite(position[where]).all():
+            raise DataError(f"start[{name!r}] is {start[name]}, which is not inside the support of its prior.")
+        position[where] = position[where] if name in start else np.nan
+    return position

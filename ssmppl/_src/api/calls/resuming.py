@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ssmppl._src.api.results.sampling import versions
 from ssmppl._src.core.checkpoint import MODEL, VERSIONS, Checkpoint
 from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.version import versions
 from ssmppl._src.language.graph.digest import digest, graph_digest
 from ssmppl._src.plan.problem import Problem
 

@@ -1,6 +1,5 @@
 """`ssm.targets` and `ssm.anneal`."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 from ssmppl import smc
 from ssmppl._src.api.calls.planning import plan_filter
+from ssmppl._src.api.results.mode import Mode
 from ssmppl._src.core.errors import MethodError, require_count, suggest
 from ssmppl._src.core.runtime import precision, stream_of
 from ssmppl._src.language.syntax.model import Model
@@ -49,21 +49,6 @@ def targets(
             raise MethodError("The model has no free parameter. Use ssm.filter or ssm.smooth for its states.")
         chosen = plan_filter(problem, filter, held, stream_of(seed)).filter
         return _SEQUENCES[by](problem.target(held, chosen, jumps=True))
-
-
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Mode:
-    """The result of `ssm.anneal`: the best values that any particle held at the end of a stage."""
-
-    params: Params
-    """Every parameter, so that it can be passed to `ssm.filter`."""
-    log_posterior: float
-    """The log of the prior density on the natural scale, plus the log-likelihood."""
-    run: smc.Run
-
-    def __repr__(self) -> str:
-        lines = (f"{name}: {np.array2string(value, precision=5, threshold=60)}" for name, value in self.params.items())
-        return "\n".join([f"log posterior {self.log_posterior:.4f}", *lines])
 
 
 def best_particle(sequence: Annealed, population: smc.Population) -> tuple[Any, Params]:

@@ -9,16 +9,17 @@ import numpy as np
 from ssmppl._src.analysis.densities import diffuse_site
 from ssmppl._src.api.results import drawing, predictive
 from ssmppl._src.api.results.coverage import basis_complaints
-from ssmppl._src.api.results.functions import FunctionPosterior, known
+from ssmppl._src.api.results.functions import known
 from ssmppl._src.api.results.health import refuse_invalid, warn_if_censored
 from ssmppl._src.api.results.paths import Paths
+from ssmppl._src.api.results.simulation import Simulation
 from ssmppl._src.core.errors import DataError, MethodError, require_count, warn
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import precision, stream_of, to_numpy
 from ssmppl._src.data.series import Row, build_series, input_columns
 from ssmppl._src.data.table import simulation_inputs
 from ssmppl._src.language.graph.cache import graph_of
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.variants import variant
 from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.lowering.parameters import Params, checked, draw_prior, improper
@@ -26,19 +27,6 @@ from ssmppl._src.lowering.simulator import Simulated, simulate_rows
 from ssmppl._src.lowering.system import System
 from ssmppl._src.plan.memory import require_room, row_size
 from ssmppl._src.plan.problem import Problem
-
-
-class Simulation(dict[str, Any]):
-    """States, observations, derived quantities and inputs by name, with time first. Usable as `data`.
-
-    An observation hides a part of the state that has the same name; `states` has them all.
-    """
-
-    params: Params
-    states: dict[str, np.ndarray]
-    time_column: str | None
-    functions: dict[str, FunctionPosterior]
-    """The unknown functions, as they were drawn or given."""
 
 
 @jax.jit(static_argnums=0)

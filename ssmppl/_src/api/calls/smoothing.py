@@ -2,16 +2,17 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, overload
 
 from ssmppl import samplers, smoothers
 from ssmppl._src.api.calls.filtering import each_series
 from ssmppl._src.api.calls.planning import plan_filter
-from ssmppl._src.api.results.smoothed import smoothed
+from ssmppl._src.api.results.paths import ByUnit
+from ssmppl._src.api.results.smoothed import SmoothResult, smoothed
 from ssmppl._src.core.errors import MethodError, require_count
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import precision, stream_of, substream
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.lowering.parameters import Params
 from ssmppl._src.plan.choose import EXACT, UNBIASED, require_fit
@@ -78,6 +79,38 @@ def plan_smoother(problem: Problem, method: Any, values: Params, stream: Stream)
     return method
 
 
+@overload
+def smooth(
+    model: Model,
+    data: Any,
+    params: Mapping[str, Any] | None = None,
+    method: Filter | Smoother | samplers.ParticleGibbs | samplers.BirthDeath | None = None,
+    *,
+    seed: Any = 0,
+    time: str | None = None,
+    unit: None = None,
+    paths: int = 200,
+    at: Any = None,
+    dtype: Any = "float64",
+) -> SmoothResult: ...
+
+
+@overload
+def smooth(
+    model: Model,
+    data: Any,
+    params: Mapping[str, Any] | None = None,
+    method: Filter | Smoother | samplers.ParticleGibbs | samplers.BirthDeath | None = None,
+    *,
+    seed: Any = 0,
+    time: str | None = None,
+    unit: str,
+    paths: int = 200,
+    at: Any = None,
+    dtype: Any = "float64",
+) -> ByUnit[SmoothResult]: ...
+
+
 def smooth(
     model: Model,
     data: Any,
@@ -90,7 +123,7 @@ def smooth(
     paths: int = 200,
     at: Any = None,
     dtype: Any = "float64",
-) -> Any:
+) -> SmoothResult | ByUnit[SmoothResult]:
     """The states at `params`, given all of the data: their moments at each row, and `paths` joint draws.
 
     `method` is a smoother, or a filter for which one is then chosen. For a model in continuous time, `at` gives

@@ -1,13 +1,17 @@
 """The result of `ssm.calibrate`."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from ssmppl._src.api.results import plots
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 _DEGREE = 4
 _SIGNS = {
@@ -55,7 +59,7 @@ class Calibration:
     def passed(self) -> bool:
         return not self.summary()["fault"].any()
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A Matplotlib figure of the rank histograms, with the band that holds 99% of the bars of uniform ranks."""
         return plots.ranks(self.ranks, self.levels)
 

@@ -13,8 +13,9 @@ from ssmppl._src.core.runtime import precision
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.gp.expansion import Expansion
 from ssmppl._src.language.graph.functions import reporting
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.interpret import run
-from ssmppl._src.language.graph.ir import Graph, Var
+from ssmppl._src.language.graph.ir import Var
 from ssmppl._src.language.syntax.functions import label
 from ssmppl._src.lowering.parameters import Params
 from ssmppl._src.lowering.system import State, System

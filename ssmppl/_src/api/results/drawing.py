@@ -13,7 +13,7 @@ from ssmppl._src.core.numerics.streams import Stream, spliced
 from ssmppl._src.core.parallel import in_parallel, workers
 from ssmppl._src.core.runtime import to_numpy
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Params
 from ssmppl._src.lowering.simulator import Simulated, observe_row, simulate_rows
 from ssmppl._src.lowering.system import State, System
@@ -78,7 +78,7 @@ def _accepted(method: Filter, system: System, rows: Row, seed: Array | None, str
     if not method.random:
         return stream
     runs = lax.map(lambda run: method.log_likelihood(system, rows, stream.child(run)), jnp.arange(_STAND_IN_RUNS))
-    return stream.child(jnp.argmax(runs - jnp.log(-jnp.log(stream.uniform(runs.shape)))))
+    return stream.child(stream.categorical(runs))
 
 
 def _streams(method: Filter, system: System, rows: Row, seed: Any, stream: Stream) -> tuple[Stream, Stream]:

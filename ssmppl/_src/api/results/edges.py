@@ -4,7 +4,7 @@ An edge stands for all the values beyond it. That is exact if the law is scored 
 those values alike. To test the second, values at an edge are moved a little inward, which must change no likelihood.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssmppl._src.analysis.logarithms import reaches_logarithm
 from ssmppl._src.analysis.structure import per_graph
 from ssmppl._src.core.numerics.edges import at_edge, edges_of
 from ssmppl._src.core.numerics.streams import Stream
@@ -21,7 +22,8 @@ from ssmppl._src.language.families.arrivals import Arrivals
 from ssmppl._src.language.families.collections import size_of
 from ssmppl._src.language.families.table import describe
 from ssmppl._src.language.families.unconstrained import unconstrained
-from ssmppl._src.language.graph.ir import Graph, Op, Program, Site, Var
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Program, Site
 from ssmppl._src.lowering.feynman_kac import FeynmanKac, Move
 from ssmppl._src.lowering.parameters import Parameters, Params, scored_unconstrained
 from ssmppl._src.lowering.system import Noise, Outcome, State, System, block_name, normal_size
@@ -61,38 +63,15 @@ def _sensitive(site: Site, where: str) -> str:
     )
 
 
-def _reach(program: Program, reached: set[Var]) -> bool:
-    """Whether a logarithm may be taken of these variables. All that is computed from them joins the set."""
-    found = False
-    for node in program.nodes:
-        if not isinstance(node, Site) and (node.uses & reached or any(s.value in reached for s in _sites(node.bodies))):
-            reached.update(node.outputs, *(body.inputs for body in node.bodies))
-            found |= isinstance(node, Op) and node.name in ("log", "log1p")
-            found |= any([_reach(body, reached) for body in node.bodies])
-    return found
-
-
-def _sites(programs: Iterable[Program]) -> list[Site]:
-    return [site for program in programs for site in program.draws]
-
-
 @per_graph
 def _watched(graph: Graph) -> tuple[Site, ...]:
     """The draws that can reach an edge, and whose logarithm the model may take. Other models pay nothing."""
 
-    def logged(site: Site) -> bool:
-        reached, size, found = {site.value}, 0, False
-        while not found and size < len(reached):
-            size, found = len(reached), any([_reach(program, reached) for program in graph.blocks.values()])
-            for made in (graph.blocks["initial"], graph.transition):
-                for later in (graph.transition, graph.observation):
-                    reached.update(new for old, new in zip(made.outputs, later.inputs, strict=False) if old in reached)
-        return found
-
     def saturates(site: Site) -> bool:
         return site.family.name in _SATURATING or (site.family.name == "LogNormal" and site.value.dtype == np.float32)
 
-    return tuple(site for site in _sites(graph.blocks.values()) if saturates(site) and logged(site))
+    draws = [site for program in graph.blocks.values() for site in program.draws]
+    return tuple(site for site in draws if saturates(site) and reaches_logarithm(graph, site))
 
 
 class _Shadowed(FeynmanKac):

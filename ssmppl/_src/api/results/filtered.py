@@ -1,105 +1,48 @@
 """The result of `ssm.filter`."""
 
 import dataclasses
-import operator
 import os
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from ssmppl._src.analysis.gaussian import affine_reports
 from ssmppl._src.api.results import drawing, functions, health, plots, predictive
 from ssmppl._src.api.results.coverage import basis_complaints
 from ssmppl._src.api.results.edges import draw_complaints
+from ssmppl._src.api.results.filter_runs import require_same_carry, require_variant, run_filter
 from ssmppl._src.api.results.one_step import OneStep, predict_rows
 from ssmppl._src.api.results.paths import Bands, Paths
+from ssmppl._src.api.results.records import FilterRecord, Position
+from ssmppl._src.api.results.saving import save_filter
 from ssmppl._src.core.errors import DataError, MethodError, require_count, warn
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import host_generator, precision, stream_of, to_numpy
 from ssmppl._src.data.future import future_series, future_steps
-from ssmppl._src.data.series import Cursor, Row, Series, build_series
+from ssmppl._src.data.series import Row, Series, build_series
 from ssmppl._src.data.table import as_table
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.variants import variant
 from ssmppl._src.lowering.parameters import Parameters, Params
 from ssmppl._src.parameters.online.base import Learner
 from ssmppl._src.plan.memory import filter_size, require_room, row_size
-from ssmppl._src.plan.problem import Problem, unit_prefix
-from ssmppl._src.states.filters.base import Filter, Filtered, Summary
+from ssmppl._src.plan.problem import Problem
+from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.kalman import Kalman
 
-
-@jax.jit(static_argnums=(0, 1))
-def run_filter(method: Filter, graph: Graph, params: Params, rows: Row, stream: Stream, carry: Any) -> Filtered:
-    return method.run_at(graph, params, rows, stream, carry)
-
-
-def carry_form(method: Filter, graph: Graph, params: Params) -> Any:
-    """The shapes of what a filter hands from one row to the next."""
-    row = Row(
-        np.zeros(1, np.int32),
-        {key: np.zeros((1, *read.shape), read.dtype) for key, read in graph.reads.items()},
-        {name: np.zeros((1, *site.shape), site.value.dtype) for name, site in graph.observed.items()},
-        {name: np.zeros((1, *site.shape), bool) for name, site in graph.observed.items()},
-    )
-    return run_filter.eval_shape(method, graph, params, row, stream_of(0), None).carry
-
-
-_NEW_FLAGS = "Unlike the earlier rows, the new ones share a time or lack a covariate, and"
-
-
-def require_variant(method: Filter, graph: Graph, reason: str | None = None) -> None:
-    if reason := reason or method.refusal(graph):
-        raise MethodError(f"{_NEW_FLAGS} the method then does not fit: {reason}. Start again with all the rows.")
-
-
-def require_same_carry(method: Filter, graph: Graph, other: Graph, params: Params) -> None:
-    forms = [jax.tree.flatten(carry_form(method, own, params)) for own in (graph, other)]
-    if len({(tuple((leaf.shape, leaf.dtype) for leaf in leaves), tree) for leaves, tree in forms}) > 1:
-        raise MethodError(f"{_NEW_FLAGS} {type(method).__name__} cannot go on to them. Start again with all the rows.")
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def _learned(method: Filter) -> tuple[str, ...]:
     return getattr(method, "learns", ())
 
 
-@dataclasses.dataclass(frozen=True)
-class Position:
-    """Where a filter stands: all that later rows need. Its size does not grow with the rows behind it."""
-
-    graph: Graph
-    dtype: str
-    stream: Stream
-    carry: Any
-    cursor: Cursor
-
-
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class FilterResult(Bands):
+class FilterResult(FilterRecord, Bands):
     """Arrays have one entry for each row. `mean` and `variance` are given the data up to that row."""
-
-    name: str
-    log_likelihood: float
-    """Of all rows so far, those before an `update` included."""
-    mean: dict[str, np.ndarray]
-    variance: dict[str, np.ndarray]
-    index: pd.Index
-    increments: np.ndarray
-    """log p(row | earlier rows)."""
-    effective_size: np.ndarray | None
-    resampled: np.ndarray | None
-    invalid: dict[str, int]
-    """By site, how many times a particle was dropped because the site's arguments were out of range."""
-    warnings: tuple[str, ...]
-    method: Filter
-    params: Params
-    observed: dict[str, np.ndarray]
-    _position: Position | None
-    _last_run: tuple[Series, Row, Any] | None = None
-    """The rows just filtered, as checked and as compiled, and the carry before them."""
 
     def _at(self) -> Position:
         if self._position is None:
@@ -184,14 +127,12 @@ class FilterResult(Bands):
             law = functions.weight_law(at.graph, name, at.carry)
             return functions.at_params(at.graph, name, self.params, weights, law)
 
-    def plot_health(self) -> Any:
+    def plot_health(self) -> "Figure":
         """A Matplotlib figure of each row's predictive density and effective number of particles."""
         return plots.health(self.index, self.increments, self.effective_size, self.resampled)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file from which `ssm.load(path, model)` can go on with `update` or `forecast`."""
-        from ssmppl._src.api.results.saving import save_filter  # that module builds this class
-
         save_filter(self, path)
 
     def __repr__(self) -> str:
@@ -252,33 +193,3 @@ def filtered(
     """Run a filter over one series from its start, and report it with warnings that begin with `prefix`."""
     at = Position(problem.graph, problem.dtype, stream, None, problem.series.end)
     return _report(at, problem.series, problem.rows, dict(params), method, prefix)
-
-
-def _summaries(
-    problem: Problem, method: Filter, values: Params, stream: Stream
-) -> Iterator[tuple[str, Series, Params, Summary]]:
-    """Filter each series in turn, at these parameters. The text names the series, if it is a panel's."""
-    params = {name: values[name] for name in problem.graph.params}
-    for position, (label, member) in enumerate((problem.members or {None: problem}).items()):
-        own = problem.of_unit(params, position) if problem.members else params
-        summary = to_numpy(run_filter(method, problem.graph, own, member.rows, stream, None).rows)
-        unpadded = jax.tree.map(operator.itemgetter(slice(member.series.rows.length)), summary)
-        yield unit_prefix(label) if problem.members else "", member.series, own, unpadded
-
-
-def why_impossible(problem: Problem, method: Filter, values: Params, stream: Stream) -> str | None:
-    """Where and why the likelihood is zero at these parameters, if it is."""
-    for prefix, series, _, summary in _summaries(problem, method, values, stream):
-        if found := health.impossibility(problem.graph, series, summary, method):
-            return prefix + found
-    return None
-
-
-def basis_faults(problem: Problem, method: Filter, values: Params) -> list[str]:
-    """What is wrong with the bases of the model's functions along the filtered means, at these parameters."""
-    if not problem.graph.functions:
-        return []
-    for _, series, params, summary in _summaries(problem, method, values, stream_of(0)):
-        if found := basis_complaints(problem.graph, params, series.rows, summary.mean):
-            return found
-    return []

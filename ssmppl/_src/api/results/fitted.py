@@ -1,4 +1,4 @@
-"""From a sampler's positions to a `Posterior`, for a first fit and for one that takes in more rows."""
+"""From a sampler's positions to the record of a posterior, for a first fit and for one that takes in more rows."""
 
 import dataclasses
 from typing import Any
@@ -8,34 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssmppl._src.analysis.arrivals import arrival_sites
-from ssmppl._src.api.results import diagnostics, health
+from ssmppl._src.api.results import diagnostics
 from ssmppl._src.api.results.coverage import basis_complaints, typed
 from ssmppl._src.api.results.degeneracy import REMEDY, constant_columns, exact_fit
 from ssmppl._src.api.results.edges import fit_complaints
-from ssmppl._src.api.results.filtered import basis_faults, require_same_carry, require_variant
+from ssmppl._src.api.results.filter_runs import basis_faults
 from ssmppl._src.api.results.maximum import reported
-from ssmppl._src.api.results.posterior import Posterior
-from ssmppl._src.api.results.sampling import sharded
+from ssmppl._src.api.results.records import PosteriorRecord
 from ssmppl._src.api.results.tree import Inputs
-from ssmppl._src.core.checkpoint import Checkpoint
-from ssmppl._src.core.errors import DataError, warn
-from ssmppl._src.core.numerics.circular import mean_direction
 from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.core.runtime import as_key, precision, stream_of, to_numpy
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.core.runtime import as_key, stream_of, to_numpy
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Parameters, Params, circular_names
 from ssmppl._src.parameters.estimators.quasi_newton import QuasiNewton
-from ssmppl._src.parameters.samplers.base import Job, Sampled, Sampler
-from ssmppl._src.plan.cuts import angle_of, element_of
+from ssmppl._src.parameters.samplers.base import Sampled, Sampler
 from ssmppl._src.plan.problem import Problem
-from ssmppl._src.plan.scales import prior_scales
-from ssmppl._src.plan.search import Start
 from ssmppl._src.plan.target import evaluate
-from ssmppl._src.states.smoothers.paths import path_refusal
 
 _MOST_FULL = 0.005
-_PATHS_TO_CHECK = 64
 
 
 @jax.jit
@@ -63,19 +53,7 @@ def _overflows(graph: Graph, sizes: dict[str, np.ndarray]) -> list[str]:
     return found
 
 
-def _crowding(posterior: Posterior) -> list[str]:
-    """A sampler that keeps a path has counted its full steps or has their mean. For any other, some paths are drawn."""
-    graph, full = posterior.problem.graph, posterior.tuning.get("full_steps")
-    if full is not None or not arrival_sites(graph) or path_refusal(posterior.filter):
-        return health.crowding(full or {})
-    if not posterior.method.filters:
-        return health.crowding(health.full_steps(graph, posterior.mean))
-    states = posterior.states(_PATHS_TO_CHECK)
-    counts = [health.full_steps(graph, own.mean) for own in (states.values() if posterior.problem.units else [states])]
-    return health.crowding({name: sum(own[name] for own in counts) for name in counts[0]})
-
-
-def _basis_faults(posterior: Posterior) -> list[str]:
+def _basis_faults(posterior: PosteriorRecord) -> list[str]:
     """Along the chain's mean path if it has one, and otherwise along a filter's at the draw of median density."""
     problem, densities = posterior.problem, posterior.stats["lp"]
     if not problem.graph.functions:
@@ -113,8 +91,10 @@ def _degeneracy(
     return [f"{complaint} {constant}".strip() for complaint in complaints]
 
 
-def posterior_of(problem: Problem, parameters: Parameters, sampler: Sampler, sampled: Sampled, seed: Any) -> Posterior:
-    """Gather a run's results, and warn of what is wrong with them."""
+def record_of(
+    problem: Problem, parameters: Parameters, sampler: Sampler, sampled: Sampled, seed: Any
+) -> PosteriorRecord:
+    """Gather a run's results, with what its draws show to be wrong."""
     static = (*parameters.free, *(report.name for report in problem.graph.setup.reports))
     if sampled.draws is None:
         found = to_numpy(_natural_draws(parameters, sampled.positions))
@@ -136,7 +116,7 @@ def posterior_of(problem: Problem, parameters: Parameters, sampler: Sampler, sam
     complaints += _overflows(problem.graph, sizes) + fit_complaints(problem, parameters, sampled.filter, draws)
     seeds = _unit_seeds(sampled.seeds if sampled.filter.random else None, problem.units)
     method = (sampler, sampled.filter, parameters.fixed)
-    posterior = Posterior(
+    posterior = PosteriorRecord(
         draws,
         sampled.stats,
         sampled.tuning | ({"circular": circular} if (circular := circular_names(problem.graph)) else {}),
@@ -150,46 +130,4 @@ def posterior_of(problem: Problem, parameters: Parameters, sampler: Sampler, sam
         moments,
         summariser,
     )
-    complaints += _crowding(posterior) + _basis_faults(posterior)
-    for complaint in complaints:
-        warn(complaint)
-    return dataclasses.replace(posterior, warnings=tuple(complaints))
-
-
-def _require_fit(earlier: Posterior, problem: Problem) -> None:
-    """New rows may call for a variant of the graph, which the sampler did not choose."""
-    if problem.graph is earlier.problem.graph or not earlier.method.filters:
-        return
-    require_variant(earlier.filter, problem.graph, earlier.method.refusal(problem.graph, earlier.filter))
-    if earlier._state:
-        params = earlier.fixed | {name: x[0, 0] for name, x in earlier.draws.items() if name in problem.graph.params}
-        require_same_carry(earlier.filter, earlier.problem.graph, problem.graph, params)
-
-
-def _starts_from(earlier: Posterior, parameters: Parameters) -> list[Start]:
-    free = {name: earlier.draws[name] for name in parameters.free}
-    positions = np.array(jax.jit(jax.vmap(jax.vmap(parameters.unconstrain)))(free), float)
-    # The spread of an angle is the one that it has once its circle is cut opposite the draws.
-    turned, angles = positions.copy(), parameters.angles
-    drawn = angle_of(positions[..., angles])
-    turned[..., angles] = element_of(drawn, mean_direction(drawn, (0, 1)))
-    scales = turned.std((0, 1))
-    if not scales.all():
-        scales = np.where(scales > 0, scales, 1e-3 * prior_scales(parameters)[1])
-    return [Start(own[-1], lp[-1], scales) for own, lp in zip(positions, earlier.stats["lp"], strict=True)]
-
-
-def refit(earlier: Posterior, data: Any, seed: Any, progress: bool | None) -> Posterior:
-    if earlier.problem.length is not None:
-        raise DataError("One unit cannot be updated alone, since the others inform it too. Update the whole panel.")
-    with precision(earlier.problem.dtype):
-        problem, (chains, count) = earlier.problem.extended(data), earlier.stats["lp"].shape
-        _require_fit(earlier, problem)
-        jumps = any(site.jumps for name, site in problem.graph.params.items() if name not in earlier.fixed)
-        parameters = Parameters(problem.graph, earlier.fixed, problem.units, jumps)
-        starts = [] if jumps or earlier._state or not earlier.method.filters else _starts_from(earlier, parameters)
-        with sharded(problem, chains, None) as mesh:
-            target = problem.target(earlier.fixed, earlier.filter, mesh, jumps)
-            job = Job(target, starts, chains, count, stream_of(seed), progress, Checkpoint(), earlier._state)
-            sampled = earlier.method.sample(job)
-        return posterior_of(problem, parameters, earlier.method, sampled, seed)
+    return dataclasses.replace(posterior, warnings=(*complaints, *_basis_faults(posterior)))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,14 @@ from ssmppl._src.core.runtime import precision, to_numpy
 from ssmppl._src.language.gp.bases import lattice
 from ssmppl._src.language.gp.expansion import Expansion, Learned
 from ssmppl._src.language.graph.functions import weights_in_state
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.gaussian import Belief
 from ssmppl._src.lowering.parameters import Params
 from ssmppl._src.states.filters.loop import Cloud
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 _DRAWS_A_WEIGHT = 4
 
@@ -128,7 +132,7 @@ class FunctionPosterior:
         factor = np.pad(moments.factor, ((0, 0), (0, len(moments.mean) - moments.factor.shape[1])))
         return dataclasses.replace(self._expansion.using(1.0, length), learned=Learned(moments.mean, factor))
 
-    def plot(self, points: Any = None, derivative: int | tuple[int, ...] = 0) -> Any:
+    def plot(self, points: Any = None, derivative: int | tuple[int, ...] = 0) -> "Figure":
         """A Matplotlib figure: bands and a few draws for one coordinate, or maps of the mean and sd for two."""
         basis, found = self._expansion.basis, self.at(points, derivative)
         where = found.points[..., None] if basis.scalar else found.points

@@ -11,7 +11,8 @@ from ssmppl._src.core.errors import DataError, warn
 from ssmppl._src.data import records
 from ssmppl._src.data.series import Series
 from ssmppl._src.language.families.guard import Guarded
-from ssmppl._src.language.graph.ir import Graph, Site
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Site
 from ssmppl._src.lowering.sufficient.statistics import MOST_ROUNDING, UNUSABLE
 from ssmppl._src.lowering.system import NEEDS
 from ssmppl._src.states.filters.base import Filter, Summary

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from ssmppl._src.api.results.paths import Bands
+from ssmppl._src.api.results.paths import Bands, Paths
 from ssmppl._src.api.results.posterior import Posterior
 
 
@@ -72,7 +72,7 @@ class Learned(Bands):
         """Take in further rows. Its arrays hold the new rows."""
         return Learned.of(self.posterior.update(data, seed=seed), self.log_likelihood)
 
-    def forecast(self, *args: Any, **options: Any) -> Any:
+    def forecast(self, *args: Any, **options: Any) -> Paths:
         """That of the posterior, which takes in the uncertainty of the parameters."""
         return self.posterior.forecast(*args, **options)
 

@@ -3,7 +3,7 @@
 import dataclasses
 import html
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,12 +22,16 @@ from ssmppl._src.core.numerics.circular import TURN, around, wrap
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data import records
 from ssmppl._src.data.series import Row, Series
-from ssmppl._src.language.graph.ir import Graph, Site
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Site
 from ssmppl._src.lowering.parameters import Params
 from ssmppl._src.lowering.simulator import simulate_row
 from ssmppl._src.lowering.system import State, System
 from ssmppl._src.lowering.undetermined import blanked, simulated_reach
 from ssmppl._src.states.filters.base import Filter, scan_rows
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Record(NamedTuple):
@@ -248,7 +252,7 @@ class OneStep:
         ]
         return pd.concat(frames, ignore_index=True)
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         return plots.residuals(self.index, self.pit, self.residuals)
 
     def __repr__(self) -> str:

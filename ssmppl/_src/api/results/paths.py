@@ -3,7 +3,7 @@
 import dataclasses
 import html
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,9 @@ from ssmppl._src.api.results import plots
 from ssmppl._src.api.results.diagnostics import element_label
 from ssmppl._src.core.errors import DataError, require_probability, suggest
 from ssmppl._src.core.numerics.circular import Centres, around, sample_moments
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def sample_quantiles(draws: np.ndarray, levels: list[float], centres: np.ndarray | None = None) -> np.ndarray:
@@ -63,7 +66,7 @@ class Bands:
                 frames.append(pd.DataFrame({time: self.index, "name": element_label(name, element), **values}))
         return pd.concat(frames, ignore_index=True)
 
-    def plot(self, name: str | list[str] | None = None) -> Any:
+    def plot(self, name: str | list[str] | None = None) -> "Figure":
         """A Matplotlib figure with the mean and the 50% and 90% bands of these names, or of the first few."""
         data = self._data()
         names = [name] if isinstance(name, str) else name or [n for n in self.mean if n in data] or list(self.mean)
@@ -171,28 +174,36 @@ _OF_ANGLES: dict[str, Callable[[np.ndarray], Any]] = {
 }
 
 
-class ByUnit(dict[Any, Any]):
+Result = TypeVar("Result")
+
+
+class ByUnit(dict[Any, Result]):
     """A result for each series of a panel, by label."""
 
-    def __init__(self, column: str, results: Mapping[Any, Any]) -> None:
+    def __init__(self, column: str, results: Mapping[Any, Result]) -> None:
         super().__init__(results)
         self.column = column
 
     @property
+    def _each(self) -> dict[Any, Any]:
+        """Not every kind of result has what each of the methods below needs."""
+        return self
+
+    @property
     def log_likelihood(self) -> float:
-        return sum(result.log_likelihood for result in self.values())
+        return sum(result.log_likelihood for result in self._each.values())
 
     def to_frame(self, *args: Any, **kwargs: Any) -> pd.DataFrame:
-        frames = {label: result.to_frame(*args, **kwargs) for label, result in self.items()}
+        frames = {label: result.to_frame(*args, **kwargs) for label, result in self._each.items()}
         return pd.concat(frames, names=[self.column]).reset_index(0).reset_index(drop=True)
 
-    def plot(self, name: str | None = None) -> Any:
+    def plot(self, name: str | None = None) -> "Figure":
         """One name for each of the first few series."""
-        first = next(iter(self.values()))
+        first = next(iter(self._each.values()))
         name = name or next(iter([n for n in first.mean if n in first._data()] or first.mean))
         panels = [
             panel
-            for label, r in self.items()
+            for label, r in self._each.items()
             for panel in plots.panels(
                 r.index,
                 f"{label}: {name}",

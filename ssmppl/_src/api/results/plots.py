@@ -1,13 +1,17 @@
 """Figures. Matplotlib is needed only when one is drawn."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.stats import binom
 
 from ssmppl._src.api.results.diagnostics import element_label
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 _COLOUR, _MOST_PANELS = "#1f6fb2", 8
 
@@ -57,7 +61,7 @@ def panels(index: pd.Index, name: str, band: Any, data: tuple[pd.Index, np.ndarr
     ]
 
 
-def draw_panels(found: list[Panel]) -> Any:
+def draw_panels(found: list[Panel]) -> "Figure":
     shown = found[:_MOST_PANELS]
     figure, axes = _figure(len(shown), height=3.2 if len(shown) == 1 else 2.0, sharex=True)
     for axis, (label, index, curves, data) in zip(axes[:, 0], shown, strict=True):
@@ -78,11 +82,11 @@ def draw_panels(found: list[Panel]) -> Any:
     return figure
 
 
-def bands(index: pd.Index, found: Mapping[str, Any], data: Mapping[str, tuple[pd.Index, np.ndarray]]) -> Any:
+def bands(index: pd.Index, found: Mapping[str, Any], data: Mapping[str, tuple[pd.Index, np.ndarray]]) -> "Figure":
     return draw_panels([panel for name, band in found.items() for panel in panels(index, name, band, data.get(name))])
 
 
-def traces(draws: Mapping[str, np.ndarray]) -> Any:
+def traces(draws: Mapping[str, np.ndarray]) -> "Figure":
     """For each parameter, every chain's histogram and its draws in order."""
     series = {element_label(n, e): x[(..., *e)] for n, x in draws.items() for e in np.ndindex(x.shape[2:])}
     shown = list(series.items())[:_MOST_PANELS]
@@ -99,7 +103,7 @@ def traces(draws: Mapping[str, np.ndarray]) -> Any:
     return figure
 
 
-def health(index: pd.Index, increments: np.ndarray, effective_size: np.ndarray | None, resampled: Any) -> Any:
+def health(index: pd.Index, increments: np.ndarray, effective_size: np.ndarray | None, resampled: Any) -> "Figure":
     """How surprising each row was, and how many particles survived it."""
     figure, axes = _figure(1 + (effective_size is not None), sharex=True)
     times = _times(axes[0, 0], index)
@@ -115,7 +119,7 @@ def health(index: pd.Index, increments: np.ndarray, effective_size: np.ndarray |
     return figure
 
 
-def residuals(index: pd.Index, pits: Mapping[str, np.ndarray], scores: Mapping[str, np.ndarray]) -> Any:
+def residuals(index: pd.Index, pits: Mapping[str, np.ndarray], scores: Mapping[str, np.ndarray]) -> "Figure":
     """For each observation: the residuals in time, the PIT histogram, and the residuals' autocorrelation."""
     labels = [(name, element) for name, x in pits.items() for element in np.ndindex(x.shape[1:])][:_MOST_PANELS]
     figure, axes = _figure(len(labels), 3, width_ratios=[2, 1, 1])
@@ -136,7 +140,7 @@ def residuals(index: pd.Index, pits: Mapping[str, np.ndarray], scores: Mapping[s
     return figure
 
 
-def curves(points: np.ndarray, found: Mapping[str, list[np.ndarray]]) -> Any:
+def curves(points: np.ndarray, found: Mapping[str, list[np.ndarray]]) -> "Figure":
     """Functions of one coordinate, each given by its mean, its sd and draws."""
     shown = list(found.items())[: 3 * _MOST_PANELS]
     columns = min(len(shown), 3)
@@ -154,7 +158,7 @@ def curves(points: np.ndarray, found: Mapping[str, list[np.ndarray]]) -> Any:
     return figure
 
 
-def maps(points: np.ndarray, found: Mapping[str, list[np.ndarray]]) -> Any:
+def maps(points: np.ndarray, found: Mapping[str, list[np.ndarray]]) -> "Figure":
     """Functions of two coordinates, on a mesh."""
     shown = list(found.items())[:_MOST_PANELS]
     figure, axes = _figure(len(shown), 2, 3.2)
@@ -165,7 +169,7 @@ def maps(points: np.ndarray, found: Mapping[str, list[np.ndarray]]) -> Any:
     return figure
 
 
-def ranks(table: pd.DataFrame, levels: int) -> Any:
+def ranks(table: pd.DataFrame, levels: int) -> "Figure":
     """A histogram for each column, in five bars."""
     shown, edges = table.columns[: 3 * _MOST_PANELS], np.linspace(0, levels, 6)
     figure, axes = _figure(-(-len(shown) // 3), 3, sharey=True)

@@ -5,75 +5,43 @@ import html
 import math
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy.special import logsumexp
 
-from ssmppl._src.api.results import diagnostics, functions, plots
-from ssmppl._src.api.results.paths import ByUnit
+from ssmppl._src.analysis.arrivals import arrival_sites
+from ssmppl._src.api.results import diagnostics, functions, health, plots
+from ssmppl._src.api.results.one_step import OneStep
+from ssmppl._src.api.results.paths import ByUnit, Paths
 from ssmppl._src.api.results.predictive import Observed, observed_in
+from ssmppl._src.api.results.records import PosteriorRecord
+from ssmppl._src.api.results.saving import save_posterior
 from ssmppl._src.api.results.thinned import Thinned
-from ssmppl._src.api.results.tree import Inputs, posterior_tree
-from ssmppl._src.core.errors import DataError, require_probability, suggest
+from ssmppl._src.api.results.tree import Inputs
+from ssmppl._src.api.results.updating import updated
+from ssmppl._src.core.errors import DataError, require_probability, suggest, warn
 from ssmppl._src.core.numerics.circular import unwrapped
 from ssmppl._src.core.runtime import host_generator, precision, stream_of, substream
 from ssmppl._src.data import panel
 from ssmppl._src.data.clock import with_dates
 from ssmppl._src.data.future import future_steps
 from ssmppl._src.data.table import as_table
-from ssmppl._src.lowering.parameters import Params, circular_names
-from ssmppl._src.parameters.samplers.base import Sampler
-from ssmppl._src.plan.problem import Problem, in_unit
-from ssmppl._src.states.filters.base import Filter
+from ssmppl._src.plan.problem import in_unit
+from ssmppl._src.states.smoothers.paths import path_refusal
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 _FUNCTION_DRAWS = 200
+_PATHS_TO_CHECK = 64
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Posterior:
+class Posterior(PosteriorRecord):
     """For a panel, the methods that give series return one result for each unit."""
-
-    draws: dict[str, np.ndarray]
-    """The free parameters and what is derived from them, shaped (chain, draw, ...). A panel's unit comes next."""
-    stats: dict[str, np.ndarray]
-    """The sampler's record of each draw."""
-    tuning: dict[str, Any]
-    """What warm-up settled on."""
-    method: Sampler
-    filter: Filter
-    """As chosen and tuned."""
-    fixed: Params
-    warnings: tuple[str, ...]
-    evidence_by_chain: np.ndarray | None
-    inputs: Inputs
-    _seeds: np.ndarray | None
-    _problem: Problem | None
-    _state: Any = None
-    _moments: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    _summariser: diagnostics.Summariser = dataclasses.field(default_factory=diagnostics.Summariser)
-
-    @property
-    def _circular(self) -> list[str]:
-        """The names of the angles. A file that was loaded without its model has them in its record."""
-        if self._problem is None:
-            return self.tuning.get("circular", [])
-        return circular_names(self._problem.graph)
-
-    def _of_draws(self, moment: int) -> dict[str, np.ndarray]:
-        return {name: diagnostics.moments(x, name in self._circular)[moment] for name, x in self.draws.items()}
-
-    @property
-    def mean(self) -> dict[str, np.ndarray]:
-        """By name. From `samplers.Gibbs` it is over every sweep, and covers the states and all that was not kept."""
-        return {name: x[0] for name, x in self._moments.items()} or self._of_draws(0)
-
-    @property
-    def variance(self) -> dict[str, np.ndarray]:
-        """Of each element of what `mean` covers."""
-        return {name: x[1] for name, x in self._moments.items()} or self._of_draws(1)
 
     @property
     def log_evidence(self) -> float | None:
@@ -95,10 +63,7 @@ class Posterior:
         require_probability("probability", probability)
         return self._summariser.table(self.draws, probability, self.inputs.labels, self._circular)
 
-    def to_arviz(self) -> xr.DataTree:
-        return posterior_tree(self.inputs, self.draws, self.stats)
-
-    def plot(self, names: list[str] | None = None) -> Any:
+    def plot(self, names: list[str] | None = None) -> "Figure":
         """A Matplotlib figure of each chain's histogram and trace."""
         for name in names or ():
             if name not in self.draws:
@@ -108,8 +73,6 @@ class Posterior:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `ssm.load` and ArviZ open. It holds the data but not the model."""
-        from ssmppl._src.api.results.saving import save_posterior  # that module builds this class
-
         save_posterior(self, path)
 
     def update(self, data: Any, *, seed: Any = 0, progress: bool | None = None) -> "Posterior":
@@ -118,15 +81,8 @@ class Posterior:
         A sampler that takes a row at a time, such as `samplers.SMC2`, only goes on with the new rows, unless the
         posterior was loaded from a file.
         """
-        from ssmppl._src.api.results.fitted import refit  # that module builds this class
-
-        return refit(self, data, seed, progress)
-
-    @property
-    def problem(self) -> Problem:
-        if self._problem is None:
-            raise DataError("This needs the model. Pass it when loading: ssm.load(path, model).")
-        return self._problem
+        with precision(self.problem.dtype):
+            return reported_posterior(updated(self, data, seed, progress))
 
     def unit(self, label: Any) -> "Posterior":
         """The posterior as one series of a panel sees it: the shared parameters and its own."""
@@ -142,7 +98,7 @@ class Posterior:
             _problem=member,
         )
 
-    def _by_unit(self, call: Callable[["Posterior", Any, Any], Any], data: Any, seed: Any) -> ByUnit:
+    def _by_unit(self, call: Callable[["Posterior", Any, Any], Any], data: Any, seed: Any) -> ByUnit[Any]:
         """`call(the unit's posterior, its rows of data, its seed)`. Data without the unit column serve every unit."""
         problem, results = self.problem, {}
         table = None if data is None else as_table(data, problem.time, problem.unit)
@@ -168,7 +124,7 @@ class Posterior:
     def _observed(self) -> Observed:
         return observed_in(self.problem.graph, self.problem.table, self.problem.series)
 
-    def states(self, draws: int = 1000, *, at: Any = None, seed: Any = 0) -> Any:
+    def states(self, draws: int = 1000, *, at: Any = None, seed: Any = 0) -> Paths | ByUnit[Paths]:
         """Paths of the state, each drawn jointly with one draw of the parameters: at the rows, or at these times."""
         if self.problem.members:
             return self._by_unit(lambda unit, _, seed: unit.states(draws, at=at, seed=seed), None, seed)
@@ -185,7 +141,7 @@ class Posterior:
 
     def forecast(
         self, steps: int | None = None, data: Any = None, *, at: Any = None, draws: int = 1000, seed: Any = 0
-    ) -> Any:
+    ) -> Paths | ByUnit[Paths]:
         """Simulate `steps` rows on from the last, over the uncertainty in the state and the parameters.
 
         `at` gives the rows' times in place of their number, and `data` holds their covariates.
@@ -197,7 +153,9 @@ class Posterior:
             )
         return self._thinned(draws).forecast(steps, data, at, self._observed(), seed)
 
-    def predictive(self, draws: int = 1000, *, given_states: bool | None = None, seed: Any = 0) -> Any:
+    def predictive(
+        self, draws: int = 1000, *, given_states: bool | None = None, seed: Any = 0
+    ) -> Paths | ByUnit[Paths]:
         """Replicates of the data, for `.check()` and `.plot()`.
 
         Each is a new series from the initial block. With `given_states`, only the observations are drawn anew, on a
@@ -209,7 +167,7 @@ class Posterior:
             )
         return self._thinned(draws).replicates(given_states, self._observed(), seed)
 
-    def one_step(self, data: Any = None, *, draws: int = 40, seed: Any = 0) -> Any:
+    def one_step(self, data: Any = None, *, draws: int = 40, seed: Any = 0) -> OneStep | ByUnit[OneStep]:
         """How well each row is predicted from those before it, averaged over `draws` of the parameters.
 
         The parameters have seen the fitted rows, which flatters a flexible model. For a fair comparison, pass
@@ -242,3 +200,26 @@ class Posterior:
             "".join(f"<p>{html.escape(x)}</p>" for x in part) for part in (self._heading(), self.warnings)
         )
         return heading + table + notes
+
+
+def _crowding(posterior: Posterior) -> list[str]:
+    """A sampler that keeps a path has counted its full steps or has their mean. For any other, some paths are drawn."""
+    graph, full = posterior.problem.graph, posterior.tuning.get("full_steps")
+    if full is not None or not arrival_sites(graph) or path_refusal(posterior.filter):
+        return health.crowding(full or {})
+    if not posterior.method.filters:
+        return health.crowding(health.full_steps(graph, posterior.mean))
+    states = posterior.states(_PATHS_TO_CHECK)
+    counts = [
+        health.full_steps(graph, own.mean) for own in (states.values() if isinstance(states, ByUnit) else [states])
+    ]
+    return health.crowding({name: sum(own[name] for own in counts) for name in counts[0]})
+
+
+def reported_posterior(record: PosteriorRecord) -> Posterior:
+    """The result of a run that has just ended. It gives the run's warnings."""
+    posterior = Posterior(**vars(record))
+    complaints = (*record.warnings, *_crowding(posterior))
+    for complaint in complaints:
+        warn(complaint)
+    return dataclasses.replace(posterior, warnings=complaints)

@@ -18,7 +18,7 @@ from ssmppl._src.api.results.paths import Paths
 from ssmppl._src.core.errors import DataError, warn
 from ssmppl._src.data.series import Series
 from ssmppl._src.data.table import Table
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Params
 from ssmppl._src.lowering.simulator import Simulated
 from ssmppl._src.lowering.undetermined import Undetermined

@@ -13,21 +13,21 @@ import xarray as xr
 
 from ssmppl._src.analysis.functions import integrated
 from ssmppl._src.api.results.encoding import decode_method, encode_method
-from ssmppl._src.api.results.filtered import FilterResult, Position, carry_form
+from ssmppl._src.api.results.filter_runs import carry_form
 from ssmppl._src.api.results.labels import decode_labels, encode_labels
-from ssmppl._src.api.results.posterior import Posterior
-from ssmppl._src.api.results.sampling import versions
+from ssmppl._src.api.results.records import FilterRecord, Position, PosteriorRecord
 from ssmppl._src.api.results.tree import Inputs, dataset, time_coordinate
 from ssmppl._src.core.errors import DataError, warn
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import precision, replacing
+from ssmppl._src.core.version import versions
 from ssmppl._src.data.clock import Clock
 from ssmppl._src.data.dates import has_holidays
 from ssmppl._src.data.series import Cursor
 from ssmppl._src.data.table import Table
 from ssmppl._src.language.graph.cache import graph_of
 from ssmppl._src.language.graph.digest import graph_digest
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.variants import is_flag, original, variant
 from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.lowering.gaussian import migrated
@@ -63,7 +63,7 @@ def _arrays(tree: xr.DataTree, group: str) -> dict[str, Any]:
     return {unquote(str(name)): np.array(variable) for name, variable in found.items()}
 
 
-def save_posterior(posterior: Posterior, path: Path) -> None:
+def save_posterior(posterior: PosteriorRecord, path: Path) -> None:
     inputs = posterior.inputs
     record = {field.name: getattr(inputs, field.name) for field in dataclasses.fields(inputs) if field.name != "table"}
     record |= {
@@ -91,7 +91,7 @@ def _require_same_model(graph: Graph, record: dict[str, Any], params: set[str]) 
         warn("This file comes from other library versions, so it cannot be confirmed that the model is the same.")
 
 
-def _load_posterior(tree: xr.DataTree, record: dict[str, Any], model: Model | None) -> Posterior:
+def _load_posterior(tree: xr.DataTree, record: dict[str, Any], model: Model | None) -> PosteriorRecord:
     labels = {name: decode_labels(value) for name, value in record["labels"].items()}
     table = Table(
         _arrays(tree, "observed_data") | _arrays(tree, "constant_data") | labels, decode_labels(record["index"])
@@ -103,7 +103,7 @@ def _load_posterior(tree: xr.DataTree, record: dict[str, Any], model: Model | No
         with precision(inputs.dtype):
             problem = Problem.of(model, table, inputs.time, inputs.unit).integrating(draws, fixed, moments)
         _require_same_model(problem.graph, record, {*draws, *fixed, *moments})
-    return Posterior(
+    return PosteriorRecord(
         {name: draws[name] for name in record["order"]},
         _arrays(tree, "sample_stats"),
         record["tuning"],
@@ -121,10 +121,11 @@ def _load_posterior(tree: xr.DataTree, record: dict[str, Any], model: Model | No
 
 
 def _by_path(carry: Any) -> dict[str, Any]:
+    """The names of the fields of a filter's carry become names in the file, so changing one needs a migration."""
     return {f"carry{jax.tree_util.keystr(path)}": leaf for path, leaf in jax.tree.flatten_with_path(carry)[0]}
 
 
-def save_filter(result: FilterResult, path: Path) -> None:
+def save_filter(result: FilterRecord, path: Path) -> None:
     at = result._position
     if at is None:
         raise DataError("A filter that was loaded without its model cannot be saved again. Copy its file instead.")
@@ -169,7 +170,7 @@ def _clock(record: dict[str, Any], index: pd.Index) -> Clock:
     return Clock(times, labels, column, origin, record.get("holidays", column is None and has_holidays(index)))
 
 
-def _position(tree: xr.DataTree, record: dict[str, Any], model: Model, result: FilterResult) -> Position:
+def _position(tree: xr.DataTree, record: dict[str, Any], model: Model, result: FilterRecord) -> Position:
     with precision(record["dtype"]):
         graph = graph_of(model, {name: tuple(shape) for name, shape in record["shapes"].items()})
         graph = integrated(graph, result.params)
@@ -184,9 +185,9 @@ def _position(tree: xr.DataTree, record: dict[str, Any], model: Model, result: F
     return Position(graph, record["dtype"], stream, carry, cursor)
 
 
-def _load_filter(tree: xr.DataTree, record: dict[str, Any], model: Model | None) -> FilterResult:
+def _load_filter(tree: xr.DataTree, record: dict[str, Any], model: Model | None) -> FilterRecord:
     rows = _arrays(tree, "rows")
-    result = FilterResult(
+    result = FilterRecord(
         record["name"],
         record["log_likelihood"],
         _arrays(tree, "mean"),
@@ -205,8 +206,7 @@ def _load_filter(tree: xr.DataTree, record: dict[str, Any], model: Model | None)
     return result if model is None else dataclasses.replace(result, _position=_position(tree, record, model, result))
 
 
-def load(path: Path, model: Model | None = None) -> Any:
-    """Read what `.save` wrote. A file holds no code, so pass the `model` for states, forecasts and updates."""
+def read(path: Path, model: Model | None) -> PosteriorRecord | FilterRecord:
     if not os.path.exists(path):
         raise FileNotFoundError(f"There is no file {os.fspath(path)}.")
     try:
@@ -219,7 +219,8 @@ def load(path: Path, model: Model | None = None) -> Any:
         raise DataError(f"{path} is a netCDF file, but not one that ssmppl saved.")
     if tree.attrs["ssmppl_format"] > FORMAT:
         raise DataError(f"{path} has format {tree.attrs['ssmppl_format']}, from a newer ssmppl. Upgrade to read it.")
-    kind, readers = tree.attrs["ssmppl_kind"], {"posterior": _load_posterior, "filter": _load_filter}
-    if kind not in readers:
+    kind = tree.attrs["ssmppl_kind"]
+    if kind not in ("posterior", "filter"):
         raise DataError(f"{path} holds a result of the kind {kind!r}, from a newer ssmppl. Upgrade to read it.")
-    return readers[kind](tree, json.loads(tree.attrs["ssmppl"]), model)
+    reader = _load_posterior if kind == "posterior" else _load_filter
+    return reader(tree, json.loads(tree.attrs["ssmppl"]), model)

@@ -17,7 +17,7 @@ from ssmppl._src.core.numerics.circular import Centres
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import precision, to_numpy
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Params
 from ssmppl._src.lowering.system import System
 from ssmppl._src.plan.memory import filter_size, require_room, row_size

@@ -11,7 +11,7 @@ import numpy as np
 from ssmppl._src.analysis.densities import diffuse_site
 from ssmppl._src.api.results import drawing
 from ssmppl._src.api.results.between import Refined
-from ssmppl._src.api.results.filtered import require_variant, run_filter
+from ssmppl._src.api.results.filter_runs import require_variant, run_filter
 from ssmppl._src.api.results.functions import FunctionPosterior, from_draws
 from ssmppl._src.api.results.one_step import OneStep, predict_rows
 from ssmppl._src.api.results.paths import Paths

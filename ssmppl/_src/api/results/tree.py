@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ssmppl._src.api.results.sampling import versions
+from ssmppl._src.core.version import versions
 from ssmppl._src.data.dates import as_dates
 from ssmppl._src.data.table import Table
 from ssmppl._src.language.graph.digest import graph_digest

@@ -20,6 +20,8 @@ Shape = tuple[int, ...]
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 # Children are read from a distant stretch of the sequence, so that they never equal a draw.
 _CHILDREN = np.uint64(1 << 62)
+SPARE = 2**31
+"""A child for work on the side, where the others are numbered by rows or steps. No such number reaches it."""
 
 
 @jax.jit
@@ -58,6 +60,10 @@ class Stream(NamedTuple):
         key = jax.random.wrap_key_data(self.seed, impl="threefry2x32")
         return Stream(jax.random.key_data(jax.random.fold_in(jax.random.fold_in(key, 0), index)), self.lane)
 
+    def split(self, count: int) -> tuple["Stream", ...]:
+        """The first `count` children, to be named where they are used. Their order decides the random numbers."""
+        return tuple(self.child(index) for index in range(count))
+
     def at(self, lane: ArrayLike) -> "Stream":
         return Stream(self.seed, lane)
 
@@ -85,8 +91,14 @@ class Stream(NamedTuple):
 
         Only the sine is used, since joining it to the cosine would keep XLA from vectorising either.
         """
-        radius = jnp.sqrt(-2 * log_of_positive(self.child(0).uniform(shape)))
-        return radius * sine((self.child(1).uniform(shape) - 0.5) * math.pi)
+        radial, angular = self.split(2)
+        radius = jnp.sqrt(-2 * log_of_positive(radial.uniform(shape)))
+        return radius * sine((angular.uniform(shape) - 0.5) * math.pi)
+
+    def categorical(self, log_weights: Array) -> Array:
+        """An index along the first axis, by the Gumbel-max rule. A weight that is NaN counts as zero."""
+        gumbels = -jnp.log(-jnp.log(self.uniform(log_weights.shape)))
+        return jnp.argmax(jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights) + gumbels, axis=0)
 
 
 BLOCKS = 32

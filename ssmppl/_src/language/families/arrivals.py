@@ -15,7 +15,6 @@ from ssmppl._src.language.families.collections import (
     Bounded,
     by_slot,
     keys_of,
-    pick,
     rank_of,
     require,
     size_of,
@@ -110,7 +109,7 @@ class Arrivals(Bounded):
 
     def extended(self, value: Array, since: Any, stream: Stream) -> Array:
         """With arrivals drawn between this time and the horizon, given that they fit."""
-        count = pick(self._log_counts(value, since), stream.child(0))
+        count = stream.child(0).categorical(self._log_counts(value, since))
 
         def arrive(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             own, left = stream.child(1).child(index), self.horizon - carry[1]

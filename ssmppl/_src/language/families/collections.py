@@ -47,10 +47,6 @@ def without_item(value: Array, index: Array) -> Array:
     return jnp.where(by_slot(jnp.arange(len(value)), value) < index, value, later)
 
 
-def pick(log_weights: Array, stream: Stream) -> Array:
-    return jnp.argmax(log_weights - jnp.log(-jnp.log(stream.uniform(log_weights.shape))))
-
-
 def require(holds: Any, message: str) -> None:
     if not holds:
         raise ValueError(message)
@@ -149,7 +145,9 @@ class Collection(Bounded):
     def draw(self, stream: Stream) -> Array:
         slots = jnp.arange(self.capacity)
         items = jax.vmap(lambda slot: draw_from(self.item, stream.child(0).child(slot)))(slots)
-        items = jnp.where(by_slot(slots < pick(_log_sizes(self.size, self.capacity), stream), items), items, jnp.nan)
+        items = jnp.where(
+            by_slot(slots < stream.categorical(_log_sizes(self.size, self.capacity)), items), items, jnp.nan
+        )
         return items[jnp.argsort(keys_of(items))]
 
     def log_prob(self, value: Array) -> Array:
@@ -182,7 +180,7 @@ class Subset(Bounded):
 
     def draw(self, stream: Stream) -> Array:
         items = jnp.argsort(stream.child(0).uniform((self.population,)))[: self.capacity]
-        count = pick(_log_sizes(self.size, self.capacity), stream)
+        count = stream.categorical(_log_sizes(self.size, self.capacity))
         return jnp.sort(jnp.where(jnp.arange(self.capacity) < count, items.astype(float), jnp.nan))
 
     def log_prob(self, value: Array) -> Array:

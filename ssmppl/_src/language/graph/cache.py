@@ -6,8 +6,9 @@ from collections.abc import Mapping
 
 from ssmppl._src.core.errors import ModelError
 from ssmppl._src.core.scopes import afresh, depend_on
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.identity import identify
-from ssmppl._src.language.graph.ir import Graph, Shape
+from ssmppl._src.language.graph.ir import Shape
 from ssmppl._src.language.graph.trace import trace
 from ssmppl._src.language.syntax.model import Model
 

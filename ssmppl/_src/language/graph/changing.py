@@ -11,7 +11,8 @@ import dataclasses
 from typing import NamedTuple
 
 from ssmppl._src.core.errors import ModelError
-from ssmppl._src.language.graph.ir import Graph, Program, Report, Site
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Program, Report, Site
 from ssmppl._src.language.graph.rewrite import extended, following, with_parts
 
 

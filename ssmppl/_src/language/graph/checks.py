@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import jax
 
 from ssmppl._src.core.errors import ModelError, suggest
-from ssmppl._src.language.graph.ir import Graph, Program, Report, Site
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Program, Report, Site
 from ssmppl._src.language.syntax.recording import Declaration
 
 

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from ssmppl._src.language.families.generic import contents
-from ssmppl._src.language.graph.ir import Constant, Graph, Loop, Op, Program, Read, Report, Site, Var
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Constant, Loop, Op, Program, Read, Report, Site, Var
 
 
 def digest(*parts: Any) -> str:

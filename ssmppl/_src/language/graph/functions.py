@@ -7,7 +7,8 @@ import numpy as np
 
 from ssmppl._src.core.errors import ModelError
 from ssmppl._src.language.families.gaussian import Normal
-from ssmppl._src.language.graph.ir import Constant, Graph, Loop, Node, Op, Program, Report, Shape, Site
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Constant, Loop, Node, Op, Program, Report, Shape, Site
 from ssmppl._src.language.graph.rewrite import extended, following, with_parts
 
 

@@ -4,7 +4,8 @@ import dataclasses
 from typing import Any
 
 from ssmppl._src.language.graph.convert import pruned
-from ssmppl._src.language.graph.ir import Constant, Graph, Loop, Node, Op, Program, Report, Site, Var
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Constant, Loop, Node, Op, Program, Report, Site, Var
 
 # XLA folds these into whatever uses them, and a stored result would only be larger.
 _FREE = {"broadcast_in_dim", "convert_element_type", "iota", "reshape", "squeeze", "transpose"}

@@ -8,7 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from ssmppl._src.core.fingerprints import fingerprint, reachable, users_code
-from ssmppl._src.language.graph.ir import Graph, Node, Op, Program, Site, Var
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Node, Op, Program, Site, Var
 from ssmppl._src.language.syntax import extension
 
 

@@ -1,4 +1,4 @@
-"""The graph's data types.
+"""The variables, nodes and programs that a graph is made of.
 
 Calls to `jit` are inlined. Scope is lexical: a body may use any variable defined around it, and every
 block may use the values of the setup program and the reads.
@@ -11,10 +11,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from ssmppl._src.core.errors import Source
-from ssmppl._src.core.fingerprints import Settled
 from ssmppl._src.language.families.base import Family
 from ssmppl._src.language.families.collections import Bounded
-from ssmppl._src.language.gp.expansion import Expansion
 
 Shape = tuple[int, ...]
 
@@ -182,47 +180,3 @@ class Program:
     @property
     def draws(self) -> tuple[Site, ...]:
         return tuple(site for site in self.sites if site.kind == "sample")
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Graph(Settled):
-    """A traced model. Blocks take and return the parts of the state in the order of `state`."""
-
-    name: str
-    setup: Program
-    """Holds the parameters. Its outputs are the values that the blocks use."""
-    initial: Program
-    transition: Program
-    """One whole gap between rows: resets and sub-steps are inside."""
-    observation: Program
-    state: dict[str, Var]
-    start_time: Any
-    substeps: int
-    proposals: dict[str, Program]
-    """The user's proposals, by the block they stand in for."""
-    facts: dict[Any, Any] = dataclasses.field(default_factory=dict)
-    """What the analyses have proved so far."""
-    functions: dict[str, Expansion] = dataclasses.field(default_factory=dict)
-    """The unknown functions, by the name of their weights. The kernel's scale and length are values of `setup`."""
-
-    @property
-    def blocks(self) -> dict[str, Program]:
-        return {"initial": self.initial, "transition": self.transition, "observation": self.observation}
-
-    @property
-    def params(self) -> dict[str, Site]:
-        return {site.name: site for site in self.setup.sites}
-
-    @property
-    def observed(self) -> dict[str, Site]:
-        return {site.name: site for site in self.observation.sites if site.kind == "observe"}
-
-    @property
-    def reads(self) -> dict[str, Read]:
-        programs = (*self.blocks.values(), *self.proposals.values())
-        return {read.key: read for program in programs for read in program.reads}
-
-    def __repr__(self) -> str:
-        from ssmppl._src.language.graph.text import render  # the printer needs these types
-
-        return render(self)

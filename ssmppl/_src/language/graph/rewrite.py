@@ -4,7 +4,8 @@ import dataclasses
 from collections.abc import Sequence
 
 from ssmppl._src.language.graph.convert import pruned
-from ssmppl._src.language.graph.ir import Graph, Node, Program, Site, Var
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Node, Program, Site, Var
 
 
 def following(nodes: Sequence[Node], start: set[Var]) -> list[Node]:

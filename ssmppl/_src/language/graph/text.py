@@ -1,11 +1,11 @@
 """A graph as text."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from ssmppl._src.language.families.generic import Generic
-from ssmppl._src.language.graph.ir import Constant, Graph, Loop, Op, Program, Read, Report, Site, Var
+from ssmppl._src.language.graph.ir import Constant, Loop, Op, Program, Read, Report, Site, Var
 
 
 def _power(op: Op) -> str:
@@ -50,12 +50,11 @@ class _Printer:
             yield f"{indent}return {self.join(program.outputs)}"
 
 
-def render(graph: Graph) -> str:
+def render(name: str, state: Mapping[str, Var], setup: Program, blocks: Mapping[str, Program]) -> str:
     printer = _Printer()
-    state = ", ".join(f"{name}: {var.dtype}{list(var.shape) or ''}" for name, var in graph.state.items())
-    lines = [f"model {graph.name}", f"state {state}", "setup:", *printer.lines(graph.setup, "  ")]
-    proposals = {f"{block} proposal": program for block, program in graph.proposals.items()}
-    for block, program in {**graph.blocks, **proposals}.items():
-        printer.names.update(zip(program.inputs, (f"state.{name}" for name in graph.state), strict=False))
+    parts = ", ".join(f"{part}: {var.dtype}{list(var.shape) or ''}" for part, var in state.items())
+    lines = [f"model {name}", f"state {parts}", "setup:", *printer.lines(setup, "  ")]
+    for block, program in blocks.items():
+        printer.names.update(zip(program.inputs, (f"state.{part}" for part in state), strict=False))
         lines += [f"{block}:", *printer.lines(program, "  ")]
     return "\n".join(lines)

@@ -15,8 +15,9 @@ from ssmppl._src.language.graph import checks
 from ssmppl._src.language.graph.changing import into_state
 from ssmppl._src.language.graph.convert import Converter, constant, pruned, variable
 from ssmppl._src.language.graph.functions import check_functions
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.hoist import hoisted
-from ssmppl._src.language.graph.ir import Graph, Program, Shape, Var
+from ssmppl._src.language.graph.ir import Program, Shape, Var
 from ssmppl._src.language.graph.state import StateType, named_parts, widest
 from ssmppl._src.language.syntax import extension, words
 from ssmppl._src.language.syntax.model import Model

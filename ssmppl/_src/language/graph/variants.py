@@ -17,7 +17,8 @@ import numpy as np
 
 from ssmppl._src.language.families.guard import Guarded
 from ssmppl._src.language.graph.convert import Converter
-from ssmppl._src.language.graph.ir import Graph, Loop, Node, Program, Read, Report, Site, Var
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Loop, Node, Program, Read, Report, Site, Var
 
 TIED = "tied"
 _UNKNOWN = "unknown "

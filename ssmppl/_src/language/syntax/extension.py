@@ -153,7 +153,7 @@ def apply(equation: Any, args: Sequence[Any]) -> list[Any]:
 def is_library(jaxpr: Any) -> bool:
     """Whether a jaxpr is the trace of a library's function."""
     file = jaxpr.debug_info.func_filename
-    return file is not None and not file.startswith(_PACKAGE) and file.startswith(_LIBRARIES)
+    return file is not None and not file.startswith(PACKAGE) and file.startswith(_LIBRARIES)
 
 
 def computed_from(values: Iterable[Any], sources: Sequence[Any], time: bool) -> bool:

@@ -16,6 +16,7 @@ from jax.scipy.special import gammaln
 from numpyro.distributions import ExpandedDistribution, Exponential, Gamma, Independent, constraints
 
 from ssmppl._src.core.numerics import variates
+from ssmppl._src.core.numerics.metropolis import metropolis_test
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.language.graph.ir import Site
 from ssmppl._src.lowering.parameters import Parameters
@@ -108,8 +109,8 @@ def redrawn(
         value, forward = local(here)
         proposed, backward = local(there := forward("draw", own.child(0)))
         log_ratio = proposed - value + backward("log_density", here) - forward("log_density", there)
-        chance = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0.0)))
-        return jnp.where(chosen & (own.child(1).uniform() < chance), there, position), chance
+        accepted, probability = metropolis_test(log_ratio, own.child(1).uniform())
+        return jnp.where(chosen & accepted, there, position), probability
 
     indices, kinds = [index for where in slices.values() for index in where], [laws.index(law) for law, _ in matched]
     position, chances = lax.scan(update, position, tuple(map(jnp.array, (indices, kinds, [x for _, x in matched]))))  # type: ignore[arg-type]

@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ssmppl._src.language.graph import primitives
 from ssmppl._src.language.graph.ir import Op
 from ssmppl._src.language.syntax import extension
 from ssmppl._src.lowering.sufficient.split import BOTH, CONSTANT, DATA, PARAMETERS, Choice, Inseparable, Split
@@ -28,7 +29,6 @@ _ARITHMETIC: dict[str, Callable[..., Split]] = {
 }
 _FUNCTIONS = {"cos", "expm1", "log1p", "logistic", "sin", "tanh"}
 """Separable only where they act on a choice among parameters."""
-_MOVES = {"broadcast_in_dim", "copy", "reshape", "rev", "slice", "squeeze", "transpose", "split", "unstack"}
 
 
 def _dot(op: Op, left: Split, right: Split) -> Split:
@@ -77,7 +77,7 @@ def apply(op: Op, args: list[Split]) -> list[Split]:
         raise Inseparable
     if op.name in _ARITHMETIC:
         return [_ARITHMETIC[op.name](*args)]
-    if op.name in _MOVES:
+    if op.name in primitives.REARRANGEMENTS:
         return [args[0].each(lambda x, k=k: extension.apply(op.equation, [x])[k]) for k in range(len(op.outputs))]  # type: ignore[misc]
     if op.name == "convert_element_type":
         return [args[0]]
@@ -89,9 +89,9 @@ def apply(op: Op, args: list[Split]) -> list[Split]:
         return [args[0].sum(tuple(op.params["axes"]))]
     if op.name == "dot_general":
         return [_dot(op, *args)]
-    if op.name in ("concatenate", "stack"):
+    if op.name in primitives.JOINS:
         return [_joined(op, args)]
-    if op.name in ("gather", "dynamic_slice"):
+    if op.name in primitives.LOOKUPS:
         return [_indexed(op, args[0], args[1:])]
     if op.name == "select_n" and args[0].side == DATA:
         return [Choice.among((args[0].value == k, case) for k, case in enumerate(args[1:]))]

@@ -6,9 +6,10 @@ The sum of the statistics over the rows is then sufficient. This needs a state t
 parameters. One run gives both factors, and XLA drops whichever is not used.
 """
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,8 +17,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssmppl._src.data.series import Row
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.interpret import run
-from ssmppl._src.language.graph.ir import Constant, Graph, Loop, Node, Op, Program, Report, Site, Var
+from ssmppl._src.language.graph.ir import Branch, Constant, Loop, Node, Op, Program, Site, Var
+from ssmppl._src.language.graph.walker import Place, Walker
 from ssmppl._src.lowering.parameters import Params
 from ssmppl._src.lowering.sufficient import densities, operations
 from ssmppl._src.lowering.sufficient.split import BOTH, CONSTANT, DATA, PARAMETERS, Inseparable, Product, Split
@@ -45,50 +48,53 @@ def _stacked(loop: Loop, parts: Sequence[Value]) -> Value:
     return loop if side == BOTH or len(splits) < len(parts) else Split(side, jnp.stack([part.value for part in splits]))
 
 
-def _run(
-    program: Program,
-    outer: Mapping[Var, Value],
-    inputs: Sequence[Value],
-    rule: SiteRule,
-    position: tuple[int, ...] = (),
-) -> list[Value]:
-    scope = {**outer, **dict(zip(program.inputs, inputs, strict=True))}
+class _Separation(Walker[Value]):
+    def __init__(self, rule: SiteRule) -> None:
+        self.rule = rule
 
-    def lookup(var: Var) -> Any:
-        return Split(CONSTANT, var.value) if isinstance(var, Constant) else scope[var]
+    def unbound(self, var: Var) -> Value:
+        assert isinstance(var, Constant)
+        return Split(CONSTANT, var.value)
 
-    def unrolled(loop: Loop, args: list[Any]) -> list[Value]:
-        carry, outputs = args[: loop.carried], {}
-        for k in range(loop.length)[:: -1 if loop.reverse else 1]:
-            sliced = [x.each(lambda array, k=k: array[k]) if isinstance(x, Split) else x for x in args[loop.carried :]]  # type: ignore[misc]
-            made = _run(loop.body, scope, [*carry, *sliced], rule, (*position, k))
-            carry, outputs[k] = made[: loop.carried], made[loop.carried :]
-        return [*carry, *(_stacked(loop, parts) for parts in zip(*(outputs[k] for k in sorted(outputs)), strict=True))]
+    def _inseparable(self, node: Node, place: Place) -> list[Value]:
+        """The node's outputs stand for the first node at which the two sides were mixed, which may be itself."""
+        used = (self.value(var, place.scope) for var in (*node.inputs, *node.uses))
+        return [next((value for value in used if isinstance(value, Node)), node)] * len(node.outputs)
 
-    def results(node: Node) -> Sequence[Value]:
-        args, used = [lookup(var) for var in node.inputs], {var: lookup(var) for var in node.uses}
-        if isinstance(node, Site):
-            return [rule(node, args, position)]
-        lost = next((x for x in (*args, *used.values()) if isinstance(x, Node)), None)
-        side = BOTH if lost else functools.reduce(int.__or__, (x.side for x in used.values()), CONSTANT)
-        if isinstance(node, Loop) and (node.body.sites or side == BOTH):
-            return unrolled(node, args)
-        if side != BOTH:
-            made = run(Program((), (node,), node.outputs), {var: x.value for var, x in used.items()}, (), None, {})[0]  # type: ignore[arg-type]
-            return [Split(side, array) for array in made]
-        try:
-            return (
-                operations.apply(node, args)
-                if isinstance(node, Op) and not lost
-                else [lost or node] * len(node.outputs)
-            )
-        except Inseparable:
-            return [node] * len(node.outputs)
+    def _one_sided(self, node: Node, place: Place) -> list[Value] | None:
+        """The node's outputs, if it does not use both the parameters and the data."""
+        used = {var: self.value(var, place.scope) for var in node.uses}
+        splits = {var: value for var, value in used.items() if isinstance(value, Split)}
+        side = functools.reduce(int.__or__, (split.side for split in splits.values()), CONSTANT)
+        if side == BOTH or len(splits) < len(used):
+            return None
+        arrays = {var: split.value for var, split in splits.items()}
+        made, _ = run(Program((), (node,), node.outputs), arrays, (), lambda *_: (None, None), {})
+        return [Split(side, array) for array in made]
 
-    for node in program.nodes:
-        if not isinstance(node, Report):
-            scope.update(zip(node.outputs, results(node), strict=True))
-    return [lookup(var) for var in program.outputs]
+    def operation(self, op: Op, args: list[Value], place: Place) -> Sequence[Value]:
+        if (made := self._one_sided(op, place)) is not None:
+            return made
+        splits = [arg for arg in args if isinstance(arg, Split)]
+        if len(splits) == len(args):
+            with contextlib.suppress(Inseparable):
+                return operations.apply(op, splits)
+        return self._inseparable(op, place)
+
+    def site(self, site: Site, args: list[Value], place: Place) -> Value:
+        return self.rule(site, args, place.position)
+
+    def element(self, value: Value, index: int) -> Value:
+        return value.each(lambda array: array[index]) if isinstance(value, Split) else value
+
+    def loop(self, loop: Loop, args: list[Value], place: Place) -> list[Value]:
+        if not loop.body.sites and (made := self._one_sided(loop, place)) is not None:
+            return made
+        carry, by_output = self.unrolled(loop, args, place)
+        return [*carry, *(_stacked(loop, parts) for parts in by_output)]
+
+    def branch(self, branch: Branch, index: Value, place: Place) -> list[Value]:
+        return self._one_sided(branch, place) or self._inseparable(branch, place)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,9 +132,12 @@ class Sufficient:
                 products.extend((a, jnp.ones_like(a) if b is None else b) for a, b in found.products if a is not None)
             return Split(DATA, value)
 
-        outer: dict[Var, Value] = dict(zip(graph.setup.outputs, _run(graph.setup, {}, (), parameter), strict=True))
+        outer: dict[Var, Value] = dict(
+            zip(graph.setup.outputs, _Separation(parameter).run(graph.setup, {}), strict=True)
+        )
         outer |= {read: Split(DATA, row.reads[read.key]) for read in program.reads}
-        outputs = _run(program, outer, [] if state is None else [Split(DATA, state[n]) for n in graph.state], visit)
+        inputs = [] if state is None else [Split(DATA, state[name]) for name in graph.state]
+        outputs = _Separation(visit).run(program, outer, inputs)
         for name, output in zip(graph.state, outputs, strict=False):
             if isinstance(output, Node) or output.side & PARAMETERS:
                 raise Inseparable(

@@ -13,10 +13,10 @@ from jax import Array
 
 from ssmppl import smc
 from ssmppl._src.core.errors import MethodError, require_count
-from ssmppl._src.core.numerics.linalg import cholesky
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import substream
 from ssmppl._src.lowering.parameters import Parameters, improper
+from ssmppl._src.parameters import adaptation
 from ssmppl._src.parameters.estimators.base import Climb, Estimator
 from ssmppl._src.parameters.estimators.conditionals import Completed, Conditionals
 from ssmppl._src.parameters.estimators.quasi_newton import QuasiNewton
@@ -56,11 +56,8 @@ class _Walk(smc.Proposal):
 
     def adapt(self, stage: smc.Stage, trials: smc.Trial) -> Array:
         noise, size = trials.detail[0], len(stage.tuning)
-        change = jnp.minimum(1.0, size * (1.0 + stage.turn) ** -0.5) * (trials.acceptance[0] - 0.2)
-        change *= stage.turn < self.adapting
-        return stage.tuning @ cholesky(
-            jnp.eye(size) + change * jnp.outer(noise, noise) / (noise @ noise), definite=True
-        )
+        gain = jnp.minimum(1.0, size * adaptation.gain(stage.turn, decay=0.5)) * (stage.turn < self.adapting)
+        return adaptation.reshaped(stage.tuning, noise, adaptation.log_step_change(gain, trials.acceptance[0], 0.2))
 
 
 def _summary(sequence: Collapsed, population: smc.Population) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ import optax
 from ssmppl._src.core.errors import MethodError, require_count
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import substream
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.parameters.estimators.base import Climb, Estimator, estimate
 from ssmppl._src.plan.scales import bounded, strides

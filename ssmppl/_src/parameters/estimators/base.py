@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.parameters.estimators.curvature import Curvature
 from ssmppl._src.plan.derivatives import derivatives

@@ -14,7 +14,7 @@ from jax import Array
 
 from ssmppl._src.core.errors import warn
 from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.lowering.sufficient.conditional import maximised
 from ssmppl._src.lowering.sufficient.statistics import MOST_ROUNDING, UNUSABLE, Sufficient

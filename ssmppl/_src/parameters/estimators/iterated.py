@@ -21,7 +21,7 @@ from ssmppl._src.core.numerics.resampling import systematic
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import substream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.feynman_kac import FeynmanKac, Move
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.lowering.system import Noise, System

@@ -15,9 +15,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ssmppl._src.core.numerics.metropolis import metropolis_test
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.lowering.system import finite_or_impossible
-from ssmppl._src.parameters.smc.moves import Kernel, Stage, Trial, acceptance_of
+from ssmppl._src.parameters.smc.moves import Kernel, Stage, Trial
 from ssmppl._src.parameters.smc.randomness import Chance
 from ssmppl._src.parameters.smc.sequence import Particle, Sequence
 from ssmppl._src.plan.target import Target
@@ -143,8 +144,8 @@ class Renew(Kernel):
         offered = value | {"seeds": sequence.fresh_seeds(chance.stream())}
         estimates = sequence.estimates(offered, memo.log_likelihood, 0, sequence.held(stage.after))
         powers = replicate_powers(stage.after, sequence.most)
-        acceptance = acceptance_of(raised(powers, estimates - memo.log_likelihood))
-        taken = chance.stream().uniform(acceptance.shape) < acceptance
+        log_ratios = raised(powers, estimates - memo.log_likelihood)
+        taken, acceptance = metropolis_test(log_ratios, chance.stream().uniform(log_ratios.shape))
         value = value | {"seeds": jnp.where(taken, offered["seeds"], value["seeds"])}
         memo = memo._replace(log_likelihood=jnp.where(taken, estimates, memo.log_likelihood))
         return Particle(value, memo), Trial(jnp.mean(acceptance, where=held))

@@ -11,7 +11,8 @@ from jax import Array
 
 from ssmppl._src.core.errors import MethodError, require_count
 from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.language.graph.ir import Graph, Shape
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Shape
 from ssmppl._src.parameters.gibbs.current import Current
 from ssmppl._src.parameters.gibbs.layout import Token, layout
 

@@ -17,10 +17,11 @@ from jax import Array
 from ssmppl._src.analysis.powers import COPY, FLIPPED, FREE, ZERO, powers_of
 from ssmppl._src.core.numerics import truncated, variates
 from ssmppl._src.core.numerics.edges import from_log
+from ssmppl._src.core.numerics.metropolis import metropolis_test
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.language.families.base import times_log
 from ssmppl._src.language.families.beta import Beta
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.trees import either
 from ssmppl._src.parameters.gibbs.base import Block, Update
 from ssmppl._src.parameters.gibbs.current import Current, own_key
@@ -44,8 +45,8 @@ def corrected(old: Current, new: Current, keys: Mapping[Key, str], stream: Strea
     if not keys:
         return Update(new)
     before, after = (total(current.factors(keys)) for current in (old, new))
-    chance = jnp.where(before > -jnp.inf, jnp.exp(jnp.minimum(after - before, 0.0)), 1.0)
-    return Update(either(stream.uniform() < chance, new, old), None, chance)
+    accepted, probability = metropolis_test(after - before, stream.uniform(), force=~(before > -jnp.inf))
+    return Update(either(accepted, new, old), None, probability)
 
 
 class _Found(NamedTuple):

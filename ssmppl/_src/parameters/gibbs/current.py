@@ -14,7 +14,8 @@ from ssmppl._src.analysis.forms import follow
 from ssmppl._src.core.errors import MethodError, suggest
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph, Site
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Site
 from ssmppl._src.lowering.links import Values
 from ssmppl._src.lowering.parameters import Params
 from ssmppl._src.lowering.system import State, System, flatten

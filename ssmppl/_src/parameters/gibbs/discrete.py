@@ -12,7 +12,8 @@ from jax import Array, lax
 from numpyro.distributions import constraints
 
 from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.language.graph.ir import Graph, Site
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Site
 from ssmppl._src.lowering.system import flatten, place
 from ssmppl._src.parameters.gibbs.base import Block, Grouped, Update, state_groups, state_obstacle, state_shapes
 from ssmppl._src.parameters.gibbs.current import Current, involving, own_key, sites_of
@@ -35,12 +36,6 @@ def levels_of(site: Site) -> range | None:
     return levels if len(levels) <= MOST_LEVELS else None
 
 
-def choice(log_chances: Array, stream: Stream) -> Array:
-    """An index along the first axis. The chances need not be normalised."""
-    gumbels = -jnp.log(-jnp.log(stream.uniform(log_chances.shape)))
-    return jnp.argmax(jnp.where(jnp.isnan(log_chances), -jnp.inf, log_chances) + gumbels, axis=0)
-
-
 def markov_chain(alone: Array, links: Array, stream: Stream) -> Array:
     """A draw of z with log density  sum alone[t, z_t] + sum links[t, z_t, z_t+1],  up to a constant."""
 
@@ -51,7 +46,7 @@ def markov_chain(alone: Array, links: Array, stream: Stream) -> Array:
 
     last, joints = lax.scan(forward, alone[0], (alone[1:], links))
     # Each row's choice is made for every value that the next might take, so the way back only looks them up.
-    parents, end = choice(jnp.moveaxis(joints, 1, 0), stream.child(0)), choice(last, stream.child(1))
+    parents, end = stream.child(0).categorical(jnp.moveaxis(joints, 1, 0)), stream.child(1).categorical(last)
     return ended(lax.scan(lambda later, own: (own[later],) * 2, end, parents, reverse=True)[1], end)
 
 
@@ -87,7 +82,7 @@ def _enumerated(current: Current, name: str, stream: Stream) -> Array:
     graph, value = current.graph, current[name]
     levels = jnp.array(levels_of(sites_of(graph)[name]))
     if separable(graph, name):
-        return levels[choice(_table(current, name, levels), stream)]
+        return levels[stream.categorical(_table(current, name, levels))]
     rows = 1 if name in graph.params else len(value)
 
     def log_density(table: Array) -> Array:
@@ -97,7 +92,7 @@ def _enumerated(current: Current, name: str, stream: Stream) -> Array:
 
     def one(i: Array, table: Array) -> Array:
         log_chances = lax.map(lambda level: log_density(table.at[:, i].set(level)), levels)
-        return table.at[:, i].set(levels[choice(log_chances, stream.child(i))])
+        return table.at[:, i].set(levels[stream.child(i).categorical(log_chances)])
 
     return lax.fori_loop(0, value.size // rows, one, value.reshape(rows, -1)).reshape(value.shape)
 

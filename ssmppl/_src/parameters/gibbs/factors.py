@@ -15,8 +15,9 @@ from ssmppl._src.core.numerics import linalg
 from ssmppl._src.language.families.base import Args, Family, floats
 from ssmppl._src.language.families.generic import Generic
 from ssmppl._src.language.families.table import describe, unwrapped
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.interpret import run
-from ssmppl._src.language.graph.ir import Graph, Site
+from ssmppl._src.language.graph.ir import Site
 
 Key = tuple[str, str]
 """(block, name), where the block of a parameter is "param"."""

@@ -17,11 +17,11 @@ from jax import Array, lax
 from ssmppl._src.core.errors import MethodError
 from ssmppl._src.core.numerics import linalg, truncated
 from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.parameters.gibbs.base import Block, Grouped, Update
 from ssmppl._src.parameters.gibbs.conjugate import corrected, first_obstacle
 from ssmppl._src.parameters.gibbs.current import Current, own_key, sites_of
-from ssmppl._src.parameters.gibbs.discrete import choice, levels_of
+from ssmppl._src.parameters.gibbs.discrete import levels_of
 from ssmppl._src.parameters.gibbs.factors import Key
 from ssmppl._src.parameters.gibbs.proofs import GAUSSIAN, not_gaussian, own_law_obstacle, own_use, separable, uses
 
@@ -207,7 +207,7 @@ class SpikeSlab(Block):
                 return trial.log_density(*self.names) + log_integral, step
 
             log_chances, steps = lax.map(given, levels)
-            chosen = choice(log_chances, own.child(1))
+            chosen = own.child(1).categorical(log_chances)
             return flags.at[number].set(levels[chosen]), vector.at[group].add(steps[chosen])
 
         flat = lax.fori_loop(0, count, one, (current[indicator].ravel(), current[slab].ravel()))

@@ -19,7 +19,8 @@ from ssmppl._src.analysis.structure import BLOCKS, flat, origins_of, per_graph, 
 from ssmppl._src.analysis.terms import Terms, joined
 from ssmppl._src.analysis.transitions import transition_density
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph, Site
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Site
 from ssmppl._src.lowering.system import System
 
 Token = tuple[str, str, int]

@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from ssmppl._src.core.errors import MethodError, require_count, suggest
 from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.parameters import adaptation
 from ssmppl._src.parameters.gibbs.base import (
     Grouped,
     Update,
@@ -114,7 +115,7 @@ class _Windowed(Grouped):
             return lax.map(lambda stage: tiling.factor(curvatures, stage), stages)
 
         due = (sweep == 0) | climbing | (current.adapting & (sweep % _CLIMB == 0))
-        factors, rate = lax.cond(due, renewed, lambda: memory[0]), current.adapting * (1.0 + sweep) ** -0.6
+        factors, rate = lax.cond(due, renewed, lambda: memory[0]), current.adapting * adaptation.gain(sweep)
 
         def one(number: Array, carry: Any) -> Any:
             (point, sizes, accepted, tried), k = carry, number % count
@@ -125,7 +126,7 @@ class _Windowed(Grouped):
             point, chance, real = tiling.move(
                 named.slopes, point, stage, factor, (pull, size), stream.child(number), climbing
             )
-            tuned = sizes[k] * jnp.exp((proposal.goal > 0) * rate * (chance - proposal.goal))
+            tuned = sizes[k] * jnp.exp(adaptation.log_step_change((proposal.goal > 0) * rate, chance, proposal.goal))
             sizes = sizes.at[k].set(jnp.where(proposal.pulls | ~real, jnp.minimum(tuned, 1.0), tuned))
             return point, sizes, accepted + jnp.sum(chance * real), tried + jnp.sum(real, dtype=accepted.dtype)
 

@@ -13,15 +13,16 @@ from numpyro.distributions.transforms import biject_to
 from ssmppl._src.core.errors import require_count
 from ssmppl._src.core.numerics.circular import TURN, is_circular, wrap
 from ssmppl._src.core.numerics.edges import edges_of, from_log, from_logit
+from ssmppl._src.core.numerics.metropolis import metropolis_test
 from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Parameters
+from ssmppl._src.parameters import adaptation
 from ssmppl._src.parameters.gibbs.base import Block, Update
 from ssmppl._src.parameters.gibbs.current import Current, involving, sites_of
 from ssmppl._src.parameters.gibbs.factors import total
 from ssmppl._src.parameters.gibbs.proofs import by_element, separable
 from ssmppl._src.parameters.gibbs.walk import Walked, walk
-from ssmppl._src.parameters.smc.moves import acceptance_of
 from ssmppl._src.plan.scales import bounded
 from ssmppl._src.plan.scatter import prior_spreads
 
@@ -52,8 +53,8 @@ class _Around:
 class _Line:
     """The unconstrained scale of single elements.
 
-    An element at an edge (`numerics.edges`) is an atom. Its probability is spread beyond the edge by an exponential law,
-    so that a random walk can enter and leave it.
+    An element at an edge (`numerics.edges`) is an atom. Its probability is spread beyond the edge by an exponential
+    law, so that a random walk can enter and leave it.
     """
 
     def __init__(self, support: Any, like: Array) -> None:
@@ -126,7 +127,7 @@ class Metropolis(Block):
         return _FIRST_STEP * jnp.diag(jnp.where(bounded(parameters), jnp.minimum(4 * spreads, 1.0), spreads))
 
     def update(self, current: Current, memory: Array, stream: Stream) -> Update:
-        gain = current.adapting * (1.0 + current.sweep) ** -0.6
+        gain = current.adapting * adaptation.gain(current.sweep)
         if self.independent(current.graph):
             return self._each(current, memory, gain, stream)
         parameters, size = self._parameters(current), len(memory)
@@ -142,7 +143,9 @@ class Metropolis(Block):
 
         position = parameters.unconstrain(current.params, stream.child(2**31))
         start = Walked(position, jnp.array(-jnp.inf, float), memory, jnp.zeros(()))
-        end = walk(log_density, start, self.steps, 0.25 + 0.2 / size, jnp.minimum(1.0, 4 * size * gain), stream)
+        end = walk(
+            log_density, start, self.steps, adaptation.random_walk_goal(size), jnp.minimum(1.0, 4 * size * gain), stream
+        )
         factor = end.factor
         if parameters.circular:
             # On a level circle every step is accepted, so the steps would grow without limit.
@@ -158,9 +161,9 @@ class Metropolis(Block):
             (position, old, scales, accepted), moves = carry, k > 0
             trial = position + moves * scales * stream.child(k).child(0).normal(position.shape)
             new = shares(line.value(trial)) + line.log_jacobian(trial)
-            chance = acceptance_of(new - old)
-            take = ~moves | (stream.child(k).child(1).uniform(position.shape) < chance)
-            scales = jnp.minimum(scales * jnp.exp(moves * jnp.minimum(1.0, 2 * gain) * (chance - 0.44)), longest)
+            take, chance = metropolis_test(new - old, stream.child(k).child(1).uniform(position.shape), force=~moves)
+            change = adaptation.log_step_change(moves * jnp.minimum(1.0, 2 * gain), chance, adaptation.SCALAR_GOAL)
+            scales = jnp.minimum(scales * jnp.exp(change), longest)
             return jnp.where(take, trial, position), jnp.where(take, new, old), scales, accepted + moves * chance.mean()
 
         start = (line.draw_given(current[name], stream.child(2**31)), jnp.zeros_like(scales), scales, jnp.zeros(()))

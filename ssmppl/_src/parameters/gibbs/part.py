@@ -22,7 +22,6 @@ from ssmppl._src.lowering.gaussian import proper
 from ssmppl._src.lowering.system import Noise, State, block_name
 from ssmppl._src.lowering.trees import at, stacked
 from ssmppl._src.parameters.gibbs.current import Current
-from ssmppl._src.parameters.gibbs.discrete import choice
 from ssmppl._src.parameters.gibbs.factors import Factor, total
 from ssmppl._src.parameters.gibbs.layout import layout
 from ssmppl._src.parameters.gibbs.rows import redrawn_factors, row_factors
@@ -93,7 +92,7 @@ def redrawn_part(
     def back(state: State, item: Any) -> tuple[State, State]:
         row, parents, log_weights, spreads = item
         log_weights += jax.vmap(lambda parent: current.log_transition(parent, state, row, spreads))(parents)
-        return (at(parents, choice(log_weights, stream.child(2).child(row))),) * 2
+        return (at(parents, stream.child(2).child(row).categorical(log_weights)),) * 2
 
     if not backward or rows.length == 1:
         return at(history.particles, (jnp.arange(rows.length), history.lineage(last)))

@@ -12,7 +12,7 @@ from ssmppl._src.analysis.gaussian import partition
 from ssmppl._src.analysis.structure import flat, origins_of, structure
 from ssmppl._src.core.errors import require_count
 from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.trees import either
 from ssmppl._src.parameters.gibbs.base import (
     Block,

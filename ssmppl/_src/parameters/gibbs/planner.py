@@ -12,7 +12,7 @@ from ssmppl._src.core.errors import MethodError, suggest
 from ssmppl._src.core.runtime import precision
 from ssmppl._src.data.table import as_table
 from ssmppl._src.language.graph.cache import graph_of
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.variants import TIED
 from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.lowering.parameters import check_names

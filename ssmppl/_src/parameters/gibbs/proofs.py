@@ -12,7 +12,8 @@ from ssmppl._src.analysis.flow import trace_flow
 from ssmppl._src.analysis.forms import Tag, follow, traced
 from ssmppl._src.analysis.powers import Forms
 from ssmppl._src.analysis.terms import FIXED, Term, Terms, filled, joined
-from ssmppl._src.language.graph.ir import Graph, Site
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Site
 from ssmppl._src.parameters.gibbs.current import Current, examined, involving, own_key, sites_of
 from ssmppl._src.parameters.gibbs.factors import Key
 from ssmppl._src.parameters.gibbs.layout import layout

@@ -12,7 +12,8 @@ from ssmppl._src.core.numerics import linalg
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.families.base import Args, Family
 from ssmppl._src.language.families.gaussian import MultivariateNormal, Normal
-from ssmppl._src.language.graph.ir import Graph, Site
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Site
 from ssmppl._src.lowering.links import Values
 from ssmppl._src.lowering.system import State, System, by_site, flatten, place
 from ssmppl._src.parameters.gibbs.factors import Factor, Key

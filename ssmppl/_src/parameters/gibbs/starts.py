@@ -13,8 +13,9 @@ from ssmppl._src.core.errors import DataError, suggest
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.families.base import Args
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.interpret import run
-from ssmppl._src.language.graph.ir import Graph, Site
+from ssmppl._src.language.graph.ir import Site
 from ssmppl._src.lowering.feynman_kac import drawn_values
 from ssmppl._src.lowering.parameters import Params, checked
 from ssmppl._src.lowering.system import State, System

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array, lax
 
-from ssmppl._src.core.numerics.linalg import cholesky, product
+from ssmppl._src.core.numerics.linalg import product
+from ssmppl._src.core.numerics.metropolis import metropolis_test
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.lowering.system import finite_or_impossible
 from ssmppl._src.lowering.trees import either
-from ssmppl._src.parameters.smc.moves import acceptance_of
+from ssmppl._src.parameters import adaptation
 
 
 class Walked(NamedTuple):
@@ -31,10 +31,9 @@ def walk(
         jump = product(now.factor, noise)
         position = now.position + moves * jump
         value = finite_or_impossible(log_density(position))
-        chance = acceptance_of(value - now.log_density)
-        kept = either(~moves | (stream.child(k).child(1).uniform() < chance), (position, value), now[:2])
-        stretch = moves * rate * (chance - goal) * jnp.outer(noise, noise) / product(noise, noise)
-        factor = product(now.factor, cholesky(jnp.eye(size) + stretch, definite=True))
+        accepted, chance = metropolis_test(value - now.log_density, stream.child(k).child(1).uniform(), force=~moves)
+        kept = either(accepted, (position, value), now[:2])
+        factor = adaptation.reshaped(now.factor, noise, adaptation.log_step_change(moves * rate, chance, goal))
         return Walked(kept[0], kept[1], factor, now.acceptance + moves * chance / steps)
 
     return lax.fori_loop(0, steps + 1, step, start)

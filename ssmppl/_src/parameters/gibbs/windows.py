@@ -17,13 +17,13 @@ import numpy as np
 from jax import Array, lax
 
 from ssmppl._src.core.numerics import linalg
+from ssmppl._src.core.numerics.metropolis import metropolis_test
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.lowering.system import State
 from ssmppl._src.lowering.trees import at, stacked
 from ssmppl._src.parameters.gibbs.current import Current
 from ssmppl._src.parameters.gibbs.factors import Factor, Key, total
 from ssmppl._src.parameters.gibbs.proofs import GAUSSIAN
-from ssmppl._src.parameters.smc.moves import acceptance_of
 
 Factors = Callable[[Array], dict[Key, Factor]]
 
@@ -200,10 +200,9 @@ class Tiling(NamedTuple):
         # The law of a row that stands still is changed by the window before it.
         owner = (jnp.arange(self.rows) + stage.shift) // (self.length + 1)
         gain = jnp.zeros(self.windows).at[owner].add(new.log_density - old.log_density)
-        chance = acceptance_of(gain + jnp.sum(normals**2 - returning**2, (0, 2)) / 2)
-        take = (stream.child(1).uniform(chance.shape) < chance) | (
-            gain > jnp.where(greedy, 0.0, jnp.finfo(gain.dtype).max)
-        )
+        log_ratio = gain + jnp.sum(normals**2 - returning**2, (0, 2)) / 2
+        take, chance = metropolis_test(log_ratio, stream.child(1).uniform(log_ratio.shape))
+        take |= gain > jnp.where(greedy, 0.0, jnp.finfo(gain.dtype).max)
         chosen = jax.tree.map(
             lambda a, b: jnp.where(take[owner].reshape(-1, *[1] * (a.ndim - 1)), a, b), (trial, new), start
         )

@@ -12,7 +12,7 @@ from jax import Array
 from ssmppl._src.core.errors import MethodError
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Parameters, Params
 from ssmppl._src.lowering.system import State, System
 from ssmppl._src.states.filters.base import Filter, Filtered, Summary, scan_rows

@@ -14,7 +14,7 @@ from ssmppl._src.core.numerics.resampling import SCHEMES
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.changing import changes
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Parameters, improper
 from ssmppl._src.lowering.sufficient.statistics import Sufficient, largest_sufficient
 from ssmppl._src.lowering.system import State, System

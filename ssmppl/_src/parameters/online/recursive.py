@@ -17,7 +17,7 @@ from ssmppl._src.core.numerics.diffuse import Loading
 from ssmppl._src.core.numerics.linalg import cholesky, solve_lower, solve_upper
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.lowering.sufficient.conditional import maximised
 from ssmppl._src.lowering.sufficient.statistics import Sufficient

@@ -9,7 +9,7 @@ from tqdm.auto import tqdm
 
 from ssmppl._src.core.checkpoint import Checkpoint
 from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.plan.search import Start
 from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.base import Filter
@@ -28,7 +28,7 @@ class Job(NamedTuple):
     earlier: Any = None
     """The `state` that the sampler reached on the first of these rows."""
     given: Any = None
-    """Starting values by name, for a sampler that finds its own starts."""
+    """The user's starting values, for a sampler that finds its own starts."""
 
     def bar(self, label: str, total: float, **options: Any) -> tqdm:
         """With `progress=None`, a bar shows on a terminal or in a notebook and stays out of logs."""

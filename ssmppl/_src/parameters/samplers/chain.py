@@ -9,17 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ssmppl._src.core.numerics.metropolis import metropolis_test
 from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.runtime import as_floats
 from ssmppl._src.lowering.trees import either
-from ssmppl._src.parameters.smc.moves import acceptance_of
+from ssmppl._src.parameters.adaptation import Adaptation
 from ssmppl._src.plan.target import Target
 
 STRETCH = 128
-
-
-def _typed(tree: Any) -> Any:
-    dtype = jnp.result_type(float)
-    return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree)
 
 
 class Point(NamedTuple):
@@ -49,8 +46,8 @@ class Point(NamedTuple):
 
 def accept_or_stay(point: Point, proposal: Point, log_ratio: Array, uniform: Array) -> tuple[Point, Array]:
     """The Metropolis-Hastings test, and its chance of acceptance. A pending point always takes its evaluation."""
-    acceptance = jnp.where(point.pending, 1.0, acceptance_of(log_ratio))
-    return either(uniform < acceptance, proposal, point), acceptance
+    accepted, probability = metropolis_test(log_ratio, uniform, force=point.pending)
+    return either(accepted, proposal, point), probability
 
 
 class Tuning(NamedTuple):
@@ -71,7 +68,7 @@ class Tuning(NamedTuple):
 
     def typed(self) -> "Tuning":
         """With one type for every field, so that a new value compiles nothing."""
-        return _typed(self)
+        return as_floats(self)
 
 
 class Stats(NamedTuple):
@@ -117,21 +114,6 @@ class Kernel(abc.ABC):
         return {}
 
 
-class Adaptation(NamedTuple):
-    """Robbins-Monro adaptation of the log step. A `rate` of 0 freezes it."""
-
-    goal: Any
-    rate: Any
-    lowest: Any
-    highest: Any
-
-    def typed(self) -> "Adaptation":
-        return _typed(self)
-
-
-FROZEN = Adaptation(0.0, 0.0, -np.inf, np.inf)
-
-
 class Record(NamedTuple):
     """Iterations, as JAX arrays inside a stretch and NumPy arrays afterwards."""
 
@@ -169,10 +151,7 @@ def run_stretch(
     def iterate(i: Array, carry: tuple[Point, Array, Record]) -> tuple[Point, Array, Record]:
         point, log_step, records = carry
         new, stats = kernel.step(target, tuning._replace(log_step=log_step), point, stream.child(first + i))
-        gain = adaptation.rate * (10.0 + first + i) ** -0.6 * (stats.local & ~point.pending)
-        adapted = jnp.clip(
-            log_step + gain * (stats.acceptance - adaptation.goal), adaptation.lowest, adaptation.highest
-        )
+        adapted = adaptation.following(log_step, first + i, stats.acceptance, stats.local & ~point.pending)
         record = Record(new.position, new.log_prior, new.log_likelihood, log_step, stats, new.seed)
         return new, adapted, jax.tree.map(lambda column, value: column.at[i].set(value), records, record)
 

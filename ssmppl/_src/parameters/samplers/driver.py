@@ -12,8 +12,9 @@ from ssmppl._src.core.errors import require_count
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import substream
 from ssmppl._src.parameters import adaptation
+from ssmppl._src.parameters.adaptation import FROZEN, Adaptation
 from ssmppl._src.parameters.samplers.base import Job, Sampled, Sampler
-from ssmppl._src.parameters.samplers.chain import FROZEN, Adaptation, Kernel, Record, Tuning
+from ssmppl._src.parameters.samplers.chain import Kernel, Record, Tuning
 from ssmppl._src.parameters.samplers.cuts import recut, translated
 from ssmppl._src.parameters.samplers.particle_count import Tuned, acceptance_ceiling, measure_noise, tune_particles
 from ssmppl._src.parameters.samplers.rounds import Chains
@@ -88,14 +89,14 @@ class MCMC(Sampler):
         goal = kernel.acceptance_goal(size) * acceptance_ceiling(chains.noise)
         rule = Adaptation(goal, 1.5 if last else 3.0, nominal - kernel.step_range, nominal + 2.0)
         record = chains.run(f"window {window}", rule, substream(stream, 0), length, 1, bar)
-        lost = adaptation.stragglers(record)
+        lost = adaptation.stragglers(record.log_prior + record.log_likelihood, size)
         if window < 3 and chains.target.parameters.circular:
             record = _recut(chains, record, record.position[~lost, length // 2 :], f"cuts {window}")
         kept = jax.tree.map(lambda column: column[~lost], record)
         tuning = chains.tuning._replace(log_step=kept.log_step[:, length // 2 :].mean())
         share = self.independent_share(kernel)
         if share is None:
-            share = adaptation.independent_share(kept, tuning.factor)
+            share = adaptation.independent_share(kept.position, kept.stats.local, tuning.factor)
         chains.history = [*chains.history, kept] if window > 2 else [kept]
         if last:
             chains.tuning = kernel.pictured(tuning, chains.recent(), chains.noise)._replace(independent=share)

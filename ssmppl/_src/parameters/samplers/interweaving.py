@@ -20,9 +20,10 @@ from ssmppl._src.analysis.arrivals import arrival_sites
 from ssmppl._src.analysis.densities import noise_free_site
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import to_numpy
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.system import System, flatten
 from ssmppl._src.lowering.trees import either
+from ssmppl._src.parameters import adaptation
 from ssmppl._src.parameters.gibbs.centred import centred_log_density, recentred
 from ssmppl._src.parameters.gibbs.walk import Walked, walk
 from ssmppl._src.parameters.samplers import chain
@@ -73,7 +74,7 @@ class Interweaving(chain.Kernel):
         return 1.2 / math.sqrt(size)
 
     def acceptance_goal(self, size: int) -> float:
-        return 0.25 + 0.2 / size
+        return adaptation.random_walk_goal(size)
 
     def begin(self, target: Target, position: np.ndarray, stream: Stream, earlier: Point | None) -> Point:
         if earlier is not None:
@@ -110,7 +111,7 @@ class Interweaving(chain.Kernel):
         path, possible = self.new_path(
             target, target.system(position), latent.reference, ~point.pending, stream.child(0)
         )
-        rate = jnp.minimum(1.0, size * (1.0 + latent.age) ** -0.6) * (possible & (latent.age < latent.adapting))
+        rate = jnp.minimum(1.0, size * adaptation.gain(latent.age)) * (possible & (latent.age < latent.adapting))
         walks: dict[int, Walked] = {}
 
         def move(which: int, given: Callable[[System], Array], position: Array) -> Array:

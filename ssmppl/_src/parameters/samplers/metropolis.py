@@ -11,20 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from ssmppl._src.core.numerics.linalg import product
+from ssmppl._src.core.numerics.metropolis import metropolis_test
 from ssmppl._src.core.numerics.streams import Stream, spliced
 from ssmppl._src.core.runtime import current_precision, host_seeds, to_numpy
 from ssmppl._src.lowering.laplace import laplace
+from ssmppl._src.parameters import adaptation
+from ssmppl._src.parameters.adaptation import FROZEN, Adaptation
 from ssmppl._src.parameters.samplers import chain
-from ssmppl._src.parameters.samplers.chain import (
-    FROZEN,
-    Adaptation,
-    Point,
-    Record,
-    Stats,
-    Tuning,
-    accept_or_stay,
-    run_stretch,
-)
+from ssmppl._src.parameters.samplers.chain import Point, Record, Stats, Tuning, accept_or_stay, run_stretch
 from ssmppl._src.parameters.samplers.curvature import steered
 from ssmppl._src.parameters.samplers.mixture import fit_mixture
 from ssmppl._src.plan.target import Target
@@ -63,10 +57,10 @@ class Metropolis(chain.Kernel):
     step_range: ClassVar[float] = 2.0
 
     def first_step(self, size: int) -> float:
-        return 2.4 / math.sqrt(size) if self.score is None else 1.2 / size ** (1 / 6)
+        return adaptation.random_walk_step(size) if self.score is None else 1.2 / size ** (1 / 6)
 
     def acceptance_goal(self, size: int) -> float:
-        return 0.25 + 0.2 / size if self.score is None else 0.55
+        return adaptation.random_walk_goal(size) if self.score is None else 0.55
 
     def pictured(self, tuning: Tuning, record: Record | None, noise: float) -> Tuning:
         mixture = fit_mixture(tuning.center, tuning.factor, None if record is None else record.position)
@@ -127,7 +121,7 @@ class Metropolis(chain.Kernel):
         elif self.screen:
             screened = after - before + log_ratio
         screened = tuning.screening * jnp.clip(jnp.nan_to_num(screened), -_STRONGEST_SCREEN, _STRONGEST_SCREEN)
-        passed = point.pending | (first < jnp.exp(screened)) if self.screen else jnp.array(True)
+        passed = metropolis_test(screened, first, force=point.pending)[0] if self.screen else jnp.array(True)
         if self.screen:
             skipped = jnp.array(-jnp.inf), point.gradient
             log_likelihood, gradient = lax.cond(passed, lambda: self._evaluate(target, position, seed), lambda: skipped)

@@ -12,7 +12,7 @@ from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kineti
 from ssmppl._src.core.errors import require_count, require_probability
 from ssmppl._src.core.numerics.linalg import product
 from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.parameters.samplers.chain import Kernel, Point, Stats, Tuning
 from ssmppl._src.parameters.samplers.driver import MCMC
 from ssmppl._src.plan.target import Target

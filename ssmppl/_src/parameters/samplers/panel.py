@@ -11,9 +11,9 @@ from jax import Array, lax
 
 from ssmppl._src.analysis.structure import structure
 from ssmppl._src.analysis.terms import joined
+from ssmppl._src.core.numerics.metropolis import metropolis_test
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.parameters.samplers.chain import Kernel, Point, Stats, Tuning
-from ssmppl._src.parameters.smc.moves import acceptance_of
 from ssmppl._src.plan.target import Target
 
 _PRIOR_ONLY_STEPS = 8
@@ -76,9 +76,11 @@ class Blocked(Kernel):
             by_unit = target.by_unit(position, own_stream.child(1))
             jointly = jnp.sum(by_unit - point.latent) + target.log_prior(position) - target.log_prior(point.position)
             singly = by_unit - point.latent + unit_priors(position) - unit_priors(point.position)
-            chance = acceptance_of(jnp.where(together, jointly, singly))
-            threshold = own_stream.child(2).uniform((units,))
-            accept = (jnp.where(together, threshold[0], threshold) < chance) | point.pending
+            uniforms = own_stream.child(2).uniform((units,))
+            accept, chance = metropolis_test(
+                jnp.where(together, jointly, singly), jnp.where(together, uniforms[0], uniforms)
+            )
+            accept |= point.pending
             moved = jnp.full(target.size, accept[0]).at[own].set(jnp.broadcast_to(accept[:, None], own.shape))
             seeds = jax.vmap(lambda unit: own_stream.child(1).child(unit).seed)(jnp.arange(units))
             return point._replace(
@@ -91,7 +93,7 @@ class Blocked(Kernel):
         def update_priors(carry: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], None]:
             position = carry[0].at[hidden].add(jump(hidden, stream.child(turn).child(0)))
             log_prior = target.log_prior(position)
-            accept = jnp.log(stream.child(turn).child(1).uniform()) < log_prior - carry[1]
+            accept, _ = metropolis_test(log_prior - carry[1], stream.child(turn).child(1).uniform())
             return (jnp.where(accept, position, carry[0]), jnp.where(accept, log_prior, carry[1])), None
 
         point, chances = lax.scan(update, point, jnp.arange(2))

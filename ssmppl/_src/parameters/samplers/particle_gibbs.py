@@ -11,7 +11,7 @@ from ssmppl._src.analysis.densities import noise_free_site
 from ssmppl._src.core.errors import MethodError, require_count, suggest
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import substream
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.system import System
 from ssmppl._src.parameters.samplers.base import Job, Sampled
 from ssmppl._src.parameters.samplers.driver import MCMC

@@ -6,7 +6,7 @@ import numpy as np
 
 from ssmppl._src.core.errors import MethodError, suggest
 from ssmppl._src.core.numerics.streams import BLOCKS, Stream
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.parameters.samplers import chain
 from ssmppl._src.parameters.samplers.curvature import Curved
 from ssmppl._src.parameters.samplers.driver import MCMC

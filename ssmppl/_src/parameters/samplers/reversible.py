@@ -11,9 +11,10 @@ from ssmppl import smc
 from ssmppl._src.core.errors import MethodError
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import host_generator, substream
+from ssmppl._src.parameters.adaptation import FROZEN
 from ssmppl._src.parameters.samplers import chain
 from ssmppl._src.parameters.samplers.base import Job
-from ssmppl._src.parameters.samplers.chain import FROZEN, Point, Record, Stats, Tuning
+from ssmppl._src.parameters.samplers.chain import Point, Record, Stats, Tuning
 from ssmppl._src.parameters.samplers.driver import MCMC
 from ssmppl._src.parameters.samplers.population import draws_of, tuned_filter
 from ssmppl._src.parameters.samplers.rounds import Chains

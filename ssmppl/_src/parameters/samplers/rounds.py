@@ -13,7 +13,8 @@ from ssmppl._src.core.errors import warn
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.parallel import from_every_host, in_parallel
 from ssmppl._src.core.runtime import substream, to_numpy
-from ssmppl._src.parameters.samplers.chain import STRETCH, Adaptation, Kernel, Point, Record, Stats, Tuning, run_stretch
+from ssmppl._src.parameters.adaptation import Adaptation
+from ssmppl._src.parameters.samplers.chain import STRETCH, Kernel, Point, Record, Stats, Tuning, run_stretch
 from ssmppl._src.plan.target import Target
 
 _SECONDS_A_ROUND = 1.0

@@ -13,7 +13,7 @@ from ssmppl._src.core.errors import MethodError, require_probability
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.parallel import in_parallel
 from ssmppl._src.core.runtime import host_generator, substream, to_numpy
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.parameters.samplers.base import Job
 from ssmppl._src.parameters.samplers.particle_count import MOST
 from ssmppl._src.parameters.samplers.population import Chain, Particles

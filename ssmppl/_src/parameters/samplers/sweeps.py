@@ -15,7 +15,7 @@ from ssmppl._src.core.runtime import substream, to_numpy
 from ssmppl._src.language.graph.ir import Shape
 from ssmppl._src.lowering.parameters import Params, circular_names
 from ssmppl._src.lowering.system import System
-from ssmppl._src.parameters.adaptation import WINDOWS
+from ssmppl._src.parameters.adaptation import FROZEN, WINDOWS
 from ssmppl._src.parameters.gibbs.base import Block, Update
 from ssmppl._src.parameters.gibbs.current import Current, involving, sites_of
 from ssmppl._src.parameters.gibbs.factors import total
@@ -23,7 +23,7 @@ from ssmppl._src.parameters.gibbs.planner import as_blocks, planned
 from ssmppl._src.parameters.gibbs.starts import first_current
 from ssmppl._src.parameters.samplers import chain
 from ssmppl._src.parameters.samplers.base import Job, Sampled
-from ssmppl._src.parameters.samplers.chain import FROZEN, STRETCH, Point, Record, Stats, Tuning
+from ssmppl._src.parameters.samplers.chain import STRETCH, Point, Record, Stats, Tuning
 from ssmppl._src.parameters.samplers.driver import MCMC
 from ssmppl._src.parameters.samplers.rounds import Chains
 from ssmppl._src.plan.memory import require_room

@@ -21,19 +21,10 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from ssmppl._src.core.errors import MethodError, require_count
+from ssmppl._src.core.numerics.metropolis import acceptance_probability
 from ssmppl._src.lowering.system import finite_or_impossible
 from ssmppl._src.lowering.trees import at, either
-from ssmppl._src.parameters.smc.moves import (
-    Kernel,
-    Move,
-    Stage,
-    Trial,
-    acceptance_of,
-    part,
-    require,
-    require_exact,
-    with_part,
-)
+from ssmppl._src.parameters.smc.moves import Kernel, Move, Stage, Trial, part, require, require_exact, with_part
 from ssmppl._src.parameters.smc.randomness import Chance
 from ssmppl._src.parameters.smc.sequence import Particle
 
@@ -68,7 +59,7 @@ class Candidates(Kernel):
             return either(chosen == 0, particle, at(others, jnp.maximum(chosen - 1, 0))), Trial(jnp.ones(()))
         found, logs = evaluate(jnp.arange(-2 * reach, 2 * reach + 1))
         chosen, sums = chance.choice(logs[reach:-reach]), _window_sums(logs, reach)
-        acceptance = acceptance_of(sums[reach] - sums[chosen])
+        acceptance = acceptance_probability(sums[reach] - sums[chosen])
         return either(chance.flip(acceptance), at(found, chosen + reach), particle), Trial(acceptance)
 
 

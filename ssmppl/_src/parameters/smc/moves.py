@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssmppl._src.core.errors import MethodError
+from ssmppl._src.core.numerics.metropolis import acceptance_probability
 from ssmppl._src.lowering.system import finite_or_impossible
 from ssmppl._src.lowering.trees import either
 from ssmppl._src.parameters.smc.randomness import Chance
@@ -162,11 +163,6 @@ class Proposing(Tunable):
         return self.proposal.sweep(value)
 
 
-def acceptance_of(log_ratio: Array) -> Array:
-    """A ratio that is NaN, as between two impossible points, is refused."""
-    return jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0.0)))
-
-
 @dataclasses.dataclass(frozen=True)
 class Metropolis(Proposing, Kernel):
     """Accept or reject a proposal (Hastings, 1970). If that changes dimension, this is Green's (1995) kernel."""
@@ -174,7 +170,7 @@ class Metropolis(Proposing, Kernel):
     def step(self, stage: Stage, particle: Particle, chance: Chance) -> tuple[Particle, Trial]:
         proposed = self.proposal.propose(stage, particle.value, chance)
         new = stage.particle(proposed.value, chance)
-        acceptance = acceptance_of(stage.log_density(new) - stage.log_density(particle) + proposed.log_ratio)
+        acceptance = acceptance_probability(stage.log_density(new) - stage.log_density(particle) + proposed.log_ratio)
         return either(chance.flip(acceptance), new, particle), Trial(acceptance, proposed.detail)
 
 

@@ -16,6 +16,7 @@ from ssmppl._src.core.errors import MethodError
 from ssmppl._src.core.numerics.circular import mean_direction
 from ssmppl._src.language.families.table import log_density_of
 from ssmppl._src.lowering.system import finite_or_impossible
+from ssmppl._src.parameters import adaptation
 from ssmppl._src.parameters.smc.moves import Move, Proposal, Proposed, Proposing, Stage, Trial, part, require, with_part
 from ssmppl._src.parameters.smc.randomness import Chance
 from ssmppl._src.parameters.smc.sequence import Particle
@@ -133,13 +134,13 @@ class Gaussian(Transition):
         scales = jnp.maximum(jnp.sqrt(jnp.diag(covariance)), rounding * (abs(center) + rounding))
         factor = jnp.linalg.cholesky(jnp.where(eye, 1 + rounding**0.5, covariance / scales / scales[:, None]))
         share = 0.5 if self.independent is None else self.independent
-        steps = jnp.array([math.log(self.step or 2.4 / math.sqrt(size)), share])
+        steps = jnp.array([math.log(self.step or adaptation.random_walk_step(size)), share])
         inverse = solve_triangular(factor, eye, lower=True) / scales
         return Shape(center, scales[:, None] * factor, inverse, *(steps if stage.tuning is None else stage.tuning[3:]))
 
     def adapt(self, stage: Stage, trials: Trial) -> Shape:
         shape, local = stage.tuning, trials.detail
-        goal = (0.25 + 0.2 / len(shape.center)) * stage.sequence.acceptance_ceiling(stage.after)
+        goal = adaptation.random_walk_goal(len(shape.center)) * stage.sequence.acceptance_ceiling(stage.after)
         # One imagined trial at the goal keeps a kind that was not tried from changing anything.
         near, far = ((trials.acceptance @ kind + goal) / (kind.sum() + 1) for kind in (local, ~local))
         if self.step is None:

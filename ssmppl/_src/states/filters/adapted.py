@@ -4,7 +4,7 @@ import dataclasses
 
 from ssmppl._src.analysis.conjugate import conjugacy
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.adapted import FullyAdapted
 from ssmppl._src.lowering.feynman_kac import FeynmanKac
 from ssmppl._src.lowering.system import System

@@ -12,7 +12,7 @@ from jax import Array
 from ssmppl._src.core.numerics.diffuse import Loading
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.system import State, System
 from ssmppl._src.lowering.trees import stacked, zeros_of
 

@@ -22,7 +22,7 @@ from ssmppl._src.core.numerics.conditioning import condition, stack
 from ssmppl._src.core.numerics.linalg import cholesky, generalised_inverse, product
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.approximate import derived_vector, named, with_innovations
 from ssmppl._src.lowering.gaussian import column, proper, surprise
 from ssmppl._src.lowering.simulator import invalid_sites

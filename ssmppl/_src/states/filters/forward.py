@@ -18,7 +18,7 @@ from ssmppl._src.analysis.angles import state_angles
 from ssmppl._src.analysis.finite import Enumeration, finite
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.enumerated import FiniteRow, Slots, finite_step, merged
 from ssmppl._src.lowering.system import State, System, derived_at_row
 from ssmppl._src.lowering.trees import at

@@ -17,7 +17,7 @@ from ssmppl._src.core.errors import MethodError
 from ssmppl._src.core.numerics.linalg import product
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.approximate import (
     Transform,
     belief_of,

@@ -22,7 +22,7 @@ from ssmppl._src.core.numerics.conditioning import Joint
 from ssmppl._src.core.numerics.linalg import cholesky, product, solve_lower
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.approximate import belief_of, named, predict, tangent, triangular, update
 from ssmppl._src.lowering.enumerated import Edges, Slots, Weighed, connect, merged, over_cases, weigh
 from ssmppl._src.lowering.gaussian import Belief, GaussianStep, proper

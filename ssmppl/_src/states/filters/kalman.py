@@ -12,7 +12,7 @@ from ssmppl._src.core.numerics.linalg import recomputed
 from ssmppl._src.core.numerics.platform import on_cpu
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.gaussian import Belief, GaussianStep, surprise
 from ssmppl._src.lowering.gaussian_moments import draw_proper, draw_state, source_moments, state_moments
 from ssmppl._src.lowering.simulator import invalid_sites

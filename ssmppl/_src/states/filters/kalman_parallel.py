@@ -19,7 +19,7 @@ from jax import Array, lax
 from ssmppl._src.analysis.densities import diffuse_site
 from ssmppl._src.core.numerics.linalg import cholesky, product, solve_lower, squared_off, trial_cholesky
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.affine import all_random, matrices, offsets, state_at
 from ssmppl._src.lowering.gaussian import Belief
 from ssmppl._src.lowering.system import System, flatten

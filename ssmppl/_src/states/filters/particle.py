@@ -16,7 +16,7 @@ from ssmppl._src.core.numerics.resampling import SCHEMES, effective_size, multin
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.functions import weights_in_state
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.feynman_kac import FeynmanKac, LookAhead, Proposed
 from ssmppl._src.lowering.system import State, System
 from ssmppl._src.lowering.trees import at

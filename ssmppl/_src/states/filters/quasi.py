@@ -11,7 +11,7 @@ from scipy.stats import qmc
 
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.system import normal_size
 from ssmppl._src.states.filters.loop import Settings
 from ssmppl._src.states.filters.particle import Default, ParticleFilter

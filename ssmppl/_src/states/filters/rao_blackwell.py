@@ -10,7 +10,7 @@ from ssmppl._src.core.numerics.diffuse import Loading
 from ssmppl._src.core.numerics.resampling import multinomial
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.feynman_kac import FeynmanKac
 from ssmppl._src.lowering.gaussian_moments import draw_proper, draw_state
 from ssmppl._src.lowering.marginalised import GuidedMarginalised, Marginalised, guiding

@@ -10,7 +10,7 @@ from jax import Array
 from ssmppl._src.analysis.densities import noise_free_site
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.simulator import invalid_sites
 from ssmppl._src.lowering.system import State, System, finite_or_impossible
 from ssmppl._src.states.filters.base import Filter, Filtered, Summary

@@ -5,7 +5,7 @@ from typing import Any
 
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.feynman_kac import FeynmanKac
 from ssmppl._src.lowering.laplace import guided_positions, laplace
 from ssmppl._src.lowering.system import System

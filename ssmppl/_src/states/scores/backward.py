@@ -16,7 +16,7 @@ from jax import Array, lax
 from ssmppl._src.analysis.transitions import transition_density
 from ssmppl._src.core.errors import require_count
 from ssmppl._src.core.numerics.resampling import systematic
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.variants import TIED
 from ssmppl._src.lowering.links import Weighed
 from ssmppl._src.states.filters.base import Filter

@@ -20,7 +20,7 @@ from jax import Array
 from ssmppl._src.core.errors import MethodError
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.loop import Step, run_particles
 from ssmppl._src.states.filters.particle import ParticleFilter

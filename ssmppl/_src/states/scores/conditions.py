@@ -13,7 +13,7 @@ from jax import Array
 
 from ssmppl._src.analysis.gradients import Held, Obstacle, obstacles
 from ssmppl._src.core.errors import MethodError, warn
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Params
 from ssmppl._src.lowering.system import System
 from ssmppl._src.states.filters.base import Filter

@@ -21,10 +21,11 @@ from ssmppl._src.analysis.gaussian import partition
 from ssmppl._src.analysis.transitions import Density, marginal_density, transition_density
 from ssmppl._src.core.numerics.conditioning import Joint, condition, stack
 from ssmppl._src.core.numerics.diffuse import Loading
+from ssmppl._src.core.numerics.metropolis import metropolis_test
 from ssmppl._src.core.numerics.resampling import multinomial, normalise
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.feynman_kac import drawn_values
 from ssmppl._src.lowering.gaussian import flat_noise
 from ssmppl._src.lowering.gaussian_moments import draw_proper, draw_state
@@ -53,10 +54,10 @@ def _exact(link: Link, particles: Any, log_weights: Array, ancestor: Array, stre
 def _metropolis(link: Link, particles: Any, proposals: Array, ancestor: Array, stream: Stream) -> Array:
     indices = jnp.concatenate([ancestor[None], proposals])
     weighed = jax.vmap(link.weigh)(at(particles, indices))
-    log_densities, thresholds = _comparable(weighed, at(weighed, 0)), jnp.log(stream.uniform(proposals.shape))
+    log_densities, uniforms = _comparable(weighed, at(weighed, 0)), stream.uniform(proposals.shape)
     current = log_densities[0]
     for k in range(len(proposals)):
-        accept = thresholds[k] < log_densities[k + 1] - current
+        accept, _ = metropolis_test(log_densities[k + 1] - current, uniforms[k])
         ancestor, current = jnp.where(accept, proposals[k], ancestor), jnp.where(accept, log_densities[k + 1], current)
     return ancestor
 

@@ -11,7 +11,7 @@ from ssmppl._src.analysis.angles import state_angles
 from ssmppl._src.core.numerics.circular import sample_moments
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.system import State, System
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.particle import ParticleFilter

@@ -16,6 +16,7 @@ from jax import Array, lax
 from ssmppl._src.analysis.arrivals import arrival_sites
 from ssmppl._src.analysis.gaussian import partition
 from ssmppl._src.analysis.structure import structure
+from ssmppl._src.core.numerics.metropolis import metropolis_test
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.lowering.affine import state_at
@@ -164,8 +165,8 @@ def sweep(system: System, rows: Row, noises: Noises, stream: Stream, moves: int)
             new = weigh(either(k == 0, now.values, now.values | dict(zip(names, window, strict=True))))
             log_ratio += new.log_density - now.log_density
             log_ratio += _later_arrivals(system, gaps, rest, gap + 2, either(k == 0, new.end, now.end), new.end)
-            accept = jnp.log(own.child(k).child(1).uniform()) < log_ratio
-            return either(accept | (k == 0), new, now)
+            accepted, _ = metropolis_test(log_ratio, own.child(k).child(1).uniform(), force=k == 0)
+            return either(accepted, new, now)
 
         values = jax.tree.map(lambda head, both: both.at[0].set(head), carry[1], draws.values[0])
         values |= {name: values[name].at[1].set(jnp.where(alone, 1.0, values[name][1])) for name in names}

@@ -13,9 +13,10 @@ from jax import Array, lax
 
 from ssmppl._src.analysis.arrivals import jump_obstacle
 from ssmppl._src.core.errors import require_count
+from ssmppl._src.core.numerics.metropolis import metropolis_test
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.system import State, System
 from ssmppl._src.lowering.trees import at, either, zeros_of
 from ssmppl._src.states.filters.base import Filter
@@ -88,7 +89,8 @@ class PIMH(Chain):
 
     def step(self, system: System, rows: Row, carry: Any, stream: Stream) -> tuple[Any, State, Array]:
         proposal = self._propose(system, rows, stream.child(0))
-        carry = either(jnp.log(stream.child(1).uniform()) < proposal[0] - carry[0], proposal, carry)
+        accepted, _ = metropolis_test(proposal[0] - carry[0], stream.child(1).uniform())
+        carry = either(accepted, proposal, carry)
         return carry, carry[1], carry[0] > -jnp.inf
 
 

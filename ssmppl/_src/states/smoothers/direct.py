@@ -13,7 +13,7 @@ from ssmppl._src.core.errors import require_count
 from ssmppl._src.core.numerics.resampling import effective_size
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.system import System
 from ssmppl._src.lowering.trees import at
 from ssmppl._src.states.filters.base import Filter

@@ -18,7 +18,7 @@ from ssmppl._src.core.numerics.diffuse import Loading
 from ssmppl._src.core.numerics.linalg import product
 from ssmppl._src.core.numerics.resampling import effective_size
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.gaussian import Belief
 from ssmppl._src.lowering.gaussian_moments import from_sources
 from ssmppl._src.lowering.marginalised import Draws, repeated_step

@@ -12,7 +12,7 @@ from ssmppl import gibbs
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.language.graph.cache import graph_of
 from ssmppl._src.language.graph.digest import graph_digest
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.parameters.gibbs.layout import Token
 from ssmppl.models.gabor import FIELD, LEVEL, NOISE, dictionary, smoothness, sparse_audio
 

@@ -12,7 +12,8 @@ from ssmppl._src.core.errors import MethodError
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.formula import Formula
-from ssmppl._src.language.graph.ir import Graph, Site
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Site
 from ssmppl._src.lowering.parameters import Params, draw_prior
 from ssmppl._src.lowering.simulator import Simulated, simulate_row
 from ssmppl._src.lowering.system import State, System

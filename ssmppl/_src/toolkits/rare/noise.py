@@ -20,10 +20,11 @@ from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.families.base import Args, Family
 from ssmppl._src.language.families.generic import Generic
+from ssmppl._src.language.graph.constants import Constants
 from ssmppl._src.language.graph.formula import Values
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.interpret import run
-from ssmppl._src.language.graph.ir import Constant, Graph, Op, Site, Var
-from ssmppl._src.language.syntax import extension
+from ssmppl._src.language.graph.ir import Site
 from ssmppl._src.lowering.simulator import Simulated, invalid_sites, simulate_row
 from ssmppl._src.lowering.system import State, System, block_name, derived_at_row
 from ssmppl._src.toolkits.rare import quantiles
@@ -76,17 +77,10 @@ def _visit(event: Event, site: Site, args: Args, normals: Array | None) -> tuple
 def tabulated(event: Event) -> Event:
     """With a table of quantiles for each site whose shapes depend on nothing but constants and given parameters."""
     graph = event.graph
-    makers = {var: node for p in (graph.setup, *graph.blocks.values()) for node in p.walk() for var in node.outputs}
-
-    @functools.cache
-    def known(var: Var) -> Any:
-        node = makers.get(var)
-        if isinstance(node, Op) and all(known(operand) is not None for operand in node.inputs):
-            return extension.apply(node.equation, list(map(known, node.inputs)))[node.outputs.index(var)]
-        if isinstance(node, Site) and node.kind == "param" and not node.loops:
-            return event.given.get(node.name)
-        return var.value if isinstance(var, Constant) else None
-
+    given = {
+        site.value: event.given[name] for name, site in graph.params.items() if name in event.given and not site.loops
+    }
+    known = Constants([graph.setup, *graph.blocks.values()], given)
     tables, layout = {}, Layout(event)
     for label, site in event.sites.items():
         if site in layout.sites and not isinstance(site.family, Generic):

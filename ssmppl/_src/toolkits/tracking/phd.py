@@ -24,7 +24,7 @@ from ssmppl._src.core.errors import require_count
 from ssmppl._src.core.numerics.resampling import normalise, systematic
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.feynman_kac import FeynmanKac, Move
 from ssmppl._src.lowering.parameters import Params
 from ssmppl._src.lowering.system import Noise, State, System, normal_size

@@ -12,7 +12,8 @@ from ssmppl._src.data.clock import Clock
 from ssmppl._src.data.series import Series, build_series
 from ssmppl._src.data.table import Table, as_table, time_column
 from ssmppl._src.language.graph.cache import graph_of
-from ssmppl._src.language.graph.ir import Graph, Site
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.language.graph.ir import Site
 from ssmppl._src.language.syntax.model import Model
 
 

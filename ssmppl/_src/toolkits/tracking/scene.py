@@ -17,7 +17,7 @@ from ssmppl._src.core.errors import DataError, MethodError, suggest
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.language.families.table import describe, draw_from
 from ssmppl._src.language.graph.formula import Formula
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.system import State
 
 Rate = float | str | Callable[..., Any]

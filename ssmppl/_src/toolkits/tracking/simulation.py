@@ -14,7 +14,7 @@ from ssmppl._src.data.series import Row, build_series
 from ssmppl._src.data.table import simulation_inputs
 from ssmppl._src.language.families.table import draw_from
 from ssmppl._src.language.graph.cache import graph_of
-from ssmppl._src.language.graph.ir import Graph
+from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.lowering.parameters import Params, checked
 from ssmppl._src.lowering.simulator import observe_row, simulate_row

@@ -1,21 +1,15 @@
-"""What a first fit and an update share: the sharding, and the record of the libraries' versions."""
+"""Whether a fit spreads its chains or its units over the devices."""
 
 import contextlib
 from collections.abc import Iterator
-from importlib import metadata
 
 import jax
 from jax.sharding import Mesh
 
 from ssmppl._src.core.errors import MethodError
 from ssmppl._src.core.parallel import spreading
-from ssmppl._src.core.version import VERSION
 from ssmppl._src.plan.panel import unit_mesh
 from ssmppl._src.plan.problem import Problem
-
-
-def versions() -> dict[str, str]:
-    return {"ssmppl": VERSION} | {name: metadata.version(name) for name in ("jax", "jaxlib", "numpyro", "numpy")}
 
 
 @contextlib.contextmanager

@@ -1,0 +1,79 @@
+"""Running a filter on behalf of a result, and what such a run shows to be wrong."""
+
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from ssmppl._src.api.results import health
+from ssmppl._src.api.results.coverage import basis_complaints
+from ssmppl._src.core.errors import MethodError
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.runtime import stream_of, to_numpy
+from ssmppl._src.data.series import Row, Series
+from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.lowering.parameters import Params
+from ssmppl._src.plan.problem import Problem, unit_prefix
+from ssmppl._src.states.filters.base import Filter, Filtered, Summary
+
+
+@jax.jit(static_argnums=(0, 1))
+def run_filter(method: Filter, graph: Graph, params: Params, rows: Row, stream: Stream, carry: Any) -> Filtered:
+    return method.run_at(graph, params, rows, stream, carry)
+
+
+def carry_form(method: Filter, graph: Graph, params: Params) -> Any:
+    """The shapes of what a filter hands from one row to the next."""
+    row = Row(
+        np.zeros(1, np.int32),
+        {key: np.zeros((1, *read.shape), read.dtype) for key, read in graph.reads.items()},
+        {name: np.zeros((1, *site.shape), site.value.dtype) for name, site in graph.observed.items()},
+        {name: np.zeros((1, *site.shape), bool) for name, site in graph.observed.items()},
+    )
+    return run_filter.eval_shape(method, graph, params, row, stream_of(0), None).carry
+
+
+_NEW_FLAGS = "Unlike the earlier rows, the new ones share a time or lack a covariate, and"
+
+
+def require_variant(method: Filter, graph: Graph, reason: str | None = None) -> None:
+    if reason := reason or method.refusal(graph):
+        raise MethodError(f"{_NEW_FLAGS} the method then does not fit: {reason}. Start again with all the rows.")
+
+
+def require_same_carry(method: Filter, graph: Graph, other: Graph, params: Params) -> None:
+    forms = [jax.tree.flatten(carry_form(method, own, params)) for own in (graph, other)]
+    if len({(tuple((leaf.shape, leaf.dtype) for leaf in leaves), tree) for leaves, tree in forms}) > 1:
+        raise MethodError(f"{_NEW_FLAGS} {type(method).__name__} cannot go on to them. Start again with all the rows.")
+
+
+def _summaries(
+    problem: Problem, method: Filter, values: Params, stream: Stream
+) -> Iterator[tuple[str, Series, Params, Summary]]:
+    """Filter each series in turn, at these parameters. The text names the series, if it is a panel's."""
+    params = {name: values[name] for name in problem.graph.params}
+    for position, (label, member) in enumerate((problem.members or {None: problem}).items()):
+        own = problem.of_unit(params, position) if problem.members else params
+        summary = to_numpy(run_filter(method, problem.graph, own, member.rows, stream, None).rows)
+        unpadded = jax.tree.map(operator.itemgetter(slice(member.series.rows.length)), summary)
+        yield unit_prefix(label) if problem.members else "", member.series, own, unpadded
+
+
+def why_impossible(problem: Problem, method: Filter, values: Params, stream: Stream) -> str | None:
+    """Where and why the likelihood is zero at these parameters, if it is."""
+    for prefix, series, _, summary in _summaries(problem, method, values, stream):
+        if found := health.impossibility(problem.graph, series, summary, method):
+            return prefix + found
+    return None
+
+
+def basis_faults(problem: Problem, method: Filter, values: Params) -> list[str]:
+    """What is wrong with the bases of the model's functions along the filtered means, at these parameters."""
+    if not problem.graph.functions:
+        return []
+    for _, series, params, summary in _summaries(problem, method, values, stream_of(0)):
+        if found := basis_complaints(problem.graph, params, series.rows, summary.mean):
+            return found
+    return []

@@ -1,0 +1,32 @@
+"""The values of the variables that depend on constants alone."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+
+from ssmppl._src.language.graph.ir import Constant, Op, Program, Var
+from ssmppl._src.language.syntax import extension
+
+
+class Constants:
+    """Call it with a variable for its value, or None. Nothing is computed until it is asked for."""
+
+    def __init__(self, programs: Iterable[Program], given: Mapping[Var, Any] | None = None) -> None:
+        self._values: dict[Var, Any] = dict(given or {})
+        self._makers: dict[Var, Op] = {}
+        for node in (node for program in programs for node in program.walk()):
+            if isinstance(node, Op) and all(map(self._is_constant, node.inputs)):
+                self._makers.update(dict.fromkeys(node.outputs, node))
+
+    def _is_constant(self, var: Var) -> bool:
+        return isinstance(var, Constant) or var in self._makers or var in self._values
+
+    def __call__(self, var: Var) -> Any:
+        if isinstance(var, Constant):
+            return var.value
+        if var not in self._values and (op := self._makers.get(var)):
+            args = list(map(self, op.inputs))
+            with jax.ensure_compile_time_eval():
+                self._values.update(zip(op.outputs, extension.apply(op.equation, args), strict=True))
+        return self._values.get(var)
