@@ -1,6 +1,7 @@
 """Gaussian process priors for `ssm.function`: kernels, and the finite bases that carry them."""
 
 from ssmppl._src.language.gp.bases import Basis, Bins, Hilbert, Inducing
-from ssmppl._src.language.gp.kernels import Kernel, Matern, SquaredExponential
+from ssmppl._src.language.gp.kernels import CovarianceFunction as Kernel
+from ssmppl._src.language.gp.kernels import Matern, SquaredExponential
 
 __all__ = ["Basis", "Bins", "Hilbert", "Inducing", "Kernel", "Matern", "SquaredExponential"]

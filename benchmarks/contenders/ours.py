@@ -132,7 +132,7 @@ def step(job):
     params = jax.tree.map(jnp.asarray, _level_params(job) | {"fourth": 0.0})
     position, stream = np.asarray(target.parameters.unconstrain(params)), stream_of(0)
     kernel = getattr(samplers, job["sampler"])(filter=method).chain_kernel(target)
-    tuning = kernel.pictured(chain.Tuning(position, 0.05 * np.eye(len(position)), 0.0, 0.0), None, 0.0).typed()
+    tuning = kernel.fit_proposal(chain.Tuning(position, 0.05 * np.eye(len(position)), 0.0, 0.0), None, 0.0).typed()
 
     def run(seed):
         point = kernel.begin(target, position, substream(stream, seed), None)

@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 
 from ssmppl import samplers
-from ssmppl._src.parameters.samplers.metropolis import Metropolis
+from ssmppl._src.parameters.samplers.metropolis import PseudoMarginal
 from ssmppl._src.plan.target import Target
 
 
@@ -14,12 +14,12 @@ class _Untransformed(Target):
         return sum(map(jnp.sum, self.parameters.terms(position, jacobians=False)[1].values()))
 
 
-class _NoJacobian(Metropolis):
+class _NoJacobian(PseudoMarginal):
     def step(self, target, tuning, point, stream):
         return super().step(_Untransformed(target.parameters, target.rows, target.filter), tuning, point, stream)
 
 
-class _Reestimating(Metropolis):
+class _Reestimating(PseudoMarginal):
     def step(self, target, tuning, point, stream):
         point = point._replace(log_likelihood=target.log_likelihood(point.position, stream.child(9)))
         return super().step(target, tuning, point, stream)
@@ -35,4 +35,4 @@ class Faulty(samplers.PMMH):
         return FAULTS[self.fault]()
 
 
-FAULTS = {"no fault": Metropolis, "dropped Jacobian": _NoJacobian, "re-estimated likelihood": _Reestimating}
+FAULTS = {"no fault": PseudoMarginal, "dropped Jacobian": _NoJacobian, "re-estimated likelihood": _Reestimating}

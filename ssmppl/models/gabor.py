@@ -49,7 +49,7 @@ def synthesised(atoms: np.ndarray, weights: Array, length: int) -> Array:
     return (halves[:-1, 1] + halves[1:, 0]).ravel()[:length]
 
 
-class Field(dist.Distribution):
+class IsingField(dist.Distribution):
     """An Ising field of flags with four neighbours each. Its density lacks the constant, which nothing here moves."""
 
     support = dist.constraints.independent(dist.constraints.boolean, 2)
@@ -68,7 +68,7 @@ class Field(dist.Distribution):
 def _active(prior: str, shape: tuple[int, int]) -> Array:
     """gamma, shaped (frame, frequency). A chain along frequency is declared with the frequencies first."""
     if prior == "field":
-        return ssm.param("active", Field(shape))
+        return ssm.param("active", IsingField(shape))
     if prior == "bernoulli":
         return ssm.param("active", dist.Bernoulli(ssm.param("density", dist.Beta(1, 1))).expand(shape))
     stay_off, stay_on = ssm.param("stay_off", dist.Beta(1, 1)), ssm.param("stay_on", dist.Beta(1, 1))

@@ -161,7 +161,7 @@ class Program:
         self.substeps, as_dict = int(random.integers(1, 3)), random.random() < 0.5
         where, element = random.choice(BLOCKS[1:]), random.integers(SIZE)
 
-        def bent(block, before, after):
+        def nonlinear(block, before, after):
             return after.at[element].add(BENDS[bend](before[element])) if bend and block == where else after
 
         def pack(v, total):

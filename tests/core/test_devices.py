@@ -137,7 +137,7 @@ def test_chains_lower(method, accelerator):
     problem = Problem.of(MODEL, DATA, None)
     target = problem.target(problem.checked(FIXED, "fixed", False), method.filter)
     kernel, position = method.chain_kernel(target), np.zeros(2)
-    tuning = kernel.pictured(Tuning(position, np.eye(2), 0.0, 0.5), None, 0.0).typed()
+    tuning = kernel.fit_proposal(Tuning(position, np.eye(2), 0.0, 0.5), None, 0.0).typed()
     point = kernel.begin(target, position, stream_of(0), None)
     assert_lowers_for_cuda(run_stretch, kernel, target, tuning, FROZEN.typed(), point, stream_of(0), 0, 1)
 

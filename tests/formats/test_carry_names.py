@@ -2,13 +2,17 @@
 
 from pathlib import Path
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import ssmppl as ssm
 from ssmppl import dist, filters, gp, online
+from ssmppl._src.api.calls.learning import _bound
+from ssmppl._src.api.results.filter_runs import carry_form
+from ssmppl._src.api.results.saving import _by_path
+from ssmppl._src.lowering.parameters import Parameters
+from ssmppl._src.plan.problem import Problem
 
 
 @ssm.model
@@ -50,16 +54,11 @@ CASES = {
 
 def paths(case):
     """From the shapes alone, so that no filter is compiled."""
-    from ssmppl._src.api.calls.learning import _bound
-    from ssmppl._src.api.results.filter_runs import carry_form
-    from ssmppl._src.lowering.parameters import Parameters
-    from ssmppl._src.plan.problem import Problem
-
     model, method, params = CASES[case]
     problem = Problem.of(model, {"y": np.zeros(3)}, None).integrating(params)
     method = _bound(method, Parameters(problem.graph, {})) if case in online.__all__ else method
     carry = carry_form(method, problem.graph, problem.checked(params, "params"))
-    return [jax.tree_util.keystr(path) for path, _ in jax.tree.flatten_with_path(carry)[0]]
+    return [name.removeprefix("carry") for name in _by_path(carry)]
 
 
 @pytest.mark.parametrize("case", CASES)

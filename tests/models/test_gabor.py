@@ -9,7 +9,7 @@ from scipy import special, stats
 import ssmppl as ssm
 from ssmppl import audio, samplers
 from ssmppl._src.language.graph.cache import graph_of
-from ssmppl._src.toolkits.audio.blocks import Atoms, Level
+from ssmppl._src.toolkits.audio.blocks import Atoms, SignalLevel
 from ssmppl.models.gabor import FIELD, LEVEL, NOISE, dictionary, sparse_audio, synthesised
 from tests.support.checks import assert_posterior
 
@@ -39,12 +39,12 @@ def test_the_atoms_make_a_tight_frame():
     ("block", "fits"),
     [
         (Atoms(window=8, impulse=9.0), True),
-        (Level(window=8, impulse=9.0), True),
+        (SignalLevel(window=8, impulse=9.0), True),
         (Atoms(window=10, impulse=9.0), False),
         (Atoms(window=8, impulse=4.0), False),
         (Atoms(window=8), False),
         (Atoms(("active", "weights", "noise_variance"), window=8, impulse=9.0), False),
-        (Level(window=8, prior="frequency", impulse=9.0), False),
+        (SignalLevel(window=8, prior="frequency", impulse=9.0), False),
     ],
     ids=str,
 )
@@ -63,7 +63,7 @@ def test_a_restorers_blocks_fit_its_model(atoms, clicks):
 
 @slow
 def test_the_level_leaves_the_variances_to_the_plan():
-    plan = ssm.gibbs.plan(sparse_audio(8, 8, clicks="none"), {"y": Y}, [Atoms(window=8), Level(window=8)])
+    plan = ssm.gibbs.plan(sparse_audio(8, 8, clicks="none"), {"y": Y}, [Atoms(window=8), SignalLevel(window=8)])
     assert ssm.gibbs.Conjugate("variances") in plan.blocks
 
 

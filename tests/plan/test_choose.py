@@ -5,7 +5,7 @@ from scipy import stats
 
 import ssmppl as ssm
 from ssmppl import dist, filters
-from ssmppl._src.plan.choose import Trial
+from ssmppl._src.plan.choose import Pilot
 from tests.support import grid
 from tests.support.checks import assert_unbiased, estimates
 from tests.support.models import built
@@ -56,5 +56,5 @@ def test_a_prior_far_from_the_origin_is_found():
 
 def test_quasi_monte_carlo_gets_no_credit_for_accuracy_that_a_sampler_gives_up():
     """The pilot runs of the README's model, where SQMC leads at 256 particles and trails at 64."""
-    quasi, twisted = Trial(filters.SQMC(256), 0, 0.043, 0, 1280), Trial(filters.Twisted(32), 0, 0.64, 0, 240)
+    quasi, twisted = Pilot(filters.SQMC(256), 0, 0.043, 0, 1280), Pilot(filters.Twisted(32), 0, 0.64, 0, 240)
     assert quasi.variance * quasi.cost < twisted.work < quasi.work

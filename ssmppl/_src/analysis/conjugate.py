@@ -15,7 +15,7 @@ from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.ir import Op, Program, Site, Var
 
 
-class Link(NamedTuple):
+class ConjugateLink(NamedTuple):
     draw: Site
     observation: Site
     pair: Pair
@@ -31,7 +31,7 @@ class Conjugacy:
     """The observations that are affine in the row's Gaussian noise."""
     normals: tuple[int, ...]
     """Where that noise lies among the normals of the two blocks, observations included."""
-    links: tuple[Link, ...]
+    links: tuple[ConjugateLink, ...]
 
 
 def _arguments(graph: Graph, block: str, zeroed: Site | None = None) -> tuple[dict[Site, Sequence[Terms]], Terms]:
@@ -43,7 +43,7 @@ def _arguments(graph: Graph, block: str, zeroed: Site | None = None) -> tuple[di
             found[site] = args
             if site.kind == "sample" and any(site.family.name == name for name, _ in PAIRS) and not site.loops:
                 # Given its arguments, a draw that may be conjugate is an origin like any Gaussian noise.
-                own = facts.noise[block][site.name] + terms(joined(args).bent("its law", site.source))
+                own = facts.noise[block][site.name] + terms(joined(args).nonlinear("its law", site.source))
                 return terms(ZERO) if site is zeroed else own
             return facts.draw(facts.noise[block], site, args, position)
 
@@ -69,7 +69,7 @@ def _is_copy(graph: Graph, block: str, draw: Site, argument: Var) -> bool:
     return var is draw.value
 
 
-def _link(graph: Graph, block: str, site: Site, args: Sequence[Terms], noise: int) -> Link | None:
+def _link(graph: Graph, block: str, site: Site, args: Sequence[Terms], noise: int) -> ConjugateLink | None:
     facts = structure(graph)
     for where, draw in ((name, own) for name in (block, "observation") for own in graph.blocks[name].draws):
         pair = PAIRS.get((draw.family.name, site.family.name))
@@ -78,7 +78,7 @@ def _link(graph: Graph, block: str, site: Site, args: Sequence[Terms], noise: in
         elements = {term.origins: i for i, term in enumerate(facts.noise[where][draw.name].flat)}
         owners = [elements.get(term.origins & noise) for term in args[pair.argument].flat]
         others = joined(arg for i, arg in enumerate(args) if i not in pair.free)
-        if None in owners or others.origins & noise or joined([args[pair.argument]]).bend_within(noise):
+        if None in owners or others.origins & noise or joined([args[pair.argument]]).nonlinearity_within(noise):
             continue
         if pair.scaled:
             # An affine function that is zero at zero is a multiple.
@@ -86,7 +86,7 @@ def _link(graph: Graph, block: str, site: Site, args: Sequence[Terms], noise: in
         else:
             fits = _is_copy(graph, block, draw, site.inputs[pair.argument])
         if fits:
-            return Link(draw, site, pair, np.array(owners, int))
+            return ConjugateLink(draw, site, pair, np.array(owners, int))
     return None
 
 
@@ -107,7 +107,7 @@ def _conjugacy(graph: Graph, block: str) -> Conjugacy | str:
             links.append(link)
         elif other := next((s for s, own in sites if origins_of(own) & term.origins & ~normal), None):
             return f"the observation {site} depends on the draw {other}, which is not Gaussian"
-        elif bend := term.bend_within(normal):
+        elif bend := term.nonlinearity_within(normal):
             return f"{bend} is not linear in the row's noise"
         else:
             gaussian.append(name)

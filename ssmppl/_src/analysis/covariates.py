@@ -12,7 +12,7 @@ from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.ir import Program, Read, Site
 
 
-class Reach(NamedTuple):
+class CovariateReach(NamedTuple):
     """Flags over the elements of all the covariates, flattened in the order of `covariate_reads`."""
 
     initial: np.ndarray
@@ -39,7 +39,7 @@ def _from_arguments(site: Site, args: Sequence[Terms], position: tuple[int, ...]
 
 
 @per_graph
-def covariate_reach(graph: Graph) -> Reach:
+def covariate_reach(graph: Graph) -> CovariateReach:
     outer: dict[Any, Terms] = {}
     count = 0
     for read in covariate_reads(graph).values():
@@ -58,7 +58,7 @@ def covariate_reach(graph: Graph) -> Reach:
         return np.any([flags(term) for terms in found for term in terms], axis=0)
 
     seen = flow(graph.observation)
-    return Reach(
+    return CovariateReach(
         whole("initial"),
         whole("transition"),
         flags(sum((seen.arguments[site.name] for site in graph.observation.draws), FIXED)),

@@ -31,7 +31,7 @@ def noise_free_site(graph: Graph, integrated: int = 0) -> Site | None:
             continue
         held, drawn = (flows["observation"].values[name].flat for flows in (facts.held, facts.drawn))
         for term, whole in zip(held, drawn, strict=True):
-            rounded = any(bend.jump for bend in term.bends)
+            rounded = any(bend.jump for bend in term.nonlinearities)
             if term.origins & continuous and not rounded and not whole.origins & integrated:
                 return site
     return None

@@ -66,7 +66,7 @@ class _Dependence(Walker[Terms]):
         return [*carry, *stacked]
 
     def branch(self, branch: Branch, index: Terms, place: Place) -> list[Terms]:
-        pick = index.item().bent("a choice", branch.source)
+        pick = index.item().nonlinear("a choice", branch.source)
         return [
             each(lambda option: pick.times(option, branch.source, "a choice"), sum(options[1:], options[0]))
             for options in self.cases(branch, place)
@@ -80,7 +80,7 @@ def _is_direct_solve(op: Op) -> bool:
     solver = program_of(op.params["jaxprs"].solve, op.source)[0]
     args = [filled(var.shape, Term(1) if var is solver.inputs[-1] else FIXED) for var in solver.inputs]
     flow = trace_flow(solver, {}, args, lambda *_: terms(FIXED))
-    return not joined(flow.outputs).bends
+    return not joined(flow.outputs).nonlinearities
 
 
 def trace_flow(

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 
 from ssmppl._src.analysis.structure import BLOCKS, Structure, flat, made_by, origins_of, per_graph, structure
-from ssmppl._src.analysis.terms import Bend, Term, bits, joined
+from ssmppl._src.analysis.terms import Nonlinearity, Term, bits, joined
 from ssmppl._src.language.graph.graph import Graph
 
 
@@ -37,7 +37,7 @@ def _results(facts: Structure) -> Iterator[Term]:
             if site.kind == "observe" or not site.family.gaussian:
                 yield joined([flow.values[site.name]])
             if site.family.name == "Delta" and not site.family.gaussian:
-                yield flow.arguments[site.name].bent(f"the whole number {site.name!r}", site.source)
+                yield flow.arguments[site.name].nonlinear(f"the whole number {site.name!r}", site.source)
 
 
 def _gaussian_noise(facts: Structure, block: str) -> list[Term]:
@@ -53,12 +53,12 @@ def _not_gaussian(facts: Structure) -> str | None:
     return non_gaussian_observation(facts.graph)
 
 
-def _obstacle(facts: Structure, bends: frozenset[Bend]) -> str | None:
+def _obstacle(facts: Structure, bends: frozenset[Nonlinearity]) -> str | None:
     if reason := _not_gaussian(facts):
         return reason
     random = facts.random | _latent_noise(facts)
     measured = origins_of([term for block in BLOCKS for term in _gaussian_noise(facts, block)])
-    bend = Term(0, bends).bend_within(random | measured)
+    bend = Term(0, bends).nonlinearity_within(random | measured)
     return None if bend is None else f"{bend} is not linear"
 
 
@@ -66,7 +66,7 @@ def _latent_noise(facts: Structure) -> int:
     return joined(facts.noise[b][site.name] for b in BLOCKS for site in facts.graph.blocks[b].draws).origins
 
 
-def _largest_affine_set(candidates: int, bends: frozenset[Bend], keep: int, state: int) -> int:
+def _largest_affine_set(candidates: int, bends: frozenset[Nonlinearity], keep: int, state: int) -> int:
     """Drop candidates until no bend lies within the rest, sparing `keep` where there is a choice.
 
     A product forces out one of its sides, and that with less of the `state` goes. What can come back
@@ -87,7 +87,7 @@ def _largest_affine_set(candidates: int, bends: frozenset[Bend], keep: int, stat
 @per_graph
 def partition(graph: Graph) -> Partition:
     facts = structure(graph)
-    bends = frozenset().union(*(term.bends for term in _results(facts)))
+    bends = frozenset().union(*(term.nonlinearities for term in _results(facts)))
     noise = {block: _gaussian_noise(facts, block) for block in BLOCKS}
     all_noise = origins_of([term for block in BLOCKS for term in noise[block]])
     measurement = all_noise & ~_latent_noise(facts)
@@ -131,7 +131,7 @@ def affine_reports(graph: Graph) -> set[str]:
     """The derived quantities that are affine in the integrated variables, in every block that has them."""
     facts, origins = structure(graph), partition(graph).origins
     found = [(name, term) for flow in facts.drawn.values() for name, term in flow.derived.items()]
-    return {name for name, _ in found} - {name for name, term in found if term.bend_within(origins)}
+    return {name for name, _ in found} - {name for name, term in found if term.nonlinearity_within(origins)}
 
 
 @per_graph

@@ -57,7 +57,7 @@ def _cumulative_sum(op: Op, operand: Terms) -> Terms:
 
 def _chosen(op: Op, chooser: Any, options: Any, what: str) -> Terms:
     """One of `options`, picked by `chooser`. It is affine in whatever the chooser does not depend on."""
-    return each(lambda pick, option: pick.bent(what, op.source).times(option, op.source, what), chooser, options)
+    return each(lambda pick, option: pick.nonlinear(what, op.source).times(option, op.source, what), chooser, options)
 
 
 def _convert(op: Op, operand: Terms) -> Terms:
@@ -68,17 +68,17 @@ def _convert(op: Op, operand: Terms) -> Terms:
     ):
         return operand
     jump = not jnp.issubdtype(new, jnp.inexact)
-    return each(lambda term: term.bent(f"rounding to {new}", op.source, jump), operand)
+    return each(lambda term: term.nonlinear(f"rounding to {new}", op.source, jump), operand)
 
 
 def _divide(op: Op, top: Terms, bottom: Terms) -> Terms:
     if jnp.issubdtype(op.outputs[0].dtype, jnp.integer):
-        return each(lambda term: term.bent("a whole-number division", op.source, True), top + bottom)
+        return each(lambda term: term.nonlinear("a whole-number division", op.source, True), top + bottom)
     return _chosen(op, bottom, top, "a division")
 
 
 def solve(op: Op, matrix: Sequence[Terms], right: Sequence[Terms]) -> list[Terms]:
-    term = joined(matrix).bent("a linear solve", op.source).times(joined(right), op.source)
+    term = joined(matrix).nonlinear("a linear solve", op.source).times(joined(right), op.source)
     return [filled(output.shape, term) for output in op.outputs]
 
 
@@ -170,7 +170,7 @@ def apply(op: Op, args: Sequence[Terms], known: Known) -> list[Terms]:
         # Two floats are equal only at single points, as in a guard against an infinite value.
         isolated = op.name in ("eq", "ne") and jnp.issubdtype(op.inputs[0].dtype, jnp.floating)
         jump = op.name in primitives.DISCONTINUOUS and not isolated
-        result = each(lambda term: term.bent(op.name, op.source, jump), sum(args[1:], args[0]))
+        result = each(lambda term: term.nonlinear(op.name, op.source, jump), sum(args[1:], args[0]))
     elif copied := primitives.copied_operands(op):
         result = _rearranged(op, args, copied, known)
     elif op.name in _ADDING_SCATTERS:
@@ -178,10 +178,10 @@ def apply(op: Op, args: Sequence[Terms], known: Known) -> list[Terms]:
     elif op.name in ("sort", "top_k"):
         # The first output holds the keys in order. The others are permuted by them, and so jump where two cross.
         term = joined(args)
-        result = [filled(var.shape, term.bent(op.name, op.source, i > 0)) for i, var in enumerate(op.outputs)]
+        result = [filled(var.shape, term.nonlinear(op.name, op.source, i > 0)) for i, var in enumerate(op.outputs)]
     else:
         what = "a function with its own derivative" if op.name.startswith("custom_") else op.name
-        term = joined(args).bent(what, op.source, op.name in ("argmax", "argmin"))
+        term = joined(args).nonlinear(what, op.source, op.name in ("argmax", "argmin"))
         result = [filled(output.shape, term) for output in op.outputs]
     results = result if isinstance(result, list) else [result]
     return [np.broadcast_to(terms(value), var.shape) for value, var in zip(results, op.outputs, strict=True)]

@@ -86,12 +86,12 @@ class Structure:
         if not family.gaussian:
             what = f"the {family.name} distribution of {site.name!r}"
             shared = joined([*args, noise]) if family.event_ndim else joined(args)
-            return each(lambda own: (own + shared).bent(what, site.source), noise)
+            return each(lambda own: (own + shared).nonlinear(what, site.source), noise)
         what = f"the scale of {site.name!r}"
         # A scale must not be negative, so even one that is linear in something is a bend in it.
         spread = each(
             lambda scale, own: scale.times(own, site.source, what),
-            each(lambda scale: scale.bent(what, site.source) if scale.origins else scale, args[1]),
+            each(lambda scale: scale.nonlinear(what, site.source) if scale.origins else scale, args[1]),
             noise[..., None, :] if family.event_ndim else noise,
         )
         return args[0] + (spread.sum(-1) if family.event_ndim else spread)

@@ -13,7 +13,7 @@ Terms = Any
 """A NumPy object array of `Term`, which NumPy's own types cannot describe."""
 
 
-class Bend(NamedTuple):
+class Nonlinearity(NamedTuple):
     """A product of a function of `left` with a function of `right`; both are sets of origins, as bits.
 
     Any nonlinear function of one value is a bend whose two sides are the same.
@@ -36,10 +36,10 @@ class Bend(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, slots=True)
 class Term:
-    """An element is affine in a set of origins if none of its bends lies within the set."""
+    """An element is affine in a set of origins if none of its nonlinearities lies within the set."""
 
     origins: int = 0
-    bends: frozenset[Bend] = frozenset()
+    nonlinearities: frozenset[Nonlinearity] = frozenset()
     zero: bool = False
 
     def __add__(self, other: "Term") -> "Term":
@@ -50,26 +50,30 @@ class Term:
             return self
         if self is ZERO:
             return other
-        bends = self.bends | other.bends if self.bends and other.bends else self.bends or other.bends
-        return Term(self.origins | other.origins, bends, self.zero and other.zero)
+        nonlinearities = (
+            self.nonlinearities | other.nonlinearities
+            if self.nonlinearities and other.nonlinearities
+            else self.nonlinearities or other.nonlinearities
+        )
+        return Term(self.origins | other.origins, nonlinearities, self.zero and other.zero)
 
     def times(self, other: "Term", source: Source | None, what: str = "a product") -> "Term":
         both = self + other
         if self.zero or other.zero:
-            # The bends stay: 0 * log(x) is not 0 everywhere.
-            return Term(0, both.bends, True) if both.bends else ZERO
+            # The nonlinearities stay: 0 * log(x) is not 0 everywhere.
+            return Term(0, both.nonlinearities, True) if both.nonlinearities else ZERO
         if self.origins and other.origins:
-            return Term(both.origins, both.bends | {Bend(self.origins, other.origins, what, source)})
+            return Term(both.origins, both.nonlinearities | {Nonlinearity(self.origins, other.origins, what, source)})
         return both
 
-    def bent(self, what: str, source: Source | None, jump: bool = False) -> "Term":
+    def nonlinear(self, what: str, source: Source | None, jump: bool = False) -> "Term":
         if not self.origins:
-            return Term(0, self.bends) if self.bends else FIXED
-        return Term(self.origins, self.bends | {Bend(self.origins, self.origins, what, source, jump)})
+            return Term(0, self.nonlinearities) if self.nonlinearities else FIXED
+        return Term(self.origins, self.nonlinearities | {Nonlinearity(self.origins, self.origins, what, source, jump)})
 
-    def bend_within(self, origins: int) -> Bend | None:
+    def nonlinearity_within(self, origins: int) -> Nonlinearity | None:
         """The earliest bend that keeps this element from being affine in these origins."""
-        found = [bend for bend in self.bends if bend.within(origins)]
+        found = [bend for bend in self.nonlinearities if bend.within(origins)]
         return min(found, key=lambda bend: (bend.source or Source("", 0), bend.what), default=None)
 
 

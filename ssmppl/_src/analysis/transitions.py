@@ -47,7 +47,7 @@ def _not_affine(flow: Flow, held: list[str], active: int) -> tuple[int, int]:
     """The active origins that cannot stay so, and those that could if the other side of a product went."""
     certain = sum(set().union(*(bits(flow.arguments[name].origins & active) for name in held)))
     possible = 0
-    for bend in joined([*flow.outputs, *flow.values.values()]).bends:
+    for bend in joined([*flow.outputs, *flow.values.values()]).nonlinearities:
         if bend.within(active):
             certain |= bend.left & bend.right & active
             possible |= (bend.left | bend.right) & active

@@ -25,7 +25,7 @@ from ssmppl._src.language.graph.cache import graph_of
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.syntax.extension import first_user_line
 from ssmppl._src.language.syntax.model import Model
-from ssmppl._src.parameters.samplers.base import Sampler
+from ssmppl._src.parameters.samplers.base import PosteriorSampler
 from ssmppl._src.states.filters.base import Filter
 
 
@@ -160,7 +160,7 @@ def parameters(args: argparse.Namespace, graph: Graph) -> dict[str, Any]:
 
 def _named(flag: str, name: str, *modules: types.ModuleType) -> Any:
     offered = [getattr(module, label) for module in modules for label in module.__all__]
-    classes = {key(c.__name__): c for c in offered if isinstance(c, type) and issubclass(c, Filter | Sampler)}
+    classes = {key(c.__name__): c for c in offered if isinstance(c, type) and issubclass(c, Filter | PosteriorSampler)}
     if key(name).replace("-", "") not in classes:
         raise UsageError(f"{flag} {name!r} is not known here. Choose from: {', '.join(classes)}.")
     return classes[key(name).replace("-", "")]

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ssmppl._src.analysis.conjugate import Conjugacy, Link, conjugacy
+from ssmppl._src.analysis.conjugate import Conjugacy, ConjugateLink, conjugacy
 from ssmppl._src.core.numerics.conditioning import Joint, condition, stack
 from ssmppl._src.core.numerics.linalg import product
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.families.base import Args
 from ssmppl._src.language.graph.ir import Site
 from ssmppl._src.lowering.approximate import tangent, with_innovations
-from ssmppl._src.lowering.feynman_kac import FeynmanKac, Move, drawn_values
+from ssmppl._src.lowering.feynman_kac import FeynmanKac, Propagated, drawn_values
 from ssmppl._src.lowering.gaussian import column, masked, proper
 from ssmppl._src.lowering.simulator import invalid_sites
 from ssmppl._src.lowering.system import (
@@ -39,7 +39,7 @@ class _Posterior(NamedTuple):
     log_predictive: Array
 
 
-def _total(link: Link, row: Row) -> Callable[[Array], Array]:
+def _total(link: ConjugateLink, row: Row) -> Callable[[Array], Array]:
     def total(values: Array) -> Array:
         kept = jnp.where(row.seen[link.observation.name], values, 0.0).ravel()
         summed = jnp.sum(kept) if link.draw.size == 1 else jnp.zeros(link.draw.size).at[link.owners].add(kept)
@@ -108,7 +108,7 @@ class FullyAdapted(FeynmanKac):
         assert isinstance(found, Conjugacy)
         return self._posterior(found, particle, row).log_predictive
 
-    def move(self, particle: Any, row: Row, noise: Noise) -> Move:
+    def move(self, particle: Any, row: Row, noise: Noise) -> Propagated:
         graph, block = self.system.graph, block_name(particle)
         found = conjugacy(graph)[block]
         if isinstance(found, str):
@@ -121,7 +121,7 @@ class FullyAdapted(FeynmanKac):
             values[site] = site.family.draw(args, own.child(0).normal(site.shape), own.child(1))
         noise = Noise(overwrite(noise.normals, found.normals, normals), noise.stream.child(0))
         moved, seen = self._run(particle, row, noise, values, ())
-        return Move(
+        return Propagated(
             moved.state,
             posterior.log_predictive + moved.penalty + seen.penalty,
             (drawn_values(graph.blocks[block], moved), drawn_values(graph.observation, seen)),

@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 
 from ssmppl._src.data.series import Row
-from ssmppl._src.lowering.feynman_kac import FeynmanKac, Move, drawn_values
+from ssmppl._src.lowering.feynman_kac import FeynmanKac, Propagated, drawn_values
 from ssmppl._src.lowering.gaussian import Belief
 from ssmppl._src.lowering.marginalised import Marginalised, repeated_step
 from ssmppl._src.lowering.system import Noise, State, block_name, normal_size
@@ -24,7 +24,7 @@ class Conditional(FeynmanKac):
     """If false, the reference is ignored."""
     anchor: Anchor = None
 
-    def move(self, particle: State | None, row: Row, noise: Noise) -> Move:
+    def move(self, particle: State | None, row: Row, noise: Noise) -> Propagated:
         system, graph, pinned = self.system, self.system.graph, self.active & (noise.stream.lane == 0)
         program, reference = graph.blocks[block_name(particle)], self.first if particle is None else row.guide
         first, second = noise.split(normal_size(program))
@@ -35,7 +35,7 @@ class Conditional(FeynmanKac):
         log_weight = seen.log_density(graph.observed) + moved.penalty + seen.penalty
         if particle is None and self.anchor is not None:
             state, log_weight = either(self.anchor[0], (self.anchor[1], 0.0), (state, log_weight))
-        return Move(
+        return Propagated(
             state, log_weight, (drawn_values(program, moved), drawn_values(graph.observation, seen)), {}, {}, {}
         )
 
@@ -46,9 +46,9 @@ class ConditionalMarginalised(Marginalised):
     first: Any
     active: Array
 
-    def move(self, particle: Belief | None, row: Row, noise: Noise) -> Move:
+    def move(self, particle: Belief | None, row: Row, noise: Noise) -> Propagated:
         # Only the free move's draws are used, so its Kalman update is never computed.
         free, reference = super().move(particle, row, noise).draws, self.first if particle is None else row.guide
         draws = either(self.active & (noise.stream.lane == 0), reference, free)
         result = repeated_step(self.system, row, draws)(particle)
-        return Move(result.belief, result.log_likelihood, draws, {}, {}, {})
+        return Propagated(result.belief, result.log_likelihood, draws, {}, {}, {})

@@ -27,10 +27,10 @@ class Slots(NamedTuple):
     """A slot of zero probability holds a copy of another's contents, so that blocks can run on it."""
 
     contents: Any
-    log_chances: Array
+    log_probabilities: Array
 
 
-class Edges(NamedTuple):
+class Transitions(NamedTuple):
     sources: Array
     targets: Array
     shares: Array
@@ -89,10 +89,10 @@ def faults(outcome: Outcome, reached: Array) -> dict[str, Array]:
     return {name: jnp.sum(invalid & reached) for name, invalid in outcome.invalid.items()}
 
 
-def connect(graph: Graph, plan: Enumeration, before: Slots | None, states: State | None, moved: Outcome) -> Edges:
+def connect(graph: Graph, plan: Enumeration, before: Slots | None, states: State | None, moved: Outcome) -> Transitions:
     """`moved` is the block's run on each (slot, case), from these `states` of the slots before."""
     block, flat = block_name(before), jax.vmap(lambda state: flatten(graph, state))
-    earlier = jnp.zeros((1, 1)) if before is None else before.log_chances[:, None]
+    earlier = jnp.zeros((1, 1)) if before is None else before.log_probabilities[:, None]
     logs = earlier + moved.log_density(site.name for site in plan.draws[block]) + moved.penalty
     shape = (len(earlier), plan.cases(block))
     logs = jnp.broadcast_to(finite_or_impossible(logs), shape).ravel()
@@ -114,32 +114,32 @@ def connect(graph: Graph, plan: Enumeration, before: Slots | None, states: State
         predicted, shares = top + jnp.log(total), weights / total[targets]
         leaders = jax.ops.segment_max(jnp.where(logs == top[targets], jnp.arange(len(logs)), 0), targets, plan.size)
     leaders = jnp.where(predicted > -jnp.inf, leaders, jnp.argmax(logs))
-    return Edges(
+    return Transitions(
         jnp.arange(len(logs)) // shape[1], targets, shares, predicted, leaders, faults(moved, earlier > -jnp.inf)
     )
 
 
-class Weighed(NamedTuple):
+class Corrected(NamedTuple):
     log_likelihood: Array
-    log_chances: Array
+    log_probabilities: Array
     shares: Array
     """(slot, case of the observation block's draws): the chance of the case, given the slot and the row."""
     impossible: dict[str, Array]
     invalid: dict[str, Array]
 
 
-def weigh(system: System, plan: Enumeration, block: str, edges: Edges, seen: Outcome) -> Weighed:
+def weigh(system: System, plan: Enumeration, block: str, edges: Transitions, seen: Outcome) -> Corrected:
     """Bayes' rule. `seen` is the observation block's run on each (slot, case)."""
     observed, live = system.graph.observed, edges.predicted[:, None] > -jnp.inf
     logs = seen.log_density([*observed, *(site.name for site in plan.draws["observation"])]) + seen.penalty
     fits, shares = log_total(finite_or_impossible(logs))
     total = log_total(edges.predicted + fits)[0]
     # Once the likelihood is zero it stays so, and equal chances keep NaN out.
-    log_chances = jnp.where(total > -jnp.inf, edges.predicted + fits - total, -np.log(plan.size))
+    log_probabilities = jnp.where(total > -jnp.inf, edges.predicted + fits - total, -np.log(plan.size))
     invalid = invalid_sites(system, **{block: edges.invalid}, observation=faults(seen, live))
-    return Weighed(
+    return Corrected(
         total,
-        log_chances,
+        log_probabilities,
         shares,
         {name: ~jnp.any(live & (seen.log_densities[name] > -jnp.inf)) for name in observed},
         {name: count.astype(int) for name, count in invalid.items()},
@@ -148,8 +148,8 @@ def weigh(system: System, plan: Enumeration, block: str, edges: Edges, seen: Out
 
 class FiniteRow(NamedTuple):
     slots: Slots
-    edges: Edges
-    weighed: Weighed
+    edges: Transitions
+    weighed: Corrected
     moved: dict[str, Array]
     """Derived quantities, by edge."""
     seen: dict[str, Array]
@@ -169,4 +169,4 @@ def finite_step(system: System, plan: Enumeration, before: Slots | None, row: Ro
     states = at(merged(moved.state), edges.leaders)
     seen = run("observation", states)
     weighed = weigh(system, plan, block, edges, seen)
-    return FiniteRow(Slots(states, weighed.log_chances), edges, weighed, merged(moved.derived), seen.derived)
+    return FiniteRow(Slots(states, weighed.log_probabilities), edges, weighed, merged(moved.derived), seen.derived)

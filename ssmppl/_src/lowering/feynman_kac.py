@@ -16,7 +16,7 @@ from ssmppl._src.lowering.simulator import invalid_sites
 from ssmppl._src.lowering.system import Noise, Outcome, State, System, block_name, derived_at_row, normal_size
 
 
-class Move(NamedTuple):
+class Propagated(NamedTuple):
     particle: Any
     log_weight: Array
     """log f + log g - log q: the model's density of the draws and the row, over the proposal's."""
@@ -51,17 +51,17 @@ class FeynmanKac(eqx.Module):
         """The log of a guess at how well the particle's offspring will do, if the model makes one."""
         return None
 
-    def move(self, particle: Any, row: Row, noise: Noise) -> Move:
+    def move(self, particle: Any, row: Row, noise: Noise) -> Propagated:
         program = self.system.graph.blocks[block_name(particle)]
         first, second = noise.split(normal_size(program))
         moved = self.system.execute(program, particle, row, first)
         return self.observe(block_name(particle), moved, row, second, jnp.zeros(()))
 
-    def observe(self, block: str, moved: Outcome, row: Row, noise: Noise, log_ratio: Array) -> Move:
+    def observe(self, block: str, moved: Outcome, row: Row, noise: Noise, log_ratio: Array) -> Propagated:
         """Finish a move whose new state is made. `log_ratio` is log f - log q so far."""
         system, graph = self.system, self.system.graph
         seen = system.execute(graph.observation, moved.state, row, noise)
-        return Move(
+        return Propagated(
             moved.state,
             log_ratio + seen.log_density(graph.observed) + moved.penalty + seen.penalty,
             (drawn_values(graph.blocks[block], moved), drawn_values(graph.observation, seen)),
@@ -77,7 +77,7 @@ class FeynmanKac(eqx.Module):
         seen = system.execute(graph.observation, moved.state, row, given=draws[1], hold=hold)
         return moved.state, moved.log_density() + seen.log_density()
 
-    def moments(self, move: Move) -> tuple[State, State]:
+    def moments(self, move: Propagated) -> tuple[State, State]:
         """The mean and variance of the state and the derived quantities, given this particle."""
         means = {name: value.astype(float) for name, value in {**move.particle, **move.derived}.items()}
         return means, {name: jnp.zeros_like(value) for name, value in means.items()}
@@ -99,14 +99,14 @@ class LookAhead(FeynmanKac):
         return self.system.execute(graph.observation, expected, row).log_density(graph.observed)
 
 
-class Proposed(FeynmanKac):
+class UserProposal(FeynmanKac):
     """Draws come from the model's `@ssm.proposal` blocks."""
 
     def normal_size(self, block: str) -> int:
         proposal = self.system.graph.proposals.get(block)
         return super().normal_size(block) + (normal_size(proposal) if proposal else 0)
 
-    def move(self, particle: Any, row: Row, noise: Noise) -> Move:
+    def move(self, particle: Any, row: Row, noise: Noise) -> Propagated:
         system, block = self.system, block_name(particle)
         program, proposal = system.graph.blocks[block], system.graph.proposals.get(block)
         if proposal is None:

@@ -13,7 +13,7 @@ from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.ir import Program
 from ssmppl._src.lowering.approximate import tangent, triangular
-from ssmppl._src.lowering.feynman_kac import FeynmanKac, Move
+from ssmppl._src.lowering.feynman_kac import FeynmanKac, Propagated
 from ssmppl._src.lowering.gaussian import Belief, GaussianRow, GaussianStep, column, masked, proper
 from ssmppl._src.lowering.gaussian_moments import from_sources, state_moments
 from ssmppl._src.lowering.simulator import invalid_sites
@@ -55,7 +55,7 @@ class Marginalised(FeynmanKac):
         """The standardised values of the pinned elements, and log f - log q."""
         return normals, 0.0
 
-    def move(self, particle: Belief | None, row: Row, noise: Noise) -> Move:
+    def move(self, particle: Belief | None, row: Row, noise: Noise) -> Propagated:
         system, graph, block = self.system, self.system.graph, block_name(particle)
         first, noise = noise.split(normal_size(graph.blocks[block]))
         second, rest = noise.split(normal_size(graph.observation, True))
@@ -75,7 +75,7 @@ class Marginalised(FeynmanKac):
             if kept.left.width:
                 derived = blanked(derived, filtered_reach(step, particle, result.belief, kept.left).flags.derived)
         values = (_others(graph.blocks[block], result.moved), _others(graph.observation, result.seen))
-        return Move(
+        return Propagated(
             result.belief,
             result.log_likelihood + log_ratio,
             Draws((first.normals, second.normals), values, pins),
@@ -88,7 +88,7 @@ class Marginalised(FeynmanKac):
         result = repeated_step(system, row, draws)(particle)
         return result.belief, log_joint(result, draws)
 
-    def moments(self, move: Move) -> tuple[State, State]:
+    def moments(self, move: Propagated) -> tuple[State, State]:
         graph = self.system.graph
         mean, variance = state_moments(graph, partition(graph), move.particle)
         return mean | move.derived, variance | jax.tree.map(jnp.zeros_like, move.derived)

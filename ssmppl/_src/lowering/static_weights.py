@@ -72,7 +72,7 @@ def _learn(
     return proper(mean[count:], factor[count:]), weights, found
 
 
-class StillStep(GaussianStep):
+class PotterUpdate(GaussianStep):
     """A belief's factor has the weights' rows last and their sources first."""
 
     def _predicted(self, belief: Belief | None) -> tuple[Outcome, Joint, Weights]:
@@ -134,4 +134,4 @@ class StillStep(GaussianStep):
 
 def particle_step(graph: Graph) -> type[GaussianStep]:
     """The kind of step that a particle of this model takes."""
-    return StillStep if _weight_count(graph) and not flat_noise(graph, partition(graph)).any() else GaussianStep
+    return PotterUpdate if _weight_count(graph) and not flat_noise(graph, partition(graph)).any() else GaussianStep

@@ -8,7 +8,7 @@ from jax import Array
 from ssmppl._src.core.numerics.linalg import product, solve_upper
 from ssmppl._src.core.numerics.resampling import log_mixture
 from ssmppl._src.data.series import Row
-from ssmppl._src.lowering.feynman_kac import FeynmanKac, Move
+from ssmppl._src.lowering.feynman_kac import FeynmanKac, Propagated
 from ssmppl._src.lowering.laplace import Guide, Tilted, guided_positions, next_state, tilt
 from ssmppl._src.lowering.system import Noise, State, block_name, normal_size, pick
 from ssmppl._src.lowering.trees import either
@@ -51,7 +51,7 @@ class TwistedModel(FeynmanKac):
     def look_ahead(self, particle: State, row: Row) -> Array:
         return self._tilted(particle, row).log_mass
 
-    def move(self, particle: State | None, row: Row, noise: Noise) -> Move:
+    def move(self, particle: State | None, row: Row, noise: Noise) -> Propagated:
         block = block_name(particle)
         program = self.system.graph.blocks[block]
         first, second = noise.split(normal_size(program))

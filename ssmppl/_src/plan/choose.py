@@ -45,7 +45,7 @@ _CLOSE = 0.016
 """The variance that one particle adds at one row, below which the approximation counts as close."""
 
 
-class Trial(NamedTuple):
+class Pilot(NamedTuple):
     """A pilot run's estimates of the log-likelihood."""
 
     filter: ParticleFilter
@@ -65,10 +65,10 @@ class Trial(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class FilterPlan:
     filter: Filter
     reason: str
-    trials: tuple[Trial, ...] = ()
+    trials: tuple[Pilot, ...] = ()
     misled: bool = False
     """The first candidate, which found the place for the pilot runs, turned out to be far off there."""
 
@@ -144,32 +144,34 @@ def for_pilot(method: Filter, graph: Graph, rows: int = 4000) -> Filter:
     return method.with_particles(Default(max(particles, _PILOT_PARTICLES)))
 
 
-def _trial(target: Target, position: np.ndarray, stream: Stream) -> Trial:
+def _trial(target: Target, position: np.ndarray, stream: Stream) -> Pilot:
     assert isinstance(target.filter, ParticleFilter)
     estimates = replicates(target, position, stream)
     variance, finite = noise_variance(estimates), estimates[np.isfinite(estimates)]
     mean = float(finite.mean()) if len(finite) else -math.inf
     cost = target.filter.particles * _cost(target.filter, target.graph)
-    return Trial(target.filter, mean, variance, math.sqrt(variance / len(estimates)), cost)
+    return Pilot(target.filter, mean, variance, math.sqrt(variance / len(estimates)), cost)
 
 
-def choose(target: Target, position: np.ndarray, stream: Stream) -> Plan:
+def choose(target: Target, position: np.ndarray, stream: Stream) -> FilterPlan:
     """The best filter for the target's model and data, by pilot runs at `position` if there is a choice."""
     graph, options = target.graph, candidates(target.graph)
     if len(options) == 1:
         why = {"exact": "it is exact", "unbiased": "no other kind of filter fits"}[options[0].accuracy]
-        return Plan(options[0], "the model has its own proposal" if isinstance(options[0], filters.Guided) else why)
-    trials: dict[Filter, Trial] = {}
+        return FilterPlan(
+            options[0], "the model has its own proposal" if isinstance(options[0], filters.Guided) else why
+        )
+    trials: dict[Filter, Pilot] = {}
 
     def try_out(methods: list[Filter]) -> None:
-        def one(method: Filter) -> Trial:
+        def one(method: Filter) -> Pilot:
             pilot = target.using(for_pilot(method, graph, target.length))
             return _trial(pilot, position, substream(stream, options.index(method)))
 
         methods = [method for method in methods if method not in trials]
         trials.update(zip(methods, in_parallel(one, methods), strict=True))
 
-    def too_low(trial: Trial) -> bool:
+    def too_low(trial: Pilot) -> bool:
         # No unbiased filter's mean log estimate exceeds the log-likelihood. So one that is steady but lower than
         # another's is missing part of the posterior, as a twisted filter does when the path has several modes.
         bounds = [other.mean - 3 * other.error for other in trials.values() if math.isfinite(other.variance)]
@@ -183,6 +185,6 @@ def choose(target: Target, position: np.ndarray, stream: Stream) -> Plan:
         eligible = [method for method in options if method != _IN_LEGS]
     best = min(reversed(eligible), key=lambda m: (too_low(trials[m]), trials[m].work))
     misled = best != options[0] and (too_low(first) or not first.variance < 4)
-    return Plan(
+    return FilterPlan(
         best, "in pilot runs, its estimates were the most accurate for the work", tuple(trials.values()), misled
     )

@@ -10,7 +10,7 @@ from ssmppl import dist, filters, gp
 from ssmppl._src.analysis.gaussian import partition
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.lowering.gaussian import GaussianStep
-from ssmppl._src.lowering.static_weights import StillStep
+from ssmppl._src.lowering.static_weights import PotterUpdate
 from ssmppl._src.lowering.system import System, fresh_noise
 from ssmppl._src.plan.problem import Problem
 from tests.support.checks import assert_mean, assert_unbiased
@@ -63,7 +63,7 @@ def test_the_quick_step_is_the_general_one(x64, slope):
         return first + rest.sum(), (belief.state, belief.factor @ belief.factor.T)
 
     compiled = jax.jit(jax.grad(run, 1, has_aux=True) if slope else run, static_argnums=0)
-    quick, general = (compiled(kind, 0.6) for kind in (StillStep, GaussianStep))
+    quick, general = (compiled(kind, 0.6) for kind in (PotterUpdate, GaussianStep))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-9), quick, general)
 
 

@@ -16,7 +16,7 @@ POINTS = np.linspace(-7, 7, 500)
 
 
 @ssm.model
-def bent():
+def nonlinear():
     """Nothing here is Gaussian given the rest, so a wrong test of the proposals would show."""
     ssm.initial(lambda: ssm.sample("x", dist.Normal(0.5, 1.0)))
     ssm.transition(lambda x: ssm.sample("x", dist.Normal(0.5 * x + jnp.sin(2 * x), 0.4 + 0.3 * jnp.cos(x) ** 2)))

@@ -5,8 +5,8 @@ import pytest
 import ssmppl as ssm
 from ssmppl import smc
 from ssmppl._src.core.runtime import stream_of
-from ssmppl._src.parameters.smc.running import Loop
-from ssmppl._src.parameters.smc.spreading import Shared
+from ssmppl._src.parameters.smc.running import SamplerLoop
+from ssmppl._src.parameters.smc.spreading import OnHost
 from tests.parameters.smc.targets import Normal, Table
 from tests.parameters.smc.test_moves import MOVES
 from tests.support.checks import assert_mean, assert_unbiased
@@ -62,7 +62,7 @@ def test_path_sampling_counts_the_mass_that_the_first_step_rules_out():
 @pytest.mark.slow
 def test_sharing_the_particles_out_changes_nothing(x64):
     parts = smc.Settings(150, kernel=WALK, steps=None, only_resampled=True), Normal(), smc.Adaptive()
-    together, shared = (Loop(*parts, shared=how).finish(stream_of(3)) for how in (None, Shared()))
+    together, shared = (SamplerLoop(*parts, shared=how).finish(stream_of(3)) for how in (None, OnHost()))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-7, atol=1e-9), together, shared)
 
 

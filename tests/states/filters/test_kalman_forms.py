@@ -11,7 +11,7 @@ from ssmppl._src.analysis.gaussian import partition
 from ssmppl._src.lowering.gaussian import GaussianStep
 from ssmppl._src.lowering.system import System
 from ssmppl._src.plan.problem import Problem
-from ssmppl._src.states.filters.kalman_blocks import leg_length
+from ssmppl._src.states.filters.kalman_blocks import block_length
 from ssmppl._src.states.filters.kalman_parallel import all_at_once
 from tests.states.smoothers import cases
 from tests.support import linear
@@ -73,7 +73,7 @@ def system_and_rows(model, data, params, time=None):
 @pytest.mark.slow
 def test_legs_give_the_likelihood_and_its_gradient(uneven, x64):
     data, usual = steady_data(uneven), {"a": 0.9, "s": 0.6, "start": 1.0}
-    assert leg_length(*system_and_rows(steady, data, usual, "t")) == 12
+    assert block_length(*system_and_rows(steady, data, usual, "t")) == 12
     compiled = ssm.compile(steady, data, time="t")
     # A vague start and explosive dynamics would each cost a leg many digits.
     for params in (usual, usual | {"start": 1e4}, usual | {"a": 1.8}, usual | {"s": 0.0}):
@@ -86,7 +86,7 @@ def test_legs_give_the_likelihood_and_its_gradient(uneven, x64):
 
 
 def test_a_matrix_that_varies_is_never_taken_in_legs(x64):
-    assert leg_length(*system_and_rows(linear.model, linear.data(ROWS), linear.PARAMS)) is None
+    assert block_length(*system_and_rows(linear.model, linear.data(ROWS), linear.PARAMS)) is None
 
 
 @pytest.mark.slow

@@ -47,8 +47,8 @@ def test_a_leg_is_its_rows_taken_one_by_one(x64):
     data, method = linear.data(), filters.Auxiliary(16, resample_below=0.9, resample_every=4)
     result = ssm.filter(linear.model, data, linear.PARAMS, method, seed=jax.random.key(3))
     assert set(np.flatnonzero(result.resampled)) <= {1, 5, 9} and result.resampled.any()
-    in_legs = ssm.compile(linear.model, data, method).log_likelihood(linear.PARAMS, jax.random.key(3))
-    assert in_legs == pytest.approx(result.log_likelihood, abs=1e-10)
+    in_blocks = ssm.compile(linear.model, data, method).log_likelihood(linear.PARAMS, jax.random.key(3))
+    assert in_blocks == pytest.approx(result.log_likelihood, abs=1e-10)
 
 
 @pytest.mark.slow

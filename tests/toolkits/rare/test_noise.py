@@ -15,7 +15,7 @@ from ssmppl._src.language.graph.cache import graph_of
 from ssmppl._src.language.graph.formula import Formula
 from ssmppl._src.toolkits.rare.event import Event
 from ssmppl._src.toolkits.rare.moves import Nudge
-from ssmppl._src.toolkits.rare.noise import Layout
+from ssmppl._src.toolkits.rare.noise import NoiseLayout
 from ssmppl._src.toolkits.rare.sampler import SoftConstraint
 from ssmppl.models.extremes import knapsack
 from tests.support.checks import assert_mean
@@ -51,7 +51,7 @@ def drawing(laws, as_params):
         ssm.transition(lambda state: state)
 
     event = event_of(model, next(iter(laws)), 0.0)
-    layout = Layout(event)
+    layout = NoiseLayout(event)
     normals = np.random.default_rng(0).normal(size=(4000, layout.size))
     walkers = jax.jit(jax.vmap(lambda own: layout.walk(event, own)))(normals)
     return layout, normals, walkers.params | walkers.state
@@ -88,14 +88,14 @@ def test_other_draws_keep_their_law(as_params, wide):
 def test_reflections_carry_one_target_onto_the_next(x64, move):
     event = event_of(knapsack((3, 1, 4)), lambda values: -values["load"], -1.5)
     values = [np.array(signs) * [0.3, 1.1, 2.0] for signs in itertools.product((-1, 1), repeat=3)]
-    carried = smc.check(move, SoftConstraint(event, Layout(event)), values, 0.2, 0.9, turn=1)
+    carried = smc.check(move, SoftConstraint(event, NoiseLayout(event)), values, 0.2, 0.9, turn=1)
     assert carried.error < 1e-10 and carried.moved > 0.1
 
 
 @pytest.mark.parametrize("center", [np.zeros(3), np.array([0.5, -1.0, 0.0])])
 def test_refreshing_keeps_the_standard_normal_law(x64, center):
     event = event_of(knapsack((3, 1, 4)), "load", 0.0)
-    stage = smc.Stage(SoftConstraint(event, Layout(event)), 0.0, 0.0, 0, 0.0, Nudge(center, jnp.log(0.7)))
+    stage = smc.Stage(SoftConstraint(event, NoiseLayout(event)), 0.0, 0.0, 0, 0.0, Nudge(center, jnp.log(0.7)))
     old = np.random.default_rng(1).normal(size=(20_000, 3))
     stream = stream_of(0)
     kernel, sequence = smc.Metropolis(rare.Refresh()), stage.sequence

@@ -24,7 +24,7 @@ from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.lowering.parameters import Parameters, Params
 from ssmppl._src.lowering.system import System
-from ssmppl._src.parameters.samplers.base import Sampler
+from ssmppl._src.parameters.samplers.base import PosteriorSampler
 from ssmppl._src.plan.choose import candidates, for_pilot
 from ssmppl._src.states.filters.base import Filter
 
@@ -68,7 +68,7 @@ def _require_drawable(posterior: Posterior) -> None:
 def calibrate(
     model: Model,
     steps: int,
-    method: Sampler | Filter | None = None,
+    method: PosteriorSampler | Filter | None = None,
     runs: int = 200,
     chains: int = 1,
     draws: int = 500,

@@ -15,8 +15,8 @@ from ssmppl._src.core.runtime import precision, stream_of, substream
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.ir import Site
 from ssmppl._src.language.syntax.model import Model
-from ssmppl._src.parameters.samplers.base import Sampler
-from ssmppl._src.plan.choose import EXACT, UNBIASED, Plan, name_of
+from ssmppl._src.parameters.samplers.base import PosteriorSampler
+from ssmppl._src.plan.choose import EXACT, UNBIASED, FilterPlan, name_of
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.states.filters.static import Static
 
@@ -62,14 +62,14 @@ def _data(problem: Problem) -> Iterator[str]:
         yield f"{graph.substeps} sub-steps between rows"
 
 
-def _plan(plan: Plan, sampler: Sampler) -> Iterator[str]:
+def _plan(plan: FilterPlan, sampler: PosteriorSampler) -> Iterator[str]:
     yield f"{name_of(plan.filter)}, because {plan.reason}. Its likelihood is {plan.filter.accuracy}."
     for trial in plan.trials:
         yield (f"pilot, {trial.filter}: log-likelihood {trial.mean:.2f}, variance {trial.variance:.3g}")
     yield f"fit uses samplers.{type(sampler).__name__}()"
 
 
-def _refusals(graph: Graph, plan: Plan) -> Iterator[str]:
+def _refusals(graph: Graph, plan: FilterPlan) -> Iterator[str]:
     if plan.filter.accuracy != "exact":
         for method in (*EXACT, *UNBIASED[1:]):
             if (reason := method.refusal(graph)) is not None and not (graph.state and isinstance(method, Static)):

@@ -12,7 +12,7 @@ from ssmppl._src.core.errors import MethodError, require_count
 from ssmppl._src.core.runtime import precision, stream_of, substream
 from ssmppl._src.core.scopes import depend_on
 from ssmppl._src.language.syntax.model import Model
-from ssmppl._src.parameters.samplers.base import Job, Sampler
+from ssmppl._src.parameters.samplers.base import Job, PosteriorSampler
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.plan.sharding import sharded
 from ssmppl._src.states.filters.base import Filter
@@ -21,7 +21,7 @@ from ssmppl._src.states.filters.base import Filter
 def fit(
     model: Model,
     data: Any,
-    method: Sampler | Filter | None = None,
+    method: PosteriorSampler | Filter | None = None,
     chains: int = 4,
     draws: int = 1000,
     fixed: Mapping[str, Any] | None = None,
@@ -43,7 +43,7 @@ def fit(
     """
     require_count("chains", chains)
     require_count("draws", draws)
-    if unit is not None and isinstance(method, Sampler) and not method.panels:
+    if unit is not None and isinstance(method, PosteriorSampler) and not method.panels:
         raise MethodError(
             f"samplers.{type(method).__name__}() fits one series. For a panel, use samplers.PMMH() or samplers.SMC()."
         )

@@ -12,7 +12,7 @@ from ssmppl import estimators
 from ssmppl._src.api.calls.planning import plan_filter, search, start_position
 from ssmppl._src.api.results.degeneracy import REMEDY, constant_columns, exact_fit
 from ssmppl._src.api.results.filter_runs import basis_faults, why_impossible
-from ssmppl._src.api.results.maximum import LISTED, Maximum, Run, natural, penalty
+from ssmppl._src.api.results.maximum import LISTED, Maximum, OptimiserRun, natural, penalty
 from ssmppl._src.api.results.rivals import rival_remarks
 from ssmppl._src.core.errors import DataError, MethodError, require_count, warn
 from ssmppl._src.core.numerics.streams import Stream
@@ -23,7 +23,7 @@ from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.lowering.parameters import Parameters, improper
 from ssmppl._src.parameters.estimators.ascent import OnScore
 from ssmppl._src.parameters.estimators.base import Climb, Estimator
-from ssmppl._src.parameters.estimators.surface import Height, Shape, Surface
+from ssmppl._src.parameters.estimators.surface import Height, LocalQuadratic, Surface
 from ssmppl._src.plan.choose import candidates, for_pilot, require_fit
 from ssmppl._src.plan.cuts import element_of
 from ssmppl._src.plan.memory import filter_size, require_room
@@ -92,7 +92,7 @@ def _completed(problem: Problem, target: Target, given: np.ndarray | None, strea
 
 
 def _shortfall(
-    surface: Surface, climb: Climb, height: Height, shape: Shape | None, allowed: float | None
+    surface: Surface, climb: Climb, height: Height, shape: LocalQuadratic | None, allowed: float | None
 ) -> str | None:
     """The evidence that a climb has not reached a maximum, if there is any."""
     if shape is None:
@@ -115,7 +115,7 @@ def _shortfall(
 
 
 def _remarks(
-    parameters: Parameters, shape: Shape | None, heights: list[Height], best: Height, constant: str
+    parameters: Parameters, shape: LocalQuadratic | None, heights: list[Height], best: Height, constant: str
 ) -> list[str]:
     remarks = []
     if shape and (names := [n for n, where in parameters.slices.items() if shape.undetermined[where].any()]):
@@ -150,7 +150,7 @@ def _verdict(
     surface: Surface,
     best: Climb,
     height: Height,
-    shape: Shape | None,
+    shape: LocalQuadratic | None,
     ends: list[tuple[Climb, Height]],
 ) -> tuple[bool, list[str]]:
     """Whether the best run has reached a maximum, and the warnings."""
@@ -248,7 +248,7 @@ def maximize(
         complaints += basis_faults(problem, target.filter, natural(parameters, best.position))
         for complaint in complaints:
             warn(complaint)
-        runs = tuple(Run.of(target, *found) for found in zip(origins, climbs, heights, strict=True))
+        runs = tuple(OptimiserRun.of(target, *found) for found in zip(origins, climbs, heights, strict=True))
         return Maximum(
             natural(parameters, best.position),
             height.value - penalty(target, best.position),

@@ -13,8 +13,8 @@ from ssmppl._src.core.errors import DataError
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import substream
 from ssmppl._src.lowering.parameters import Parameters, Params
-from ssmppl._src.parameters.samplers.base import Sampler
-from ssmppl._src.plan.choose import Plan, candidates, choose, for_pilot, require_fit
+from ssmppl._src.parameters.samplers.base import PosteriorSampler
+from ssmppl._src.plan.choose import FilterPlan, candidates, choose, for_pilot, require_fit
 from ssmppl._src.plan.memory import filter_size, require_room
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.plan.search import NoStart, Start, find_starts
@@ -30,10 +30,10 @@ def plan_filter(
     starts: list[Start] | None = None,
     mesh: Any = None,
     probe: Any = None,
-) -> Plan:
+) -> FilterPlan:
     """The user's filter if it fits, or else the compiler's choice. Pilot runs take place at the best start."""
     if method is not None:
-        return Plan(require_fit(method, problem.graph), "it was asked for")
+        return FilterPlan(require_fit(method, problem.graph), "it was asked for")
     options = candidates(problem.graph)
     if len(options) > 1:
         require_room({"the size of the state": filter_size(problem.graph, for_pilot(options[-1], problem.graph))})
@@ -46,12 +46,12 @@ def plan_filter(
                 target.using(for_pilot(options[0], problem.graph, target.length)), 1, substream(stream, 0)
             )
         except NoStart:
-            return Plan(options[-1], "no parameter values were found at which to compare the filters")
+            return FilterPlan(options[-1], "no parameter values were found at which to compare the filters")
         position = max(starts, key=lambda start: start.log_density).position
     return choose(dataclasses.replace(target, probe=probe), position, substream(stream, 1))
 
 
-def default_sampler(method: Filter, jumps: bool = False) -> Sampler:
+def default_sampler(method: Filter, jumps: bool = False) -> PosteriorSampler:
     if jumps:
         return samplers.SMC()
     return samplers.PMMH() if method.random else samplers.NUTS()

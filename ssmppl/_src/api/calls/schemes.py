@@ -17,7 +17,7 @@ from ssmppl._src.core.parallel import cores
 from ssmppl._src.core.runtime import substream
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.parameters.gibbs.starts import checked_start
-from ssmppl._src.parameters.samplers.base import Sampler
+from ssmppl._src.parameters.samplers.base import PosteriorSampler
 from ssmppl._src.plan.choose import candidates, for_pilot, require_fit
 from ssmppl._src.plan.memory import filter_size, require_room
 from ssmppl._src.plan.problem import Problem
@@ -39,7 +39,7 @@ class Scheme(abc.ABC):
     """Making one checks the user's arguments against the model, and runs nothing."""
 
     problem: Problem
-    sampler: Sampler
+    sampler: PosteriorSampler
     parameters: Parameters
     start: Any
     """The user's starting values, as checked."""
@@ -58,7 +58,7 @@ class Scheme(abc.ABC):
 
 
 class _Joint(Scheme):
-    def __init__(self, problem: Problem, sampler: Sampler, fixed: Any, start: Any) -> None:
+    def __init__(self, problem: Problem, sampler: PosteriorSampler, fixed: Any, start: Any) -> None:
         self.problem, self.sampler = problem, sampler
         held, series = problem.checked(fixed, "fixed", complete=False), problem.series
         self.parameters = Parameters(problem.graph, held, problem.units, jumps=True)
@@ -74,13 +74,13 @@ class _Joint(Scheme):
 
 
 class _Marginal(Scheme):
-    def __init__(self, problem: Problem, method: Sampler | Filter | None, fixed: Any, start: Any) -> None:
+    def __init__(self, problem: Problem, method: PosteriorSampler | Filter | None, fixed: Any, start: Any) -> None:
         self.problem = problem = problem.integrating(fixed, spare=True)
         graph, held = problem.graph, problem.checked(fixed, "fixed", complete=False)
         jumps = any(site.jumps for name, site in graph.params.items() if name not in held)
-        self.asked = method.filter if isinstance(method, Sampler) else method
+        self.asked = method.filter if isinstance(method, PosteriorSampler) else method
         first = candidates(graph)[0] if self.asked is None else require_fit(self.asked, graph)
-        self.sampler = method if isinstance(method, Sampler) else default_sampler(first, jumps)
+        self.sampler = method if isinstance(method, PosteriorSampler) else default_sampler(first, jumps)
         name = f"samplers.{type(self.sampler).__name__}()"
         if (reason := self.sampler.refusal(graph, first)) is not None:
             fitting = "samplers.SMC() fits" if jumps else "samplers.PMMH() and samplers.SMC() fit"
@@ -129,8 +129,8 @@ class _Marginal(Scheme):
 
 def scheme_for(problem: Problem, method: Any, fixed: Any, start: Any) -> Scheme:
     """From a user's `method=`, in which a filter alone stands for the default sampler over that filter."""
-    if method is not None and not isinstance(method, Sampler | Filter):
+    if method is not None and not isinstance(method, PosteriorSampler | Filter):
         raise MethodError(f"method must be a sampler such as samplers.PMMH(), or a filter, not {method!r}.")
-    if isinstance(method, Sampler) and not method.filters:
+    if isinstance(method, PosteriorSampler) and not method.filters:
         return _Joint(problem, method, fixed, start)
     return _Marginal(problem, method, fixed, start)

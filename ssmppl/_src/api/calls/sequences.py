@@ -16,11 +16,11 @@ from ssmppl._src.core.runtime import precision, stream_of
 from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.lowering.parameters import Params
 from ssmppl._src.parameters.smc.growing import growing
-from ssmppl._src.parameters.smc.posteriors import Annealed, ModelSequence, Tempered
+from ssmppl._src.parameters.smc.posteriors import ModelSequence, PosteriorPowers, Tempered
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.states.filters.base import Filter
 
-_SEQUENCES: dict[str, Any] = {"tempering": Tempered, "rows": growing, "annealing": Annealed}
+_SEQUENCES: dict[str, Any] = {"tempering": Tempered, "rows": growing, "annealing": PosteriorPowers}
 
 
 def targets(
@@ -51,7 +51,7 @@ def targets(
         return _SEQUENCES[by](problem.target(held, chosen, jumps=True))
 
 
-def best_particle(sequence: Annealed, population: smc.Population) -> tuple[Any, Params]:
+def best_particle(sequence: PosteriorPowers, population: smc.Population) -> tuple[Any, Params]:
     best = jax.tree.map(lambda leaf: leaf[jnp.argmax(population.particles.memo.more)], population.particles)
     return best.memo.more, sequence.natural(best.value)
 

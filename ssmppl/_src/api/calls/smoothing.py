@@ -21,7 +21,7 @@ from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.particle import ParticleFilter
 from ssmppl._src.states.filters.rao_blackwell import RaoBlackwell
 from ssmppl._src.states.smoothers.base import Smoother
-from ssmppl._src.states.smoothers.chains import Chain
+from ssmppl._src.states.smoothers.chains import PathChain
 from ssmppl._src.states.smoothers.conditional import conditional_filter, conditional_refusal
 from ssmppl._src.states.smoothers.direct import smoother_for
 
@@ -73,7 +73,7 @@ def plan_smoother(problem: Problem, method: Any, values: Params, stream: Stream)
     if (reason := method.refusal(problem.graph, method.filter)) is not None:
         raise _refuse(method, reason, problem.graph, method.filter)
     chosen = method.filter
-    if isinstance(chosen, ParticleFilter) and chosen.tunable and not isinstance(method, Chain):
+    if isinstance(chosen, ParticleFilter) and chosen.tunable and not isinstance(method, PathChain):
         # A count that suits the likelihood can be too few for the moments. Kalman particles carry their own.
         return method if isinstance(chosen, RaoBlackwell) else method.using(chosen.with_particles(_PARTICLES))
     return method
@@ -136,7 +136,7 @@ def smooth(
         smoother = plan_smoother(problem, method, values, substream(stream, 2**31))
         check = smoother.filter
         assert check is not None
-        if isinstance(smoother, Chain) and isinstance(check, ParticleFilter):
+        if isinstance(smoother, PathChain) and isinstance(check, ParticleFilter):
             # A chain is right with a handful of particles, but one filter's likelihood would not be.
             check = check.with_particles(max(check.particles, type(check)().particles))
         report = functools.partial(smoothed, method=smoother, check=check, paths=int(paths), at=at)

@@ -24,13 +24,13 @@ from ssmppl._src.language.families.table import describe
 from ssmppl._src.language.families.unconstrained import unconstrained
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.ir import Program, Site
-from ssmppl._src.lowering.feynman_kac import FeynmanKac, Move
+from ssmppl._src.lowering.feynman_kac import FeynmanKac, Propagated
 from ssmppl._src.lowering.parameters import Parameters, Params, scored_unconstrained
 from ssmppl._src.lowering.system import Noise, Outcome, State, System, block_name, normal_size
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.plan.target import Target, evaluate
 from ssmppl._src.states.filters.base import Filter
-from ssmppl._src.states.filters.loop import Step, run_particles, weighted_mean
+from ssmppl._src.states.filters.loop import FilterStep, run_particles, weighted_mean
 from ssmppl._src.states.filters.particle import Bootstrap
 
 _LEAST_SHARE = 0.002
@@ -82,7 +82,7 @@ class _Shadowed(FeynmanKac):
         given = {site.name: _inward(drawn[site.name]) for site in program.draws if site in watched}
         return self.system.execute(program, state, row, noise, given)
 
-    def move(self, particle: Any, row: Row, noise: Noise) -> Move:
+    def move(self, particle: Any, row: Row, noise: Noise) -> Propagated:
         graph, (own, shadow) = self.system.graph, (particle or (None, None))[:2]
         program, move = graph.blocks[block_name(own)], super().move(own, row, noise)
         first, second = noise.split(normal_size(program))
@@ -95,7 +95,7 @@ class _Shadowed(FeynmanKac):
 def _shadow_run(graph: Graph, params: Params, rows: Row, stream: Stream) -> tuple[Array, dict[str, Array]]:
     """By row: the mean change in the data's log density, and each watched draw's probability of being at an edge."""
 
-    def observe(carry: None, step: Step) -> tuple[None, Any]:
+    def observe(carry: None, step: FilterStep) -> tuple[None, Any]:
         weights, drawn = step.cloud.weights, step.move.draws[0] | step.move.draws[1]
         change = jnp.minimum(jnp.abs(step.move.particle[2] - step.move.log_weight), 1.0)
         flags = {

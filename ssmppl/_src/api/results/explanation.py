@@ -3,14 +3,14 @@
 import dataclasses
 
 from ssmppl._src.language.graph.graph import Graph
-from ssmppl._src.parameters.samplers.base import Sampler
+from ssmppl._src.parameters.samplers.base import PosteriorSampler
 from ssmppl._src.states.filters.base import Filter
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Explanation:
     filter: Filter
-    sampler: Sampler
+    sampler: PosteriorSampler
     graph: Graph
     """Print it to see every operation."""
     text: str

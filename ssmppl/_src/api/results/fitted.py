@@ -21,7 +21,7 @@ from ssmppl._src.core.runtime import as_key, stream_of, to_numpy
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Parameters, Params, circular_names
 from ssmppl._src.parameters.estimators.quasi_newton import QuasiNewton
-from ssmppl._src.parameters.samplers.base import Sampled, Sampler
+from ssmppl._src.parameters.samplers.base import PosteriorSampler, Sampled
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.plan.target import evaluate
 
@@ -92,7 +92,7 @@ def _degeneracy(
 
 
 def record_of(
-    problem: Problem, parameters: Parameters, sampler: Sampler, sampled: Sampled, seed: Any
+    problem: Problem, parameters: Parameters, sampler: PosteriorSampler, sampled: Sampled, seed: Any
 ) -> PosteriorRecord:
     """Gather a run's results, with what its draws show to be wrong."""
     static = (*parameters.free, *(report.name for report in problem.graph.setup.reports))

@@ -16,7 +16,7 @@ from ssmppl._src.api.results.diagnostics import element_label
 from ssmppl._src.core.errors import DataError, MethodError, suggest, warn
 from ssmppl._src.core.runtime import precision, to_numpy
 from ssmppl._src.language.gp.bases import lattice
-from ssmppl._src.language.gp.expansion import Expansion, Learned
+from ssmppl._src.language.gp.expansion import CoefficientLaw, Expansion
 from ssmppl._src.language.graph.functions import weights_in_state
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.gaussian import Belief
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _DRAWS_A_WEIGHT = 4
 
 
-class Values(NamedTuple):
+class FunctionValues(NamedTuple):
     """A function at some points. The axes are those of the points and then the batch; `draws` has one in front."""
 
     points: np.ndarray
@@ -70,7 +70,7 @@ class FunctionPosterior:
     _lengths: np.ndarray
     _coefficients: np.ndarray
     """These two have an entry for each draw."""
-    _moments: Learned | None
+    _moments: CoefficientLaw | None
     """The coefficients' mean and covariance, where a filter holds them."""
 
     def grid(self, count: int | None = None) -> np.ndarray:
@@ -90,7 +90,7 @@ class FunctionPosterior:
             raise MethodError(f"With its kernel and basis, {self.name!r} has no derivative beyond order {most}.")
         return tuple(orders.tolist())
 
-    def at(self, points: Any = None, derivative: int | tuple[int, ...] = 0) -> Values:
+    def at(self, points: Any = None, derivative: int | tuple[int, ...] = 0) -> FunctionValues:
         """Every function of the batch at each of these points, or on `.grid()`.
 
         `derivative` is an order, or one for each coordinate: (0, 1) is the slope along the second.
@@ -117,7 +117,7 @@ class FunctionPosterior:
                 features @ self._moments.factor.reshape(coefficients.shape[1], basis.size, -1), axis=-1
             ).T
         shape = (*(points.shape if basis.scalar else points.shape[:-1]), *expansion.batch)
-        return Values(points, mean.reshape(shape), sd.reshape(shape), draws.reshape(count, *shape))
+        return FunctionValues(points, mean.reshape(shape), sd.reshape(shape), draws.reshape(count, *shape))
 
     def as_prior(self) -> Expansion:
         """The Gaussian law with this posterior's mean and covariance, on the same basis."""
@@ -128,9 +128,9 @@ class FunctionPosterior:
             with jax.core.eval_context(), precision("float64"):
                 draws = to_numpy(_restated(self._expansion, self._coefficients, self._lengths, length))
             draws = draws.reshape(count, -1)
-            moments = Learned(draws.mean(0), squared((draws - draws.mean(0)).T) / np.sqrt(count - 1))
+            moments = CoefficientLaw(draws.mean(0), squared((draws - draws.mean(0)).T) / np.sqrt(count - 1))
         factor = np.pad(moments.factor, ((0, 0), (0, len(moments.mean) - moments.factor.shape[1])))
-        return dataclasses.replace(self._expansion.using(1.0, length), learned=Learned(moments.mean, factor))
+        return dataclasses.replace(self._expansion.using(1.0, length), learned=CoefficientLaw(moments.mean, factor))
 
     def plot(self, points: Any = None, derivative: int | tuple[int, ...] = 0) -> "Figure":
         """A Matplotlib figure: bands and a few draws for one coordinate, or maps of the mean and sd for two."""
@@ -182,7 +182,9 @@ def _mapped(graph: Graph, name: str, params: Params, weights: Array) -> tuple[Ar
     return length, jax.vmap(graph.functions[name].using(scale, length).coefficients)(weights)
 
 
-def at_params(graph: Graph, name: str, params: Params, weights: np.ndarray, law: Learned | None) -> FunctionPosterior:
+def at_params(
+    graph: Graph, name: str, params: Params, weights: np.ndarray, law: CoefficientLaw | None
+) -> FunctionPosterior:
     """Draws of the weights at one value of the parameters, and their exact moments if those are known."""
     expansion, count = graph.functions[name], len(weights)
     if law is not None:
@@ -191,11 +193,11 @@ def at_params(graph: Graph, name: str, params: Params, weights: np.ndarray, law:
     length, found = (np.array(own, float) for own in _mapped(graph, name, params, weights))
     if law is not None:
         images = found[count:].reshape(len(probes), -1)
-        law = Learned(images[0], (images[1:] - images[0]).T)
+        law = CoefficientLaw(images[0], (images[1:] - images[0]).T)
     return FunctionPosterior(name, expansion, np.broadcast_to(length, (count, *length.shape)), found[:count], law)
 
 
-def weight_law(graph: Graph, name: str, carry: Any) -> Learned | None:
+def weight_law(graph: Graph, name: str, carry: Any) -> CoefficientLaw | None:
     """The weights' mean and covariance under a Kalman filter's belief, or under a cloud of those."""
     belief, chances = (carry.particles, carry.weights) if isinstance(carry, Cloud) else (carry, np.ones(1))
     if not isinstance(belief, Belief):
@@ -206,10 +208,10 @@ def weight_law(graph: Graph, name: str, carry: Any) -> Learned | None:
     means, live = np.reshape(belief.state[name], (len(chances), size)), chances > 0
     mean = chances[live] @ means[live]
     wide = np.concatenate([factors[live], (means[live] - mean)[..., None]], -1) * np.sqrt(chances[live, None, None])
-    return Learned(np.asarray(mean), squared(np.concatenate(list(wide), 1)))
+    return CoefficientLaw(np.asarray(mean), squared(np.concatenate(list(wide), 1)))
 
 
 def known(graph: Graph, name: str, params: Params) -> FunctionPosterior:
     """The function whose weights are among these parameters."""
     weights = np.asarray(params[name])
-    return at_params(graph, name, params, weights[None], Learned(weights.ravel(), np.zeros((weights.size, 1))))
+    return at_params(graph, name, params, weights[None], CoefficientLaw(weights.ravel(), np.zeros((weights.size, 1))))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -74,7 +74,7 @@ class Learned(Bands):
 
     def forecast(self, *args: Any, **options: Any) -> Paths:
         """That of the posterior, which takes in the uncertainty of the parameters."""
-        return self.posterior.forecast(*args, **options)
+        return cast(Paths, self.posterior.forecast(*args, **options))  # a learner has one series
 
     def _data(self) -> Mapping[str, tuple[pd.Index, np.ndarray]]:
         rows = slice(-len(self.index), None)

@@ -19,7 +19,7 @@ from ssmppl._src.core.runtime import precision, substream, to_numpy
 from ssmppl._src.lowering.parameters import Parameters, Params
 from ssmppl._src.parameters.estimators.base import Climb, Estimator
 from ssmppl._src.parameters.estimators.profile import profile_interval
-from ssmppl._src.parameters.estimators.surface import Height, Shape, Surface
+from ssmppl._src.parameters.estimators.surface import Height, LocalQuadratic, Surface
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.plan.scales import bounded
 from ssmppl._src.plan.target import Target
@@ -58,7 +58,7 @@ def natural(parameters: Parameters, position: np.ndarray) -> Params:
     return {name: found[name] for name in parameters.graph.params}
 
 
-def linearised(parameters: Parameters, position: np.ndarray, shape: Shape) -> tuple[Params, np.ndarray]:
+def linearised(parameters: Parameters, position: np.ndarray, shape: LocalQuadratic) -> tuple[Params, np.ndarray]:
     """What is reported, the free parameters first, and the covariance of all its elements by the delta method."""
     values, slopes = to_numpy(_with_slopes(parameters, np.asarray(position, jnp.result_type(float))))
     values = {name: values[name] for name in dict.fromkeys([*parameters.free, *values])}
@@ -76,7 +76,7 @@ def penalty(target: Target, position: np.ndarray) -> float:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Run:
+class OptimiserRun:
     """The climb from one start. `trace` and `log_likelihoods` have an entry for each iteration."""
 
     start: Params
@@ -88,12 +88,12 @@ class Run:
     log_posterior: float | None = None
 
     @staticmethod
-    def of(target: Target, start: np.ndarray, climb: Climb, height: Height) -> "Run":
+    def of(target: Target, start: np.ndarray, climb: Climb, height: Height) -> "OptimiserRun":
         parameters, log_likelihood = target.parameters, height.value - penalty(target, climb.position)
         steps = [natural(parameters, position) for position in climb.positions]
         trace = {name: np.array([step[name] for step in steps]) for name in parameters.free}
         ends = (natural(parameters, position) for position in (start, climb.position))
-        return Run(
+        return OptimiserRun(
             next(ends),
             next(ends),
             log_likelihood,
@@ -133,7 +133,7 @@ class Maximum:
     """Its Monte Carlo standard error; 0 for a filter that is not random."""
     converged: bool
     warnings: tuple[str, ...]
-    runs: tuple[Run, ...]
+    runs: tuple[OptimiserRun, ...]
     """In the order of the starts."""
     method: Estimator
     filter: Filter
@@ -141,7 +141,7 @@ class Maximum:
     _target: Target
     _position: np.ndarray
     _stream: Stream
-    _shape: Callable[[], Shape]
+    _shape: Callable[[], LocalQuadratic]
 
     @property
     def log_posterior(self) -> float | None:

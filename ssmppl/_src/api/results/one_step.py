@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Record(NamedTuple):
+class Reading(NamedTuple):
     """How to read an observation that is masked, censored or an angle, at each row."""
 
     kept: Any
@@ -51,7 +51,7 @@ class Predicted(NamedTuple):
     records: Any = None
 
 
-def _record(graph: Graph, site: Site, rows: Row) -> Record:
+def _record(graph: Graph, site: Site, rows: Row) -> Reading:
     values, seen = rows.values[site.name], rows.seen[site.name]
     kept = records.kept(graph, site, rows.reads, rows.length) if records.is_masked(site) else jnp.ones(seen.shape, bool)
     bounds = records.bounds(graph, site, rows.reads, values, seen) if records.is_censored(site) else None
@@ -60,7 +60,7 @@ def _record(graph: Graph, site: Site, rows: Row) -> Record:
             f"Which values of {site} are {'masked' if kept is None else 'censored'} is not set by the data alone, or "
             "is set inside lax.scan, so they have no residuals. A filter's .increments are the log scores."
         )
-    return Record(kept, bounds, jnp.ones(rows.length, bool) if site.name in all_angles(graph) else None)
+    return Reading(kept, bounds, jnp.ones(rows.length, bool) if site.name in all_angles(graph) else None)
 
 
 @jax.jit(static_argnums=(0, 1, 2))
@@ -108,7 +108,7 @@ def _shortcuts(ordered: np.ndarray) -> float:
 
 
 def _from_samples(
-    samples: np.ndarray, values: np.ndarray, record: Record, generator: np.random.Generator
+    samples: np.ndarray, values: np.ndarray, record: Reading, generator: np.random.Generator
 ) -> tuple[Any, ...]:
     """The randomised PIT, the CRPS and the mean. Samples are on axis 1.
 

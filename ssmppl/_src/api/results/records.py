@@ -14,7 +14,7 @@ from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Cursor, Row, Series
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Params, circular_names
-from ssmppl._src.parameters.samplers.base import Sampler
+from ssmppl._src.parameters.samplers.base import PosteriorSampler
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.states.filters.base import Filter
 
@@ -27,7 +27,7 @@ class PosteriorRecord:
     """The sampler's record of each draw."""
     tuning: dict[str, Any]
     """What warm-up settled on."""
-    method: Sampler
+    method: PosteriorSampler
     filter: Filter
     """As chosen and tuned."""
     fixed: Params

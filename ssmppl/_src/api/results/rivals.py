@@ -12,7 +12,7 @@ from ssmppl._src.api.results.maximum import linearised, natural
 from ssmppl._src.core.numerics.circular import wrap
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.parameters.estimators.base import Climb
-from ssmppl._src.parameters.estimators.surface import Height, Shape, Surface
+from ssmppl._src.parameters.estimators.surface import Height, LocalQuadratic, Surface
 
 _NEARLY_AS_HIGH = 2.0
 """A point whose log-likelihood is lower by less than this belongs in a 95% interval."""
@@ -36,7 +36,7 @@ class _Estimate:
 
     parameters: Parameters
     position: np.ndarray
-    shape: Shape
+    shape: LocalQuadratic
 
     def __post_init__(self) -> None:
         params = natural(self.parameters, self.position)
@@ -81,7 +81,7 @@ class _Estimate:
 def rival_remarks(
     surface: Surface,
     position: np.ndarray,
-    shape: Shape,
+    shape: LocalQuadratic,
     top: Height,
     others: Iterable[tuple[Climb, Height]],
     climb: Callable[[np.ndarray], tuple[Climb, Height]],

@@ -34,6 +34,8 @@ from ssmppl._src.lowering.gaussian import migrated
 from ssmppl._src.plan.problem import Problem
 
 FORMAT = 1
+_NAMES_IN_FILES = {".log_probabilities": ".log_chances"}
+"""The fields of a carry that format 1 knows by another name."""
 Path = str | os.PathLike[str]
 
 
@@ -121,8 +123,12 @@ def _load_posterior(tree: xr.DataTree, record: dict[str, Any], model: Model | No
 
 
 def _by_path(carry: Any) -> dict[str, Any]:
-    """The names of the fields of a filter's carry become names in the file, so changing one needs a migration."""
-    return {f"carry{jax.tree_util.keystr(path)}": leaf for path, leaf in jax.tree.flatten_with_path(carry)[0]}
+    """The arrays of a filter's carry by their names in the file, which come from the names of its fields."""
+    named = {}
+    for path, leaf in jax.tree.flatten_with_path(carry)[0]:
+        keys = (jax.tree_util.keystr((key,)) for key in path)
+        named["carry" + "".join(_NAMES_IN_FILES.get(key, key) for key in keys)] = leaf
+    return named
 
 
 def save_filter(result: FilterRecord, path: Path) -> None:

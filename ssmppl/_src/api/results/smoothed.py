@@ -25,7 +25,7 @@ from ssmppl._src.plan.problem import Problem
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.kalman import Kalman
 from ssmppl._src.states.smoothers.base import Smoothed, Smoother
-from ssmppl._src.states.smoothers.chains import Chain
+from ssmppl._src.states.smoothers.chains import PathChain
 
 _LEAST_DIVERSITY = 5
 _PATHS_FOR_QUANTILES = 100
@@ -62,7 +62,7 @@ class SmoothResult(Bands):
         if self._forward is None:
             raise DataError(f"The model has no function {name!r}, nor any other.")
         at = self._forward._at()
-        if isinstance(self.method, Chain) and name in at.graph.functions and name in self.paths:
+        if isinstance(self.method, PathChain) and name in at.graph.functions and name in self.paths:
             with precision(at.dtype):
                 return functions.at_params(at.graph, name, self.params, self.paths[name][:, -1], None)
         return self._forward.function(name, draws=draws, seed=seed)

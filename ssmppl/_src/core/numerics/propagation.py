@@ -26,19 +26,19 @@ _SPARE_DOUBLINGS = 16
 """Beyond those that the rate of growth needs. They make the series exact for a long chain of integrators too."""
 
 
-class Flow(NamedTuple):
+class Propagator(NamedTuple):
     change: Array
     """F - I."""
     integral: Array
     covariance: Array
 
 
-class Expansion(NamedTuple):
+class TaylorSeries(NamedTuple):
     """The series' coefficients, in powers of `norm` h. They do not depend on the step, so they are made once."""
 
     norm: Array
     rate: Array
-    terms: Flow
+    terms: Propagator
 
 
 def _rate(sizes: Array) -> Array:
@@ -52,27 +52,27 @@ def _rate(sizes: Array) -> Array:
     return jnp.prod(lax.scan(square, sizes, length=7)[1] ** (0.5 ** jnp.arange(7, dtype=sizes.dtype)))
 
 
-def expand(matrix: Array, spread: Array) -> Expansion:
+def expand(matrix: Array, spread: Array) -> TaylorSeries:
     """`spread` is B B'."""
     norm = lax.stop_gradient(jnp.maximum(*(jnp.max(jnp.sum(jnp.abs(matrix), axis)) for axis in (0, 1))))
     norm = jnp.maximum(norm, jnp.finfo(norm.dtype).eps)
     unit = matrix / norm
 
-    def following(term: tuple[Array, Array], k: Array) -> tuple[Any, Flow]:
+    def following(term: tuple[Array, Array], k: Array) -> tuple[Any, Propagator]:
         power, covariance = term
         moved, turned = product(unit, power), product(unit, covariance)
-        return (moved / k, (turned + turned.T) / k), Flow(product(matrix, power), power, covariance)
+        return (moved / k, (turned + turned.T) / k), Propagator(product(matrix, power), power, covariance)
 
     start = jnp.eye(len(matrix), dtype=matrix.dtype), spread
     terms = lax.scan(following, start, jnp.arange(2, _TERMS + 2, dtype=matrix.dtype))[1]
-    return Expansion(norm, _rate(jnp.abs(lax.stop_gradient(matrix))), terms)
+    return TaylorSeries(norm, _rate(jnp.abs(lax.stop_gradient(matrix))), terms)
 
 
 def _summed(terms: Array, norm: Array, step: Array) -> Array:
     return step * functools.reduce(lambda total, term: total * (norm * step) + term, [*terms][::-1])
 
 
-def _doublings(expansion: Expansion, span: Array) -> tuple[Array, Array]:
+def _doublings(expansion: TaylorSeries, span: Array) -> tuple[Array, Array]:
     """How many there are, and the share of the span that the series cover."""
     span = lax.stop_gradient(span)
     size = jnp.minimum(2 * expansion.norm * span, 2.0**_SPARE_DOUBLINGS * jnp.maximum(2 * expansion.rate * span, 1.0))
@@ -109,21 +109,23 @@ def _double_change(change: Array) -> Array:
     return 2 * change + product(change, change)
 
 
-def _double_flow(flow: Flow) -> Flow:
+def _double_flow(flow: Propagator) -> Propagator:
     change, integral, covariance = flow
     half = covariance + product(change, covariance)
     whole = half + product(half, change.T)
-    return Flow(_double_change(change), 2 * integral + product(change, integral), covariance + (whole + whole.T) / 2)
-
-
-def flow_over(expansion: Expansion, span: Array) -> Flow:
-    count, share = _doublings(expansion, span)
-    return _repeated(
-        _double_flow, count, Flow(*(_summed(terms, expansion.norm, span * share) for terms in expansion.terms))
+    return Propagator(
+        _double_change(change), 2 * integral + product(change, integral), covariance + (whole + whole.T) / 2
     )
 
 
-def changes_within(expansion: Expansion, span: Array, fractions: Array) -> Array:
+def flow_over(expansion: TaylorSeries, span: Array) -> Propagator:
+    count, share = _doublings(expansion, span)
+    return _repeated(
+        _double_flow, count, Propagator(*(_summed(terms, expansion.norm, span * share) for terms in expansion.terms))
+    )
+
+
+def changes_within(expansion: TaylorSeries, span: Array, fractions: Array) -> Array:
     """F - I over each of these fractions of the span. All take the span's doublings, so particles stay in step."""
     count, share = _doublings(expansion, span)
 

@@ -25,7 +25,7 @@ Attempt = Callable[..., tuple[Array, Array]]
 """(sources, the attempt's number, *constants) -> (a value, whether it is accepted)."""
 
 
-class Sources(NamedTuple):
+class ElementStreams(NamedTuple):
     """One stream for each element of a flat batch. The seed is shared, or has the batch's axis in front."""
 
     seed: Array
@@ -57,7 +57,7 @@ def elementwise(sampler: Callable[..., Array]) -> Callable[..., Array]:
     flat = jax.custom_batching.custom_vmap(jax.jit(sampler))
 
     @flat.def_vmap
-    def _lengthen(size: int, mapped: Any, sources: Sources, *vectors: Array) -> tuple[Array, bool]:
+    def _lengthen(size: int, mapped: Any, sources: ElementStreams, *vectors: Array) -> tuple[Array, bool]:
         seed_mapped, length = mapped[0].seed, sources.lanes.shape[-1]
 
         def merge(array: Array, rest: tuple[int, ...] = ()) -> Array:
@@ -66,19 +66,19 @@ def elementwise(sampler: Callable[..., Array]) -> Callable[..., Array]:
         seed, words = sources.seed, () if sources.seed.dtype == jnp.uint64 else (2,)
         if seed.ndim > len(words):
             seed = merge(seed[:, None] if seed_mapped and seed.ndim == len(words) + 1 else seed, words)
-        return flat(Sources(seed, merge(sources.lanes)), *map(merge, vectors)).reshape(size, length), True
+        return flat(ElementStreams(seed, merge(sources.lanes)), *map(merge, vectors)).reshape(size, length), True
 
     @functools.wraps(sampler)
     def draw(stream: Stream, *arguments: Array) -> Array:
         arrays = jnp.broadcast_arrays(*(lax.stop_gradient(jnp.asarray(a, float)) for a in arguments))
         seed, size = jnp.asarray(stream.seed), arrays[0].size
         lanes = jnp.asarray(stream.lane).astype(seed.dtype) * size + lax.iota(seed.dtype, size)
-        return flat(Sources(seed, lanes), *map(jnp.ravel, arrays)).reshape(arrays[0].shape)
+        return flat(ElementStreams(seed, lanes), *map(jnp.ravel, arrays)).reshape(arrays[0].shape)
 
     return draw
 
 
-def until_accepted(attempt: Attempt, sources: Sources, constants: Any, values: Array) -> Array:
+def until_accepted(attempt: Attempt, sources: ElementStreams, constants: Any, values: Array) -> Array:
     """`values`, with each NaN replaced by the first attempt that is accepted.
 
     A loop over the whole batch would repeat all of it until its unluckiest element is done. Here the
@@ -100,7 +100,7 @@ def until_accepted(attempt: Attempt, sources: Sources, constants: Any, values: A
         def chosen(array: Array) -> Array:
             return array if depth == 1 else array.at[index].get(mode="promise_in_bounds")
 
-        own = Sources(sources.seed if sources.shared else chosen(sources.seed), chosen(sources.lanes))
+        own = ElementStreams(sources.seed if sources.shared else chosen(sources.seed), chosen(sources.lanes))
         value, accepted = attempt(own, number, *map(chosen, constants))
         # XLA repeats cheap arithmetic for each of its readers, but never a division: this keeps it to one attempt.
         drawn = value / jnp.where(accepted, 1.0, jnp.nan)

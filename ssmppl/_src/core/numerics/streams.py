@@ -112,6 +112,9 @@ class _Spliced(NamedTuple):
     def child(self, index: Any) -> Stream:
         return Stream(jnp.asarray(self.seeds)[index // self.span % len(self.seeds)]).child(index)
 
+    def split(self, count: int) -> tuple[Stream, ...]:
+        return tuple(self.child(index) for index in range(count))
+
 
 def spliced(seeds: Array, length: int) -> Any:
     """A stream for a particle filter, whose `length` children are shared out in stretches among several seeds.

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssmppl._src.core.numerics.edges import edges_of, from_logit
-from ssmppl._src.core.numerics.rejection import Sources, elementwise, until_accepted
+from ssmppl._src.core.numerics.rejection import ElementStreams, elementwise, until_accepted
 from ssmppl._src.core.numerics.streams import Stream
 
 Fall = Callable[..., Array]
 """(step, *arguments) -> f(mode + step) - f(mode)."""
 
 
-def _around_mode(fall: Fall, sources: Sources, low: Array, high: Array, *arguments: Array) -> Array:
+def _around_mode(fall: Fall, sources: ElementStreams, low: Array, high: Array, *arguments: Array) -> Array:
     """A step from the mode, between `low` <= 0 and `high` >= 0."""
 
     def with_slope(step: Array) -> tuple[Array, Array]:
@@ -43,7 +43,7 @@ def _around_mode(fall: Fall, sources: Sources, low: Array, high: Array, *argumen
         share = -jnp.expm1(-rate * jnp.abs(end - edge))
         return edge, height, sign * rate, share, jnp.exp(height) * share / rate
 
-    def attempt(sources: Sources, number: Array, *constants: Array) -> tuple[Array, Array]:
+    def attempt(sources: ElementStreams, number: Array, *constants: Array) -> tuple[Array, Array]:
         left, right = constants[:5], constants[5:10]
         middle = right[0] - left[0]
         point = sources.draw(Stream.uniform, 3 * number) * (middle + left[4] + right[4])
@@ -57,7 +57,7 @@ def _around_mode(fall: Fall, sources: Sources, low: Array, high: Array, *argumen
 
 
 @elementwise
-def normal(sources: Sources, linear: Array, precision: Array, low: Array, high: Array) -> Array:
+def normal(sources: ElementStreams, linear: Array, precision: Array, low: Array, high: Array) -> Array:
     """With density proportional to exp(linear x - precision x^2 / 2). On a finite interval the precision may be 0."""
     mode = jnp.clip(jnp.where(linear == 0, 0.0, linear / precision), low, high)
 
@@ -69,7 +69,7 @@ def normal(sources: Sources, linear: Array, precision: Array, low: Array, high: 
 
 
 @elementwise
-def gamma(sources: Sources, shape: Array, rate: Array, low: Array, high: Array) -> Array:
+def gamma(sources: ElementStreams, shape: Array, rate: Array, low: Array, high: Array) -> Array:
     """With density proportional to x^(shape - 1) exp(-rate x). If `low` is above 0, the shape need not be."""
     mode = jnp.clip(jnp.where(shape > 0, shape / rate, 0.0), low, high)
 
@@ -81,7 +81,7 @@ def gamma(sources: Sources, shape: Array, rate: Array, low: Array, high: Array) 
 
 
 @elementwise
-def beta(sources: Sources, first: Array, second: Array, low: Array, high: Array) -> Array:
+def beta(sources: ElementStreams, first: Array, second: Array, low: Array, high: Array) -> Array:
     """With density proportional to x^(first - 1) (1 - x)^(second - 1)."""
     logit = jax.scipy.special.logit
     mode = jnp.clip(jnp.log(first / second), logit(low), logit(high))

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.scipy.special import digamma
 
 from ssmppl._src.core.numerics.elementary import log_of_positive
-from ssmppl._src.core.numerics.rejection import MOST_ATTEMPTS, Attempt, Sources, elementwise, until_accepted
+from ssmppl._src.core.numerics.rejection import MOST_ATTEMPTS, Attempt, ElementStreams, elementwise, until_accepted
 from ssmppl._src.core.numerics.saddle import deviance, surprise
 from ssmppl._src.core.numerics.streams import Stream
 
@@ -43,7 +43,7 @@ def _search(point: Array, first: Array, slope: Array, offset: Array, terms: int,
     return carry[2], carry[0] <= 0
 
 
-def _invert(sources: Sources, needed: Array, most: Array, *recursion: Array) -> Array:
+def _invert(sources: ElementStreams, needed: Array, most: Array, *recursion: Array) -> Array:
     """Counts by inversion. The first search is short enough to be one fused loop, and seldom leaves any over."""
 
     def attempt(number: Any, terms: int, unroll: bool) -> Array:
@@ -92,10 +92,10 @@ def binomial_proposal(u: Array, trials: Array, chance: Array) -> tuple[Array, Ar
     return base + step, jnp.where((successes > 0) & (failures > 0), height * slope / (2.83 + 5.1 / b), 0.0)
 
 
-def _transformed(proposal: Attempt, sources: Sources, needed: Array, counts: Array, *arguments: Array) -> Array:
+def _transformed(proposal: Attempt, sources: ElementStreams, needed: Array, counts: Array, *arguments: Array) -> Array:
     """`counts`, with those that are `needed` drawn by transformed rejection."""
 
-    def attempt(sources: Sources, number: Array, *arguments: Array) -> tuple[Array, Array]:
+    def attempt(sources: ElementStreams, number: Array, *arguments: Array) -> tuple[Array, Array]:
         # The divisor is always 1. It keeps XLA from making the draw again for each of its readers.
         centred = (sources.draw(Stream.uniform, 3 * number) - 0.5) / jnp.where(number <= MOST_ATTEMPTS, 1.0, 2.0)
         count, acceptance = proposal(centred, *arguments)
@@ -105,7 +105,7 @@ def _transformed(proposal: Attempt, sources: Sources, needed: Array, counts: Arr
 
 
 @elementwise
-def poisson(sources: Sources, rate: Array) -> Array:
+def poisson(sources: ElementStreams, rate: Array) -> Array:
     small, large = (rate > 0) & (rate < _SMALL_MEAN), (rate >= _SMALL_MEAN) & (rate < jnp.inf)
 
     def invert() -> Array:
@@ -116,7 +116,7 @@ def poisson(sources: Sources, rate: Array) -> Array:
 
 
 @elementwise
-def _binomial(sources: Sources, trials: Array, chance: Array) -> Array:
+def _binomial(sources: ElementStreams, trials: Array, chance: Array) -> Array:
     mean = trials * chance
     small = (mean > 0) & (mean < _SMALL_MEAN)
 
@@ -151,7 +151,7 @@ def multinomial(stream: Stream, trials: Array, weights: Array) -> Array:
     return jnp.moveaxis(jnp.concatenate([counts, last[None]]), 0, -1)
 
 
-def _cube(sources: Sources, number: Array, d: Array) -> tuple[Array, Array]:
+def _cube(sources: ElementStreams, number: Array, d: Array) -> tuple[Array, Array]:
     """d (1 + z / sqrt(9 d))^3 for a normal z, accepted so as to be gamma with shape d + 1/3."""
     z = sources.draw(Stream.normal, 3 * number)
     w = z * lax.rsqrt(9 * d)
@@ -160,17 +160,17 @@ def _cube(sources: Sources, number: Array, d: Array) -> tuple[Array, Array]:
     return value, (value > 0) & (sources.draw(Stream.uniform, 3 * number + 1) < acceptance)
 
 
-def _raised(sources: Sources, shape: Array) -> Array:
+def _raised(sources: ElementStreams, shape: Array) -> Array:
     """Gamma draws in which a shape below 1 is raised by 1. Gamma(a) is Gamma(a + 1) U^(1/a)."""
     return until_accepted(_cube, sources, (jnp.where(shape < 1, shape + 1, shape) - 1 / 3,), jnp.nan * shape)
 
 
-def _log_lowered(sources: Sources, shape: Array, raised: Array) -> Array:
+def _log_lowered(sources: ElementStreams, shape: Array, raised: Array) -> Array:
     return log_of_positive(raised) + jnp.where(shape < 1, log_of_positive(sources.draw(Stream.uniform, 2)) / shape, 0.0)
 
 
 @elementwise
-def _gamma(sources: Sources, shape: Array, rate: Array) -> Array:
+def _gamma(sources: ElementStreams, shape: Array, rate: Array) -> Array:
     raised = _raised(sources, shape)
 
     def lowered() -> Array:
@@ -181,7 +181,7 @@ def _gamma(sources: Sources, shape: Array, rate: Array) -> Array:
 
 
 @elementwise
-def _log_gamma(sources: Sources, shape: Array) -> Array:
+def _log_gamma(sources: ElementStreams, shape: Array) -> Array:
     raised = _raised(sources, shape)
     return lax.cond(jnp.any(shape < 1), lambda: _log_lowered(sources, shape, raised), lambda: log_of_positive(raised))
 

@@ -45,7 +45,7 @@ class Line(NamedTuple):
         return list(map(as_text, self.cells))
 
 
-class Grid(NamedTuple):
+class CellGrid(NamedTuple):
     lines: list[Line]
     separator: str | None = None
     """None in a workbook."""
@@ -106,7 +106,7 @@ def _agreement(lines: Sequence[str], separator: str) -> int:
     return count if named and 2 * widths.total() >= sum(any(map(is_value, row.cells)) for row in rows) else 0
 
 
-def text_grid(raw: bytes, encoding: str | None, separator: str | None, names: Sequence[str]) -> Grid:
+def text_grid(raw: bytes, encoding: str | None, separator: str | None, names: Sequence[str]) -> CellGrid:
     text, guessed = _decode(raw, encoding, names)
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
@@ -126,7 +126,7 @@ def text_grid(raw: bytes, encoding: str | None, separator: str | None, names: Se
         separator = max(order, key=lambda candidate: _agreement(lines, candidate))
     if separator == " ":
         lines = [line.strip() + "\n" for line in lines]
-    return Grid(list(_split(lines, separator, strict=True)), separator, guessed)
+    return CellGrid(list(_split(lines, separator, strict=True)), separator, guessed)
 
 
 def _cell(saved: Any, written: Any) -> Cell:
@@ -139,7 +139,7 @@ def _cell(saved: Any, written: Any) -> Cell:
     return float(value) if isinstance(value, int | float) else str(value).strip()
 
 
-def workbook_grids(raw: bytes, limit: Limit) -> dict[str, Grid]:
+def workbook_grids(raw: bytes, limit: Limit) -> dict[str, CellGrid]:
     """The sheets that hold anything, by name."""
     import openpyxl  # slow to import, and needed for workbooks only
 
@@ -160,7 +160,7 @@ def workbook_grids(raw: bytes, limit: Limit) -> dict[str, Grid]:
                 cells += width * len(rows)
                 lines = [Line(at + 1, row + [""] * (width - len(row))) for at, row in enumerate(rows)]
                 if any(line.filled for line in lines):
-                    grids[saved.title] = Grid([line if line.filled else Line(line.number, []) for line in lines])
+                    grids[saved.title] = CellGrid([line if line.filled else Line(line.number, []) for line in lines])
     except DataError:
         raise
     except Exception as error:  # a damaged archive fails in many ways

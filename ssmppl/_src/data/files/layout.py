@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from ssmppl._src.core.errors import DataError
 from ssmppl._src.data.files.dates import looks_like_date
-from ssmppl._src.data.files.grids import HEAD, Grid, Line
+from ssmppl._src.data.files.grids import HEAD, CellGrid, Line
 from ssmppl._src.data.files.names import holds
 from ssmppl._src.data.files.options import Options, option
 from ssmppl._src.data.files.values import Cell, is_missing, is_value, number
@@ -21,7 +21,7 @@ def _names_in(line: Line) -> int:
     return 0 if comment or any(map(is_value, line.cells)) else sum(not is_missing(cell) for cell in line.cells)
 
 
-def find_header(grid: Grid, names: Sequence[str], options: Options) -> Line:
+def find_header(grid: CellGrid, names: Sequence[str], options: Options) -> Line:
     """The line with most of the expected names, and otherwise the first of the widest lines of names."""
     lines = [line for line in grid.lines if line.filled and line.number not in (options.skip or ())]
     if not lines:
@@ -114,7 +114,7 @@ def _summary(rows: Sequence[Line]) -> tuple[Line, str] | None:
     return None
 
 
-def data_lines(grid: Grid, header: Line, needed: int, timed: bool, options: Options) -> list[Line]:
+def data_lines(grid: CellGrid, header: Line, needed: int, timed: bool, options: Options) -> list[Line]:
     """The lines below the header, each with at least `needed` cells. `timed` says that every row has a time."""
     skip, single = set(options.skip or ()), header.filled == 1
     body = [line for line in grid.lines if line.number > header.number and line.number not in skip]

@@ -15,7 +15,7 @@ import pandas as pd
 
 from ssmppl._src.core.errors import DataError, suggest
 from ssmppl._src.data.files import columns as kinds
-from ssmppl._src.data.files.grids import HEAD, Grid, sheet_question, text_grid, workbook_grids
+from ssmppl._src.data.files.grids import HEAD, CellGrid, sheet_question, text_grid, workbook_grids
 from ssmppl._src.data.files.layout import data_lines, find_header
 from ssmppl._src.data.files.names import element, holds, key, locate
 from ssmppl._src.data.files.options import Options, option
@@ -33,7 +33,7 @@ class TableFile:
 
     def __init__(self, path: str | os.PathLike[str], options: Options) -> None:
         self.path, self.options = Path(path).expanduser(), options
-        self._grids: dict[tuple[str, ...], Grid] = {}
+        self._grids: dict[tuple[str, ...], CellGrid] = {}
         limit = Limit(options.max_megabytes)
         with self._named():
             try:
@@ -66,7 +66,7 @@ class TableFile:
         levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
         return (frame.reset_index(levels) if levels else frame).rename(columns=str)
 
-    def _grid(self, names: Sequence[str]) -> Grid:
+    def _grid(self, names: Sequence[str]) -> CellGrid:
         if self._sheets is None:
             foreign = tuple(name for name in names if not name.isascii())
             if foreign not in self._grids:
@@ -162,7 +162,7 @@ _CONVERTERS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _has_header(grid: Grid, names: Sequence[str]) -> bool:
+def _has_header(grid: CellGrid, names: Sequence[str]) -> bool:
     """Whether a sheet has these names and some values, as a sheet of notes has not."""
     head = grid.lines[:HEAD]
     named = any(all(holds(line.texts, name) for name in names) for line in head)

@@ -97,7 +97,7 @@ def floats(shape: tuple[int, ...], *arguments: Any) -> Args:
     return tuple(jnp.broadcast_to(jnp.asarray(argument, float), shape) for argument in arguments)
 
 
-def log_chance(value: Array) -> Array:
+def log_probability(value: Array) -> Array:
     """log(value), with derivative 0 at 0: an outcome that is ruled out must not put NaN in a sum's gradient."""
     return jnp.log(jnp.where(value == 0, 0.0, value))
 

@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 from ssmppl._src.core.numerics import variates
 from ssmppl._src.core.numerics.edges import edges_of, from_logit
 from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.language.families.base import Args, Family, floats, log_chance, log_power
+from ssmppl._src.language.families.base import Args, Family, floats, log_power, log_probability
 from ssmppl._src.language.families.table import register
 
 
@@ -30,8 +30,8 @@ class Beta(Family):
         floor, _, gap = edges_of(args[0])
         constant = gammaln(args[0] + args[1]) - gammaln(args[0] + 1) - gammaln(args[1] + 1)
         # The mean density beyond an edge is the density there divided by that side's concentration.
-        constant += jnp.where(value == floor, 0.0, log_chance(args[0]))
-        constant += jnp.where(value == 1 - gap, 0.0, log_chance(args[1]))
+        constant += jnp.where(value == floor, 0.0, log_probability(args[0]))
+        constant += jnp.where(value == 1 - gap, 0.0, log_probability(args[1]))
         log_density = constant + log_power(args[0] - 1, value) + log_power(args[1] - 1, 1 - value)
         return jnp.where((value >= 0) & (value <= 1), log_density, -jnp.inf)
 

@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 
 from ssmppl._src.core.numerics import variates
 from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.language.families.base import Args, Conditions, Family, floats, log_chance, times_log
+from ssmppl._src.language.families.base import Args, Conditions, Family, floats, log_probability, times_log
 from ssmppl._src.language.families.table import register
 
 _LARGE = 1000.0
@@ -229,7 +229,7 @@ class Bernoulli(Family):
         return {"a probability from 0 to 1": (args[0] >= 0) & (args[1] >= 0)}
 
     def log_density(self, args: Args, value: Array) -> Array:
-        return log_chance(jnp.where(value == 1, args[0], jnp.where(value == 0, args[1], 0.0)))
+        return log_probability(jnp.where(value == 1, args[0], jnp.where(value == 0, args[1], 0.0)))
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
         return stream.uniform(args[0].shape) < args[0]
@@ -252,7 +252,7 @@ class Categorical(Family):
 
     def log_density(self, args: Args, value: Array) -> Array:
         chosen = value[..., None] == jnp.arange(args[0].shape[-1])
-        return log_chance(jnp.sum(jnp.where(chosen, args[0], 0.0), -1))
+        return log_probability(jnp.sum(jnp.where(chosen, args[0], 0.0), -1))
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
         sums = jnp.cumsum(args[0], -1)

@@ -57,7 +57,7 @@ class Normal(Family):
         return jnp.where(args[1] > 0, value, _follow(value, args[0]))
 
 
-class Point(Family):
+class PointMass(Family):
     """`dist.Delta`. Argument: the value."""
 
     name = "Delta"
@@ -201,7 +201,7 @@ def _diffuse(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
 def _delta(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
     if isinstance(d.log_density, Array) or d.log_density != 0:
         raise ValueError("dist.Delta's log_density is not supported; observe a distribution instead.")
-    return Point(not jnp.issubdtype(jnp.result_type(d.v), jnp.floating)), floats(shape, d.v)
+    return PointMass(not jnp.issubdtype(jnp.result_type(d.v), jnp.floating)), floats(shape, d.v)
 
 
 @register(numpyro.MultivariateNormal, numpyro.LowRankMultivariateNormal)

@@ -6,7 +6,7 @@ import numpyro.distributions as numpyro
 from jax import Array
 
 from ssmppl._src.language.families.base import Args, Family, floats
-from ssmppl._src.language.families.gaussian import Point
+from ssmppl._src.language.families.gaussian import PointMass
 from ssmppl._src.language.families.table import register
 
 
@@ -20,7 +20,7 @@ class Guard(numpyro.Distribution):
     support = numpyro.constraints.boolean
 
 
-class Guarded(Point):
+class Guarded(PointMass):
     def __init__(self, trouble: str, remedy: str) -> None:
         super().__init__(discrete=True)
         self.trouble, self.remedy = trouble, remedy

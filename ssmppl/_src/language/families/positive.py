@@ -11,7 +11,7 @@ from jax.scipy.special import erfc, gammaln
 from ssmppl._src.core.numerics import variates
 from ssmppl._src.core.numerics.edges import bounded_rate, edges_of, from_log
 from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.language.families.base import Args, Family, floats, log_chance, log_power
+from ssmppl._src.language.families.base import Args, Family, floats, log_power, log_probability
 from ssmppl._src.language.families.gaussian import Normal
 from ssmppl._src.language.families.table import register
 
@@ -31,7 +31,7 @@ class LogNormal(Normal):
         floor, ceiling, _ = edges_of(args[0])
         atom, side = ((value == floor) | (value == ceiling)) & (args[1] > 0), jnp.where(value > 1, 1.0, -1.0)
         beyond = jnp.where(atom, math.log(ceiling) - side * args[0], 0.0) / jnp.where(atom, args[1], 1.0)
-        cell = log_chance(erfc(beyond * math.sqrt(0.5)) / 2) - side * math.log(ceiling)
+        cell = log_probability(erfc(beyond * math.sqrt(0.5)) / 2) - side * math.log(ceiling)
         return jnp.where(atom, cell, self._plain(args, value))
 
     def log_marginal(self, args: Args, value: Array, seen: Array) -> Array:
@@ -68,7 +68,7 @@ class Gamma(Family):
         shape, rate = self._within_range(args)
         log_density = shape * jnp.log(rate) + log_power(shape - 1, value) - gammaln(shape + 1)
         # Below the floor the density is a power, whose mean there is its last value divided by the shape.
-        log_density += jnp.where(value == edges_of(rate).floor, 0.0, log_chance(shape) - rate * value)
+        log_density += jnp.where(value == edges_of(rate).floor, 0.0, log_probability(shape) - rate * value)
         return jnp.where(value >= 0, log_density, -jnp.inf)
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:

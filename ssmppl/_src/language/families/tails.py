@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln, log_ndtr, logsumexp, ndtri
 
 from ssmppl._src.core.numerics import incomplete
-from ssmppl._src.language.families.base import log_chance
+from ssmppl._src.language.families.base import log_probability
 from ssmppl._src.language.families.nested import (
     INFLATED,
     MIXTURES,
@@ -58,7 +58,7 @@ def log_weights(mixture: Any) -> Array:
     mixing = mixture.mixing_distribution
     if isinstance(mixing, numpyro.CategoricalLogits):
         return jax.nn.log_softmax(jnp.asarray(mixing.logits, float))
-    return log_chance(jnp.asarray(mixing.probs, float))
+    return log_probability(jnp.asarray(mixing.probs, float))
 
 
 def log_gates(d: Any) -> tuple[Array, Array]:
@@ -67,7 +67,7 @@ def log_gates(d: Any) -> tuple[Array, Array]:
         logits = jnp.asarray(d.gate_logits, float)
         return jax.nn.log_sigmoid(logits), jax.nn.log_sigmoid(-logits)
     gate = jnp.asarray(d.gate, float)
-    return log_chance(gate), jnp.where(gate == 1, -jnp.inf, jnp.log1p(-jnp.where(gate == 1, 0.0, gate)))
+    return log_probability(gate), jnp.where(gate == 1, -jnp.inf, jnp.log1p(-jnp.where(gate == 1, 0.0, gate)))
 
 
 def limits(d: Any) -> tuple[Any, Any]:
@@ -82,7 +82,7 @@ def _student(d: Any, z: Array) -> Array:
     tail = incomplete.beta(freedom / 2, 0.5, freedom / (freedom + jnp.where(near, 1.0, z) ** 2)) / 2
     peak = jnp.exp(gammaln((freedom + 1) / 2) - gammaln(freedom / 2)) / jnp.sqrt(math.pi * freedom)
     series = 0.5 + peak * z * (1 - (freedom + 1) / (6 * freedom) * z**2)
-    return log_chance(jnp.where(near, series, jnp.where(z < 0, tail, 1 - tail)))
+    return log_probability(jnp.where(near, series, jnp.where(z < 0, tail, 1 - tail)))
 
 
 def _by_halves(lower: Callable[[Array], Array]) -> Callable[[Any, Array], Array]:
@@ -172,11 +172,11 @@ def _from_upper(log_upper: Callable[[Any, Array], Array]) -> Callable[[Any, Arra
 
 
 def _gamma(shape: Any, x: Array, upper: bool) -> Array:
-    return log_chance((incomplete.upper_gamma if upper else incomplete.lower_gamma)(shape, x))
+    return log_probability((incomplete.upper_gamma if upper else incomplete.lower_gamma)(shape, x))
 
 
 def _beta(a: Any, b: Any, x: Array, rest: Array, upper: bool) -> Array:
-    return log_chance(incomplete.beta(b, a, rest) if upper else incomplete.beta(a, b, x))
+    return log_probability(incomplete.beta(b, a, rest) if upper else incomplete.beta(a, b, x))
 
 
 def _gumbel(d: Any, x: Array, upper: bool) -> Array:
@@ -251,7 +251,7 @@ def _tail_within(d: Any, x: Array, upper: bool) -> Array:
         raise NotImplementedError(f"{type(d).__name__} has no distribution function")
     with own_code(d) as law:
         below = jnp.clip(one_by_one(law.cdf, d, x) if is_foreign(d) else law.cdf(x), 0.0, 1.0)
-    return log_chance(1 - below if upper else below)
+    return log_probability(1 - below if upper else below)
 
 
 def log_tail(d: Any, value: Any, upper: bool) -> Array:

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from ssmppl._src.core.errors import ModelError
 from ssmppl._src.core.numerics.linalg import cholesky, solve_upper
-from ssmppl._src.language.gp.kernels import Kernel
+from ssmppl._src.language.gp.kernels import CovarianceFunction
 
 
 def _numbers(values: Any, what: str) -> np.ndarray:
@@ -38,7 +38,7 @@ def _outer(factors: Sequence[Array]) -> Array:
     return features
 
 
-def _factor(kernel: Kernel, points: np.ndarray) -> Array:
+def _factor(kernel: CovarianceFunction, points: np.ndarray) -> Array:
     """The lower factor of the points' correlation. A smooth kernel's is singular to rounding without the jitter."""
     correlation = kernel.correlation(jnp.asarray(points[:, None], float), jnp.asarray(points, float))
     jitter = len(points) * float(jnp.finfo(correlation.dtype).eps) ** 0.8
@@ -64,13 +64,13 @@ class Basis(abc.ABC):
         return len(self.low)
 
     @abc.abstractmethod
-    def features(self, kernel: Kernel, x: Float[Array, "... input"]) -> Float[Array, "... size"]: ...
+    def features(self, kernel: CovarianceFunction, x: Float[Array, "... input"]) -> Float[Array, "... size"]: ...
 
     @abc.abstractmethod
-    def loading(self, kernel: Kernel) -> Array:
+    def loading(self, kernel: CovarianceFunction) -> Array:
         """A factor of the coefficients' prior covariance, or its diagonal if it has nothing else."""
 
-    def restated(self, coefficients: Array, old: Kernel, new: Kernel) -> Array:
+    def restated(self, coefficients: Array, old: CovarianceFunction, new: CovarianceFunction) -> Array:
         """The coefficients that give the same function with another kernel's features."""
         return coefficients
 
@@ -101,13 +101,13 @@ class Inducing(Basis):
         """A point at every combination of these coordinates."""
         return Inducing(lattice([_numbers(axis, "A grid's coordinates").ravel() for axis in axes]))
 
-    def features(self, kernel: Kernel, x: Array) -> Array:
+    def features(self, kernel: CovarianceFunction, x: Array) -> Array:
         return kernel.correlation(x[..., None, :], jnp.asarray(self.points, float))
 
-    def loading(self, kernel: Kernel) -> Array:
+    def loading(self, kernel: CovarianceFunction) -> Array:
         return solve_upper(_factor(kernel, self.points).T, jnp.eye(self.size))
 
-    def restated(self, coefficients: Array, old: Kernel, new: Kernel) -> Array:
+    def restated(self, coefficients: Array, old: CovarianceFunction, new: CovarianceFunction) -> Array:
         values, inverse = coefficients @ self.features(old, jnp.asarray(self.points, float)), self.loading(new)
         return values @ inverse @ inverse.T
 
@@ -129,7 +129,7 @@ class Bins(Basis):
         self.points, self.scalar = lattice(self.edges), len(edges) == 1
         self.size, self.low, self.high = len(self.points), self.points[0], self.points[-1]
 
-    def features(self, kernel: Kernel, x: Array) -> Array:
+    def features(self, kernel: CovarianceFunction, x: Array) -> Array:
         return _outer([self._hats(edges, x[..., axis, None]) for axis, edges in enumerate(self.edges)])
 
     @staticmethod
@@ -144,7 +144,7 @@ class Bins(Basis):
         rising = jnp.where(x >= starts, 1 + (x - edges) / np.r_[1.0, widths], 0.0)
         return jnp.where(below, rising, jnp.where(x < ends, 1 - (x - edges) / np.r_[widths, 1.0], 0.0))
 
-    def loading(self, kernel: Kernel) -> Array:
+    def loading(self, kernel: CovarianceFunction) -> Array:
         return _factor(kernel, self.points)
 
 
@@ -170,10 +170,10 @@ class Hilbert(Basis):
         self.frequencies = [np.pi * np.arange(1, n + 1) / width for n, width in zip(counts, self.width, strict=True)]
         self.size = int(counts.prod())
 
-    def features(self, kernel: Kernel, x: Array) -> Array:
+    def features(self, kernel: CovarianceFunction, x: Array) -> Array:
         return _outer([jnp.sin((x[..., i, None] - self.wall[i]) * own) for i, own in enumerate(self.frequencies)])
 
-    def loading(self, kernel: Kernel) -> Array:
+    def loading(self, kernel: CovarianceFunction) -> Array:
         lengths = jnp.broadcast_to(jnp.asarray(kernel.length, float), (self.dimension,))
         squares = jnp.sum((lattice(self.frequencies) * lengths) ** 2, -1)
         return jnp.exp((kernel.log_spectrum(squares, self.dimension) + jnp.sum(jnp.log(2 * lengths / self.width))) / 2)

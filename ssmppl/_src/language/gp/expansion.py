@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from ssmppl._src.language.gp.bases import Basis
-from ssmppl._src.language.gp.kernels import Kernel
+from ssmppl._src.language.gp.kernels import CovarianceFunction
 
 
-class Learned(NamedTuple):
+class CoefficientLaw(NamedTuple):
     """A Gaussian law for the coefficients of all the functions of a batch, in one vector."""
 
     mean: np.ndarray
@@ -22,12 +22,12 @@ class Learned(NamedTuple):
 class Expansion:
     """f(x) = features(x) . c,  where c is `scale loading w` or, with what was `learned` before, `mean + factor w`."""
 
-    kernel: Kernel
+    kernel: CovarianceFunction
     basis: Basis
     batch: tuple[int, ...]
     tolerance: float
     """The share by which the basis may miss the kernel's variance without a warning."""
-    learned: Learned | None = None
+    learned: CoefficientLaw | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

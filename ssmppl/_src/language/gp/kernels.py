@@ -20,7 +20,7 @@ def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Kernel(abc.ABC):
+class CovarianceFunction(abc.ABC):
     """k(a, b) = scale^2 profile(|(a - b) / length|^2). Either may be a parameter.
 
     `scale` is the function's prior standard deviation: one number, or one for each function of a batch.
@@ -48,7 +48,7 @@ class Kernel(abc.ABC):
 
 
 @dataclasses.dataclass(frozen=True)
-class SquaredExponential(Kernel):
+class SquaredExponential(CovarianceFunction):
     """scale^2 exp(-r^2 / 2) at a distance of r lengths. Its draws are infinitely smooth."""
 
     def profile(self, square: Array) -> Array:
@@ -59,7 +59,7 @@ class SquaredExponential(Kernel):
 
 
 @dataclasses.dataclass(frozen=True)
-class Matern(Kernel):
+class Matern(CovarianceFunction):
     """With `smoothness` 0.5, 1.5 or 2.5, a draw has no, one or two derivatives."""
 
     smoothness: float = 2.5

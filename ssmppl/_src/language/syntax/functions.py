@@ -12,7 +12,7 @@ from numpyro.distributions import Normal
 from ssmppl._src.core.errors import ModelError
 from ssmppl._src.language.gp.bases import Basis
 from ssmppl._src.language.gp.expansion import Expansion
-from ssmppl._src.language.gp.kernels import Kernel
+from ssmppl._src.language.gp.kernels import CovarianceFunction
 from ssmppl._src.language.syntax.arguments import is_plain, refuse
 from ssmppl._src.language.syntax.extension import caller
 from ssmppl._src.language.syntax.recording import active
@@ -37,7 +37,7 @@ def _expansion(name: str, prior: Any, basis: Any, shape: Any, tolerance: float) 
         if basis is not None or shape != ():
             raise ModelError("An earlier result brings its own basis and shape. Leave those out.", caller())
         return prior.as_prior()
-    if not isinstance(prior, Kernel) or not isinstance(basis, Basis):
+    if not isinstance(prior, CovarianceFunction) or not isinstance(basis, Basis):
         raise ModelError(
             f"ssm.function({name!r}, ...) takes a kernel and a basis, such as gp.SquaredExponential(1.0, 0.5) and "
             f"gp.Inducing(points), or else an earlier result's .function({name!r}).",

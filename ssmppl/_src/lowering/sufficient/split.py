@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ssmppl._src.language.families.base import log_chance
+from ssmppl._src.language.families.base import log_probability
 
 CONSTANT, PARAMETERS, DATA, BOTH = range(4)
 """What an array depends on, as bits."""
@@ -125,10 +125,10 @@ class Split:
 
     def log(self) -> "Split":
         if self.side != BOTH:
-            return self.each(lambda x: log_chance(jnp.asarray(x, float)))
+            return self.each(lambda x: log_probability(jnp.asarray(x, float)))
         if len(self.value) > 1:
             raise Inseparable
-        a, b = self.each(lambda x: log_chance(jnp.abs(x))).value[0]
+        a, b = self.each(lambda x: log_probability(jnp.abs(x))).value[0]
         return Split.total([(a, None)] * (a is not None) + [(None, b)] * (b is not None))
 
     def exp(self) -> "Split":

@@ -22,7 +22,7 @@ from ssmppl._src.parameters.estimators.conditionals import Completed, Conditiona
 from ssmppl._src.parameters.estimators.quasi_newton import QuasiNewton
 from ssmppl._src.parameters.estimators.replicated import Collapsed, Renew, Replicated
 from ssmppl._src.parameters.estimators.surface import Surface
-from ssmppl._src.parameters.smc.running import Loop
+from ssmppl._src.parameters.smc.running import SamplerLoop
 from ssmppl._src.plan.scales import strides
 from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.base import Filter
@@ -39,7 +39,7 @@ class _ByWholeLevels(smc.Adaptive):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Walk(smc.Proposal):
+class _AdaptiveWalk(smc.Proposal):
     """Robust adaptive Metropolis (Vihola, 2012) for one chain, in steps that shrink as the level rises."""
 
     adapting: int
@@ -130,9 +130,9 @@ class _Annealing(Estimator):
         )
 
     @abc.abstractmethod
-    def _loop(self, target: Target, start: np.ndarray, stream: Stream) -> Loop: ...
+    def _loop(self, target: Target, start: np.ndarray, stream: Stream) -> SamplerLoop: ...
 
-    def _estimate(self, loop: Loop, last: smc.Population, target: Target, stream: Stream) -> np.ndarray:
+    def _estimate(self, loop: SamplerLoop, last: smc.Population, target: Target, stream: Stream) -> np.ndarray:
         return last.particles.value["position"][0]
 
     def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Climb:
@@ -177,7 +177,7 @@ class Annealed(_Annealing):
             return f"it begins with draws from the prior, and that of {site} is improper"
         return super().refusal(parameters, method)
 
-    def _loop(self, target: Target, start: np.ndarray, stream: Stream) -> Loop:
+    def _loop(self, target: Target, start: np.ndarray, stream: Stream) -> SamplerLoop:
         method, last = target.filter, self._last(target.filter)
         schedule: smc.Schedule = (_ByWholeLevels if method.random else smc.Adaptive)(0.0, last, 0.6)
         if self.levels or self.conditionals:
@@ -187,9 +187,9 @@ class Annealed(_Annealing):
         steps = self.steps or (2 if method.random else None)
         particles = self.particles or (64 if method.random else 512)
         settings = smc.Settings(particles, kernel=self._kernel(method, smc.Gaussian()), steps=steps, resample_below=0.7)
-        return Loop(settings, self._sequence(target, None, stream), schedule, _summary)
+        return SamplerLoop(settings, self._sequence(target, None, stream), schedule, _summary)
 
-    def _estimate(self, loop: Loop, last: smc.Population, target: Target, stream: Stream) -> np.ndarray:
+    def _estimate(self, loop: SamplerLoop, last: smc.Population, target: Target, stream: Stream) -> np.ndarray:
         weights, positions, memo = np.exp(last.log_weights), last.particles.value["position"], last.particles.memo
         heights = memo.log_likelihood.reshape(len(weights), -1).mean(1) + memo.log_penalty
         found = {"mean": weights @ positions, "best": positions[np.argmax(np.where(weights > 0, heights, -np.inf))]}
@@ -222,11 +222,11 @@ class SAME(_Annealing):
             if self.levels is not None:
                 raise MethodError("There is one iteration for each of the levels. Leave out iterations.")
 
-    def _loop(self, target: Target, start: np.ndarray, stream: Stream) -> Loop:
+    def _loop(self, target: Target, start: np.ndarray, stream: Stream) -> SamplerLoop:
         method, count = target.filter, self.iterations or 2000
         rising = np.arange(1, count + 1) * self._last(method) / count
         settings = smc.Settings(
-            1, kernel=self._kernel(method, _Walk(len(self.levels or rising) * 3 // 4)), resample_below=0.0
+            1, kernel=self._kernel(method, _AdaptiveWalk(len(self.levels or rising) * 3 // 4)), resample_below=0.0
         )
         schedule = self._schedule(method, np.ceil(self.levels or rising))
-        return Loop(settings, self._sequence(target, np.asarray(start, float), stream), schedule, _summary)
+        return SamplerLoop(settings, self._sequence(target, np.asarray(start, float), stream), schedule, _summary)

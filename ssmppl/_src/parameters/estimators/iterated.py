@@ -22,7 +22,7 @@ from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import substream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
-from ssmppl._src.lowering.feynman_kac import FeynmanKac, Move
+from ssmppl._src.lowering.feynman_kac import FeynmanKac, Propagated
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.lowering.system import Noise, System
 from ssmppl._src.parameters.estimators.base import Climb, Estimator
@@ -38,7 +38,7 @@ _PASS_SPREAD = 0.5
 """By default, how far a parameter that the data do not hold wanders in the first pass."""
 
 
-class Wandering(FeynmanKac):
+class PerturbedParameters(FeynmanKac):
     """A particle is (position, the filter's own particle)."""
 
     parameters: Parameters
@@ -50,7 +50,7 @@ class Wandering(FeynmanKac):
     def normal_size(self, block: str) -> int:
         return self.parameters.size + self.method.lower(self.system, None)[0].normal_size(block)  # type: ignore[arg-type]
 
-    def move(self, particle: Any, row: Row, noise: Noise) -> Move:
+    def move(self, particle: Any, row: Row, noise: Noise) -> Propagated:
         position, inner = particle or (self.swarm[noise.stream.lane], None)
         own, noise = noise.split(self.parameters.size)
         position += self.steps[int(particle is not None)] * own.normals
@@ -63,7 +63,7 @@ class Wandering(FeynmanKac):
 def _pass(target: Target, swarm: Array, steps: Array, seed: Array, number: Array) -> tuple[Array, Array, Array]:
     method, stream = target.filter, Stream(seed).child(number)
     assert isinstance(method, ParticleFilter)
-    model = Wandering(target.system(swarm[0]), target.parameters, method, swarm, steps)
+    model = PerturbedParameters(target.system(swarm[0]), target.parameters, method, swarm, steps)
     cloud = run_particles(model, method.settings, target.rows, stream.child(0))[0]
     later = gather(cloud.particles[0], systematic(cloud.weights, stream.child(1)))
     return later, jnp.mean(later, 0), cloud.log_likelihood

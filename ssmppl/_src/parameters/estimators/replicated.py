@@ -24,7 +24,7 @@ from ssmppl._src.parameters.smc.sequence import Particle, Sequence
 from ssmppl._src.plan.target import Target
 
 
-class Terms(NamedTuple):
+class LogDensities(NamedTuple):
     log_prior: Array
     """Of the unconstrained position."""
     log_penalty: Array
@@ -63,10 +63,10 @@ class Collapsed(Sequence):
     def log_likelihood(self, position: Array, stream: Stream) -> Array:
         return finite_or_impossible(dataclasses.replace(self.target, penalised=False).log_likelihood(position, stream))
 
-    def _terms(self, position: Array, log_likelihood: Array) -> Terms:
-        return Terms(self.target.log_prior(position), self.target.log_penalty(position), log_likelihood)
+    def _terms(self, position: Array, log_likelihood: Array) -> LogDensities:
+        return LogDensities(self.target.log_prior(position), self.target.log_penalty(position), log_likelihood)
 
-    def remember(self, level: Array, value: Any, stream: Stream) -> Terms:
+    def remember(self, level: Array, value: Any, stream: Stream) -> LogDensities:
         return self._terms(value["position"], self.log_likelihood(value["position"], stream))
 
     def log_fit(self, level: Array, particle: Particle) -> Array:
@@ -110,7 +110,7 @@ class Replicated(Collapsed):
     def held(self, level: Array) -> Array:
         return jnp.minimum(jnp.floor(level).astype(int) + 1, self.most)
 
-    def remember(self, level: Array, value: Any, stream: Stream) -> Terms:
+    def remember(self, level: Array, value: Any, stream: Stream) -> LogDensities:
         return self._terms(value["position"], self.estimates(value, jnp.zeros(self.most), 0, self.held(level)))
 
     def log_fit(self, level: Array, particle: Particle) -> Array:

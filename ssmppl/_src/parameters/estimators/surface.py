@@ -31,7 +31,7 @@ class Height(NamedTuple):
     error: float
 
 
-class Shape(NamedTuple):
+class LocalQuadratic(NamedTuple):
     covariance: np.ndarray
     """On the unconstrained scale, leaving out the directions that are flat or curve upwards."""
     undetermined: np.ndarray
@@ -137,7 +137,7 @@ class Surface:
         gradient = np.linalg.lstsq((basis / widths[:, None]).T, gradient, rcond=None)[0] / widths
         return Curvature(widths, logs & False, axes, values > flat, gradient, stretches, 0.0)
 
-    def shape(self, position: np.ndarray, known: Curvature | None = None) -> Shape:
+    def shape(self, position: np.ndarray, known: Curvature | None = None) -> LocalQuadratic:
         if self.random:
             known = self._noisy_curvature(position)
         widths, flat, axes, good, gradient, stretches, rounding = (
@@ -150,9 +150,9 @@ class Surface:
             # The curvature between two jumps gives no standard error.
             undetermined[where] |= gradient_obstacle(self.target.graph, (name,), self.target.filter) is not None
         ascent = axes @ (gradient @ axes) + flat * widths * np.clip(gradient * widths, -1, 1)
-        return Shape(covariance, undetermined, ascent, widths, stretches, rounding)
+        return LocalQuadratic(covariance, undetermined, ascent, widths, stretches, rounding)
 
-    def rise(self, position: np.ndarray, shape: Shape, here: Height) -> Height:
+    def rise(self, position: np.ndarray, shape: LocalQuadratic, here: Height) -> Height:
         """How much higher the log-likelihood is found to be along Newton's step, or at the end of a level stretch."""
         ascent = shape.ascent / np.max(np.abs(shape.ascent[bounded(self.target.parameters)]), initial=1.0)
         trials = [position + ascent * 0.4**k for k in range(4 if self.random else 12)]

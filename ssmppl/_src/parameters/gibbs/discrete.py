@@ -91,8 +91,8 @@ def _enumerated(current: Current, name: str, stream: Stream) -> Array:
         return sum((f.log_densities().reshape(rows, -1).sum(1) for f in factors.values()), jnp.zeros(rows))
 
     def one(i: Array, table: Array) -> Array:
-        log_chances = lax.map(lambda level: log_density(table.at[:, i].set(level)), levels)
-        return table.at[:, i].set(levels[stream.child(i).categorical(log_chances)])
+        log_probabilities = lax.map(lambda level: log_density(table.at[:, i].set(level)), levels)
+        return table.at[:, i].set(levels[stream.child(i).categorical(log_probabilities)])
 
     return lax.fori_loop(0, value.size // rows, one, value.reshape(rows, -1)).reshape(value.shape)
 

@@ -206,8 +206,8 @@ class SpikeSlab(Block):
                 log_integral, step = quadratic.integrated(own.child(0).normal(group.shape))
                 return trial.log_density(*self.names) + log_integral, step
 
-            log_chances, steps = lax.map(given, levels)
-            chosen = own.child(1).categorical(log_chances)
+            log_probabilities, steps = lax.map(given, levels)
+            chosen = own.child(1).categorical(log_probabilities)
             return flags.at[number].set(levels[chosen]), vector.at[group].add(steps[chosen])
 
         flat = lax.fori_loop(0, count, one, (current[indicator].ravel(), current[slab].ravel()))

@@ -37,7 +37,7 @@ class Cluster(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class DrawLayout:
     solved: tuple[Site, ...]
     clusters: dict[str, Cluster]
     steady: bool
@@ -108,7 +108,7 @@ def _copies(graph: Graph, block: str, site: Site) -> np.ndarray:
 def _places(graph: Graph, block: str, site: Site, made: Terms) -> np.ndarray:
     noise = structure(graph).noise[block][site.name]
     copies: Any = np.flatnonzero(_copies(graph, block, site)) if len(made) else []
-    where = {made[i].origins: i for i in copies[::-1] if not made[i].bends}
+    where = {made[i].origins: i for i in copies[::-1] if not made[i].nonlinearities}
     return np.array([where.get(term.origins, -1) for term in noise.flat], int).reshape(noise.shape)
 
 
@@ -125,7 +125,7 @@ def _clusters(made: Terms, gaussian: tuple[int, ...], noises: Terms) -> dict[str
 
 
 @per_graph
-def layout(graph: Graph) -> Layout:
+def layout(graph: Graph) -> DrawLayout:
     facts, density = structure(graph), transition_density(graph)
     solved = tuple(site for site in graph.transition.draws if site.name in density.solved)
     made = {
@@ -149,10 +149,10 @@ def layout(graph: Graph) -> Layout:
         name: np.arange(end - var.size, end).reshape(var.shape)
         for (name, var), end in zip(graph.state.items(), ends, strict=True)
     }
-    active, bends = origins_of(noises), joined([made["transition"]]).bends
+    active, bends = origins_of(noises), joined([made["transition"]]).nonlinearities
     others = (facts.random | facts.all_noise) & ~active
     steady = not any(both & active and both & others for both in (bend.left | bend.right for bend in bends))
-    found = Layout(solved, clusters, steady, places, {}, frozenset(), parts)
+    found = DrawLayout(solved, clusters, steady, places, {}, frozenset(), parts)
     own, random, used = flat(facts.state), facts.random | facts.all_noise, 0
     for block in BLOCKS[:2]:
         drawn = found.drawn(block)

@@ -23,7 +23,7 @@ from ssmppl._src.parameters.gibbs.base import (
 )
 from ssmppl._src.parameters.gibbs.current import Current
 from ssmppl._src.parameters.gibbs.layout import Token, layout
-from ssmppl._src.parameters.gibbs.windows import Named, Stage, Tiling
+from ssmppl._src.parameters.gibbs.windows import Named, Tiling, WindowMove
 
 _CLIMB = 16
 """Sweeps of warm-up in which any gain is taken and the curvature is renewed. Later it is renewed once in as many."""
@@ -87,13 +87,13 @@ class _Windowed(Grouped):
     def covers(self, graph: Graph) -> set[Token]:
         return layout(graph).tokens(self._positions(graph))
 
-    def _stages(self, current: Current) -> tuple[Tiling, Stage, _Proposal]:
+    def _stages(self, current: Current) -> tuple[Tiling, WindowMove, _Proposal]:
         """Each group is moved by each proposal in two tilings, of which either frees the rows that the other holds."""
         length, proposals = self._moves()
         tiling = Tiling(min(length, current.rows.length), current.rows.length)
         first = np.isin([*state_positions(current.graph, self.names), -1], layout(current.graph).drawn("initial"))
         stages = [
-            (Stage(group, first[group], shift, *_PROPOSALS[name][:2]), _PROPOSALS[name])
+            (WindowMove(group, first[group], shift, *_PROPOSALS[name][:2]), _PROPOSALS[name])
             for name in proposals
             for group in self.table(state_shapes(current.graph, self.names))
             for shift in (0, (tiling.length + 1) // 2)

@@ -17,7 +17,7 @@ from ssmppl._src.core.numerics.resampling import multinomial
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.families.base import Args, Family
-from ssmppl._src.lowering.feynman_kac import FeynmanKac, Move
+from ssmppl._src.lowering.feynman_kac import FeynmanKac, Propagated
 from ssmppl._src.lowering.gaussian import proper
 from ssmppl._src.lowering.system import Noise, State, block_name
 from ssmppl._src.lowering.trees import at, stacked
@@ -25,7 +25,7 @@ from ssmppl._src.parameters.gibbs.current import Current
 from ssmppl._src.parameters.gibbs.factors import Factor, total
 from ssmppl._src.parameters.gibbs.layout import layout
 from ssmppl._src.parameters.gibbs.rows import redrawn_factors, row_factors
-from ssmppl._src.states.filters.loop import Settings
+from ssmppl._src.states.filters.loop import LoopSettings
 from ssmppl._src.states.smoothers.history import record
 from ssmppl._src.states.smoothers.trace import ended
 
@@ -55,7 +55,7 @@ class Part(FeynmanKac):
     def normal_size(self, block: str) -> int:
         return 0
 
-    def move(self, particle: State | None, row: Row, noise: Noise) -> Move:
+    def move(self, particle: State | None, row: Row, noise: Noise) -> Propagated:
         block, found, fresh = block_name(particle), layout(self.system.graph), noise.stream.lane != 0
         reference, (values, spreads), seen = self.first if particle is None else row.guide
         free = {n: self.free[p] & (p >= 0) for n, p in found.places[block].items() if (block, n) in self.drawing}
@@ -72,7 +72,7 @@ class Part(FeynmanKac):
             factors[block, name] = Factor(whole.site, whole.family, whole.args, whole.value, ~own)
         state = {n: jnp.where(fresh & self.free[found.parts[n]], made[n], old) for n, old in reference.items()}
         observed = row_factors(self.system, "observation", state, row, seen)[0]
-        return Move(state, total(factors) + total(observed), (), {}, {}, {})
+        return Propagated(state, total(factors) + total(observed), (), {}, {}, {})
 
 
 def redrawn_part(
@@ -85,7 +85,7 @@ def redrawn_part(
     guide = (path.states, stacked(blank, (path.transition, spreads)), path.observation)
     model = Part(current.system, (at(path.states, 0), (path.initial, None), at(path.observation, 0)), free, drawing)
     # Without backward sampling every resampling thins the early rows, so it is put off while the weights allow.
-    settings = Settings(particles, 1.0 if backward else 0.5, lambda w, own, *_: multinomial(w, own).at[0].set(0))
+    settings = LoopSettings(particles, 1.0 if backward else 0.5, lambda w, own, *_: multinomial(w, own).at[0].set(0))
     history = record(model, settings, rows._replace(guide=guide), stream.child(0))
     last = history.last_indices(stream.child(1), 1)[0]
 

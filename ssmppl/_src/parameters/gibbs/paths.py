@@ -29,7 +29,7 @@ from ssmppl._src.parameters.gibbs.part import redrawn_part
 from ssmppl._src.states.filters.kalman import Kalman
 from ssmppl._src.states.filters.rao_blackwell import RaoBlackwell
 from ssmppl._src.states.smoothers.conditional import PARTICLES, conditional_filter, conditional_step, reference_of
-from ssmppl._src.states.smoothers.gaussian import Forward
+from ssmppl._src.states.smoothers.gaussian import ForwardPass
 from ssmppl._src.states.smoothers.noises import noises_of
 
 
@@ -84,9 +84,9 @@ class GaussianPath(Block):
     def update(self, current: Current, memory: Any, stream: Stream) -> Update:
         system, rows = current.system, current.rows
         if partition(current.graph).obstacle is None:
-            forward = Forward.of(Kalman(), system, rows)
+            forward = ForwardPass.of(Kalman(), system, rows)
         else:
-            forward = Forward.over(
+            forward = ForwardPass.over(
                 system, rows, *noises_of(system, rows, current.trace(stream.child(0)), stream.child(1), True)
             )
         return Update(dataclasses.replace(current, path=forward.trace(stream.child(2))))

@@ -96,7 +96,9 @@ def _switches(graph: Graph, indicator: str, slab: str) -> bool:
     """Whether the indicator sets the slab's prior, or multiplies it."""
     errors = (error for error, _ in gaussian_terms(graph, (indicator, slab)).values())
     return own_key(graph, slab) in uses(graph, indicator) or any(
-        (bend.left & 1 and bend.right & 2) or (bend.left & 2 and bend.right & 1) for e in errors for bend in e.bends
+        (bend.left & 1 and bend.right & 2) or (bend.left & 2 and bend.right & 1)
+        for e in errors
+        for bend in e.nonlinearities
     )
 
 

@@ -107,7 +107,7 @@ def not_gaussian(graph: Graph, names: tuple[str, ...]) -> dict[Key, str]:
         site = next(uses(graph, name)[key].site for name in names if key in uses(graph, name))
         if spread.origins:
             found.setdefault(key, f"the scale of {site} depends on {names[spread.origins.bit_length() - 1]!r}")
-        elif bend := error.bend_within(every):
+        elif bend := error.nonlinearity_within(every):
             involved = " and ".join(repr(n) for k, n in enumerate(names) if (bend.left | bend.right) >> k & 1)
             found.setdefault(key, f"the mean of {site} is not linear in {involved} ({bend.what})")
     return found

@@ -28,7 +28,7 @@ from ssmppl._src.parameters.gibbs.proofs import GAUSSIAN
 Factors = Callable[[Array], dict[Key, Factor]]
 
 
-class Terms(NamedTuple):
+class RowTerms(NamedTuple):
     """By row: its log density given the row before, and the parts of one of its derivatives."""
 
     log_density: Array
@@ -40,7 +40,7 @@ class Terms(NamedTuple):
     cross: Any = None
 
 
-class Stage(NamedTuple):
+class WindowMove(NamedTuple):
     """One move of a group of elements, in windows of which the first begins `shift` rows before the series."""
 
     group: Any
@@ -106,17 +106,17 @@ class Named(NamedTuple):
         rest = jax.vmap(moved)(rows[1:], jnp.concatenate([vectors[:-1], vectors[1:]], axis=1))
         return stacked(first, rest), jax.vmap(seen)(rows, vectors)
 
-    def slopes(self, vectors: Array) -> Terms:
+    def slopes(self, vectors: Array) -> RowTerms:
         size = vectors.shape[1]
         moved, seen = self._derivatives(vectors, lambda factors, x: jax.value_and_grad(lambda x: total(factors(x)))(x))
-        return Terms(moved[0] + seen[0], moved[1][:, size:], seen[1], moved[1][:, :size])
+        return RowTerms(moved[0] + seen[0], moved[1][:, size:], seen[1], moved[1][:, :size])
 
-    def curvatures(self, vectors: Array) -> Terms:
+    def curvatures(self, vectors: Array) -> RowTerms:
         size, (both, seen) = vectors.shape[1], self._derivatives(vectors, _curvature)
-        return Terms(jnp.zeros(len(seen)), both[:, size:, size:], seen, both[:, :size, :size], both[:, size:, :size])
+        return RowTerms(jnp.zeros(len(seen)), both[:, size:, size:], seen, both[:, :size, :size], both[:, size:, :size])
 
 
-def _combined(terms: Terms, stage: Stage) -> Array:
+def _combined(terms: RowTerms, stage: WindowMove) -> Array:
     """At each row, the derivative of those laws that the stage heeds."""
     following = jnp.concatenate([terms.parent[1:], jnp.zeros_like(terms.parent[:1])])
     return terms.moved + stage.seen * terms.seen + stage.onward * following
@@ -136,13 +136,13 @@ class Tiling(NamedTuple):
     def windows(self) -> int:
         return (self.rows + self.length) // (self.length + 1) + 1
 
-    def _places(self, stage: Stage, size: int) -> tuple[Array, Array]:
+    def _places(self, stage: WindowMove, size: int) -> tuple[Array, Array]:
         """The row of each slot, and whether the slot holds an element of the path."""
         rows = jnp.arange(self.length)[:, None] + (self.length + 1) * jnp.arange(self.windows) - stage.shift
         inside = (rows[..., None] >= jnp.where(stage.first, 0, 1)) & (rows[..., None] < self.rows)
         return rows, inside & (stage.group < size)
 
-    def factor(self, curvatures: Terms, stage: Stage) -> tuple[Array, Array]:
+    def factor(self, curvatures: RowTerms, stage: WindowMove) -> tuple[Array, Array]:
         """The inverses of L's diagonal blocks, and the blocks below them."""
         rows, real = self._places(stage, curvatures.moved.shape[1])
         index = (rows[..., None, None], stage.group[:, None], stage.group)
@@ -164,14 +164,14 @@ class Tiling(NamedTuple):
 
     def move(
         self,
-        slopes: Callable[[Array], Terms],
-        start: tuple[Array, Terms],
-        stage: Stage,
+        slopes: Callable[[Array], RowTerms],
+        start: tuple[Array, RowTerms],
+        stage: WindowMove,
         factor: tuple[Array, Array],
         sizes: tuple[Array, Array],
         stream: Stream,
         greedy: Array,
-    ) -> tuple[tuple[Array, Terms], Array, Array]:
+    ) -> tuple[tuple[Array, RowTerms], Array, Array]:
         """The vectors with their terms, each window's chance of acceptance, and whether it has any rows.
 
         `sizes` are each window's pull and spread. While `greedy`, a move is also taken if it raises the density.
@@ -179,7 +179,7 @@ class Tiling(NamedTuple):
         (vectors, old), (pull, spread) = start, (size[:, None] for size in sizes)
         rows, real = self._places(stage, vectors.shape[1])
 
-        def whitened(terms: Terms) -> Array:
+        def whitened(terms: RowTerms) -> Array:
             def one(earlier: Array, item: tuple[Array, ...]) -> tuple[Array, Array]:
                 return (_times(item[0], item[2] - _times(item[1], earlier)),) * 2
 

@@ -22,7 +22,7 @@ from ssmppl._src.parameters.estimators.em import filter_with_states, statistics_
 from ssmppl._src.parameters.online.base import Learner
 from ssmppl._src.parameters.online.carriers import Carrying
 from ssmppl._src.states.filters.base import Filter, Summary
-from ssmppl._src.states.filters.loop import Cloud, Settings, advance
+from ssmppl._src.states.filters.loop import Cloud, LoopSettings, advance
 from ssmppl._src.states.filters.particle import Auxiliary, Bootstrap, ParticleFilter, summarise
 from ssmppl._src.states.filters.rao_blackwell import RaoBlackwell
 
@@ -56,7 +56,7 @@ class _Bayesian(Learner):
             model, carry = model.prepared(carry, row, stream.child(row.number).child(2**31))
         if model.adapts:
             scheme = SCHEMES[self.filter.resampling]
-            settings = Settings(
+            settings = LoopSettings(
                 self.particles, 1.0, lambda chances, stream, *_: scheme(chances, stream, self.particles)
             )
         step = advance(model, settings, carry, row, stream)

@@ -14,7 +14,7 @@ from ssmppl._src.core.numerics.linalg import cholesky, product
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.changing import changes
-from ssmppl._src.lowering.feynman_kac import FeynmanKac, Move
+from ssmppl._src.lowering.feynman_kac import FeynmanKac, Propagated
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.lowering.sufficient.conditional import redrawn
 from ssmppl._src.lowering.sufficient.statistics import Sufficient
@@ -90,8 +90,8 @@ class Carrying(FeynmanKac):
             return model, cloud
         lanes = jnp.arange(len(vectors), dtype=jnp.uint32)
         both = jax.vmap(lambda carrier, lane: self._candidates(carrier, row, stream.at(lane)))(cloud.particles, lanes)
-        particles, log_chances = jax.tree.map(lambda *halves: jnp.concatenate(halves), *both)
-        log_weights = jnp.tile(cloud.log_weights, 2) + log_chances
+        particles, log_probabilities = jax.tree.map(lambda *halves: jnp.concatenate(halves), *both)
+        log_weights = jnp.tile(cloud.log_weights, 2) + log_probabilities
         return model, Cloud(particles, log_weights, jnp.exp(log_weights), cloud.log_likelihood)
 
     def _candidates(self, carrier: Carrier, row: Row, stream: Stream) -> list[tuple[Carrier, Array]]:
@@ -124,7 +124,7 @@ class Carrying(FeynmanKac):
         expected = model.system.execute(graph.transition, particle.inner, row, given=particle.given).state
         return model.system.execute(graph.observation, expected, row).log_density(graph.observed)
 
-    def move(self, particle: Carrier | None, row: Row, noise: Noise) -> Move:
+    def move(self, particle: Carrier | None, row: Row, noise: Noise) -> Propagated:
         stream, log_weight = noise.stream.child(2**31), jnp.zeros(())
         if particle is None:
             position, log_weight = self.parameters.draw_position(stream.child(0))
@@ -149,7 +149,7 @@ class Carrying(FeynmanKac):
             particle=Carrier(position, statistics, move.particle), log_weight=move.log_weight + log_weight
         )
 
-    def moments(self, move: Move) -> tuple[State, State]:
+    def moments(self, move: Propagated) -> tuple[State, State]:
         mean, variance = self._at(move.particle.position).moments(move._replace(particle=move.particle.inner))
         own = reported(self.parameters, move.particle.position)
         return own | mean, {name: jnp.zeros_like(value) for name, value in own.items()} | variance

@@ -32,13 +32,13 @@ from ssmppl._src.lowering.sufficient.statistics import Sufficient
 from ssmppl._src.lowering.system import State, System
 from ssmppl._src.lowering.trees import at, either, stacked
 from ssmppl._src.parameters.online.base import Learner, reported
-from ssmppl._src.parameters.online.window import Chain, Window, extended, statistics_by_row
+from ssmppl._src.parameters.online.window import Window, WindowChain, extended, statistics_by_row
 from ssmppl._src.states.filters.base import Filter, Summary
 from ssmppl._src.states.filters.kalman import Kalman
 from ssmppl._src.states.filters.loop import Cloud, gather, weighted_mean
 from ssmppl._src.states.filters.particle import Bootstrap
 from ssmppl._src.states.smoothers.conditional import PARTICLES, blank_reference, conditional_step
-from ssmppl._src.states.smoothers.gaussian import Forward
+from ssmppl._src.states.smoothers.gaussian import ForwardPass
 from ssmppl._src.states.smoothers.trace import Trace, quantities
 
 
@@ -97,9 +97,9 @@ class PracticalFilter(Learner):
         blank: Any = blank_reference(Bootstrap(), parameters.graph, rows)
         statistics = jnp.zeros(Sufficient(parameters.graph, parameters.free).size, float)
 
-        def one(number: Array) -> Chain:
+        def one(number: Array) -> WindowChain:
             position = parameters.draw_position(stream.child(2**31).child(number))[0]
-            return Chain(position, statistics, blank)
+            return WindowChain(position, statistics, blank)
 
         return Window(jax.vmap(one)(jnp.arange(self.chains)), rows, jnp.zeros((), jnp.int32))
 
@@ -121,12 +121,12 @@ class PracticalFilter(Learner):
             return conditional_step(
                 self.filter, system, rows, last[0], stream, last[1], anchor=(window.anchored, anchor)
             )
-        trace = Forward.over(system, window.rows, anchor=(window.anchored, anchor)).trace(stream)
+        trace = ForwardPass.over(system, window.rows, anchor=(window.anchored, anchor)).trace(stream)
         first = either(window.anchored, anchor, at(trace.states, 0))
         trace = trace._replace(states=stacked(first, at(trace.states, slice(1, None))))
         return trace, jnp.array(True)
 
-    def _moved(self, parameters: Parameters, window: Window, chain: Chain, stream: Stream) -> tuple[Any, ...]:
+    def _moved(self, parameters: Parameters, window: Window, chain: WindowChain, stream: Stream) -> tuple[Any, ...]:
         """The chain after its sweeps, what it reports, its rounding error, and whether it found a path."""
         graph, found = parameters.graph, Sufficient(parameters.graph, parameters.free)
         path = extended(System.at(graph, parameters.constrain(chain.position)[0]), window, chain.path, stream.child(0))
@@ -147,7 +147,7 @@ class PracticalFilter(Learner):
         statistics = chain.statistics + jnp.where(window.taken >= window.rows.length, by_row[:2].sum(0), 0.0)
         shown = at(quantities(System.at(graph, params), window.rows, trace), window.newest)
         return (
-            Chain(position, statistics, trace),
+            WindowChain(position, statistics, trace),
             reported(parameters, position) | {name: value.astype(float) for name, value in shown.items()},
             found.rounding(params, chain.statistics + by_row.sum(0)),
             possible,

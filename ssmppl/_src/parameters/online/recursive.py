@@ -45,7 +45,7 @@ _LONGEST_STEP = 0.2
 _RIDGE = 0.01
 
 
-class Progress(NamedTuple):
+class RecursiveState(NamedTuple):
     position: Array
     average: Array
     rows: Array
@@ -94,10 +94,12 @@ class _Recursive(Learner):
         )
 
     @abc.abstractmethod
-    def _moved(self, parameters: Parameters, at: Progress, row: Row, stream: Stream) -> tuple[Progress, Summary]: ...
+    def _moved(
+        self, parameters: Parameters, at: RecursiveState, row: Row, stream: Stream
+    ) -> tuple[RecursiveState, Summary]: ...
 
     def step(self, parameters: Parameters, start: Array, carry: Any, row: Row, stream: Stream) -> tuple[Any, Summary]:
-        at = carry or Progress(start, start, jnp.zeros((), jnp.int32), None, None)
+        at = carry or RecursiveState(start, start, jnp.zeros((), jnp.int32), None, None)
         observed = jnp.any(jnp.array([jnp.any(seen) for seen in row.seen.values()]))
         new, summary = self._moved(parameters, at._replace(rows=at.rows + observed), row, stream)
         moves = observed & (new.rows > self.wait) & (summary.log_likelihood > -jnp.inf)
@@ -108,10 +110,10 @@ class _Recursive(Learner):
         summary = summary._replace(mean=estimates | summary.mean, variance=unknown | summary.variance)
         return new._replace(position=position, average=average), summary
 
-    def draw_state(self, system: System, carry: Progress, stream: Stream) -> State:
+    def draw_state(self, system: System, carry: RecursiveState, stream: Stream) -> State:
         return self.filter.draw_state(system, carry.filtered, stream)
 
-    def draw_proper(self, system: System, carry: Progress, stream: Stream) -> tuple[State, Loading]:
+    def draw_proper(self, system: System, carry: RecursiveState, stream: Stream) -> tuple[State, Loading]:
         return self.filter.draw_proper(system, carry.filtered, stream)
 
 
@@ -131,8 +133,8 @@ class RecursiveML(_Recursive):
         )
 
     def _increment(
-        self, parameters: Parameters, at: Progress, row: Row, stream: Stream
-    ) -> tuple[Progress, Array, Summary]:
+        self, parameters: Parameters, at: RecursiveState, row: Row, stream: Stream
+    ) -> tuple[RecursiveState, Array, Summary]:
         build = Builder(parameters.graph, parameters.free, self.filter, "rows", lambda at: parameters.constrain(at)[0])
         if isinstance(self.filter, ParticleFilter):
             model = self.filter.lower(build(at.position), row)[0]
@@ -151,7 +153,9 @@ class RecursiveML(_Recursive):
         (increment, tangents), run = jax.vmap(along, out_axes=(0, None))(jnp.eye(parameters.size), at.sums or [])
         return at._replace(filtered=run.carry, sums=tangents), increment, jax.tree.map(lambda x: x[0], run.rows)
 
-    def _moved(self, parameters: Parameters, at: Progress, row: Row, stream: Stream) -> tuple[Progress, Summary]:
+    def _moved(
+        self, parameters: Parameters, at: RecursiveState, row: Row, stream: Stream
+    ) -> tuple[RecursiveState, Summary]:
         at, increment, summary = self._increment(parameters, at, row, stream)
         fisher = jnp.zeros((parameters.size,) * 2) if at.fisher is None else at.fisher
         scales = jnp.where(jnp.diagonal(fisher) > 0, jax.lax.rsqrt(jnp.diagonal(fisher)), 0.0)
@@ -175,7 +179,9 @@ class OnlineEM(_Recursive):
     def obstacle(self, parameters: Parameters) -> str | None:
         return super().obstacle(parameters) or statistics_refusal(parameters, self.filter)
 
-    def _moved(self, parameters: Parameters, at: Progress, row: Row, stream: Stream) -> tuple[Progress, Summary]:
+    def _moved(
+        self, parameters: Parameters, at: RecursiveState, row: Row, stream: Stream
+    ) -> tuple[RecursiveState, Summary]:
         graph, params, gain = parameters.graph, parameters.constrain(at.position)[0], self._gain(row.number + 1.0)
         model = self.filter.lower(System.at(graph, params), row)[0]
         step = advance(model, self.filter.settings, at.filtered, row, stream)

@@ -15,7 +15,7 @@ from ssmppl._src.lowering.trees import at, either, stacked
 from ssmppl._src.states.smoothers.trace import Trace, later
 
 
-class Chain(NamedTuple):
+class WindowChain(NamedTuple):
     position: Array
     statistics: Array
     path: Trace
@@ -23,7 +23,7 @@ class Chain(NamedTuple):
 
 
 class Window(NamedTuple):
-    chains: Chain
+    chains: WindowChain
     rows: Row
     """The anchor's row and `lag` more. Until there is an anchor, they begin at the first row ever."""
     taken: Array

@@ -58,7 +58,7 @@ class Sampled(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Sampler(abc.ABC):
+class PosteriorSampler(abc.ABC):
     filter: Filter | None = None
     """None lets the compiler choose. A particle count that is left out is tuned."""
     jumps: ClassVar[bool] = False

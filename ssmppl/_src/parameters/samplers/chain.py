@@ -81,7 +81,7 @@ class Stats(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Kernel(abc.ABC):
+class ChainKernel(abc.ABC):
     """A Markov kernel that leaves the target invariant for any `Tuning`."""
 
     step_range: ClassVar[float] = 0.0
@@ -102,7 +102,7 @@ class Kernel(abc.ABC):
         """The state at the start of a warm-up window. It may forget what `earlier` had estimated."""
         return Point.at(position)
 
-    def pictured(self, tuning: Tuning, record: "Record | None", noise: float) -> Tuning:
+    def fit_proposal(self, tuning: Tuning, record: "Record | None", noise: float) -> Tuning:
         """The tuning, with whatever more this kernel learns from a window of draws. None stands for no draws yet."""
         return tuning
 
@@ -134,7 +134,7 @@ class Record(NamedTuple):
 
 @jax.jit(static_argnums=0)
 def run_stretch(
-    kernel: Kernel,
+    kernel: ChainKernel,
     target: Target,
     tuning: Tuning,
     adaptation: Adaptation,

@@ -36,7 +36,7 @@ def steered(target: Target, walk: tuple[str, ...]) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True)
-class Curved(chain.Kernel):
+class HessianMALA(chain.ChainKernel):
     score: Score
     walk: tuple[str, ...] = ()
     step_range = 2.0

@@ -13,8 +13,8 @@ from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import substream
 from ssmppl._src.parameters import adaptation
 from ssmppl._src.parameters.adaptation import FROZEN, Adaptation
-from ssmppl._src.parameters.samplers.base import Job, Sampled, Sampler
-from ssmppl._src.parameters.samplers.chain import Kernel, Record, Tuning
+from ssmppl._src.parameters.samplers.base import Job, PosteriorSampler, Sampled
+from ssmppl._src.parameters.samplers.chain import ChainKernel, Record, Tuning
 from ssmppl._src.parameters.samplers.cuts import recut, translated
 from ssmppl._src.parameters.samplers.particle_count import Tuned, acceptance_ceiling, measure_noise, tune_particles
 from ssmppl._src.parameters.samplers.rounds import Chains
@@ -40,7 +40,7 @@ def _recut(chains: Chains, record: Record, positions: np.ndarray, phase: str) ->
 
 
 @dataclasses.dataclass(frozen=True)
-class MCMC(Sampler):
+class MCMC(PosteriorSampler):
     """`warmup` is the number of iterations that each chain spends tuning. `thin` is the number of iterations
     for each kept draw. Left out, both are chosen.
     """
@@ -55,12 +55,12 @@ class MCMC(Sampler):
             require_count("thin", self.thin)
 
     @abc.abstractmethod
-    def chain_kernel(self, target: Target) -> Kernel: ...
+    def chain_kernel(self, target: Target) -> ChainKernel: ...
 
     def default_warmup(self, size: int) -> int:
         return 500 + 100 * size
 
-    def independent_share(self, kernel: Kernel) -> float | None:
+    def independent_share(self, kernel: ChainKernel) -> float | None:
         """None has it tuned."""
         return 0.0
 
@@ -78,7 +78,7 @@ class MCMC(Sampler):
         target = self.prepared(target)
         kernel = self.chain_kernel(target)
         tuning = Tuning(best.position, np.diag(best.scales), math.log(kernel.first_step(target.size)), 0.0)
-        tuning = kernel.pictured(tuning._replace(correlation=correlation), None, noise)
+        tuning = kernel.fit_proposal(tuning._replace(correlation=correlation), None, noise)
         points = [kernel.begin(target, p, substream(job.stream, 1, i), None) for i, p in enumerate(positions)]
         return Chains(kernel, target, tuning, points, noise, job.checkpoint)
 
@@ -99,7 +99,7 @@ class MCMC(Sampler):
             share = adaptation.independent_share(kept.position, kept.stats.local, tuning.factor)
         chains.history = [*chains.history, kept] if window > 2 else [kept]
         if last:
-            chains.tuning = kernel.pictured(tuning, chains.recent(), chains.noise)._replace(independent=share)
+            chains.tuning = kernel.fit_proposal(tuning, chains.recent(), chains.noise)._replace(independent=share)
             return record
 
         center, factor = adaptation.gaussian_fit(kept.position[:, length // 4 * (window < 2) :], tuning.factor)
@@ -109,7 +109,7 @@ class MCMC(Sampler):
             log_step=tuning.log_step if window == len(adaptation.WINDOWS) - 2 else nominal,
             independent=share if self.independent_share(kernel) is not None else max(share, 0.3),
         )
-        chains.tuning = kernel.pictured(tuning, chains.recent() if window > 1 else None, chains.noise)
+        chains.tuning = kernel.fit_proposal(tuning, chains.recent() if window > 1 else None, chains.noise)
         origins = np.where(lost, np.resize(np.flatnonzero(~lost), len(lost)), np.arange(len(lost)))
         if window in (0, 2):
             tuned = self.tune_filter(chains.target, kept.position[:4, -1], substream(stream, 1))

@@ -32,12 +32,12 @@ from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.particle import ParticleFilter
 from ssmppl._src.states.filters.rao_blackwell import RaoBlackwell
 from ssmppl._src.states.smoothers.conditional import Reference, blank_reference
-from ssmppl._src.states.smoothers.gaussian import Forward
+from ssmppl._src.states.smoothers.gaussian import ForwardPass
 from ssmppl._src.states.smoothers.noises import Noises, marginal_log_density, noises_of, rebuild
 from ssmppl._src.states.smoothers.trace import Trace
 
 
-class Latent(NamedTuple):
+class InterweavingState(NamedTuple):
     reference: Reference
     factors: Array
     """The proposal factors of the two parameter moves. Their conditionals are narrower than the posterior."""
@@ -55,7 +55,7 @@ def _reproduces(graph: Graph, rebuilt: Trace, trace: Trace) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Interweaving(chain.Kernel):
+class Interweaving(chain.ChainKernel):
     """`given_states` names the parameters that take only the first move, and leaves the others only the second.
     None gives all of them both.
     """
@@ -80,7 +80,7 @@ class Interweaving(chain.Kernel):
         if earlier is not None:
             return earlier
         assert isinstance(target.filter, ParticleFilter)
-        latent = Latent(
+        latent = InterweavingState(
             blank_reference(target.filter, target.graph, target.rows),
             jnp.zeros((2, target.size, target.size)),
             jnp.zeros((), jnp.int32),
@@ -127,7 +127,7 @@ class Interweaving(chain.Kernel):
 
         if moving[0].any():
             system = target.system(position)
-            trace = Forward.over(system, rows, *path).trace(stream.child(5)) if isinstance(path, Noises) else path
+            trace = ForwardPass.over(system, rows, *path).trace(stream.child(5)) if isinstance(path, Noises) else path
             position = move(0, lambda system: centred_log_density(system, rows, trace), position)
             recomputed = recentred(target.system(position), rows, trace, stream.child(3))
             path = either(jnp.any(position != point.position), recomputed, trace)
@@ -157,7 +157,7 @@ class Interweaving(chain.Kernel):
             latent.age >= latent.adapting,
         )
         full = {name: total + counted * jnp.sum(draws[name][..., -2] < 1) for name, total in latent.full.items()}
-        latent = Latent(path, factors, latent.age + possible, latent.adapting, full)
+        latent = InterweavingState(path, factors, latent.age + possible, latent.adapting, full)
         log_likelihood = jnp.where(possible, last.log_density - target.log_prior(last.position), -jnp.inf)
         new = Point(position, target.log_prior(position), log_likelihood, point.gradient, ~possible, latent)
         acceptance = possible * sum(own.acceptance for own in walks.values()) / len(walks)

@@ -36,7 +36,7 @@ def _placeholders(size: int, precision: str) -> tuple[Tuning, Adaptation]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Metropolis(chain.Kernel):
+class PseudoMarginal(chain.ChainKernel):
     """A mixture of two Metropolis-Hastings kernels, in coordinates whitened by the tuning.
 
     The local one proposes z' = z + step^2 G / 2 + step e, where G is the estimated gradient, or 0 for a
@@ -62,7 +62,7 @@ class Metropolis(chain.Kernel):
     def acceptance_goal(self, size: int) -> float:
         return adaptation.random_walk_goal(size) if self.score is None else 0.55
 
-    def pictured(self, tuning: Tuning, record: Record | None, noise: float) -> Tuning:
+    def fit_proposal(self, tuning: Tuning, record: Record | None, noise: float) -> Tuning:
         mixture = fit_mixture(tuning.center, tuning.factor, None if record is None else record.position)
         if record is None or self.screen in (None, "laplace"):
             return tuning._replace(mixture=mixture, screening=float(record is not None))

@@ -16,7 +16,7 @@ _DEFENSIVE = 0.06
 """The share of one more component, twice as wide as the posterior, which covers the tails."""
 
 
-class Mixture(NamedTuple):
+class StudentMixture(NamedTuple):
     """Every field has the components in front."""
 
     shares: Any
@@ -27,10 +27,10 @@ class Mixture(NamedTuple):
     """The log of the share over the factor's determinant."""
 
     @staticmethod
-    def of(shares: Any, centers: Any, factors: Any) -> "Mixture":
+    def of(shares: Any, centers: Any, factors: Any) -> "StudentMixture":
         log_dets = np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(1)
         fields = (shares, centers, factors, np.linalg.inv(factors), np.log(shares) - log_dets)
-        return Mixture(*(np.asarray(field, float) for field in fields))
+        return StudentMixture(*(np.asarray(field, float) for field in fields))
 
     def log_density(self, position: Any, xp: Any = jnp) -> Any:
         """Up to a constant, over any leading axes of `position`."""
@@ -64,7 +64,7 @@ def _clusters(white: np.ndarray, count: int, moves: int) -> tuple[np.ndarray, np
     return counts / counts.sum(), centers, factors
 
 
-def fit_mixture(center: np.ndarray, factor: np.ndarray, positions: np.ndarray | None = None) -> Mixture:
+def fit_mixture(center: np.ndarray, factor: np.ndarray, positions: np.ndarray | None = None) -> StudentMixture:
     """From draws shaped (chain, iteration, parameter), with as many components as they can pin down."""
     size, count, moves = len(center), 1, 0
     shares, centers, factors = np.ones(1), np.zeros((1, size)), np.eye(size)[None]
@@ -78,4 +78,6 @@ def fit_mixture(center: np.ndarray, factor: np.ndarray, positions: np.ndarray | 
     places = np.arange(_FITTED) % len(shares)
     shares = np.append((1 - _DEFENSIVE) * (shares / np.bincount(places))[places], _DEFENSIVE)
     centers = np.vstack([centers[places], np.zeros(size)])
-    return Mixture.of(shares, center + centers @ factor.T, factor @ np.stack([*factors[places], 2 * np.eye(size)]))
+    return StudentMixture.of(
+        shares, center + centers @ factor.T, factor @ np.stack([*factors[places], 2 * np.eye(size)])
+    )

@@ -13,14 +13,14 @@ from ssmppl._src.core.errors import require_count, require_probability
 from ssmppl._src.core.numerics.linalg import product
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.language.graph.graph import Graph
-from ssmppl._src.parameters.samplers.chain import Kernel, Point, Stats, Tuning
+from ssmppl._src.parameters.samplers.chain import ChainKernel, Point, Stats, Tuning
 from ssmppl._src.parameters.samplers.driver import MCMC
 from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.base import Filter
 
 
 @dataclasses.dataclass(frozen=True)
-class Trajectories(Kernel):
+class Trajectories(ChainKernel):
     goal: float
     depth: int
     step_range: ClassVar[float] = 12.0

@@ -13,7 +13,7 @@ from ssmppl._src.analysis.structure import structure
 from ssmppl._src.analysis.terms import joined
 from ssmppl._src.core.numerics.metropolis import metropolis_test
 from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.parameters.samplers.chain import Kernel, Point, Stats, Tuning
+from ssmppl._src.parameters.samplers.chain import ChainKernel, Point, Stats, Tuning
 from ssmppl._src.plan.target import Target
 
 _PRIOR_ONLY_STEPS = 8
@@ -31,7 +31,7 @@ def _prior_only(target: Target) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True)
-class Blocked(Kernel):
+class PanelKernel(ChainKernel):
     """One sweep: the shared parameters together, then every unit's own at once, then those of the priors.
 
     Given the shared parameters the units are independent, so each accepts or rejects by itself, with its own

@@ -8,10 +8,10 @@ from ssmppl._src.core.errors import MethodError, suggest
 from ssmppl._src.core.numerics.streams import BLOCKS, Stream
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.parameters.samplers import chain
-from ssmppl._src.parameters.samplers.curvature import Curved
+from ssmppl._src.parameters.samplers.curvature import HessianMALA
 from ssmppl._src.parameters.samplers.driver import MCMC
-from ssmppl._src.parameters.samplers.metropolis import Metropolis
-from ssmppl._src.parameters.samplers.panel import Blocked
+from ssmppl._src.parameters.samplers.metropolis import PseudoMarginal
+from ssmppl._src.parameters.samplers.panel import PanelKernel
 from ssmppl._src.parameters.samplers.particle_count import FEWEST, Tuned, tune_correlated, tune_particles
 from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.base import Filter
@@ -69,17 +69,17 @@ class PMMH(MCMC):
         close = isinstance(method, Twisted) and method.resample_every > 1 and method.particles >= _OUTWEIGHS_LAPLACE
         return "laplace" if self.screen == "auto" and close and not panel else self.screen
 
-    def chain_kernel(self, target: Target) -> chain.Kernel:
+    def chain_kernel(self, target: Target) -> chain.ChainKernel:
         screen = self._screen(target)
         if not target.parameters.blocks[1].size:
-            return Metropolis(screen=screen, blocks=self._blocks(target))
+            return PseudoMarginal(screen=screen, blocks=self._blocks(target))
         if self.independent or screen == "gaussian":
             raise MethodError("Per-unit parameters take random-walk steps only. Leave out independent= and screen=.")
-        return Blocked()
+        return PanelKernel()
 
     def prepared(self, target: Target) -> Target:
         kernel = self.chain_kernel(target)
-        usable = isinstance(kernel, Metropolis) and kernel.blocks and kernel.score is None
+        usable = isinstance(kernel, PseudoMarginal) and kernel.blocks and kernel.score is None
         return dataclasses.replace(target, probe=kernel) if usable else target
 
     def tune_filter(self, target: Target, positions: np.ndarray, stream: Stream) -> Tuned:
@@ -87,8 +87,8 @@ class PMMH(MCMC):
             return Tuned(*tune_particles(target, positions, stream), self.correlation or 0.0)
         return tune_correlated(target, positions, stream, self.correlation)
 
-    def independent_share(self, kernel: chain.Kernel) -> float | None:
-        return 0.0 if isinstance(kernel, Blocked) else self.independent
+    def independent_share(self, kernel: chain.ChainKernel) -> float | None:
+        return 0.0 if isinstance(kernel, PanelKernel) else self.independent
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,7 +129,7 @@ class PMALA(PMMH):
             target = target.using(method.with_particles(Default(FEWEST)))
         return super().tune_filter(target, positions, stream)
 
-    def chain_kernel(self, target: Target) -> chain.Kernel:
+    def chain_kernel(self, target: Target) -> chain.ChainKernel:
         if reason := self.refusal(target.graph, target.filter):
             raise MethodError(f"With {target.filter}, {reason}.")
         walk = self.walk
@@ -137,4 +137,4 @@ class PMALA(PMMH):
             walk = tuple(
                 name for name in target.parameters.free if gradient_obstacle(target.graph, (name,), target.filter)
             )
-        return Curved(self.score, walk) if self.curvature else Metropolis(self.score, walk)
+        return HessianMALA(self.score, walk) if self.curvature else PseudoMarginal(self.score, walk)

@@ -15,14 +15,14 @@ from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.parallel import in_parallel, workers
 from ssmppl._src.core.runtime import host_generator, substream, to_numpy
 from ssmppl._src.lowering.gaussian import migrated
-from ssmppl._src.parameters.samplers.base import Job, Sampled, Sampler
+from ssmppl._src.parameters.samplers.base import Job, PosteriorSampler, Sampled
 from ssmppl._src.parameters.samplers.particle_count import tune_particles
 from ssmppl._src.parameters.smc.growing import Growing
 from ssmppl._src.parameters.smc.loop import Population, first_population
 from ssmppl._src.parameters.smc.moves import Kernel, Move, Stay, require
 from ssmppl._src.parameters.smc.posteriors import ModelSequence
-from ssmppl._src.parameters.smc.running import History, Loop, unfinished
-from ssmppl._src.parameters.smc.spreading import Shared
+from ssmppl._src.parameters.smc.running import History, SamplerLoop, unfinished
+from ssmppl._src.parameters.smc.spreading import OnHost
 from ssmppl._src.plan.memory import require_room
 from ssmppl._src.plan.search import prior_positions
 from ssmppl._src.plan.target import Target, evaluate
@@ -32,19 +32,19 @@ from ssmppl._src.states.filters.static import Static
 _PRIOR_DRAWS = 16384
 
 
-class Draws(NamedTuple):
+class KeptDraws(NamedTuple):
     position: Any
     log_prior: Any
     log_likelihood: Any
     seed: Any
 
-    def take(self, index: Any) -> "Draws":
+    def take(self, index: Any) -> "KeptDraws":
         return jax.tree.map(lambda column: column[index], self)
 
 
-class Chain(NamedTuple):
+class PopulationRun(NamedTuple):
     population: Population
-    kept: Draws
+    kept: KeptDraws
     """The populations at the last level so far, end to end."""
     stages: Any
     """How many it took to reach that level."""
@@ -54,10 +54,10 @@ class Chain(NamedTuple):
     """Of this call's stages, if the loop has an observer."""
 
     @staticmethod
-    def at(sequence: ModelSequence, population: Population) -> "Chain":
-        return Chain(population, draws_of(sequence, population).take(slice(0)), 0, population.effective_size)
+    def at(sequence: ModelSequence, population: Population) -> "PopulationRun":
+        return PopulationRun(population, draws_of(sequence, population).take(slice(0)), 0, population.effective_size)
 
-    def recording(self, loop: Loop, history: History) -> "Chain":
+    def recording(self, loop: SamplerLoop, history: History) -> "PopulationRun":
         if loop.observer is None:
             return self
         earlier = [] if self.history is None else [self.history]
@@ -69,8 +69,8 @@ def _positions(sequence: ModelSequence, values: Any) -> Array:
     return jax.vmap(sequence.position)(values)
 
 
-def draws_of(sequence: ModelSequence, population: Population) -> Draws:
-    return Draws(np.array(_positions(sequence, population.particles.value)), *population.particles.memo[:3])
+def draws_of(sequence: ModelSequence, population: Population) -> KeptDraws:
+    return KeptDraws(np.array(_positions(sequence, population.particles.value)), *population.particles.memo[:3])
 
 
 def tuned_filter(job: Job) -> tuple[Target, float]:
@@ -95,7 +95,7 @@ def _log_chance_of_fixed(job: Job) -> float:
 
 
 @dataclasses.dataclass(frozen=True)
-class Particles(Sampler):
+class Particles(PosteriorSampler):
     """Each chain is an independent run with `particles` parameter values, which gives the evidence an error.
 
     After reweighting, `kernel` moves each particle `steps` times. Left out, the kernel suits the parameters,
@@ -123,7 +123,7 @@ class Particles(Sampler):
         return method.random
 
     @abc.abstractmethod
-    def loop(self, job: Job) -> Loop: ...
+    def loop(self, job: Job) -> SamplerLoop: ...
 
     def _options(self, sequence: ModelSequence) -> dict[str, Any]:
         kernel, move = self.kernel or sequence.kernel, self.move or Stay()
@@ -133,21 +133,23 @@ class Particles(Sampler):
         """This must not depend on the machine, or the rounding would."""
         return target.mesh is not None or not isinstance(target.filter, Static)
 
-    def _begin(self, job: Job, loop: Any, streams: list[Stream]) -> tuple[Loop, list[Chain]]:
+    def _begin(self, job: Job, loop: Any, streams: list[Stream]) -> tuple[SamplerLoop, list[PopulationRun]]:
         like = first_population.eval_shape(loop.settings, loop.sequence, loop.schedule.first, streams[0])
         require_room({"the sampler's particles": 3.0 * job.chains * sum(x.size for x in jax.tree.leaves(like))})
         begun = in_parallel(loop.begin, streams)
-        return loop, [Chain.at(loop.sequence, own.population).recording(loop, own.history) for own in begun]
+        return loop, [PopulationRun.at(loop.sequence, own.population).recording(loop, own.history) for own in begun]
 
     def _memory(self, job: Job, loop: Any) -> Any:
         """What `_between` keeps from one call to the next."""
         return None
 
-    def _between(self, job: Job, loop: Loop, chains: list[Chain], memory: Any) -> tuple[Loop, list[Chain], Any]:
+    def _between(
+        self, job: Job, loop: SamplerLoop, chains: list[PopulationRun], memory: Any
+    ) -> tuple[SamplerLoop, list[PopulationRun], Any]:
         """A chance to change the loop between stretches."""
         return loop, chains, memory
 
-    def _onward(self, job: Job, loop: Any, chain: Chain, stream: Stream) -> Chain:
+    def _onward(self, job: Job, loop: Any, chain: PopulationRun, stream: Stream) -> PopulationRun:
         population = chain.population
         if len(chain.kept.position) or unfinished(loop.schedule, population):
             population, history = loop.onward(population, stream)
@@ -171,7 +173,7 @@ class Particles(Sampler):
         stages = chain.stages if len(chain.kept.position) else population.stage
         return chain._replace(population=population, kept=kept, stages=stages)
 
-    def _chosen(self, kept: Draws, count: int, stream: Stream) -> Draws:
+    def _chosen(self, kept: KeptDraws, count: int, stream: Stream) -> KeptDraws:
         if not self.draws_afresh:
             return kept
         # Resampling leaves relatives side by side, and that order is kept so that the effective size sees them.
@@ -179,13 +181,13 @@ class Particles(Sampler):
         return kept.take(chosen[np.argsort(chosen % self.particles, kind="stable")])
 
     def sample(self, job: Job) -> Sampled:
-        shared, streams = Shared(), [substream(job.stream, 1, chain) for chain in range(job.chains)]
+        shared, streams = OnHost(), [substream(job.stream, 1, chain) for chain in range(job.chains)]
         loop = self.loop(job)
         loop = dataclasses.replace(loop, shared=shared if self._shares_particles(job.target) else None)
         loop, chains = self._begin(job, loop, streams)
         chains, memory = migrated(job.checkpoint.restore("populations", (chains, self._memory(job, loop))))
 
-        def onward(index: int) -> Chain:
+        def onward(index: int) -> PopulationRun:
             return self._onward(job, loop, chains[index], streams[index])
 
         with job.bar(type(self).__name__, job.chains, bar_format="{l_bar}{bar}| {elapsed}") as bar:
@@ -202,7 +204,7 @@ class Particles(Sampler):
                 done = sum(loop.schedule.progress(own.population.stage, own.population.level) for own in chains)
                 bar.update(min(float(done), job.chains) - bar.n)
 
-    def _sampled(self, job: Job, loop: Any, chains: list[Chain], streams: list[Stream], memory: Any) -> Sampled:
+    def _sampled(self, job: Job, loop: Any, chains: list[PopulationRun], streams: list[Stream], memory: Any) -> Sampled:
         drawn = [self._chosen(own.kept, job.draws, stream) for own, stream in zip(chains, streams, strict=True)]
         points, last = jax.tree.map(lambda *columns: np.stack(columns), *drawn), [own.population for own in chains]
         stats = {

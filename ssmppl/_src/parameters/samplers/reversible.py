@@ -20,7 +20,7 @@ from ssmppl._src.parameters.samplers.population import draws_of, tuned_filter
 from ssmppl._src.parameters.samplers.rounds import Chains
 from ssmppl._src.parameters.smc.moves import require
 from ssmppl._src.parameters.smc.posteriors import Scores, Tempered
-from ssmppl._src.parameters.smc.running import Loop
+from ssmppl._src.parameters.smc.running import SamplerLoop
 from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.base import Filter
 
@@ -28,7 +28,7 @@ _PILOT_PARTICLES = 256
 
 
 @dataclasses.dataclass(frozen=True)
-class Jumping(chain.Kernel):
+class JumpKernel(chain.ChainKernel):
     """A point's `latent` holds the kernel's own tuning, and how many steps it has taken."""
 
     kernel: smc.Kernel
@@ -73,14 +73,14 @@ class ReversibleJump(MCMC):
     def default_warmup(self, size: int) -> int:
         return 5000
 
-    def chain_kernel(self, target: Target) -> Jumping:
-        return Jumping(self.kernel or Tempered(target).kernel)
+    def chain_kernel(self, target: Target) -> JumpKernel:
+        return JumpKernel(self.kernel or Tempered(target).kernel)
 
     def _begin(self, job: Job) -> Chains:
         sequence, stream = Tempered(*tuned_filter(job)), substream(job.stream, 1)
         kernel = self.chain_kernel(sequence.target)
         settings = smc.Settings(_PILOT_PARTICLES, kernel=kernel.kernel, steps=20, resample_below=1.0)
-        pilot = Loop(settings, sequence, sequence.schedule).finish(stream).population
+        pilot = SamplerLoop(settings, sequence, sequence.schedule).finish(stream).population
         if pilot.log_evidence == -np.inf:
             raise MethodError(
                 f"The likelihood was zero at all {_PILOT_PARTICLES} draws from the prior. Narrow the priors."

@@ -14,7 +14,7 @@ from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.parallel import from_every_host, in_parallel
 from ssmppl._src.core.runtime import substream, to_numpy
 from ssmppl._src.parameters.adaptation import Adaptation
-from ssmppl._src.parameters.samplers.chain import STRETCH, Kernel, Point, Record, Stats, Tuning, run_stretch
+from ssmppl._src.parameters.samplers.chain import STRETCH, ChainKernel, Point, Record, Stats, Tuning, run_stretch
 from ssmppl._src.plan.target import Target
 
 _SECONDS_A_ROUND = 1.0
@@ -39,7 +39,7 @@ def _thinned(record: Record, thin: int) -> Record:
 class Chains:
     """All that a run has reached."""
 
-    kernel: Kernel
+    kernel: ChainKernel
     target: Target
     tuning: Tuning
     points: list[Point]

@@ -16,14 +16,14 @@ from ssmppl._src.core.runtime import host_generator, substream, to_numpy
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.parameters.samplers.base import Job
 from ssmppl._src.parameters.samplers.particle_count import MOST
-from ssmppl._src.parameters.samplers.population import Chain, Particles
+from ssmppl._src.parameters.samplers.population import Particles, PopulationRun
 from ssmppl._src.parameters.smc.combined import OneOf
 from ssmppl._src.parameters.smc.growing import Growing, growing, integrated_moments
 from ssmppl._src.parameters.smc.jumps import BirthDeath, SplitMerge
 from ssmppl._src.parameters.smc.loop import Population, Settings, reweighted
 from ssmppl._src.parameters.smc.moves import Weighted
 from ssmppl._src.parameters.smc.posteriors import ModelSequence
-from ssmppl._src.parameters.smc.running import Loop
+from ssmppl._src.parameters.smc.running import SamplerLoop
 from ssmppl._src.parameters.smc.spreading import over_particles
 from ssmppl._src.plan.memory import filter_size, require_room
 from ssmppl._src.plan.target import Target, noise_variance
@@ -56,14 +56,16 @@ class Sequential(Particles):
     def _settings(self, sequence: ModelSequence) -> Settings:
         return Settings(**self._options(sequence), resample_below=self.resample_below, only_resampled=True)
 
-    def loop(self, job: Job) -> Loop:
+    def loop(self, job: Job) -> SamplerLoop:
         sequence = growing(job.target, reports=self.reports)
-        return Loop(self._settings(sequence), sequence, sequence.schedule, integrated_moments if self.reports else None)
+        return SamplerLoop(
+            self._settings(sequence), sequence, sequence.schedule, integrated_moments if self.reports else None
+        )
 
-    def _begin(self, job: Job, loop: Any, streams: list[Stream]) -> tuple[Loop, list[Chain]]:
+    def _begin(self, job: Job, loop: Any, streams: list[Stream]) -> tuple[SamplerLoop, list[PopulationRun]]:
         if job.earlier is None or not isinstance(loop.sequence, Growing):
             return super()._begin(job, loop, streams)
-        return loop, [Chain.at(loop.sequence, own) for own in job.earlier[0]]
+        return loop, [PopulationRun.at(loop.sequence, own) for own in job.earlier[0]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,14 +145,14 @@ class SMC2(Sequential):
     With an exact filter this is IBIS.
     """
 
-    def loop(self, job: Job) -> Loop:
+    def loop(self, job: Job) -> SamplerLoop:
         method = job.target.filter
         if isinstance(method, ParticleFilter) and method.tunable and job.earlier is None:
             stepping: Any = method.row_by_row
             job = job._replace(target=job.target.using(stepping.with_particles(Default(_FIRST_PARTICLES))))
         return super().loop(job)
 
-    def _using(self, loop: Any, growth: _Growth) -> Loop:
+    def _using(self, loop: Any, growth: _Growth) -> SamplerLoop:
         target = loop.sequence.target
         if int(growth.particles) != target.filter.particles:
             target = target.using(target.filter.with_particles(Default(growth.particles)))
@@ -171,7 +173,9 @@ class SMC2(Sequential):
             return job.earlier[1]
         return _Growth(int(method.particles), 0.0, 0.0) if isinstance(method, ParticleFilter) else None
 
-    def _between(self, job: Job, loop: Any, chains: list[Chain], memory: Any) -> tuple[Loop, list[Chain], Any]:
+    def _between(
+        self, job: Job, loop: Any, chains: list[PopulationRun], memory: Any
+    ) -> tuple[SamplerLoop, list[PopulationRun], Any]:
         if (growth := memory) is None:
             return loop, chains, None
         method, first = loop.sequence.target.filter, chains[0].population
@@ -191,7 +195,7 @@ class SMC2(Sequential):
                 chains = self._exchange(job, self._using(loop, growth).sequence, chains, stream)
         return self._using(loop, growth), chains, growth
 
-    def _exchange(self, job: Job, sequence: Any, chains: list[Chain], stream: Stream) -> list[Chain]:
+    def _exchange(self, job: Job, sequence: Any, chains: list[PopulationRun], stream: Stream) -> list[PopulationRun]:
         require_room(
             {
                 "the sampler's particles": job.chains
@@ -200,7 +204,7 @@ class SMC2(Sequential):
             }
         )
 
-        def one(index: int) -> Chain:
+        def one(index: int) -> PopulationRun:
             old = chains[index].population
             fresh = _rerun(sequence, old.level, old.particles.value, substream(stream, index + 1))
             return chains[index]._replace(population=to_numpy(_exchanged(old, fresh)))

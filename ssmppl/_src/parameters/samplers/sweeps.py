@@ -34,7 +34,7 @@ from ssmppl._src.states.smoothers.trace import Trace, quantities
 _LARGEST_KEPT = 1000
 
 
-class Latent(NamedTuple):
+class SweepState(NamedTuple):
     params: Params
     path: Trace
     memories: tuple[Any, ...]
@@ -61,7 +61,7 @@ def _reported(target: Target) -> dict[str, tuple[Shape, Any]]:
     return found | {name: (rows + shape, dtype) for name, (shape, dtype) in by_row.items() if name not in found}
 
 
-def _current(target: Target, latent: Latent) -> Current:
+def _current(target: Target, latent: SweepState) -> Current:
     params = latent.params | target.parameters.fixed
     return Current(params, latent.path, target.rows, System.at(target.graph, params), latent.sweep, latent.adapting)
 
@@ -73,7 +73,7 @@ def _counted(target: Target, current: Current) -> dict[Any, Any]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Sweep(chain.Kernel):
+class Sweep(chain.ChainKernel):
     """A point's `position` holds the values that are kept, on their natural scale, and its `latent` holds all."""
 
     blocks: tuple[Block, ...]
@@ -94,7 +94,7 @@ class Sweep(chain.Kernel):
         share = 1 / (latent.count + 1.0)
         errors = {name: values[name] - mean for name, mean in latent.mean.items()}
         errors |= {name: wrap(errors[name]) for name in circular_names(graph) if name in errors}
-        latent = Latent(
+        latent = SweepState(
             {name: current.params[name] for name in latent.params},
             current.path,
             tuple(update.memory for update in updates),
@@ -121,13 +121,13 @@ def _first(kernel: Sweep, target: Target, given: Params, stream: Stream) -> tupl
     return params, current.path, tuple(block.start(current) for block in kernel.blocks)
 
 
-def _afresh(target: Target, state: tuple[Any, ...], adapting: bool) -> Latent:
-    """A chain with no running moments. `state` is the first four fields of a `Latent`."""
+def _afresh(target: Target, state: tuple[Any, ...], adapting: bool) -> SweepState:
+    """A chain with no running moments. `state` is the first four fields of a `SweepState`."""
     params, path, memories, sweep = state
     real = jnp.result_type(float)
     zeros = {name: np.zeros(shape, real) for name, (shape, _) in _reported(target).items()}
     count, acceptance = np.zeros((), real), np.zeros(len(memories), real)
-    return Latent(params, path, memories, sweep, np.array(adapting), count, zeros, zeros, acceptance)
+    return SweepState(params, path, memories, sweep, np.array(adapting), count, zeros, zeros, acceptance)
 
 
 def _require_possible(chains: Chains, record: Record) -> None:

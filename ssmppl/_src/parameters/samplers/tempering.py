@@ -11,7 +11,7 @@ from ssmppl._src.parameters.samplers.population import Particles, tuned_filter
 from ssmppl._src.parameters.smc.loop import Settings
 from ssmppl._src.parameters.smc.posteriors import Tempered
 from ssmppl._src.parameters.smc.proposals import Gaussian, Importance, Marginal
-from ssmppl._src.parameters.smc.running import Loop
+from ssmppl._src.parameters.smc.running import SamplerLoop
 from ssmppl._src.parameters.smc.schedules import Adaptive, Levels, Schedule
 
 
@@ -53,9 +53,9 @@ class SMC(Particles):
     def _settings(self, sequence: Tempered) -> Settings:
         return Settings(**self._options(sequence), resample_below=1.0)
 
-    def loop(self, job: Job) -> Loop:
+    def loop(self, job: Job) -> SamplerLoop:
         sequence = Tempered(*tuned_filter(job))
-        return Loop(self._settings(sequence), sequence, self._schedule())
+        return SamplerLoop(self._settings(sequence), sequence, self._schedule())
 
 
 @dataclasses.dataclass(frozen=True)

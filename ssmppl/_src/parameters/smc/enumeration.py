@@ -18,7 +18,7 @@ from ssmppl._src.core.scopes import depend_on
 from ssmppl._src.language.families.table import log_density_of
 from ssmppl._src.lowering.system import finite_or_impossible
 from ssmppl._src.parameters.smc.moves import Move, Stage, require, require_exact
-from ssmppl._src.parameters.smc.randomness import Chance, log_chances
+from ssmppl._src.parameters.smc.randomness import Chance, log_probabilities
 from ssmppl._src.parameters.smc.sequence import Particle, Sequence
 
 _CHUNK = 512
@@ -45,7 +45,7 @@ class _Scripted(Chance):
         chosen = self.script[len(self.notes)]
         # An alternative that is not taken has one outcome, so that it does not multiply the paths.
         self.notes.append(
-            (len(log_weights), jnp.where(self.active, log_chances(log_weights)[chosen], jnp.log(chosen == 0)))
+            (len(log_weights), jnp.where(self.active, log_probabilities(log_weights)[chosen], jnp.log(chosen == 0)))
         )
         return chosen
 

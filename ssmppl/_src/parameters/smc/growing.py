@@ -108,7 +108,7 @@ def _by_element(target: Target) -> bool:
     return target.rows.length == 1 and len(lengths) == 1 and lengths != {()} and partial
 
 
-class Revealing(ModelSequence):
+class DataTempering(ModelSequence):
     """The likelihood is worked out anew at each level, with the later observations missing.
 
     If the data are one row of vectors, the level counts their elements. A `dist.Arrivals` holds only what has
@@ -188,14 +188,14 @@ class Revealing(ModelSequence):
         return new.memo.log_prior + self._log_likelihood(before, old, stream) - self._log_room(before, after, old), new
 
 
-def growing(target: Target, reports: bool = False) -> Growing | Revealing:
+def growing(target: Target, reports: bool = False) -> Growing | DataTempering:
     if target.parameters.units:
         raise MethodError("The rows of a panel have no one order to arrive in. Use samplers.SMC().")
     target, length = target.using(target.filter.row_by_row), target.rows.length
     if (_by_element(target) and not reports) or _unfolding(target.parameters):
         if reports:
             raise MethodError("A dist.Arrivals grows with the rows, so no filter can run alongside it. Use ssm.fit.")
-        return Revealing(target)
+        return DataTempering(target)
     block = max(2 ** length.bit_length() // 8, 64)
     rows = jax.tree.map(np.asarray, target.rows).take(np.minimum(np.arange(length + -length % block), length - 1))
     return Growing(dataclasses.replace(target, rows=jax.device_put(rows)), length=np.asarray(length), reports=reports)

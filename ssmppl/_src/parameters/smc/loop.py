@@ -25,7 +25,7 @@ from ssmppl._src.lowering.system import finite_or_impossible
 from ssmppl._src.parameters.smc.moves import Kernel, Move, Stage, Stay, Trial, require
 from ssmppl._src.parameters.smc.schedules import Schedule
 from ssmppl._src.parameters.smc.sequence import Particle, Sequence
-from ssmppl._src.parameters.smc.spreading import Compiled, over_particles
+from ssmppl._src.parameters.smc.spreading import InCompiledCode, over_particles
 from ssmppl._src.states.filters.loop import gather, weighted_mean
 
 _MOST_SWEEPS = 40
@@ -177,7 +177,7 @@ def _resample(scheme: str, count: int, population: Population, seed: Array) -> P
     return population._replace(particles=gather(population.particles, ancestors), log_weights=equal)
 
 
-class _Walk(NamedTuple):
+class _Rejuvenation(NamedTuple):
     population: Population
     taken: Any
     travelled: Any
@@ -188,8 +188,8 @@ class _Walk(NamedTuple):
 
 @jax.jit(static_argnums=0)
 def _stepped(
-    settings: Settings, sequence: Sequence, start: Particle, walk: _Walk, now: Particle, trials: Trial
-) -> _Walk:
+    settings: Settings, sequence: Sequence, start: Particle, walk: _Rejuvenation, now: Particle, trials: Trial
+) -> _Rejuvenation:
     kernel, old, taken = settings.kernel, walk.population, walk.taken + 1
     assert kernel is not None
     stage, weights = old.seen_by_kernel(sequence), old.weights
@@ -203,11 +203,11 @@ def _stepped(
     chains = walk.chains and jax.tree.map(
         lambda kept, x: lax.dynamic_update_index_in_dim(kept, x, taken, 1), walk.chains, now
     )
-    return _Walk(new, taken, travelled.astype(float), Stream(walk.seed).child(2**32 - 1).seed, chains)
+    return _Rejuvenation(new, taken, travelled.astype(float), Stream(walk.seed).child(2**32 - 1).seed, chains)
 
 
 def _mutate(
-    settings: Settings, sequence: Sequence, population: Population, seed: Array, control: Compiled
+    settings: Settings, sequence: Sequence, population: Population, seed: Array, control: InCompiledCode
 ) -> Population:
     assert settings.kernel is not None
     start, steps, chains = population.particles, settings.steps, None
@@ -215,17 +215,17 @@ def _mutate(
     if settings.waste_free:
         chains = jax.tree.map(lambda leaf: jnp.repeat(leaf[:, None], (steps or 0) + 1, 1), start)
 
-    def going(walk: _Walk) -> Any:
+    def going(walk: _Rejuvenation) -> Any:
         if steps is not None:
             return walk.taken < steps
         return (walk.taken < sweep) | ((walk.taken < _MOST_SWEEPS * sweep) & (walk.travelled < 1))
 
-    def step(walk: _Walk) -> _Walk:
+    def step(walk: _Rejuvenation) -> _Rejuvenation:
         stage, particles = walk.population.seen_by_kernel(sequence), walk.population.particles
         moved = control.apply(settings.kernel, "step", stage, particles, Stream(walk.seed))
         return _stepped(settings, sequence, start, walk, *moved)
 
-    walk = control.repeat(going, step, _Walk(population, jnp.zeros((), int), jnp.ones((), float), seed, chains))
+    walk = control.repeat(going, step, _Rejuvenation(population, jnp.zeros((), int), jnp.ones((), float), seed, chains))
     population = walk.population._replace(stalled=population.stalled | (walk.travelled < _STALLED))
     if not settings.waste_free:
         return population
@@ -241,12 +241,12 @@ def _close_trapezoid(sequence: Sequence, population: Population, before: Array, 
 
 
 def advance(
-    settings: Settings, sequence: Sequence, schedule: Schedule, old: Population, stream: Stream, control: Compiled
+    settings: Settings, sequence: Sequence, schedule: Schedule, old: Population, stream: Stream, control: InCompiledCode
 ) -> Population:
     """One stage. Its random numbers depend on its number alone, so how a run is cut changes nothing."""
     fields, seeds, area = _plan(settings.move, sequence, schedule, old, stream)
     stage, kernel = Stage(sequence, *fields), settings.kernel
-    carrier = Compiled() if isinstance(settings.move, Stay) else control
+    carrier = InCompiledCode() if isinstance(settings.move, Stay) else control
     carried = carrier.apply(settings.move, "carry", stage, old.particles, Stream(seeds[0]))
     new = _weigh(settings.resample_below, old, stage, *carried)
 

@@ -184,7 +184,7 @@ class Tempered(ModelSequence):
         return particle, jnp.where(after > before, (after - before) * particle.memo.log_likelihood, 0.0)
 
 
-class Annealed(Tempered):
+class PosteriorPowers(Tempered):
     """Tempering up to 1, and beyond it a power of the whole posterior density on the natural scale."""
 
     differentiable: ClassVar[bool] = False

@@ -69,7 +69,7 @@ class Redraw(Transition):
         return self.name is None or len(value) == 1
 
 
-class Shape(NamedTuple):
+class GaussianTuning(NamedTuple):
     """A Gaussian picture of the population, and step settings."""
 
     center: Array
@@ -119,7 +119,7 @@ class Gaussian(Transition):
         if self.step is not None and not 0 < self.step < math.inf:
             raise MethodError(f"step must be positive, not {self.step}.")
 
-    def tune(self, stage: Stage, particles: Particle, weights: Array) -> Shape:
+    def tune(self, stage: Stage, particles: Particle, weights: Array) -> GaussianTuning:
         points = jax.vmap(stage.sequence.continuous)(particles.value)
         if not (size := points.shape[1]):
             raise MethodError("smc.Gaussian moves continuous parameters, and there is no free one.")
@@ -136,9 +136,11 @@ class Gaussian(Transition):
         share = 0.5 if self.independent is None else self.independent
         steps = jnp.array([math.log(self.step or adaptation.random_walk_step(size)), share])
         inverse = solve_triangular(factor, eye, lower=True) / scales
-        return Shape(center, scales[:, None] * factor, inverse, *(steps if stage.tuning is None else stage.tuning[3:]))
+        return GaussianTuning(
+            center, scales[:, None] * factor, inverse, *(steps if stage.tuning is None else stage.tuning[3:])
+        )
 
-    def adapt(self, stage: Stage, trials: Trial) -> Shape:
+    def adapt(self, stage: Stage, trials: Trial) -> GaussianTuning:
         shape, local = stage.tuning, trials.detail
         goal = adaptation.random_walk_goal(len(shape.center)) * stage.sequence.acceptance_ceiling(stage.after)
         # One imagined trial at the goal keeps a kind that was not tried from changing anything.
@@ -155,7 +157,7 @@ class Gaussian(Transition):
         spread = weighted_mean(weights, ((last - first) @ stage.tuning.inverse.T) ** 2).min()
         return spread / (1.4 if first.shape[1] <= 8 else 1.0)
 
-    def _log_t(self, shape: Shape, point: Array) -> Array:
+    def _log_t(self, shape: GaussianTuning, point: Array) -> Array:
         size, white = len(point), shape.inverse @ (point - shape.center)
         constant = math.lgamma((_FREEDOM + size) / 2) - math.lgamma(_FREEDOM / 2)
         constant -= size / 2 * math.log(_FREEDOM * math.pi)

@@ -10,7 +10,7 @@ from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.language.families.table import draw_from
 
 
-def log_chances(log_weights: Array) -> Array:
+def log_probabilities(log_weights: Array) -> Array:
     """Normalised. If every weight is zero, the options are equally likely."""
     log_weights = jnp.asarray(log_weights, float)
     log_weights = jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)
@@ -34,7 +34,7 @@ class Chance:
 
     def choice(self, log_weights: Array) -> Array:
         """An index, with chances in proportion to these weights."""
-        sums = jnp.cumsum(jnp.exp(log_chances(log_weights)))
+        sums = jnp.cumsum(jnp.exp(log_probabilities(log_weights)))
         return jnp.sum(sums < self.stream().uniform() * sums[-1], dtype=int)
 
     def index(self, count: Any, most: int) -> Array:

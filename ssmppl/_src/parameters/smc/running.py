@@ -16,7 +16,7 @@ from ssmppl._src.parameters.smc.loop import Observer, Population, Settings, adva
 from ssmppl._src.parameters.smc.moves import require
 from ssmppl._src.parameters.smc.schedules import Schedule
 from ssmppl._src.parameters.smc.sequence import Sequence
-from ssmppl._src.parameters.smc.spreading import Compiled, Shared
+from ssmppl._src.parameters.smc.spreading import InCompiledCode, OnHost
 from ssmppl._src.plan.memory import require_room
 
 STRETCH = 64
@@ -62,7 +62,7 @@ def _stretch(
         return (taken == 0) | ((taken < STRETCH) & unfinished(schedule, carry[0]))
 
     def stage(carry: tuple[Population, History]) -> tuple[Population, History]:
-        new = advance(settings, sequence, schedule, carry[0], Stream(seed), Compiled())
+        new = advance(settings, sequence, schedule, carry[0], Stream(seed), InCompiledCode())
         index = carry[0].stage - start.stage
         return new, jax.tree.map(lambda kept, x: kept.at[index].set(x), carry[1], _entry(observer, sequence, new))
 
@@ -78,14 +78,14 @@ class Progress(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Loop:
+class SamplerLoop:
     """The loop with all that it needs, for a caller that acts between stretches. It follows JAX's precision."""
 
     settings: Settings
     sequence: Sequence
     schedule: Schedule
     observer: Observer | None = None
-    shared: Shared | None = None
+    shared: OnHost | None = None
     """Given, a stretch is one stage, whose particles are shared out."""
 
     def _alone(self, population: Population) -> History:
@@ -164,7 +164,7 @@ def run(
         stream = stream_of(seed)
         like = first_population.eval_shape(settings, sequence, schedule.first, stream)
         require_room({"the sampler's particles": 3.0 * sum(leaf.size for leaf in jax.tree.leaves(like))})
-        last, history = Loop(settings, sequence, schedule, observer).finish(stream)
+        last, history = SamplerLoop(settings, sequence, schedule, observer).finish(stream)
     if last.log_evidence == -np.inf and not quiet:
         warn(f"Every particle was impossible at the level {last.level:g}. Raise the particles or take smaller steps.")
     elif last.stalled and not quiet:

@@ -32,7 +32,7 @@ def _apply(move: Any, method: str, stage: Stage, particles: Particle, numbers: A
     return over_particles(one, stage.sequence.in_turn, particles, numbers)
 
 
-class Compiled:
+class InCompiledCode:
     def branch(self, flag: Array, function: Callable[[Any], Any], state: Any) -> Any:
         return lax.cond(flag, function, lambda state: state, state)
 
@@ -45,7 +45,7 @@ class Compiled:
         return _apply(move, method, stage, particles, jnp.arange(count, dtype=jnp.uint32), stream)
 
 
-class Shared(Compiled):
+class OnHost(InCompiledCode):
     """For particles that each run a filter: the kernel's steps go to every core, device and host."""
 
     def __init__(self) -> None:

@@ -127,7 +127,7 @@ def scan_rows(step: Callable[[Any, Row], tuple[Any, Any]], rows: Row, carry: Any
     return carry, stacked(first, rest)
 
 
-def scan_legs(step: Callable[[Any, Row], Any], carry: Any, rows: Row, length: int) -> Any:
+def scan_blocks(step: Callable[[Any, Row], Any], carry: Any, rows: Row, length: int) -> Any:
     """The carry after `step(carry, leg)` over all rows but the first, `length` at a time.
 
     Rows that only fill up the last leg, or a panel's series, repeat a real one and are not `live`.

@@ -33,7 +33,7 @@ from ssmppl._src.states.filters.gaussian import continuous_state_refusal, named_
 from ssmppl._src.states.filters.sweeps import total_log_likelihood
 
 
-class _Row(NamedTuple):
+class _EnsembleRow(NamedTuple):
     members: State
     forecast: Array
     analysis: Array
@@ -79,7 +79,9 @@ class EnsembleKalman(Filter):
     def refusal(self, graph: Graph) -> str | None:
         return non_gaussian_observation(graph) or continuous_state_refusal(graph)
 
-    def _step(self, system: System, stream: Stream, before: State | None, row: Row, report: bool = True) -> _Row:
+    def _step(
+        self, system: System, stream: Stream, before: State | None, row: Row, report: bool = True
+    ) -> _EnsembleRow:
         graph, part, block, count = system.graph, everything(system.graph), block_name(before), self.members
         stream, size = stream.child(row.number), normal_size(graph.blocks[block]) + normal_size(graph.observation, True)
         moved, seen, forecast, expected, loadings, drawn = jax.vmap(
@@ -105,7 +107,7 @@ class EnsembleKalman(Filter):
             surprise=surprise(innovations),
         )
         members = jax.vmap(lambda state, vector: place(graph, state, part.state, vector))(moved.state, analysis)
-        return _Row(members, forecast, analysis, summary)
+        return _EnsembleRow(members, forecast, analysis, summary)
 
     def _moments(self, graph: Graph, state: State, vectors: Array) -> tuple[State, State]:
         return named_moments(graph, everything(graph).state, state, jnp.mean(vectors, 0), jnp.var(vectors, 0, ddof=1))

@@ -70,7 +70,7 @@ class Forward(Filter):
     def run(self, system: System, rows: Row, stream: Stream, carry: Any = None) -> Filtered:
         def advance(before: Slots | None, row: Row) -> tuple[Slots, Summary]:
             result = _step(system, before, row)
-            moments, weighed = _moments(system.graph, result, jnp.exp(result.slots.log_chances)), result.weighed
+            moments, weighed = _moments(system.graph, result, jnp.exp(result.slots.log_probabilities)), result.weighed
             return result.slots, Summary(weighed.log_likelihood, *moments, weighed.impossible, weighed.invalid)
 
         slots, summary = scan_rows(advance, rows, carry)
@@ -85,11 +85,11 @@ class Forward(Filter):
         return total_log_likelihood(jax.checkpoint(advance, prevent_cse=False), rows)
 
     def draw_state(self, system: System, carry: Slots, stream: Stream) -> State:
-        return at(carry.contents, draw_index(jnp.exp(carry.log_chances), stream))
+        return at(carry.contents, draw_index(jnp.exp(carry.log_probabilities), stream))
 
     def _backward(self, system: System, rows: Row, last: Callable[[Array], Any], back: Callable[..., Any]) -> Any:
         history = scan_rows(lambda before, row: (_step(system, before, row).slots,) * 2, rows)[1]
-        start = last(jnp.exp(history.log_chances[-1]))
+        start = last(jnp.exp(history.log_probabilities[-1]))
         return scan_back(lambda later, before, row: back(later, _step(system, before, row), row), start, history, rows)
 
     def smooth(self, system: System, rows: Row, stream: Stream) -> tuple[State, State]:

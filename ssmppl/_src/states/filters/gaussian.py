@@ -52,7 +52,7 @@ def named_moments(graph: Graph, positions: tuple[int, ...], state: State, mean: 
     return named(graph, positions, state, mean), named(graph, positions, jax.tree.map(jnp.zeros_like, state), variance)
 
 
-class _Row(NamedTuple):
+class _GaussianRow(NamedTuple):
     """(state, the previous state's normals, derived quantities) = mean + lower (this state's normals) + rest s."""
 
     belief: Belief
@@ -75,7 +75,7 @@ class AssumedGaussian(Filter):
     def refusal(self, graph: Graph) -> str | None:
         return everything(graph).obstacle or continuous_state_refusal(graph)
 
-    def _step(self, system: System, before: Belief | None, row: Row, report: bool = True) -> _Row:
+    def _step(self, system: System, before: Belief | None, row: Row, report: bool = True) -> _GaussianRow:
         graph = system.graph
         step = GaussianStep(system, everything(graph), row)
         moved, prior = predict(step, self.transform, before, report)
@@ -89,7 +89,7 @@ class AssumedGaussian(Filter):
             invalid_sites(system, **{block_name(before): moved.invalid}, observation=seen.invalid),
             surprise=surprise(innovations),
         )
-        return _Row(belief_of(step, moved.state, posterior.mean, lower), posterior.mean, lower, rest, summary)
+        return _GaussianRow(belief_of(step, moved.state, posterior.mean, lower), posterior.mean, lower, rest, summary)
 
     def run(self, system: System, rows: Row, stream: Stream, carry: Any = None) -> Filtered:
         graph = system.graph
@@ -113,7 +113,7 @@ class AssumedGaussian(Filter):
     def draw_state(self, system: System, carry: Belief, stream: Stream) -> State:
         return draw_state(system.graph, everything(system.graph), carry, stream)
 
-    def _backward(self, system: System, rows: Row, last: Any, back: Callable[[Any, _Row, Row], Any]) -> Any:
+    def _backward(self, system: System, rows: Row, last: Any, back: Callable[[Any, _GaussianRow, Row], Any]) -> Any:
         history = scan_rows(lambda before, row: (self._step(system, before, row, False).belief,) * 2, rows)[1]
         return scan_back(
             lambda later, before, row: back(later, self._step(system, before, row), row), last, history, rows
@@ -124,7 +124,7 @@ class AssumedGaussian(Filter):
         positions = everything(system.graph).state
         size = len(positions)
 
-        def back(normals: tuple[Array, Array], result: _Row, row: Row) -> tuple[Any, Any]:
+        def back(normals: tuple[Array, Array], result: _GaussianRow, row: Row) -> tuple[Any, Any]:
             mean = result.mean + product(result.lower, normals[0])
             factor = jnp.concatenate([product(result.lower, normals[1]), result.rest], 1)
             earlier = (mean[size : 2 * size], triangular(factor[size : 2 * size], size)[0])
@@ -137,7 +137,7 @@ class AssumedGaussian(Filter):
         positions = everything(system.graph).state
         size = len(positions)
 
-        def back(normals: Array, result: _Row, row: Row) -> tuple[Array, State]:
+        def back(normals: Array, result: _GaussianRow, row: Row) -> tuple[Array, State]:
             fresh = stream.child(1).child(row.number).normal((count, result.rest.shape[1]))
             vectors = result.mean + product(result.lower, normals.T).T + product(result.rest, fresh.T).T
             read = functools.partial(named, system.graph, positions, result.belief.state)

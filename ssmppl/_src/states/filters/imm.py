@@ -24,7 +24,7 @@ from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.approximate import belief_of, named, predict, tangent, triangular, update
-from ssmppl._src.lowering.enumerated import Edges, Slots, Weighed, connect, merged, over_cases, weigh
+from ssmppl._src.lowering.enumerated import Corrected, Slots, Transitions, connect, merged, over_cases, weigh
 from ssmppl._src.lowering.gaussian import Belief, GaussianStep, proper
 from ssmppl._src.lowering.gaussian_moments import draw_state
 from ssmppl._src.lowering.system import State, System, block_name, pick
@@ -36,14 +36,14 @@ from ssmppl._src.states.filters.loop import mixture_moments, weighted_mean
 from ssmppl._src.states.filters.sweeps import scan_back, total_log_likelihood
 
 
-class _Row(NamedTuple):
+class _MixtureRow(NamedTuple):
     slots: Slots
     laws: Joint
     """By slot: of the continuous state and, if reported, the derived quantities."""
     priors: Joint
     """By edge, before mixing."""
-    edges: Edges
-    weighed: Weighed
+    edges: Transitions
+    weighed: Corrected
 
 
 def _collapse(shares: Array, laws: Joint) -> Joint:
@@ -56,7 +56,7 @@ def _collapse(shares: Array, laws: Joint) -> Joint:
     return proper(mean, jnp.where(lost[:, None], jnp.nan, factor))
 
 
-def _step(system: System, before: Slots | None, row: Row, report: bool = True) -> _Row:
+def _step(system: System, before: Slots | None, row: Row, report: bool = True) -> _MixtureRow:
     graph, block, plan = system.graph, block_name(before), switching(system.graph)
     assert isinstance(plan, Enumeration)
     step = GaussianStep(system, partition(graph), row)
@@ -81,7 +81,7 @@ def _step(system: System, before: Slots | None, row: Row, report: bool = True) -
     laws = jax.vmap(_collapse)(weighed.shares, posteriors)
     size = len(step.part.state)
     beliefs = jax.vmap(lambda state, law: belief_of(step, state, law.mean, law.factor[:, :size]))(states, laws)
-    return _Row(Slots(beliefs, weighed.log_chances), laws, merged(priors), edges, weighed)
+    return _MixtureRow(Slots(beliefs, weighed.log_probabilities), laws, merged(priors), edges, weighed)
 
 
 def _law(graph: Graph, belief: Belief) -> Joint:
@@ -127,7 +127,7 @@ class IMM(Filter):
     def run(self, system: System, rows: Row, stream: Stream, carry: Any = None) -> Filtered:
         def advance(before: Slots | None, row: Row) -> tuple[Slots, Summary]:
             slots, laws, _, _, weighed = _step(system, before, row)
-            moments = _moments(system.graph, jnp.exp(slots.log_chances), slots.contents.state, laws)
+            moments = _moments(system.graph, jnp.exp(slots.log_probabilities), slots.contents.state, laws)
             return slots, Summary(weighed.log_likelihood, *moments, weighed.impossible, weighed.invalid)
 
         slots, summary = scan_rows(advance, rows, carry)
@@ -141,7 +141,7 @@ class IMM(Filter):
         return total_log_likelihood(advance, rows)
 
     def draw_state(self, system: System, carry: Slots, stream: Stream) -> State:
-        belief = at(carry.contents, draw_index(jnp.exp(carry.log_chances), stream.child(0)))
+        belief = at(carry.contents, draw_index(jnp.exp(carry.log_probabilities), stream.child(0)))
         return draw_state(system.graph, partition(system.graph), belief, stream.child(1))
 
     def _backward(self, system: System, rows: Row, last: Callable[[Slots], Any], back: Callable[..., Any]) -> Any:
@@ -156,7 +156,7 @@ class IMM(Filter):
         """Means and variances given all the rows. Later rows inform a discrete value only through the next one."""
         graph = system.graph
 
-        def back(later: tuple[Array, Joint], before: Slots | None, result: _Row, row: Row) -> tuple[Any, Any]:
+        def back(later: tuple[Array, Joint], before: Slots | None, result: _MixtureRow, row: Row) -> tuple[Any, Any]:
             (chances, laws), edges = later, result.edges
             moments = _moments(graph, chances, result.slots.contents.state, jax.vmap(_given)(result.laws, laws))
             if before is None:
@@ -173,7 +173,7 @@ class IMM(Filter):
             ), moments
 
         def last(slots: Slots) -> tuple[Array, Joint]:
-            return jnp.exp(slots.log_chances), jax.vmap(functools.partial(_law, graph))(slots.contents)
+            return jnp.exp(slots.log_probabilities), jax.vmap(functools.partial(_law, graph))(slots.contents)
 
         return self._backward(system, rows, last, back)
 
@@ -186,7 +186,9 @@ class IMM(Filter):
             return proper(value, jnp.zeros((len(value), 0)))
 
         def one(lane: Array) -> State:
-            def back(later: tuple[Array, Joint], before: Slots | None, result: _Row, row: Row) -> tuple[Any, State]:
+            def back(
+                later: tuple[Array, Joint], before: Slots | None, result: _MixtureRow, row: Row
+            ) -> tuple[Any, State]:
                 (slot, state), edges, own = later, result.edges, stream.child(2).child(row.number).at(lane)
                 vector = point(_given(at(result.laws, slot), state), own.child(0)).mean
                 values = named(graph, partition(graph).state, at(result.slots.contents.state, slot), vector)
@@ -197,7 +199,7 @@ class IMM(Filter):
                 return (edges.sources[edge], point(law, own.child(2))), values
 
             def last(slots: Slots) -> tuple[Array, Joint]:
-                slot = draw_index(jnp.exp(slots.log_chances), stream.child(0).at(lane))
+                slot = draw_index(jnp.exp(slots.log_probabilities), stream.child(0).at(lane))
                 return slot, point(_law(graph, at(slots.contents, slot)), stream.child(1).at(lane))
 
             return self._backward(system, rows, last, back)

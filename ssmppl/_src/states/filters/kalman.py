@@ -20,7 +20,7 @@ from ssmppl._src.lowering.system import State, System, block_name, by_site
 from ssmppl._src.lowering.trees import at, stacked
 from ssmppl._src.lowering.undetermined import blanked, filtered_reach
 from ssmppl._src.states.filters.base import Filter, Filtered, Summary, scan_rows
-from ssmppl._src.states.filters.kalman_blocks import in_legs, leg_length
+from ssmppl._src.states.filters.kalman_blocks import block_length, in_blocks
 from ssmppl._src.states.filters.kalman_parallel import all_at_once, parallel_refusal
 from ssmppl._src.states.filters.sweeps import summing
 
@@ -95,8 +95,8 @@ class Kalman(Filter):
 
         if self.in_parallel(system.graph, rows):
             return jnp.sum(self._sweep(system, step, rows)[1])
-        if len(partition(system.graph).state) > 1 and (length := leg_length(system, rows)):
-            return in_legs(system, rows, length, summing(step))
+        if len(partition(system.graph).state) > 1 and (length := block_length(system, rows)):
+            return in_blocks(system, rows, length, summing(step))
         # A gradient then keeps only each row's belief and basis.
         return scan_rows(recomputed(summing(step)), rows)[0][1]
 

@@ -29,7 +29,7 @@ from ssmppl._src.data.series import Row
 from ssmppl._src.lowering.affine import Matrices, all_random, matrices, offsets, state_at, steady
 from ssmppl._src.lowering.gaussian import Belief
 from ssmppl._src.lowering.system import System, flatten
-from ssmppl._src.states.filters.base import scan_legs
+from ssmppl._src.states.filters.base import scan_blocks
 
 _OBSERVATIONS = 24
 """In one leg. With more, the Cholesky factor costs more than it saves."""
@@ -37,7 +37,7 @@ Carry = tuple[Belief, Array]
 _divide = functools.partial(lax.linalg.triangular_solve, lower=True)
 
 
-def leg_length(system: System, rows: Row) -> int | None:
+def block_length(system: System, rows: Row) -> int | None:
     """How many rows to take at once, or None where that does not apply or does not pay."""
     graph, part = system.graph, partition(system.graph)
     if not all_random(graph):
@@ -73,7 +73,7 @@ class _Leg(NamedTuple):
         return _Leg(start, response(seen, powers), squared_off(jnp.concatenate([shocks, errors], axis=1)))
 
 
-def in_legs(system: System, rows: Row, length: int, step: Callable[[Any, Row], tuple[Carry, None]]) -> Array:
+def in_blocks(system: System, rows: Row, length: int, step: Callable[[Any, Row], tuple[Carry, None]]) -> Array:
     """The log-likelihood. `step` is the filter's own, for one row."""
     graph, second = system.graph, rows.take(1)
     row_matrices = matrices(system, second)
@@ -125,5 +125,5 @@ def in_legs(system: System, rows: Row, length: int, step: Callable[[Any, Row], t
 
         return lax.cond(usable, at_once, lambda: row_by_row(carry, leg))
 
-    total = scan_legs(advance, step(None, rows.take(0))[0], rows, length)[1]
+    total = scan_blocks(advance, step(None, rows.take(0))[0], rows, length)[1]
     return jnp.where(jnp.isnan(total), -jnp.inf, total)

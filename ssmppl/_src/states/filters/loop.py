@@ -25,10 +25,10 @@ from ssmppl._src.core.numerics.circular import Centres, around
 from ssmppl._src.core.numerics.resampling import Ancestors, Weights, effective_size, log_mixture, normalise
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.lowering.feynman_kac import FeynmanKac, Move
+from ssmppl._src.lowering.feynman_kac import FeynmanKac, Propagated
 from ssmppl._src.lowering.system import Noise, State, block_name, finite_or_impossible
 from ssmppl._src.lowering.trees import either
-from ssmppl._src.states.filters.base import scan_legs, scan_rows
+from ssmppl._src.states.filters.base import scan_blocks, scan_rows
 
 
 class Cloud(NamedTuple):
@@ -39,7 +39,7 @@ class Cloud(NamedTuple):
     log_likelihood: Array
 
 
-class Step(NamedTuple):
+class FilterStep(NamedTuple):
     """All that happened at one row. `before`, `ancestors` and `parents` are None at the first."""
 
     row: Row
@@ -48,13 +48,13 @@ class Step(NamedTuple):
     before: Cloud | None
     ancestors: Any
     parents: Any
-    move: Move
+    move: Propagated
     cloud: Cloud
     increment: Array
     resampled: Array
 
 
-Observer = Callable[[Any, Step], tuple[Any, Any]]
+Observer = Callable[[Any, FilterStep], tuple[Any, Any]]
 """(its own carry, or None at the first row; the step) -> (its carry, its output for this row)."""
 Resampler = Callable[[Weights, Stream, Any, Row], Ancestors]
 """(chances, stream, particles, row) -> ancestors."""
@@ -62,7 +62,7 @@ Normals = Callable[[Stream, tuple[int, int], Row], Array]
 """(stream, (normals a particle, particles), row) -> the explicit normals of a row."""
 
 
-class Settings(NamedTuple):
+class LoopSettings(NamedTuple):
     particles: int
     resample_below: float
     resample: Resampler
@@ -77,7 +77,7 @@ def gather(tree: Any, ancestors: Ancestors, axis: int = 0) -> Any:
     return jax.tree.map(lambda leaf: leaf.at[index].get(mode="promise_in_bounds"), tree)
 
 
-def _select(model: FeynmanKac, settings: Settings, cloud: Cloud, row: Row, stream: Stream) -> tuple[Array, ...]:
+def _select(model: FeynmanKac, settings: LoopSettings, cloud: Cloud, row: Row, stream: Stream) -> tuple[Array, ...]:
     """Ancestors, their log weights, and whether the row resampled."""
     count, chances = settings.particles, cloud.weights
     ahead = jax.vmap(lambda particle: model.look_ahead(particle, row), axis_size=len(chances))(cloud.particles)
@@ -101,11 +101,11 @@ def _select(model: FeynmanKac, settings: Settings, cloud: Cloud, row: Row, strea
     return *lax.cond(low, resample, lambda: (jnp.arange(count, dtype=jnp.int32), cloud.log_weights)), low
 
 
-def _row_normals(model: FeynmanKac, settings: Settings, block: str, row: Row, stream: Stream) -> Array:
+def _row_normals(model: FeynmanKac, settings: LoopSettings, block: str, row: Row, stream: Stream) -> Array:
     return settings.normals(stream.child(1), (model.normal_size(block), settings.particles), row)
 
 
-def _move_all(model: FeynmanKac, parents: Any, row: Row, normals: Array, stream: Stream) -> Move:
+def _move_all(model: FeynmanKac, parents: Any, row: Row, normals: Array, stream: Stream) -> Propagated:
     others = stream.child(2)
     return jax.vmap(lambda parent, own, lane: model.move(parent, row, Noise(own, others.at(lane))), (0, 1, 0))(
         parents, normals, jnp.arange(normals.shape[1], dtype=jnp.uint32)
@@ -120,7 +120,7 @@ def _weighed(particles: Any, log_weights: Array, so_far: Array) -> tuple[Cloud, 
     return Cloud(particles, log_weights, weights, so_far + increment), increment
 
 
-def advance(model: FeynmanKac, settings: Settings, before: Cloud | None, row: Row, stream: Stream) -> Step:
+def advance(model: FeynmanKac, settings: LoopSettings, before: Cloud | None, row: Row, stream: Stream) -> FilterStep:
     """One row."""
     count, stream = settings.particles, stream.child(row.number)
     ancestors: Any = None
@@ -135,16 +135,16 @@ def advance(model: FeynmanKac, settings: Settings, before: Cloud | None, row: Ro
         parents, so_far = gather(before.particles, ancestors), before.log_likelihood
     move = _move_all(model, parents, row, _row_normals(model, settings, block_name(before), row, stream), stream)
     cloud, increment = _weighed(move.particle, log_weights + move.log_weight, so_far)
-    return Step(row, stream.child(3), before, ancestors, parents, move, cloud, increment, resampled)
+    return FilterStep(row, stream.child(3), before, ancestors, parents, move, cloud, increment, resampled)
 
 
-def _advance_leg(model: FeynmanKac, settings: Settings, before: Cloud, leg: Row, stream: Stream) -> Cloud:
+def _advance_leg(model: FeynmanKac, settings: LoopSettings, before: Cloud, leg: Row, stream: Stream) -> Cloud:
     """What `advance` makes of a leg's rows. Only the particles are made in turn: all else is done for all at once."""
     streams = jax.vmap(lambda number: stream.child(number).seed)(leg.number)
     normals = jax.vmap(lambda row, seed: _row_normals(model, settings, "transition", row, Stream(seed)))(leg, streams)
     ancestors, log_weights = _select(model, settings, before, leg.take(0), Stream(streams[0]).child(0))[:2]
 
-    def move(parents: Any, row: Row, normals: Array, seed: Array) -> Move:
+    def move(parents: Any, row: Row, normals: Array, seed: Array) -> Propagated:
         return _move_all(model, parents, row, normals, Stream(seed))
 
     def onward(parents: Any, inputs: Any) -> tuple[Any, Any]:
@@ -156,17 +156,19 @@ def _advance_leg(model: FeynmanKac, settings: Settings, before: Cloud, leg: Row,
     return _weighed(particles, log_weights + jnp.sum(gains, axis=0), before.log_likelihood)[0]
 
 
-def last_cloud(model: FeynmanKac, settings: Settings, rows: Row, stream: Stream) -> Cloud:
+def last_cloud(model: FeynmanKac, settings: LoopSettings, rows: Row, stream: Stream) -> Cloud:
     """The cloud that `run_particles` ends with, from the first row ever."""
     if settings.every == 1 or rows.length == 1:
         return run_particles(model, settings, rows, stream)[0]
     first = advance(model, settings, None, rows.take(0), stream).cloud
-    return scan_legs(lambda cloud, leg: _advance_leg(model, settings, cloud, leg, stream), first, rows, settings.every)
+    return scan_blocks(
+        lambda cloud, leg: _advance_leg(model, settings, cloud, leg, stream), first, rows, settings.every
+    )
 
 
 def run_particles(
     model: FeynmanKac,
-    settings: Settings,
+    settings: LoopSettings,
     rows: Row,
     stream: Stream,
     observer: Observer = lambda carry, step: (None, None),

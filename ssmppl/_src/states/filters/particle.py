@@ -17,18 +17,26 @@ from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.functions import weights_in_state
 from ssmppl._src.language.graph.graph import Graph
-from ssmppl._src.lowering.feynman_kac import FeynmanKac, LookAhead, Proposed
+from ssmppl._src.lowering.feynman_kac import FeynmanKac, LookAhead, UserProposal
 from ssmppl._src.lowering.system import State, System
 from ssmppl._src.lowering.trees import at
 from ssmppl._src.states.filters.base import Filter, Filtered, Summary
-from ssmppl._src.states.filters.loop import Cloud, Settings, Step, gather, last_cloud, mixture_moments, run_particles
+from ssmppl._src.states.filters.loop import (
+    Cloud,
+    FilterStep,
+    LoopSettings,
+    gather,
+    last_cloud,
+    mixture_moments,
+    run_particles,
+)
 
 
 class Default(int):
     """A particle count that the user did not choose, and that a sampler may therefore tune."""
 
 
-def summarise(model: FeynmanKac, carry: None, step: Step) -> tuple[None, Summary]:
+def summarise(model: FeynmanKac, carry: None, step: FilterStep) -> tuple[None, Summary]:
     weights, move = step.cloud.weights, step.move
     mean, variance = mixture_moments(weights, *jax.vmap(model.moments)(move), state_angles(model.system.graph))
     alive = step.increment > -jnp.inf
@@ -80,13 +88,13 @@ class ParticleFilter(Filter):
         return dataclasses.replace(self, particles=particles)
 
     @property
-    def settings(self) -> Settings:
+    def settings(self) -> LoopSettings:
         def resample(chances: Array, stream: Stream, particles: Any, row: Row) -> Array:
             if self.resampling == "sorted":
                 return _sorted_systematic(chances, stream, particles)
             return SCHEMES[self.resampling](chances, stream)
 
-        return Settings(int(self.particles), self.resample_below, resample, every=self.resample_every)
+        return LoopSettings(int(self.particles), self.resample_below, resample, every=self.resample_every)
 
     def lower(self, system: System, rows: Row) -> tuple[FeynmanKac, Row]:
         """The Feynman-Kac model, and the rows with whatever it has prepared for them."""
@@ -143,7 +151,7 @@ class Guided(ParticleFilter):
     """Propose from the model's `@ssm.proposal` blocks. They must cover all that the transition can reach."""
 
     def lower(self, system: System, rows: Row) -> tuple[FeynmanKac, Row]:
-        return Proposed(system), rows
+        return UserProposal(system), rows
 
     def refusal(self, graph: Graph) -> str | None:
         return super().refusal(graph) if graph.proposals else "the model has no @ssm.proposal block"

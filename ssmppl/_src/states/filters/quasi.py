@@ -13,7 +13,7 @@ from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.system import normal_size
-from ssmppl._src.states.filters.loop import Settings
+from ssmppl._src.states.filters.loop import LoopSettings
 from ssmppl._src.states.filters.particle import Default, ParticleFilter
 
 _BITS = 20
@@ -50,7 +50,7 @@ class SQMC(ParticleFilter):
     resample_every: int = dataclasses.field(default=1, init=False, repr=False)
 
     @property
-    def settings(self) -> Settings:
+    def settings(self) -> LoopSettings:
         return super().settings._replace(normals=sobol_normals)
 
     def refusal(self, graph: Graph) -> str | None:

@@ -20,10 +20,10 @@ from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.variants import TIED
 from ssmppl._src.lowering.links import Weighed
 from ssmppl._src.states.filters.base import Filter
-from ssmppl._src.states.filters.loop import Step, gather
+from ssmppl._src.states.filters.loop import FilterStep, gather
 from ssmppl._src.states.filters.rao_blackwell import RaoBlackwell
 from ssmppl._src.states.scores.base import Score, Sums, with_spread
-from ssmppl._src.states.scores.terms import Terms
+from ssmppl._src.states.scores.terms import AdditiveFunctional
 
 _PAIRS_AT_ONCE = 2**14
 
@@ -33,11 +33,13 @@ def _total(values: Array, axis: int) -> Array:
     return sum(jnp.unstack(values, axis=axis), jnp.zeros(())) if values.shape[axis] <= 8 else jnp.sum(values, axis)
 
 
-def _averaged(terms: Terms, sums: Array, weighed: Weighed, log_weights: Array | float, own: Array) -> Array:
+def _averaged(
+    terms: AdditiveFunctional, sums: Array, weighed: Weighed, log_weights: Array | float, own: Array
+) -> Array:
     """`sums` has axes (term, candidate, child). `own` is the true parent's place among them."""
     comparable = weighed.point_masses == jnp.take_along_axis(weighed.point_masses, own[None], 0)
-    log_chances = jnp.where(comparable, log_weights + weighed.log_density, -jnp.inf)
-    chances = jax.nn.softmax(log_chances, axis=0)
+    log_probabilities = jnp.where(comparable, log_weights + weighed.log_density, -jnp.inf)
+    chances = jax.nn.softmax(log_probabilities, axis=0)
     # Only a particle of zero weight has no possible parent. Its chances are NaN, and its sums become 0.
     sums, chances = jnp.where(chances > 0, sums, 0.0), jnp.where(chances > 0, chances, 0.0)
     average = _total(chances * sums, 1)
@@ -56,10 +58,10 @@ class _OverParents(Score):
         return str(density) if (density := transition_density(graph)).obstacle else None
 
     @abc.abstractmethod
-    def inherited(self, terms: Terms, before: Sums, step: Step) -> Array:
+    def inherited(self, terms: AdditiveFunctional, before: Sums, step: FilterStep) -> Array:
         """Each new particle's sums, but for the observation's terms."""
 
-    def update(self, terms: Terms, before: Sums | None, step: Step) -> Sums:
+    def update(self, terms: AdditiveFunctional, before: Sums | None, step: FilterStep) -> Sums:
         if before is None:
             return Sums.of(step, *terms.along(step, [])[::-1])
         parents = gather(before.tangents, step.ancestors, axis=1)
@@ -79,7 +81,7 @@ class Marginal(_OverParents):
     2011). Consistent, with a variance linear in the rows. Time is O(N^2); memory is O(N), as pairs go in blocks.
     """
 
-    def inherited(self, terms: Terms, before: Sums, step: Step) -> Array:
+    def inherited(self, terms: AdditiveFunctional, before: Sums, step: FilterStep) -> Array:
         assert step.before is not None
         log_weights, count = step.before.log_weights, len(step.ancestors)
         blocks = min(-(-count * count // _PAIRS_AT_ONCE), count)
@@ -107,7 +109,7 @@ class PaRIS(_OverParents):
     def __post_init__(self) -> None:
         require_count("draws", self.draws)
 
-    def inherited(self, terms: Terms, before: Sums, step: Step) -> Array:
+    def inherited(self, terms: AdditiveFunctional, before: Sums, step: FilterStep) -> Array:
         assert step.before is not None
         weights, count = step.before.weights, len(step.ancestors)
         places = jnp.minimum(step.stream.child(0).uniform((self.draws, count)) * count, count - 1)

@@ -22,10 +22,10 @@ from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.states.filters.base import Filter
-from ssmppl._src.states.filters.loop import Step, run_particles
+from ssmppl._src.states.filters.loop import FilterStep, run_particles
 from ssmppl._src.states.filters.particle import ParticleFilter
 from ssmppl._src.states.scores.conditions import Builder
-from ssmppl._src.states.scores.terms import Derivatives, Tangents, Terms
+from ssmppl._src.states.scores.terms import AdditiveFunctional, Derivatives, Tangents
 
 
 class Sums(NamedTuple):
@@ -38,7 +38,7 @@ class Sums(NamedTuple):
     """The terms of the last few rows, for an estimator that keeps them."""
 
     @staticmethod
-    def of(step: Step, tangents: Tangents, sums: Array, recent: Any = None) -> "Sums":
+    def of(step: FilterStep, tangents: Tangents, sums: Array, recent: Any = None) -> "Sums":
         sums = jnp.where(step.cloud.weights > 0, sums, 0.0)
         return Sums(tangents, sums, mean(sums, step.cloud.weights), recent)
 
@@ -65,7 +65,7 @@ def covariance(left: Array, right: Array, weights: Array) -> Array:
     return ((matrix + matrix.T) / 2)[np.triu_indices(len(matrix))]
 
 
-def with_spread(terms: Terms, sums: Array, spread: Array) -> Array:
+def with_spread(terms: AdditiveFunctional, sums: Array, spread: Array) -> Array:
     """The sums, with `spread` added to the Hessian's terms."""
     return jnp.concatenate([sums[: terms.size], sums[terms.size :] + spread])
 
@@ -77,7 +77,7 @@ class Score(abc.ABC):
         return None
 
     @abc.abstractmethod
-    def update(self, terms: Terms, before: Sums | None, step: Step) -> Sums:
+    def update(self, terms: AdditiveFunctional, before: Sums | None, step: FilterStep) -> Sums:
         """Add the terms of one row. `before` is None at the first."""
 
     def estimate(

@@ -12,12 +12,12 @@ import dataclasses
 from typing import ClassVar
 
 from ssmppl._src.core.errors import MethodError
-from ssmppl._src.states.filters.loop import Step, gather
+from ssmppl._src.states.filters.loop import FilterStep, gather
 from ssmppl._src.states.scores.base import Score, Sums, covariance, with_spread
-from ssmppl._src.states.scores.terms import Terms
+from ssmppl._src.states.scores.terms import AdditiveFunctional
 
 
-def _shrunk(shrink: float, terms: Terms, before: Sums | None, step: Step) -> Sums:
+def _shrunk(shrink: float, terms: AdditiveFunctional, before: Sums | None, step: FilterStep) -> Sums:
     if before is None or step.before is None:
         return Sums.of(step, *terms.along(step, [])[::-1])
     tangents, sums = gather((before.tangents, before.sums), step.ancestors, axis=1)
@@ -43,7 +43,7 @@ class Kernel(Score):
         if not 0 < self.shrink <= 1:
             raise MethodError(f"shrink must be above 0 and at most 1, not {self.shrink}.")
 
-    def update(self, terms: Terms, before: Sums | None, step: Step) -> Sums:
+    def update(self, terms: AdditiveFunctional, before: Sums | None, step: FilterStep) -> Sums:
         return _shrunk(self.shrink, terms, before, step)
 
 
@@ -55,5 +55,5 @@ class Path(Score):
 
     shrink: ClassVar[float] = 1.0
 
-    def update(self, terms: Terms, before: Sums | None, step: Step) -> Sums:
+    def update(self, terms: AdditiveFunctional, before: Sums | None, step: FilterStep) -> Sums:
         return _shrunk(self.shrink, terms, before, step)

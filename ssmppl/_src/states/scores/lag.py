@@ -9,9 +9,9 @@ import dataclasses
 import jax.numpy as jnp
 
 from ssmppl._src.core.errors import require_count
-from ssmppl._src.states.filters.loop import Step, gather
+from ssmppl._src.states.filters.loop import FilterStep, gather
 from ssmppl._src.states.scores.base import Score, Sums, covariance, mean
-from ssmppl._src.states.scores.terms import Terms
+from ssmppl._src.states.scores.terms import AdditiveFunctional
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,7 +23,7 @@ class FixedLag(Score):
     def __post_init__(self) -> None:
         require_count("lag", self.lag, 0)
 
-    def update(self, terms: Terms, before: Sums | None, step: Step) -> Sums:
+    def update(self, terms: AdditiveFunctional, before: Sums | None, step: FilterStep) -> Sums:
         if before is None or step.before is None:
             new, tangents = terms.along(step, [])
             settled, window = jnp.zeros(len(new)), jnp.zeros((self.lag, *new.shape))

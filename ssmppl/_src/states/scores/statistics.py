@@ -11,29 +11,29 @@ from ssmppl._src.lowering.links import Link, Weighed
 from ssmppl._src.lowering.parameters import Params
 from ssmppl._src.lowering.sufficient.statistics import Sufficient
 from ssmppl._src.lowering.system import System
-from ssmppl._src.states.filters.loop import Step, gather
-from ssmppl._src.states.scores.terms import Tangents, Terms, over_pairs
+from ssmppl._src.states.filters.loop import FilterStep, gather
+from ssmppl._src.states.scores.terms import AdditiveFunctional, Tangents, over_pairs
 
 
-class Statistics(Terms):
+class Statistics(AdditiveFunctional):
     """Each is multiplied by `gain`."""
 
     def __init__(self, found: Sufficient, params: Params, gain: Array | float = 1.0) -> None:
         self.found, self.params, self.gain, self.size = found, params, gain, found.size
 
-    def along(self, step: Step, tangents: Tangents) -> tuple[Array, Tangents]:
+    def along(self, step: FilterStep, tangents: Tangents) -> tuple[Array, Tangents]:
         def one(parent: Any, state: Any, draws: Any) -> Array:
             return self.found.of_move(self.params, parent, state, step.row, draws)
 
         return self.gain * jax.vmap(one, out_axes=1)(step.parents, step.move.particle, step.move.draws), []
 
-    def observed(self, step: Step, tangents: Tangents) -> tuple[Array, Tangents]:
+    def observed(self, step: FilterStep, tangents: Tangents) -> tuple[Array, Tangents]:
         def one(state: Any, values: Any) -> Array:
             return self.found.statistics(self.params, "observation", state, step.row, values)
 
         return self.gain * jax.vmap(one, out_axes=1)(step.move.particle, step.move.draws[1]), []
 
-    def across(self, step: Step, tangents: Tangents, children: Array, candidates: Array) -> tuple[Weighed, Array]:
+    def across(self, step: FilterStep, tangents: Tangents, children: Array, candidates: Array) -> tuple[Weighed, Array]:
         assert step.before is not None
         system, shared = System.at(self.found.graph, self.params), candidates.ndim == 1
 

@@ -21,7 +21,7 @@ from ssmppl._src.lowering.feynman_kac import FeynmanKac
 from ssmppl._src.lowering.links import Link, Weighed
 from ssmppl._src.lowering.system import System, pick, place
 from ssmppl._src.lowering.trees import at
-from ssmppl._src.states.filters.loop import Step, gather
+from ssmppl._src.states.filters.loop import FilterStep, gather
 from ssmppl._src.states.scores.conditions import Builder
 
 Tangents = list[Array]
@@ -31,7 +31,7 @@ _REVERSE_FROM = 8
 """Parameters for each output, beyond which reverse mode is the cheaper one."""
 
 
-class Terms(abc.ABC):
+class AdditiveFunctional(abc.ABC):
     """A vector for each particle at each row."""
 
     size: int
@@ -39,22 +39,22 @@ class Terms(abc.ABC):
     """The first `size` terms are a gradient, and the rest its Hessian."""
 
     @abc.abstractmethod
-    def along(self, step: Step, tangents: Tangents) -> tuple[Array, Tangents]:
+    def along(self, step: FilterStep, tangents: Tangents) -> tuple[Array, Tangents]:
         """The terms of each particle's own move and its tangents, given those of its parent."""
 
     @abc.abstractmethod
-    def observed(self, step: Step, tangents: Tangents) -> tuple[Array, Tangents]:
+    def observed(self, step: FilterStep, tangents: Tangents) -> tuple[Array, Tangents]:
         """As `along`, but only the terms that do not depend on the parent once the new state is given."""
 
     @abc.abstractmethod
-    def across(self, step: Step, tangents: Tangents, children: Array, candidates: Array) -> tuple[Weighed, Array]:
+    def across(self, step: FilterStep, tangents: Tangents, children: Array, candidates: Array) -> tuple[Weighed, Array]:
         """The transition's density and the other terms, had these earlier particles been the children's parents.
 
         `candidates` has a column for each child, or is one vector for all. `tangents` are the earlier particles'.
         """
 
 
-def over_pairs(function: Callable[..., Any], step: Step, parents: Any, children: Array, shared: bool) -> Any:
+def over_pairs(function: Callable[..., Any], step: FilterStep, parents: Any, children: Array, shared: bool) -> Any:
     """`function(parent, child's state, child's draws)`, with axes (candidate, child) in front."""
     own = gather((step.move.particle, step.move.draws[0]), children)
     return jax.vmap(jax.vmap(function, (None if shared else 0, 0, 0)), (0, None, None))(parents, *own)
@@ -73,7 +73,7 @@ def with_floats(tree: Any, floats: list[Array]) -> Any:
     return jax.tree.map(lambda leaf: next(supply) if _is_float(leaf) else leaf, tree)
 
 
-class Derivatives(Terms):
+class Derivatives(AdditiveFunctional):
     """`singular` allows for Gaussian draws with no spread, which makes every part of the state a moving one."""
 
     def __init__(self, build: Builder, theta: Array, model: FeynmanKac, singular: bool, second: bool = False) -> None:
@@ -109,7 +109,7 @@ class Derivatives(Terms):
     def _system(self, constants: list[Array]) -> System:
         return System(self.model.system.graph, with_floats(self.model.system.constants, constants), {})
 
-    def _differentiate(self, move: Callable[..., Any], step: Step, tangents: Tangents) -> tuple[Array, Tangents]:
+    def _differentiate(self, move: Callable[..., Any], step: FilterStep, tangents: Tangents) -> tuple[Array, Tangents]:
         """`move(system, parent, particle, draws)` gives a particle and a log density."""
         constants, count = floats_of(self.model.system.constants), len(step.cloud.weights)
         items = (step.parents, step.move.particle, step.move.draws)
@@ -133,13 +133,13 @@ class Derivatives(Terms):
 
         return jax.vmap(backwards, (1, 0, 0, 0), 1, axis_size=count)(tangents, *items)
 
-    def along(self, step: Step, tangents: Tangents) -> tuple[Array, Tangents]:
+    def along(self, step: FilterStep, tangents: Tangents) -> tuple[Array, Tangents]:
         def move(system: System, parent: Any, _: Any, draws: Any) -> tuple[Any, Array]:
             return self.model.replay(system, parent, step.row, draws, self.singular)
 
         return self._differentiate(move, step, tangents)
 
-    def observed(self, step: Step, tangents: Tangents) -> tuple[Array, Tangents]:
+    def observed(self, step: FilterStep, tangents: Tangents) -> tuple[Array, Tangents]:
         graph = self.model.system.graph
         solved = transition_density(graph).gaussian
 
@@ -152,7 +152,7 @@ class Derivatives(Terms):
 
         return self._differentiate(move, step, tangents)
 
-    def across(self, step: Step, tangents: Tangents, children: Array, candidates: Array) -> tuple[Weighed, Array]:
+    def across(self, step: FilterStep, tangents: Tangents, children: Array, candidates: Array) -> tuple[Weighed, Array]:
         assert step.before is not None
         graph, shared = self.model.system.graph, candidates.ndim == 1
         density = transition_density(graph)

@@ -33,7 +33,7 @@ from ssmppl._src.lowering.links import Link, Values, Weighed
 from ssmppl._src.lowering.marginalised import repeated_step
 from ssmppl._src.lowering.system import State, System, block_name, pick
 from ssmppl._src.lowering.trees import at, stacked
-from ssmppl._src.states.smoothers.history import History
+from ssmppl._src.states.smoothers.history import Genealogy
 from ssmppl._src.states.smoothers.trace import Trace, later
 
 
@@ -85,7 +85,7 @@ def _marginal_values(
 
 
 def sample_backward(
-    system: System, rows: Row, history: History, stream: Stream, count: int, steps: int | None, proper: bool = False
+    system: System, rows: Row, history: Genealogy, stream: Stream, count: int, steps: int | None, proper: bool = False
 ) -> tuple[Trace, Array]:
     """`count` traces, and the particle that each passes through at each row. `steps=None` is the exact kernel.
 

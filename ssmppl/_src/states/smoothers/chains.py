@@ -32,13 +32,13 @@ from ssmppl._src.states.smoothers.conditional import (
     reference_of,
     require_settings,
 )
-from ssmppl._src.states.smoothers.gaussian import Forward
+from ssmppl._src.states.smoothers.gaussian import ForwardPass
 from ssmppl._src.states.smoothers.paths import backward_stream, particle_paths, run_forward
 from ssmppl._src.states.smoothers.trace import quantities
 
 
 @dataclasses.dataclass(frozen=True)
-class Chain(Smoother):
+class PathChain(Smoother):
     """The chain discards `warmup` iterations and keeps `iterations`, or one for each path if that is more."""
 
     iterations: int = dataclasses.field(default=1000, kw_only=True)
@@ -73,7 +73,7 @@ class Chain(Smoother):
 
 
 @dataclasses.dataclass(frozen=True)
-class PIMH(Chain):
+class PIMH(PathChain):
     """Particle independent Metropolis-Hastings: accept a new filter's path by the ratio of likelihood estimates."""
 
     remedy: ClassVar[str] = "The chain seldom accepts. Use more particles or more iterations."
@@ -95,7 +95,7 @@ class PIMH(Chain):
 
 
 @dataclasses.dataclass(frozen=True)
-class ParticleGibbs(Chain):
+class ParticleGibbs(PathChain):
     """Iterated conditional SMC with backward sampling. Where the transition has no density, a path may change
     ancestor at `cuts` rows an iteration.
     """
@@ -123,7 +123,7 @@ class ParticleGibbs(Chain):
 
 
 @dataclasses.dataclass(frozen=True)
-class BirthDeath(Chain):
+class BirthDeath(PathChain):
     """Reversible jump MCMC over the times of jumps, for a model that is linear and Gaussian given those.
 
     An iteration makes `moves` proposals at every gap, and then draws the state. It uses no particles.
@@ -143,4 +143,4 @@ class BirthDeath(Chain):
 
     def step(self, system: System, rows: Row, carry: Any, stream: Stream) -> tuple[Any, State, Array]:
         noises, possible = jump_step(system, rows, carry[0], stream.child(0), carry[1], self.moves)
-        return (noises, possible), Forward.over(system, rows, *noises).path(stream.child(1)), possible
+        return (noises, possible), ForwardPass.over(system, rows, *noises).path(stream.child(1)), possible

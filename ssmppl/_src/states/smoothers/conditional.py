@@ -18,7 +18,7 @@ from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.conditional import Anchor, Conditional, ConditionalMarginalised
 from ssmppl._src.lowering.system import System
 from ssmppl._src.lowering.trees import at, stacked, zeros_of
-from ssmppl._src.states.filters.loop import Settings
+from ssmppl._src.states.filters.loop import LoopSettings
 from ssmppl._src.states.filters.particle import Bootstrap, ParticleFilter
 from ssmppl._src.states.filters.rao_blackwell import RaoBlackwell
 from ssmppl._src.states.smoothers.backward import density_for, sample_backward
@@ -105,7 +105,7 @@ def conditional_step(
         ancestors = multinomial(chances, stream)
         return ancestors.at[0].set(jnp.where(active, 0, ancestors[0]))
 
-    settings = Settings(int(method.particles), method.resample_below, resample)
+    settings = LoopSettings(int(method.particles), method.resample_below, resample)
     history = record(model, settings, rows._replace(guide=guide), stream.child(0))
     if density_for(system.graph, history.marginalised).obstacle:
         trace = sample_by_replay(model, rows, history, stream.child(1), cuts)

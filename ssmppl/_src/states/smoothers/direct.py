@@ -23,8 +23,8 @@ from ssmppl._src.states.filters.particle import ParticleFilter
 from ssmppl._src.states.filters.rao_blackwell import RaoBlackwell
 from ssmppl._src.states.smoothers.backward import density_for
 from ssmppl._src.states.smoothers.base import Smoothed, Smoother, from_paths
-from ssmppl._src.states.smoothers.gaussian import Forward
-from ssmppl._src.states.smoothers.history import History, diversity
+from ssmppl._src.states.smoothers.gaussian import ForwardPass
+from ssmppl._src.states.smoothers.history import Genealogy, diversity
 from ssmppl._src.states.smoothers.lagged import lagged_moments
 from ssmppl._src.states.smoothers.paths import (
     METROPOLIS_STEPS,
@@ -39,14 +39,14 @@ _LEAST_PATHS = 1000
 _MOST_VALUES = 10_000_000
 
 
-def _path_count(history: History, paths: int) -> int:
+def _path_count(history: Genealogy, paths: int) -> int:
     """How many paths the moments average over, however few are returned: one a particle, as memory allows."""
     particles = history.weights.shape[1]
     values = sum(leaf.size for leaf in jax.tree.leaves(history.particles)) // particles
     return max(paths, _LEAST_PATHS, min(particles, _MOST_VALUES // max(values, 1)))
 
 
-def _history(smoother: Smoother, system: System, rows: Row, stream: Stream) -> History:
+def _history(smoother: Smoother, system: System, rows: Row, stream: Stream) -> Genealogy:
     assert isinstance(smoother.filter, ParticleFilter)
     return run_forward(smoother.filter, system, rows, stream)
 
@@ -66,7 +66,7 @@ class Recursive(Smoother):
         if hasattr(method, "smooth"):
             mean, variance = method.smooth(system, rows, stream)
             return Smoothed(mean, variance, method.draw_paths(system, rows, stream, paths) if paths else {})
-        forward = Forward.of(method, system, rows)
+        forward = ForwardPass.of(method, system, rows)
         drawn = gaussian_paths(forward, backward_stream(stream), paths) if paths else {}
         return Smoothed(*forward.moments(stream), drawn)
 

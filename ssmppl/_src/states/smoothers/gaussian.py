@@ -42,7 +42,7 @@ class _Kept(NamedTuple):
     sources: Sources
 
 
-class Forward(NamedTuple):
+class ForwardPass(NamedTuple):
     """A Kalman filter's record of the first row, and of the others."""
 
     system: System
@@ -55,7 +55,7 @@ class Forward(NamedTuple):
     @staticmethod
     def over(
         system: System, rows: Row, first: Draws | None = None, rest: Draws | None = None, anchor: Anchor = None
-    ) -> "Forward":
+    ) -> "ForwardPass":
         """`first` and `rest` are one history of whatever is not integrated out.
 
         With an `anchor` that holds, the later rows follow from its state, and the first row's draws mean nothing.
@@ -64,13 +64,13 @@ class Forward(NamedTuple):
         belief, head = advance(None, (rows.take(0), first))
         belief = belief if anchor is None else either(anchor[0], Belief.certain(anchor[1], belief), belief)
         belief, tail = lax.scan(advance, belief, (later(rows), rest))
-        return Forward(system, head, tail, belief)
+        return ForwardPass(system, head, tail, belief)
 
     @staticmethod
-    def of(method: Kalman, system: System, rows: Row) -> "Forward":
+    def of(method: Kalman, system: System, rows: Row) -> "ForwardPass":
         """Row by row or all at once, as the filter would run."""
         if not method.in_parallel(system.graph, rows):
-            return Forward.over(system, rows)
+            return ForwardPass.over(system, rows)
         belief, head = _keep(system, None, (rows.take(0), None))
         beliefs, tail, trusted = all_at_once(system, belief, later(rows), lambda b, row: _keep(system, b, (row, None)))
         # A row's own factor and the scan's differ by a rotation, and the next row's sources are in the scan's terms.
@@ -79,7 +79,7 @@ class Forward(NamedTuple):
         tail = lax.cond(
             trusted, lambda: tail, lambda: lax.scan(functools.partial(_keep, system), belief, (later(rows), None))[1]
         )
-        return Forward(system, head, tail, at(tail.after, -1), parallel=True)
+        return ForwardPass(system, head, tail, at(tail.after, -1), parallel=True)
 
     def _backwards(self, back: Any, end: Any, carried: Any) -> tuple[Any, Any]:
         """`lax.scan` of `back` in reverse. In parallel, `carried` works out beforehand what it gives to each row."""

@@ -13,12 +13,12 @@ from ssmppl._src.lowering.feynman_kac import FeynmanKac
 from ssmppl._src.lowering.gaussian import Belief
 from ssmppl._src.lowering.system import State, System
 from ssmppl._src.lowering.trees import at, either, stacked
-from ssmppl._src.states.filters.loop import Cloud, Settings, advance
-from ssmppl._src.states.smoothers.gaussian import Forward
+from ssmppl._src.states.filters.loop import Cloud, LoopSettings, advance
+from ssmppl._src.states.smoothers.gaussian import ForwardPass
 from ssmppl._src.states.smoothers.trace import Trace, ended, later, quantities
 
 
-class History(NamedTuple):
+class Genealogy(NamedTuple):
     """Axes are (row, particle, ...). `ancestors` and `draws` begin at the second row."""
 
     particles: Any
@@ -49,17 +49,17 @@ class History(NamedTuple):
         """One line of descent. Whatever was integrated out is drawn from its exact law given that line."""
         first, rest = self.draws_along(lineage)
         if self.marginalised:
-            return Forward.over(system, rows, first, rest).trace(stream)
+            return ForwardPass.over(system, rows, first, rest).trace(stream)
         states = at(self.particles, (jnp.arange(len(lineage)), lineage))
         return Trace(states, first[0], rest[0], stacked(first[1], rest[1]))
 
     def path(self, system: System, rows: Row, lineage: Array, stream: Stream) -> State:
         if self.marginalised:
-            return Forward.over(system, rows, *self.draws_along(lineage)).path(stream)
+            return ForwardPass.over(system, rows, *self.draws_along(lineage)).path(stream)
         return quantities(system, rows, self.trace(system, rows, lineage, stream))
 
 
-def record(model: FeynmanKac, settings: Settings, rows: Row, stream: Stream) -> History:
+def record(model: FeynmanKac, settings: LoopSettings, rows: Row, stream: Stream) -> Genealogy:
     """Run the particle loop, with the random numbers that it uses for the likelihood alone."""
     resample = settings.resample
 
@@ -79,7 +79,7 @@ def record(model: FeynmanKac, settings: Settings, rows: Row, stream: Stream) -> 
     cloud, (first, _, first_draws) = keep(None, rows.take(0))
     cloud, (rest, ancestors, draws) = lax.scan(keep, cloud, later(rows))
     every = stacked(first, rest)
-    return History(*every, ancestors, first_draws, draws, cloud.log_likelihood)  # type: ignore[call-arg]
+    return Genealogy(*every, ancestors, first_draws, draws, cloud.log_likelihood)  # type: ignore[call-arg]
 
 
 def diversity(indices: Array, particles: int) -> Array:

@@ -26,7 +26,7 @@ from ssmppl._src.lowering.system import State, System, place
 from ssmppl._src.lowering.trees import at, stacked
 from ssmppl._src.lowering.undetermined import Reach, filtered_reach
 from ssmppl._src.states.filters.loop import weighted_mean
-from ssmppl._src.states.smoothers.history import History
+from ssmppl._src.states.smoothers.history import Genealogy
 from ssmppl._src.states.smoothers.trace import later
 
 
@@ -58,7 +58,7 @@ def _loading(graph: Graph, like: State, found: Reach) -> Loading:
     return Loading(*(jax.vmap(column, 1, 1)(*part) for part in parts))
 
 
-def lagged_moments(system: System, rows: Row, history: History, lag: int) -> tuple[State, State, Array]:
+def lagged_moments(system: System, rows: Row, history: Genealogy, lag: int) -> tuple[State, State, Array]:
     """Means and variances at each row given `lag` more, and the effective number of particles behind them."""
     like = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[2:]), {**history.derived, **history.particles.state})
     unravel = jax.vmap(ravel_pytree(like)[1])

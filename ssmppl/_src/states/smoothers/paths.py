@@ -17,8 +17,8 @@ from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.kalman import Kalman
 from ssmppl._src.states.filters.particle import ParticleFilter
 from ssmppl._src.states.smoothers.backward import density_for, sample_backward
-from ssmppl._src.states.smoothers.gaussian import Forward
-from ssmppl._src.states.smoothers.history import History, record
+from ssmppl._src.states.smoothers.gaussian import ForwardPass
+from ssmppl._src.states.smoothers.history import Genealogy, record
 from ssmppl._src.states.smoothers.trace import quantities
 
 METROPOLIS_STEPS = 3
@@ -31,12 +31,12 @@ def backward_stream(stream: Stream) -> Stream:
     return stream.child(2**31 - 2)
 
 
-def run_forward(method: ParticleFilter, system: System, rows: Row, stream: Stream) -> History:
+def run_forward(method: ParticleFilter, system: System, rows: Row, stream: Stream) -> Genealogy:
     model, prepared = method.lower(system, rows)
     return record(model, method.settings, prepared, stream)
 
 
-def by_ancestry(system: System, rows: Row, history: History, stream: Stream, count: int) -> tuple[State, Array]:
+def by_ancestry(system: System, rows: Row, history: Genealogy, stream: Stream, count: int) -> tuple[State, Array]:
     """Paths, and the particle that each passes through at each row."""
     indices = history.lineage(history.last_indices(stream.child(0), count)).T
     paths = jax.lax.map(
@@ -49,21 +49,21 @@ def by_ancestry(system: System, rows: Row, history: History, stream: Stream, cou
 
 
 def by_backward_sampling(
-    system: System, rows: Row, history: History, stream: Stream, count: int, steps: int | None
+    system: System, rows: Row, history: Genealogy, stream: Stream, count: int, steps: int | None
 ) -> tuple[State, Array]:
     traces, indices = sample_backward(system, rows, history, stream, count, steps, proper=True)
     paths = jax.vmap(lambda trace: quantities(system, rows, trace))(traces)
     if history.marginalised and diffuse_site(system.graph):
 
         def flags(lineage: Array) -> State:
-            return Forward.over(system, rows, *history.draws_along(lineage)).undetermined().quantities
+            return ForwardPass.over(system, rows, *history.draws_along(lineage)).undetermined().quantities
 
         # Which elements the data determine seldom depends on the draws, so one path speaks for all.
         paths = blanked(paths, flags(indices[0]))
     return paths, indices
 
 
-def particle_paths(system: System, rows: Row, history: History, stream: Stream, count: int) -> State:
+def particle_paths(system: System, rows: Row, history: Genealogy, stream: Stream, count: int) -> State:
     """By backward sampling if the transition has a density, and otherwise by ancestry."""
     if not system.graph.state or density_for(system.graph, history.marginalised).obstacle:
         return by_ancestry(system, rows, history, stream, count)[0]
@@ -71,7 +71,7 @@ def particle_paths(system: System, rows: Row, history: History, stream: Stream, 
     return by_backward_sampling(system, rows, history, stream, count, steps)[0]
 
 
-def gaussian_paths(forward: Forward, stream: Stream, count: int) -> State:
+def gaussian_paths(forward: ForwardPass, stream: Stream, count: int) -> State:
     return jax.vmap(lambda lane: forward.path(stream.at(lane)))(jnp.arange(count, dtype=jnp.uint32))
 
 
@@ -80,9 +80,9 @@ def proper_path(method: Filter, system: System, rows: Row, stream: Stream, back:
     if isinstance(method, ParticleFilter):
         history = run_forward(method, system, rows, stream)
         lineage = history.lineage(history.last_indices(back.child(0), 1))[:, 0]
-        forward = Forward.over(system, rows, *history.draws_along(lineage))
+        forward = ForwardPass.over(system, rows, *history.draws_along(lineage))
     else:
-        forward = Forward.over(system, rows._replace(live=None))
+        forward = ForwardPass.over(system, rows._replace(live=None))
     return forward.draw(back.child(1))[1], forward.undetermined()
 
 
@@ -112,4 +112,4 @@ def draw_paths(
     if own is not None:
         return own(system, rows, stream, count)
     assert isinstance(method, Kalman)
-    return gaussian_paths(Forward.of(method, system, rows), back, count)
+    return gaussian_paths(ForwardPass.of(method, system, rows), back, count)

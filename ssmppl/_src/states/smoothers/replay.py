@@ -17,11 +17,11 @@ from ssmppl._src.data.series import Row
 from ssmppl._src.lowering.feynman_kac import FeynmanKac
 from ssmppl._src.lowering.system import State, finite_or_impossible
 from ssmppl._src.lowering.trees import at, either, stacked
-from ssmppl._src.states.smoothers.history import History
+from ssmppl._src.states.smoothers.history import Genealogy
 from ssmppl._src.states.smoothers.trace import Trace, later
 
 
-def _regraft(model: FeynmanKac, rows: Row, history: History, lineage: Array, cut: Array, stream: Stream) -> Array:
+def _regraft(model: FeynmanKac, rows: Row, history: Genealogy, lineage: Array, cut: Array, stream: Stream) -> Array:
     """Draw the lineage before row `cut` anew."""
 
     def forward(t: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
@@ -42,7 +42,7 @@ def _regraft(model: FeynmanKac, rows: Row, history: History, lineage: Array, cut
     return lax.fori_loop(0, cut - 1, back, lineage.at[cut - 1].set(chosen))
 
 
-def sample_by_replay(model: FeynmanKac, rows: Row, history: History, stream: Stream, cuts: int) -> Trace:
+def sample_by_replay(model: FeynmanKac, rows: Row, history: Genealogy, stream: Stream, cuts: int) -> Trace:
     """One trace, cut at `cuts` evenly spaced rows whose offset is random."""
     system, gaps = model.system, rows.length - 1
     lineage, cuts = history.lineage(history.last_indices(stream.child(0), 1)[0]), min(cuts, gaps)

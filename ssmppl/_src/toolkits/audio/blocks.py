@@ -178,7 +178,7 @@ def _spike_or_slab(
 
 
 @dataclasses.dataclass(frozen=True)
-class Level(_ForAudio):
+class SignalLevel(_ForAudio):
     """nu given the active atoms alone, and then the other atoms' variances and weights from their priors.
 
     Given all the variances, most of which only echo nu, it would move by about 1% a sweep.

@@ -18,7 +18,7 @@ from ssmppl._src.core.errors import DataError, MethodError, require_count
 from ssmppl._src.core.runtime import as_key
 from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.toolkits.audio import wav
-from ssmppl._src.toolkits.audio.blocks import Atoms, Level
+from ssmppl._src.toolkits.audio.blocks import Atoms, SignalLevel
 from ssmppl.models.gabor import check_settings, sparse_audio
 
 _SILENCE = 64
@@ -52,7 +52,11 @@ class Restorer:
     def blocks(self) -> list[gibbs.Block]:
         names = ("active", "weights", *["noise_variance"] * self.sampled)
         atoms = Atoms(names, self.window, self.atoms, self.impulse, self.sampled)
-        return [atoms, gibbs.Conjugate("variances"), Level(window=self.window, prior=self.atoms, impulse=self.impulse)]
+        return [
+            atoms,
+            gibbs.Conjugate("variances"),
+            SignalLevel(window=self.window, prior=self.atoms, impulse=self.impulse),
+        ]
 
     def fit(self, samples: Any, *, store: Any = (), chains: int = 1, **options: Any) -> Posterior:
         """The posterior of one block of one channel, whose root mean square is about 1. See `ssm.fit` for options."""

@@ -20,18 +20,18 @@ _TIME = 1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Field:
+class VectorField:
     program: Program
     outer: dict[Var, Any]
     """What the function takes from around it, all of which stands still over the step."""
 
     @staticmethod
-    def of(function: Callable[[Array], Any], vector: Array) -> "Field":
+    def of(function: Callable[[Array], Any], vector: Array) -> "VectorField":
         program, outer = program_of(jax.make_jaxpr(lambda vector: function(vector))(vector))
         for read in program.reads:
             if read.kind != "time":
                 outer[read] = extension.emit(extension.Mark(read.kind, read.name, read.shape, read.dtype, read.source))
-        return Field(program, outer)
+        return VectorField(program, outer)
 
     def _clock(self, value: Any) -> dict[Var, Any]:
         return {read: value for read in self.program.reads if read.kind == "time"}
@@ -61,7 +61,7 @@ class Field:
     @property
     def bend(self) -> str | None:
         """What keeps it from being affine in the state."""
-        bend = self.term.bend_within(~_TIME)
+        bend = self.term.nonlinearity_within(~_TIME)
         return bend and str(bend)
 
     def follows(self, outputs: np.ndarray, inputs: np.ndarray) -> bool:

@@ -18,21 +18,21 @@ from ssmppl._src.core.numerics.propagation import changes_within, expand, flow_o
 from ssmppl._src.language.families.guard import Guard
 from ssmppl._src.language.syntax import words
 from ssmppl._src.language.syntax.extension import caller, computed_from
-from ssmppl._src.toolkits.continuous.fields import Field
+from ssmppl._src.toolkits.continuous.fields import VectorField
 from ssmppl._src.toolkits.continuous.jumps import Jumps
-from ssmppl._src.toolkits.continuous.layout import Layout, Loadings, parts_of, spread_over
+from ssmppl._src.toolkits.continuous.layout import Loadings, StateVector, parts_of, spread_over
 
 
-class Step(NamedTuple):
+class Interval(NamedTuple):
     """One step of an equation, from `vector` at time `start`."""
 
     name: str
-    layout: Layout
+    layout: StateVector
     vector: Array
     start: Array
     span: Array
-    drift: Field
-    diffusion: Field
+    drift: VectorField
+    diffusion: VectorField
     noisy: np.ndarray
     jumps: Sequence[tuple[Jumps, Array]]
     """Each process, with its arrivals."""
@@ -54,7 +54,7 @@ class Step(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Integrator(abc.ABC):
     @abc.abstractmethod
-    def advance(self, step: Step) -> Array:
+    def advance(self, step: Interval) -> Array:
         """The vector at the end of the step."""
 
 
@@ -62,9 +62,12 @@ class Integrator(abc.ABC):
 class Exact(Integrator):
     """For a drift that is affine in the state, with a diffusion and jumps that do not depend on it."""
 
-    def obstacle(self, step: Step) -> str | None:
+    def obstacle(self, step: Interval) -> str | None:
         others = {"the diffusion": step.diffusion} | {
-            f"the size of {jumps.name!r}": Field.of(lambda x, j=jumps: j.jump(step.layout.rebuild(x)), step.vector)  # type: ignore[misc]
+            f"the size of {jumps.name!r}": VectorField.of(
+                lambda x, j=jumps: j.jump(step.layout.rebuild(x)),  # type: ignore[misc]
+                step.vector,
+            )
             for jumps, _ in step.jumps
         }
         found = [f"the drift is not linear: {step.drift.bend}"] if step.drift.bend else []
@@ -80,7 +83,7 @@ class Exact(Integrator):
                 found.append(f"{what} is computed from the state or from ssm.time()")
         return found[0] if found else None
 
-    def advance(self, step: Step) -> Array:
+    def advance(self, step: Interval) -> Array:
         if reason := self.obstacle(step):
             raise ModelError(
                 f"The equation {step.name!r} has no exact step, because {reason}. Pass "
@@ -107,7 +110,7 @@ class Exact(Integrator):
 class Euler(Integrator):
     """Euler-Maruyama (Maruyama, 1955), for any Itô equation. Its error in law is of first order in the step."""
 
-    def advance(self, step: Step) -> Array:
+    def advance(self, step: Interval) -> Array:
         loadings, root = step.loadings(step.vector), jnp.sqrt(step.span)
         moved = step.vector + step.span * step.slope(step.vector, step.start)
         if width := loadings.shared.shape[1]:
@@ -144,7 +147,7 @@ class Langevin(Integrator):
         if self.scheme not in _NOISES:
             raise ModelError(f"There is no scheme {self.scheme!r}. {suggest(self.scheme, _NOISES)}", caller())
 
-    def _places(self, step: Step, loadings: Loadings) -> tuple[np.ndarray, np.ndarray]:
+    def _places(self, step: Interval, loadings: Loadings) -> tuple[np.ndarray, np.ndarray]:
         shapes, places = step.layout.shapes, step.layout.positions
         if shapes.keys() != {self.position, self.velocity} or shapes[self.position] != shapes[self.velocity]:
             raise ModelError(
@@ -159,7 +162,7 @@ class Langevin(Integrator):
             )
         return x, v
 
-    def advance(self, step: Step) -> Array:
+    def advance(self, step: Interval) -> Array:
         loadings, h, size = step.loadings(step.vector), step.span, len(step.vector)
         x, v = self._places(step, loadings)
         count, z = _NOISES[self.scheme], [jnp.zeros(size)] * 3
@@ -202,7 +205,7 @@ class Diffrax(Integrator):
         if not (0 <= self.rtol < math.inf and 0 < self.atol < math.inf and self.max_steps >= 1):
             raise ModelError("rtol, atol and max_steps must be positive.", caller())
 
-    def advance(self, step: Step) -> Array:
+    def advance(self, step: Interval) -> Array:
         if step.loadings(step.vector).motions or step.jumps:
             raise ModelError("Diffrax solves equations with no diffusion or jumps. Use integrators.Euler().", caller())
         try:

@@ -16,7 +16,7 @@ from ssmppl._src.language.families.guard import Guard
 from ssmppl._src.language.syntax import words
 from ssmppl._src.language.syntax.arguments import is_plain, whole
 from ssmppl._src.language.syntax.extension import caller
-from ssmppl._src.toolkits.continuous.layout import Layout, parts_of
+from ssmppl._src.toolkits.continuous.layout import StateVector, parts_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ class Jumps:
         last = jnp.max(jnp.where(fractions < 1, fractions, 0.0))
         return fractions, {self.age: jnp.where(count > 0, (1 - last) * span, age + span)}
 
-    def _vector(self, layout: Layout, jump: Any) -> Array:
+    def _vector(self, layout: StateVector, jump: Any) -> Array:
         for name, part in parts_of(jump).items():
             if jnp.shape(part) != layout.shapes[name]:
                 raise ModelError(
@@ -96,12 +96,12 @@ class Jumps:
                 )
         return layout.vector(jump, "jump")
 
-    def increments(self, layout: Layout, fractions: Array) -> Array:
+    def increments(self, layout: StateVector, fractions: Array) -> Array:
         """A jump for each slot, for sizes that do not depend on the state. Those of the empty slots are zero."""
         drawn = jax.vmap(lambda: self._vector(layout, self.jump(layout.state)), axis_size=self.capacity)()
         return jnp.where(fractions[:, None] < 1, drawn, 0.0)
 
-    def applied(self, layout: Layout, vector: Array, fractions: Array) -> Array:
+    def applied(self, layout: StateVector, vector: Array, fractions: Array) -> Array:
         """The vector after each of the step's jumps in turn."""
 
         def one(vector: Array, fraction: Array) -> tuple[Array, None]:

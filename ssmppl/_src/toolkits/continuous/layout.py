@@ -48,12 +48,12 @@ def parts_of(state: Any) -> dict[str, Any]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class StateVector:
     state: Any
     moving: tuple[str, ...]
 
     @staticmethod
-    def of(state: Any, mentioned: Iterable[Any]) -> "Layout":
+    def of(state: Any, mentioned: Iterable[Any]) -> "StateVector":
         """The parts that move are those which any of these values speak of."""
         parts, names = parts_of(state), set[str]()
         for name, part in parts.items():
@@ -66,7 +66,7 @@ class Layout:
             names |= parts_of(value).keys()
         if unknown := sorted(names - parts.keys()):
             raise ModelError(f"The state has no part {unknown[0]!r}. {suggest(unknown[0], parts)}", caller())
-        return Layout(state, tuple(name for name in parts if name in names))
+        return StateVector(state, tuple(name for name in parts if name in names))
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:

@@ -9,10 +9,10 @@ from ssmppl._src.core.errors import ModelError
 from ssmppl._src.language.syntax import words
 from ssmppl._src.language.syntax.extension import caller
 from ssmppl._src.language.syntax.recording import active
-from ssmppl._src.toolkits.continuous.fields import Field
-from ssmppl._src.toolkits.continuous.integrators import Exact, Integrator, Step
+from ssmppl._src.toolkits.continuous.fields import VectorField
+from ssmppl._src.toolkits.continuous.integrators import Exact, Integrator, Interval
 from ssmppl._src.toolkits.continuous.jumps import Jumps
-from ssmppl._src.toolkits.continuous.layout import Layout
+from ssmppl._src.toolkits.continuous.layout import StateVector
 
 
 def _check(name: Any, drift: Any, diffusion: Any, processes: list[Any], integrator: Any) -> None:
@@ -55,7 +55,7 @@ def sde(
         return diffusion(state) if callable(diffusion) else diffusion
 
     speaking = [drift, None if diffusion is None else scale, *(process.jump for process in processes)]
-    layout = Layout.of(state, [jax.eval_shape(lambda f=f: f(state)) for f in speaking if f is not None])
+    layout = StateVector.of(state, [jax.eval_shape(lambda f=f: f(state)) for f in speaking if f is not None])
     if clash := [process.age for process in processes if process.age in layout.moving]:
         raise ModelError(f"The age {clash[0]!r} runs by itself. Leave it out of the drift and diffusion.", caller())
     vector, noisy = layout.vector(state, "state"), []
@@ -65,11 +65,11 @@ def sde(
         noisy.append(found.noisy)
         return found.own, found.shared
 
-    slope = Field.of(lambda x: layout.vector({} if drift is None else drift(layout.rebuild(x)), "drift"), vector)
-    spread = Field.of(loadings, vector)
+    slope = VectorField.of(lambda x: layout.vector({} if drift is None else drift(layout.rebuild(x)), "drift"), vector)
+    spread = VectorField.of(loadings, vector)
     if named := [*slope.program.sites, *spread.program.sites, *slope.program.reports, *spread.program.reports]:
         raise ModelError("A drift or diffusion cannot draw or derive. Do that before ssm.sde.", named[0].source)
     arrivals = [process.arrive(state) for process in processes]
     fractions = [(process, own) for process, (own, _) in zip(processes, arrivals, strict=True)]
-    step = Step(name, layout, vector, words.time() - words.dt(), words.dt(), slope, spread, noisy[0], fractions)
+    step = Interval(name, layout, vector, words.time() - words.dt(), words.dt(), slope, spread, noisy[0], fractions)
     return layout.rebuild(integrator.advance(step), **{k: v for _, ages in arrivals for k, v in ages.items()})

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from ssmppl._src.core.errors import require_count
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import substream, to_numpy
-from ssmppl._src.toolkits.rare.event import Event, Walker, each_lane
+from ssmppl._src.toolkits.rare.event import Event, PathPoint, each_lane
 
 
 class Stages(NamedTuple):
@@ -28,10 +28,10 @@ class Stages(NamedTuple):
         return Stages(scores[None], log_masses[None])
 
 
-class Run(NamedTuple):
+class Replication(NamedTuple):
     """One independent estimate."""
 
-    walkers: Walker
+    walkers: PathPoint
     log_masses: Float[Array, " particles"]
     """The probability that each walker stands for, and -inf outside the event. Their sum is the estimate."""
     fault: Array
@@ -74,15 +74,15 @@ class Method(abc.ABC):
         return 4.0 * (sum(part.size for part in event.graph.state.values()) + 6)
 
     @abc.abstractmethod
-    def run(self, event: Event, stream: Stream) -> Run: ...
+    def run(self, event: Event, stream: Stream) -> Replication: ...
 
-    def runs(self, event: Event, stream: Stream, count: int) -> list[Run]:
+    def runs(self, event: Event, stream: Stream, count: int) -> list[Replication]:
         """Independent runs, in NumPy arrays."""
         return [to_numpy(_run(self, event, substream(stream, number))) for number in range(count)]
 
 
 @jax.jit(static_argnums=0)
-def _run(method: Method, event: Event, stream: Stream) -> Run:
+def _run(method: Method, event: Event, stream: Stream) -> Replication:
     return method.run(event, stream)
 
 
@@ -90,7 +90,7 @@ def needs_steps(event: Event) -> str | None:
     return "it needs paths of a fixed length. Give steps=" if event.endless else None
 
 
-def inside(event: Event, walkers: Walker, log_masses: Array) -> Array:
+def inside(event: Event, walkers: PathPoint, log_masses: Array) -> Array:
     return jnp.where(walkers.score >= event.threshold, log_masses, -jnp.inf)
 
 
@@ -100,12 +100,12 @@ class Crude(Method):
 
     particles: int = 10_000
 
-    def run(self, event: Event, stream: Stream) -> Run:
+    def run(self, event: Event, stream: Stream) -> Replication:
         equal = jnp.full(self.particles, -math.log(self.particles))
         if event.endless:
             walkers = each_lane(lambda s: event.climb(event.begin(s), event.threshold, s)[0], stream, self.particles)
             unfinished = jnp.any(jax.vmap(event.unfinished)(walkers))
-            return Run(walkers, inside(event, walkers, equal), jnp.max(walkers.fault), unfinished)
+            return Replication(walkers, inside(event, walkers, equal), jnp.max(walkers.fault), unfinished)
         walkers = each_lane(event.whole, stream, self.particles)
         stages = Stages.single(walkers.score, equal)
-        return Run(walkers, inside(event, walkers, equal), jnp.max(walkers.fault), stages=stages)
+        return Replication(walkers, inside(event, walkers, equal), jnp.max(walkers.fault), stages=stages)

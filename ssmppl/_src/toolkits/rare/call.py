@@ -24,12 +24,12 @@ from ssmppl._src.language.graph.formula import Formula
 from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.lowering.parameters import checked
 from ssmppl._src.plan.memory import require_room
-from ssmppl._src.toolkits.rare.base import Crude, Method, Run, Stages
+from ssmppl._src.toolkits.rare.base import Crude, Method, Replication, Stages
 from ssmppl._src.toolkits.rare.cross_entropy import CrossEntropy
 from ssmppl._src.toolkits.rare.diagnostics import doubts, is_collapsed
 from ssmppl._src.toolkits.rare.event import Event
 from ssmppl._src.toolkits.rare.interacting import Interacting
-from ssmppl._src.toolkits.rare.noise import Layout
+from ssmppl._src.toolkits.rare.noise import NoiseLayout
 from ssmppl._src.toolkits.rare.result import RareEvent
 from ssmppl._src.toolkits.rare.sampler import Sampler
 from ssmppl._src.toolkits.rare.splitting import AdaptiveSplitting
@@ -55,7 +55,7 @@ def _has_gaussian_score(event: Event) -> bool:
     return (
         isinstance(name, str)
         and name in (*graph.state, *graph.observed)
-        and not made.bend_within(facts.random | facts.all_noise)
+        and not made.nonlinearity_within(facts.random | facts.all_noise)
     )
 
 
@@ -75,7 +75,7 @@ def _fitting(method: object, event: Event) -> Method:
     return method
 
 
-def _run(method: object, event: Event, stream: Stream, count: int) -> tuple[Method, list[Run]]:
+def _run(method: object, event: Event, stream: Stream, count: int) -> tuple[Method, list[Replication]]:
     """Splitting never redraws a step once taken. If it collapses for that, the default moves whole paths instead."""
     chosen = _fitting(method, event)
     require_room({"particles": chosen.particles * chosen.size(event)})
@@ -84,7 +84,7 @@ def _run(method: object, event: Event, stream: Stream, count: int) -> tuple[Meth
         method is None
         and is_collapsed(runs, _AMPLE_FOUNDERS)
         and not SubsetSimulation().refusal(event)
-        and Layout(event).size <= _MOST_NORMALS
+        and NoiseLayout(event).size <= _MOST_NORMALS
     ):
         return _run(SubsetSimulation(), event, substream(stream, count), count)
     return chosen, runs
@@ -94,7 +94,7 @@ def _reached(stages: Any) -> Stages:
     return Stages(*(part[~np.isnan(stages.scores[:, 0])] for part in stages))
 
 
-def _complaints(event: Event, runs: list[Run], result: RareEvent) -> list[str]:
+def _complaints(event: Event, runs: list[Replication], result: RareEvent) -> list[str]:
     found = []
     if fault := max(int(run.fault) for run in runs):
         sites = list(event.sites.values())

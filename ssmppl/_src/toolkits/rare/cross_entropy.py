@@ -16,9 +16,9 @@ from jax import Array, lax
 from ssmppl._src.core.errors import require_count, require_probability
 from ssmppl._src.core.numerics.resampling import normalise
 from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.toolkits.rare.base import Method, Run, Stages, inside, needs_steps
-from ssmppl._src.toolkits.rare.event import Event, Walker
-from ssmppl._src.toolkits.rare.noise import Layout, tabulated
+from ssmppl._src.toolkits.rare.base import Method, Replication, Stages, inside, needs_steps
+from ssmppl._src.toolkits.rare.event import Event, PathPoint
+from ssmppl._src.toolkits.rare.noise import NoiseLayout, tabulated
 
 # The first shift that reaches the event was fitted to the tail of a proposal that fell short, so one more is fitted.
 _ROUNDS_INSIDE = 2
@@ -29,7 +29,7 @@ class _Round(NamedTuple):
     rounds: Array
     reached: Array
     finished: Array
-    walkers: Walker
+    walkers: PathPoint
     log_masses: Array
     fault: Array
 
@@ -51,18 +51,18 @@ class CrossEntropy(Method):
         require_count("most_levels", self.most_levels)
 
     def refusal(self, event: Event) -> str | None:
-        if event.endless or Layout(event).smooth.any():
+        if event.endless or NoiseLayout(event).smooth.any():
             return needs_steps(event)
         return "it shifts draws through their quantile functions, and none of the model's has a known one"
 
     def size(self, event: Event) -> float:
-        return super().size(event) + 3.0 * Layout(event).size
+        return super().size(event) + 3.0 * NoiseLayout(event).size
 
-    def runs(self, event: Event, stream: Stream, count: int) -> list[Run]:
+    def runs(self, event: Event, stream: Stream, count: int) -> list[Replication]:
         return super().runs(tabulated(event), stream, count)
 
-    def run(self, event: Event, stream: Stream) -> Run:
-        layout, count = Layout(event), self.particles
+    def run(self, event: Event, stream: Stream) -> Replication:
+        layout, count = NoiseLayout(event), self.particles
         walk = jax.vmap(lambda normals: layout.walk(event, normals))
 
         def step(last: _Round) -> _Round:
@@ -88,7 +88,7 @@ class CrossEntropy(Method):
         blank, zero = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blank), jnp.zeros((), jnp.int32)
         start = _Round(jnp.zeros(layout.size), zero, zero, jnp.array(False), blank, jnp.zeros(count), zero)
         end = lax.while_loop(lambda last: ~last.finished, step, start)
-        return Run(
+        return Replication(
             end.walkers,
             inside(event, end.walkers, end.log_masses),
             end.fault,

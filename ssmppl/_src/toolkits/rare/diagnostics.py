@@ -9,10 +9,10 @@ import math
 import numpy as np
 from scipy.special import softmax
 
-from ssmppl._src.toolkits.rare.base import Method, Run
+from ssmppl._src.toolkits.rare.base import Method, Replication
 from ssmppl._src.toolkits.rare.cross_entropy import CrossEntropy
 from ssmppl._src.toolkits.rare.event import Event
-from ssmppl._src.toolkits.rare.noise import Layout
+from ssmppl._src.toolkits.rare.noise import NoiseLayout
 from ssmppl._src.toolkits.rare.sampler import OverPaths
 
 FEW_FOUNDERS = 30
@@ -21,10 +21,10 @@ _APART = 4.0
 _TOO_LOW = "the estimate may be far too low, however small its error"
 
 
-def founders(runs: list[Run]) -> float:
+def founders(runs: list[Replication]) -> float:
     """The effective number of first paths from which the estimate descends (Chan and Lai, 2013), over all the runs."""
 
-    def concentration(run: Run) -> float:
+    def concentration(run: Replication) -> float:
         if run.founders is None:
             return 0.0
         reached = run.log_masses.max() > -math.inf
@@ -34,19 +34,19 @@ def founders(runs: list[Run]) -> float:
     return len(runs) ** 2 / total if total else math.inf
 
 
-def is_collapsed(runs: list[Run], least: float = FEW_FOUNDERS) -> bool:
+def is_collapsed(runs: list[Replication], least: float = FEW_FOUNDERS) -> bool:
     """Fewer than ten runs are held to the same number of founders for each run."""
     return founders(runs) < least * min(len(runs) / 10, 1)
 
 
-def _lagging(runs: list[Run]) -> bool:
+def _lagging(runs: list[Replication]) -> bool:
     drifts = np.array([run.drift for run in runs if run.drift is not None], float)
     # A few runs can agree by accident, so their spread is taken as at least that of one level's ranks.
     least = 0.3 / math.sqrt(len(runs[0].log_masses))
     return bool(len(drifts) and drifts.mean() > 4 * max(drifts.std(ddof=1), least) / math.sqrt(min(len(runs), 10)))
 
 
-def doubts(method: Method, event: Event, runs: list[Run]) -> list[str]:
+def doubts(method: Method, event: Event, runs: list[Replication]) -> list[str]:
     found, other = [], "" if event.endless else " or rare.SubsetSimulation()"
     if sum(bool(run.doubtful) for run in runs) > len(runs) / 2:
         found.append(method.doubt)
@@ -66,7 +66,7 @@ def doubts(method: Method, event: Event, runs: list[Run]) -> list[str]:
         )
     if not isinstance(method, OverPaths | CrossEntropy):
         return found
-    layout = Layout(event)
+    layout = NoiseLayout(event)
     if layout.seeded:
         found.append(
             f"No quantile function is known for {', '.join(map(str, layout.seeded))}, so those draws cannot be moved "

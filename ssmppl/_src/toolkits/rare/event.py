@@ -22,7 +22,7 @@ from ssmppl._src.lowering.trees import either
 Simulator = Callable[[System, State | None, Row], Simulated]
 
 
-class Walker(NamedTuple):
+class PathPoint(NamedTuple):
     """A path at one of its rows."""
 
     params: Params
@@ -59,16 +59,16 @@ class Event(eqx.Module):
         """What the score may use."""
         return {**self.given, **params, **system.derived, **simulated.state, **simulated.derived, **simulated.observed}
 
-    def first(self, params: Params, simulate: Simulator) -> Walker:
+    def first(self, params: Params, simulate: Simulator) -> PathPoint:
         reads = [r for r in self.graph.reads.values() if r.kind == "previous" and r.column in self.graph.observed]
         lags = {key: jnp.asarray(self.rows.reads[key][0]) for r in reads for key in (r.key, f"known:{r.name}")}
         return self._enter(params, None, lags, jnp.zeros((), jnp.int32), simulate)
 
-    def next(self, walker: Walker, simulate: Simulator) -> Walker:
+    def next(self, walker: PathPoint, simulate: Simulator) -> PathPoint:
         """One row on, whether or not the path has stopped."""
         return self._enter(walker.params, walker.state, walker.lags, walker.number + 1, simulate)
 
-    def _enter(self, params: Params, state: State | None, lags: Any, number: Array, simulate: Simulator) -> Walker:
+    def _enter(self, params: Params, state: State | None, lags: Any, number: Array, simulate: Simulator) -> PathPoint:
         graph, system = self.graph, System.at(self.graph, self.given | params)
         row = jax.tree.map(lambda column: jnp.asarray(column)[number], self.rows)._replace(number=number)
         simulated = simulate(system, state, row._replace(reads=row.reads | lags))
@@ -91,31 +91,31 @@ class Event(eqx.Module):
                 fault = jnp.where(simulated.invalid[label], 2 + index, fault)
         stopped |= fault > 0
         score = jnp.where(stopped | jnp.isnan(score) | (not reported), -jnp.inf, score)
-        return Walker(params, simulated.state, lags, number, score, stopped, fault)
+        return PathPoint(params, simulated.state, lags, number, score, stopped, fault)
 
-    def begin(self, stream: Stream) -> Walker:
+    def begin(self, stream: Stream) -> PathPoint:
         drawn = draw_prior(self.graph, self.given, stream.child(0))[0]
         return self.first({name: drawn[name] for name in drawn if name not in self.given}, by_stream(stream))
 
-    def over(self, walker: Walker) -> Array:
+    def over(self, walker: PathPoint) -> Array:
         return walker.stopped | (walker.number >= self.rows.length - 1)
 
-    def unfinished(self, walker: Walker) -> Array:
+    def unfinished(self, walker: PathPoint) -> Array:
         return self.endless & self.over(walker) & ~walker.stopped & (walker.score < self.threshold)
 
-    def climb(self, walker: Walker, level: Array, stream: Stream) -> tuple[Walker, Array]:
+    def climb(self, walker: PathPoint, level: Array, stream: Stream) -> tuple[PathPoint, Array]:
         """Go on until the score reaches `level` or the path is over. Also gives the best score on the way."""
 
-        def step(carry: tuple[Walker, Array]) -> tuple[Walker, Array]:
+        def step(carry: tuple[PathPoint, Array]) -> tuple[PathPoint, Array]:
             moved = self.next(carry[0], by_stream(stream))
             return moved, jnp.maximum(carry[1], moved.score)
 
         return lax.while_loop(lambda c: (c[0].score < level) & ~self.over(c[0]), step, (walker, walker.score))
 
-    def decide(self, walker: Walker, simulator: Callable[[Any], Simulator], feeds: Any = None) -> Walker:
+    def decide(self, walker: PathPoint, simulator: Callable[[Any], Simulator], feeds: Any = None) -> PathPoint:
         """Run all the later rows, each by `simulator(its feed)`. Gives the row that decides: the last, or the best."""
 
-        def step(carry: tuple[Walker, Walker], feed: Any) -> tuple[tuple[Walker, Walker], None]:
+        def step(carry: tuple[PathPoint, PathPoint], feed: Any) -> tuple[tuple[PathPoint, PathPoint], None]:
             now = self.next(carry[0], simulator(feed))
             # A stopped path goes on being simulated, and nothing of that counts.
             now = now._replace(
@@ -130,7 +130,7 @@ class Event(eqx.Module):
         last, best = lax.scan(step, (walker, walker), feeds, self.rows.length - 1)[0]
         return best._replace(fault=jnp.where(best.score < self.threshold, last.fault, 0)) if self.ever else last
 
-    def whole(self, stream: Stream) -> Walker:
+    def whole(self, stream: Stream) -> PathPoint:
         return self.decide(self.begin(stream), lambda _: by_stream(stream))
 
 

@@ -17,12 +17,12 @@ from ssmppl._src.core.errors import MethodError
 from ssmppl._src.core.numerics.resampling import systematic
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.lowering.feynman_kac import FeynmanKac, Move
+from ssmppl._src.lowering.feynman_kac import FeynmanKac, Propagated
 from ssmppl._src.lowering.system import Noise
 from ssmppl._src.lowering.trees import either
-from ssmppl._src.states.filters.loop import Cloud, Settings, Step, run_particles
-from ssmppl._src.toolkits.rare.base import Method, Run, Stages, inside, needs_steps
-from ssmppl._src.toolkits.rare.event import Event, Walker, by_stream
+from ssmppl._src.states.filters.loop import Cloud, FilterStep, LoopSettings, run_particles
+from ssmppl._src.toolkits.rare.base import Method, Replication, Stages, inside, needs_steps
+from ssmppl._src.toolkits.rare.event import Event, PathPoint, by_stream
 
 _PILOT = 1000
 _STEEP = 1.5
@@ -43,13 +43,13 @@ def bare_rows(count: int, guide: Any = None) -> Row:
     return Row(np.arange(count, dtype=np.int32), {}, {}, {}, guide)
 
 
-def descent(founders: Array | None, step: Step) -> Array:
+def descent(founders: Array | None, step: FilterStep) -> Array:
     """The first path from which each descends, one step on."""
     return jnp.arange(len(step.cloud.weights)) if founders is None else founders[step.ancestors]
 
 
 class _Tilted(NamedTuple):
-    walker: Walker
+    walker: PathPoint
     level: Array
     """The latest finite score."""
 
@@ -57,7 +57,7 @@ class _Tilted(NamedTuple):
 class _Tilt(OnPaths):
     tilt: Array
 
-    def move(self, particle: _Tilted | None, row: Row, noise: Noise) -> Move:
+    def move(self, particle: _Tilted | None, row: Row, noise: Noise) -> Propagated:
         event = self.event
         if particle is None:
             walker, before = event.begin(noise.stream), jnp.zeros(())
@@ -67,7 +67,7 @@ class _Tilt(OnPaths):
             walker = either(done, walker, event.next(walker, by_stream(noise.stream)))
         level = jnp.minimum(walker.score, event.threshold) if event.ever else walker.score
         level = jnp.where(jnp.isfinite(level), level, before)
-        return Move(
+        return Propagated(
             _Tilted(walker, level), jnp.where(walker.stopped, -jnp.inf, self.tilt * (level - before)), (), {}, {}, {}
         )
 
@@ -75,12 +75,12 @@ class _Tilt(OnPaths):
 def _select(event: Event, tilt: Array, count: int, stream: Stream) -> tuple[Cloud, Array, Array, Array]:
     """The last cloud, its founders, the worst fault, and the largest standard deviation of a row's rise."""
 
-    def record(carry: Any, step: Step) -> tuple[Array, Any]:
+    def record(carry: Any, step: FilterStep) -> tuple[Array, Any]:
         walkers, levels = step.cloud.particles
         rise = levels - (0.0 if step.parents is None else step.parents.level)
         return descent(carry, step), (jnp.max(walkers.fault), jnp.nan_to_num(jnp.std(rise, where=~walkers.stopped)))
 
-    settings = Settings(count, 1.0, lambda chances, stream, *_: systematic(chances, stream))
+    settings = LoopSettings(count, 1.0, lambda chances, stream, *_: systematic(chances, stream))
     cloud, founders, (faults, spreads) = run_particles(
         _Tilt(None, event, tilt), settings, bare_rows(event.rows.length), stream, record
     )
@@ -118,13 +118,13 @@ class Interacting(Method):
         tilt = jnp.minimum(tilt, _STEEP / spread)
         return jnp.where(jnp.isfinite(tilt) & (tilt > 0), tilt, 0.0)
 
-    def run(self, event: Event, stream: Stream) -> Run:
+    def run(self, event: Event, stream: Stream) -> Replication:
         tilt = self._tilt(event, stream.child(0))
         cloud, founders, fault, spread = _select(event, tilt, self.particles, stream.child(1))
         walkers, levels = cloud.particles
         log_masses = cloud.log_likelihood + cloud.log_weights - tilt * levels
         stages = None if event.ever else Stages.single(walkers.score, log_masses)
-        return Run(
+        return Replication(
             walkers,
             inside(event, walkers, log_masses),
             fault,

@@ -28,7 +28,7 @@ from ssmppl._src.language.graph.ir import Site
 from ssmppl._src.lowering.simulator import Simulated, invalid_sites, simulate_row
 from ssmppl._src.lowering.system import State, System, block_name, derived_at_row
 from ssmppl._src.toolkits.rare import quantiles
-from ssmppl._src.toolkits.rare.event import Event, Simulator, Walker
+from ssmppl._src.toolkits.rare.event import Event, PathPoint, Simulator
 from ssmppl._src.toolkits.rare.quantiles import Normals
 
 
@@ -81,7 +81,7 @@ def tabulated(event: Event) -> Event:
         site.value: event.given[name] for name, site in graph.params.items() if name in event.given and not site.loops
     }
     known = Constants([graph.setup, *graph.blocks.values()], given)
-    tables, layout = {}, Layout(event)
+    tables, layout = {}, NoiseLayout(event)
     for label, site in event.sites.items():
         if site in layout.sites and not isinstance(site.family, Generic):
             shapes = [known(site.inputs[index]) for index in quantiles.SHAPES.get(site.family.name, ())]
@@ -108,7 +108,7 @@ def _uses_observations(event: Event) -> bool:
     return bool(asked & (graph.observed.keys() | reported))
 
 
-class Layout:
+class NoiseLayout:
     """Where each draw's normals lie in the vector: the parameters', and then the rows' in order."""
 
     def __init__(self, event: Event) -> None:
@@ -154,7 +154,7 @@ class Layout:
                 parts[-1][site.name] = own.reshape(*site.loops, self._needs[site].normals)
         return parts
 
-    def walk(self, event: Event, normals: Array) -> Walker:
+    def walk(self, event: Event, normals: Array) -> PathPoint:
         """The row that decides the event on the path that these normals give."""
         own, first, seen = self._split(normals, self.params, self.initial, self.seen)
 

@@ -18,7 +18,7 @@ from ssmppl._src.parameters.smc.schedules import Schedule
 from ssmppl._src.parameters.smc.sequence import Particle
 
 
-class Cue(NamedTuple):
+class StageTuning(NamedTuple):
     """What a kernel does at one stage."""
 
     learning: Array
@@ -27,7 +27,7 @@ class Cue(NamedTuple):
     """The number of steps in all at which it stops."""
 
 
-class Script(NamedTuple):
+class PilotSchedule(NamedTuple):
     """What a run chose. The arrays have a row for each stage."""
 
     learning: Array
@@ -37,9 +37,9 @@ class Script(NamedTuple):
     tunings: Any
 
 
-class Scripted(Schedule):
+class ReplayedSchedule(Schedule):
     own: Schedule
-    script: Script
+    script: PilotSchedule
 
     @property
     def first(self) -> Any:
@@ -56,22 +56,26 @@ class Scripted(Schedule):
 
 
 @dataclasses.dataclass(frozen=True)
-class Cued(Kernel):
-    """A kernel whose tuning is a `Cue`."""
+class ReplayedKernel(Kernel):
+    """A kernel whose tuning is a `StageTuning`."""
 
     own: Kernel
 
     def _inner(self, stage: Stage) -> Stage:
         return stage.tuned(stage.tuning and stage.tuning.tuning)
 
-    def _learnt(self, cue: Cue, tuning: Any) -> Cue:
+    def _learnt(self, cue: StageTuning, tuning: Any) -> StageTuning:
         return cue._replace(tuning=either(cue.learning, tuning, cue.tuning))
 
-    def tune(self, stage: Stage, particles: Particle, weights: Array) -> Cue:
+    def tune(self, stage: Stage, particles: Particle, weights: Array) -> StageTuning:
         tuning = self.own.tune(self._inner(stage), particles, weights)
-        return Cue(jnp.array(True), tuning, stage.turn) if stage.tuning is None else self._learnt(stage.tuning, tuning)
+        return (
+            StageTuning(jnp.array(True), tuning, stage.turn)
+            if stage.tuning is None
+            else self._learnt(stage.tuning, tuning)
+        )
 
-    def adapt(self, stage: Stage, trials: Trial) -> Cue:
+    def adapt(self, stage: Stage, trials: Trial) -> StageTuning:
         return self._learnt(stage.tuning, self.own.adapt(self._inner(stage), trials))
 
     def step(self, stage: Stage, particle: Particle, chance: Chance) -> tuple[Particle, Trial]:

@@ -27,12 +27,12 @@ from ssmppl._src.parameters.smc.loop import Population, Settings, advance, first
 from ssmppl._src.parameters.smc.moves import Kernel, Metropolis, Move, Stay, require
 from ssmppl._src.parameters.smc.schedules import Adaptive, Levels, Schedule
 from ssmppl._src.parameters.smc.sequence import Particle, Sequence
-from ssmppl._src.parameters.smc.spreading import Compiled
-from ssmppl._src.toolkits.rare.base import Method, Run, Stages, inside, needs_steps
-from ssmppl._src.toolkits.rare.event import Event, Walker
+from ssmppl._src.parameters.smc.spreading import InCompiledCode
+from ssmppl._src.toolkits.rare.base import Method, Replication, Stages, inside, needs_steps
+from ssmppl._src.toolkits.rare.event import Event, PathPoint
 from ssmppl._src.toolkits.rare.moves import Refresh
-from ssmppl._src.toolkits.rare.noise import Layout, tabulated
-from ssmppl._src.toolkits.rare.pilot import Cue, Cued, Script, Scripted
+from ssmppl._src.toolkits.rare.noise import NoiseLayout, tabulated
+from ssmppl._src.toolkits.rare.pilot import PilotSchedule, ReplayedKernel, ReplayedSchedule, StageTuning
 
 _ENOUGH_INSIDE = 0.4
 _MOST_LEVELS = 300
@@ -43,7 +43,7 @@ class Constraint(Sequence):
     """The model times a function of the score. A value is the normals of a path, and its memo is the deciding row."""
 
     event: Event
-    layout: Layout = eqx.field(static=True)
+    layout: NoiseLayout = eqx.field(static=True)
     first_level: ClassVar[float]
     """At which that function is constant."""
 
@@ -53,7 +53,7 @@ class Constraint(Sequence):
     def initial(self, level: Array, stream: Stream) -> tuple[Array, Array]:
         return stream.normal((self.layout.size,)), self.log_constraint(level, jnp.zeros(()))
 
-    def remember(self, level: Array, value: Array, stream: Stream) -> Walker:
+    def remember(self, level: Array, value: Array, stream: Stream) -> PathPoint:
         return self.layout.walk(self.event, value)
 
     def log_density(self, level: Array, particle: Particle) -> Array:
@@ -110,22 +110,22 @@ class OverPaths(Method):
         return _MOST_LEVELS
 
     def refusal(self, event: Event) -> str | None:
-        return needs_steps(event) or (None if Layout(event).size else "nothing in the model is random")
+        return needs_steps(event) or (None if NoiseLayout(event).size else "nothing in the model is random")
 
     def size(self, event: Event) -> float:
-        return super().size(event) + 4.0 * Layout(event).size + 2.0 * self.most_levels
+        return super().size(event) + 4.0 * NoiseLayout(event).size + 2.0 * self.most_levels
 
-    def _blank(self, event: Event, stream: Stream) -> Script:
+    def _blank(self, event: Event, stream: Stream) -> PilotSchedule:
         rows, sequence = self.most_levels + 1, self.sequence(event)
         cue = first_population.eval_shape(self.settings(), sequence, 0.0, stream).kernel_tuning
         tunings = cue and jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), cue.tuning)
-        return Script(jnp.array(True), jnp.zeros((), int), jnp.zeros(rows), jnp.zeros(rows, int), tunings)
+        return PilotSchedule(jnp.array(True), jnp.zeros((), int), jnp.zeros(rows), jnp.zeros(rows, int), tunings)
 
-    def run(self, event: Event, stream: Stream) -> Run:
+    def run(self, event: Event, stream: Stream) -> Replication:
         """A run that adapts to its own particles."""
         return _perform(self, event, self._blank(event, stream), stream)[0]
 
-    def runs(self, event: Event, stream: Stream, count: int) -> list[Run]:
+    def runs(self, event: Event, stream: Stream, count: int) -> list[Replication]:
         event = tabulated(event)
         pilot, script = _perform(self, event, self._blank(event, stream), substream(stream, count))
         done = [_perform(self, event, script, substream(stream, number))[0] for number in range(count)]
@@ -167,10 +167,12 @@ class Sampler(OverPaths):
     def settings(self) -> Settings:
         # Adaptive levels are far apart, so each needs all its particles.
         below = 1.0 if self.stages is None else 0.5
-        return Settings(self.particles, self.move, self.kernel and Cued(self.kernel), self.steps, below, "stratified")
+        return Settings(
+            self.particles, self.move, self.kernel and ReplayedKernel(self.kernel), self.steps, below, "stratified"
+        )
 
     def sequence(self, event: Event) -> Constraint:
-        return SoftConstraint(event, Layout(event))
+        return SoftConstraint(event, NoiseLayout(event))
 
     @property
     def most_levels(self) -> int:
@@ -190,7 +192,7 @@ class Sampler(OverPaths):
 
 class _Record(NamedTuple):
     stages: Stages
-    script: Script
+    script: PilotSchedule
     fault: Array
     now: Population
     drift: Array
@@ -205,7 +207,9 @@ def _drift(sequence: Constraint, old: Population, new: Population) -> Array:
 
 
 @jax.jit(static_argnums=0)
-def _perform(method: OverPaths, event: Event, script: Script, stream: Stream) -> tuple[Run, Script]:
+def _perform(
+    method: OverPaths, event: Event, script: PilotSchedule, stream: Stream
+) -> tuple[Replication, PilotSchedule]:
     """One run, and what it chose."""
     sequence, settings, most = method.sequence(event), method.settings(), method.most_levels
 
@@ -223,7 +227,7 @@ def _perform(method: OverPaths, event: Event, script: Script, stream: Stream) ->
             (*new, now.kernel_tuning and now.kernel_tuning.tuning),
         )
         fault = jnp.maximum(record.fault, jnp.max(walkers.fault))
-        return _Record(stages, Script(jnp.array(False), now.stage, *chosen), fault, now, record.drift)
+        return _Record(stages, PilotSchedule(jnp.array(False), now.stage, *chosen), fault, now, record.drift)
 
     def going(record: _Record) -> Array:
         more = jnp.where(
@@ -238,10 +242,10 @@ def _perform(method: OverPaths, event: Event, script: Script, stream: Stream) ->
         if settings.kernel is not None:
             tuning, turn = jax.tree.map(lambda kept: kept[now.stage + 1], (script.tunings, script.turns))
             now = now._replace(
-                kernel_tuning=either(script.learning, now.kernel_tuning, Cue(script.learning, tuning, turn))
+                kernel_tuning=either(script.learning, now.kernel_tuning, StageTuning(script.learning, tuning, turn))
             )
-        schedule = Scripted(jax.tree.map(jnp.asarray, method.schedule(event, now)), script)
-        new = advance(settings, sequence, schedule, now, stream, Compiled())
+        schedule = ReplayedSchedule(jax.tree.map(jnp.asarray, method.schedule(event, now)), script)
+        new = advance(settings, sequence, schedule, now, stream, InCompiledCode())
         equal_weights = settings.resample_below == 1 and isinstance(settings.move, Stay)
         return noted(record._replace(drift=record.drift + _drift(sequence, now, new)) if equal_weights else record, new)
 
@@ -254,5 +258,5 @@ def _perform(method: OverPaths, event: Event, script: Script, stream: Stream) ->
     shares = inside(event, last.particles.memo, log_shares(last))
     unfinished = (last.stage == most) & method.short(event, last)
     by_path = (last.log_path_evidence if sequence.differentiable else last.log_evidence) + logsumexp(shares)
-    run = Run(last.particles.memo, last.log_evidence + shares, fault, unfinished, stages, by_path, last.stalled)
+    run = Replication(last.particles.memo, last.log_evidence + shares, fault, unfinished, stages, by_path, last.stalled)
     return run._replace(drift=drift, beyond_reach=sequence.layout.beyond_reach(last.particles.value)), chosen

@@ -15,11 +15,11 @@ from ssmppl._src.core.errors import MethodError, require_count, require_probabil
 from ssmppl._src.core.numerics.resampling import multinomial, systematic
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
-from ssmppl._src.lowering.feynman_kac import Move
+from ssmppl._src.lowering.feynman_kac import Propagated
 from ssmppl._src.lowering.system import Noise
-from ssmppl._src.states.filters.loop import Settings, Step, gather, run_particles
-from ssmppl._src.toolkits.rare.base import Method, Run, inside
-from ssmppl._src.toolkits.rare.event import Event, Walker
+from ssmppl._src.states.filters.loop import FilterStep, LoopSettings, gather, run_particles
+from ssmppl._src.toolkits.rare.base import Method, Replication, inside
+from ssmppl._src.toolkits.rare.event import Event, PathPoint
 from ssmppl._src.toolkits.rare.interacting import OnPaths, bare_rows, descent
 
 
@@ -30,10 +30,10 @@ def _needs_passage(event: Event) -> str | None:
 class _Levels(OnPaths):
     """A row of the loop is a level, held in its `guide`, and the potential is 1 for a path that reaches it."""
 
-    def move(self, particle: Walker | None, row: Row, noise: Noise) -> Move:
+    def move(self, particle: PathPoint | None, row: Row, noise: Noise) -> Propagated:
         start = self.event.begin(noise.stream) if particle is None else particle
         walker = self.event.climb(start, row.guide, noise.stream)[0]
-        return Move(walker, jnp.where(walker.score >= row.guide, 0.0, -jnp.inf), (), {}, {}, {})
+        return Propagated(walker, jnp.where(walker.score >= row.guide, 0.0, -jnp.inf), (), {}, {}, {})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,21 +60,21 @@ class Splitting(Method):
             return f"the level {self.levels[-1]} is above the threshold"
         return _needs_passage(event)
 
-    def run(self, event: Event, stream: Stream) -> Run:
-        def record(carry: Any, step: Step) -> tuple[Array, Any]:
+    def run(self, event: Event, stream: Stream) -> Replication:
+        def record(carry: Any, step: FilterStep) -> tuple[Array, Any]:
             walkers = step.cloud.particles
             cut = jax.vmap(event.unfinished)(walkers)
             return descent(carry, step), (jnp.max(walkers.fault), jnp.any(cut))
 
         rows = bare_rows(len(self.levels) + 1, jnp.append(jnp.array(self.levels, float), event.threshold))
-        settings = Settings(self.particles, 1.0, lambda chances, stream, *_: systematic(chances, stream))
+        settings = LoopSettings(self.particles, 1.0, lambda chances, stream, *_: systematic(chances, stream))
         cloud, founders, (fault, cut) = run_particles(_Levels(None, event), settings, rows, stream, record)
         log_masses = inside(event, cloud.particles, cloud.log_likelihood + cloud.log_weights)
-        return Run(cloud.particles, log_masses, jnp.max(fault), jnp.any(cut), founders=founders)
+        return Replication(cloud.particles, log_masses, jnp.max(fault), jnp.any(cut), founders=founders)
 
 
 class _Herd(NamedTuple):
-    walkers: Walker
+    walkers: PathPoint
     """Each where it first passed the latest level."""
     lanes: Array
     """The lane of the stream that gives each walker's future."""
@@ -109,7 +109,7 @@ class AdaptiveSplitting(Method):
     def refusal(self, event: Event) -> str | None:
         return _needs_passage(event)
 
-    def run(self, event: Event, stream: Stream) -> Run:
+    def run(self, event: Event, stream: Stream) -> Replication:
         count, paths = self.particles, stream.child(0)
         dropped = min(max(round((1 - self.keep) * count), 1), count - 1)
         climb = jax.vmap(lambda walker, level, lane: event.climb(walker, level, paths.at(lane)))
@@ -143,4 +143,4 @@ class AdaptiveSplitting(Method):
         start = _Herd(walkers, index, index, jnp.zeros(()), index[0], no, jnp.max(walkers.fault), no)
         herd = lax.while_loop(lambda herd: ~herd.done, split, start)
         log_masses = inside(event, herd.walkers, herd.log_share - math.log(count))
-        return Run(herd.walkers, log_masses, herd.fault, herd.cut, founders=herd.founders)
+        return Replication(herd.walkers, log_masses, herd.fault, herd.cut, founders=herd.founders)

@@ -19,8 +19,8 @@ from ssmppl._src.parameters.smc.schedules import Schedule
 from ssmppl._src.parameters.smc.sequence import Particle
 from ssmppl._src.toolkits.rare.event import Event
 from ssmppl._src.toolkits.rare.moves import Refresh
-from ssmppl._src.toolkits.rare.noise import Layout
-from ssmppl._src.toolkits.rare.pilot import Cued
+from ssmppl._src.toolkits.rare.noise import NoiseLayout
+from ssmppl._src.toolkits.rare.pilot import ReplayedKernel
 from ssmppl._src.toolkits.rare.sampler import Constraint, OverPaths
 
 
@@ -82,10 +82,12 @@ class SubsetSimulation(OverPaths):
         self.settings()
 
     def settings(self) -> Settings:
-        return Settings(self.particles, Stay(), Cued(Metropolis(_RefreshRanks())), self.steps, 1.0, "stratified")
+        return Settings(
+            self.particles, Stay(), ReplayedKernel(Metropolis(_RefreshRanks())), self.steps, 1.0, "stratified"
+        )
 
     def sequence(self, event: Event) -> Constraint:
-        return _HardConstraint(event, Layout(event))
+        return _HardConstraint(event, NoiseLayout(event))
 
     def schedule(self, event: Event, now: Population) -> Schedule:
         return _ByQuantile(now.particles.memo.score, event.threshold, self.keep)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ssmppl._src.core.runtime import current_precision
-from ssmppl._src.toolkits.splines.messages import Message, carried, merged, swept
+from ssmppl._src.toolkits.splines.messages import Information, carried, information_filter, merged
 
 _SHORT, _LONG = 1024, 8192
 
@@ -30,39 +30,39 @@ class Rows(NamedTuple):
     held_out: Any
 
 
-Reading = Callable[[Rows, Message, Message], tuple[Array, ...]]
+Reading = Callable[[Rows, Information, Information], tuple[Array, ...]]
 """(rows, what each says, what all the others say of it) -> arrays."""
 
 
-def _own(rows: Rows, weight: Array) -> Message:
+def _own(rows: Rows, weight: Array) -> Information:
     placed, moving = (~jnp.isnan(values) & (rows.held_out == 0) for values in (rows.position, rows.velocity))
     position, velocity = jnp.where(placed, rows.position, 0.0), jnp.where(moving, rows.velocity, 0.0)
-    return Message(placed.astype(weight.dtype), position, jnp.zeros_like(position), weight * moving, velocity)
+    return Information(placed.astype(weight.dtype), position, jnp.zeros_like(position), weight * moving, velocity)
 
 
 @jax.jit
 def _through(block: Array, weight: Array, before: Array) -> Array:
     rows = Rows(*block[:, :-1])
-    return jnp.stack(swept(Message(*before), _own(rows, weight), rows.gap, rows.wander, False)[0])
+    return jnp.stack(information_filter(Information(*before), _own(rows, weight), rows.gap, rows.wander, False)[0])
 
 
 @jax.jit(static_argnums=0)
 def _back(reading: Reading, block: Array, weight: Array, before: Array, after: Array) -> tuple[Array, Array]:
     rows, following = Rows(*block[:, :-1]), Rows(*block[:, 1:])
     own = _own(rows, weight)
-    earlier = swept(Message(*before), own, rows.gap, rows.wander, False)[1]
-    onward, later = swept(Message(*after), own, -following.gap, following.wander, True)
+    earlier = information_filter(Information(*before), own, rows.gap, rows.wander, False)[1]
+    onward, later = information_filter(Information(*after), own, -following.gap, following.wander, True)
     sides = carried(earlier, rows.gap, rows.wander_to_this), carried(later, -following.gap, following.wander_to_last)
     return jnp.stack(onward), jnp.stack(reading(rows, own, merged(*sides)))
 
 
-def errors(rows: Rows, own: Message, others: Message) -> tuple[Array, ...]:
+def errors(rows: Rows, own: Information, others: Information) -> tuple[Array, ...]:
     """The error in predicting each position from the other rows, and whether there is one."""
     scored = others.determined & ~jnp.isnan(rows.position)
     return jnp.where(scored, rows.position - others.mean, 0.0), scored
 
 
-def moments(rows: Rows, own: Message, others: Message) -> tuple[Array, ...]:
+def moments(rows: Rows, own: Information, others: Information) -> tuple[Array, ...]:
     """The means of the position and the velocity, their variances, the residual, and 1 less its leverage."""
     zeros = jnp.zeros_like(own.position)
     rest = merged(others, own._replace(position_weight=zeros))

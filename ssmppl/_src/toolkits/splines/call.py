@@ -14,8 +14,8 @@ from ssmppl._src.toolkits.splines.curve import Moments
 from ssmppl._src.toolkits.splines.fixes import Columns, read_fixes
 from ssmppl._src.toolkits.splines.penalties import steps_of
 from ssmppl._src.toolkits.splines.result import Spline
-from ssmppl._src.toolkits.splines.search import Choice, chosen
-from ssmppl._src.toolkits.splines.smoother import Fitted, Smoother, Tuning
+from ssmppl._src.toolkits.splines.search import Selection, chosen
+from ssmppl._src.toolkits.splines.smoother import Fitted, SplineSmoother, SplineTuning
 
 _MEANINGS = {
     (False, "lowest"): "the curve follows every position. Their errors may be tiny, or correlated in time",
@@ -35,7 +35,7 @@ def _penalties(penalty: Any, labels: list[Any]) -> list[float]:
     return [np.nan if given.get(label) is None else require_positive("penalty", given[label]) for label in labels]
 
 
-def _at_edges(choice: Choice, labels: list[Any]) -> tuple[str, ...]:
+def _at_edges(choice: Selection, labels: list[Any]) -> tuple[str, ...]:
     names = [*("penalty" + f" for {label!r}" * (label is not None) for label in labels), "velocity_weight"]
     values = [*choice.tuning.penalties, choice.tuning.velocity_weight]
     return tuple(
@@ -45,12 +45,12 @@ def _at_edges(choice: Choice, labels: list[Any]) -> tuple[str, ...]:
     )
 
 
-def _named(smoother: Smoother, noise: float, fitted: Fitted) -> Moments:
+def _named(smoother: SplineSmoother, noise: float, fitted: Fitted) -> Moments:
     variances = noise**2 * fitted.position_variances, noise**2 * fitted.velocity_variances
     return smoother.fixes.named(fitted.positions, fitted.velocities), smoother.fixes.named(*variances)
 
 
-def _elsewhere(smoother: Smoother, tuning: Tuning, noise: float, dtype: Any, times: np.ndarray) -> Moments:
+def _elsewhere(smoother: SplineSmoother, tuning: SplineTuning, noise: float, dtype: Any, times: np.ndarray) -> Moments:
     with precision(dtype):
         return _named(smoother, noise, smoother.at(tuning, times))
 
@@ -92,7 +92,7 @@ def spline(
         fixes, table = read_fixes(data, position, velocity, time, per)
         weight = 0.0 if np.isnan(fixes.velocities).all() else weight
         fixes.require_determined(weight != 0)
-        smoother = Smoother(fixes, steps_of(fixes, table, adjusted, label), folds)
+        smoother = SplineSmoother(fixes, steps_of(fixes, table, adjusted, label), folds)
         labels = smoother.steps.labels
         if folds is not None and folds > len(smoother.seen) - 2:
             raise MethodError(f"{folds} folds need {folds + 2} rows, and there are {len(smoother.seen)}.")

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ssmppl._src.core.errors import MethodError, require_count
-from ssmppl._src.language.gp.kernels import Kernel
+from ssmppl._src.language.gp.kernels import CovarianceFunction
 
 
 def require_positive(name: str, value: object, or_zero: bool = False) -> float:
@@ -62,7 +62,7 @@ class VaryingWiener:
         return s * t * totals[0] - (s + t) * totals[1] + totals[2]
 
 
-def of_times(kernel: Kernel) -> Callable[[Array, Array], Array]:
+def of_times(kernel: CovarianceFunction) -> Callable[[Array, Array], Array]:
     scale = require_positive("scale", kernel.scale)
     require_positive("length", kernel.length)
     if kernel.derivatives < 1:

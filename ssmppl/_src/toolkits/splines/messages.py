@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-class Message(NamedTuple):
+class Information(NamedTuple):
     position_weight: Any
     position: Any
     lag: Any
@@ -43,7 +43,7 @@ def _over(numerator: Array, denominator: Array) -> Array:
     return numerator / jnp.where(denominator > 0, denominator, 1.0)
 
 
-def merged(first: Message, second: Message) -> Message:
+def merged(first: Information, second: Information) -> Information:
     """What both say together."""
     (a1, m1, c1, b1, u1), (a2, m2, c2, b2, u2) = first, second
     share1, share2 = _over(a1, a1 + a2), _over(a2, a1 + a2)
@@ -51,19 +51,21 @@ def merged(first: Message, second: Message) -> Message:
     slope = share1 * a2 * (c1 - c2)
     b = b1 + b2 + slope * (c1 - c2)
     u = _over(b1 * u1 + b2 * u2 + slope * (m2 - m1), b)
-    return Message(a1 + a2, share1 * m1 + share2 * m2, share1 * c1 + share2 * c2, b, u)
+    return Information(a1 + a2, share1 * m1 + share2 * m2, share1 * c1 + share2 * c2, b, u)
 
 
-def carried(message: Message, gap: Array, wander: Array) -> Message:
+def carried(message: Information, gap: Array, wander: Array) -> Information:
     """The message `gap` later. Seen from the middle of the gap, the noises of f and v are independent."""
     a, m, c, b, u = message
     c, spread = c + gap / 2, wander * jnp.abs(gap)
     kept = 1 / (1 + b * spread)
     blur = c * c * (spread * kept) + spread * gap * gap / 12
-    return Message(a / (1 + a * blur), m + c * u * (b * spread * kept), c * kept + gap / 2, b * kept, u)
+    return Information(a / (1 + a * blur), m + c * u * (b * spread * kept), c * kept + gap / 2, b * kept, u)
 
 
-def swept(start: Message, own: Message, gaps: Array, wander: Array, reverse: bool) -> tuple[Message, Message]:
+def information_filter(
+    start: Information, own: Information, gaps: Array, wander: Array, reverse: bool
+) -> tuple[Information, Information]:
     """What is known after taking in every row in turn, and what was known before the step to each.
 
     `wander` is the variance that the velocity gains a unit of time. In `reverse`, the gaps are negative.
@@ -72,15 +74,15 @@ def swept(start: Message, own: Message, gaps: Array, wander: Array, reverse: boo
     because XLA makes one CPU kernel only of a small loop, and one loop for both is several times slower.
     """
 
-    def weigh(known: tuple[Array, ...], row: tuple[Message, Array, Array]) -> tuple[Any, Any]:
-        new = merged(carried(Message(known[0], 0.0, known[1], known[2], 0.0), *row[1:]), row[0])
+    def weigh(known: tuple[Array, ...], row: tuple[Information, Array, Array]) -> tuple[Any, Any]:
+        new = merged(carried(Information(known[0], 0.0, known[1], known[2], 0.0), *row[1:]), row[0])
         return (new.position_weight, new.lag, new.velocity_weight), known
 
     first = start.position_weight, start.lag, start.velocity_weight
     last, (a, c, b) = lax.scan(weigh, first, (own, gaps, wander), reverse=reverse)
     blank = own._replace(position=0.0, velocity=0.0)
     images = [
-        merged(carried(Message(a, m, c, b, u), gaps, wander), row)
+        merged(carried(Information(a, m, c, b, u), gaps, wander), row)
         for m, u, row in ((1, 0, blank), (0, 1, blank), (0, 0, own))
     ]
 
@@ -89,4 +91,4 @@ def swept(start: Message, own: Message, gaps: Array, wander: Array, reverse: boo
 
     maps = [image.position for image in images], [image.velocity for image in images]
     end, (m, u) = lax.scan(move, (start.position, start.velocity), maps, reverse=reverse)
-    return Message(last[0], end[0], last[1], last[2], end[1]), Message(a, m, c, b, u)
+    return Information(last[0], end[0], last[1], last[2], end[1]), Information(a, m, c, b, u)

@@ -16,7 +16,7 @@ from scipy import linalg
 
 from ssmppl._src.core.errors import DataError, MethodError, require_count
 from ssmppl._src.core.runtime import precision
-from ssmppl._src.language.gp.kernels import Kernel
+from ssmppl._src.language.gp.kernels import CovarianceFunction
 from ssmppl._src.plan.memory import require_room
 from ssmppl._src.toolkits.splines.covariances import of_times, require_positive
 from ssmppl._src.toolkits.splines.curve import Curve, Moments
@@ -101,7 +101,7 @@ def regressed(fixes: Fixes, function: Covariance, noises: tuple[float, float], t
 
 def gaussian_process(
     data: Any,
-    covariance: Covariance | Kernel,
+    covariance: Covariance | CovarianceFunction,
     *,
     position: Columns,
     noise: float,
@@ -117,7 +117,7 @@ def gaussian_process(
     `velocity_noise` are standard deviations. `trend` is the number of polynomial terms that get a flat prior: 1 is an
     unknown level, and 2 a line. Left out, it is the fewest that the covariance needs. The rest is as for `ssm.spline`.
     """
-    covariance = of_times(covariance) if isinstance(covariance, Kernel) else covariance
+    covariance = of_times(covariance) if isinstance(covariance, CovarianceFunction) else covariance
     if not callable(covariance):
         raise MethodError(f"covariance must be a kernel of ssmppl.gp or a function of two times, not {covariance!r}.")
     if (velocity is None) != (velocity_noise is None):

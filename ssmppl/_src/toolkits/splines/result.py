@@ -8,7 +8,7 @@ from ssmppl._src.core.errors import MethodError
 from ssmppl._src.toolkits.splines.covariances import VaryingWiener
 from ssmppl._src.toolkits.splines.curve import Curve
 from ssmppl._src.toolkits.splines.regression import regressed
-from ssmppl._src.toolkits.splines.smoother import Smoother, Tuning
+from ssmppl._src.toolkits.splines.smoother import SplineSmoother, SplineTuning
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -25,8 +25,8 @@ class Spline(Curve):
     degrees_of_freedom: float
     """The sum of the positions' leverages."""
     warnings: tuple[str, ...]
-    _smoother: Smoother
-    _tuning: Tuning
+    _smoother: SplineSmoother
+    _tuning: SplineTuning
 
     def gaussian_process(self) -> Curve:
         """The same curve as the posterior of its Gaussian process, at a cost that is cubic in the rows."""

@@ -8,20 +8,20 @@ from scipy import optimize
 
 from ssmppl._src.core.errors import DataError
 from ssmppl._src.core.runtime import current_precision
-from ssmppl._src.toolkits.splines.smoother import Smoother, Tuning
+from ssmppl._src.toolkits.splines.smoother import SplineSmoother, SplineTuning
 
 _MARGIN = 4.0
 """The search goes this many powers of 10 past the values at which the curve stops changing."""
 _MOST_POINTS = 25
 
 
-class Choice(NamedTuple):
-    tuning: Tuning
+class Selection(NamedTuple):
+    tuning: SplineTuning
     edges: dict[int, str]
     """Which values are at the "lowest" or "highest" of their search. The velocities' weight comes last."""
 
 
-def _bounds(smoother: Smoother) -> np.ndarray:
+def _bounds(smoother: SplineSmoother) -> np.ndarray:
     """Of the log10 of each value. A penalty ranges from following every row to a straight line, and the weight from
     velocities that are worse than a difference of positions to ones that are exact.
     """
@@ -40,17 +40,17 @@ def _line(ends: np.ndarray, spacing: float) -> np.ndarray:
     return np.linspace(low, high, min(int(np.ceil((high - low) / spacing)) + 1, _MOST_POINTS))
 
 
-def chosen(smoother: Smoother, given: np.ndarray) -> Choice:
+def chosen(smoother: SplineSmoother, given: np.ndarray) -> Selection:
     """`given` holds the penalties and then the weight, with NaN for those to choose."""
     free, last = np.flatnonzero(np.isnan(given)), len(given) - 1
 
-    def tuning(logs: np.ndarray) -> Tuning:
+    def tuning(logs: np.ndarray) -> SplineTuning:
         values = given.copy()
         values[free] = 10.0**logs
-        return Tuning(values[:-1], float(values[-1]))
+        return SplineTuning(values[:-1], float(values[-1]))
 
     if not len(free):
-        return Choice(tuning(np.zeros(0)), {})
+        return Selection(tuning(np.zeros(0)), {})
     bounds, eps = _bounds(smoother)[free], float(np.finfo(current_precision()).eps)
     # Positions on an exact line leave only rounding error, which must not decide anything.
     floor = (30 * eps) ** 2 * np.nanvar(smoother.fixes.positions, axis=1).max() + np.finfo(float).tiny
@@ -81,4 +81,4 @@ def chosen(smoother: Smoother, given: np.ndarray) -> Choice:
         edge = moved(best, place, bounds[place, side])
         if free[place] not in edges and loss(edge) <= found.fun + eps**0.4:
             best, edges[int(free[place])] = edge, word
-    return Choice(tuning(best), edges)
+    return Selection(tuning(best), edges)

@@ -20,7 +20,7 @@ from ssmppl._src.toolkits.splines.fixes import Fixes
 from ssmppl._src.toolkits.splines.penalties import Steps, adjustment, bridging
 
 
-class Tuning(NamedTuple):
+class SplineTuning(NamedTuple):
     penalties: np.ndarray
     """One for each group of steps."""
     velocity_weight: float
@@ -38,7 +38,7 @@ class Fitted(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Smoother:
+class SplineSmoother:
     """It computes with time in mean gaps and positions about their mean, so that units and offsets cost no digits."""
 
     fixes: Fixes
@@ -64,7 +64,7 @@ class Smoother:
         return np.nanmean(self.fixes.positions, axis=1, keepdims=True)
 
     @np.errstate(over="ignore", invalid="ignore")
-    def wander(self, tuning: Tuning, softness: np.ndarray | None = None) -> np.ndarray:
+    def wander(self, tuning: SplineTuning, softness: np.ndarray | None = None) -> np.ndarray:
         """The variance that the velocity gains a unit of time, on the step into each row."""
         rates = (1 / (len(self.seen) * tuning.penalties))[self.steps.group]
         return rates * (self.steps.softness if softness is None else softness)
@@ -87,7 +87,7 @@ class Smoother:
         return self._scaled(self.gaps, self.fixes.positions, self.fixes.velocities)
 
     def _each(
-        self, reading: blocks.Reading, rows: Any, wanders: Any, tuning: Tuning, out: Any = False
+        self, reading: blocks.Reading, rows: Any, wanders: Any, tuning: SplineTuning, out: Any = False
     ) -> Iterator[Any]:
         """(coordinate, some rows, their reading), until all are read. One wander stands for all three."""
         out, weight = np.broadcast_to(out, rows[0].shape), tuning.velocity_weight / self._unit**2
@@ -97,7 +97,7 @@ class Smoother:
                 yield number, where, part
 
     @np.errstate(over="ignore", invalid="ignore")
-    def score(self, tuning: Tuning) -> float | None:
+    def score(self, tuning: SplineTuning) -> float | None:
         """The mean squared error in the positions of rows left out, each alone or in folds that take turns.
 
         The first and the last row are in no fold. None if no position can be predicted from the others.
@@ -111,7 +111,7 @@ class Smoother:
         return float(total / count) if count else None
 
     @np.errstate(over="ignore", invalid="ignore")
-    def _fit(self, rows: Any, wander: np.ndarray, tuning: Tuning, wanted: Any) -> Fitted:
+    def _fit(self, rows: Any, wander: np.ndarray, tuning: SplineTuning, wanted: Any) -> Fitted:
         lines = np.empty((len(Fitted._fields), *rows[1].shape))
         for number, where, part in self._each(blocks.moments, rows, [wander], tuning):
             lines[:, number, where] = part
@@ -126,10 +126,10 @@ class Smoother:
         found.velocity_variances[:] /= self._unit**2
         return found
 
-    def fit(self, tuning: Tuning) -> Fitted:
+    def fit(self, tuning: SplineTuning) -> Fitted:
         return self._fit(self._rows, self.wander(tuning), tuning, slice(None))
 
-    def at(self, tuning: Tuning, times: np.ndarray) -> Fitted:
+    def at(self, tuning: SplineTuning, times: np.ndarray) -> Fitted:
         """At other times, which join the track as empty rows. Beyond an end, the nearest step's penalty goes on."""
         fixes, wander = self.fixes, self.wander(tuning)
         joined = np.concatenate([times, fixes.times])

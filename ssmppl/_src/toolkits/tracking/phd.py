@@ -25,11 +25,11 @@ from ssmppl._src.core.numerics.resampling import normalise, systematic
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
-from ssmppl._src.lowering.feynman_kac import FeynmanKac, Move
+from ssmppl._src.lowering.feynman_kac import FeynmanKac, Propagated
 from ssmppl._src.lowering.parameters import Params
 from ssmppl._src.lowering.system import Noise, State, System, normal_size
 from ssmppl._src.states.filters.base import scan_rows
-from ssmppl._src.states.filters.loop import Cloud, Settings, Step, advance
+from ssmppl._src.states.filters.loop import Cloud, FilterStep, LoopSettings, advance
 from ssmppl._src.toolkits.tracking.scans import Scan
 from ssmppl._src.toolkits.tracking.scene import Rates, Scene
 
@@ -41,7 +41,7 @@ class Onward(FeynmanKac):
     rates: Rates
     spawned: bool = eqx.field(static=True)
 
-    def move(self, particle: State, row: Row, noise: Noise) -> Move:
+    def move(self, particle: State, row: Row, noise: Noise) -> Propagated:
         name, program = "spawning" if self.spawned else "survival", self.system.graph.transition
         first, second = noise.split(normal_size(program))
         moved = self.system.execute(program, particle, row, first)
@@ -104,11 +104,11 @@ class PHD:
 
     def _predict(
         self, system: System, params: Params, rates: Rates, before: Cloud | None, row: Row, stream: Stream
-    ) -> tuple[list[Step], Array]:
+    ) -> tuple[list[FilterStep], Array]:
         """A step for each source of targets, and all their particles' log weights."""
 
-        def settings(count: int) -> Settings:
-            return Settings(count, 1.0, lambda chances, stream, *_: systematic(chances, stream, count))
+        def settings(count: int) -> LoopSettings:
+            return LoopSettings(count, 1.0, lambda chances, stream, *_: systematic(chances, stream, count))
 
         onward = [False] + [True] * (rates.spawning is not None)
         if before is None:
