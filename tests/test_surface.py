@@ -5,15 +5,13 @@ import inspect
 import pkgutil
 import re
 from pathlib import Path
+from typing import Any
 
 import ssmppl as ssm
 from ssmppl import audio, models
 from ssmppl._src.cli.arguments import parser
 
 ROOT = Path(__file__).resolve().parent.parent
-RESULTS = re.findall(
-    r"^::: (ssmppl\.(?:results|calls)\.\w+)\.(\w+)$", (ROOT / "docs" / "reference.md").read_text(), re.M
-)
 INTERNAL = {"problem", "of", "normal", "title"}
 INTERNAL |= {"graph", "system", "rows", "factors", "factors_at", "spreads", "trace", "seen_by_kernel"}
 MADE_BY_LOOPS = (ssm.gibbs.Current, ssm.smc.Population, ssm.smc.Run, ssm.smc.Stage)
@@ -47,7 +45,11 @@ def members(kind):
 
 
 def surface():
-    modules = [module for name in ssm.__all__ if inspect.ismodule(module := getattr(ssm, name)) and name != "dist"]
+    modules = [
+        module
+        for name in ssm.__all__
+        if inspect.ismodule(module := getattr(ssm, name)) and name not in ("dist", "results")
+    ]
     for module in (ssm, *modules, audio, *MODELS.values()):
         for name in module.__all__:
             value = getattr(module, name)
@@ -55,9 +57,9 @@ def surface():
     for name, value in vars(ssm.dist).items():
         if inspect.isclass(value) and value.__module__.startswith("ssmppl"):
             yield f"ssmppl.dist.{name}{arguments(value.__init__)}"
-    for module, name in RESULTS:
-        kind = getattr(importlib.import_module(module), name)
-        yield from members(kind)
+    for name in ssm.results.__all__:
+        yield f"ssmppl.results.{name}"
+        yield from members(getattr(ssm.results, name))
     for kind in (audio.Restorer, *MADE_BY_LOOPS):
         yield from members(kind)
     for name, command in parser()._subparsers._group_actions[0].choices.items():
@@ -66,6 +68,17 @@ def surface():
 
 def test_the_surface_is_as_pinned():
     assert list(surface()) == (ROOT / "tests" / "surface.txt").read_text().splitlines()
+
+
+def test_every_public_function_says_what_it_returns():
+    functions = [getattr(ssm, name) for name in ssm.__all__]
+    methods = [value for name in ssm.results.__all__ for value in vars(getattr(ssm.results, name)).values()]
+    ours = [f for f in (*functions, *methods) if inspect.isfunction(f) and not f.__name__.startswith("_")]
+    # A word of the language returns whatever the model passes through it.
+    calls = [
+        f for f in ours if not f.__module__.startswith(("ssmppl._src.language", "ssmppl._src.toolkits.continuous"))
+    ]
+    assert len(calls) > 40 and not [f.__qualname__ for f in calls if f.__annotations__.get("return", Any) is Any]
 
 
 def test_the_reference_has_every_public_name():
