@@ -74,8 +74,8 @@ def exact_maximum():
 def assert_maximum(found, units, within=1e-3, errors_within=2e-3):
     (top, values, errors), scales = exact_maximum(), in_units(units)[1]
     assert found.converged and not found.warnings
-    height = found.log_likelihood + ROWS * np.log(units["y_unit"])
-    assert height == pytest.approx(top, abs=1e-4 + 2 * within**2 + 4 * found.log_likelihood_error)
+    log_likelihood = found.log_likelihood + ROWS * np.log(units["y_unit"])
+    assert log_likelihood == pytest.approx(top, abs=1e-4 + 2 * within**2 + 4 * found.log_likelihood_error)
     for (name, (unit, origin)), value, error in zip(scales.items(), values, errors, strict=True):
         assert (found.params[name] - origin) / unit == pytest.approx(value, abs=within * error), name
         assert found.standard_errors[name] / unit == pytest.approx(error, rel=errors_within), name

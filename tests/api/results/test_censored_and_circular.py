@@ -55,7 +55,7 @@ RECORDS = {
 
 @pytest.mark.slow_but("left")
 @pytest.mark.parametrize("case", RECORDS)
-def test_the_pit_is_spread_evenly_over_all_that_a_record_allows(case):
+def test_the_pit_is_uniform_over_all_that_a_record_allows(case):
     law, data, (low, high) = RECORDS[case]
     steps = ssm.filter(observing(law), data).one_step(draws=DRAWS)
     pit, wide, slack = steps.pit["y"], high - low > 0.1, 4.5 * (0.25 / DRAWS) ** 0.5

@@ -49,7 +49,7 @@ def test_chains_are_diagnosed_once_unless_they_change(monkeypatch):
 def test_the_chain_that_is_named_stuck_is_the_one_with_no_density():
     stats = {"acceptance_rate": np.array([[0.2], [0.9]]), "lp": np.array([[0.0], [-np.inf]])}
     table = diagnostics.Summariser().table({}, 0.9, {})
-    assert "chain 1 is stuck" in diagnostics.complaints(table, stats, {}, None)[0]
+    assert "chain 1 is stuck" in diagnostics.convergence_warnings(table, stats, {}, None)[0]
 
 
 def test_compare_refuses_what_it_cannot_rank():

@@ -19,7 +19,7 @@ def test_states_are_drawn_jointly_with_the_parameters(posterior):
     states = posterior.states(4000)
     for row, (mean, variance) in enumerate(quadrature.state_moments().T):
         assert_posterior(states["x"][:, row].reshape(4, -1), mean, np.sqrt(variance), errors=4.5)
-    # Given the path, the chance that tau is small rises as the path hugs the data.
+    # Given the path, the probability that tau is small rises as the path nears the data.
     misfit = np.nanmean((states["x"] - DATA["y"]) ** 2, axis=1)
     assert np.corrcoef(misfit, states.params["tau"] ** 2)[0, 1] > 0.5
 

@@ -10,7 +10,7 @@ GENERATOR = np.random.default_rng(0)
 Y = np.where(GENERATOR.uniform(size=200) < 0.3, -2.0, 3.0) + GENERATOR.normal(size=200)
 
 
-def remarks(*arguments, **options):
+def warnings_of(*arguments, **options):
     with pytest.warns(ssm.InferenceWarning):
         found = ssm.maximize(*arguments, **options)
     return " ".join(found.warnings)
@@ -19,12 +19,12 @@ def remarks(*arguments, **options):
 def test_a_swap_of_labels_is_named():
     @ssm.model
     def mixture():
-        share, means = ssm.param("share", dist.Beta(2, 2)), ssm.param("means", dist.Normal(0, 3).expand([2]))
-        weights = dist.Categorical(jnp.stack([share, 1 - share]))
+        fraction, means = ssm.param("share", dist.Beta(2, 2)), ssm.param("means", dist.Normal(0, 3).expand([2]))
+        weights = dist.Categorical(jnp.stack([fraction, 1 - fraction]))
         ssm.observation(lambda: ssm.observe("y", dist.MixtureSameFamily(weights, dist.Normal(means, 1.0))))
 
-    said = remarks(mixture, {"y": Y}, start=[{"share": 0.5, "means": means} for means in ([-1, 1], [1, -1])])
-    assert "the labels of 'share' and 'means' swapped" in said and "too small" not in said
+    text = warnings_of(mixture, {"y": Y}, start=[{"share": 0.5, "means": means} for means in ([-1, 1], [1, -1])])
+    assert "the labels of 'share' and 'means' swapped" in text and "too small" not in text
 
 
 @ssm.model
@@ -40,8 +40,8 @@ def parabola():
 )
 def test_two_peaks_are_told_apart_by_their_cause(tilt, center, words):
     starts = [{"root": 3.0}, {"root": -3.0}]
-    said = remarks(parabola, {"y": [[4.0, 0.08]]}, start=starts, fixed={"tilt": tilt, "center": center})
-    assert words in said and "too small" not in said
+    text = warnings_of(parabola, {"y": [[4.0, 0.08]]}, start=starts, fixed={"tilt": tilt, "center": center})
+    assert words in text and "too small" not in text
 
 
 @ssm.model
@@ -56,5 +56,5 @@ def product():
 @pytest.mark.parametrize("method", [None, estimators.Newton(filters.Bootstrap(256))], ids=["exact", "particles"])
 def test_a_curved_ridge_is_reported(method):
     starts = [{"first": 0.4, "second": 4.0}, {"first": 4.0, "second": 0.4}]
-    said = remarks(product, {"y": Y[:50]}, method, starts)
-    assert "ridge" in said and "swapped" not in said
+    text = warnings_of(product, {"y": Y[:50]}, method, starts)
+    assert "ridge" in text and "swapped" not in text

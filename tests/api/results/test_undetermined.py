@@ -1,4 +1,4 @@
-"""What does not rest on an undetermined diffuse state is given, and what does is withheld by name."""
+"""Quantities that depend on an undetermined diffuse state are NaN and named in a warning. The others are given."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,7 @@ PARAMS = {"noise": 0.7}
 
 
 @ssm.model
-def regression(outliers=False, bent=True):
+def regression(outliers=False, nonlinear=True):
     noise = ssm.param("noise", dist.LogNormal(0, 0.3))
     ssm.initial(lambda: {"level": ssm.sample("level", dist.Diffuse()), "b": ssm.sample("b", dist.Diffuse(3))})
     ssm.transition(lambda state: state | {"level": ssm.sample("level", dist.Normal(state["level"], 1.0))})
@@ -24,7 +24,7 @@ def regression(outliers=False, bent=True):
     @ssm.observation
     def observation(state):
         mean = ssm.derived("mean", state["level"] + state["b"] @ ssm.covariate("x"))
-        if bent:
+        if nonlinear:
             ssm.derived("square", state["b"][2] ** 2)
             ssm.derived("high", jnp.where(state["level"] > 0, 1.0, 0.0))
         wide = ssm.sample("wide", dist.Bernoulli(1e-12)) if outliers else 0
@@ -76,7 +76,7 @@ def test_rao_blackwellised_particles_give_what_is_determined():
     with pytest.warns(ssm.InferenceWarning, match="'b' has no finite variance"):
         exact = ssm.smooth(regression(), DATA, PARAMS)
         paths = ssm.smooth(model, DATA, PARAMS, smoothers.Backward(method), paths=1000).paths
-        lagged = ssm.smooth(regression(outliers=True, bent=False), DATA, PARAMS, smoothers.FixedLag(method))
+        lagged = ssm.smooth(regression(outliers=True, nonlinear=False), DATA, PARAMS, smoothers.FixedLag(method))
     assert np.isnan(paths["b"]).all() and np.isinf(lagged.variance["b"]).all()
     assert_mean((paths["mean"] - exact.mean["mean"]) / exact.variance["mean"] ** 0.5, 0.0, resolves=0.3)
     np.testing.assert_allclose(lagged.variance["mean"], exact.variance["mean"], rtol=1e-9)

@@ -28,30 +28,33 @@ from ssmppl._src.parameters.samplers.base import PosteriorSampler
 from ssmppl._src.plan.choose import candidates, for_pilot
 from ssmppl._src.states.filters.base import Filter
 
-_COMPARED = 24
+_RANKED_DRAWS = 24
 _FEWEST_RUNS = 20
 
 
-def _scored(graph: Graph, method: Filter, rows: Row, stream: Stream, params: Params) -> tuple[Array, Params]:
+def _log_likelihood_and_derived(
+    graph: Graph, method: Filter, rows: Row, stream: Stream, params: Params
+) -> tuple[Array, Params]:
     system = System.at(graph, params)
     return method.log_likelihood(system, rows, stream), system.derived
 
 
 def _quantities(posterior: Posterior, truth: Simulation) -> dict[str, np.ndarray]:
-    """By element: the true value, and then evenly spaced draws.
+    """For each scalar quantity that is ranked, its true value followed by evenly spaced posterior draws.
 
     A sampler that ignored the data would pass on the parameters alone, so the log-likelihood is ranked too (Modrák
-    and others, 2025). With its random numbers held, a filter's estimate is as valid a quantity as the exact value.
+    and others, 2025). With its random numbers held fixed, a filter's estimate is as valid a test quantity as the
+    exact value.
     """
     problem, shape = posterior.problem, posterior.stats["lp"].shape
-    chosen = np.unravel_index((2 * np.arange(_COMPARED) + 1) * math.prod(shape) // (2 * _COMPARED), shape)
+    chosen = np.unravel_index((2 * np.arange(_RANKED_DRAWS) + 1) * math.prod(shape) // (2 * _RANKED_DRAWS), shape)
     kept = [name for name in problem.graph.params if name in posterior.draws]
     found = {name: np.concatenate([truth.params[name][None], posterior.draws[name][chosen]]) for name in kept}
     if problem.graph.params.keys() <= found.keys() | posterior.fixed.keys():
-        held = {name: np.broadcast_to(x, (_COMPARED + 1, *np.shape(x))) for name, x in posterior.fixed.items()}
+        held = {name: np.broadcast_to(x, (_RANKED_DRAWS + 1, *np.shape(x))) for name, x in posterior.fixed.items()}
         with precision(problem.dtype):
             fixed = (problem.graph, for_pilot(candidates(problem.graph)[0], problem.graph), problem.rows, stream_of(0))
-            log_likelihood, derived = drawing.for_each_draw(_scored, fixed, (found | held,))
+            log_likelihood, derived = drawing.for_each_draw(_log_likelihood_and_derived, fixed, (found | held,))
         found |= derived | {"log-likelihood": log_likelihood}
     return {
         diagnostics.element_label(name, index): np.where(np.isnan(values), -np.inf, values)[(..., *index)]
@@ -83,12 +86,12 @@ def calibrate(
 ) -> Calibration:
     """Check a sampler on a model: `runs` times, draw parameters from the prior, simulate `steps` rows, and fit them.
 
-    `data` and `time` are as for `ssm.simulate`, and the rest as for `ssm.fit`. A right sampler fails with about the
-    chance `false_alarm`, or under 50 runs up to three times that.
+    `data` and `time` are as for `ssm.simulate`, and the rest as for `ssm.fit`. A correct sampler fails the check with
+    a probability of about `false_alarm`, or up to three times that with fewer than 50 runs.
     """
     require_count("runs", runs, _FEWEST_RUNS)
     require_count("chains", chains)
-    require_count("draws", draws, -(-_COMPARED // chains))
+    require_count("draws", draws, -(-_RANKED_DRAWS // chains))
     require_probability("false_alarm", false_alarm)
     with precision(dtype):
         generator = host_generator(stream_of(seed))
@@ -111,7 +114,7 @@ def calibrate(
                 for name, values in _quantities(posterior, truth).items()
             }
         )
-        # A chain that never moved has no estimate, and one effective draw.
+        # The effective sample size of a chain that never moved is NaN, and counts as 1.
         sizes.append(np.nan_to_num(posterior.summary()["ess_bulk"].min(), nan=1.0))
         warned |= {run: posterior.warnings} if posterior.warnings else {}
-    return Calibration(model.name, pd.DataFrame(ranks), _COMPARED + 1, np.array(sizes), warned, false_alarm)
+    return Calibration(model.name, pd.DataFrame(ranks), _RANKED_DRAWS + 1, np.array(sizes), warned, false_alarm)

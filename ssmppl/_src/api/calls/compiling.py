@@ -27,10 +27,10 @@ def compile(
     score: Score | None = None,
     seed: Any = 0,
 ) -> Compiled:
-    """Compile the model's log-likelihood and score. `seed` serves only the choice of a filter.
+    """Compile the model's log-likelihood and score. `seed` is used only in choosing a filter.
 
-    A particle filter's score is by `scores.PaRIS()` where that fits. Elsewhere it is by `scores.Kernel()`, whose bias
-    does not fall with more particles and is large for a persistent state.
+    A particle filter's score is estimated by `scores.PaRIS()` if the model allows it. Otherwise it is estimated by
+    `scores.Kernel()`, whose bias does not fall with more particles and is large for a persistent state.
     """
     with jax.core.eval_context(), precision(current_precision()):
         problem = Problem.of(model, data, time, unit).integrating()

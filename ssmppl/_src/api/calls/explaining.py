@@ -11,6 +11,7 @@ from ssmppl._src.analysis.structure import flat, origins_of, structure
 from ssmppl._src.analysis.transitions import transition_density
 from ssmppl._src.api.calls.planning import default_sampler, plan_filter
 from ssmppl._src.api.results.explanation import Explanation
+from ssmppl._src.core.numerics.streams import SPARE
 from ssmppl._src.core.runtime import precision, stream_of, substream
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.ir import Site
@@ -29,7 +30,7 @@ def _site(site: Site) -> str:
 
 def _states(graph: Graph) -> Iterator[str]:
     facts, part = structure(graph), partition(graph)
-    whole = origins_of(
+    discrete = origins_of(
         [
             t
             for terms, var in zip(facts.state, graph.state.values(), strict=True)
@@ -40,8 +41,8 @@ def _states(graph: Graph) -> Iterator[str]:
     drawn = facts.random & ~part.origins
     kinds = {
         "linear and Gaussian" + (", given the rest" if part.obstacle else ""): facts.random & part.origins,
-        "discrete": drawn & whole,
-        "continuous, and not linear and Gaussian": drawn & ~whole,
+        "discrete": drawn & discrete,
+        "continuous, and not linear and Gaussian": drawn & ~discrete,
         "not random: set by the parameters and the data": origins_of(flat(facts.state)) & ~facts.random,
     }
     for kind, origins in kinds.items():
@@ -87,15 +88,15 @@ def explain(
     show: bool = True,
     dtype: Any = "float64",
 ) -> Explanation:
-    """Print the structure that the compiler found, the plan, and what stopped a better one.
+    """Print the structure that the compiler found, the methods that it chose, and why better filters were ruled out.
 
-    Where filters have to be compared, that is done at `params`, or at values found from the data.
+    If filters have to be compared by pilot runs, those take place at `params`, or at values found from the data.
     """
     with precision(dtype):
         problem = Problem.of(model, data, time, unit).integrating(params)
         graph = problem.graph
         plan = plan_filter(
-            problem, None, problem.checked(params, "params", complete=False), substream(stream_of(seed), 2**31)
+            problem, None, problem.checked(params, "params", complete=False), substream(stream_of(seed), SPARE)
         )
         sampler = default_sampler(plan.filter, any(site.jumps for site in graph.params.values()))
         sections = {

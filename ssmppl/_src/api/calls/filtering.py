@@ -7,7 +7,7 @@ from typing import Any, overload
 from ssmppl._src.api.calls.planning import plan_filter
 from ssmppl._src.api.results.filtered import FilterResult, filtered
 from ssmppl._src.api.results.paths import ByUnit, Result
-from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.numerics.streams import SPARE, Stream
 from ssmppl._src.core.runtime import precision, stream_of, substream
 from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.lowering.parameters import Params
@@ -18,7 +18,7 @@ from ssmppl._src.states.filters.base import Filter
 def each_series(
     problem: Problem, values: Params, stream: Stream, report: Callable[..., Result]
 ) -> Result | ByUnit[Result]:
-    """`report(problem, params, stream=, prefix=)` of the one series, or of a panel's by label."""
+    """Call `report(problem, params, stream=, prefix=)` on a single series, or on each series of a panel."""
     if problem.unit is None:
         return report(problem, values, stream=stream)
     results = {
@@ -69,10 +69,10 @@ def filter(
 ) -> FilterResult | ByUnit[FilterResult]:
     """The log-likelihood at `params`, and the states given the data up to each row, as a `FilterResult`.
 
-    With `unit`, the result is a dict of those by label, whose `.log_likelihood` is their sum.
+    With `unit`, the result is a dict with a `FilterResult` for each unit, and its `.log_likelihood` is their sum.
     """
     with precision(dtype):
         problem, stream = Problem.of(model, data, time, unit).integrating(params), stream_of(seed)
         values = problem.checked(params, "params")
-        chosen = plan_filter(problem, method, values, substream(stream, 2**31)).filter
+        chosen = plan_filter(problem, method, values, substream(stream, SPARE)).filter
         return each_series(problem, values, stream, functools.partial(filtered, method=chosen))

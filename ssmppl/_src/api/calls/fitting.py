@@ -35,11 +35,11 @@ def fit(
     progress: bool | None = None,
     dtype: Any = "float64",
 ) -> Posterior:
-    """Draw the parameters from their posterior, given those in `fixed`.
+    """Draw the parameters from their posterior, conditional on the values in `fixed`.
 
-    `unit` names the column that tells a panel's series apart. `start` tells the search for a starting point
-    where to begin. With `checkpoint`, progress is saved to that path, and the same call takes it up again.
-    `shard` says whether "chains" or "units" are spread over several devices.
+    `unit` names the column that identifies each series of a panel. `start` tells the search for a starting point
+    where to begin. With `checkpoint`, progress is saved to that path, and repeating the call resumes from it. `shard`
+    says whether "chains" or "units" are divided among several devices.
     """
     require_count("chains", chains)
     require_count("draws", draws)
@@ -59,10 +59,12 @@ def fit(
         with sharded(problem, chains, shard) as mesh, checkpointed(checkpoint, problem, settings) as saved:
             # Choose the filter and the starting points, and then warm up and sample.
             target, starts = scheme.target_and_starts(chains, mesh, stream)
-            own = substream(stream, FitStream.SAMPLER)
-            sampled = sampler.sample(Job(target, starts, chains, draws, own, progress, saved, given=scheme.start))
+            sampler_stream = substream(stream, FitStream.SAMPLER)
+            sampled = sampler.sample(
+                Job(target, starts, chains, draws, sampler_stream, progress, saved, given=scheme.start)
+            )
         if saved.mixes_versions:
             sampled = sampled._replace(seeds=None)
 
-        # Return to the natural scale, and warn of what the draws show to be wrong.
+        # Transform the draws to the natural scale, run the diagnostics and issue their warnings.
         return reported_posterior(record_of(problem, parameters, sampler, sampled, seed))

@@ -13,6 +13,7 @@ from ssmppl._src.api.results.filtered import FilterResult, filtered
 from ssmppl._src.api.results.learned import Learned
 from ssmppl._src.api.results.maximum import natural
 from ssmppl._src.core.errors import MethodError, warn
+from ssmppl._src.core.numerics.streams import SPARE
 from ssmppl._src.core.runtime import precision, stream_of, substream
 from ssmppl._src.core.scopes import depend_on
 from ssmppl._src.language.graph.changing import changes
@@ -27,7 +28,7 @@ from ssmppl._src.plan.search import prior_positions
 from ssmppl._src.states.scores.conditions import gradient_obstacle, warn_of
 
 _POPULATIONS = 2
-"""The fewest that give the evidence an error."""
+"""The fewest independent particle populations that give a standard error for the log evidence."""
 
 
 def _bound(method: Learner, parameters: Parameters) -> Learner:
@@ -41,8 +42,8 @@ def _fits(method: Learner, parameters: Parameters) -> bool:
     return not (method.filter.refusal(parameters.graph) or method.obstacle(parameters))
 
 
-def _fitted(method: Any, parameters: Parameters) -> Learner:
-    """The method with its filter and its free parameters, if it fits."""
+def _checked_learner(method: Any, parameters: Parameters) -> Learner:
+    """The learner with its filter and its free parameters filled in. One that does not fit the model is refused."""
     if not isinstance(method, Learner):
         raise MethodError(
             "method must be a learner such as online.RecursiveML() or online.APE(), or a sampler that takes "
@@ -84,17 +85,17 @@ def learn(
     unit: str | None = None,
     dtype: Any = "float64",
 ) -> FilterResult | Learned:
-    """Filter the rows while learning the parameters that are not `fixed`. `.update` goes on with later rows.
+    """Filter the rows while learning the parameters that are not `fixed`. `.update` continues with later rows.
 
     `.mean[name]` holds each parameter's estimate after each row, and `.params` the latest. A method that gives a
     point estimate begins at `start`, or at the prior's median. The default is `online.APE()`, which gives a
     posterior; with `start`, it is `online.RecursiveML()` wherever the model has a gradient to follow.
 
     With `samplers.IBIS()`, `SMC2()` or `ResampleMove()`, the moments are those of the exact posterior after each row.
-    These go back over the earlier rows, so their cost a row grows.
+    These samplers revisit the earlier rows, so their cost per row grows with the length of the series.
     """
     if unit is not None:
-        raise MethodError("ssm.learn follows one series, and not a panel. ssm.fit and ssm.maximize take unit=.")
+        raise MethodError("ssm.learn takes one series, and not a panel. ssm.fit and ssm.maximize take unit=.")
     with precision(dtype):
         depend_on(method)
         problem, stream = Problem.of(model, data, time), stream_of(seed)
@@ -108,7 +109,7 @@ def learn(
                 raise MethodError(f"samplers.{type(method).__name__}() starts from the prior, so it takes no start.")
             sampler, options = dataclasses.replace(method, reports=True), {"seed": seed, "time": time, "dtype": dtype}
             return Learned.of(fit(model, data, sampler, _POPULATIONS, method.particles, fixed, **options))
-        learner = _fitted(_default(parameters, bool(start)) if method is None else method, parameters)
+        learner = _checked_learner(_default(parameters, bool(start)) if method is None else method, parameters)
         given = start_position(parameters, problem.checked(start, "start", complete=False))
         if given is not None and not learner.starts_at_a_point:
             name = f"online.{type(learner).__name__}()"
@@ -120,6 +121,6 @@ def learn(
             warn_of(gradient_obstacle(graph, parameters.free, learner.filter, "rows"))
         position = np.zeros(parameters.size)
         if learner.starts_at_a_point and not improper(graph, held) and (given is None or np.isnan(given).any()):
-            position = np.median(prior_positions(parameters, substream(stream, 2**31), 1024)[0], axis=0)
+            position = np.median(prior_positions(parameters, substream(stream, SPARE), 1024)[0], axis=0)
         position = position if given is None else np.where(np.isnan(given), position, given)
         return filtered(problem, natural(parameters, position), learner, stream)

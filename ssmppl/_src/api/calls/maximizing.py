@@ -1,6 +1,7 @@
 """`ssm.maximize`."""
 
 import dataclasses
+import enum
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,9 +12,9 @@ import numpy as np
 from ssmppl import estimators
 from ssmppl._src.api.calls.planning import plan_filter, search, start_position
 from ssmppl._src.api.results.degeneracy import REMEDY, constant_columns, exact_fit
-from ssmppl._src.api.results.filter_runs import basis_faults, why_impossible
+from ssmppl._src.api.results.filter_runs import filtered_basis_warnings, why_impossible
 from ssmppl._src.api.results.maximum import LISTED, Maximum, OptimiserRun, natural, penalty
-from ssmppl._src.api.results.rivals import rival_remarks
+from ssmppl._src.api.results.rivals import rival_warnings
 from ssmppl._src.core.errors import DataError, MethodError, require_count, warn
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.parallel import in_parallel
@@ -36,6 +37,17 @@ from ssmppl._src.states.scores.conditions import gradient_obstacle, warn_of
 _MOST_FOR_NEWTON = 12
 _NOISY_TOLERANCE = 0.3
 """A log-likelihood this far below the maximum puts the estimate within 0.8 standard errors of it."""
+
+
+class _MaximizeStream(enum.IntEnum):
+    """The children of the random stream of `maximize`."""
+
+    STARTS = 0
+    PILOTS = 1
+    RUNS = 2
+    END_VALUES = 3
+    CHECKS = 4
+    PROFILES = 5
 
 
 def _default_estimator(parameters: Parameters, method: Filter, prior: bool) -> Estimator:
@@ -63,14 +75,14 @@ def _require_fit(estimator: Estimator, parameters: Parameters, method: Filter) -
 
 
 def _given_starts(problem: Problem, parameters: Parameters, start: Any, count: int | None, random: bool) -> list[Any]:
-    """An unconstrained position for each run, with NaN or None for what is left open."""
+    """An unconstrained starting position for each run. Elements that were not given are NaN; a whole start is None."""
     several = isinstance(start, Sequence) and not isinstance(start, str)
     if several and not start:
         raise DataError("start is an empty list. Give at least one dict of values, or leave it out.")
     given = []
     for one in start if several else [start]:
         values = problem.checked(one, "start", complete=False)
-        # A result's own `params` repeat the fixed values.
+        # The `params` of an earlier result may be given as a start, and they include the fixed values.
         values = {n: v for n, v in values.items() if not np.array_equal(v, parameters.fixed.get(n, np.nan))}
         given.append(start_position(parameters, values))
     if count is None:
@@ -81,59 +93,59 @@ def _given_starts(problem: Problem, parameters: Parameters, start: Any, count: i
     return given + [given[0] if partial else None] * (count - len(given))
 
 
-def _completed(problem: Problem, target: Target, given: np.ndarray | None, stream: Stream) -> np.ndarray:
+def _completed_start(problem: Problem, target: Target, given: np.ndarray | None, stream: Stream) -> np.ndarray:
     if given is not None and not np.isnan(given).any():
         return given
     if target.size <= LISTED or target.parameters.units or improper(target.graph, target.parameters.fixed):
         return search(problem, target, 1, stream, given)[0].position
     # A search along each axis would be slow, and would scramble a network's initial weights.
-    middle = np.median(prior_positions(target.parameters, stream, 1024)[0], axis=0)
-    return middle if given is None else np.where(np.isnan(given), middle, given)
+    median = np.median(prior_positions(target.parameters, stream, 1024)[0], axis=0)
+    return median if given is None else np.where(np.isnan(given), median, given)
 
 
-def _shortfall(
-    surface: Surface, climb: Climb, height: Height, shape: LocalQuadratic | None, allowed: float | None
+def _non_convergence(
+    surface: Surface, run: Climb, at_estimate: Height, quadratic: LocalQuadratic | None, allowed: float | None
 ) -> str | None:
-    """The evidence that a climb has not reached a maximum, if there is any."""
-    if shape is None:
-        values = climb.log_likelihoods[np.isfinite(climb.log_likelihoods)]
+    """The reason to believe that an optimisation run has not reached a maximum, or None if there is none."""
+    if quadratic is None:
+        values = run.log_likelihoods[np.isfinite(run.log_likelihoods)]
         if len(values) < 16:
             return "it took too few steps to tell"
         earlier, later = np.array_split(values, 4)[2:]
         gain, error = later.mean() - earlier.mean(), np.std(np.diff(later)) / np.sqrt(len(later))
-        allowed = 2 * error + 0.05 * len(climb.position)
+        allowed = 2 * error + 0.05 * len(run.position)
         return f"the log-likelihood rose by {gain:.3g} in the last quarter of the run" if gain > allowed else None
-    if np.isnan(shape.ascent).any():
+    if np.isnan(quadratic.ascent).any():
         return "the likelihood is zero or has no derivative at points next to the estimate"
-    rise = surface.rise(climb.position, shape, height)
-    allowed = allowed or (_NOISY_TOLERANCE if surface.random else 1e-3 + shape.rounding)
-    if rise.value - 2 * rise.error > allowed:
-        return f"the log-likelihood is higher by {rise.value:.3g} at a point near the estimate"
-    if height.error > 0.5:
-        return f"the log-likelihood is too noisy to tell, with a standard error of {height.error:.2g} from 24 runs"
+    improvement = surface.rise(run.position, quadratic, at_estimate)
+    allowed = allowed or (_NOISY_TOLERANCE if surface.random else 1e-3 + quadratic.rounding)
+    if improvement.value - 2 * improvement.error > allowed:
+        return f"the log-likelihood is higher by {improvement.value:.3g} at a point near the estimate"
+    if at_estimate.error > 0.5:
+        return f"the log-likelihood is too noisy to tell, with a standard error of {at_estimate.error:.2g} from 24 runs"
     return None
 
 
-def _remarks(
-    parameters: Parameters, shape: LocalQuadratic | None, heights: list[Height], best: Height, constant: str
+def _estimate_warnings(
+    parameters: Parameters, quadratic: LocalQuadratic | None, end_values: list[Height], best: Height, constant: str
 ) -> list[str]:
-    remarks = []
-    if shape and (names := [n for n, where in parameters.slices.items() if shape.undetermined[where].any()]):
-        remarks.append(
+    messages = []
+    if quadratic and (names := [n for n, where in parameters.slices.items() if quadratic.undetermined[where].any()]):
+        messages.append(
             f"There is no standard error for {', '.join(map(repr, names))}: the likelihood is flat there or curves "
             "upwards. The estimate is at the edge of its range, or on a ridge along which the data do not determine "
             f"it. Use .profile(name) for an interval, or give it a value in fixed=. {constant}".strip()
         )
-    others = sorted((height.value for height in heights), reverse=True)[1:]
+    others = sorted((end.value for end in end_values), reverse=True)[1:]
     if others and (gap := best.value - others[0]) > (1 + 4 * best.error if best.error else 0.01):
-        remarks.append(
-            f"Only one of the {len(heights)} starts reached this log-likelihood, and the next is lower by {gap:.3g}. "
-            "There may be a higher maximum still: try more starts."
+        messages.append(
+            f"Only one of the {len(end_values)} starts reached this log-likelihood, and the next is lower by "
+            f"{gap:.3g}. There may be an even higher maximum: try more starts."
         )
-    return remarks
+    return messages
 
 
-def _outside_priors(parameters: Parameters, position: np.ndarray) -> list[str]:
+def _zero_prior_warnings(parameters: Parameters, position: np.ndarray) -> list[str]:
     loose = [name for name in parameters.free if getattr(parameters.graph.params[name].family, "loose_support", False)]
     terms = parameters.terms(jnp.asarray(position, float))[1] if loose else {}
     return [
@@ -144,33 +156,37 @@ def _outside_priors(parameters: Parameters, position: np.ndarray) -> list[str]:
     ]
 
 
-def _verdict(
+def _check_convergence(
     problem: Problem,
     estimator: Estimator,
     surface: Surface,
     best: Climb,
-    height: Height,
-    shape: LocalQuadratic | None,
+    at_best: Height,
+    quadratic: LocalQuadratic | None,
     ends: list[tuple[Climb, Height]],
 ) -> tuple[bool, list[str]]:
     """Whether the best run has reached a maximum, and the warnings."""
     target, constant = surface.target, constant_columns(problem)
-    shortfall = _shortfall(surface, best, height, shape, estimator.tolerance(target.filter))
-    if fit := exact_fit(target, best.position, surface.repeatable, settled=not shortfall):
+    reason = _non_convergence(surface, best, at_best, quadratic, estimator.tolerance(target.filter))
+    if fit := exact_fit(target, best.position, surface.repeatable, converged=not reason):
         cause = f"The likelihood is unbounded and has no maximum: {fit}."
         return False, [" ".join(filter(None, [cause, constant, REMEDY]))]
-    complaints = _remarks(target.parameters, None if shortfall else shape, [own for _, own in ends], height, constant)
-    if shortfall:
+    messages = _estimate_warnings(
+        target.parameters, None if reason else quadratic, [value for _, value in ends], at_best, constant
+    )
+    if reason:
         remedy = (
             f"{constant} The likelihood may therefore have no maximum. If it has: " * bool(constant) + estimator.remedy
         )
-        return False, [f"estimators.{type(estimator).__name__}() has not converged: {shortfall}. {remedy}", *complaints]
+        return False, [f"estimators.{type(estimator).__name__}() has not converged: {reason}. {remedy}", *messages]
 
-    def again(start: np.ndarray) -> tuple[Climb, Height]:
-        climb = estimator.climb(target, start, substream(surface.stream, next(surface.calls)))
-        return climb, surface.height(climb.position)
+    def run_from(start: np.ndarray) -> tuple[Climb, Height]:
+        run = estimator.climb(target, start, substream(surface.stream, next(surface.calls)))
+        return run, surface.height(run.position)
 
-    return True, complaints + (rival_remarks(surface, best.position, shape, height, ends, again) if shape else [])
+    return True, messages + (
+        rival_warnings(surface, best.position, quadratic, at_best, ends, run_from) if quadratic else []
+    )
 
 
 def maximize(
@@ -187,11 +203,14 @@ def maximize(
     unit: str | None = None,
     dtype: Any = "float64",
 ) -> Maximum:
-    """Maximise the likelihood over the parameters that are not `fixed`. A prior gives only a range and starts.
+    """Maximise the likelihood over the parameters that are not `fixed`.
 
-    `start` is a dict of values or a list of them. `starts` is the number of runs in all; those that `start` does
-    not supply begin where a short random search ends. A filter as `method` stands for the default method over it.
-    With `prior`, the likelihood is multiplied by the prior density, and the estimate is the posterior's mode.
+    A parameter's prior supplies only its range and starting values. With `prior`, the likelihood is multiplied by the
+    prior density, and the estimate is the posterior mode.
+
+    `start` is a dict of values or a list of them. `starts` is the total number of optimisation runs; those that
+    `start` does not supply begin where a short random search ends. A filter given as `method` means the default
+    estimator with that filter.
     """
     if starts is not None:
         require_count("starts", starts)
@@ -204,11 +223,11 @@ def maximize(
         parameters = Parameters(graph, held, problem.units, periodic=True)
         if not parameters.size:
             raise MethodError("The model has no free parameter. Use ssm.filter for its log-likelihood.")
-        asked = method.filter if isinstance(method, Estimator) else method
-        first = candidates(graph)[0] if asked is None else require_fit(asked, graph)
+        requested = method.filter if isinstance(method, Estimator) else method
+        first = candidates(graph)[0] if requested is None else require_fit(requested, graph)
         estimator = method if isinstance(method, Estimator) else _default_estimator(parameters, first, prior)
-        if asked is None and (asked := estimator.default_filter(graph)) is not None:
-            first = require_fit(asked, graph)
+        if requested is None and (requested := estimator.default_filter(graph)) is not None:
+            first = require_fit(requested, graph)
         _require_fit(estimator, parameters, first)
         if isinstance(estimator, OnScore):
             warn_of(gradient_obstacle(graph, parameters.free, first))
@@ -219,48 +238,57 @@ def maximize(
         pilot = dataclasses.replace(problem.target(held, for_pilot(first, graph)), parameters=parameters)
         given = _given_starts(problem, parameters, start, starts, first.random)
         needed = len(given) if estimator.from_start else 1
-        origins = in_parallel(lambda i: _completed(problem, pilot, given[i], substream(stream, 0, i)), range(needed))
-        origins *= len(given) // needed
-        at_first = [
-            Start(np.where(parameters.angles, element_of(origins[0]), origins[0]), 0.0, np.ones(parameters.size))
+        start_positions = in_parallel(
+            lambda i: _completed_start(problem, pilot, given[i], substream(stream, _MaximizeStream.STARTS, i)),
+            range(needed),
+        )
+        start_positions *= len(given) // needed
+        pilot_starts = [
+            Start(
+                np.where(parameters.angles, element_of(start_positions[0]), start_positions[0]),
+                0.0,
+                np.ones(parameters.size),
+            )
         ]
-        chosen = plan_filter(problem, asked, held, substream(stream, 1), at_first).filter
-        # Pilot runs may pick a filter that the estimator cannot use.
+        chosen = plan_filter(problem, requested, held, substream(stream, _MaximizeStream.PILOTS), pilot_starts).filter
+        # Pilot runs may select a filter that the estimator cannot use.
         chosen = first if estimator.refusal(parameters, chosen) else chosen
         target = dataclasses.replace(pilot, filter=chosen, penalised=bool(prior))
 
-        def run(index: int) -> tuple[Climb, Height]:
-            climb = estimator.climb(target, origins[index], substream(stream, 2, index))
-            return climb, Surface(target, substream(stream, 3, index)).height(climb.position)
+        def run_from_start(index: int) -> tuple[Climb, Height]:
+            run = estimator.climb(target, start_positions[index], substream(stream, _MaximizeStream.RUNS, index))
+            return run, Surface(target, substream(stream, _MaximizeStream.END_VALUES, index)).height(run.position)
 
-        climbs, heights = zip(*in_parallel(run, range(len(origins))), strict=True)
-        best = climbs[int(np.argmax([height.value for height in heights]))]
-        surface = Surface(target, substream(stream, 4), getattr(estimator, "score", None))
-        # The best of several noisy figures is too high, so it is measured afresh.
-        if (height := surface.height(best.position)).value == -np.inf:
+        optimisations, end_values = zip(*in_parallel(run_from_start, range(len(start_positions))), strict=True)
+        best = optimisations[int(np.argmax([end.value for end in end_values]))]
+        surface = Surface(target, substream(stream, _MaximizeStream.CHECKS), getattr(estimator, "score", None))
+        # The largest of several noisy estimates is biased upwards, so the log-likelihood is estimated again.
+        if (at_best := surface.height(best.position)).value == -np.inf:
             cause = why_impossible(problem, target.filter, natural(parameters, best.position), stream) or ""
             raise DataError(f"Every run ended where the likelihood is zero. {cause} Try another start=.")
-        shape = functools.cache(lambda: surface.shape(best.position, best.curvature))
-        known = None if target.filter.random and parameters.size > LISTED else shape()
-        ends = list(zip(climbs, heights, strict=True))
-        converged, complaints = _verdict(problem, estimator, surface, best, height, known, ends)
-        complaints += _outside_priors(parameters, best.position)
-        complaints += basis_faults(problem, target.filter, natural(parameters, best.position))
-        for complaint in complaints:
-            warn(complaint)
-        runs = tuple(OptimiserRun.of(target, *found) for found in zip(origins, climbs, heights, strict=True))
+        quadratic = functools.cache(lambda: surface.shape(best.position, best.curvature))
+        known = None if target.filter.random and parameters.size > LISTED else quadratic()
+        ends = list(zip(optimisations, end_values, strict=True))
+        converged, messages = _check_convergence(problem, estimator, surface, best, at_best, known, ends)
+        messages += _zero_prior_warnings(parameters, best.position)
+        messages += filtered_basis_warnings(problem, target.filter, natural(parameters, best.position))
+        for message in messages:
+            warn(message)
+        runs = tuple(
+            OptimiserRun.of(target, *found) for found in zip(start_positions, optimisations, end_values, strict=True)
+        )
         return Maximum(
             natural(parameters, best.position),
-            height.value - penalty(target, best.position),
-            height.error,
+            at_best.value - penalty(target, best.position),
+            at_best.error,
             converged,
-            tuple(complaints),
+            tuple(messages),
             runs,
             estimator,
             target.filter,
             problem,
             target,
             best.position,
-            substream(stream, 5),
-            shape,
+            substream(stream, _MaximizeStream.PROFILES),
+            quadratic,
         )

@@ -1,4 +1,4 @@
-"""From a user's `method=` to a filter, a sampler and starting points, for every call."""
+"""Turning a user's `method=` into a filter, a sampler and starting points. The public calls share this."""
 
 import dataclasses
 from typing import Any
@@ -20,6 +20,9 @@ from ssmppl._src.plan.problem import Problem
 from ssmppl._src.plan.search import NoStart, Start, find_starts
 from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.base import Filter
+
+_SEARCH, _PILOTS = range(2)
+"""The children of the random stream of `plan_filter`."""
 
 
 def plan_filter(
@@ -43,12 +46,12 @@ def plan_filter(
     if len(options) > 1 and target.size:
         try:
             starts = starts or find_starts(
-                target.using(for_pilot(options[0], problem.graph, target.length)), 1, substream(stream, 0)
+                target.using(for_pilot(options[0], problem.graph, target.length)), 1, substream(stream, _SEARCH)
             )
         except NoStart:
             return FilterPlan(options[-1], "no parameter values were found at which to compare the filters")
         position = max(starts, key=lambda start: start.log_density).position
-    return choose(dataclasses.replace(target, probe=probe), position, substream(stream, 1))
+    return choose(dataclasses.replace(target, probe=probe), position, substream(stream, _PILOTS))
 
 
 def default_sampler(method: Filter, jumps: bool = False) -> PosteriorSampler:
@@ -70,7 +73,7 @@ def search(
 
 
 def start_position(parameters: Parameters, start: Params) -> np.ndarray | None:
-    """Unconstrained, with NaN for whatever `start` leaves open."""
+    """The user's `start` on the unconstrained scale, with NaN for the parameters that it leaves out."""
     if not start:
         return None
     if both := [name for name in start if name in parameters.fixed]:

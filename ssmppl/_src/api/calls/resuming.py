@@ -1,4 +1,4 @@
-"""The checkpoint of a fit, and what tells one fit from another."""
+"""The checkpoint of a fit, and the settings that identify the fit to which a checkpoint belongs."""
 
 import contextlib
 import os
@@ -17,7 +17,7 @@ from ssmppl._src.plan.problem import Problem
 
 
 def run_settings(methods: list[Any], counts: list[int], values: list[Any], stream: Stream) -> dict[str, Any]:
-    """What a checkpoint must share with the call that takes it up."""
+    """The settings that must be the same in a checkpoint and in the call that resumes from it."""
     return {
         "method": [re.sub(" at 0x[0-9a-f]+", "", repr(method)) for method in methods],
         "number of chains or draws": counts,
@@ -30,7 +30,7 @@ def run_settings(methods: list[Any], counts: list[int], values: list[Any], strea
 def checkpointed(
     path: str | os.PathLike[str] | None, problem: Problem, settings: dict[str, Any]
 ) -> Iterator[Checkpoint]:
-    """`settings` is whatever else decides the draws, by the words for it."""
+    """Open a fit's checkpoint. `settings` holds whatever else determines the draws, keyed by its name in messages."""
     identity = {}
     if path is not None:
         identity = {

@@ -36,13 +36,13 @@ class FitStream(enum.IntEnum):
 
 
 class Scheme(abc.ABC):
-    """Making one checks the user's arguments against the model, and runs nothing."""
+    """How a fit treats the states. The constructor checks the user's arguments against the model, and runs nothing."""
 
     problem: Problem
     sampler: PosteriorSampler
     parameters: Parameters
     start: Any
-    """The user's starting values, as checked."""
+    """The user's starting values, after validation."""
 
     @property
     @abc.abstractmethod
@@ -50,7 +50,7 @@ class Scheme(abc.ABC):
         """What a checkpoint records of the method."""
 
     def require_memory(self, chains: int, draws: int) -> None:
-        """Refuse a run that would not fit. By default that is left to the sampler."""
+        """Refuse a run that would not fit in memory. By default that is left to the sampler."""
         return
 
     @abc.abstractmethod
@@ -69,7 +69,7 @@ class _Joint(Scheme):
         return [self.sampler]
 
     def target_and_starts(self, chains: int, mesh: Mesh | None, stream: Stream) -> tuple[Target, list[Start]]:
-        # The sampler finds its own starts. The filter serves only the result, for forecasts and the like.
+        # The sampler finds its own starts. The filter is used only by the result, for forecasts and the like.
         return self.problem.target(self.parameters.fixed, candidates(self.problem.graph)[0], jumps=True), []
 
 
@@ -90,7 +90,7 @@ class _Marginal(Scheme):
         if not self.parameters.size:
             raise MethodError("The model has no free parameter to fit. Use ssm.filter or ssm.smooth for its states.")
         self.pilot = for_pilot(first, graph, problem.series.rows.length)
-        """The filter that the search runs."""
+        """The filter used in the search for starting points."""
 
         self.searches = self.sampler.needs_starts(self.pilot) and not jumps
         if start and jumps:
@@ -114,7 +114,7 @@ class _Marginal(Scheme):
         )
 
     def target_and_starts(self, chains: int, mesh: Mesh | None, stream: Stream) -> tuple[Target, list[Start]]:
-        """Search for the posterior, and then choose the filter by pilot runs where it lies."""
+        """Search for starting points of high posterior density, and then choose the filter by pilot runs there."""
         problem, fixed = self.problem, self.parameters.fixed
 
         def starts_for(target: Target, child: FitStream) -> list[Start]:
@@ -128,7 +128,7 @@ class _Marginal(Scheme):
 
 
 def scheme_for(problem: Problem, method: Any, fixed: Any, start: Any) -> Scheme:
-    """From a user's `method=`, in which a filter alone stands for the default sampler over that filter."""
+    """The scheme for a user's `method=`. A filter alone means the default sampler with that filter."""
     if method is not None and not isinstance(method, PosteriorSampler | Filter):
         raise MethodError(f"method must be a sampler such as samplers.PMMH(), or a filter, not {method!r}.")
     if isinstance(method, PosteriorSampler) and not method.filters:

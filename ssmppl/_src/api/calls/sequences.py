@@ -35,10 +35,10 @@ def targets(
     unit: str | None = None,
     dtype: Any = "float64",
 ) -> ModelSequence:
-    """A sequence that leads from a model's prior to its posterior, for `smc.run` and `smc.check`.
+    """A sequence of target distributions from a model's prior to its posterior, for `smc.run` and `smc.check`.
 
-    `by` is "tempering", "rows" for more and more of the data, or "annealing" for powers of the posterior past 1.
-    The sequence offers a `.schedule` and a `.kernel`, and `.params(run.values)` gives the natural scale.
+    `by` is "tempering", "rows" for more and more of the data, or "annealing" for powers of the posterior above 1. The
+    sequence offers a `.schedule` and a `.kernel`, and `.params(run.values)` gives the particles on the natural scale.
     """
     if by not in _SEQUENCES:
         raise MethodError(f"There are no targets by {by!r}. {suggest(by, _SEQUENCES)}")
@@ -82,8 +82,8 @@ def anneal(
     sequence = targets(model, data, "annealing", fixed, filter=filter, seed=seed, time=time, unit=unit, dtype=dtype)
     settings = smc.Settings(particles, kernel=kernel or sequence.kernel, steps=steps, resample_below=1.0)
     run = smc.run(sequence, smc.Adaptive(0.0, power, 0.7), settings, best_particle, seed=seed, dtype=dtype, quiet=True)
-    heights, params = run.history.observed
-    if heights.max() == -np.inf:
+    log_posteriors, params = run.history.observed
+    if log_posteriors.max() == -np.inf:
         raise MethodError(f"The likelihood was zero at all {particles} draws from the prior. Narrow the priors.")
-    best = {name: params[name][heights.argmax()] for name in sequence.target.graph.params}
-    return Mode(best, float(heights.max()), run)
+    best = {name: params[name][log_posteriors.argmax()] for name in sequence.target.graph.params}
+    return Mode(best, float(log_posteriors.max()), run)

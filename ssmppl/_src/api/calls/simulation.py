@@ -8,7 +8,7 @@ import numpy as np
 
 from ssmppl._src.analysis.densities import diffuse_site
 from ssmppl._src.api.results import drawing, predictive
-from ssmppl._src.api.results.coverage import basis_complaints
+from ssmppl._src.api.results.coverage import basis_warnings
 from ssmppl._src.api.results.functions import known
 from ssmppl._src.api.results.health import refuse_invalid, warn_if_censored
 from ssmppl._src.api.results.paths import Paths
@@ -31,8 +31,9 @@ from ssmppl._src.plan.problem import Problem
 
 @jax.jit(static_argnums=0)
 def run_simulation(graph: Graph, given: Params, rows: Row, stream: Stream) -> tuple[Params, Simulated]:
-    params = draw_prior(graph, given, stream.child(0))[0]
-    return params, simulate_rows(System.at(graph, params), rows, stream.child(1))
+    prior_stream, rows_stream = stream.split(2)
+    params = draw_prior(graph, given, prior_stream)[0]
+    return params, simulate_rows(System.at(graph, params), rows, rows_stream)
 
 
 def require_simulable(graph: Graph, given: Params) -> None:
@@ -71,8 +72,8 @@ def simulate(
         used, run = to_numpy(run_simulation(graph, given, series.rows, stream_of(seed)))
         refuse_invalid(graph, series, run.invalid)
         warn_if_censored(graph, series)
-        for complaint in basis_complaints(graph, used, series.rows, run.state):
-            warn(complaint)
+        for message in basis_warnings(graph, used, series.rows, run.state):
+            warn(message)
         truth = {name: known(graph, name, used) for name in graph.functions}
     run = jax.tree.map(lambda column: column[series.lead :], run)
     result = Simulation(**run.state, **run.derived)
@@ -98,7 +99,7 @@ def prior_predictive(
     time: str | None = None,
     dtype: Any = "float64",
 ) -> Paths:
-    """Series like `data`, from the prior alone, for `.check()` and `.plot()`. `params` holds some parameters fixed."""
+    """Simulate series like `data` from the prior, for `.check()` and `.plot()`. Values in `params` are held fixed."""
     require_count("draws", draws)
     with precision(dtype):
         problem = Problem.of(model, data, time)

@@ -10,7 +10,7 @@ from ssmppl._src.api.calls.planning import plan_filter
 from ssmppl._src.api.results.paths import ByUnit
 from ssmppl._src.api.results.smoothed import SmoothResult, smoothed
 from ssmppl._src.core.errors import MethodError, require_count
-from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.numerics.streams import SPARE, Stream
 from ssmppl._src.core.runtime import precision, stream_of, substream
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.syntax.model import Model
@@ -36,7 +36,7 @@ def _refuse(method: Smoother, reason: str, graph: Graph, chosen: Filter) -> Meth
 
 
 def _filter_under(method: Smoother, problem: Problem, values: Params, stream: Stream) -> Filter:
-    """The smoother's own filter; else the planned one, if the smoother can use it; else the plainest that it can."""
+    """The filter for a smoother: its own; else the planned one, if it can use that; else the simplest that it can."""
     graph = problem.graph
     if method.filter is not None:
         require_fit(method.filter, graph)
@@ -55,7 +55,7 @@ def _filter_under(method: Smoother, problem: Problem, values: Params, stream: St
 
 
 def plan_smoother(problem: Problem, method: Any, values: Params, stream: Stream) -> Smoother:
-    """From a user's `method=` to a smoother that fits and has its filter set."""
+    """Turn a user's `method=` into a smoother that fits the model and has its filter set."""
     settings: dict[str, Any] = {} if getattr(method, "warmup", None) is None else {"warmup": method.warmup}
     if isinstance(method, samplers.ParticleGibbs):
         method = smoothers.ParticleGibbs(method.filter, particles=method.particles, cuts=method.cuts, **settings)
@@ -74,7 +74,8 @@ def plan_smoother(problem: Problem, method: Any, values: Params, stream: Stream)
         raise _refuse(method, reason, problem.graph, method.filter)
     chosen = method.filter
     if isinstance(chosen, ParticleFilter) and chosen.tunable and not isinstance(method, PathChain):
-        # A count that suits the likelihood can be too few for the moments. Kalman particles carry their own.
+        # Enough particles for the likelihood can be too few for the smoothed moments. Rao-Blackwellised particles
+        # carry their own moments, and need no more.
         return method if isinstance(chosen, RaoBlackwell) else method.using(chosen.with_particles(_PARTICLES))
     return method
 
@@ -126,18 +127,23 @@ def smooth(
 ) -> SmoothResult | ByUnit[SmoothResult]:
     """The states at `params`, given all of the data: their moments at each row, and `paths` joint draws.
 
-    `method` is a smoother, or a filter for which one is then chosen. For a model in continuous time, `at` gives
-    the times at which the states are wanted. The result is a `SmoothResult`, or with `unit` a dict of those by label.
+    `method` is a smoother, or a filter for which a smoother is then chosen. For a model in continuous time, `at`
+    gives the times at which the states are wanted. The result is a `SmoothResult`, or with `unit` a dict with one for
+    each unit.
     """
     require_count("paths", paths, 0)
     with precision(dtype):
         problem, stream = Problem.of(model, data, time, unit).integrating(params), stream_of(seed)
         values = problem.checked(params, "params")
-        smoother = plan_smoother(problem, method, values, substream(stream, 2**31))
-        check = smoother.filter
-        assert check is not None
-        if isinstance(smoother, PathChain) and isinstance(check, ParticleFilter):
-            # A chain is right with a handful of particles, but one filter's likelihood would not be.
-            check = check.with_particles(max(check.particles, type(check)().particles))
-        report = functools.partial(smoothed, method=smoother, check=check, paths=int(paths), at=at)
+        smoother = plan_smoother(problem, method, values, substream(stream, SPARE))
+        likelihood_filter = smoother.filter
+        assert likelihood_filter is not None
+        if isinstance(smoother, PathChain) and isinstance(likelihood_filter, ParticleFilter):
+            # A Markov chain on paths is valid with few particles, but one filter's likelihood would be too noisy.
+            likelihood_filter = likelihood_filter.with_particles(
+                max(likelihood_filter.particles, type(likelihood_filter)().particles)
+            )
+        report = functools.partial(
+            smoothed, method=smoother, likelihood_filter=likelihood_filter, paths=int(paths), at=at
+        )
         return each_series(problem, values, stream, report)

@@ -15,7 +15,7 @@ from ssmppl._src.plan.problem import Problem
 
 
 def _obstacle(problem: Problem, params: Params) -> str | None:
-    """Why a gap cannot be split in two without changing the model."""
+    """Why the interval between two rows cannot be split without changing the model, or None if it can."""
     graph = problem.graph
     if not steps_by_dt(graph):
         return "the transition does not read ssm.dt()"
@@ -28,7 +28,7 @@ def _obstacle(problem: Problem, params: Params) -> str | None:
 
 
 class Refined(NamedTuple):
-    """A problem with more rows, of which some are wanted."""
+    """A problem with extra rows at the requested times. `rows` and `index` give their positions and labels."""
 
     problem: Problem
     rows: np.ndarray
@@ -43,6 +43,9 @@ class Refined(NamedTuple):
         return Refined(Problem.single(problem.model, problem.graph, table, time, wanted.origin), rows, wanted.labels)
 
     def chosen(self, values: Mapping[str, np.ndarray], axis: int = 0) -> dict[str, np.ndarray]:
-        """What the transition derives describes a gap and not a time, so it is left out."""
-        of_gaps = {report.name for report in self.problem.graph.transition.reports}
-        return {name: np.take(value, self.rows, axis) for name, value in values.items() if name not in of_gaps}
+        """The values at the requested times.
+
+        Quantities derived in the transition describe an interval and not a time, so they are left out.
+        """
+        of_intervals = {report.name for report in self.problem.graph.transition.reports}
+        return {name: np.take(value, self.rows, axis) for name, value in values.items() if name not in of_intervals}

@@ -29,8 +29,8 @@ from ssmppl._src.states.scores.conditions import Builder, gradient_obstacle, war
 _Setting = tuple[Graph, Filter, Score, int | None]
 
 
-def _ours(function: Callable[..., Any]) -> Callable[..., Any]:
-    """JAX traces these functions when the user's program does, so they bring our settings with them."""
+def _with_library_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+    """JAX traces these functions within the user's program, so each must apply ssmppl's numerical settings itself."""
 
     @functools.wraps(function)
     def within(setting: _Setting, params: Params, rows: Row, key: Array) -> Any:
@@ -40,7 +40,7 @@ def _ours(function: Callable[..., Any]) -> Callable[..., Any]:
     return within
 
 
-@_ours
+@_with_library_settings
 def _value(setting: _Setting, params: Params, rows: Row, key: Array) -> Array:
     graph, method, _, units = setting
     if units:
@@ -52,7 +52,7 @@ def _continuous(params: Params) -> tuple[str, ...]:
     return tuple(name for name, value in params.items() if jnp.issubdtype(value.dtype, jnp.floating))
 
 
-@_ours
+@_with_library_settings
 def _value_and_score(setting: _Setting, params: Params, rows: Row, key: Array) -> tuple[Array, Params]:
     graph, method, estimator, units = setting
     names = _continuous(params)
@@ -60,11 +60,11 @@ def _value_and_score(setting: _Setting, params: Params, rows: Row, key: Array) -
 
 
 @functools.partial(jax.jit, static_argnums=0)
-@_ours
+@_with_library_settings
 def _information(setting: _Setting, params: Params, rows: Row, key: Array) -> dict[str, Params]:
     graph, method, estimator, units = setting
-    if units and (own := [name for name in params if name in unit_names(graph)]):
-        raise MethodError(f"{own[0]!r} differs between units. For such a panel use ssm.maximize(...).covariance.")
+    if units and (per_unit := [name for name in params if name in unit_names(graph)]):
+        raise MethodError(f"{per_unit[0]!r} differs between units. For such a panel use ssm.maximize(...).covariance.")
     theta, unravel = ravel_pytree({name: params[name] for name in _continuous(params)})
 
     def one(params: Params, rows: Row, stream: Stream) -> Any:
@@ -75,8 +75,8 @@ def _information(setting: _Setting, params: Params, rows: Row, key: Array) -> di
     matrix = (
         jnp.sum(over_units(one, graph, params, rows, stream, units, None), 0) if units else one(params, rows, stream)
     )
-    places = unravel(jnp.arange(len(theta), dtype=theta.dtype))
-    return {a: {b: matrix[i.astype(int)][..., j.astype(int)] for b, j in places.items()} for a, i in places.items()}
+    indices = unravel(jnp.arange(len(theta), dtype=theta.dtype))
+    return {a: {b: matrix[i.astype(int)][..., j.astype(int)] for b, j in indices.items()} for a, i in indices.items()}
 
 
 _estimated_value = jax.custom_jvp(_value, nondiff_argnums=(0,))
@@ -119,14 +119,14 @@ class Compiled:
         if dtype not in self._problems:
             with jax.core.eval_context():
                 with precision(first.dtype):
-                    unchanged = graph_digest(_again(first).graph) == graph_digest(first.graph)
+                    unchanged = graph_digest(_retraced(first).graph) == graph_digest(first.graph)
                 if not unchanged:
                     raise ModelError(
                         f"The model must be traced again for {dtype}, but a value that it uses has changed since it "
                         "was compiled. Call ssm.compile again."
                     )
                 with precision(dtype):
-                    self._problems[dtype] = _again(first)
+                    self._problems[dtype] = _retraced(first)
             warn_if_float32()
         if key is None and self.filter.random:
             raise MethodError(f"{self.filter} is random, so it needs a key, such as jax.random.key(0).")
@@ -136,7 +136,7 @@ class Compiled:
         return (setting, values, problem.rows, as_key(0 if key is None else key))
 
     def _differentiated(self, params: Mapping[str, Any], key: Any) -> tuple[_Setting, Params, Row, Array]:
-        """Only the user knows whether a wrong gradient will be corrected for, so it gives a warning."""
+        """The arguments for a derivative. An invalid gradient only gives a warning, as the user may correct for it."""
         setting, values, *_ = arguments = self._arguments(params, key)
         warn_of(gradient_obstacle(setting[0], _continuous(values), self.filter))
         return arguments
@@ -158,7 +158,7 @@ class Compiled:
         return f"<{next(iter(self._problems.values())).graph.name} compiled with {self.filter}>"
 
 
-def _again(problem: Problem) -> Problem:
+def _retraced(problem: Problem) -> Problem:
     return Problem.of(problem.model, problem.table, problem.time, problem.unit).integrating()
 
 

@@ -1,4 +1,4 @@
-"""Whether an unknown function's basis is good where a run used it."""
+"""Checks that the basis of an unknown function is accurate at the inputs where a run evaluated it."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -22,7 +22,7 @@ from ssmppl._src.lowering.system import State, System
 
 
 def kernel_values(graph: Graph, name: str, params: Params) -> tuple[Array, Array]:
-    """The function's scale and length at these parameters. A prior that was carried over has its own."""
+    """The scale and length of the function's kernel at these parameters. A prior made from a posterior has its own."""
     expansion = graph.functions[name]
     if expansion.learned:
         return jnp.asarray(expansion.kernel.scale), jnp.asarray(expansion.kernel.length)
@@ -34,7 +34,7 @@ def kernel_values(graph: Graph, name: str, params: Params) -> tuple[Array, Array
 
 
 def _inputs(system: System, name: str, rows: Row, states: State, onward: bool) -> Array:
-    """Every input of the function along these states, shaped (input, coordinate). Draws take their means."""
+    """Every input of the function along these states, shaped (input, coordinate). Random draws take their means."""
     graph, dimension = system.graph, system.graph.functions[name].basis.dimension
     labels = [label(name, axis) for axis in range(dimension)]
 
@@ -54,7 +54,9 @@ def _inputs(system: System, name: str, rows: Row, states: State, onward: bool) -
 
 
 @jax.jit(static_argnums=(0, 1, 2))
-def _examined(graph: Graph, name: str, onward: bool, params: Params, rows: Row, states: State) -> tuple[Array, Array]:
+def _inputs_and_errors(
+    graph: Graph, name: str, onward: bool, params: Params, rows: Row, states: State
+) -> tuple[Array, Array]:
     inputs = _inputs(System.at(graph, params), name, rows, states, onward)
     if not len(inputs):
         return inputs, jnp.zeros(0)
@@ -65,8 +67,8 @@ def _point(x: np.ndarray) -> str:
     return f"{x[0]:.4g}" if len(x) == 1 else f"({', '.join(f'{own:.4g}' for own in x)})"
 
 
-def fault(name: str, expansion: Expansion, inputs: np.ndarray, errors: np.ndarray) -> str | None:
-    """What is wrong with the basis at these inputs, where it misses the kernel's variance by these shares."""
+def basis_warning(name: str, expansion: Expansion, inputs: np.ndarray, errors: np.ndarray) -> str | None:
+    """A warning if the basis is inadequate at these inputs. `errors` are its relative errors in the prior variance."""
     basis, poor = expansion.basis, errors > expansion.tolerance
     outside = expansion.outside(inputs) & (poor | basis.bounded)
     if outside.any():
@@ -78,25 +80,28 @@ def fault(name: str, expansion: Expansion, inputs: np.ndarray, errors: np.ndarra
     if poor.any():
         worst = int(np.nanargmax(errors))
         return (
-            f"{basis} is too coarse for the length of the function {name!r}, or ends too near: at "
+            f"{basis} is too coarse for the length scale of the function {name!r}, or its boundary is too near: at "
             f"{_point(inputs[worst])} its prior variance is off by {errors[worst]:.0%}. {basis.remedy}."
         )
     return None
 
 
-def typed(mean: np.ndarray, var: Var) -> np.ndarray:
+def nearest_value(mean: np.ndarray, var: Var) -> np.ndarray:
     """The value nearest to a mean that the variable can take."""
     return np.asarray(mean if var.dtype.kind == "f" else np.rint(np.nan_to_num(mean)), var.dtype)
 
 
-def basis_complaints(
+def basis_warnings(
     graph: Graph, params: Params, rows: Row, states: Mapping[str, Any], onward: bool = False
 ) -> list[str]:
-    """The faults of the model's bases along one path, or along the means. `onward` rows follow earlier ones."""
+    """Warnings about the bases of the model's functions, along one path or along the means of the states.
+
+    `onward` says that the rows continue earlier ones, so that the first is reached by a transition.
+    """
     found = []
     for name, expansion in graph.functions.items():
-        path = {part: typed(states[part], var) for part, var in graph.state.items()}
+        path = {part: nearest_value(states[part], var) for part, var in graph.state.items()}
         with precision((graph.state.get(name) or graph.params[name].value).dtype):
-            inputs, errors = map(np.asarray, _examined(graph, name, onward, params, rows, path))
-        found.append(fault(name, expansion, inputs, errors))
+            inputs, errors = map(np.asarray, _inputs_and_errors(graph, name, onward, params, rows, path))
+        found.append(basis_warning(name, expansion, inputs, errors))
     return [text for text in found if text]

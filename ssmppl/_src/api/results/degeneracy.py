@@ -16,7 +16,7 @@ from ssmppl._src.plan.target import Target
 
 REMEDY = "Leave out such data, or give the noise a value in fixed= or a prior with a positive lower bound."
 _FAR = 5.0
-"""A scale has run away if it lies this many logs, or spreads of its prior, from the middle of that prior."""
+"""A scale counts as extreme this far from its prior median: in log units if it is a log, else in prior sds."""
 _SENSITIVE = 20.0
 _LISTED = 4
 
@@ -27,7 +27,7 @@ def listed(words: list[str]) -> str:
 
 
 def constant_columns(problem: Problem) -> str:
-    """A sentence that names the observed columns whose values are all the same, or else nothing."""
+    """A sentence that names the observed columns whose values are all the same, or an empty string."""
     found = []
     for label, member in (problem.members or {None: problem}).items():
         rows = member.series.rows
@@ -53,23 +53,24 @@ class ExactFit(NamedTuple):
 
 
 def exact_fit(
-    target: Target, position: np.ndarray, log_likelihood: Callable[[Target, np.ndarray], float], settled: bool
+    target: Target, position: np.ndarray, log_likelihood: Callable[[Target, np.ndarray], float], converged: bool
 ) -> ExactFit | None:
-    """Whether the noise at this position is so small that the last digits of the data decide the likelihood.
+    """Detect whether the noise at this position is so small that the last digits of the data decide the likelihood.
 
     That is where a method ends when the likelihood is unbounded, whether the scales underflow or rounding makes a
-    false peak. A method that has not `settled` may have stopped some digits sooner. The scales to blame are those
-    that end the dependence when they are moved back toward their priors.
+    false peak. The test perturbs the data, and by more if the method has not `converged`, since it may then have
+    stopped at a somewhat larger noise. The scales reported are those that remove the sensitivity when they are moved
+    back toward their priors.
     """
     limits, parameters = np.finfo(current_precision()), target.parameters
-    share = 64 * limits.eps if settled else limits.eps ** (2 / 3)
+    relative_change = 64 * limits.eps if converged else limits.eps ** (2 / 3)
 
-    def nudged(names: list[str]) -> Target:
+    def perturbed(names: list[str]) -> Target:
         values = dict(target.rows.values)
         for name in names:
             old = np.asarray(values[name])
             signs = np.random.default_rng(0).choice([-1, 1], old.shape)
-            new = old + signs * share * np.maximum(np.abs(old), limits.tiny**0.125)
+            new = old + signs * relative_change * np.maximum(np.abs(old), limits.tiny**0.125)
             values[name] = jax.device_put(new.astype(old.dtype), values[name].sharding if target.mesh else None)
         return dataclasses.replace(target, rows=target.rows._replace(values=values))
 
@@ -78,22 +79,23 @@ def exact_fit(
         return not (abs(value) * limits.eps < 1 and abs(log_likelihood(other, at) - value) < _SENSITIVE)
 
     columns = [name for name, site in target.graph.observed.items() if not site.family.discrete]
-    if not columns or not sensitive(nudged(columns), position):
+    if not columns or not sensitive(perturbed(columns), position):
         return None
-    blamed = [name for name in columns if sensitive(nudged([name]), position)]
-    (middle, spread), logs = prior_scales(parameters), bounded(parameters)
-    away = position - middle
-    far = (np.abs(away) > _FAR * np.where(logs, 1.0, spread)) & ~parameters.angles
-    # A prior may itself be narrow beside the last digits of the data, so a scale is also tried well beyond it.
+    blamed = [name for name in columns if sensitive(perturbed([name]), position)]
+    prior_median, prior_sd = prior_scales(parameters)
+    logs = bounded(parameters)
+    offset = position - prior_median
+    far = (np.abs(offset) > _FAR * np.where(logs, 1.0, prior_sd)) & ~parameters.angles
+    # The prior median may itself be smaller than the data's rounding error, so a scale is also tried well beyond it.
     for moved, beyond in itertools.product((far & logs, far), (0.0, 8 * _FAR)):
-        back = np.where(moved, middle - logs * beyond * np.sign(away), position)
-        cured = [name for name in blamed if moved.any() and not sensitive(nudged([name]), back)]
+        back = np.where(moved, prior_median - logs * beyond * np.sign(offset), position)
+        cured = [name for name in blamed if moved.any() and not sensitive(perturbed([name]), back)]
         if not cured:
             continue
-        other, own = nudged(cured), {}
+        other, one_moved = perturbed(cured), {}
         for name, where in parameters.slices.items():
             if moved[where].any():
-                own[name] = position.copy()
-                own[name][where] = back[where]
-        return ExactFit(cured, [name for name, at in own.items() if not sensitive(other, at)] or list(own))
+                one_moved[name] = position.copy()
+                one_moved[name][where] = back[where]
+        return ExactFit(cured, [name for name, at in one_moved.items() if not sensitive(other, at)] or list(one_moved))
     return None

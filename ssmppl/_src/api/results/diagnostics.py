@@ -18,21 +18,24 @@ def element_label(name: str, index: tuple[Any, ...]) -> str:
     return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
-def significant_digits(value: float, spread: float, least: int) -> int:
-    """Enough to show a value to about a hundredth of its spread."""
-    if not (0 < spread < np.inf and 0 < abs(value) < np.inf):
+def significant_digits(value: float, uncertainty: float, least: int) -> int:
+    """The number of digits that shows a value to about a hundredth of its uncertainty, and at least `least`."""
+    if not (0 < uncertainty < np.inf and 0 < abs(value) < np.inf):
         return least
-    return int(np.clip(np.floor(np.log10(abs(value))) - np.floor(np.log10(spread)) + 2, least, 17))
+    return int(np.clip(np.floor(np.log10(abs(value))) - np.floor(np.log10(uncertainty)) + 2, least, 17))
 
 
 def printable(table: pd.DataFrame, least: int) -> pd.DataFrame:
-    """A summary as text. Its second column is a spread, and the estimates get the digits that this calls for."""
-    places = [column in ("mean", "estimate") or column.endswith("%") for column in table.columns]
+    """A summary table as text. Its second column is an sd or a standard error, which sets the estimates' digits."""
+    are_estimates = [column in ("mean", "estimate") or column.endswith("%") for column in table.columns]
 
-    def text(value: float, spread: float) -> str:
-        return "NaN" if np.isnan(value) else f"{value:.{significant_digits(value, spread, least)}g}"
+    def text(value: float, uncertainty: float) -> str:
+        return "NaN" if np.isnan(value) else f"{value:.{significant_digits(value, uncertainty, least)}g}"
 
-    rows = [[text(x, row[1] if place else 0.0) for x, place in zip(row, places, strict=True)] for row in table.values]
+    rows = [
+        [text(x, row[1] if is_estimate else 0.0) for x, is_estimate in zip(row, are_estimates, strict=True)]
+        for row in table.values
+    ]
     return pd.DataFrame(rows, table.index, table.columns)
 
 
@@ -43,7 +46,7 @@ def moments(draws: np.ndarray, circular: bool) -> tuple[np.ndarray, np.ndarray]:
     return draws.mean((0, 1)), draws.var((0, 1))
 
 
-def _spread(values: np.ndarray, probability: float) -> dict[str, float]:
+def _mean_sd_and_quantiles(values: np.ndarray, probability: float) -> dict[str, float]:
     tail = (1 - probability) / 2
     row = {"mean": values.mean(), "sd": values.std(ddof=1) if values.size > 1 else np.nan}
     row |= {f"{100 * level:g}%": np.quantile(values, level) for level in (tail, 0.5, 1 - tail)}
@@ -66,12 +69,12 @@ def _mixing(values: np.ndarray) -> dict[str, float]:
 
 
 def fixed_size(draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Without the collections, whose slots mean nothing one by one. Their sizes stay."""
+    """The draws without the collections, whose individual slots have no meaning. The collections' sizes are kept."""
     return {name: values for name, values in draws.items() if f"{name}.size" not in draws}
 
 
 class Summariser:
-    """Makes tables of draws. Errors, effective sizes and R-hat are slow, so it keeps them for the same chains."""
+    """Makes summary tables of draws. It caches the slow columns: Monte Carlo errors, effective sizes and R-hat."""
 
     def __init__(self) -> None:
         self._known: dict[str, dict[str, float]] = {}
@@ -81,7 +84,7 @@ class Summariser:
         key = digest(values)
         if key not in self._known:
             self._known[key] = _mixing(values)
-        return _spread(values, probability) | self._known[key]
+        return _mean_sd_and_quantiles(values, probability) | self._known[key]
 
     def table(
         self,
@@ -107,19 +110,19 @@ class Summariser:
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 
 
-def complaints(
+def convergence_warnings(
     table: pd.DataFrame, stats: Mapping[str, np.ndarray], tuning: Mapping[str, Any], particles: int | None
 ) -> list[str]:
-    """What is wrong with a fit, in one message, with what to change."""
+    """A single warning that lists a fit's failed diagnostics and their remedies, or an empty list."""
     acceptance, noise = stats["acceptance_rate"].mean(axis=1), tuning.get("log_likelihood_sd", 0.0)
     r_hat, effective = table["r_hat"].dropna(), table["ess_bulk"].dropna()
     faults, advice = [], []
     moving = np.where(np.isfinite(stats["lp"]).all(axis=1), acceptance, 0.0)
     if (moving < 0.03).any():
         faults.append(f"chain {np.nanargmin(moving)} is stuck")
-    if stuck := [block for block, chance in tuning.get("acceptance", {}).items() if not chance >= 0.01]:
+    if stuck := [block for block, rate in tuning.get("acceptance", {}).items() if not rate >= 0.01]:
         faults.append(f"the block {stuck[0]} hardly moves")
-        advice.append("give its names another block")
+        advice.append("update its variables with another kind of block")
     if len(r_hat) and r_hat.max() > _R_HAT_LIMIT:
         faults.append(f"the chains disagree about {r_hat.idxmax()}")
     if len(effective) and effective.min() < _FEWEST_EFFECTIVE:
@@ -140,4 +143,4 @@ def complaints(
     advice.append("raise draws= and the sampler's warmup=, and look for parameters that the data cannot tell apart")
     figures = f"Acceptance by chain {np.round(acceptance, 2).tolist()}, log-likelihood sd {noise:.2f}"
     figures += f", largest R-hat {r_hat.max():.3f}" if len(r_hat) else ", R-hat undefined"
-    return [f"Do not rely on this fit: {'; '.join(faults)}. {figures}. To mend it, {'; '.join(advice)}."]
+    return [f"Do not rely on this fit: {'; '.join(faults)}. {figures}. To fix it, {'; '.join(advice)}."]

@@ -24,11 +24,13 @@ from ssmppl._src.states.filters.particle import ParticleFilter
 from ssmppl._src.states.smoothers.paths import draw_paths, proper_path
 
 _BATCH = 25
-_STAND_IN_RUNS = 8
+_CANDIDATE_RUNS = 8
+_FILTER, _STATES, _SIMULATION = range(3)
+"""The children of one draw's random stream: for running the filter, drawing states from it, and simulating."""
 
 
 class Flagged(NamedTuple):
-    """A simulation that leaves whatever is still diffuse at its mean, and the values that rest on that."""
+    """A simulation with any still diffuse part of the state set to its mean, and flags on the values affected."""
 
     run: Simulated
     undetermined: Undetermined
@@ -70,25 +72,25 @@ def _mapped(
 def _accepted(method: Filter, system: System, rows: Row, seed: Array | None, stream: Stream) -> Stream:
     """The random numbers of the filter run that the sampler accepted with this draw.
 
-    A sampler that keeps none gets one of several fresh runs, picked in proportion to its likelihood. That leaves
-    an error of order 1 / (runs * particles).
+    If the sampler kept no seed, one of several new runs is selected with probability proportional to its likelihood
+    estimate. That leaves an error of order 1 / (runs * particles).
     """
     if seed is not None:
         return spliced(seed, rows.length) if seed.ndim > stream.seed.ndim else Stream(seed)
     if not method.random:
         return stream
-    runs = lax.map(lambda run: method.log_likelihood(system, rows, stream.child(run)), jnp.arange(_STAND_IN_RUNS))
+    runs = lax.map(lambda run: method.log_likelihood(system, rows, stream.child(run)), jnp.arange(_CANDIDATE_RUNS))
     return stream.child(stream.categorical(runs))
 
 
 def _streams(method: Filter, system: System, rows: Row, seed: Any, stream: Stream) -> tuple[Stream, Stream]:
-    """Of a path's forward and backward passes."""
-    # A chain that stays put repeats its run, so each draw takes its own way back through that run. An ensemble has
-    # only one way back, and runs afresh.
-    accepted = stream.child(0)
+    """The streams for the forward and the backward pass that draw one path."""
+    # After a rejection the chain repeats its filter run, so each draw needs its own stream for backward sampling. An
+    # ensemble filter's run determines its backward pass, so that filter is run again with new random numbers.
+    accepted = stream.child(_FILTER)
     if isinstance(method, ParticleFilter):
         accepted = _accepted(method, system, rows, seed, accepted)
-    return accepted, stream.child(1)
+    return accepted, stream.child(_STATES)
 
 
 def path(graph: Graph, method: Filter, rows: Row, stream: Stream, params: Params, seed: Any, number: Array) -> State:
@@ -100,15 +102,15 @@ def path(graph: Graph, method: Filter, rows: Row, stream: Stream, params: Params
 def onward(
     graph: Graph, method: Filter, carry: Any, future: Row, stream: Stream, params: Params, number: Array
 ) -> tuple[Flagged, State]:
-    """The future from a filter's carry, and the state that it started from."""
+    """Simulate the future rows from a filter's carry. Also return the state from which the simulation started."""
     system, stream = System.at(graph, params), stream.child(number)
-    state, loading = method.draw_proper(system, carry, stream.child(1))
-    run = simulate_rows(system, future, stream.child(2), state)
+    state, loading = method.draw_proper(system, carry, stream.child(_STATES))
+    run = simulate_rows(system, future, stream.child(_SIMULATION), state)
     if not loading.width:
         return Flagged(run, Undetermined({}, {}, {})), state
 
     def flags() -> Undetermined:
-        return undetermined_onward(system, state, loading, future, stream.child(2), run)
+        return undetermined_onward(system, state, loading, future, stream.child(_SIMULATION), run)
 
     found = lax.cond(jnp.any(loading.undetermined()), flags, lambda: zeros_of(jax.eval_shape(flags)))
     return Flagged(run, found), state
@@ -118,7 +120,7 @@ def forecast(
     graph: Graph, method: Filter, rows: Row, future: Row, stream: Stream, params: Params, seed: Any, number: Array
 ) -> tuple[Flagged, State]:
     system = System.at(graph, params)
-    carry = method.final(system, rows, _accepted(method, system, rows, seed, stream.child(number).child(0)))
+    carry = method.final(system, rows, _accepted(method, system, rows, seed, stream.child(number).child(_FILTER)))
     return onward(graph, method, carry, future, stream, params, number)
 
 
@@ -130,8 +132,8 @@ def last_state(
     graph: Graph, method: Filter, rows: Row, stream: Stream, params: Params, seed: Any, number: Array
 ) -> State:
     system, stream = System.at(graph, params), stream.child(number)
-    carry = method.final(system, rows, _accepted(method, system, rows, seed, stream.child(0)))
-    return method.draw_state(system, carry, stream.child(1))
+    carry = method.final(system, rows, _accepted(method, system, rows, seed, stream.child(_FILTER)))
+    return method.draw_state(system, carry, stream.child(_STATES))
 
 
 def replicate(
@@ -149,7 +151,7 @@ def replicate_given_states(
     else:
         found = path(graph, method, rows, stream, params, seed, number)
     states = {name: found[name].astype(var.dtype) for name, var in graph.state.items()}
-    noise = stream.child(number).child(2)
+    noise = stream.child(number).child(_SIMULATION)
     seen = jax.vmap(lambda state, row: observe_row(system, state, row, noise.child(row.number)))(states, rows)
     invalid = {f"observation:{name}": flags for name, flags in seen.invalid.items()}
     run = Simulated(states, {name: seen.values[name] for name in graph.observed}, {}, invalid)

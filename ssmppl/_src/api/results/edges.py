@@ -1,7 +1,8 @@
 """Warnings about draws too extreme for the floating-point numbers (`numerics.edges`).
 
-An edge stands for all the values beyond it. That is exact if the law is scored accordingly, and if the model treats
-those values alike. To test the second, values at an edge are moved a little inward, which must change no likelihood.
+An edge is an extreme floating-point number that represents all the values beyond it. That is exact if its density
+accounts for all their probability, and if the model treats those values alike. To test the second condition, values
+at an edge are moved a little inward, which must leave the likelihood unchanged.
 """
 
 from collections.abc import Mapping
@@ -33,10 +34,12 @@ from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.loop import FilterStep, run_particles, weighted_mean
 from ssmppl._src.states.filters.particle import Bootstrap
 
-_LEAST_SHARE = 0.002
+_LEAST_FRACTION = 0.002
 _LEAST_CHANGE = 0.005
-"""In a log-likelihood."""
+"""The smallest change in a log-likelihood that is reported."""
 _PARTICLES, _DRAWS = 256, 4
+_COMMON_NUMBERS = 0
+"""The child stream of both likelihood evaluations in a comparison."""
 _SATURATING = {
     "Gamma",
     "InverseGamma",
@@ -47,7 +50,7 @@ _SATURATING = {
     "Kumaraswamy",
     "RelaxedBernoulliLogits",
 }
-_REMEDY = "Draw its logarithm or its logit instead, or give it a law with less mass so far out."
+_REMEDY = "Draw its logarithm or its logit instead, or give it a distribution with less mass so far out."
 
 
 def _inward(value: Any) -> Any:
@@ -56,7 +59,7 @@ def _inward(value: Any) -> Any:
     return jnp.where(at_edge(value), jnp.sign(value) * inside, value).astype(value.dtype)
 
 
-def _sensitive(site: Site, where: str) -> str:
+def _sensitivity_warning(site: Site, where: str) -> str:
     return (
         f"{site} is too extreme for floating-point numbers in {where}. Such values are rounded to the nearest that "
         f"can be held, and the likelihood depends on how extreme they are, so the result is wrong. {_REMEDY}"
@@ -65,7 +68,7 @@ def _sensitive(site: Site, where: str) -> str:
 
 @per_graph
 def _watched(graph: Graph) -> tuple[Site, ...]:
-    """The draws that can reach an edge, and whose logarithm the model may take. Other models pay nothing."""
+    """The draws that can reach an edge, and whose logarithm the model may take. A model with none skips the check."""
 
     def saturates(site: Site) -> bool:
         return site.family.name in _SATURATING or (site.family.name == "LogNormal" and site.value.dtype == np.float32)
@@ -75,7 +78,7 @@ def _watched(graph: Graph) -> tuple[Site, ...]:
 
 
 class _Shadowed(FeynmanKac):
-    """A bootstrap particle with a shadow, which has the same noise but whose draws are moved in from the edges."""
+    """A bootstrap filter in which each particle has a shadow: a copy with the same noise and its draws moved inward."""
 
     def _inward_run(self, program: Program, state: State | None, row: Row, noise: Noise) -> Outcome:
         drawn, watched = self.system.execute(program, state, row, noise).values, _watched(self.system.graph)
@@ -92,7 +95,7 @@ class _Shadowed(FeynmanKac):
 
 
 @jax.jit(static_argnums=0)
-def _shadow_run(graph: Graph, params: Params, rows: Row, stream: Stream) -> tuple[Array, dict[str, Array]]:
+def _run_with_shadows(graph: Graph, params: Params, rows: Row, stream: Stream) -> tuple[Array, dict[str, Array]]:
     """By row: the mean change in the data's log density, and each watched draw's probability of being at an edge."""
 
     def observe(carry: None, step: FilterStep) -> tuple[None, Any]:
@@ -107,15 +110,21 @@ def _shadow_run(graph: Graph, params: Params, rows: Row, stream: Stream) -> tupl
     return run_particles(_Shadowed(System.at(graph, params)), Bootstrap(_PARTICLES).settings, rows, stream, observe)[2]
 
 
-def draw_complaints(graph: Graph, params: Mapping[str, Any], rows: Row) -> list[str]:
-    """About the draws that the blocks make at these parameters."""
+def edge_warnings(graph: Graph, params: Mapping[str, Any], rows: Row) -> list[str]:
+    """Warnings about extreme draws in the model's blocks at these parameters."""
     if not (sites := {site.name: site for site in _watched(graph)}) or Bootstrap().refusal(graph):
         return []
-    changes, shares = _shadow_run(graph, {name: jnp.asarray(params[name]) for name in graph.params}, rows, stream_of(0))
+    changes, fractions = _run_with_shadows(
+        graph, {name: jnp.asarray(params[name]) for name in graph.params}, rows, stream_of(0)
+    )
     if not np.any(np.asarray(changes) > _LEAST_CHANGE):
         return []
-    most = {name: float(np.max(own)) for name, own in shares.items()}
-    return [_sensitive(sites[n], f"up to {x:.0%} of a row's particles") for n, x in most.items() if x > _LEAST_SHARE]
+    most = {name: float(np.max(own)) for name, own in fractions.items()}
+    return [
+        _sensitivity_warning(sites[n], f"up to {x:.0%} of a row's particles")
+        for n, x in most.items()
+        if x > _LEAST_FRACTION
+    ]
 
 
 def _extreme(site: Site, values: np.ndarray) -> np.ndarray:
@@ -128,7 +137,7 @@ def _extreme(site: Site, values: np.ndarray) -> np.ndarray:
 
 @jax.jit(static_argnums=1)
 def _items_are_exact(parameters: Parameters, name: str, params: Params) -> Array:
-    """Whether the law of a collection's items is scored at its edges, and is still a law after each of these items."""
+    """Whether the law of a collection's items has exact densities at the edges, and is valid after each given item."""
     prior, items = parameters.prior(name, params), params[name]
 
     def exact(rank: Array) -> Array:
@@ -141,8 +150,8 @@ def _items_are_exact(parameters: Parameters, name: str, params: Params) -> Array
     return jnp.all(jax.vmap(exact)(jnp.minimum(jnp.arange(len(items)), size_of(items))))
 
 
-def fit_complaints(problem: Problem, parameters: Parameters, method: Filter, draws: Params) -> list[str]:
-    """About a posterior, whose draws have chains and draws in front."""
+def posterior_edge_warnings(problem: Problem, parameters: Parameters, method: Filter, draws: Params) -> list[str]:
+    """Warnings about extreme values in a posterior, whose draws are shaped (chain, draw, ...)."""
     graph, found = problem.graph, []
     if any(name not in draws for name in parameters.free):
         return []
@@ -152,33 +161,35 @@ def fit_complaints(problem: Problem, parameters: Parameters, method: Filter, dra
         return parameters.fixed | {name: values[index] for name, values in flat.items()}
 
     def flagged(flags: np.ndarray) -> tuple[float, np.ndarray]:
-        """Their share of the draws, and a few of them."""
+        """The fraction of the draws that are flagged, and the indices of a few of those."""
         where = np.flatnonzero(flags.reshape(len(flags), -1).any(1))
         return len(where) / len(flags), where[:: len(where) // _DRAWS + 1]
 
     def matters(name: str, params: Params) -> bool:
         target, moved = Target(parameters, problem.rows, method), params | {name: _inward(params[name])}
-        before, after = (evaluate(target, parameters.unconstrain(x), stream_of(0), 0)[1] for x in (params, moved))  # type: ignore[arg-type]
+        before, after = (
+            evaluate(target, parameters.unconstrain(x), stream_of(0), _COMMON_NUMBERS)[1] for x in (params, moved)
+        )  # type: ignore[arg-type]
         # In float32 the move is large enough to change an ancestor, and with it a particle filter's estimate.
         return not abs(after - before) < (5.0 if method.random and problem.dtype == "float32" else _LEAST_CHANGE)
 
     for name, values in flat.items():
         site = graph.params[name]
-        share, some = flagged(_extreme(site, values)) if values.dtype.kind == "f" else (0.0, np.zeros(0))
-        if share < _LEAST_SHARE:
+        fraction, examples = flagged(_extreme(site, values)) if values.dtype.kind == "f" else (0.0, np.zeros(0))
+        if fraction < _LEAST_FRACTION:
             continue
         if name not in scored_unconstrained(graph) and not (
-            site.collection and all(_items_are_exact(parameters, name, at(index)) for index in some)
+            site.collection and all(_items_are_exact(parameters, name, at(index)) for index in examples)
         ):
             found.append(
-                f"{site} is near the limits of floating-point numbers in {share:.1%} of the draws. Its prior cannot be "
-                f"followed beyond them, so the posterior may be cut off. {_REMEDY}"
+                f"{site} is near the limits of floating-point numbers in {fraction:.1%} of the draws. Its prior "
+                f"cannot be represented beyond them, so the posterior may be cut off. {_REMEDY}"
             )
             continue
-        share, some = flagged(at_edge(values))
-        if share >= _LEAST_SHARE and any(matters(name, at(index)) for index in some):
-            found.append(_sensitive(site, f"{share:.1%} of the draws"))
+        fraction, examples = flagged(at_edge(values))
+        if fraction >= _LEAST_FRACTION and any(matters(name, at(index)) for index in examples):
+            found.append(_sensitivity_warning(site, f"{fraction:.1%} of the draws"))
     if not _watched(graph):
         return found
     member, params = next(iter(problem.members.values()), problem), at(-1)
-    return found + draw_complaints(graph, problem.of_unit(params, 0) if problem.members else params, member.rows)
+    return found + edge_warnings(graph, problem.of_unit(params, 0) if problem.members else params, member.rows)

@@ -19,7 +19,7 @@ _CLASSES = {
 
 @dataclasses.dataclass(frozen=True)
 class Unsaved(smc.Kernel):
-    """Stands for a move that held the user's own code."""
+    """A placeholder, in a loaded result, for a move that held the user's own code."""
 
     description: str
 
@@ -29,17 +29,17 @@ class Unsaved(smc.Kernel):
 
 @dataclasses.dataclass(frozen=True)
 class UnsavedBlock(gibbs.Block):
-    """Stands for a Gibbs block that held the user's own code."""
+    """A placeholder, in a loaded result, for a Gibbs block that held the user's own code."""
 
     def update(self, current: gibbs.Current, memory: Any, stream: Any) -> Any:
         raise MethodError(f"A file holds no code, so the block for {self.names} was not saved. Call ssm.fit again.")
 
 
-def _ours_throughout(move: Any) -> bool:
+def _is_built_in(move: Any) -> bool:
     if isinstance(move, tuple):
-        return all(map(_ours_throughout, move))
+        return all(map(_is_built_in, move))
     if type(move) in _CLASSES.values():
-        return all(_ours_throughout(value) for _, value in _set_fields(move))
+        return all(_is_built_in(value) for _, value in _set_fields(move))
     return isinstance(move, bool | int | float | str | np.generic | None)
 
 
@@ -56,16 +56,16 @@ def encode_method(method: Any) -> Any:
     if isinstance(method, tuple):
         return [encode_method(part) for part in method]
     if isinstance(method, smc.Move | smc.Proposal):
-        if not _ours_throughout(method):
+        if not _is_built_in(method):
             return {"unsaved": getattr(method, "description", type(method).__name__)}
         return {"method": f"smc.{type(method).__name__}"} | {k: encode_method(v) for k, v in _set_fields(method)}
-    if isinstance(method, gibbs.Block) and not _ours_throughout(method):
+    if isinstance(method, gibbs.Block) and not _is_built_in(method):
         return {"unsaved block": list(method.names)}
     if isinstance(method, Default):
         return {"tuned": int(method)}
     if not dataclasses.is_dataclass(method):
         return method.item() if isinstance(method, np.generic) else method
-    # A user's subclass is recorded as the nearest of ours.
+    # A user's subclass is recorded as its nearest built-in base class.
     name = next(
         (name for base in inspect.getmro(type(method)) for name, known in _CLASSES.items() if known is base), None
     )

@@ -1,4 +1,4 @@
-"""Running a filter on behalf of a result, and what such a run shows to be wrong."""
+"""Running a filter on behalf of a result, and diagnosing problems from such a run."""
 
 import operator
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ssmppl._src.api.results import health
-from ssmppl._src.api.results.coverage import basis_complaints
+from ssmppl._src.api.results.coverage import basis_warnings
 from ssmppl._src.core.errors import MethodError
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import stream_of, to_numpy
@@ -25,7 +25,7 @@ def run_filter(method: Filter, graph: Graph, params: Params, rows: Row, stream: 
 
 
 def carry_form(method: Filter, graph: Graph, params: Params) -> Any:
-    """The shapes of what a filter hands from one row to the next."""
+    """The shapes and dtypes of the carry, which is what a filter passes from one row to the next."""
     row = Row(
         np.zeros(1, np.int32),
         {key: np.zeros((1, *read.shape), read.dtype) for key, read in graph.reads.items()},
@@ -52,13 +52,13 @@ def require_same_carry(method: Filter, graph: Graph, other: Graph, params: Param
 def _summaries(
     problem: Problem, method: Filter, values: Params, stream: Stream
 ) -> Iterator[tuple[str, Series, Params, Summary]]:
-    """Filter each series in turn, at these parameters. The text names the series, if it is a panel's."""
+    """Filter each series in turn at these parameters. The string names the series if it belongs to a panel."""
     params = {name: values[name] for name in problem.graph.params}
     for position, (label, member) in enumerate((problem.members or {None: problem}).items()):
-        own = problem.of_unit(params, position) if problem.members else params
-        summary = to_numpy(run_filter(method, problem.graph, own, member.rows, stream, None).rows)
+        unit_params = problem.of_unit(params, position) if problem.members else params
+        summary = to_numpy(run_filter(method, problem.graph, unit_params, member.rows, stream, None).rows)
         unpadded = jax.tree.map(operator.itemgetter(slice(member.series.rows.length)), summary)
-        yield unit_prefix(label) if problem.members else "", member.series, own, unpadded
+        yield unit_prefix(label) if problem.members else "", member.series, unit_params, unpadded
 
 
 def why_impossible(problem: Problem, method: Filter, values: Params, stream: Stream) -> str | None:
@@ -69,11 +69,11 @@ def why_impossible(problem: Problem, method: Filter, values: Params, stream: Str
     return None
 
 
-def basis_faults(problem: Problem, method: Filter, values: Params) -> list[str]:
-    """What is wrong with the bases of the model's functions along the filtered means, at these parameters."""
+def filtered_basis_warnings(problem: Problem, method: Filter, values: Params) -> list[str]:
+    """Warnings about the bases of the model's functions along the filtered means, at these parameters."""
     if not problem.graph.functions:
         return []
     for _, series, params, summary in _summaries(problem, method, values, stream_of(0)):
-        if found := basis_complaints(problem.graph, params, series.rows, summary.mean):
+        if found := basis_warnings(problem.graph, params, series.rows, summary.mean):
             return found
     return []

@@ -10,8 +10,8 @@ import numpy as np
 
 from ssmppl._src.analysis.gaussian import affine_reports
 from ssmppl._src.api.results import drawing, functions, health, plots, predictive
-from ssmppl._src.api.results.coverage import basis_complaints
-from ssmppl._src.api.results.edges import draw_complaints
+from ssmppl._src.api.results.coverage import basis_warnings
+from ssmppl._src.api.results.edges import edge_warnings
 from ssmppl._src.api.results.filter_runs import require_same_carry, require_variant, run_filter
 from ssmppl._src.api.results.one_step import OneStep, predict_rows
 from ssmppl._src.api.results.paths import Bands, Paths
@@ -42,7 +42,7 @@ def _learned(method: Filter) -> tuple[str, ...]:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class FilterResult(FilterRecord, Bands):
-    """Arrays have one entry for each row. `mean` and `variance` are given the data up to that row."""
+    """A filter's output, with one entry for each row. `mean` and `variance` condition on the data up to that row."""
 
     def _at(self) -> Position:
         if self._position is None:
@@ -58,7 +58,10 @@ class FilterResult(FilterRecord, Bands):
         return self.method.obstacle(Parameters(graph, fixed))
 
     def update(self, data: Any) -> "FilterResult":
-        """Filter further rows, at a cost that does not depend on the earlier ones. Its arrays hold the new rows."""
+        """Filter further rows, at a cost that does not depend on the earlier ones.
+
+        The arrays of the result cover only the new rows.
+        """
         at = self._at()
         with precision(at.dtype):
             table = as_table(data, at.cursor.clock.column)
@@ -73,7 +76,7 @@ class FilterResult(FilterRecord, Bands):
     def forecast(
         self, steps: int | None = None, data: Any = None, *, at: Any = None, draws: int = 1000, seed: Any = 0
     ) -> Paths:
-        """Simulate `steps` rows on from the last, or rows at the times `at`. `data` holds their covariates."""
+        """Simulate `steps` rows after the last, or rows at the times `at`. `data` holds their covariates."""
         steps = future_steps(steps, at)
         require_count("draws", draws)
         here = self._at()
@@ -89,7 +92,7 @@ class FilterResult(FilterRecord, Bands):
         return predictive.simulated_paths("forecast", here.graph, future, run, params, observed, exact)
 
     def _exact_forecast(self, at: Position, future: Series) -> dict[str, Any]:
-        """The Kalman filter's moments over empty rows, unless later rows feed on the unseen observations."""
+        """The Kalman filter's exact predictive moments, unless the model reads past observations by `ssm.previous`."""
         feedback = any(read.kind == "previous" and read.column in at.graph.observed for read in at.graph.reads.values())
         if not isinstance(self.method, Kalman) or feedback:
             return {}
@@ -99,11 +102,11 @@ class FilterResult(FilterRecord, Bands):
         return exact | {n: (mean, rows.predicted[1][n]) for n, mean in (rows.predicted or [{}])[0].items()}
 
     def one_step(self, *, draws: int = 1000, seed: Any = 0) -> OneStep:
-        """How well each row was predicted from those before it. Exact for the Kalman filter, else from `draws`."""
+        """How well each row was predicted from the earlier ones: exact for the Kalman filter, else by simulation."""
         require_count("draws", draws, 2)
         at = self._at()
         if self._last_run is None:
-            raise DataError("A loaded filter keeps only where it stood. Call .one_step() on the result of .update().")
+            raise DataError("A loaded filter keeps only its last state. Call .one_step() on the result of .update().")
         series, rows, carry = self._last_run
         with precision(at.dtype):
             require_room({"draws": 3.0 * draws * rows.length * row_size(at.graph)})
@@ -113,18 +116,20 @@ class FilterResult(FilterRecord, Bands):
         return dataclasses.replace(step, mean=series.determined(step.mean))
 
     def function(self, name: str, *, draws: int = 1000, seed: Any = 0) -> functions.FunctionPosterior:
-        """An unknown function given all the rows so far."""
+        """The posterior of an unknown function given all the rows so far."""
         require_count("draws", draws)
         at = self._at()
         functions.require_function(at.graph, name)
         if name in _learned(self.method):
-            raise MethodError(f"A learner keeps no joint law of the weights of {name!r}. Use ssm.filter or ssm.fit.")
+            raise MethodError(
+                f"A learner keeps no joint distribution of the weights of {name!r}. Use ssm.filter or ssm.fit."
+            )
         with precision(at.dtype):
             if name in self.params:
                 return functions.known(at.graph, name, self.params)
             fixed = (at.graph, self.method, at.carry, stream_of(seed), self.params)
             weights = drawing.for_each_draw(drawing.state_in, fixed, (np.arange(draws),))[name]
-            law = functions.weight_law(at.graph, name, at.carry)
+            law = functions.weight_moments(at.graph, name, at.carry)
             return functions.at_params(at.graph, name, self.params, weights, law)
 
     def plot_health(self) -> "Figure":
@@ -132,7 +137,7 @@ class FilterResult(FilterRecord, Bands):
         return plots.health(self.index, self.increments, self.effective_size, self.resampled)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF file from which `ssm.load(path, model)` can go on with `update` or `forecast`."""
+        """Write a netCDF file. After `ssm.load(path, model)`, the result can continue with `update` or `forecast`."""
         save_filter(self, path)
 
     def __repr__(self) -> str:
@@ -155,15 +160,15 @@ def _report(at: Position, series: Series, rows: Row, params: Params, method: Fil
     )
     run = to_numpy(run_filter(method, graph, params, rows, at.stream, at.carry))
     summary = jax.tree.map(lambda column: column[: series.rows.length], run.rows)
-    complaints = [prefix + text for text in health.complaints(graph, series, summary, method)]
-    if lost := [name for name in _learned(method) if np.isnan(summary.mean[name][-1]).any()]:
-        complaints.append(f"The estimate of {lost[0]!r} became NaN. Try another start or method, or narrower priors.")
+    messages = [prefix + text for text in health.filter_warnings(graph, series, summary, method)]
+    if diverged := [name for name in _learned(method) if np.isnan(summary.mean[name][-1]).any()]:
+        messages.append(f"The estimate of {diverged[0]!r} became NaN. Try another start or method, or narrower priors.")
     latest = params | {name: np.array(summary.mean[name][-1]) for name in _learned(method)}
-    complaints += [prefix + x for x in basis_complaints(graph, latest, series.rows, summary.mean, at.carry is not None)]
-    complaints += [prefix + x for x in draw_complaints(graph, latest, rows)] if at.carry is None else []
-    complaints += method.caveats(series.end.number) if isinstance(method, Learner) else []
-    for complaint in complaints:
-        warn(complaint)
+    messages += [prefix + x for x in basis_warnings(graph, latest, series.rows, summary.mean, at.carry is not None)]
+    messages += [prefix + x for x in edge_warnings(graph, latest, rows)] if at.carry is None else []
+    messages += method.caveats(series.end.number) if isinstance(method, Learner) else []
+    for message in messages:
+        warn(message)
     shown = jax.tree.map(lambda column: column[series.lead :], summary)
     # An empty start row adds nothing, unless a particle's initial state was invalid.
     shown.log_likelihood[0] += summary.log_likelihood[: series.lead].sum()
@@ -178,7 +183,7 @@ def _report(at: Position, series: Series, rows: Row, params: Params, method: Fil
         shown.effective_size,
         shown.resampled,
         health.invalid_counts(summary),
-        tuple(complaints),
+        tuple(messages),
         method,
         latest,
         {name: np.where(seen[name], values[name], np.nan)[series.lead :] for name in values},

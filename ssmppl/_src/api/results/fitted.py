@@ -1,4 +1,4 @@
-"""From a sampler's positions to the record of a posterior, for a first fit and for one that takes in more rows."""
+"""Building the record of a posterior from a sampler's output, for a first fit and for an update with more rows."""
 
 import dataclasses
 from typing import Any
@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from ssmppl._src.api.results import diagnostics
-from ssmppl._src.api.results.coverage import basis_complaints, typed
+from ssmppl._src.api.results.coverage import basis_warnings, nearest_value
 from ssmppl._src.api.results.degeneracy import REMEDY, constant_columns, exact_fit
-from ssmppl._src.api.results.edges import fit_complaints
-from ssmppl._src.api.results.filter_runs import basis_faults
+from ssmppl._src.api.results.edges import posterior_edge_warnings
+from ssmppl._src.api.results.filter_runs import filtered_basis_warnings
 from ssmppl._src.api.results.maximum import reported
 from ssmppl._src.api.results.records import PosteriorRecord
 from ssmppl._src.api.results.tree import Inputs
@@ -25,7 +25,9 @@ from ssmppl._src.parameters.samplers.base import PosteriorSampler, Sampled
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.plan.target import evaluate
 
-_MOST_FULL = 0.005
+_MOST_FULL_FRACTION = 0.005
+_COMMON_NUMBERS = 0
+"""The child stream of every likelihood evaluation in the test for an exact fit."""
 
 
 @jax.jit
@@ -41,60 +43,62 @@ def _unit_seeds(seeds: np.ndarray | None, units: int | None) -> np.ndarray | Non
     return np.array(jax.vmap(jax.vmap(lambda seed: children(seed, jnp.arange(units))))(seeds))
 
 
-def _overflows(graph: Graph, sizes: dict[str, np.ndarray]) -> list[str]:
+def _full_collection_warnings(graph: Graph, sizes: dict[str, np.ndarray]) -> list[str]:
     found = []
     for name, size in sizes.items():
         prior: Any = graph.params[name].collection
-        if prior.may_overflow and (share := np.mean(size == prior.capacity)) > _MOST_FULL:
+        if prior.may_overflow and (fraction := np.mean(size == prior.capacity)) > _MOST_FULL_FRACTION:
             found.append(
-                f"The collection {name!r} is full in {share:.1%} of the draws, so its capacity of {prior.capacity} "
+                f"The collection {name!r} is full in {fraction:.1%} of the draws, so its capacity of {prior.capacity} "
                 "cuts off the posterior. Raise the capacity."
             )
     return found
 
 
-def _basis_faults(posterior: PosteriorRecord) -> list[str]:
-    """Along the chain's mean path if it has one, and otherwise along a filter's at the draw of median density."""
+def _posterior_basis_warnings(posterior: PosteriorRecord) -> list[str]:
+    """Check the bases along the chain's mean path, or else along the filtered means at the draw of median density."""
     problem, densities = posterior.problem, posterior.stats["lp"]
     if not problem.graph.functions:
         return []
     if posterior.method.filters:
         index = np.unravel_index(np.argsort(densities, axis=None)[densities.size // 2], densities.shape)
-        return basis_faults(
+        return filtered_basis_warnings(
             problem, posterior.filter, posterior.fixed | {n: x[index] for n, x in posterior.draws.items()}
         )
     mean, lead = posterior.mean | posterior.fixed, problem.series.lead
-    params = {name: typed(mean[name], site.value) for name, site in problem.graph.params.items()}
+    params = {name: nearest_value(mean[name], site.value) for name, site in problem.graph.params.items()}
     states = {name: np.concatenate([mean[name][:lead], mean[name]]) for name in problem.graph.state}
-    return basis_complaints(problem.graph, params, problem.rows, states)
+    return basis_warnings(problem.graph, params, problem.rows, states)
 
 
-def _degeneracy(
-    problem: Problem, parameters: Parameters, sampled: Sampled, draws: Params, complaints: list[str]
+def _with_degeneracy(
+    problem: Problem, parameters: Parameters, sampled: Sampled, draws: Params, messages: list[str]
 ) -> list[str]:
-    """The complaints about the chains, with their cause if that lies in the data."""
+    """The convergence warnings, with their cause if that is constant data or an exact fit."""
     constant = constant_columns(problem)
     largest = max((np.abs(values).max(initial=0.0) for values in problem.rows.values.values()), default=0.0)
     continuous = [x for x in draws.values() if x.dtype.kind == "f"]
     smallest = min((np.abs(x).max(1).min(initial=np.inf) for x in continuous), default=np.inf)
     # The test runs the filter, so it is made only where there is some sign of a vanishing scale.
-    suspect = constant or smallest < largest * (1e-4 if complaints else np.finfo(problem.dtype).eps ** 0.75)
+    suspect = constant or smallest < largest * (1e-4 if messages else np.finfo(problem.dtype).eps ** 0.75)
     if suspect and sampled.draws is None and not parameters.jumps:
         target, stream = problem.target(parameters.fixed, sampled.filter), stream_of(0)
         position = np.asarray(sampled.positions[np.argmax(sampled.stats["data_log_likelihood"][:, -1]), -1], float)
-        if complaints and not sampled.filter.random:
-            # Chains stick in the neck of such a funnel, long before its end.
+        if messages and not sampled.filter.random:
+            # Chains get stuck in the neck of such a funnel long before the scale vanishes, so optimise from there.
             position = QuasiNewton().climb(dataclasses.replace(target, penalised=True), position, stream).position
-        if fit := exact_fit(target, position, lambda own, at: evaluate(own, at, stream, 0)[1], not complaints):
+        if fit := exact_fit(
+            target, position, lambda own, at: evaluate(own, at, stream, _COMMON_NUMBERS)[1], not messages
+        ):
             cause = f"Do not rely on this fit, whose posterior has an unbounded density and may be improper: {fit}."
             return [" ".join(filter(None, [cause, constant, REMEDY]))]
-    return [f"{complaint} {constant}".strip() for complaint in complaints]
+    return [f"{message} {constant}".strip() for message in messages]
 
 
 def record_of(
     problem: Problem, parameters: Parameters, sampler: PosteriorSampler, sampled: Sampled, seed: Any
 ) -> PosteriorRecord:
-    """Gather a run's results, with what its draws show to be wrong."""
+    """Gather the results of a sampler's run, with the warnings from its diagnostics."""
     static = (*parameters.free, *(report.name for report in problem.graph.setup.reports))
     if sampled.draws is None:
         found = to_numpy(_natural_draws(parameters, sampled.positions))
@@ -109,11 +113,13 @@ def record_of(
     free = {n: draws[n] for n in parameters.free if n in draws} | {f"{n}.size": size for n, size in sizes.items()}
     summariser = diagnostics.Summariser()
     table = summariser.table(free, 0.9, inputs.labels, parameters.circular)
-    complaints = diagnostics.complaints(
+    messages = diagnostics.convergence_warnings(
         table, sampled.stats, sampled.tuning, getattr(sampled.filter, "particles", None)
     )
-    complaints = _degeneracy(problem, parameters, sampled, free, complaints)
-    complaints += _overflows(problem.graph, sizes) + fit_complaints(problem, parameters, sampled.filter, draws)
+    messages = _with_degeneracy(problem, parameters, sampled, free, messages)
+    messages += _full_collection_warnings(problem.graph, sizes) + posterior_edge_warnings(
+        problem, parameters, sampled.filter, draws
+    )
     seeds = _unit_seeds(sampled.seeds if sampled.filter.random else None, problem.units)
     method = (sampler, sampled.filter, parameters.fixed)
     posterior = PosteriorRecord(
@@ -130,4 +136,4 @@ def record_of(
         moments,
         summariser,
     )
-    return dataclasses.replace(posterior, warnings=(*complaints, *_basis_faults(posterior)))
+    return dataclasses.replace(posterior, warnings=(*messages, *_posterior_basis_warnings(posterior)))

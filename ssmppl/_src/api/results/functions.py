@@ -1,4 +1,4 @@
-"""What a result knows of an unknown function."""
+"""The posterior of an unknown function."""
 
 import dataclasses
 import functools
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from ssmppl._src.api.results import plots
-from ssmppl._src.api.results.coverage import fault, kernel_values
+from ssmppl._src.api.results.coverage import basis_warning, kernel_values
 from ssmppl._src.api.results.diagnostics import element_label
 from ssmppl._src.core.errors import DataError, MethodError, suggest, warn
 from ssmppl._src.core.runtime import precision, to_numpy
@@ -27,11 +27,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_DRAWS_A_WEIGHT = 4
+_DRAWS_PER_WEIGHT = 4
 
 
 class FunctionValues(NamedTuple):
-    """A function at some points. The axes are those of the points and then the batch; `draws` has one in front."""
+    """A function at some points. The axes are the points' and then the batch's; `draws` has a leading axis of draws."""
 
     points: np.ndarray
     mean: np.ndarray
@@ -41,7 +41,7 @@ class FunctionValues(NamedTuple):
 
 @jax.jit(static_argnums=(0, 1))
 def _features(expansion: Expansion, orders: tuple[int, ...], length: Array, points: Array) -> tuple[Array, Array]:
-    """This derivative of the features, and the basis's error in the variance."""
+    """The derivative of the features of these orders, and the basis's relative error in the prior variance."""
     own = expansion.using(1.0, length)
 
     def along(function: Callable[[Array], Array], axis: int, x: Array) -> Array:
@@ -54,7 +54,7 @@ def _features(expansion: Expansion, orders: tuple[int, ...], length: Array, poin
 
 
 @jax.jit(static_argnums=0)
-def _restated(expansion: Expansion, coefficients: Array, lengths: Array, length: Array) -> Array:
+def _at_common_length(expansion: Expansion, coefficients: Array, lengths: Array, length: Array) -> Array:
     def one(draw: tuple[Array, Array]) -> Array:
         return expansion.basis.restated(draw[0], *(expansion.using(1.0, own).kernel for own in (draw[1], length)))
 
@@ -69,7 +69,7 @@ class FunctionPosterior:
     _expansion: Expansion
     _lengths: np.ndarray
     _coefficients: np.ndarray
-    """These two have an entry for each draw."""
+    """This and `_lengths` have an entry for each draw."""
     _moments: CoefficientLaw | None
     """The coefficients' mean and covariance, where a filter holds them."""
 
@@ -108,7 +108,7 @@ class FunctionPosterior:
                 features, error = to_numpy(_features(expansion, orders, length, flat))
                 draws[groups == group] = features @ coefficients[groups == group].swapaxes(1, 2)
                 errors.append(error)
-        if text := fault(self.name, expansion, flat, np.median(errors, axis=0)):
+        if text := basis_warning(self.name, expansion, flat, np.median(errors, axis=0)):
             warn(text)
         mean, sd = draws.mean(0), draws.std(0)
         if self._moments is not None:
@@ -120,15 +120,15 @@ class FunctionPosterior:
         return FunctionValues(points, mean.reshape(shape), sd.reshape(shape), draws.reshape(count, *shape))
 
     def as_prior(self) -> Expansion:
-        """The Gaussian law with this posterior's mean and covariance, on the same basis."""
+        """The Gaussian distribution with this posterior's mean and covariance, on the same basis."""
         length, moments, count = np.median(self._lengths, axis=0), self._moments, len(self._coefficients)
         if moments is None:
-            if count < (least := _DRAWS_A_WEIGHT * self._coefficients[0].size):
+            if count < (least := _DRAWS_PER_WEIGHT * self._coefficients[0].size):
                 raise DataError(f"{count} draws are too few to carry {self.name!r} over. Ask for at least {least}.")
             with jax.core.eval_context(), precision("float64"):
-                draws = to_numpy(_restated(self._expansion, self._coefficients, self._lengths, length))
+                draws = to_numpy(_at_common_length(self._expansion, self._coefficients, self._lengths, length))
             draws = draws.reshape(count, -1)
-            moments = CoefficientLaw(draws.mean(0), squared((draws - draws.mean(0)).T) / np.sqrt(count - 1))
+            moments = CoefficientLaw(draws.mean(0), square_factor((draws - draws.mean(0)).T) / np.sqrt(count - 1))
         factor = np.pad(moments.factor, ((0, 0), (0, len(moments.mean) - moments.factor.shape[1])))
         return dataclasses.replace(self._expansion.using(1.0, length), learned=CoefficientLaw(moments.mean, factor))
 
@@ -150,7 +150,7 @@ class FunctionPosterior:
         return f"<function {self.name!r}{batch} on {self._expansion.basis}: {len(self._coefficients)} draws>"
 
 
-def squared(wide: np.ndarray) -> np.ndarray:
+def square_factor(wide: np.ndarray) -> np.ndarray:
     """A square factor of `wide wide'`."""
     return np.transpose(np.linalg.qr(wide.T, mode="r"))
 
@@ -171,7 +171,7 @@ def _coefficients(graph: Graph, name: str, params: Params, weights: Array) -> tu
 
 
 def from_draws(graph: Graph, name: str, params: Params, weights: np.ndarray) -> FunctionPosterior:
-    """Both have the draws in front."""
+    """A function's posterior from joint draws of the parameters and the weights, each with a leading axis of draws."""
     lengths, coefficients = (np.array(own, float) for own in _coefficients(graph, name, params, weights))
     return FunctionPosterior(name, graph.functions[name], lengths, coefficients, None)
 
@@ -197,18 +197,20 @@ def at_params(
     return FunctionPosterior(name, expansion, np.broadcast_to(length, (count, *length.shape)), found[:count], law)
 
 
-def weight_law(graph: Graph, name: str, carry: Any) -> CoefficientLaw | None:
-    """The weights' mean and covariance under a Kalman filter's belief, or under a cloud of those."""
-    belief, chances = (carry.particles, carry.weights) if isinstance(carry, Cloud) else (carry, np.ones(1))
+def weight_moments(graph: Graph, name: str, carry: Any) -> CoefficientLaw | None:
+    """The weights' mean and covariance under a Kalman filter's Gaussian, or under a particle cloud of Gaussians."""
+    belief, probabilities = (carry.particles, carry.weights) if isinstance(carry, Cloud) else (carry, np.ones(1))
     if not isinstance(belief, Belief):
         return None
     names = weights_in_state(graph)
     size, after = graph.state[name].size, sum(graph.state[own].size for own in names[names.index(name) :])
-    factors = np.reshape(belief.factor, (len(chances), *belief.factor.shape[-2:]))[:, -after:][:, :size]
-    means, live = np.reshape(belief.state[name], (len(chances), size)), chances > 0
-    mean = chances[live] @ means[live]
-    wide = np.concatenate([factors[live], (means[live] - mean)[..., None]], -1) * np.sqrt(chances[live, None, None])
-    return CoefficientLaw(np.asarray(mean), squared(np.concatenate(list(wide), 1)))
+    factors = np.reshape(belief.factor, (len(probabilities), *belief.factor.shape[-2:]))[:, -after:][:, :size]
+    means, live = np.reshape(belief.state[name], (len(probabilities), size)), probabilities > 0
+    mean = probabilities[live] @ means[live]
+    wide = np.concatenate([factors[live], (means[live] - mean)[..., None]], -1) * np.sqrt(
+        probabilities[live, None, None]
+    )
+    return CoefficientLaw(np.asarray(mean), square_factor(np.concatenate(list(wide), 1)))
 
 
 def known(graph: Graph, name: str, params: Params) -> FunctionPosterior:

@@ -17,10 +17,10 @@ from ssmppl._src.lowering.sufficient.statistics import MOST_ROUNDING, UNUSABLE
 from ssmppl._src.lowering.system import NEEDS
 from ssmppl._src.states.filters.base import Filter, Summary
 
-_SURPRISE = 10.0
+_OUTLIER_SDS = 10.0
 _MOST_FULL_STEPS = 0.02
-_COARSE = 0.01
-"""Rounding error in a prediction is reported from this share of the usual prediction's standard deviation."""
+_LEAST_ROUNDING_ERROR = 0.01
+"""Rounding error in a prediction is reported once it reaches this fraction of the median predictive sd."""
 
 
 def _site(graph: Graph, label: str) -> Site:
@@ -29,7 +29,7 @@ def _site(graph: Graph, label: str) -> Site:
 
 
 def by_site(invalid: Mapping[str, Any]) -> dict[str, Any]:
-    """The flags of the sites, without those of their conditions."""
+    """The flags of invalid arguments for each site, without the flags for the site's individual conditions."""
     return {label: flags for label, flags in invalid.items() if NEEDS not in label}
 
 
@@ -55,7 +55,9 @@ def invalid_counts(summary: Summary) -> dict[str, int]:
     return counts
 
 
-def _trouble(graph: Graph, invalid: Mapping[str, Any], label: str, row: Any, remedy: str = "") -> tuple[str, str]:
+def _cause_and_remedy(
+    graph: Graph, invalid: Mapping[str, Any], label: str, row: Any, remedy: str = ""
+) -> tuple[str, str]:
     """What was wrong at a site whose arguments were invalid, and what to do about it."""
     site = _site(graph, label)
     if isinstance(site.family, Guarded):
@@ -77,9 +79,9 @@ def impossibility(graph: Graph, series: Series, summary: Summary, method: Filter
     unmatched = [str(graph.observed[name]) for name, flags in summary.impossible.items() if flags[row]]
     where = f"The likelihood is zero at {_row_name(series, row)}"
     if invalid:
-        said = [". ".join(_trouble(graph, summary.invalid, label, row)).rstrip() for label in invalid]
+        causes = [". ".join(_cause_and_remedy(graph, summary.invalid, label, row)).rstrip() for label in invalid]
         guarded = all(isinstance(_site(graph, label).family, Guarded) for label in invalid)
-        return f"{where}. {' '.join(said)}" + " Check the parameters." * (not guarded)
+        return f"{where}. {' '.join(causes)}" + " Check the parameters." * (not guarded)
     sites = " and ".join(unmatched or map(str, graph.observed.values()))
     more = ", or use more particles" if method.random else ""
     return f"{where}: the value of {sites} is impossible{whom}. Check the value and the parameters{more}."
@@ -88,18 +90,18 @@ def impossibility(graph: Graph, series: Series, summary: Summary, method: Filter
 def _outliers(summary: Summary, observed: np.ndarray, particles: int) -> np.ndarray:
     found = np.zeros(len(observed), bool)
     if summary.surprise is not None:
-        return np.asarray(summary.surprise) > _SURPRISE
+        return np.asarray(summary.surprise) > _OUTLIER_SDS
     if summary.effective_size is not None and particles >= 100:
         found |= summary.effective_size < 2
     if observed.any():
         typical = np.median(summary.log_likelihood[observed])
-        spread = np.median(np.abs(summary.log_likelihood[observed] - typical))
-        found |= observed & (typical - summary.log_likelihood > max(_SURPRISE**2 / 2, 30 * float(spread)))
+        median_deviation = np.median(np.abs(summary.log_likelihood[observed] - typical))
+        found |= observed & (typical - summary.log_likelihood > max(_OUTLIER_SDS**2 / 2, 30 * float(median_deviation)))
     return found
 
 
-def _cancellation(graph: Graph, series: Series, summary: Summary) -> list[str]:
-    """Whether the Kalman filter made a prediction from terms so large that their rounding error shows in it."""
+def _cancellation_warnings(graph: Graph, series: Series, summary: Summary) -> list[str]:
+    """Warn if the Kalman filter made a prediction from terms so large that their rounding error shows in it."""
     if summary.digit is None or summary.predicted is None:
         return []
     variance, seen = (
@@ -107,21 +109,21 @@ def _cancellation(graph: Graph, series: Series, summary: Summary) -> list[str]:
         for by_name in (summary.predicted[1], series.rows.seen)
     )
     usable = seen & (variance > 0) & (variance < np.inf)
-    usual = [
+    median_variances = [
         np.median(own[chosen]) if chosen.any() else np.inf for own, chosen in zip(variance.T, usable.T, strict=True)
     ]
-    shares = np.max(np.where(usable, summary.digit / np.sqrt(usual), 0.0), axis=1, initial=0.0)
-    if shares.max() < _COARSE:
+    errors = np.max(np.where(usable, summary.digit / np.sqrt(median_variances), 0.0), axis=1, initial=0.0)
+    if errors.max() < _LEAST_ROUNDING_ERROR:
         return []
     return [
-        f"At {_row_name(series, int(np.argmax(shares)))}, rounding error reaches {shares.max():.1g} standard "
+        f"At {_row_name(series, int(np.argmax(errors)))}, rounding error reaches {errors.max():.1g} standard "
         "deviations of a prediction, and the results may be off by as much. Subtract a typical value from a column "
         "that lies far from 0. If the first rows can barely tell the states apart, give them a moderate proper start."
     ]
 
 
-def complaints(graph: Graph, series: Series, summary: Summary, method: Filter) -> list[str]:
-    """What the user should hear about a run. `summary` covers `series.rows` and holds NumPy arrays."""
+def filter_warnings(graph: Graph, series: Series, summary: Summary, method: Filter) -> list[str]:
+    """The warnings about a filter's run. `summary` covers `series.rows` and holds NumPy arrays."""
     if zero := impossibility(graph, series, summary, method):
         return [zero]
     found = [
@@ -129,7 +131,7 @@ def complaints(graph: Graph, series: Series, summary: Summary, method: Filter) -
         f"They were given zero weight. {remedy}".rstrip()
         for label, counts in by_site(summary.invalid).items()
         if counts.any()
-        for trouble, remedy in [_trouble(graph, summary.invalid, label, slice(None))]
+        for trouble, remedy in [_cause_and_remedy(graph, summary.invalid, label, slice(None))]
     ]
     observed = np.any([seen.reshape(len(seen), -1).any(1) for seen in series.rows.seen.values()], axis=0)
     rows = np.flatnonzero(_outliers(summary, observed, getattr(method, "particles", 0)))
@@ -140,7 +142,7 @@ def complaints(graph: Graph, series: Series, summary: Summary, method: Filter) -
             f"The data at {named} lie far from what the model predicts.{cost} Check the values and the parameters, "
             "or give the observation heavier tails."
         )
-    found += _cancellation(graph, series, summary)
+    found += _cancellation_warnings(graph, series, summary)
     if summary.rounding is not None and len(bad := np.flatnonzero(~(summary.rounding < MOST_ROUNDING))):
         found.append(f"From {_row_name(series, bad[0])}, {UNUSABLE}")
     for name in graph.state:
@@ -152,11 +154,11 @@ def complaints(graph: Graph, series: Series, summary: Summary, method: Filter) -
 
 
 def full_steps(graph: Graph, mean: Mapping[str, np.ndarray]) -> dict[str, float]:
-    """For each process of jumps, how many of a path's steps have no empty slot, on average."""
+    """For each jump process, the mean number of steps of a path at which the jumps fill all their slots."""
     return {site.name: float(np.nansum(mean[f"{site.name}.full"])) for site in arrival_sites(graph)}
 
 
-def crowding(full: Mapping[str, float]) -> list[str]:
+def capacity_warnings(full: Mapping[str, float]) -> list[str]:
     return [
         f"The jumps of {name!r} fill all their slots at {steps:.2g} steps of a path, on average, so the posterior may "
         "be cut off. Raise capacity= in ssm.Jumps."
@@ -175,14 +177,14 @@ def refuse_invalid(graph: Graph, series: Series, invalid: dict[str, np.ndarray])
         found += [(int(rows[0]), label.startswith("observation:"), label)] if len(rows) else []
     if found:
         row, _, label = min(found)
-        trouble, remedy = _trouble(
+        trouble, remedy = _cause_and_remedy(
             graph, invalid, label, row, "Check the parameters, or keep them in range in the model."
         )
         raise DataError(f"{trouble} at {_row_name(series, row)}, so the row cannot be drawn. {remedy}")
 
 
 def warn_if_censored(graph: Graph, series: Series) -> None:
-    """A simulation cannot be censored, since the law knows a limit only where a record gives it."""
+    """Warn that simulated values are not censored. A censoring limit is known only where the data record it."""
     rows = series.rows
     for name, site in graph.observed.items():
         if records.is_censored(site):
@@ -190,6 +192,6 @@ def warn_if_censored(graph: Graph, series: Series) -> None:
                 found = records.bounds(graph, site, rows.reads, rows.values[name], rows.seen[name])
             if found is None or np.any(found.censored):
                 warn(
-                    f"The draws of {site} are the values before censoring, since the law does not say where its "
-                    "limits are. Censor them yourself before you use them as data, or compare them with data."
+                    f"The draws of {site} are the values before censoring, since the distribution does not say where "
+                    "its limits are. Censor them yourself before you use them as data, or compare them with data."
                 )

@@ -1,8 +1,8 @@
 """Row and unit labels as plain data, for saved files.
 
-A record has a plain form, which any labels fit and every version reads, and further keys that restore the rest:
-`tzinfo`, `offset`, `typed` and `dtype`. Each of those is written only once it has been seen to decode to what it came
-from.
+A record has a plain form, which can hold any labels and which every version reads. Further keys restore what that
+form loses: `tzinfo`, `offset`, `typed` and `dtype`. Each of those is written only if it is found to decode to the
+original labels.
 """
 
 import contextlib
@@ -32,7 +32,7 @@ _CUSTOM = (
 
 
 def _offset_parts(offset: Any) -> list[Any]:
-    """A subclass is recorded as the nearest of pandas' own."""
+    """The arguments that rebuild a date offset. A subclass is recorded as its nearest base class in pandas."""
     name = next(kind.__name__ for kind in type(offset).__mro__ if getattr(pd.offsets, kind.__name__, None) is kind)
     settings = {key: value for key, value in offset.kwds.items() if key != "calendar"}
     if isinstance(offset, _CUSTOM):
@@ -69,7 +69,7 @@ _TYPES: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] = 
     "decimal": (decimal.Decimal, lambda x: [str(x)], decimal.Decimal),
     "uuid": (uuid.UUID, lambda x: [str(x)], uuid.UUID),
 }
-"""By tag: the type, the parts of a value, and the value of its parts. A subclass comes before its base."""
+"""By tag: the type, a function that splits a value into parts, and its inverse. A subclass comes before its base."""
 
 
 def _encode(value: Any) -> Any:

@@ -30,9 +30,9 @@ class Learned(Bands):
     increments: np.ndarray
     """log p(row | earlier rows)."""
     effective_size: np.ndarray
-    """Of the parameter particles after each row had weighed them, in all."""
+    """The effective sample size of the parameter particles after reweighting by each row, summed over the chains."""
     posterior: Posterior
-    """Given all rows so far."""
+    """The posterior given all rows so far."""
 
     @staticmethod
     def of(posterior: Posterior, before: float = 0.0) -> "Learned":
@@ -44,7 +44,7 @@ class Learned(Bands):
             for part, names in enumerate(histories[0].observed)
         )
         runs = np.array([own.log_evidence[-count:] for own in histories], float)
-        # The posterior's evidence is given the fixed values, and takes in any change of filter after the last row.
+        # The posterior's evidence conditions on the fixed values, and includes any change of filter after the last row.
         runs += np.asarray(posterior.evidence_by_chain)[:, None] - np.array([[own.log_evidence] for own in last])
         runs[:, -1] = posterior.evidence_by_chain
         totals = logsumexp(runs, axis=0) - np.log(len(runs))
@@ -69,11 +69,11 @@ class Learned(Bands):
         return self.posterior.warnings
 
     def update(self, data: Any, *, seed: Any = 0) -> "Learned":
-        """Take in further rows. Its arrays hold the new rows."""
+        """Continue with further rows. The arrays of the result cover only the new rows."""
         return Learned.of(self.posterior.update(data, seed=seed), self.log_likelihood)
 
     def forecast(self, *args: Any, **options: Any) -> Paths:
-        """That of the posterior, which takes in the uncertainty of the parameters."""
+        """The posterior's forecast, which includes the uncertainty of the parameters."""
         return cast(Paths, self.posterior.forecast(*args, **options))  # a learner has one series
 
     def _data(self) -> Mapping[str, tuple[pd.Index, np.ndarray]]:

@@ -28,7 +28,9 @@ from ssmppl._src.states.filters.base import Filter
 LISTED = 30
 """With more free parameters than this and a random filter, standard errors are computed only when asked for."""
 _PROFILE_REACH = 18.0
-"""How far a log or a logit is followed, beyond the stretch over which it has no effect."""
+"""How far a profile follows a log or a logit, beyond the interval over which the likelihood is flat in it."""
+_OPTIMISE, _EVALUATE = range(2)
+"""The children of the random stream of one point of a profile."""
 
 
 def reported(parameters: Parameters, position: Array) -> Params:
@@ -46,7 +48,7 @@ _penalty = jax.jit(Target.log_penalty)
 
 
 @jax.jit
-def _with_slopes(parameters: Parameters, position: Array) -> tuple[Params, Params]:
+def _with_jacobian(parameters: Parameters, position: Array) -> tuple[Params, Params]:
     def floats(position: Array) -> Params:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), reported(parameters, position))
 
@@ -58,17 +60,17 @@ def natural(parameters: Parameters, position: np.ndarray) -> Params:
     return {name: found[name] for name in parameters.graph.params}
 
 
-def linearised(parameters: Parameters, position: np.ndarray, shape: LocalQuadratic) -> tuple[Params, np.ndarray]:
-    """What is reported, the free parameters first, and the covariance of all its elements by the delta method."""
-    values, slopes = to_numpy(_with_slopes(parameters, np.asarray(position, jnp.result_type(float))))
+def linearised(parameters: Parameters, position: np.ndarray, quadratic: LocalQuadratic) -> tuple[Params, np.ndarray]:
+    """The reported quantities, free parameters first, and the covariance of all their elements by the delta method."""
+    values, jacobians = to_numpy(_with_jacobian(parameters, np.asarray(position, jnp.result_type(float))))
     values = {name: values[name] for name in dict.fromkeys([*parameters.free, *values])}
-    slope = np.concatenate([slopes[name].reshape(-1, parameters.size) for name in values]).astype(float)
-    lost = (slope[:, shape.undetermined] != 0).any(1)
-    # A parameter that has rounded onto the edge of its range has no slope.
-    lost[: sum(values[name].size for name in parameters.free)] |= np.concatenate(
-        [np.full(values[name].size, shape.undetermined[where].all()) for name, where in parameters.slices.items()]
+    jacobian = np.concatenate([jacobians[name].reshape(-1, parameters.size) for name in values]).astype(float)
+    undetermined = (jacobian[:, quadratic.undetermined] != 0).any(1)
+    # A parameter that has rounded onto the edge of its range has a zero derivative.
+    undetermined[: sum(values[name].size for name in parameters.free)] |= np.concatenate(
+        [np.full(values[name].size, quadratic.undetermined[where].all()) for name, where in parameters.slices.items()]
     )
-    return values, np.where(lost | lost[:, None], np.nan, slope @ shape.covariance @ slope.T)
+    return values, np.where(undetermined | undetermined[:, None], np.nan, jacobian @ quadratic.covariance @ jacobian.T)
 
 
 def penalty(target: Target, position: np.ndarray) -> float:
@@ -77,7 +79,7 @@ def penalty(target: Target, position: np.ndarray) -> float:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class OptimiserRun:
-    """The climb from one start. `trace` and `log_likelihoods` have an entry for each iteration."""
+    """The optimisation run from one start. `trace` and `log_likelihoods` have an entry for each iteration."""
 
     start: Params
     params: Params
@@ -88,18 +90,18 @@ class OptimiserRun:
     log_posterior: float | None = None
 
     @staticmethod
-    def of(target: Target, start: np.ndarray, climb: Climb, height: Height) -> "OptimiserRun":
-        parameters, log_likelihood = target.parameters, height.value - penalty(target, climb.position)
-        steps = [natural(parameters, position) for position in climb.positions]
+    def of(target: Target, start: np.ndarray, run: Climb, at_end: Height) -> "OptimiserRun":
+        parameters, log_likelihood = target.parameters, at_end.value - penalty(target, run.position)
+        steps = [natural(parameters, position) for position in run.positions]
         trace = {name: np.array([step[name] for step in steps]) for name in parameters.free}
-        ends = (natural(parameters, position) for position in (start, climb.position))
+        ends = (natural(parameters, position) for position in (start, run.position))
         return OptimiserRun(
             next(ends),
             next(ends),
             log_likelihood,
             trace,
-            climb.log_likelihoods,
-            height.value if target.penalised else None,
+            run.log_likelihoods,
+            at_end.value if target.penalised else None,
         )
 
     def __repr__(self) -> str:
@@ -108,14 +110,14 @@ class OptimiserRun:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Profile:
-    """The highest log-likelihood at each of some `values` of one parameter."""
+    """The profile log-likelihood of one parameter: at each of its `values`, the maximum over the other parameters."""
 
     name: str
     values: np.ndarray
     log_likelihoods: np.ndarray
     probability: float
     interval: tuple[float, float]
-    """The values at which the profile is within `drop` of its peak. An angle's may reach beyond plus or minus pi."""
+    """Where the profile is within `drop` of its peak. For an angle, the ends may lie beyond plus or minus pi."""
     drop: float
 
     def __repr__(self) -> str:
@@ -156,7 +158,7 @@ class Maximum:
 
     @property
     def covariance(self) -> pd.DataFrame:
-        """Of the free parameters and the quantities derived from them: the inverse of the observed information."""
+        """The covariance of the free parameters and derived quantities, from the inverse observed information."""
         values, matrix = self._linearised
         names = [element_label(name, index) for name, value in values.items() for index in np.ndindex(value.shape)]
         return pd.DataFrame(matrix, names, names)
@@ -174,25 +176,26 @@ class Maximum:
         return pd.DataFrame({"estimate": estimates, "standard_error": np.sqrt(np.diag(matrix))}, self.covariance.index)
 
     def profile(self, name: str, probability: float = 0.95) -> Profile:
-        """The profile likelihood of a scalar parameter and its interval. Each point is one more climb."""
+        """The profile likelihood of a scalar parameter, and its interval. Each point costs an optimisation run."""
         parameters = self._target.parameters
         if self._target.penalised:
             raise MethodError("A profile is of the likelihood alone. Maximise without prior=True, or use ssm.fit.")
         if name not in parameters.free:
             raise MethodError(f"{name!r} is not a free parameter. {suggest(name, parameters.free)}")
         if np.shape(self.params[name]) != ():
-            raise MethodError(f"{name!r} is an array, and a profile is of one number. Declare that one apart.")
+            raise MethodError(f"{name!r} is an array, and a profile is of one number. Declare that element separately.")
         require_probability("probability", probability)
         facts, site = structure(parameters.graph), parameters.graph.params[name]
-        shaping = [n for n in parameters.free if facts.setup.arguments[name].origins & facts.params[n].origins]
-        if shaping and site.family.moving_support:
-            raise MethodError(f"The range of {site} moves with {shaping[0]!r}, so it cannot be held at a value.")
+        influencing = [n for n in parameters.free if facts.setup.arguments[name].origins & facts.params[n].origins]
+        if influencing and site.family.moving_support:
+            raise MethodError(f"The range of {site} moves with {influencing[0]!r}, so it cannot be held at a value.")
         with precision(self._problem.dtype):
             return self._profile(name, probability)
 
     def _profile(self, name: str, probability: float) -> Profile:
         parameters, index = self._target.parameters, self._target.parameters.slices[name].start
-        center, climbed = self._position[index], {self._position[index]: np.delete(self._position, index)}
+        center = self._position[index]
+        optima = {self._position[index]: np.delete(self._position, index)}
 
         def value_at(at: float) -> Any:
             return natural(parameters, np.where(np.arange(parameters.size) == index, at, self._position))[name]
@@ -201,25 +204,25 @@ class Maximum:
             target = dataclasses.replace(
                 self._target, parameters=dataclasses.replace(parameters, fixed=parameters.fixed | {name: value_at(at)})
             )
-            start, stream = (
-                climbed[min(climbed, key=lambda known: abs(known - at))],
-                substream(self._stream, len(climbed)),
+            start = optima[min(optima, key=lambda known: abs(known - at))]
+            stream = substream(self._stream, len(optima))
+            optima[at] = (
+                self.method.climb(target, start, substream(stream, _OPTIMISE)).position if len(start) else start
             )
-            climbed[at] = self.method.climb(target, start, substream(stream, 0)).position if len(start) else start
-            return Surface(target, substream(stream, 1)).height(climbed[at])
+            return Surface(target, substream(stream, _EVALUATE)).height(optima[at])
 
-        shape, angle, top = (
-            self._shape(),
-            name in parameters.circular,
-            Height(self.log_likelihood, self.log_likelihood_error),
+        quadratic = self._shape()
+        angle = name in parameters.circular
+        maximum = Height(self.log_likelihood, self.log_likelihood_error)
+        error = (
+            quadratic.widths[index] if quadratic.undetermined[index] else np.sqrt(quadratic.covariance[index, index])
         )
-        error = shape.widths[index] if shape.undetermined[index] else np.sqrt(shape.covariance[index, index])
         reach = np.inf
         if bounded(parameters)[index]:
-            level = shape.stretches[index].lengths if index in shape.stretches else (0.0, 0.0)
-            error, reach = min(error, 1.0), _PROFILE_REACH + min(level)
-        points, ends, drop = profile_interval(profiler, center, top, error, probability, reach, angle)
-        if (gain := max(points.values()) - top.value) > (1 + 4 * top.error if self.filter.random else 1e-3):
+            flat_lengths = quadratic.stretches[index].lengths if index in quadratic.stretches else (0.0, 0.0)
+            error, reach = min(error, 1.0), _PROFILE_REACH + min(flat_lengths)
+        points, ends, drop = profile_interval(profiler, center, maximum, error, probability, reach, angle)
+        if (gain := max(points.values()) - maximum.value) > (1 + 4 * maximum.error if self.filter.random else 1e-3):
             warn(f"The profile of {name!r} found a log-likelihood higher by {gain:.3g}: this is not the maximum.")
 
         def shown(at: float) -> float:

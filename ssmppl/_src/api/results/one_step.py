@@ -19,7 +19,7 @@ from ssmppl._src.api.results import plots
 from ssmppl._src.api.results.diagnostics import element_label
 from ssmppl._src.core.errors import DataError, MethodError, warn
 from ssmppl._src.core.numerics.circular import TURN, around, wrap
-from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.numerics.streams import SPARE, Stream
 from ssmppl._src.data import records
 from ssmppl._src.data.series import Row, Series
 from ssmppl._src.language.graph.graph import Graph
@@ -34,6 +34,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+_PREDICTIONS = SPARE - 3
+"""The child of the filter's stream that is used for predictive draws. No row number reaches it."""
+_STATE, _SIMULATION = range(2)
+"""The children of one predictive draw's stream: for the previous state, and for simulating the row from it."""
+
+
 class Reading(NamedTuple):
     """How to read an observation that is masked, censored or an angle, at each row."""
 
@@ -45,13 +51,13 @@ class Reading(NamedTuple):
 class Predicted(NamedTuple):
     log_density: Any
     samples: State
-    """Of each observation given the earlier rows, shaped (row, sample, ...); NaN where a diffuse state enters."""
+    """Draws of each observation given the earlier rows, shaped (row, sample, ...); NaN where a diffuse state enters."""
     normal: Any
-    """Their exact means and variances, where their law is normal."""
+    """The exact predictive means and variances, if the predictive law is normal."""
     records: Any = None
 
 
-def _record(graph: Graph, site: Site, rows: Row) -> Reading:
+def _reading(graph: Graph, site: Site, rows: Row) -> Reading:
     values, seen = rows.values[site.name], rows.seen[site.name]
     kept = records.kept(graph, site, rows.reads, rows.length) if records.is_masked(site) else jnp.ones(seen.shape, bool)
     bounds = records.bounds(graph, site, rows.reads, values, seen) if records.is_censored(site) else None
@@ -72,35 +78,39 @@ def predict_rows(
 
     def step(carry: Any, row: Row) -> tuple[Any, Predicted]:
         def sample(number: Array) -> State:
-            own = stream.child(2**31 - 3).child(row.number).child(number)
-            state, loading = (None, None) if carry is None else method.draw_proper(system, carry, own.child(0))
-            found = simulate_row(system, state, row, own.child(1))
+            sample_stream = stream.child(_PREDICTIONS).child(row.number).child(number)
+            state, loading = (
+                (None, None) if carry is None else method.draw_proper(system, carry, sample_stream.child(_STATE))
+            )
+            found = simulate_row(system, state, row, sample_stream.child(_SIMULATION))
             invalid = sum(found.invalid.values(), jnp.array(False))
             drawn = {name: jnp.where(invalid, jnp.nan, value) for name, value in found.observed.items()}
             if not diffuse_site(graph) or (loading is not None and not loading.width):
                 return drawn
-            return blanked(drawn, simulated_reach(system, state, loading, row, own.child(1)).flags.observed)
+            return blanked(
+                drawn, simulated_reach(system, state, loading, row, sample_stream.child(_SIMULATION)).flags.observed
+            )
 
         result = method.row_by_row.run(system, row._replace(live=None).take(None), stream, carry)
         summary = jax.tree.map(lambda column: column[0], result.rows)
         return result.carry, Predicted(summary.log_likelihood, jax.vmap(sample)(jnp.arange(count)), summary.predicted)
 
-    found = {name: _record(graph, site, rows) for name, site in graph.observed.items()}
+    found = {name: _reading(graph, site, rows) for name, site in graph.observed.items()}
     return scan_rows(step, jax.tree.map(jnp.asarray, rows), carry)[1]._replace(records=found)
 
 
 def _pit(samples: np.ndarray, bounds: records.Bounds, generator: np.random.Generator) -> np.ndarray:
-    """A rank among the samples, drawn evenly from all that the record allows: over an atom, or a censored range."""
+    """The randomised PIT: a rank among the samples, drawn uniformly over any ties or over a censored range."""
     low, high = bounds.low[:, None], bounds.high[:, None]
-    count, share = np.isfinite(samples).sum(1), generator.random(bounds.low.shape)
+    count, uniform = np.isfinite(samples).sum(1), generator.random(bounds.low.shape)
     below = np.where(low == high, samples < low, samples <= low).sum(1)
     within = (samples <= high).sum(1) - below
-    beyond = share * (count + 1 - within)
-    rank = np.where(bounds.outside, beyond + within * (beyond > below + 0.5), below + share * (within + 1))
+    beyond = uniform * (count + 1 - within)
+    rank = np.where(bounds.outside, beyond + within * (beyond > below + 0.5), below + uniform * (within + 1))
     return rank / (count + 1)
 
 
-def _shortcuts(ordered: np.ndarray) -> float:
+def _wrapping_correction(ordered: np.ndarray) -> float:
     """By how much the distances between all pairs of these angles shrink when each is taken the short way round."""
     ordered = ordered[np.isfinite(ordered)]
     far = np.searchsorted(ordered, ordered - TURN / 2)
@@ -124,13 +134,16 @@ def _from_samples(
     weights = (2 * np.arange(ordered.shape[1]).reshape(-1, *[1] * (values.ndim - 1)) - count + 1) / (count - 1)
     crps, mean = np.nansum((np.abs(errors) - weights * ordered) / count, axis=1), np.nansum(ordered / count, axis=1)
     if record.angle is not None:
-        crps, mean = crps + np.apply_along_axis(_shortcuts, 1, ordered) / (count * (count - 1))[:, 0], direction
+        crps, mean = (
+            crps + np.apply_along_axis(_wrapping_correction, 1, ordered) / (count * (count - 1))[:, 0],
+            direction,
+        )
     pit = _pit(ordered, record.bounds or records.Bounds(values, values, False), generator)
     return tuple(np.where(known.sum(1) > 1, x, np.nan) for x in (pit, crps, mean))
 
 
-def _of_intervals(values: np.ndarray, bounds: records.Bounds) -> np.ndarray:
-    """One number for each pair of bounds: their middle, or the one that is finite."""
+def _interval_midpoints(values: np.ndarray, bounds: records.Bounds) -> np.ndarray:
+    """One number for each pair of bounds: their midpoint, or the one that is finite."""
     low, high = np.where(np.isinf(bounds.low), bounds.high, bounds.low), bounds.high
     return np.where(np.isnan(values).all(-1) | np.isinf(low), np.nan, (low + np.where(np.isinf(high), low, high)) / 2)
 
@@ -152,11 +165,14 @@ def _from_normal(mean: np.ndarray, variance: np.ndarray, values: np.ndarray) -> 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class OneStep:
-    """By observation, with one entry for each row; NaN where the value is missing or the state still diffuse."""
+    """One-step-ahead predictions and their scores, by observation, with one entry for each row.
+
+    An entry is NaN where the value is missing or the state is still diffuse.
+    """
 
     index: pd.Index
     residuals: dict[str, np.ndarray]
-    """The normal quantile of the PIT: independent standard normals, if the model is right."""
+    """The normal quantile of the probability integral transform (PIT): independent N(0, 1) if the model is right."""
     crps: dict[str, np.ndarray]
     """The continuous ranked probability score (Gneiting and Raftery, 2007). Lower is better. NaN if censored."""
     mean: dict[str, np.ndarray]
@@ -164,7 +180,7 @@ class OneStep:
     log_score: np.ndarray
     """log p(row | earlier rows). Higher is better."""
     censored: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    """For an observation with a censored law, where `values` is only a bound or the middle of an interval."""
+    """For each observation with a censored distribution, flags where `values` is a bound or an interval's midpoint."""
     _angles: frozenset[str] = frozenset()
 
     @staticmethod
@@ -177,7 +193,7 @@ class OneStep:
         for name, record in runs[0].records.items():
             actual, samples = np.where(record.kept, values[name], np.nan), [run.samples[name] for run in runs]
             if record.bounds is not None and record.bounds.low.ndim < actual.ndim:
-                actual, samples = _of_intervals(actual, record.bounds), [own[..., 0] for own in samples]
+                actual, samples = _interval_midpoints(actual, record.bounds), [own[..., 0] for own in samples]
             if len(runs) == 1 and runs[0].normal is not None:
                 z, score, mean[name] = _from_normal(runs[0].normal[0][name], runs[0].normal[1][name], actual)
             else:
@@ -286,11 +302,16 @@ def compare(results: Mapping[str, Any]) -> pd.DataFrame:
     if not common.any():
         raise DataError("No row is predicted by every model: each is missing, or meets a state that is still diffuse.")
     scores = pd.DataFrame({label: step.log_score[common] for label, step in steps.items()})
-    gaps = scores.sub(scores[scores.sum().idxmax()], axis=0)
+    differences = scores.sub(scores[scores.sum().idxmax()], axis=0)
     _warn_of_censoring(censored := sorted({name for step in steps.values() for name in step._with_censoring}))
     crps = {
         label: np.nan if censored else np.nanmean(np.concatenate([x[common].ravel() for x in step.crps.values()]))
         for label, step in steps.items()
     }
-    table = {"log_score": scores.sum(), "difference": gaps.sum(), "error": gaps.std() * len(gaps) ** 0.5, "crps": crps}
+    table = {
+        "log_score": scores.sum(),
+        "difference": differences.sum(),
+        "error": differences.std() * len(differences) ** 0.5,
+        "crps": crps,
+    }
     return pd.DataFrame(table).sort_values("log_score", ascending=False)

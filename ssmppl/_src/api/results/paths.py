@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def sample_quantiles(draws: np.ndarray, levels: list[float], centres: np.ndarray | None = None) -> np.ndarray:
-    """Over the first axis. Those of whole numbers are whole, and those of angles lie around their mean direction."""
+    """Quantiles over the first axis: integers for integer draws, and around the mean direction for angles."""
     if centres is not None:
         draws = around(draws, centres)[1]
     if draws.dtype.kind == "f":
@@ -46,7 +46,7 @@ class Bands:
     def interval(self, name: str, probability: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """The central interval at each row: from the draws if there are any, else from a normal distribution.
 
-        That of an angle is an arc around its mean direction, and may reach beyond plus or minus pi.
+        The interval of an angle is an arc around its mean direction, and may reach beyond plus or minus pi.
         """
         require_probability("probability", probability)
         lower, upper = self._quantiles(self._require(name), [(1 - probability) / 2, (1 + probability) / 2])
@@ -89,7 +89,7 @@ class Paths(Bands, Mapping[str, np.ndarray]):
     mean: dict[str, np.ndarray]
     variance: dict[str, np.ndarray]
     normal: frozenset[str]
-    """The names whose law is exactly normal. Their moments and intervals are exact, not sampled."""
+    """The names whose distribution is exactly normal. Their moments and intervals are exact, not sampled."""
     _angles: Centres = dataclasses.field(default_factory=dict)
 
     @staticmethod
@@ -129,20 +129,27 @@ class Paths(Bands, Mapping[str, np.ndarray]):
         return xr.Dataset(arrays, coords={"time": self.index.rename("time")})
 
     def check(self, statistics: Mapping[str, Callable[[np.ndarray], float]] | None = None) -> pd.DataFrame:
-        """Compare statistics of the data with those of replicated data, over the values that were seen.
+        """Compare statistics of the data with those of replicated data, over the values that are not missing.
 
-        `tail` is the share of replicates whose statistic is above the data's. Near 0 or 1, the model fails to
+        `tail` is the fraction of replicates whose statistic is above the data's. Near 0 or 1, the model fails to
         reproduce that feature.
         """
         rows = {}
         for name, (index, values) in self.observed.items():
             for element in np.ndindex(values.shape[1:]) if name in self and index.equals(self.index) else ():
-                data, copies = values[(..., *element)], self[name][(..., *element)].astype(float)
+                data, replicates = values[(..., *element)], self[name][(..., *element)].astype(float)
                 seen, usual = ~np.isnan(data), _OF_ANGLES if name in self._angles else _STATISTICS
                 for label, statistic in (statistics or usual).items() if seen.sum() > 2 else ():
-                    actual, spread = statistic(data[seen]), np.array([statistic(copy[seen]) for copy in copies])
-                    tail = np.mean((spread > actual) + 0.5 * (spread == actual))
-                    rows[element_label(name, element), label] = (actual, *np.quantile(spread, [0.05, 0.5, 0.95]), tail)
+                    actual, replicated = (
+                        statistic(data[seen]),
+                        np.array([statistic(replicate[seen]) for replicate in replicates]),
+                    )
+                    tail = np.mean((replicated > actual) + 0.5 * (replicated == actual))
+                    rows[element_label(name, element), label] = (
+                        actual,
+                        *np.quantile(replicated, [0.05, 0.5, 0.95]),
+                        tail,
+                    )
         if not rows:
             raise DataError("These paths do not replicate observed rows. Use .predictive() or ssm.prior_predictive.")
         return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows), ["data", "5%", "50%", "95%", "tail"])
@@ -186,7 +193,7 @@ class ByUnit(dict[Any, Result]):
 
     @property
     def _each(self) -> dict[Any, Any]:
-        """Not every kind of result has what each of the methods below needs."""
+        """The results, untyped, since not every kind of result has what each of the methods below needs."""
         return self
 
     @property
@@ -198,7 +205,7 @@ class ByUnit(dict[Any, Result]):
         return pd.concat(frames, names=[self.column]).reset_index(0).reset_index(drop=True)
 
     def plot(self, name: str | None = None) -> "Figure":
-        """One name for each of the first few series."""
+        """Plot one quantity for each of the first few series."""
         first = next(iter(self._each.values()))
         name = name or next(iter([n for n in first.mean if n in first._data()] or first.mean))
         panels = [

@@ -29,7 +29,7 @@ def _figure(rows: int, columns: int = 1, height: float = 2.3, **options: Any) ->
 
 
 def _times(axis: Any, index: pd.Index) -> Any:
-    """The index as an axis can take it."""
+    """The index as values that a Matplotlib axis accepts. For dates, this also sets the axis's ticks."""
     index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
     if isinstance(index, pd.DatetimeIndex):
         from matplotlib import dates
@@ -70,7 +70,7 @@ def draw_panels(found: list[Panel]) -> "Figure":
         axis.fill_between(times, *curves[2:4], color=_COLOUR, alpha=0.35, linewidth=0, label="50%")
         axis.plot(times, curves[4], color=_COLOUR, linewidth=1.2, marker="o" * (len(times) == 1), label="mean")
         if data is not None:
-            # Before a forecast, only the recent past: a long history would squeeze the fan out of sight.
+            # Before a forecast, show only recent data: a long history would leave no room for the bands.
             recent = slice(None) if data[0].equals(index) else slice(-max(4 * len(index), 60), None)
             axis.plot(_times(axis, data[0][recent]), data[1][recent], ".", color="0.15", markersize=4, label="data")
         axis.set_ylabel(label)
@@ -104,7 +104,7 @@ def traces(draws: Mapping[str, np.ndarray]) -> "Figure":
 
 
 def health(index: pd.Index, increments: np.ndarray, effective_size: np.ndarray | None, resampled: Any) -> "Figure":
-    """How surprising each row was, and how many particles survived it."""
+    """Each row's log predictive density, and the effective number of particles after it."""
     figure, axes = _figure(1 + (effective_size is not None), sharex=True)
     times = _times(axes[0, 0], index)
     axes[0, 0].plot(times, increments, color=_COLOUR, linewidth=0.8)
@@ -123,7 +123,7 @@ def residuals(index: pd.Index, pits: Mapping[str, np.ndarray], scores: Mapping[s
     """For each observation: the residuals in time, the PIT histogram, and the residuals' autocorrelation."""
     labels = [(name, element) for name, x in pits.items() for element in np.ndindex(x.shape[1:])][:_MOST_PANELS]
     figure, axes = _figure(len(labels), 3, width_ratios=[2, 1, 1])
-    for (over_time, histogram, memory), (name, element) in zip(axes, labels, strict=True):
+    for (over_time, histogram, correlogram), (name, element) in zip(axes, labels, strict=True):
         pit, score = pits[name][(..., *element)], scores[name][(..., *element)]
         seen = np.isfinite(pit)
         over_time.plot(_times(over_time, index), score, ".", color=_COLOUR, markersize=3)
@@ -134,9 +134,11 @@ def residuals(index: pd.Index, pits: Mapping[str, np.ndarray], scores: Mapping[s
         histogram.axhspan(count / 10 - 0.59 * count**0.5, count / 10 + 0.59 * count**0.5, color="0.92", zorder=0)
         histogram.set_xlabel("PIT")
         filled, lags = np.where(seen, score, 0.0), np.arange(1, min(21, len(pit)))
-        memory.vlines(lags, 0, [filled[lag:] @ filled[:-lag] / (filled @ filled or 1.0) for lag in lags], color=_COLOUR)
-        memory.axhspan(-1.96 / count**0.5, 1.96 / count**0.5, color="0.92", zorder=0)
-        memory.set(xlabel="lag", ylabel="autocorrelation")
+        correlogram.vlines(
+            lags, 0, [filled[lag:] @ filled[:-lag] / (filled @ filled or 1.0) for lag in lags], color=_COLOUR
+        )
+        correlogram.axhspan(-1.96 / count**0.5, 1.96 / count**0.5, color="0.92", zorder=0)
+        correlogram.set(xlabel="lag", ylabel="autocorrelation")
     return figure
 
 

@@ -41,7 +41,7 @@ _PATHS_TO_CHECK = 64
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Posterior(PosteriorRecord):
-    """For a panel, the methods that give series return one result for each unit."""
+    """The result of `ssm.fit`. For a panel, the methods that give series return one result for each unit."""
 
     @property
     def log_evidence(self) -> float | None:
@@ -51,7 +51,7 @@ class Posterior(PosteriorRecord):
 
     @property
     def log_evidence_error(self) -> float | None:
-        """Its standard error, from the spread between chains; None with one chain."""
+        """The standard error of `log_evidence`, from the standard deviation between chains; None with one chain."""
         runs = self.evidence_by_chain
         return None if runs is None or len(runs) < 2 else float(np.std(runs, ddof=1) / math.sqrt(len(runs)))
 
@@ -76,16 +76,16 @@ class Posterior(PosteriorRecord):
         save_posterior(self, path)
 
     def update(self, data: Any, *, seed: Any = 0, progress: bool | None = None) -> "Posterior":
-        """The posterior given these further rows too. It samples afresh over all rows, starting from this one.
+        """The posterior given these further rows too. It samples again over all rows, starting from this posterior.
 
-        A sampler that takes a row at a time, such as `samplers.SMC2`, only goes on with the new rows, unless the
+        A sampler that takes a row at a time, such as `samplers.SMC2`, continues with just the new rows, unless the
         posterior was loaded from a file.
         """
         with precision(self.problem.dtype):
             return reported_posterior(updated(self, data, seed, progress))
 
     def unit(self, label: Any) -> "Posterior":
-        """The posterior as one series of a panel sees it: the shared parameters and its own."""
+        """The posterior for one series of a panel: the shared parameters and that unit's own."""
         problem = self.problem
         position, seeds = problem.position_of(label), self._seeds
         member = problem.members[label]
@@ -112,9 +112,9 @@ class Posterior(PosteriorRecord):
             }
         for label, part in parts.items():
             with precision(problem.dtype):
-                own = int(host_generator(substream(stream_of(seed), problem.position_of(label))).integers(2**63))
+                unit_seed = int(host_generator(substream(stream_of(seed), problem.position_of(label))).integers(2**63))
             with in_unit(label):
-                results[label] = call(self.unit(label), part, own)
+                results[label] = call(self.unit(label), part, unit_seed)
         return ByUnit(str(problem.unit), results)
 
     def _thinned(self, count: int) -> Thinned:
@@ -131,7 +131,10 @@ class Posterior(PosteriorRecord):
         return self._thinned(draws).states(at, seed)
 
     def function(self, name: str, draws: int | None = None, *, seed: Any = 0) -> functions.FunctionPosterior:
-        """An unknown function. If its weights were integrated out, each of the `draws` (200) runs the filter."""
+        """The posterior of an unknown function.
+
+        If its weights were integrated out, each of the `draws` (200 by default) costs one run of the filter.
+        """
         problem = self.problem
         functions.require_function(problem.graph, name)
         if problem.members:
@@ -142,7 +145,7 @@ class Posterior(PosteriorRecord):
     def forecast(
         self, steps: int | None = None, data: Any = None, *, at: Any = None, draws: int = 1000, seed: Any = 0
     ) -> Paths | ByUnit[Paths]:
-        """Simulate `steps` rows on from the last, over the uncertainty in the state and the parameters.
+        """Simulate `steps` rows after the last, including the uncertainty in the state and the parameters.
 
         `at` gives the rows' times in place of their number, and `data` holds their covariates.
         """
@@ -170,7 +173,7 @@ class Posterior(PosteriorRecord):
     def one_step(self, data: Any = None, *, draws: int = 40, seed: Any = 0) -> OneStep | ByUnit[OneStep]:
         """How well each row is predicted from those before it, averaged over `draws` of the parameters.
 
-        The parameters have seen the fitted rows, which flatters a flexible model. For a fair comparison, pass
+        The parameters were fitted to these same rows, which favours a flexible model. For a fair comparison, pass
         later rows as `data`: only those are then scored.
         """
         if self.problem.members:
@@ -202,24 +205,27 @@ class Posterior(PosteriorRecord):
         return heading + table + notes
 
 
-def _crowding(posterior: Posterior) -> list[str]:
-    """A sampler that keeps a path has counted its full steps or has their mean. For any other, some paths are drawn."""
+def _capacity_warnings(posterior: Posterior) -> list[str]:
+    """Warn if jumps often fill all their slots in a step.
+
+    A sampler that keeps a path has counted such steps or has their mean. For any other, some paths are drawn.
+    """
     graph, full = posterior.problem.graph, posterior.tuning.get("full_steps")
     if full is not None or not arrival_sites(graph) or path_refusal(posterior.filter):
-        return health.crowding(full or {})
+        return health.capacity_warnings(full or {})
     if not posterior.method.filters:
-        return health.crowding(health.full_steps(graph, posterior.mean))
+        return health.capacity_warnings(health.full_steps(graph, posterior.mean))
     states = posterior.states(_PATHS_TO_CHECK)
     counts = [
         health.full_steps(graph, own.mean) for own in (states.values() if isinstance(states, ByUnit) else [states])
     ]
-    return health.crowding({name: sum(own[name] for own in counts) for name in counts[0]})
+    return health.capacity_warnings({name: sum(own[name] for own in counts) for name in counts[0]})
 
 
 def reported_posterior(record: PosteriorRecord) -> Posterior:
-    """The result of a run that has just ended. It gives the run's warnings."""
+    """Make the `Posterior` of a run that has just ended, and issue the run's warnings."""
     posterior = Posterior(**vars(record))
-    complaints = (*record.warnings, *_crowding(posterior))
-    for complaint in complaints:
-        warn(complaint)
-    return dataclasses.replace(posterior, warnings=complaints)
+    messages = (*record.warnings, *_capacity_warnings(posterior))
+    for message in messages:
+        warn(message)
+    return dataclasses.replace(posterior, warnings=messages)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ssmppl._src.analysis.angles import all_angles, state_angles
 from ssmppl._src.analysis.densities import diffuse_site
-from ssmppl._src.api.results.coverage import basis_complaints
+from ssmppl._src.api.results.coverage import basis_warnings
 from ssmppl._src.api.results.diagnostics import element_label
 from ssmppl._src.api.results.drawing import Flagged
 from ssmppl._src.api.results.health import refuse_invalid, warn_if_censored
@@ -49,7 +49,7 @@ def _why_unknown(flags: Mapping[str, Any]) -> str:
 
 
 def _with_infinite_variance(paths: Paths, flags: Mapping[str, Any]) -> Paths:
-    """The flagged values have no law, so their draws and means are NaN."""
+    """Give the flagged values an infinite variance. They have no proper law, so their draws and means become NaN."""
 
     def filled(values: Mapping[str, np.ndarray], fill: float) -> dict[str, np.ndarray]:
         return {n: np.where(flags[n], fill, x) if np.any(flags.get(n, False)) else x for n, x in values.items()}
@@ -65,16 +65,18 @@ def _with_infinite_variance(paths: Paths, flags: Mapping[str, Any]) -> Paths:
 def _reported(paths: Paths, flags: Undetermined) -> Paths:
     """Refuse paths in which no observation is determined, and warn of any other quantity that is not."""
     predicted = flags.derived | flags.observed
-    if lost := [name for name, own in predicted.items() if own.any()]:
+    if undetermined := [name for name, own in predicted.items() if own.any()]:
         if flags.observed.keys() == paths.observed.keys() and all(own.all() for own in flags.observed.values()):
             raise DataError(f"No observation of the {paths.title} is determined. {_why_unknown(flags.state)}")
-        named = " and ".join(f"{name!r} (first at {paths.index[np.argwhere(predicted[name])[0, 0]]})" for name in lost)
+        named = " and ".join(
+            f"{name!r} (first at {paths.index[np.argwhere(predicted[name])[0, 0]]})" for name in undetermined
+        )
         warn(f"The {paths.title} has infinite variance and NaN draws for {named}. {_why_unknown(flags.state)}")
     return _with_infinite_variance(paths, flags.state | predicted)
 
 
 def state_paths(graph: Graph, draws: dict[str, np.ndarray], index: pd.Index, params: Params) -> Paths:
-    """Of a smoother's draws, in which NaN marks what a diffuse start leaves undetermined."""
+    """`Paths` from a smoother's draws, in which NaN marks what a diffuse start leaves undetermined."""
     paths = Paths.of("states", draws, index, params, {}, angles=state_angles(graph))
     if not diffuse_site(graph):
         return paths
@@ -97,7 +99,7 @@ def simulated_paths(
     observed: Observed,
     exact: Any = None,
 ) -> Paths:
-    """`run` is shaped (draw, row, ...), and may be longer than the series."""
+    """`Paths` from a simulation, after checking it. `run` is shaped (draw, row, ...), and may have padding rows."""
     run, flags = run if isinstance(run, Flagged) else (run, Undetermined({}, {}, {}))
     flags = jax.tree.map(lambda own: np.any(own, 0)[series.lead : series.rows.length], flags)
     invalid = {label: np.asarray(own)[:, : series.rows.length] for label, own in run.invalid.items()}
@@ -113,8 +115,8 @@ def simulated_paths(
     if graph.functions:
         means = {name: np.mean(values, 0)[: series.rows.length] for name, values in run.state.items()}
         first = {name: values[0] for name, values in params.items()}
-        for complaint in basis_complaints(graph, first, series.rows, means, title == "forecast"):
-            warn(f"In the {title}: {complaint}")
+        for message in basis_warnings(graph, first, series.rows, means, title == "forecast"):
+            warn(f"In the {title}: {message}")
     # The observations come first, and hide a part of the state that has the same name.
     found = run.observed | run.state | run.derived | run.observed
     draws = {name: np.asarray(values)[:, series.lead : series.rows.length] for name, values in found.items()}

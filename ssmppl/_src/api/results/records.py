@@ -1,4 +1,4 @@
-"""What the results that can be saved hold. The classes that users see add their methods to these."""
+"""The data of the results that can be saved. The classes that users see add their methods to these."""
 
 import dataclasses
 from typing import Any
@@ -22,14 +22,14 @@ from ssmppl._src.states.filters.base import Filter
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class PosteriorRecord:
     draws: dict[str, np.ndarray]
-    """The free parameters and what is derived from them, shaped (chain, draw, ...). A panel's unit comes next."""
+    """The free parameters and derived quantities, shaped (chain, draw, ...). A per-unit value has the unit next."""
     stats: dict[str, np.ndarray]
-    """The sampler's record of each draw."""
+    """The sampler's statistics for each draw."""
     tuning: dict[str, Any]
-    """What warm-up settled on."""
+    """The sampler's settings at the end of warm-up."""
     method: PosteriorSampler
     filter: Filter
-    """As chosen and tuned."""
+    """The filter, as chosen and tuned."""
     fixed: Params
     warnings: tuple[str, ...]
     evidence_by_chain: np.ndarray | None
@@ -52,12 +52,16 @@ class PosteriorRecord:
 
     @property
     def mean(self) -> dict[str, np.ndarray]:
-        """By name. From `samplers.Gibbs` it is over every sweep, and covers the states and all that was not kept."""
+        """The posterior means, by name.
+
+        From `samplers.Gibbs` they average every sweep, and include the states and all else whose draws were not
+        stored.
+        """
         return {name: x[0] for name, x in self._moments.items()} or self._of_draws(0)
 
     @property
     def variance(self) -> dict[str, np.ndarray]:
-        """Of each element of what `mean` covers."""
+        """The posterior variance of each element of the quantities in `mean`."""
         return {name: x[1] for name, x in self._moments.items()} or self._of_draws(1)
 
     @property
@@ -72,7 +76,7 @@ class PosteriorRecord:
 
 @dataclasses.dataclass(frozen=True)
 class Position:
-    """Where a filter stands: all that later rows need. Its size does not grow with the rows behind it."""
+    """All that a filter needs in order to continue with later rows. Its size does not grow with the rows filtered."""
 
     graph: Graph
     dtype: str
@@ -85,7 +89,7 @@ class Position:
 class FilterRecord:
     name: str
     log_likelihood: float
-    """Of all rows so far, those before an `update` included."""
+    """The log-likelihood of all rows so far, including those before an `update`."""
     mean: dict[str, np.ndarray]
     variance: dict[str, np.ndarray]
     index: pd.Index
@@ -101,4 +105,4 @@ class FilterRecord:
     observed: dict[str, np.ndarray]
     _position: Position | None
     _last_run: tuple[Series, Row, Any] | None = None
-    """The rows just filtered, as checked and as compiled, and the carry before them."""
+    """The series just filtered, its rows as passed to the compiled filter, and the carry before them."""

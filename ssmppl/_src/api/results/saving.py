@@ -40,7 +40,7 @@ Path = str | os.PathLike[str]
 
 
 def _portable(group: xr.Dataset) -> xr.Dataset:
-    """With dates as text if they lie beyond the range in which xarray decodes them."""
+    """The group, with its dates as text if they lie beyond the range in which xarray decodes them."""
     for name, values in group.coords.items():
         if values.dtype.kind == "M" and (abs(values.values.astype("datetime64[Y]").astype(int)) > 291).any():
             group = group.assign_coords({name: (values.dims, np.datetime_as_string(values.values))})

@@ -48,17 +48,17 @@ class SmoothResult(Bands):
     """Joint draws, shaped (path, row, ...)."""
     index: pd.Index
     diversity: np.ndarray | None
-    """For each row, about how many different values a Monte Carlo estimate rests on."""
+    """For each row, about how many distinct values of the state a Monte Carlo estimate is based on."""
     warnings: tuple[str, ...]
     method: Smoother
     params: Params
     observed: dict[str, np.ndarray]
     _forward: FilterResult | None = None
-    """Kept if the model has unknown functions."""
+    """The filter's result, which is kept if the model has unknown functions."""
     _angles: Centres = dataclasses.field(default_factory=dict)
 
     def function(self, name: str, *, draws: int = 1000, seed: Any = 0) -> functions.FunctionPosterior:
-        """An unknown function given all of the data. A smoother that is a Markov chain gives a draw for each path."""
+        """The posterior of an unknown function given all of the data. An MCMC smoother gives a draw for each path."""
         if self._forward is None:
             raise DataError(f"The model has no function {name!r}, nor any other.")
         at = self._forward._at()
@@ -86,7 +86,7 @@ class SmoothResult(Bands):
         return "\n".join([*lines, *self.warnings])
 
 
-def _complaints(problem: Problem, run: Smoothed, method: Smoother) -> list[str]:
+def _smoother_warnings(problem: Problem, run: Smoothed, method: Smoother) -> list[str]:
     found, clock = [], problem.series.clock
     mean, variance = problem.by_row((run.mean, run.variance))
     for name in problem.graph.state:
@@ -101,23 +101,23 @@ def _complaints(problem: Problem, run: Smoothed, method: Smoother) -> list[str]:
             f"{clock.name(int(rows[0]))} to {clock.name(int(rows[-1]))}, so their variances are too small. "
             f"{method.remedy}"
         )
-    return found + health.crowding(health.full_steps(problem.graph, mean))
+    return found + health.capacity_warnings(health.full_steps(problem.graph, mean))
 
 
 def smoothed(
     problem: Problem,
     params: Params,
     method: Smoother,
-    check: Filter,
+    likelihood_filter: Filter,
     stream: Stream,
     paths: int,
     at: Any = None,
     prefix: str = "",
 ) -> SmoothResult:
-    """Run a smoother and report it. The filter `check` gives the log-likelihood and the warnings about the data."""
+    """Run a smoother and report it. `likelihood_filter` gives the log-likelihood and the warnings about the data."""
     if at is not None:
         refined = Refined.of(problem, params, at)
-        whole = smoothed(refined.problem, params, method, check, stream, paths, None, prefix)
+        whole = smoothed(refined.problem, params, method, likelihood_filter, stream, paths, None, prefix)
         return dataclasses.replace(
             whole,
             mean=refined.chosen(whole.mean),
@@ -135,17 +135,17 @@ def smoothed(
             "the filter's particles": length * filter_size(graph, method.filter) / 3,
         }
     )
-    forward = filtered(problem, params, check, stream, prefix)
+    forward = filtered(problem, params, likelihood_filter, stream, prefix)
     run = to_numpy(run_smoother(method, graph, paths, params, problem.series.rows, stream))
     possible = forward.log_likelihood > -np.inf if run.possible is None else bool(run.possible)
     if possible:
-        complaints = _complaints(problem, run, method)
+        messages = _smoother_warnings(problem, run, method)
     else:
-        complaints = ["No path that fits the data was found, so the smoothed states are NaN."]
+        messages = ["No path that fits the data was found, so the smoothed states are NaN."]
         run = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan, problem.dtype), run._replace(diversity=None))
-    complaints = [prefix + complaint for complaint in complaints]
-    for complaint in complaints:
-        warn(complaint)
+    messages = [prefix + message for message in messages]
+    for message in messages:
+        warn(message)
     names = list(forward.mean)
     mean, variance, diversity = problem.by_row((run.mean, run.variance, run.diversity))
     drawn = problem.by_row(run.paths, axis=1) if paths else {}
@@ -157,7 +157,7 @@ def smoothed(
         {name: drawn[name] for name in names if name in drawn},
         forward.index,
         diversity,
-        (*forward.warnings, *complaints),
+        (*forward.warnings, *messages),
         method,
         params,
         forward.observed,

@@ -28,21 +28,21 @@ from ssmppl._src.plan.memory import filter_size, require_room, row_size
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.states.filters.base import Filter
 
-_SAMPLES_A_RUN = 25
+_SAMPLES_PER_RUN = 25
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Thinned:
-    """`count` of the draws of a fit to one series. None is picked until there is known to be room for the result."""
+    """`count` evenly spaced draws of a fit to one series. They are selected only once the memory check has passed."""
 
     problem: Problem
     filter: Filter
     filters: bool
-    """The sampler ran the filter. One that did not has paths of its own."""
+    """Whether the sampler ran the filter. One that did not has sampled the paths of the state itself."""
     draws: dict[str, np.ndarray]
     fixed: Params
     seeds: np.ndarray | None
-    """Of the filter run that the sampler accepted with each draw."""
+    """The seed of the filter run that the sampler accepted with each draw."""
     shape: tuple[int, ...]
     """The numbers of chains and of draws in each."""
     count: int
@@ -50,17 +50,19 @@ class Thinned:
     def __post_init__(self) -> None:
         require_count("draws", self.count)
 
-    def _picked(self, values: np.ndarray) -> np.ndarray:
+    def _selected(self, values: np.ndarray) -> np.ndarray:
         return values[np.unravel_index(np.arange(self.count) * math.prod(self.shape) // self.count, self.shape)]
 
     @functools.cached_property
     def _params(self) -> Params:
-        """Every parameter, with the draws in front."""
+        """Every parameter, with a leading axis of draws."""
         names = self.problem.graph.params
-        if lost := [name for name in names if name not in self.draws | self.fixed]:
-            raise MethodError(f"This needs draws of {lost[0]!r}, which were not kept. Name it in the sampler's store=.")
+        if missing := [name for name in names if name not in self.draws | self.fixed]:
+            raise MethodError(
+                f"This needs draws of {missing[0]!r}, which were not kept. Name it in the sampler's store=."
+            )
         held = {name: np.broadcast_to(value, (self.count, *value.shape)) for name, value in self.fixed.items()}
-        return {name: held[name] if name in held else self._picked(self.draws[name]) for name in names}
+        return {name: held[name] if name in held else self._selected(self.draws[name]) for name in names}
 
     def _leaves_undetermined(self) -> bool:
         """Whether the exact filter finds a state undetermined. A chain's own paths hold an arbitrary value for it."""
@@ -71,23 +73,23 @@ class Thinned:
             path = dataclasses.replace(self, count=1)._with_filter(drawing.path, (self.problem.rows,), 0)
         return any(np.isnan(path[name]).any() for name in graph.state)
 
-    def _own_paths(self) -> dict[str, np.ndarray]:
-        """The chain's own paths, if it kept the whole state."""
+    def _stored_paths(self) -> dict[str, np.ndarray]:
+        """The paths that the chain itself sampled, if it stored the whole state."""
         graph = self.problem.graph
         if self.filters or not graph.state or not graph.state.keys() <= self.draws.keys():
             return {}
         if self._leaves_undetermined():
             return {}
         static = {*graph.params, *(report.name for report in graph.setup.reports)}
-        return {name: self._picked(x) for name, x in self.draws.items() if name not in static}
+        return {name: self._selected(x) for name, x in self.draws.items() if name not in static}
 
     def _with_filter(self, function: Any, rows: tuple[Row, ...], seed: Any) -> Any:
-        """One of the functions of `drawing` that run the filter, at each draw."""
-        varying = (self._params, None if self.seeds is None else self._picked(self.seeds), np.arange(self.count))
+        """At each draw, call one of the functions of `drawing` that run the filter."""
+        varying = (self._params, None if self.seeds is None else self._selected(self.seeds), np.arange(self.count))
         return drawing.for_each_draw(function, (self.problem.graph, self.filter, *rows, stream_of(seed)), varying)
 
     def _from_filter(self, function: Any, rows: tuple[Row, ...], seed: Any) -> Any:
-        """The same for a result that has rows, if the filter can give the states and there is room."""
+        """`_with_filter` for a result that has rows, if the filter can give the states and there is enough memory."""
         graph = self.problem.graph
         if not self.filters and self.filter.random:
             raise MethodError(
@@ -113,9 +115,9 @@ class Thinned:
                 refined = Refined.of(problem, first, at)
             whole = dataclasses.replace(self, problem=refined.problem, draws=static, seeds=None).states(None, seed)
             return state_paths(problem.graph, refined.chosen(whole, axis=1), refined.index, whole.params)
-        if own := self._own_paths():
-            kept = {name: self._picked(x) for name, x in static.items()}
-            return state_paths(problem.graph, own, problem.series.clock.labels, kept)
+        if stored := self._stored_paths():
+            kept = {name: self._selected(x) for name, x in static.items()}
+            return state_paths(problem.graph, stored, problem.series.clock.labels, kept)
         with precision(problem.dtype):
             paths = problem.by_row(self._from_filter(drawing.path, (problem.rows,), seed), axis=1)
         if not diffuse_site(problem.graph):
@@ -136,8 +138,8 @@ class Thinned:
         with precision(problem.dtype):
             require_room({"draws or steps": 2.0 * self.count * steps * row_size(graph)})
             future = future_series(graph, problem.series.end, steps, data, at)
-            if own := self._own_paths():
-                start = {name: own[name][:, -1] for name in graph.state}
+            if stored := self._stored_paths():
+                start = {name: stored[name][:, -1] for name in graph.state}
                 run = self._simulated(future.rows, seed, start)
             else:
                 run, start = self._from_filter(drawing.forecast, (problem.rows, future.rows), seed)
@@ -169,13 +171,17 @@ class Thinned:
                 if graph is not problem.graph:
                     require_variant(self.filter, graph)
                     problem = problem.under(graph)
-            require_room({"draws": 3.0 * self.count * _SAMPLES_A_RUN * rows.length * row_size(graph)})
+            require_room({"draws": 3.0 * self.count * _SAMPLES_PER_RUN * rows.length * row_size(graph)})
             params = self._params
 
             def one(number: int) -> Any:
-                own, values = substream(stream, number), jax.tree.map(lambda x: x[number], params)
-                carry = None if data is None else run_filter(self.filter, graph, values, problem.rows, own, None).carry
-                return to_numpy(predict_rows(graph, self.filter, _SAMPLES_A_RUN, values, rows, own, carry))
+                draw_stream, values = substream(stream, number), jax.tree.map(lambda x: x[number], params)
+                carry = (
+                    None
+                    if data is None
+                    else run_filter(self.filter, graph, values, problem.rows, draw_stream, None).carry
+                )
+                return to_numpy(predict_rows(graph, self.filter, _SAMPLES_PER_RUN, values, rows, draw_stream, carry))
 
             step = OneStep.of(series, in_parallel(one, range(self.count)), host_generator(stream))
         return dataclasses.replace(step, mean=series.determined(step.mean))

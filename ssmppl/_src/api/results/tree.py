@@ -18,7 +18,7 @@ from ssmppl._src.plan.problem import Problem
 
 @dataclasses.dataclass(frozen=True)
 class Inputs:
-    """What a fit was made from, short of the model itself."""
+    """The inputs of a fit, apart from the model itself."""
 
     name: str
     digest: str
@@ -29,7 +29,7 @@ class Inputs:
     per_unit: list[str]
     dtype: str
     seed: list[int]
-    """The words of the JAX key."""
+    """The integers that make up the JAX key."""
     versions: dict[str, str]
 
     @staticmethod
@@ -47,7 +47,7 @@ class Inputs:
 
     @property
     def labels(self) -> dict[str, list[Any]]:
-        """The units, by the name of each parameter that has a value for each."""
+        """The labels of the units, under the name of each per-unit parameter."""
         return dict.fromkeys(self.per_unit, self.units)
 
 

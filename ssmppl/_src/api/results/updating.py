@@ -22,7 +22,7 @@ from ssmppl._src.plan.sharding import sharded
 
 
 def _require_fit(earlier: PosteriorRecord, problem: Problem) -> None:
-    """New rows may call for a variant of the graph, which the sampler did not choose."""
+    """Refuse new rows that need a variant of the graph which the earlier sampler or filter does not fit."""
     if problem.graph is earlier.problem.graph or not earlier.method.filters:
         return
     require_variant(earlier.filter, problem.graph, earlier.method.refusal(problem.graph, earlier.filter))
@@ -34,7 +34,7 @@ def _require_fit(earlier: PosteriorRecord, problem: Problem) -> None:
 def _starts_from(earlier: PosteriorRecord, parameters: Parameters) -> list[Start]:
     free = {name: earlier.draws[name] for name in parameters.free}
     positions = np.array(jax.jit(jax.vmap(jax.vmap(parameters.unconstrain)))(free), float)
-    # The spread of an angle is the one that it has once its circle is cut opposite the draws.
+    # The standard deviation of an angle is taken with its circle cut opposite the mean direction of the draws.
     turned, angles = positions.copy(), parameters.angles
     drawn = angle_of(positions[..., angles])
     turned[..., angles] = element_of(drawn, mean_direction(drawn, (0, 1)))

@@ -17,7 +17,7 @@ from ssmppl._src.core.errors import warn
 Record = dict[str, Any]
 _KEY = re.compile(r"[\w+-]+(/[\w+-]+)*")
 _DAYS_AHEAD = 3660
-"""How far beyond the rows a zone must agree with the one that it stands for."""
+"""For how many days beyond the last row the saved zone must agree with the original."""
 
 
 def _key(path: str) -> str:
