@@ -124,10 +124,12 @@ def test_fit_holds_the_given_parameters_fixed(run):
     draws = ssm.load("posterior.nc").draws
     assert list(draws) == ["effects"]
     weight = X[SEEN].T @ np.linalg.inv(covariance(0.5)[SEEN][:, SEEN])
-    spread = np.linalg.inv(weight @ X[SEEN] + np.eye(2) / 4)
+    posterior_covariance = np.linalg.inv(weight @ X[SEEN] + np.eye(2) / 4)
     for element in range(2):
         assert_posterior(
-            draws["effects"][..., element], (spread @ weight @ Y)[element], spread[element, element] ** 0.5
+            draws["effects"][..., element],
+            (posterior_covariance @ weight @ Y)[element],
+            posterior_covariance[element, element] ** 0.5,
         )
 
 

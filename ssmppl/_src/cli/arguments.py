@@ -113,11 +113,18 @@ def _add_command(command: argparse.ArgumentParser, name: str) -> None:
             help="a filter such as bootstrap" + ", or a sampler such as pmmh" * (name != "filter"),
         )
         add(
-            "--particles", metavar="N", type=_count(1), help="for --method if it has particles, and else for its filter"
+            "--particles",
+            metavar="N",
+            type=_count(1),
+            help="the number of particles of --method, or else of its filter",
         )
         add("--plot", metavar="FILE", type=_path, help="draw the result (.png, .svg or .pdf)")
         add(
-            "--probability", metavar="P", type=_probability, default=0.9, help="of the tables' intervals (default: 0.9)"
+            "--probability",
+            metavar="P",
+            type=_probability,
+            default=0.9,
+            help="the intervals' probability (default: 0.9)",
         )
     if name in ("fit", "forecast"):
         add("--filter", metavar="NAME", help="the filter within the sampler")
@@ -143,13 +150,17 @@ def _add_restore(commands: Any) -> None:
     command = commands.add_parser("restore", help=summary, description=f"R{summary[1:]}.", allow_abbrev=False)
     add, usual = command.add_argument, Restorer()
     add("source", metavar="IN.wav", type=_path, help="8, 16, 24 or 32-bit PCM, or floating point; any channels")
-    add("target", metavar="OUT.wav", type=_path, help="gets the same format")
+    add("target", metavar="OUT.wav", type=_path, help="written in the same format")
     add("--overwrite", action="store_true", help="replace OUT.wav if it exists")
     add("--atoms", choices=ATOM_PRIORS, default=usual.atoms, help="the atoms' prior (default: %(default)s)")
     add("--clicks", choices=CLICK_PRIORS, default=usual.clicks, help="the clicks' prior (default: %(default)s)")
     add("--impulse", metavar="X", type=float, help="a click's variance over the background's (default: it varies)")
     add("--sampled", action="store_true", help="use the sampler that draws the signal with its background noise")
-    for name, meaning in (("window", "samples in an atom"), ("block", "samples at a time"), ("sweeps", "averaged")):
+    for name, meaning in (
+        ("window", "samples in an atom"),
+        ("block", "samples at a time"),
+        ("sweeps", "sweeps to average"),
+    ):
         add(
             f"--{name}",
             metavar="N",

@@ -53,7 +53,7 @@ class _Job:
         )
 
     def pass_on_interruption(self, posterior: Any) -> None:
-        """A fit answers Ctrl-C with the draws so far. Once they are written, the exit status must tell."""
+        """On Ctrl-C a fit returns the draws so far. Once they are written, the exit status must report it."""
         if posterior.stats["lp"].shape[1] < self.args.draws:
             raise KeyboardInterrupt
 
@@ -140,7 +140,7 @@ def fit(args: argparse.Namespace) -> None:
 
 
 def _future(job: _Job) -> tuple[int, pd.DataFrame | None]:
-    """The steps ahead and their table, checked before a fit that may be long."""
+    """The number of forecast steps and the table of future covariates, checked before a fit that may be long."""
     args, covariates = job.args, sorted(later_columns(job.graph))
     if args.future is None:
         if covariates:
@@ -201,6 +201,6 @@ def forecast(args: argparse.Namespace) -> None:
 
 
 def restore(args: argparse.Namespace) -> None:
-    """`restore_file` checks the output itself."""
+    """Restore a WAV file. `restore_file` checks the output path itself."""
     method = audio.Restorer(**{field.name: getattr(args, field.name) for field in dataclasses.fields(audio.Restorer)})
     audio.restore_file(args.source, args.target, method, overwrite=args.overwrite, seed=args.seed)

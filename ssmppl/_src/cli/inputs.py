@@ -77,7 +77,7 @@ def load_model(args: argparse.Namespace) -> Model:
 
 
 class _Shapes(Mapping[str, tuple[int, ...]]):
-    """A file's columns under whatever spelling the model asks for. Only tracing tells which those are."""
+    """The shapes of a file's columns, under whatever spelling the model asks for, which only tracing reveals."""
 
     def __init__(self, file: TableFile) -> None:
         self.file = file
@@ -101,7 +101,7 @@ def open_data(args: argparse.Namespace) -> TableFile:
 
 
 def open_future(args: argparse.Namespace, data: TableFile) -> TableFile:
-    """The future shares the data's spellings, but not its sheet or its line numbers."""
+    """Open the --future file with the data file's options, apart from its sheet and its line numbers."""
     changes: dict[str, Any] = {"sheet": None, "header": None, "skip": None}
     for name, value in assignments("--future-option", args.future_option).items():
         name, known = name.replace("-", "_"), [field.name for field in dataclasses.fields(Options)]

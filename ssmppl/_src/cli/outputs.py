@@ -56,7 +56,7 @@ def wide(columns: Mapping[str, Any]) -> pd.DataFrame:
 
 
 def write(content: bytes, path: Path) -> None:
-    """The file appears whole or not at all."""
+    """Write a file atomically, so that it appears whole or not at all."""
     with replacing(path.resolve()) as scratch:
         Path(scratch).write_bytes(content)
 
