@@ -19,7 +19,7 @@ def _members(result):
 
 
 def _near(runs, exact, on, resolves):
-    """Runs that differ are judged by their own spread, and runs that do not by the precision."""
+    """Random results are judged by their Monte Carlo error, and deterministic ones by the floating-point precision."""
     if np.ptp(runs, axis=0).max() == 0:
         np.testing.assert_allclose(runs[0], exact, atol=1e-4 if "float32" in on else 1e-8)
     else:

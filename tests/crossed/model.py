@@ -12,14 +12,17 @@ import ssmppl as ssm
 from ssmppl import dist
 
 FEATURES = ("gaps", "covariates", "vector", "dict", "discrete", "substeps", "irregular", "panel", "float32")
-DRIFT, KICK, CHANCE, NOISE = 0.8, 1.5, 0.3, 0.9
+DRIFT, KICK, KICK_PROBABILITY, NOISE = 0.8, 1.5, 0.3, 0.9
 LOADING = np.array([1.0, -0.5])
 
 
 @functools.cache
 @ssm.model
 def crossed(on, finite=False, guided=False):
-    """A state that forgets, drifts and may be kicked. With `finite` it has neither memory nor Gaussian noise."""
+    """A mean-reverting state with a drift and optional jumps (kicks).
+
+    With `finite` it has neither autoregression nor Gaussian noise.
+    """
     drift = ssm.param("drift", dist.Normal(0, 1))
     loading = LOADING if "vector" in on else 1.0
 
@@ -41,7 +44,7 @@ def crossed(on, finite=False, guided=False):
         (x, z), h = (0.0, 0.0) if finite else unpacked(state), ssm.dt()
         push = drift * h * (ssm.covariate("u") if "covariates" in on else 1.0)
         if "discrete" in on:
-            push += KICK * jnp.sqrt(h) * ssm.sample("kick", dist.Bernoulli(CHANCE))
+            push += KICK * jnp.sqrt(h) * ssm.sample("kick", dist.Bernoulli(KICK_PROBABILITY))
         moved = drawn("x", x / (1 + h) + push * loading, 0.7 * jnp.sqrt(h))
         return packed(moved, lambda: drawn("z", z / (1 + h) + 0.3 * h * jnp.sum(x), 0.5 * jnp.sqrt(h)))
 
@@ -81,7 +84,7 @@ def arguments(on):
 
 
 class Exact:
-    """Each value is a row of coefficients: on the drift, on each kick, and on each standard normal."""
+    """Each state or observation mean is a row of coefficients: on the drift, each kick, and each standard normal."""
 
     def __init__(self, on, finite=False):
         self.members = [self._laws(on, finite, own) for own in series(on)]
@@ -111,7 +114,9 @@ class Exact:
         known, first = np.column_stack([np.full(len(flags), drift), flags]), 1 + flags.shape[1]
         errors = y - known @ means[:, :first].T
         covariance = means[:, first:] @ means[:, first:].T + NOISE**2 * np.eye(len(y))
-        logs = stats.multivariate_normal(cov=covariance).logpdf(errors) + stats.bernoulli.logpmf(flags, CHANCE).sum(1)
+        logs = stats.multivariate_normal(cov=covariance).logpdf(errors) + stats.bernoulli.logpmf(
+            flags, KICK_PROBABILITY
+        ).sum(1)
         gain = np.linalg.solve(covariance, means[:, first:] @ states[:, first:].T)
         return logs, known @ states[:, :first].T + errors @ gain
 
@@ -123,8 +128,8 @@ class Exact:
             kicks = slice(1, 1 + flags.shape[1])
             shifted = [np.array(law) for law in laws]
             for law in shifted:
-                law[:, 0] += CHANCE / DRIFT * law[:, kicks].sum(1)
-                law[:, kicks] *= np.sqrt(CHANCE * (1 - CHANCE))
+                law[:, 0] += KICK_PROBABILITY / DRIFT * law[:, kicks].sum(1)
+                law[:, kicks] *= np.sqrt(KICK_PROBABILITY * (1 - KICK_PROBABILITY))
             other.members.append((*shifted, y, np.zeros((1, 0))))
         return other
 
@@ -148,5 +153,5 @@ class Exact:
     def maximum(self):
         """The drift's estimate and standard error."""
         best = optimize.minimize_scalar(lambda drift: -self.log_likelihood(drift)).x
-        bend = np.diff([self.log_likelihood(best + step) for step in (-1e-3, 0, 1e-3)], 2)[0] / 1e-6
-        return best, (-bend) ** -0.5
+        curvature = np.diff([self.log_likelihood(best + step) for step in (-1e-3, 0, 1e-3)], 2)[0] / 1e-6
+        return best, (-curvature) ** -0.5
