@@ -50,8 +50,8 @@ def test_the_usual_pairs_match_their_posteriors():
     fit = ssm.fit(plain, DATA, samplers.Gibbs(warmup=0), 1, 6000)
     assert list(fit.tuning["acceptance"]) == [f"Conjugate({name!r})" for name in fit.draws]
     for k in range(2):
-        own, spread = k == GROUP, EXPOSURE[k == GROUP] ** -0.5
-        normal = lambda t: stats.norm.logpdf(Y[own], 0.2, spread * np.sqrt(t))  # noqa: B023, E731
+        own, scale = k == GROUP, EXPOSURE[k == GROUP] ** -0.5
+        normal = lambda t: stats.norm.logpdf(Y[own], 0.2, scale * np.sqrt(t))  # noqa: B023, E731
         check(fit.draws["variance"][..., k], stats.invgamma(4, scale=3).logpdf, normal, 0, 200)
         wins = lambda t: stats.binom.logpmf(WINS[~own], 5, 1 - t if k else t)  # noqa: B023, E731
         check(fit.draws["chance"][..., k], stats.beta(2, 1.5).logpdf, wins, 0, 1)
@@ -106,10 +106,10 @@ def test_truncated_priors_stay_conjugate():
     white = np.r_[np.linalg.solve(FACTOR, PAIRS[[0, 3, 4, 5, 6, 7]].T).ravel(), PAIRS[1, 1] / np.hypot(0.6, 0.5)]
     check(draws["size"], stats.invgamma(3, scale=2).logpdf, lambda t: normal(white, 0, np.sqrt(t)), 0, 60)
     grid = np.stack(np.meshgrid(*[np.arange(0.005, 5, 0.01)] * 2)).reshape(2, -1, 1)
-    heights = np.nansum(normal(Y, grid[0] - grid[1] * EXPOSURE), 1) + normal(grid[..., 0].T, 0, [1, 2]).sum(1)
+    log_densities = np.nansum(normal(Y, grid[0] - grid[1] * EXPOSURE), 1) + normal(grid[..., 0].T, 0, [1, 2]).sum(1)
     for k, values in enumerate(grid[..., 0]):
-        mean = special.softmax(heights) @ values
-        assert_posterior(draws["line"][..., k], mean, np.sqrt(special.softmax(heights) @ values**2 - mean**2))
+        mean = special.softmax(log_densities) @ values
+        assert_posterior(draws["line"][..., k], mean, np.sqrt(special.softmax(log_densities) @ values**2 - mean**2))
 
 
 @ssm.model
@@ -132,14 +132,16 @@ def test_a_hierarchy_matches_quadrature(blocks):
     seen = ~np.isnan(Y)
     grid = np.stack(np.meshgrid(np.geomspace(0.05, 300, 200), np.geomspace(0.2, 8, 150))).reshape(2, -1)
     between, noise = grid[..., None, None]
-    spread = 4 + between * (GROUP[seen, None] == GROUP[seen]) + noise**2 * np.eye(7)
-    solved = np.linalg.solve(spread, Y[seen])
-    heights = -(solved @ Y[seen] + np.linalg.slogdet(spread)[1]) / 2 + np.log(grid).sum(0)
-    weights = special.softmax(heights + stats.invgamma.logpdf(grid[0], 4, scale=3) + stats.norm.logpdf(grid[1], 0, 1.5))
+    covariance = 4 + between * (GROUP[seen, None] == GROUP[seen]) + noise**2 * np.eye(7)
+    solved = np.linalg.solve(covariance, Y[seen])
+    log_densities = -(solved @ Y[seen] + np.linalg.slogdet(covariance)[1]) / 2 + np.log(grid).sum(0)
+    weights = special.softmax(
+        log_densities + stats.invgamma.logpdf(grid[0], 4, scale=3) + stats.norm.logpdf(grid[1], 0, 1.5)
+    )
     for name, values in zip(("between", "noise"), np.log(grid), strict=True):
         center = weights @ values
         assert_posterior(np.log(fit.draws[name]), center, np.sqrt(weights @ values**2 - center**2))
-    means, variances = 4 * solved.sum(1), 4 - 16 * np.linalg.inv(spread).sum((1, 2))
+    means, variances = 4 * solved.sum(1), 4 - 16 * np.linalg.inv(covariance).sum((1, 2))
     center = weights @ means
     assert_posterior(fit.draws["mean"], center, np.sqrt(weights @ (variances + means**2) - center**2))
 
@@ -172,8 +174,8 @@ def test_parameters_of_a_path_match_quadrature(moving):
     seen = np.flatnonzero(~np.isnan(Y))
     grid = np.stack(np.meshgrid(np.arange(-0.945, 0.95, 0.01), np.linspace(-3, 4, 150))).reshape(2, -1)
     phi, logs = grid[..., None, None]
-    spread = np.exp(logs) / (1 - phi**2) * phi ** np.abs(seen[:, None] - seen) + 0.25 * np.eye(7)
-    heights = -(np.linalg.solve(spread, Y[seen]) @ Y[seen] + np.linalg.slogdet(spread)[1]) / 2
-    weights = special.softmax(heights + grid[1] + stats.invgamma.logpdf(np.exp(grid[1]), 4, scale=3))
+    covariance = np.exp(logs) / (1 - phi**2) * phi ** np.abs(seen[:, None] - seen) + 0.25 * np.eye(7)
+    log_densities = -(np.linalg.solve(covariance, Y[seen]) @ Y[seen] + np.linalg.slogdet(covariance)[1]) / 2
+    weights = special.softmax(log_densities + grid[1] + stats.invgamma.logpdf(np.exp(grid[1]), 4, scale=3))
     for draws, values in zip((fit.draws["phi"], np.log(fit.draws["variance"])), grid, strict=True):
         assert_posterior(draws, weights @ values, np.sqrt(weights @ values**2 - (weights @ values) ** 2))

@@ -17,8 +17,8 @@ Y, LEVELS = np.array([1.2, -0.3, np.nan, 2.0, 0.4]), np.array([-1.0, 0.3, 1.5])
 PRIOR = np.array([[3.0, 1, 0.5], [1, 2, 2], [0.3, 1, 2]])
 
 
-def assert_chance(flags, chance):
-    assert_posterior(flags * 1.0, chance, np.sqrt(chance * (1 - chance)))
+def assert_probability(flags, probability):
+    assert_posterior(flags * 1.0, probability, np.sqrt(probability * (1 - probability)))
 
 
 @ssm.model
@@ -42,11 +42,11 @@ def test_a_markov_chain_parameter_matches_enumeration(echo, block):
     assert list(fit.tuning["acceptance"]) == [f"{block}('regime')", "Conjugate('matrix')"]
     options = np.array(list(itertools.product(range(3), repeat=5)))
     counts = PRIOR + np.eye(9)[3 * np.pad(options, ((0, 0), (1, 0)))[:, :-1] + options].sum(1).reshape(-1, 3, 3)
-    heights = special.gammaln(counts).sum((1, 2)) - special.gammaln(counts.sum(2)).sum(1)
+    log_priors = special.gammaln(counts).sum((1, 2)) - special.gammaln(counts.sum(2)).sum(1)
     means = LEVELS[options] + echo * LEVELS[options].mean(1, keepdims=True)
-    weights = special.softmax(heights + np.nansum(stats.norm.logpdf(Y, means, 0.9), 1))
+    weights = special.softmax(log_priors + np.nansum(stats.norm.logpdf(Y, means, 0.9), 1))
     for t, k in itertools.product(range(5), (1, 2)):
-        assert_chance(fit.draws["regime"][..., t] == k, weights @ (options[:, t] == k))
+        assert_probability(fit.draws["regime"][..., t] == k, weights @ (options[:, t] == k))
     own, whole = counts[:, 1, 2], counts[:, 1].sum(1)
     mean, square = weights @ (own / whole), weights @ (own * (own + 1) / whole / (whole + 1))
     assert_posterior(fit.draws["matrix"][..., 1, 2], mean, np.sqrt(square - mean**2))
@@ -72,7 +72,7 @@ def test_the_draws_of_each_row_match_quadrature():
     weights = special.softmax(np.log(each.sum(2)).sum(1) + stats.norm.logpdf(grid, 0, 2))
     assert_posterior(fit.draws["center"], weights @ grid, np.sqrt(weights @ grid**2 - (weights @ grid) ** 2))
     for t, k in np.ndindex(5, 2):
-        assert_chance(fit.draws["flags"][..., t, k], weights @ (each[:, t] @ options[:, k] / each[:, t].sum(1)))
+        assert_probability(fit.draws["flags"][..., t, k], weights @ (each[:, t] @ options[:, k] / each[:, t].sum(1)))
 
 
 @ssm.model
@@ -96,7 +96,7 @@ def test_coupled_chains_with_a_known_start_match_enumeration(each):
     fit = ssm.fit(two_chains, {"y": Y, "t": np.arange(5.0)}, method, 1, 10000, time="t")
     options = np.array(list(itertools.product([0, 1], repeat=10))).reshape(-1, 5, 2)
     parents = np.concatenate([np.tile([0, 1], (1024, 1, 1)), options[:, :-1]], axis=1)
-    heights = stats.bernoulli.logpmf(options, [0.2, 0.4] + 0.5 * parents[..., ::-1]).sum((1, 2))
-    weights = special.softmax(heights + np.nansum(stats.norm.logpdf(Y, options @ [1.5, -0.5], 0.8), 1))
+    log_priors = stats.bernoulli.logpmf(options, [0.2, 0.4] + 0.5 * parents[..., ::-1]).sum((1, 2))
+    weights = special.softmax(log_priors + np.nansum(stats.norm.logpdf(Y, options @ [1.5, -0.5], 0.8), 1))
     for t, k in np.ndindex(5, 2):
-        assert_chance(fit.draws["x"][..., t, k], weights @ options[:, t, k])
+        assert_probability(fit.draws["x"][..., t, k], weights @ options[:, t, k])

@@ -33,9 +33,9 @@ def solved(on):
     """The log evidence, and the mean and variance of (w, level), given the indicators."""
     design = np.c_[(X * np.array(on)[:, None]).reshape(12, 6), np.ones(12)][SEEN]
     mean, prior = np.r_[np.full(6, 0.1), 1], np.diag(np.r_[np.full(6, 0.64), 4])
-    spread = design @ prior @ design.T + 1.21 * np.eye(len(design))
-    gain = prior @ design.T @ np.linalg.inv(spread)
-    evidence = stats.multivariate_normal(design @ mean, spread).logpdf(Y[SEEN])
+    covariance = design @ prior @ design.T + 1.21 * np.eye(len(design))
+    gain = prior @ design.T @ np.linalg.inv(covariance)
+    evidence = stats.multivariate_normal(design @ mean, covariance).logpdf(Y[SEEN])
     return evidence, mean + gain @ (Y[SEEN] - design @ mean), np.diag(prior - gain @ design @ prior)
 
 
@@ -66,6 +66,6 @@ def test_indicators_match_enumeration():
     evidence, means, variances = map(np.array, zip(*map(solved, options), strict=True))
     weights = np.exp(evidence) * stats.bernoulli.pmf(options, [0.3, 0.5, 0.6]).prod(1)
     weights /= weights.sum()
-    for k, chance in enumerate(weights @ options):
-        assert_posterior(fit.draws["on"][..., k] * 1.0, chance, np.sqrt(chance * (1 - chance)))
+    for k, probability in enumerate(weights @ options):
+        assert_posterior(fit.draws["on"][..., k] * 1.0, probability, np.sqrt(probability * (1 - probability)))
     check(fit, weights @ means, weights @ (variances + means**2) - (weights @ means) ** 2)

@@ -26,8 +26,8 @@ def nonlinear():
 def on_a_grid(y):
     likelihoods = stats.t.pdf(y[:, None], 4, POINTS, 0.6)
     start, sd = stats.norm.pdf(POINTS, 0.5), 0.4 + 0.3 * np.cos(POINTS[:, None]) ** 2
-    chances = grid.scalar(POINTS, start, lambda x: 0.5 * x + np.sin(2 * x), sd, likelihoods)[2]
-    return chances @ POINTS, np.sqrt(chances @ POINTS**2 - (chances @ POINTS) ** 2)
+    probabilities = grid.scalar(POINTS, start, lambda x: 0.5 * x + np.sin(2 * x), sd, likelihoods)[2]
+    return probabilities @ POINTS, np.sqrt(probabilities @ POINTS**2 - (probabilities @ POINTS) ** 2)
 
 
 @pytest.mark.parametrize(
@@ -43,7 +43,7 @@ def on_a_grid(y):
     ],
 )
 def test_a_nonlinear_path_matches_a_grid(block, rows):
-    fit = ssm.fit(bent, {"y": Y[:rows]}, samplers.Gibbs(blocks=[block], store="x"), 1, 30000)
+    fit = ssm.fit(nonlinear, {"y": Y[:rows]}, samplers.Gibbs(blocks=[block], store="x"), 1, 30000)
     assert list(fit.tuning["acceptance"]) == [str(block)]
     assert 0.1 < fit.tuning["acceptance"][str(block)] < 0.95
     for row, (mean, sd) in enumerate(zip(*on_a_grid(Y[:rows]), strict=True)):

@@ -100,10 +100,12 @@ def given_regimes(k):
     """The probability of these regimes with the data, and the mean and second moment of x given both."""
     seen, lift = ~np.isnan(Z), np.linalg.inv(np.eye(ROWS) - 0.6 * np.eye(ROWS, k=-1))
     mean, prior = lift @ np.r_[0, LEVELS[k[:-1]]], lift * np.r_[1, SCALES[k[1:]]] ** 2 @ lift.T
-    spread, error = prior[seen][:, seen] + 0.25 * np.eye(4), (Z - mean - 0.5 * k)[seen]
-    gain = prior[:, seen] @ np.linalg.inv(spread)
-    chance = [0.7, 0.3][k[0]] * SWITCHES[k[:-1], k[1:]].prod() * stats.multivariate_normal(cov=spread).pdf(error)
-    return chance, mean + gain @ error, np.diag(prior - gain @ prior[seen]) + (mean + gain @ error) ** 2
+    covariance, error = prior[seen][:, seen] + 0.25 * np.eye(4), (Z - mean - 0.5 * k)[seen]
+    gain = prior[:, seen] @ np.linalg.inv(covariance)
+    probability = (
+        [0.7, 0.3][k[0]] * SWITCHES[k[:-1], k[1:]].prod() * stats.multivariate_normal(cov=covariance).pdf(error)
+    )
+    return probability, mean + gain @ error, np.diag(prior - gain @ prior[seen]) + (mean + gain @ error) ** 2
 
 
 @pytest.mark.parametrize("blocks", [[], pytest.param([gibbs.ParticlePath("k", particles=3)], marks=slow)])
@@ -112,8 +114,8 @@ def test_regimes_and_a_linear_part_match_enumeration(blocks):
     fit = ssm.fit(switching, {"y": Z}, samplers.Gibbs(blocks=blocks, store=["k", "x"]), 1, 12000)
     assert blocks or list(fit.tuning["acceptance"]) == ["GaussianPath()", "ForwardBackward('k')"]
     options = np.array(list(itertools.product([0, 1], repeat=ROWS)))
-    chances, means, squares = map(np.array, zip(*map(given_regimes, options), strict=True))
-    regimes, mean, square = (chances @ values / chances.sum() for values in (options, means, squares))
+    probabilities, means, squares = map(np.array, zip(*map(given_regimes, options), strict=True))
+    regimes, mean, square = (probabilities @ values / probabilities.sum() for values in (options, means, squares))
     for t in range(ROWS):
         assert_posterior(fit.draws["k"][..., t] * 1.0, regimes[t], np.sqrt(regimes[t] * (1 - regimes[t])))
         assert_posterior(fit.draws["x"][..., t], mean[t], np.sqrt(square[t] - mean[t] ** 2))

@@ -25,7 +25,7 @@ def static(prior, likelihood):
     return model
 
 
-VARIANCES, CHANCE = dist.InverseGamma(2, 1).expand((2,)), dist.Beta(1, 1)
+VARIANCES, PROBABILITY = dist.InverseGamma(2, 1).expand((2,)), dist.Beta(1, 1)
 
 
 @pytest.mark.parametrize(
@@ -41,10 +41,10 @@ VARIANCES, CHANCE = dist.InverseGamma(2, 1).expand((2,)), dist.Beta(1, 1)
         (VARIANCES, lambda t: dist.Normal(0, (t[0] * t[1]) ** 0.25), "as its variance"),
         (VARIANCES, lambda t: dist.Normal(t[0], jnp.sqrt(t[0])), "as its variance"),
         (dist.Gamma(2, 1), lambda t: dist.Gamma(t, 1), "as its precision or rate"),
-        (CHANCE, lambda t: dist.Bernoulli(t / 2), "as its chances"),
-        (CHANCE, lambda t: dist.Bernoulli(t * t), "as its chances"),
-        (CHANCE, lambda t: dist.Bernoulli(jnp.where(t > 0.5, t, 0.5)), "as its chances"),
-        (CHANCE, lambda t: dist.Bernoulli(logits=t), "as its chances"),
+        (PROBABILITY, lambda t: dist.Bernoulli(t / 2), "as its probabilities"),
+        (PROBABILITY, lambda t: dist.Bernoulli(t * t), "as its probabilities"),
+        (PROBABILITY, lambda t: dist.Bernoulli(jnp.where(t > 0.5, t, 0.5)), "as its probabilities"),
+        (PROBABILITY, lambda t: dist.Bernoulli(logits=t), "as its probabilities"),
     ],
 )
 def test_what_only_looks_conjugate_goes_to_metropolis(prior, likelihood, why):

@@ -1,4 +1,4 @@
-"""What every block of a Gibbs sweep offers."""
+"""The interface of a block of a Gibbs sweep."""
 
 import abc
 import dataclasses
@@ -20,7 +20,7 @@ from ssmppl._src.parameters.gibbs.layout import Token, layout
 class Update(NamedTuple):
     current: Current
     memory: Any = None
-    """What the block gets back at the next sweep."""
+    """The block's own state, such as its tuning, which it receives again at the next sweep."""
     acceptance: Any = 1.0
 
 
@@ -51,11 +51,11 @@ class Block(abc.ABC):
         return state_obstacle(graph, state_positions(graph, self.names))
 
     def reason(self, graph: Graph) -> str:
-        """What the plan says of it."""
+        """The explanation that the plan prints beside the block."""
         return "a kernel of your own"
 
     def covers(self, graph: Graph) -> set[Token]:
-        """The unknowns that need no other block."""
+        """The unknowns that this block updates, and that therefore need no other block."""
         found = layout(graph)
         params = {("param", name, 0) for name in self.names if name in graph.params}
         draws = {token for token in found.tokens() if token[0] == "observation" and token[1] in self.names}
@@ -91,7 +91,7 @@ class Custom(Block):
 
 @dataclasses.dataclass(frozen=True)
 class Grouped(Block):
-    """A block that can take its elements a group at a time.
+    """A block that can update its elements a group at a time.
 
     `each=1` makes a group of each index along the first axis, `each=2` along the first two, and so on. Or `groups`
     lists them, counting through the flattened elements of the names in order.
@@ -119,7 +119,7 @@ class Grouped(Block):
         return None
 
     def table(self, shapes: list[Shape]) -> np.ndarray:
-        """The elements of each group in a row. Short rows are filled with the number of elements."""
+        """A table with one group's element indices in each row. Short rows are padded with the number of elements."""
         sizes = list(map(math.prod, shapes))
         if self.groups is not None:
             width = max(map(len, self.groups))
@@ -140,7 +140,7 @@ def state_groups(graph: Graph, block: Grouped) -> list[list[int]]:
 
 
 def state_positions(graph: Graph, names: tuple[str, ...]) -> list[int]:
-    """Of these names' elements in the flattened state."""
+    """The positions of these names' elements in the flattened state."""
     return [int(i) for name in names if name in graph.state for i in layout(graph).parts[name].flat]
 
 

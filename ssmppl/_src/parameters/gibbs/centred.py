@@ -1,4 +1,4 @@
-"""The density of the parameters given a path, when the path's states stand still."""
+"""The density of the parameters given a path whose states are held fixed: the centred parameterisation."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ from ssmppl._src.states.smoothers.trace import Trace, later
 
 
 def held_states(system: System, rows: Row, trace: Trace) -> State:
-    """Held draws and the Gaussian elements of the state stand still, and the other elements follow from them."""
+    """The states, with the held draws and the Gaussian elements fixed and the other elements recomputed from them."""
     graph, gaussian = system.graph, transition_density(system.graph).gaussian
 
     def advance(parent: State, item: Any) -> tuple[State, State]:
@@ -39,19 +39,22 @@ def _over_links(function: Any, system: System, rows: Row, states: State, trace: 
 
 
 def centred_log_density(system: System, rows: Row, trace: Trace) -> Array:
-    """Of the path and the data. Noise written as `mean + sd * sample(...)` is solved for, not held."""
+    """The joint log density of the path and the data.
+
+    Noise written as `mean + sd * sample(...)` is solved for from the states, and is not held fixed.
+    """
     graph, states = system.graph, held_states(system, rows, trace)
     first = system.execute(graph.initial, None, rows.take(0), given=trace.initial)
     proper = [site.name for site in graph.initial.draws if site.family.name != "Diffuse"]
-    links = _over_links(lambda link, parent: link.weigh(parent).log_density, system, rows, states, trace)
-    seen = jax.vmap(lambda state, row, own: system.execute(graph.observation, state, row, given=own).log_density())(
-        states, rows, trace.observation
-    )
-    return first.log_density(proper) + first.penalty + jnp.sum(links) + jnp.sum(seen)
+    transitions = _over_links(lambda link, parent: link.weigh(parent).log_density, system, rows, states, trace)
+    observations = jax.vmap(
+        lambda state, row, own: system.execute(graph.observation, state, row, given=own).log_density()
+    )(states, rows, trace.observation)
+    return first.log_density(proper) + first.penalty + jnp.sum(transitions) + jnp.sum(observations)
 
 
 def recentred(system: System, rows: Row, trace: Trace, stream: Stream) -> Trace:
-    """The trace after a move of the parameters: whatever did not stand still is computed or drawn again."""
+    """The trace after a move of the parameters: whatever was not held fixed is computed or drawn again."""
     graph, states = system.graph, held_states(system, rows, trace)
 
     def attach(link: Link, parent: State) -> Values:

@@ -23,16 +23,16 @@ from ssmppl._src.lowering.trees import at
 from ssmppl._src.parameters.gibbs.centred import held_states, recentred
 from ssmppl._src.parameters.gibbs.factors import Factor, Key, prior_factors, total
 from ssmppl._src.parameters.gibbs.layout import blank_rows, layout
-from ssmppl._src.parameters.gibbs.rows import row_factors, solved_spreads
+from ssmppl._src.parameters.gibbs.rows import row_factors, solved_scales
 from ssmppl._src.states.smoothers.trace import Trace, later
 
 Fact = TypeVar("Fact")
 _BLANK_ROWS = 3
-"""The fewest that leave no axis of length 1."""
+"""The number of rows in placeholder data: the fewest for which no axis has length 1."""
 
 
 def sites_of(graph: Graph) -> dict[str, Site]:
-    """The unknowns that have a law of their own: the parameters, and the draws of the observation block."""
+    """The unknowns that have their own distribution: the parameters, and the draws of the observation block."""
     return graph.params | {site.name: site for site in graph.observation.draws if site.family.name != "Delta"}
 
 
@@ -43,7 +43,7 @@ def own_key(graph: Graph, name: str) -> Key:
 class Current(eqx.Module):
     """Every unknown's value, with the data. It is a pytree, so it can be carried through JAX's loops.
 
-    A name is a parameter, a part of the state or a draw of the observation block. The last two have the rows first.
+    A name is a parameter, a part of the state or a draw of the observation block. The last two are indexed by row.
     """
 
     params: Params
@@ -61,7 +61,7 @@ class Current(eqx.Module):
 
     @property
     def data(self) -> dict[str, Array]:
-        """The observed columns. Where `seen` is false, a value is only a filler."""
+        """The observed columns. Where `seen` is false, a value is only a placeholder."""
         return self.rows.values
 
     @property
@@ -76,7 +76,7 @@ class Current(eqx.Module):
         return known[name]
 
     def replace(self, values: Mapping[str, Any]) -> "Current":
-        """With these new values, and with whatever follows from them."""
+        """A copy with these new values, in which whatever depends on them is recomputed."""
         graph, found, new = self.graph, layout(self.graph), {}
         for name, value in values.items():
             if name not in graph.state and name not in sites_of(graph):
@@ -104,7 +104,7 @@ class Current(eqx.Module):
         return dataclasses.replace(self, params=params, path=path, system=system)
 
     def trace(self, stream: Stream) -> Trace:
-        """The path with the values of all its draws. In `path`, those of solved noise are out of date."""
+        """The path with the values of all its draws. In `path` itself, the values of solved noise are out of date."""
         return recentred(self.system, self.rows, self.path, stream) if layout(self.graph).solved else self.path
 
     def factors(self, keys: Iterable[Key] | None = None) -> dict[Key, Factor]:
@@ -134,7 +134,7 @@ class Current(eqx.Module):
     def factors_at(
         self, block: str, state: State, row: Any, parent: State | None = None, spreads: Any = None
     ) -> dict[Key, Factor]:
-        """Of one block at one row, if the state there were this. A transition also takes the state before."""
+        """The factors of one block at one row, evaluated at this state. A transition also needs the previous state."""
         if block == "observation":
             return row_factors(self.system, block, state, self.rows.take(row), at(self.path.observation, row))[0]
         values = self.path.initial if block == "initial" else at(self.path.transition, row - 1)
@@ -151,16 +151,16 @@ class Current(eqx.Module):
         return jnp.where(jnp.all(agrees), total(factors), -jnp.inf)
 
     def spreads(self, row: Any) -> dict[str, Array] | None:
-        """Those of the transition into this row, if its noise is solved for and they are the same for every path."""
-        if not (layout(self.graph).steady and layout(self.graph).clusters):
+        """The noise scales of the transition into this row, if its noise is solved for and no path changes them."""
+        if not (layout(self.graph).constant_scale and layout(self.graph).clusters):
             return None
         parent, values = at((self.path.states, self.path.transition), row - 1)
-        return solved_spreads(self.system, parent, self.rows.take(row), values)
+        return solved_scales(self.system, parent, self.rows.take(row), values)
 
     def log_transition(self, parent: State, state: State, row: Any, spreads: Any = None) -> Array:
         """The log density of a state at this row (from 1), given the state at the row before.
 
-        A loop over rows is quicker if it is given the row's `spreads`, worked out for all rows beforehand.
+        A loop over rows is faster if it is given the row's noise scales, `spreads`, computed for all rows beforehand.
         """
         return total(self.factors_at("transition", state, row, parent, spreads))
 
@@ -192,7 +192,7 @@ def _blank(graph: Graph) -> Current:
 
 
 def examined(graph: Graph, question: Any, answer: Callable[[Current], Fact]) -> Fact:
-    """A fact about a graph, found once by tracing `answer` at values that are never computed."""
+    """A property of a graph, found once by tracing `answer` on abstract values, and then cached."""
     if question not in graph.facts:
         # The values are arguments, so that no proof can rest on their being zero.
         blank = jax.eval_shape(lambda: _blank(graph))

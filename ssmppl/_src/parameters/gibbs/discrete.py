@@ -36,23 +36,25 @@ def levels_of(site: Site) -> range | None:
     return levels if len(levels) <= MOST_LEVELS else None
 
 
-def markov_chain(alone: Array, links: Array, stream: Stream) -> Array:
-    """A draw of z with log density  sum alone[t, z_t] + sum links[t, z_t, z_t+1],  up to a constant."""
+def markov_chain(unary: Array, pairwise: Array, stream: Stream) -> Array:
+    """A draw of z with log density  sum unary[t, z_t] + sum pairwise[t, z_t, z_t+1],  up to a constant."""
 
     def forward(belief: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
         joint = belief[:, None] + item[1]
         ahead = jax.nn.logsumexp(joint, axis=0) + item[0]
         return ahead - jnp.max(ahead), joint
 
-    last, joints = lax.scan(forward, alone[0], (alone[1:], links))
-    # Each row's choice is made for every value that the next might take, so the way back only looks them up.
-    parents, end = stream.child(0).categorical(jnp.moveaxis(joints, 1, 0)), stream.child(1).categorical(last)
+    parent_stream, end_stream = stream.split(2)
+    last, joints = lax.scan(forward, unary[0], (unary[1:], pairwise))
+    # Each row's value is drawn for every value that the next might take, so the backward pass only looks them up.
+    parents = parent_stream.categorical(jnp.moveaxis(joints, 1, 0))
+    end = end_stream.categorical(last)
     return ended(lax.scan(lambda later, own: (own[later],) * 2, end, parents, reverse=True)[1], end)
 
 
 @dataclasses.dataclass(frozen=True)
 class Enumerate(Block):
-    """Each element from its conditional over all its values: all at once if they are independent, or else in turn."""
+    """Draws each element by enumerating its values: all elements at once if they are independent, or else in turn."""
 
     def refusal(self, graph: Graph) -> str | None:
         for name in self.names:
@@ -74,8 +76,8 @@ class Enumerate(Block):
 
 def _table(current: Current, name: str, levels: Array, keys: Any = None) -> Array:
     """The conditional log density of each level of each element of a separable unknown."""
-    shares = by_element(current, name, keys)
-    return jax.vmap(lambda level: shares(jnp.full_like(current[name], level)))(levels)
+    log_conditionals = by_element(current, name, keys)
+    return jax.vmap(lambda level: log_conditionals(jnp.full_like(current[name], level)))(levels)
 
 
 def _enumerated(current: Current, name: str, stream: Stream) -> Array:
@@ -98,7 +100,7 @@ def _enumerated(current: Current, name: str, stream: Stream) -> Array:
 
 
 def state_levels(graph: Graph) -> dict[int, range]:
-    """By position in the state, the values of the elements that are discrete draws with few of them."""
+    """The possible values of those elements of the state that are discrete draws with few values, by position."""
     found: dict[int, Any] = {}
     for block in ("transition", "initial"):
         for site in graph.blocks[block].draws:
@@ -135,7 +137,7 @@ class ForwardBackward(Grouped):
         if not site.shape or not 0 < len(levels_of(site) or ()) <= MOST_STATES:
             return f"{site} is not an array with at most {MOST_STATES} known whole values"
         if not is_chain(graph, name):
-            return f"the prior of an element of {site} may depend on others than the one before it"
+            return f"the prior of an element of {site} may depend on elements other than the one before it"
         if not separable(graph, name, [key for key in involving(graph, name) if key != own_key(graph, name)]):
             return f"some term of the likelihood may depend on several elements of {name!r}"
         return None
@@ -168,42 +170,42 @@ def _parameter_chain(current: Current, name: str, stream: Stream) -> Array:
         pattern = jnp.broadcast_to(jnp.where(odd, at_odd, at_even), value.shape)
         return current.replace({name: pattern}).factors([own])[own].log_densities()
 
-    # With one level at the even places and another at the odd ones, every link sees every pair of levels.
+    # With one level at the even indices and another at the odd ones, each transition is evaluated at every pair.
     pairs = jax.vmap(jax.vmap(prior, (None, 0)), (0, None))(levels, levels)
-    links = jnp.where(odd, pairs, jnp.swapaxes(pairs, 0, 1)).reshape(len(levels), len(levels), len(value), -1)
-    alone = _table(current, name, levels, [key for key in involving(current.graph, name) if key != own])
-    alone = alone.reshape(len(levels), len(value), -1).at[:, 0].add(links[0, :, 0])
-    chains = jax.vmap(lambda alone, links, lane: markov_chain(alone, links, stream.at(lane)), out_axes=1)(
-        alone.T, links[:, :, 1:].transpose(3, 2, 0, 1), jnp.arange(alone.shape[-1])
+    pairwise = jnp.where(odd, pairs, jnp.swapaxes(pairs, 0, 1)).reshape(len(levels), len(levels), len(value), -1)
+    unary = _table(current, name, levels, [key for key in involving(current.graph, name) if key != own])
+    unary = unary.reshape(len(levels), len(value), -1).at[:, 0].add(pairwise[0, :, 0])
+    chains = jax.vmap(lambda unary, pairwise, lane: markov_chain(unary, pairwise, stream.at(lane)), out_axes=1)(
+        unary.T, pairwise[:, :, 1:].transpose(3, 2, 0, 1), jnp.arange(unary.shape[-1])
     )
     return levels[chains].reshape(value.shape)
 
 
 def _state_chains(current: Current, groups: np.ndarray, levels: tuple[range, ...], stream: Stream) -> Current:
-    """Each group of positions in turn. All have these levels."""
+    """Draw the chain of each group of positions in turn. Every group has the same `levels`."""
     graph, rows = current.graph, jnp.arange(current.rows.length)
-    options, every = jnp.array(list(itertools.product(*levels)), float), np.unique(groups).tolist()
+    options, positions = jnp.array(list(itertools.product(*levels)), float), np.unique(groups).tolist()
 
     def one(current: Current, item: tuple[Array, Array]) -> tuple[Current, None]:
         def changed(state: Any, option: Array, row: Any) -> Any:
             given = (row == 0) & ~jnp.isin(item[1], jnp.array(layout(graph).drawn("initial"), int))
             option = jnp.where(given, flatten(graph, state)[item[1]], option)
-            made = place(graph, state, every, flatten(graph, state).at[item[1]].set(option)[np.array(every)])
+            made = place(graph, state, positions, flatten(graph, state).at[item[1]].set(option)[np.array(positions)])
             return {name: value.astype(state[name].dtype) for name, value in made.items()}
 
         def at(row: Any, option: Array) -> Any:
             return changed({name: part[row] for name, part in current.path.states.items()}, option, row)
 
-        def link(row: Array, old: Array, new: Array) -> Array:
+        def log_transition(row: Array, old: Array, new: Array) -> Array:
             return current.log_transition(at(row - 1, old), at(row, new), row)
 
         first = jax.vmap(lambda option: current.log_initial(at(0, option)))(options)
-        alone = jax.vmap(lambda t: jax.vmap(lambda option: current.log_observation(at(t, option), t))(options))(rows)
-        links = jnp.zeros((0, len(options), len(options)))
+        unary = jax.vmap(lambda t: jax.vmap(lambda option: current.log_observation(at(t, option), t))(options))(rows)
+        pairwise = jnp.zeros((0, len(options), len(options)))
         if len(rows) > 1:
-            pairs = jax.vmap(jax.vmap(link, (None, None, 0)), (None, 0, None))
-            links = jax.vmap(pairs, (0, None, None))(rows[1:], options, options)
-        chosen = options[markov_chain(alone.at[0].add(first), links, stream.child(item[0]))]
+            pairs = jax.vmap(jax.vmap(log_transition, (None, None, 0)), (None, 0, None))
+            pairwise = jax.vmap(pairs, (0, None, None))(rows[1:], options, options)
+        chosen = options[markov_chain(unary.at[0].add(first), pairwise, stream.child(item[0]))]
         return current.replace(jax.vmap(changed)(current.path.states, chosen, rows)), None
 
     return lax.scan(one, current, (jnp.arange(len(groups)), jnp.asarray(groups)))[0]

@@ -29,14 +29,14 @@ class Law(NamedTuple):
     name: str
     args: Args
     bounds: Args = ()
-    """The lower and upper ends, if it is truncated."""
+    """The lower and upper bounds, if it is truncated."""
 
 
 _TRUNCATED = {f"{side}Truncated{kind}" for side in ("Left", "Right", "TwoSided") for kind in ("Distribution", "Gamma")}
 
 
 def _law(whole: Any) -> Law:
-    """Of the NumPyro distributions that have no family of their own."""
+    """The name and arguments of a NumPyro distribution that has no family of its own."""
     d, shape = unwrapped(whole), tuple(whole.shape())
     name = type(d).__name__ if type(d).__module__.startswith("numpyro") else "another"
     if name == "InverseGamma":
@@ -58,7 +58,7 @@ def _law(whole: Any) -> Law:
 
 
 class Factor(eqx.Module):
-    """One site, at one row or with the rows in front. With no `value`, only its arguments' validity counts."""
+    """One site, at one row or with a leading axis of rows. With no `value`, only its arguments' validity counts."""
 
     site: Site = eqx.field(static=True)
     family: Family = eqx.field(static=True)
@@ -98,28 +98,28 @@ class Factor(eqx.Module):
         args, bounds = self.family.apply(arrays, self.args)
         return Law(names[0], args, bounds)
 
-    def whitened(self, steady: bool = False) -> tuple[Array, Array]:
-        """For a Gaussian law: the residuals in units of their spread, and the logs of the spreads. 0 if unseen.
+    def whitened(self, constant_scale: bool = False) -> tuple[Array, Array]:
+        """For a Gaussian factor: the standardised residuals and the logs of the scales. Both are 0 where unobserved.
 
-        `steady` spares working out a derivative of the spread that is known to be 0.
+        `constant_scale` avoids computing a derivative of the scale that is known to be 0.
         """
-        name, (mean, spread), _ = self.law()
-        spread = jax.lax.stop_gradient(spread) if steady else spread
+        name, (mean, scale), _ = self.law()
+        scale = jax.lax.stop_gradient(scale) if constant_scale else scale
         seen = jnp.ones(mean.shape, bool) if self.seen is None else self.seen
         error = jnp.where(seen, (jnp.log(self.value) if name == "LogNormal" else self.value) - mean, 0.0)
         if name != "MultivariateNormal":
-            spread = jnp.where(seen & (spread > 0), spread, 1.0)
-            return error / spread, jnp.log(spread)
+            scale = jnp.where(seen & (scale > 0), scale, 1.0)
+            return error / scale, jnp.log(scale)
 
         def one(factor: Array, error: Array, seen: Array) -> tuple[Array, Array]:
             if self.seen is not None:
                 kept = jnp.where(seen[:, None], factor, 0.0)
                 factor = jnp.where(jnp.all(seen), factor, linalg.cholesky(linalg.product(kept, kept.T)))
-            flat = jnp.diagonal(factor) == 0
-            factor += jnp.diag(jnp.where(flat, 1.0, 0.0))
-            return jnp.where(flat, 0.0, linalg.solve_lower(factor, error)), jnp.log(jnp.abs(jnp.diagonal(factor)))
+            degenerate = jnp.diagonal(factor) == 0
+            factor += jnp.diag(jnp.where(degenerate, 1.0, 0.0))
+            return jnp.where(degenerate, 0.0, linalg.solve_lower(factor, error)), jnp.log(jnp.abs(jnp.diagonal(factor)))
 
-        return jnp.vectorize(one, signature="(n,n),(n),(n)->(n),(n)")(spread, error, seen)
+        return jnp.vectorize(one, signature="(n,n),(n),(n)->(n),(n)")(scale, error, seen)
 
 
 def total(factors: Mapping[Key, Factor]) -> Array:

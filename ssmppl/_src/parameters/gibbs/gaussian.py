@@ -27,6 +27,8 @@ from ssmppl._src.parameters.gibbs.proofs import GAUSSIAN, not_gaussian, own_law_
 
 LARGEST = 2000
 """The most elements that are drawn together, unless they are independent."""
+_ACCEPT = LARGEST
+"""The child of a group's stream for its Metropolis test. The lower ones are for its elements."""
 
 
 def _joined(arrays: Any) -> Array:
@@ -43,27 +45,27 @@ def _residuals(current: Current, names: Sequence[str], without: Mapping[Key, str
 
     def residuals(vector: Array) -> Array:
         factors = current.replace(_split(current, names, vector)).factors(sorted(found - without.keys()))
-        return _joined(factor.whitened(steady=True)[0] for factor in factors.values())
+        return _joined(factor.whitened(constant_scale=True)[0] for factor in factors.values())
 
     return residuals
 
 
 class Quadratic(NamedTuple):
-    """The log density of a step s is linear's - s'Ps / 2, up to a constant."""
+    """The log density of a step s is  h's - s'Ps / 2  up to a constant, with h = `linear` and P = `precision`."""
 
     linear: Array
     precision: Array
 
     @staticmethod
     def of(residuals: Callable[[Array], Array], vector: Array, group: Array) -> "Quadratic":
-        """For these elements. One beyond the end only fills up the group."""
-        errors, slope = jax.linearize(residuals, vector)
-        slopes = jax.vmap(slope)((group[:, None] == jnp.arange(len(vector))).astype(vector.dtype))
-        precision = linalg.product(slopes, slopes.T) + jnp.diag(jnp.where(group < len(vector), 0.0, 1.0))
-        return Quadratic(-linalg.product(slopes, errors), precision)
+        """The quadratic in the elements of `group`. An index beyond the end of `vector` is only padding."""
+        errors, jvp = jax.linearize(residuals, vector)
+        jacobian = jax.vmap(jvp)((group[:, None] == jnp.arange(len(vector))).astype(vector.dtype))
+        precision = linalg.product(jacobian, jacobian.T) + jnp.diag(jnp.where(group < len(vector), 0.0, 1.0))
+        return Quadratic(-linalg.product(jacobian, errors), precision)
 
     def integrated(self, normals: Array) -> tuple[Array, Array]:
-        """The log of the integral over the step, up to a constant, and a draw of it."""
+        """The log of the density's integral over the step, up to a constant, and a draw of the step."""
         factor = linalg.cholesky(self.precision, definite=True)
         white = linalg.solve_lower(factor, self.linear)
         log_integral = jnp.sum(white**2) / 2 - jnp.sum(jnp.log(jnp.diagonal(factor)))
@@ -131,9 +133,9 @@ class Gaussian(Grouped):
         residuals, vector = _residuals(current, names, others), _joined(current[name] for name in names)
         low, high = self._bounds(current)
         if self.independent(graph):
-            errors, slope = jax.linearize(residuals, vector)
-            back = jax.linear_transpose(slope, vector)
-            linear, precision = -back(errors)[0], back(slope(jnp.ones_like(vector)))[0]
+            errors, jvp = jax.linearize(residuals, vector)
+            vjp = jax.linear_transpose(jvp, vector)
+            linear, precision = -vjp(errors)[0], vjp(jvp(jnp.ones_like(vector)))[0]
             if bounded:
                 step = truncated.normal(stream, linear, precision, low - vector, high - vector)
             else:
@@ -152,20 +154,20 @@ class Gaussian(Grouped):
         def one(vector: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
             own = stream.child(item[0])
             old, new = (current.replace(_split(current, names, v)) for v in (vector, moved(vector, item[1], own)))
-            kept = corrected(old, new, others, own.child(LARGEST))
+            kept = corrected(old, new, others, own.child(_ACCEPT))
             return _joined(kept.current[name] for name in names), jnp.asarray(kept.acceptance, float)
 
         table = self.table([current[name].shape for name in names])
         if bounded and others:
             # A pass over several elements is not reversible, so it cannot serve as a proposal.
             table = np.arange(len(vector))[:, None]
-        vector, chances = lax.scan(one, vector, (jnp.arange(len(table)), jnp.asarray(table)))
-        return Update(current.replace(_split(current, names, vector)), None, jnp.mean(chances))
+        vector, acceptances = lax.scan(one, vector, (jnp.arange(len(table)), jnp.asarray(table)))
+        return Update(current.replace(_split(current, names, vector)), None, jnp.mean(acceptances))
 
 
 @dataclasses.dataclass(frozen=True)
 class SpikeSlab(Block):
-    """`SpikeSlab([indicator, slab])`: each indicator with its slab integrated out, and then that slab.
+    """`SpikeSlab([indicator, slab])`: draws each indicator with its slab integrated out, and then that slab.
 
     The slab's leading axes are the indicator's. The indicator may multiply its slab, or set the scale of its prior.
     """
@@ -183,11 +185,11 @@ class SpikeSlab(Block):
         if levels_of(indicator) is None:
             return f"the indicator {indicator} does not have a few known values"
         if slab.shape[: len(indicator.shape)] != indicator.shape:
-            return f"the shape {slab.shape} of {slab.name!r} does not begin with {indicator.shape}, as the indicator's"
+            return f"the shape {slab.shape} of {slab.name!r} does not begin with {indicator.shape}, the indicator's"
         if reason := own_law_obstacle(graph, slab.name) or next(iter(not_gaussian(graph, (slab.name,)).values()), None):
             return reason
         if (prior := own_use(graph, slab.name)).law not in GAUSSIAN or prior.truncated:
-            return f"the prior of the slab {slab} is not a whole Gaussian"
+            return f"the prior of the slab {slab} is not an untruncated Gaussian"
         return f"each slab has more than {LARGEST} elements" if slab.size > LARGEST * indicator.size else None
 
     def reason(self, graph: Graph) -> str:
@@ -198,16 +200,18 @@ class SpikeSlab(Block):
         levels, table = jnp.array(levels_of(current.graph.params[indicator])), jnp.arange(current[slab].size)
 
         def one(number: Array, flat: tuple[Array, Array]) -> tuple[Array, Array]:
-            (flags, vector), own, group = flat, stream.child(number), table.reshape(count, -1)[number]
+            flags, vector = flat
+            slab_stream, indicator_stream = stream.child(number).split(2)
+            group = table.reshape(count, -1)[number]
 
             def given(level: Array) -> tuple[Array, Array]:
                 trial = current.replace(_split(current, self.names, _joined([flags.at[number].set(level), vector])))
                 quadratic = Quadratic.of(_residuals(trial, [slab], {}), vector, group)
-                log_integral, step = quadratic.integrated(own.child(0).normal(group.shape))
+                log_integral, step = quadratic.integrated(slab_stream.normal(group.shape))
                 return trial.log_density(*self.names) + log_integral, step
 
             log_probabilities, steps = lax.map(given, levels)
-            chosen = own.child(1).categorical(log_probabilities)
+            chosen = indicator_stream.categorical(log_probabilities)
             return flags.at[number].set(levels[chosen]), vector.at[group].add(steps[chosen])
 
         flat = lax.fori_loop(0, count, one, (current[indicator].ravel(), current[slab].ravel()))

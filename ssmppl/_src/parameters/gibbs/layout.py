@@ -1,7 +1,8 @@
 """How the latent draws of a row make up its state.
 
-A draw is *held* by value, and often lies in the state as it is. Gaussian noise written as `mean + sd * sample(...)`
-is *solved*: the elements of the state that it moves stand in for it, as Gaussian draws of their own.
+A *held* draw is stored by value, and is often copied unchanged into the state. Gaussian noise written as `mean + sd *
+sample(...)` is instead *solved* for: the elements of the state that it affects replace it as unknowns, and are treated
+as Gaussian draws themselves.
 """
 
 import dataclasses
@@ -31,23 +32,23 @@ class Cluster(NamedTuple):
     """Sets of solved elements, all of one size, that share no noise with any others."""
 
     positions: np.ndarray
-    """In the flattened state, shaped (set, element)."""
+    """Their positions in the flattened state, shaped (set, element)."""
     noises: np.ndarray
-    """Among the solved normals, shaped (set, noise)."""
+    """The indices of their noise among the solved normals, shaped (set, noise)."""
 
 
 @dataclasses.dataclass(frozen=True)
 class DrawLayout:
     solved: tuple[Site, ...]
     clusters: dict[str, Cluster]
-    steady: bool
-    """The spread of the solved elements is the same for every parent and whatever else is drawn."""
+    constant_scale: bool
+    """Whether the noise scale of the solved elements depends neither on the previous state nor on any other draw."""
     places: dict[str, dict[str, np.ndarray]]
     """By block, and by held draw or cluster: where each element lies in the flattened state, or -1."""
     obstacles: dict[int, str]
     """Why an element of the state cannot be given a value of its own."""
     moving: frozenset[str]
-    """The parameters that change the state while the draws stand still."""
+    """The parameters that change the state even when the draws are held fixed."""
     parts: dict[str, np.ndarray]
     """The positions of each part of the state."""
 
@@ -79,7 +80,7 @@ def blank_rows(graph: Graph, *length: int) -> Row:
 
 
 def _copies(graph: Graph, block: str, site: Site) -> np.ndarray:
-    """Which elements of the state are either free of this draw or the same as one of its elements."""
+    """Which elements of the state either do not depend on this draw or are copies of one of its elements."""
     program, found = graph.blocks[block], {}
 
     def like(var: Any, dtype: Any) -> Any:
@@ -149,10 +150,14 @@ def layout(graph: Graph) -> DrawLayout:
         name: np.arange(end - var.size, end).reshape(var.shape)
         for (name, var), end in zip(graph.state.items(), ends, strict=True)
     }
-    active, bends = origins_of(noises), joined([made["transition"]]).nonlinearities
+    active = origins_of(noises)
+    nonlinearities = joined([made["transition"]]).nonlinearities
     others = (facts.random | facts.all_noise) & ~active
-    steady = not any(both & active and both & others for both in (bend.left | bend.right for bend in bends))
-    found = DrawLayout(solved, clusters, steady, places, {}, frozenset(), parts)
+    constant_scale = not any(
+        both & active and both & others
+        for both in (nonlinearity.left | nonlinearity.right for nonlinearity in nonlinearities)
+    )
+    found = DrawLayout(solved, clusters, constant_scale, places, {}, frozenset(), parts)
     own, random, used = flat(facts.state), facts.random | facts.all_noise, 0
     for block in BLOCKS[:2]:
         drawn = found.drawn(block)

@@ -23,18 +23,21 @@ from ssmppl._src.parameters.gibbs.base import (
 )
 from ssmppl._src.parameters.gibbs.current import Current
 from ssmppl._src.parameters.gibbs.layout import Token, layout
-from ssmppl._src.parameters.gibbs.windows import Named, Tiling, WindowMove
+from ssmppl._src.parameters.gibbs.windows import StateParts, Tiling, WindowMove
 
-_CLIMB = 16
-"""Sweeps of warm-up in which any gain is taken and the curvature is renewed. Later it is renewed once in as many."""
+_GREEDY_SWEEPS = 16
+"""For this many sweeps of warm-up, any move that raises the density is accepted and the curvature is recomputed.
+
+In the rest of warm-up, the curvature is recomputed once in this many sweeps.
+"""
 
 
 class _Proposal(NamedTuple):
-    seen: float
-    onward: float
-    pulls: bool
+    uses_data: float
+    uses_next_row: float
+    has_drift: bool
     goal: float
-    """The acceptance that its size is tuned to; 0 leaves the size at 1."""
+    """The acceptance rate that the step size is tuned to. With 0, the step size stays at 1."""
 
 
 _PROPOSALS = {
@@ -88,7 +91,7 @@ class _Windowed(Grouped):
         return layout(graph).tokens(self._positions(graph))
 
     def _stages(self, current: Current) -> tuple[Tiling, WindowMove, _Proposal]:
-        """Each group is moved by each proposal in two tilings, of which either frees the rows that the other holds."""
+        """Each proposal moves each group in two tilings, so that the rows held fixed in one are moved in the other."""
         length, proposals = self._moves()
         tiling = Tiling(min(length, current.rows.length), current.rows.length)
         first = np.isin([*state_positions(current.graph, self.names), -1], layout(current.graph).drawn("initial"))
@@ -107,32 +110,45 @@ class _Windowed(Grouped):
         return (blocks, blocks), jnp.ones((count, tiling.windows))
 
     def update(self, current: Current, memory: Any, stream: Stream) -> Update:
-        named, (tiling, stages, proposals), sweep = Named(current, self.names), self._stages(current), current.sweep
-        vectors, count, climbing = named.vectors, len(stages.group), current.adapting & (sweep < _CLIMB)
+        selected = StateParts(current, self.names)
+        tiling, stages, proposals = self._stages(current)
+        sweep = current.sweep
+        vectors = selected.vectors
+        count = len(stages.group)
+        greedy = current.adapting & (sweep < _GREEDY_SWEEPS)
 
-        def renewed() -> Any:
-            curvatures = named.curvatures(vectors)
+        def recomputed() -> Any:
+            curvatures = selected.curvatures(vectors)
             return lax.map(lambda stage: tiling.factor(curvatures, stage), stages)
 
-        due = (sweep == 0) | climbing | (current.adapting & (sweep % _CLIMB == 0))
-        factors, rate = lax.cond(due, renewed, lambda: memory[0]), current.adapting * adaptation.gain(sweep)
+        due = (sweep == 0) | greedy | (current.adapting & (sweep % _GREEDY_SWEEPS == 0))
+        factors = lax.cond(due, recomputed, lambda: memory[0])
+        rate = current.adapting * adaptation.gain(sweep)
 
         def one(number: Array, carry: Any) -> Any:
             (point, sizes, accepted, tried), k = carry, number % count
             stage, proposal, factor = jax.tree.map(lambda leaf: leaf[k], (stages, proposals, factors))
-            # A step of size 1 forgets the present path, and a smaller one is Crank and Nicolson's for the same law.
-            size = jnp.where(proposal.pulls, sizes[k] * jnp.sqrt(2 - sizes[k] ** 2), sizes[k])
-            pull = proposal.pulls * sizes[k] ** 2
-            point, chance, real = tiling.move(
-                named.slopes, point, stage, factor, (pull, size), stream.child(number), climbing
+            # A step of size 1 is independent of the current path. A smaller one is a preconditioned Crank-Nicolson step
+            # for the same Gaussian law.
+            scale = jnp.where(proposal.has_drift, sizes[k] * jnp.sqrt(2 - sizes[k] ** 2), sizes[k])
+            drift = proposal.has_drift * sizes[k] ** 2
+            point, acceptance, nonempty = tiling.move(
+                selected.gradients, point, stage, factor, (drift, scale), stream.child(number), greedy
             )
-            tuned = sizes[k] * jnp.exp(adaptation.log_step_change((proposal.goal > 0) * rate, chance, proposal.goal))
-            sizes = sizes.at[k].set(jnp.where(proposal.pulls | ~real, jnp.minimum(tuned, 1.0), tuned))
-            return point, sizes, accepted + jnp.sum(chance * real), tried + jnp.sum(real, dtype=accepted.dtype)
+            tuned = sizes[k] * jnp.exp(
+                adaptation.log_step_change((proposal.goal > 0) * rate, acceptance, proposal.goal)
+            )
+            sizes = sizes.at[k].set(jnp.where(proposal.has_drift | ~nonempty, jnp.minimum(tuned, 1.0), tuned))
+            return (
+                point,
+                sizes,
+                accepted + jnp.sum(acceptance * nonempty),
+                tried + jnp.sum(nonempty, dtype=accepted.dtype),
+            )
 
-        start = ((vectors, named.slopes(vectors)), memory[1], jnp.zeros(()), jnp.zeros(()))
+        start = ((vectors, selected.gradients(vectors)), memory[1], jnp.zeros(()), jnp.zeros(()))
         (vectors, _), sizes, accepted, tried = lax.fori_loop(0, self.steps * count, one, start)
-        return Update(current.replace(named.parts(vectors)), (factors, sizes), accepted / jnp.maximum(tried, 1))
+        return Update(current.replace(selected.parts(vectors)), (factors, sizes), accepted / jnp.maximum(tried, 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,7 +156,7 @@ class SingleSite(_Windowed):
     """Moves the named parts of the state a row at a time: all the even rows at once, and then all the odd ones.
 
     `proposals` are taken in turn. "walk" is a tuned random walk shaped like the transition's noise, "predictive" draws
-    from the transition, "adapted" heeds the row's data too, and "conditional" heeds the next row as well.
+    from the transition, "adapted" also uses the row's data, and "conditional" uses the next row as well.
     """
 
     proposals: Any = dataclasses.field(default=("conditional",), kw_only=True)
@@ -163,7 +179,7 @@ class Bridge(_Windowed):
     """Proposes `length` rows at a time from a Gaussian bridge between the rows at both ends, all windows at once.
 
     The bridge is that of the model linearised about the path, so for a linear Gaussian model it is the exact
-    conditional (Shephard and Pitt, 1997). Where proposals fail, warm-up shortens the step towards them.
+    conditional (Shephard and Pitt, 1997). Where proposals are often rejected, warm-up reduces the step size.
     """
 
     length: int = dataclasses.field(default=20, kw_only=True)

@@ -14,7 +14,7 @@ from ssmppl._src.core.errors import require_count
 from ssmppl._src.core.numerics.circular import TURN, is_circular, wrap
 from ssmppl._src.core.numerics.edges import edges_of, from_log, from_logit
 from ssmppl._src.core.numerics.metropolis import metropolis_test
-from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.numerics.streams import SPARE, Stream
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.parameters import adaptation
@@ -37,7 +37,7 @@ def _support(graph: Graph, name: str) -> Any:
     return support
 
 
-class _Around:
+class _CircularScale:
     """The scale of angles, on which a random walk goes round the circle."""
 
     def value(self, position: Array) -> Array:
@@ -50,11 +50,11 @@ class _Around:
         return jnp.zeros_like(position)
 
 
-class _Line:
+class _UnconstrainedScale:
     """The unconstrained scale of single elements.
 
     An element at an edge (`numerics.edges`) is an atom. Its probability is spread beyond the edge by an exponential
-    law, so that a random walk can enter and leave it.
+    distribution, so that a random walk can enter and leave it.
     """
 
     def __init__(self, support: Any, like: Array) -> None:
@@ -76,15 +76,17 @@ class _Line:
 
     def log_jacobian(self, position: Array) -> Array:
         within = jnp.clip(position, self.low, self.high)
-        spread = jnp.where(position == within, 0.0, jnp.abs(position - within) / self.depth + math.log(self.depth))
-        return self.transform.log_abs_det_jacobian(within, self.transform(within)) - spread
+        tail_penalty = jnp.where(
+            position == within, 0.0, jnp.abs(position - within) / self.depth + math.log(self.depth)
+        )
+        return self.transform.log_abs_det_jacobian(within, self.transform(within)) - tail_penalty
 
 
 @dataclasses.dataclass(frozen=True)
 class Metropolis(Block):
     """`steps` joint steps on the unconstrained scale, whose covariance adapts during warm-up (Vihola, 2012).
 
-    The elements of one unknown that are independent given the rest each take steps of their own, all at once.
+    The elements of one unknown that are independent given the rest each take their own steps, all in parallel.
     """
 
     steps: int = dataclasses.field(default=5, kw_only=True)
@@ -123,8 +125,8 @@ class Metropolis(Block):
         if self.independent(current.graph):
             return jnp.full_like(current[self.names[0]], _FIRST_STEP)
         parameters = self._parameters(current)
-        spreads = prior_spreads(parameters, current.params)
-        return _FIRST_STEP * jnp.diag(jnp.where(bounded(parameters), jnp.minimum(4 * spreads, 1.0), spreads))
+        scales = prior_spreads(parameters, current.params)
+        return _FIRST_STEP * jnp.diag(jnp.where(bounded(parameters), jnp.minimum(4 * scales, 1.0), scales))
 
     def update(self, current: Current, memory: Array, stream: Stream) -> Update:
         gain = current.adapting * adaptation.gain(current.sweep)
@@ -141,31 +143,45 @@ class Metropolis(Block):
             trial, log_prior = at(position)
             return log_prior + total(trial.factors(keys))
 
-        position = parameters.unconstrain(current.params, stream.child(2**31))
+        position = parameters.unconstrain(current.params, stream.child(SPARE))
         start = Walked(position, jnp.array(-jnp.inf, float), memory, jnp.zeros(()))
         end = walk(
             log_density, start, self.steps, adaptation.random_walk_goal(size), jnp.minimum(1.0, 4 * size * gain), stream
         )
         factor = end.factor
         if parameters.circular:
-            # On a level circle every step is accepted, so the steps would grow without limit.
+            # Where the density on a circle is flat every step is accepted, so the steps would grow without limit.
             factor /= jnp.maximum(parameters.angles * jnp.linalg.norm(factor, axis=1) / TURN, 1.0)[:, None]
         return Update(at(end.position)[0], factor, end.acceptance)
 
     def _each(self, current: Current, scales: Array, gain: Array, stream: Stream) -> Update:
         name = self.names[0]
-        support, shares = _support(current.graph, name), by_element(current, name)
-        line, longest = (_Around(), TURN) if is_circular(support) else (_Line(support, current[name]), jnp.inf)
+        support, log_conditionals = _support(current.graph, name), by_element(current, name)
+        coordinates, longest = (
+            (_CircularScale(), TURN) if is_circular(support) else (_UnconstrainedScale(support, current[name]), jnp.inf)
+        )
 
         def step(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            (position, old, scales, accepted), moves = carry, k > 0
-            trial = position + moves * scales * stream.child(k).child(0).normal(position.shape)
-            new = shares(line.value(trial)) + line.log_jacobian(trial)
-            take, chance = metropolis_test(new - old, stream.child(k).child(1).uniform(position.shape), force=~moves)
-            change = adaptation.log_step_change(moves * jnp.minimum(1.0, 2 * gain), chance, adaptation.SCALAR_GOAL)
+            position, old, scales, accepted = carry
+            moves = k > 0
+            noise_stream, accept_stream = stream.child(k).split(2)
+            trial = position + moves * scales * noise_stream.normal(position.shape)
+            new = log_conditionals(coordinates.value(trial)) + coordinates.log_jacobian(trial)
+            accept, acceptance = metropolis_test(new - old, accept_stream.uniform(position.shape), force=~moves)
+            change = adaptation.log_step_change(moves * jnp.minimum(1.0, 2 * gain), acceptance, adaptation.SCALAR_GOAL)
             scales = jnp.minimum(scales * jnp.exp(change), longest)
-            return jnp.where(take, trial, position), jnp.where(take, new, old), scales, accepted + moves * chance.mean()
+            return (
+                jnp.where(accept, trial, position),
+                jnp.where(accept, new, old),
+                scales,
+                accepted + moves * acceptance.mean(),
+            )
 
-        start = (line.draw_given(current[name], stream.child(2**31)), jnp.zeros_like(scales), scales, jnp.zeros(()))
+        start = (
+            coordinates.draw_given(current[name], stream.child(SPARE)),
+            jnp.zeros_like(scales),
+            scales,
+            jnp.zeros(()),
+        )
         position, _, scales, accepted = lax.fori_loop(0, self.steps + 1, step, start)
-        return Update(current.replace({name: line.value(position)}), scales, accepted / self.steps)
+        return Update(current.replace({name: coordinates.value(position)}), scales, accepted / self.steps)

@@ -32,13 +32,16 @@ from ssmppl._src.states.smoothers.conditional import PARTICLES, conditional_filt
 from ssmppl._src.states.smoothers.gaussian import ForwardPass
 from ssmppl._src.states.smoothers.noises import noises_of
 
+_TRACE, _REFERENCE, _NEW_PATH = range(3)
+"""The children of an update's stream: to complete the current path's draws, to condition on it, and to draw anew."""
+
 
 def _not_state(graph: Graph, names: tuple[str, ...]) -> str | None:
     return next((f"{name!r} is not a part of the state" for name in names if name not in graph.state), None)
 
 
-def _share_changed(old: Any, new: Any, length: int) -> Array:
-    """The share of the rows at which anything changed."""
+def _fraction_changed(old: Any, new: Any, length: int) -> Array:
+    """The fraction of the rows at which anything changed."""
     changed = jnp.concatenate([jnp.zeros((length, 0), bool), *((old[n] != new[n]).reshape(length, -1) for n in old)], 1)
     return jnp.mean(jnp.any(changed, axis=1).astype(float))
 
@@ -47,7 +50,7 @@ def _share_changed(old: Any, new: Any, length: int) -> Array:
 class GaussianPath(Block):
     """Forward filtering and backward sampling (Carter and Kohn, 1994; Frühwirth-Schnatter, 1994).
 
-    It draws all that the compiler finds linear and Gaussian given the rest. Names only assert that they belong to it.
+    It draws all that the compiler finds linear and Gaussian given the rest. Any names are only checked to be in it.
     """
 
     names: Any = ()
@@ -87,16 +90,18 @@ class GaussianPath(Block):
             forward = ForwardPass.of(Kalman(), system, rows)
         else:
             forward = ForwardPass.over(
-                system, rows, *noises_of(system, rows, current.trace(stream.child(0)), stream.child(1), True)
+                system,
+                rows,
+                *noises_of(system, rows, current.trace(stream.child(_TRACE)), stream.child(_REFERENCE), True),
             )
-        return Update(dataclasses.replace(current, path=forward.trace(stream.child(2))))
+        return Update(dataclasses.replace(current, path=forward.trace(stream.child(_NEW_PATH))))
 
 
 @dataclasses.dataclass(frozen=True)
 class ParticlePath(Grouped):
     """Particle Gibbs (Andrieu, Doucet and Holenstein, 2010) on the named parts of the state, given the others.
 
-    `each=1` takes one object of many at a time. With no names it draws the whole path with all its latent draws.
+    `each=1` updates one object of many at a time. With no names it draws the whole path with all its latent draws.
     """
 
     names: Any = ()
@@ -142,16 +147,18 @@ class ParticlePath(Grouped):
         graph, length = current.graph, current.rows.length
         if not self.names:
             method, system = conditional_filter(graph, None, self.particles), current.system
-            reference = reference_of(method, system, current.rows, current.trace(stream.child(0)), stream.child(1))
-            path, possible = conditional_step(method, system, current.rows, reference, stream.child(2))
+            reference = reference_of(
+                method, system, current.rows, current.trace(stream.child(_TRACE)), stream.child(_REFERENCE)
+            )
+            path, possible = conditional_step(method, system, current.rows, reference, stream.child(_NEW_PATH))
             path = either(possible, path, current.path)
             old, new = (own.states | own.observation for own in (current.path, path))
-            return Update(dataclasses.replace(current, path=path), None, _share_changed(old, new, length))
+            return Update(dataclasses.replace(current, path=path), None, _fraction_changed(old, new, length))
         masks, drawing = self._masks(graph), frozenset(token[:2] for token in self.covers(graph))
 
         def one(current: Current, item: tuple[Array, Array]) -> tuple[Current, Array]:
             states = redrawn_part(current, item[1], drawing, self.particles, self.backward, stream.child(item[0]))
-            return current.replace(states), _share_changed(current.path.states, states, length)
+            return current.replace(states), _fraction_changed(current.path.states, states, length)
 
-        current, shares = lax.scan(one, current, (jnp.arange(len(masks)), jnp.asarray(masks)))
-        return Update(current, None, jnp.mean(shares))
+        current, fractions = lax.scan(one, current, (jnp.arange(len(masks)), jnp.asarray(masks)))
+        return Update(current, None, jnp.mean(fractions))

@@ -26,7 +26,7 @@ from ssmppl._src.parameters.gibbs.metropolis import Metropolis
 from ssmppl._src.parameters.gibbs.paths import GaussianPath, ParticlePath
 from ssmppl._src.parameters.gibbs.proofs import gaussian_terms, own_use, uses
 
-_TOGETHER = 200
+_LARGEST_JOINT_DRAW = 200
 """The most elements that the plan puts in one Gaussian draw."""
 
 
@@ -64,7 +64,7 @@ def _first_fit(graph: Graph, *options: Block) -> Block | None:
 
 
 def _path_options(graph: Graph, left: set[Token]) -> Iterator[Block | None]:
-    """Blocks for the latent draws, the exact ones first. `left` shrinks as they are taken."""
+    """Blocks for the latent draws, exact ones first. `left`, the draws with no block, shrinks as they are taken."""
     found, levels = layout(graph), state_levels(graph)
     yield _first_fit(graph, GaussianPath())
     for name, var in graph.state.items():
@@ -72,7 +72,7 @@ def _path_options(graph: Graph, left: set[Token]) -> Iterator[Block | None]:
             yield _first_fit(graph, ForwardBackward(name), ForwardBackward(name, each=len(var.shape)))
     for name in sorted({token[1] for token in left if token[0] == "observation"}):
         yield _first_fit(graph, Enumerate(name), Conjugate(name), Gaussian(name), Metropolis(name))
-    # Particles that draw all of the state's latent draws are those of the whole path, which can integrate some out.
+    # If every latent draw is left, conditional SMC on the whole path is used, since it can integrate some out.
     if left and left != found.tokens():
         names = [name for name in graph.state if found.tokens(state_positions(graph, (name,))) & left]
         positions = state_positions(graph, tuple(names))
@@ -96,9 +96,9 @@ def _switches(graph: Graph, indicator: str, slab: str) -> bool:
     """Whether the indicator sets the slab's prior, or multiplies it."""
     errors = (error for error, _ in gaussian_terms(graph, (indicator, slab)).values())
     return own_key(graph, slab) in uses(graph, indicator) or any(
-        (bend.left & 1 and bend.right & 2) or (bend.left & 2 and bend.right & 1)
-        for e in errors
-        for bend in e.nonlinearities
+        (nonlinearity.left & 1 and nonlinearity.right & 2) or (nonlinearity.left & 2 and nonlinearity.right & 1)
+        for error in errors
+        for nonlinearity in error.nonlinearities
     )
 
 
@@ -116,17 +116,17 @@ def _discrete_block(graph: Graph, name: str, left: list[str]) -> Block:
 
 
 def _gaussian_blocks(graph: Graph, names: list[str]) -> list[Block]:
-    """As few as the parameters allow, since a joint draw is not slowed by their correlation."""
+    """As few Gaussian blocks as the parameters allow, since their correlation does not slow a joint draw."""
     blocks: list[Any] = []
     for name in names:
         size = graph.params[name].size
-        pieces = np.array_split(np.arange(size), math.ceil(size / _TOGETHER))
-        whole = size <= _TOGETHER or Gaussian(name).independent(graph)
+        pieces = np.array_split(np.arange(size), math.ceil(size / _LARGEST_JOINT_DRAW))
+        whole = size <= _LARGEST_JOINT_DRAW or Gaussian(name).independent(graph)
         if (alone := Gaussian(name, groups=None if whole else pieces)).refusal(graph):
             continue
         for k, other in enumerate(blocks):
             both = Gaussian([*other.names, name])
-            small = sum(graph.params[n].size for n in both.names) <= _TOGETHER
+            small = sum(graph.params[n].size for n in both.names) <= _LARGEST_JOINT_DRAW
             if small and not any_truncated(graph, both.names) and both.refusal(graph) is None:
                 blocks[k] = both
                 break

@@ -28,16 +28,17 @@ class Use(NamedTuple):
     law: str
     truncated: bool
     arguments: dict[int, Forms]
-    """The forms of those that depend on it. Bounds come after the law's arguments."""
+    """The forms of the arguments that depend on the unknown, by index. Bounds come after the law's own arguments."""
     single: bool
-    """Those arguments depend on one element of the unknown, the same throughout."""
+    """Whether those arguments all depend on one and the same element of the unknown."""
     in_value: bool
+    """Whether the value at which the density is evaluated depends on the unknown."""
     opaque: bool
-    """The distribution is not one whose arguments are known."""
+    """Whether the distribution is one whose arguments cannot be inspected."""
 
 
 def uses(graph: Graph, name: str) -> dict[Key, Use]:
-    """By factor that involves the unknown. Solved noise is left out, since the state stands in for it."""
+    """How each factor that involves the unknown depends on it. Solved noise is left out, as the state replaces it."""
 
     def answer(blank: Current) -> dict[Key, Use]:
         factors = {key: f for key, f in blank.factors(involving(graph, name)).items() if f.value is not None}
@@ -58,7 +59,7 @@ def uses(graph: Graph, name: str) -> dict[Key, Use]:
 
 
 def own_use(graph: Graph, name: str) -> Use:
-    """Of the unknown's own law, which for a parameter is its prior."""
+    """How the unknown enters its own density, which for a parameter is its prior."""
     return uses(graph, name)[own_key(graph, name)]
 
 
@@ -78,7 +79,7 @@ def terms_of(function: Callable[[Any], Any], values: Any, inputs: Sequence[Terms
 
 
 def gaussian_terms(graph: Graph, names: tuple[str, ...]) -> dict[Key, tuple[Term, Term]]:
-    """The terms of the residual and the spread of each Gaussian factor. Name number k has the origin 1 << k."""
+    """The terms of the residual and the scale of each Gaussian factor. Name number k has the origin 1 << k."""
     keys = sorted({key for name in names for key, use in uses(graph, name).items() if use.law in GAUSSIAN})
 
     def answer(blank: Current) -> dict[Key, tuple[Term, Term]]:
@@ -88,7 +89,7 @@ def gaussian_terms(graph: Graph, names: tuple[str, ...]) -> dict[Key, tuple[Term
 
         values = [blank[name] for name in names]
         found = terms_of(parts, values, [filled(value.shape, Term(1 << k)) for k, value in enumerate(values)])
-        return {key: (joined([error]), joined([spread])) for key, (error, spread) in found.items()}
+        return {key: (joined([error]), joined([scale])) for key, (error, scale) in found.items()}
 
     return examined(graph, (gaussian_terms, names), answer)
 
@@ -103,13 +104,15 @@ def not_gaussian(graph: Graph, names: tuple[str, ...]) -> dict[Key, str]:
                 found[key] = f"{use.site} is not Gaussian"
             elif use.truncated and not own:
                 found[key] = f"the truncated {use.site} depends on {name!r}"
-    for key, (error, spread) in gaussian_terms(graph, names).items():
+    for key, (error, scale) in gaussian_terms(graph, names).items():
         site = next(uses(graph, name)[key].site for name in names if key in uses(graph, name))
-        if spread.origins:
-            found.setdefault(key, f"the scale of {site} depends on {names[spread.origins.bit_length() - 1]!r}")
-        elif bend := error.nonlinearity_within(every):
-            involved = " and ".join(repr(n) for k, n in enumerate(names) if (bend.left | bend.right) >> k & 1)
-            found.setdefault(key, f"the mean of {site} is not linear in {involved} ({bend.what})")
+        if scale.origins:
+            found.setdefault(key, f"the scale of {site} depends on {names[scale.origins.bit_length() - 1]!r}")
+        elif nonlinearity := error.nonlinearity_within(every):
+            involved = " and ".join(
+                repr(n) for k, n in enumerate(names) if (nonlinearity.left | nonlinearity.right) >> k & 1
+            )
+            found.setdefault(key, f"the mean of {site} is not linear in {involved} ({nonlinearity.what})")
     return found
 
 
@@ -130,11 +133,11 @@ def separable(graph: Graph, name: str, keys: Sequence[Key] | None = None) -> boo
 
 
 def by_element(current: Current, name: str, keys: Sequence[Key] | None = None) -> Callable[[Array], Array]:
-    """For a separable unknown: from its value to each element's conditional log density, up to a constant."""
+    """For a separable unknown: a function that gives each element's conditional log density, up to a constant."""
     function = _log_densities(current, name, involving(current.graph, name) if keys is None else keys)
     tags = follow(function, current[name])
 
-    def shares(value: Array) -> Array:
+    def log_conditionals(value: Array) -> Array:
         found = jnp.zeros(value.size)
         for terms, tag in zip(function(value), tags, strict=True):
             if tag is not None and terms.size:
@@ -143,7 +146,7 @@ def by_element(current: Current, name: str, keys: Sequence[Key] | None = None) -
                 found = found.at[indices.ravel()].add(jnp.sum(terms, along).ravel())
         return found.reshape(value.shape)
 
-    return shares
+    return log_conditionals
 
 
 def is_chain(graph: Graph, name: str) -> bool:

@@ -48,15 +48,15 @@ def _no_noise(graph: Graph) -> Array:
 
 
 @jax.jit
-def solved_spreads(system: System, parent: State, row: Row, values: Values) -> dict[str, Array]:
-    """By cluster: the scales of lone elements, or for each set a lower factor of its covariance."""
+def solved_scales(system: System, parent: State, row: Row, values: Values) -> dict[str, Array]:
+    """For each cluster: the standard deviations of single elements, or a Cholesky factor of each set's covariance."""
     graph, zeros, found = system.graph, _no_noise(system.graph), {}
 
     def advance(normals: Array) -> Array:
         return flatten(graph, _run(system, "transition", parent, row, values, normals, _unchanged)[0])
 
     for name, (positions, noises) in layout(graph).clusters.items():
-        # The sets share no noise, so one derivative serves the same column of them all.
+        # The sets have no noise in common, so one directional derivative gives the same column of all their loadings.
         seeds = np.stack([np.isin(np.arange(len(zeros)), column) for column in noises.T]).astype(zeros.dtype)
         loadings = jax.vmap(lambda seed: jax.jvp(advance, (zeros,), (seed,))[1], out_axes=-1)(seeds)[positions]
         if loadings.shape[1:] == (1, 1):
@@ -73,7 +73,7 @@ def redrawn_factors(
     row: Row,
     values: Values,
     state: State | None,
-    spreads: dict[str, Array] | None,
+    scales: dict[str, Array] | None,
     redraw: Redraw,
 ) -> tuple[dict[Key, Factor], State]:
     """As `row_factors`, with each latent draw passed through `redraw` on the way."""
@@ -90,9 +90,9 @@ def redrawn_factors(
         return factors, made
     assert state is not None
     held = {key[1]: factor.value for key, factor in factors.items() if factor.value is not None}
-    mean, spreads = flatten(graph, made), spreads or solved_spreads(system, parent, row, values | held)
+    mean, scales = flatten(graph, made), scales or solved_scales(system, parent, row, values | held)
     for name, (positions, _) in found.clusters.items():
-        family, args = Normal() if spreads[name].ndim == 2 else MultivariateNormal(), (mean[positions], spreads[name])
+        family, args = Normal() if scales[name].ndim == 2 else MultivariateNormal(), (mean[positions], scales[name])
         value = redraw(name, family, args, flatten(graph, state)[positions])
         factors[block, name] = Factor(found.solved[0], family, args, value)
         made = place(graph, made, positions.ravel().tolist(), value.ravel())
@@ -107,10 +107,10 @@ def row_factors(
     row: Row,
     values: Values,
     state: State | None = None,
-    spreads: dict[str, Array] | None = None,
+    scales: dict[str, Array] | None = None,
 ) -> tuple[dict[Key, Factor], State]:
     """The factors of one block at one row, and the state that it makes.
 
-    `state` gives the solved elements, and `spreads` their `solved_spreads` if those are known already.
+    `state` gives the solved elements, and `scales` their `solved_scales` if those are known already.
     """
-    return redrawn_factors(system, block, parent, row, values, state, spreads, _unchanged)
+    return redrawn_factors(system, block, parent, row, values, state, scales, _unchanged)

@@ -1,4 +1,4 @@
-"""Where a Gibbs chain begins."""
+"""The starting values of a Gibbs chain."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -52,7 +52,7 @@ def checked_start(graph: Graph, start: Any, fixed: Params, length: int, lead: in
 
 
 def _central_params(graph: Graph, given: Params, stream: Stream) -> Params:
-    """Near the mean of each prior, since a draw from a vague one can lie absurdly far out."""
+    """Values near the mean of each prior, since a draw from a vague prior can lie extremely far out."""
 
     def visit(site: Site, args: Args, feed: Any) -> tuple[Array, Array]:
         family: Any = site.family
@@ -63,19 +63,19 @@ def _central_params(graph: Graph, given: Params, stream: Stream) -> Params:
             value = jnp.round(family.mean(args))
         elif value is None:
 
-            def scattered(prior: Any, noise: Array) -> Array:
+            def jittered(prior: Any, noise: Array) -> Array:
                 transform = biject_to(prior.support)
-                position, spread = center_and_spread(prior)
-                length = jnp.minimum(2 * spread, 1.0)
+                position, scale = center_and_spread(prior)
+                length = jnp.minimum(2 * scale, 1.0)
                 return transform(position + length * noise.ravel()[: position.size].reshape(position.shape))
 
-            value = family.apply(scattered, args, own.uniform(site.value.shape) - 0.5)
+            value = family.apply(jittered, args, own.uniform(site.value.shape) - 0.5)
         return (jnp.asarray(value).astype(site.value.dtype),) * 2
 
-    feeds, ticks = {}, 0
+    feeds, offset = {}, 0
     for name, site in graph.params.items():
         count = site.size // max(site.value.size, 1)
-        feeds[name], ticks = (given.get(name), np.arange(ticks, ticks + count).reshape(site.loops)), ticks + count
+        feeds[name], offset = (given.get(name), np.arange(offset, offset + count).reshape(site.loops)), offset + count
     found = run(graph.setup, {}, (), visit, feeds)[1]
     return {name: found[name] for name in graph.params}
 
@@ -94,6 +94,8 @@ def first_current(graph: Graph, rows: Row, given: Params, stream: Stream) -> Cur
     rest, transition = lax.scan(advance, state, later(rows))[1]
     current = Current(params, Trace(stacked(state, rest), initial, transition, {}), rows, system)
     path = current.replace({name: given[name] for name in graph.state if name in given}).path
-    seen = jax.vmap(lambda state, row: drawn_values(graph.observation, system.execute(graph.observation, state, row)))
-    current = Current(params, path._replace(observation=seen(path.states, rows)), rows, system)
+    observation_draws = jax.vmap(
+        lambda state, row: drawn_values(graph.observation, system.execute(graph.observation, state, row))
+    )
+    current = Current(params, path._replace(observation=observation_draws(path.states, rows)), rows, system)
     return current.replace({site.name: given[site.name] for site in graph.observation.draws if site.name in given})

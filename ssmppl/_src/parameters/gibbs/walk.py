@@ -27,13 +27,15 @@ def walk(
     size = len(start.position)
 
     def step(k: Array, now: Walked) -> Walked:
-        noise, moves = stream.child(k).child(0).normal((size,)), k > 0
+        noise_stream, accept_stream = stream.child(k).split(2)
+        noise = noise_stream.normal((size,))
+        moves = k > 0
         jump = product(now.factor, noise)
         position = now.position + moves * jump
         value = finite_or_impossible(log_density(position))
-        accepted, chance = metropolis_test(value - now.log_density, stream.child(k).child(1).uniform(), force=~moves)
+        accepted, acceptance = metropolis_test(value - now.log_density, accept_stream.uniform(), force=~moves)
         kept = either(accepted, (position, value), now[:2])
-        factor = adaptation.reshaped(now.factor, noise, adaptation.log_step_change(moves * rate, chance, goal))
-        return Walked(kept[0], kept[1], factor, now.acceptance + moves * chance / steps)
+        factor = adaptation.reshaped(now.factor, noise, adaptation.log_step_change(moves * rate, acceptance, goal))
+        return Walked(kept[0], kept[1], factor, now.acceptance + moves * acceptance / steps)
 
     return lax.fori_loop(0, steps + 1, step, start)

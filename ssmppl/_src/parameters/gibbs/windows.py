@@ -1,11 +1,12 @@
-"""Metropolis moves of many windows of rows at once. One row stands still between neighbours, which parts them.
+"""Metropolis moves of many windows of rows at once.
 
-Near the present path x, a window's log density is taken for  g's - s'Ps / 2  in the step s. The slope g is exact, and
-the curvature P is block tridiagonal, so all costs are linear in the rows. With P = L L' the proposal is
+One row between neighbouring windows is held fixed, and given those rows the windows are conditionally independent. Near
+the current path x, a window's log density is approximated by  g's - s'Ps / 2  in the step s. The gradient g is exact,
+and the curvature P is block tridiagonal, so all costs are linear in the rows. With P = L L' the proposal is
 
-    L's = pull L^-1 g + spread e,        e standard normal.
+    L's = drift L^-1 g + scale e,        e standard normal.
 
-Any P keeps the move exact, so long as it does not depend on x. It is therefore worked out during warm-up only.
+Any P keeps the move exact, so long as it does not depend on x. It is therefore computed during warm-up only.
 """
 
 from collections.abc import Callable
@@ -29,15 +30,17 @@ Factors = Callable[[Array], dict[Key, Factor]]
 
 
 class RowTerms(NamedTuple):
-    """By row: its log density given the row before, and the parts of one of its derivatives."""
+    """For each row: its log density given the row before, and the terms of either its gradient or its curvature."""
 
     log_density: Array
-    moved: Array
-    seen: Array
-    """Of the law of the row's state and of that of its data, in that state."""
+    transition: Array
+    """The derivative of the log transition density with respect to the row's state."""
+    observation: Array
+    """The derivative of the log observation density with respect to the row's state."""
     parent: Array
-    """Of the law of the row's state, in the state before. For a curvature, `cross` is in one and the other."""
+    """The derivative of the log transition density with respect to the previous state."""
     cross: Any = None
+    """For a curvature, the mixed derivative with respect to the two states."""
 
 
 class WindowMove(NamedTuple):
@@ -47,29 +50,30 @@ class WindowMove(NamedTuple):
     first: Any
     """Which of the group's elements are drawn at the first row. The others are given there."""
     shift: Any
-    seen: Any
-    onward: Any
-    """1 if the proposal heeds the data, and the next row's law; otherwise 0."""
+    uses_data: Any
+    """1 if the proposal takes account of the data, and otherwise 0."""
+    uses_next_row: Any
+    """1 if the proposal takes account of the transition to the next row, and otherwise 0."""
 
 
 def _curvature(factors: Factors, vector: Array) -> Array:
-    """Gauss-Newton for a Gaussian law. For another, the part of the Hessian that bends downwards."""
+    """The Gauss-Newton matrix of the Gaussian factors, plus the positive part of minus the Hessian of the others."""
 
     def parts(vector: Array) -> tuple[Array, Array]:
         found = [f for f in factors(vector).values() if f.value is not None]
-        errors = [f.whitened(steady=True)[0].ravel() for f in found if f.family.name in GAUSSIAN]
+        errors = [f.whitened(constant_scale=True)[0].ravel() for f in found if f.family.name in GAUSSIAN]
         others[:] = [jnp.sum(f.unchecked()) for f in found if f.family.name not in GAUSSIAN]
         return jnp.concatenate([jnp.zeros(0), *errors]), sum(others, jnp.zeros(()))
 
     others: list[Array] = []
-    slopes = jax.jacfwd(lambda vector: parts(vector)[0])(vector)
-    curvature = linalg.product(slopes.T, slopes)
+    jacobian = jax.jacfwd(lambda vector: parts(vector)[0])(vector)
+    curvature = linalg.product(jacobian.T, jacobian)
     if others:
         curvature += linalg.positive_part(jnp.nan_to_num(-jax.hessian(lambda vector: parts(vector)[1])(vector)))
     return curvature
 
 
-class Named(NamedTuple):
+class StateParts(NamedTuple):
     """Some parts of the state, as one vector at each row."""
 
     current: Current
@@ -85,41 +89,46 @@ class Named(NamedTuple):
         return {n: x.reshape(x.shape[:-1] + var.shape) for n, x, var in zip(self.names, pieces, types, strict=True)}
 
     def _derivatives(self, vectors: Array, of: Callable[[Factors, Array], Any]) -> tuple[Any, Any]:
-        """`of` each row's state given the one before, in both together, and of its data."""
+        """Apply the derivative `of` to each row's transition, in both of its states jointly, and to its observation."""
         current, size = self.current, vectors.shape[1]
 
         def state(row: Any, vector: Array) -> State:
             return at(current.path.states, row) | self.parts(vector)
 
-        def moved(row: Array, both: Array) -> Any:
+        def transition(row: Array, both: Array) -> Any:
             return of(
                 lambda x: current.factors_at("transition", state(row, x[size:]), row, state(row - 1, x[:size])), both
             )
 
-        def seen(row: Array, vector: Array) -> Any:
+        def observation(row: Array, vector: Array) -> Any:
             return of(lambda x: current.factors_at("observation", state(row, x), row), vector)
 
         rows = jnp.arange(len(vectors))
         first = of(lambda x: current.factors_at("initial", state(0, x[size:]), 0), jnp.tile(vectors[0], 2))
         if len(rows) == 1:
-            return jax.tree.map(lambda leaf: leaf[None], first), jax.vmap(seen)(rows, vectors)
-        rest = jax.vmap(moved)(rows[1:], jnp.concatenate([vectors[:-1], vectors[1:]], axis=1))
-        return stacked(first, rest), jax.vmap(seen)(rows, vectors)
+            return jax.tree.map(lambda leaf: leaf[None], first), jax.vmap(observation)(rows, vectors)
+        rest = jax.vmap(transition)(rows[1:], jnp.concatenate([vectors[:-1], vectors[1:]], axis=1))
+        return stacked(first, rest), jax.vmap(observation)(rows, vectors)
 
-    def slopes(self, vectors: Array) -> RowTerms:
+    def gradients(self, vectors: Array) -> RowTerms:
         size = vectors.shape[1]
-        moved, seen = self._derivatives(vectors, lambda factors, x: jax.value_and_grad(lambda x: total(factors(x)))(x))
-        return RowTerms(moved[0] + seen[0], moved[1][:, size:], seen[1], moved[1][:, :size])
+        transition, observation = self._derivatives(
+            vectors, lambda factors, x: jax.value_and_grad(lambda x: total(factors(x)))(x)
+        )
+        return RowTerms(
+            transition[0] + observation[0], transition[1][:, size:], observation[1], transition[1][:, :size]
+        )
 
     def curvatures(self, vectors: Array) -> RowTerms:
-        size, (both, seen) = vectors.shape[1], self._derivatives(vectors, _curvature)
+        size = vectors.shape[1]
+        both, seen = self._derivatives(vectors, _curvature)
         return RowTerms(jnp.zeros(len(seen)), both[:, size:, size:], seen, both[:, :size, :size], both[:, size:, :size])
 
 
 def _combined(terms: RowTerms, stage: WindowMove) -> Array:
-    """At each row, the derivative of those laws that the stage heeds."""
+    """At each row, the derivative of those log densities that the stage's proposal uses."""
     following = jnp.concatenate([terms.parent[1:], jnp.zeros_like(terms.parent[:1])])
-    return terms.moved + stage.seen * terms.seen + stage.onward * following
+    return terms.transition + stage.uses_data * terms.observation + stage.uses_next_row * following
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
@@ -127,7 +136,7 @@ def _times(matrices: Array, vectors: Array) -> Array:
 
 
 class Tiling(NamedTuple):
-    """Windows of `length` among `rows`. Arrays over them are shaped (row in the window, window, element)."""
+    """Windows of `length` rows in a series of `rows`. Arrays are shaped (row in the window, window, element)."""
 
     length: int
     rows: int
@@ -144,13 +153,13 @@ class Tiling(NamedTuple):
 
     def factor(self, curvatures: RowTerms, stage: WindowMove) -> tuple[Array, Array]:
         """The inverses of L's diagonal blocks, and the blocks below them."""
-        rows, real = self._places(stage, curvatures.moved.shape[1])
+        rows, valid = self._places(stage, curvatures.transition.shape[1])
         index = (rows[..., None, None], stage.group[:, None], stage.group)
         own, cross = (x.at[index].get(mode="clip") for x in (_combined(curvatures, stage), curvatures.cross))
-        before = jnp.concatenate([jnp.zeros_like(real[:1]), real[:-1]])
-        own = jnp.where(real[..., None] & real[..., None, :], own, 0.0)
-        cross = jnp.where(real[..., None] & before[..., None, :], cross, 0.0)
-        # Where nothing bends the density, steps start at a size of 1.
+        before = jnp.concatenate([jnp.zeros_like(valid[:1]), valid[:-1]])
+        own = jnp.where(valid[..., None] & valid[..., None, :], own, 0.0)
+        cross = jnp.where(valid[..., None] & before[..., None, :], cross, 0.0)
+        # Where the log density has no curvature, steps start at a size of 1.
         diagonal, eye = jnp.diagonal(own, 0, -2, -1), jnp.eye(len(stage.group))
         own += jnp.where(diagonal > 0, diagonal * jnp.finfo(own.dtype).eps ** 0.7, 1.0)[..., None] * eye
 
@@ -164,7 +173,7 @@ class Tiling(NamedTuple):
 
     def move(
         self,
-        slopes: Callable[[Array], RowTerms],
+        gradients: Callable[[Array], RowTerms],
         start: tuple[Array, RowTerms],
         stage: WindowMove,
         factor: tuple[Array, Array],
@@ -172,38 +181,40 @@ class Tiling(NamedTuple):
         stream: Stream,
         greedy: Array,
     ) -> tuple[tuple[Array, RowTerms], Array, Array]:
-        """The vectors with their terms, each window's chance of acceptance, and whether it has any rows.
+        """The new vectors with their terms, each window's acceptance probability, and whether it has any rows.
 
-        `sizes` are each window's pull and spread. While `greedy`, a move is also taken if it raises the density.
+        `sizes` are each window's drift and scale. While `greedy`, a move is also accepted if it raises the density.
         """
-        (vectors, old), (pull, spread) = start, (size[:, None] for size in sizes)
-        rows, real = self._places(stage, vectors.shape[1])
+        vectors, old = start
+        drift, scale = (size[:, None] for size in sizes)
+        noise_stream, accept_stream = stream.split(2)
+        rows, valid = self._places(stage, vectors.shape[1])
 
         def whitened(terms: RowTerms) -> Array:
             def one(earlier: Array, item: tuple[Array, ...]) -> tuple[Array, Array]:
                 return (_times(item[0], item[2] - _times(item[1], earlier)),) * 2
 
-            slope = _combined(terms, stage).at[rows[..., None], stage.group].get(mode="clip")
-            slope = jnp.where(real & jnp.isfinite(slope), slope, 0.0)
-            return lax.scan(one, jnp.zeros_like(slope[0]), (*factor, slope))[1]
+            gradient = _combined(terms, stage).at[rows[..., None], stage.group].get(mode="clip")
+            gradient = jnp.where(valid & jnp.isfinite(gradient), gradient, 0.0)
+            return lax.scan(one, jnp.zeros_like(gradient[0]), (*factor, gradient))[1]
 
         def back(later: Array, item: tuple[Array, ...]) -> tuple[Array, Array]:
             step = _times(item[0].mT, item[2] - later)
             return _times(item[1].mT, step), step
 
-        normals = jnp.where(real, stream.child(0).normal(real.shape), 0.0)
-        white = pull * whitened(old) + spread * normals
+        normals = jnp.where(valid, noise_stream.normal(valid.shape), 0.0)
+        white = drift * whitened(old) + scale * normals
         steps = lax.scan(back, jnp.zeros_like(white[0]), (*factor, white), reverse=True)[1]
-        trial = vectors.at[jnp.where(real, rows[..., None], self.rows), stage.group].add(steps, mode="drop")
-        new = slopes(trial)
-        returning = (white + pull * whitened(new)) / spread
-        # The law of a row that stands still is changed by the window before it.
+        trial = vectors.at[jnp.where(valid, rows[..., None], self.rows), stage.group].add(steps, mode="drop")
+        new = gradients(trial)
+        reverse_normals = (white + drift * whitened(new)) / scale
+        # The transition density of a row that is held fixed depends on the window before it, so it counts there.
         owner = (jnp.arange(self.rows) + stage.shift) // (self.length + 1)
         gain = jnp.zeros(self.windows).at[owner].add(new.log_density - old.log_density)
-        log_ratio = gain + jnp.sum(normals**2 - returning**2, (0, 2)) / 2
-        take, chance = metropolis_test(log_ratio, stream.child(1).uniform(log_ratio.shape))
-        take |= gain > jnp.where(greedy, 0.0, jnp.finfo(gain.dtype).max)
+        log_ratio = gain + jnp.sum(normals**2 - reverse_normals**2, (0, 2)) / 2
+        accepted, acceptance = metropolis_test(log_ratio, accept_stream.uniform(log_ratio.shape))
+        accepted |= gain > jnp.where(greedy, 0.0, jnp.finfo(gain.dtype).max)
         chosen = jax.tree.map(
-            lambda a, b: jnp.where(take[owner].reshape(-1, *[1] * (a.ndim - 1)), a, b), (trial, new), start
+            lambda a, b: jnp.where(accepted[owner].reshape(-1, *[1] * (a.ndim - 1)), a, b), (trial, new), start
         )
-        return chosen, chance, real.any((0, 2))
+        return chosen, acceptance, valid.any((0, 2))
