@@ -16,7 +16,7 @@ from ssmppl._src.core.runtime import as_floats
 SCALAR_GOAL = 0.44
 """The best acceptance probability of a random walk in one dimension (Gelman, Roberts and Gilks, 1996)."""
 WINDOWS = (0.08, 0.12, 0.2, 0.35, 0.25)
-"""Shares of the warm-up. The last window keeps the covariance and settles the step."""
+"""The windows' lengths as fractions of the warm-up. The last keeps the covariance fixed and tunes only the step."""
 _MOST_THINNING = 10
 
 
@@ -42,8 +42,8 @@ def log_step_change(gain: Any, acceptance: Any, goal: Any) -> Any:
 
 def reshaped(factor: Array, noise: Array, change: Array) -> Array:
     """Robust adaptive Metropolis (Vihola, 2012): the proposal's variance changes along the direction last tried."""
-    stretch = change * jnp.outer(noise, noise) / product(noise, noise)
-    return product(factor, cholesky(jnp.eye(len(noise)) + stretch, definite=True))
+    update = change * jnp.outer(noise, noise) / product(noise, noise)
+    return product(factor, cholesky(jnp.eye(len(noise)) + update, definite=True))
 
 
 class Adaptation(NamedTuple):
@@ -77,7 +77,7 @@ def factor_of(covariance: np.ndarray) -> np.ndarray:
 
 
 def stragglers(log_densities: np.ndarray, size: int) -> np.ndarray:
-    """The chains that sit so far below the best one that their region holds no posterior mass."""
+    """The chains whose log density is so far below the best one's that their region holds no posterior mass."""
     level = np.median(log_densities[:, log_densities.shape[1] // 2 :], axis=1)
     return ~(level >= level.max() - 25 - 3 * size)
 
@@ -93,14 +93,14 @@ def gaussian_fit(positions: np.ndarray, earlier: np.ndarray) -> tuple[np.ndarray
     # Chains in different modes would inflate the covariance beyond use in either.
     covariance = within + between if (np.diag(between) <= 4 * np.diag(within)).all() else within
     moves = np.any(np.diff(positions, axis=1) != 0, axis=-1).sum()
-    trust = moves / (moves + 2 * size + 5)
+    weight = moves / (moves + 2 * size + 5)
     old = earlier @ earlier.T
     ratio = np.sqrt(np.clip(np.diag(covariance) / np.diag(old), 1e-2, 1e2))
-    return center, factor_of(trust * covariance + (1 - trust) * old * np.outer(ratio, ratio))
+    return center, factor_of(weight * covariance + (1 - weight) * old * np.outer(ratio, ratio))
 
 
-def independent_share(positions: np.ndarray, local: np.ndarray, factor: np.ndarray) -> float:
-    """Favour whichever kind of proposal carried the chains further, but keep some of each."""
+def independent_fraction(positions: np.ndarray, local: np.ndarray, factor: np.ndarray) -> float:
+    """The fraction of independence proposals: more of the kind with larger mean squared jumps, but some of each."""
     jumps = np.linalg.solve(factor, np.diff(positions, axis=1)[..., None])[..., 0]
     squared, local = np.sum(jumps**2, axis=-1), local[:, 1:]
     if local.all() or not local.any():

@@ -49,6 +49,8 @@ def test_a_rounded_parameter_is_found_and_walks(x64):
 @SLOW
 def test_a_rounded_parameter_gets_its_posterior():
     draws = ssm.fit(stepped, {"y": [2.5]}, samplers.PMALA(NOISY, thin=5)).draws["size"]
-    chances = stats.norm.pdf(2.5, np.arange(4), 3**0.5)
-    middles, chances = np.arange(4) + 0.5, chances / chances.sum()
-    assert_posterior(draws, chances @ middles, np.sqrt(chances @ middles**2 - (chances @ middles) ** 2 + 1 / 12))
+    probabilities = stats.norm.pdf(2.5, np.arange(4), 3**0.5)
+    middles, probabilities = np.arange(4) + 0.5, probabilities / probabilities.sum()
+    assert_posterior(
+        draws, probabilities @ middles, np.sqrt(probabilities @ middles**2 - (probabilities @ middles) ** 2 + 1 / 12)
+    )

@@ -112,9 +112,9 @@ def test_mistakes_are_named(options, start, message):
 
 @pytest.mark.slow
 def test_a_kernel_that_leaves_the_support_or_never_moves_is_reported():
-    lost = gibbs.Custom("center", lambda current, key: {"center": jnp.nan})
+    invalid = gibbs.Custom("center", lambda current, key: {"center": jnp.nan})
     with pytest.raises(ssm.MethodError, match="density is zero, by 'center'"):
-        ssm.fit(located, {"y": Y}, samplers.Gibbs(blocks=lost), 1, 10)
+        ssm.fit(located, {"y": Y}, samplers.Gibbs(blocks=invalid), 1, 10)
 
     @dataclasses.dataclass(frozen=True)
     class Stuck(gibbs.Block):

@@ -1,4 +1,4 @@
-"""What every sampler offers."""
+"""The interface of a sampler."""
 
 import abc
 import dataclasses
@@ -26,7 +26,7 @@ class Job(NamedTuple):
     progress: bool | None
     checkpoint: Checkpoint
     earlier: Any = None
-    """The `state` that the sampler reached on the first of these rows."""
+    """When a fit is updated with more rows, the `state` that the sampler reached on the earlier ones."""
     given: Any = None
     """The user's starting values, for a sampler that finds its own starts."""
 
@@ -42,17 +42,17 @@ class Sampled(NamedTuple):
     stats: dict[str, np.ndarray]
     """Shaped (chain, draw)."""
     filter: Filter
-    """As tuned."""
+    """The filter, with the settings that tuning chose."""
     tuning: dict[str, Any]
-    """What warm-up settled on, for the record."""
+    """The settings that warm-up chose, which the result reports."""
     log_evidence: np.ndarray | None = None
     """One estimate for each chain."""
     seeds: np.ndarray | None = None
-    """Of the filter run behind each draw, where the sampler keeps one."""
+    """The seed of the filter run behind each draw, where the sampler keeps one."""
     state: Any = None
     """What the sampler needs in order to go on with later rows, if it can."""
     draws: dict[str, np.ndarray] | None = None
-    """On the natural scale, from a sampler whose positions are not the unconstrained parameters."""
+    """The draws on the natural scale, from a sampler whose positions are not the unconstrained parameters."""
     moments: dict[str, np.ndarray] | None = None
     """The mean and variance, stacked, of all that such a sampler draws, whether or not it is in `draws`."""
 
@@ -62,10 +62,10 @@ class PosteriorSampler(abc.ABC):
     filter: Filter | None = None
     """None lets the compiler choose. A particle count that is left out is tuned."""
     jumps: ClassVar[bool] = False
-    """It can move discrete parameters and collections."""
+    """Whether it can sample discrete parameters and collections."""
     panels: ClassVar[bool] = True
     filters: ClassVar[bool] = True
-    """It runs a filter for the likelihood. One that does not has the path in its own state."""
+    """Whether it runs a filter for the likelihood. A sampler that does not has the path in its own state."""
 
     def refusal(self, graph: Graph, method: Filter) -> str | None:
         """Why the sampler cannot work with this model and filter, or None if it can."""
@@ -75,7 +75,7 @@ class PosteriorSampler(abc.ABC):
         return True
 
     def prepared(self, target: Target) -> Target:
-        """The target, with a probe if the sampler's compiled code can serve the search and the pilot runs too."""
+        """The target, with its `probe` set if the search and the pilot runs can reuse the sampler's compiled code."""
         return target
 
     @abc.abstractmethod

@@ -1,4 +1,4 @@
-"""The one MCMC loop: a compiled stretch of iterations, for any kernel."""
+"""The MCMC loop that every kernel uses: a compiled chunk of iterations."""
 
 import abc
 import dataclasses
@@ -16,7 +16,7 @@ from ssmppl._src.lowering.trees import either
 from ssmppl._src.parameters.adaptation import Adaptation
 from ssmppl._src.plan.target import Target
 
-STRETCH = 128
+CHUNK = 128
 
 
 class Point(NamedTuple):
@@ -28,9 +28,9 @@ class Point(NamedTuple):
     log_prior: Array
     log_likelihood: Array
     gradient: Array
-    """Of the log prior plus the log-likelihood, for a kernel that uses it."""
+    """The gradient of the log prior plus the log-likelihood, for a kernel that uses it."""
     pending: Array
-    """The position is new to the chain, and the next iteration only evaluates it."""
+    """Whether the position has yet to be evaluated, in which case the next iteration does only that."""
     latent: Any = None
     """Whatever else the kernel keeps."""
     seed: Any = None
@@ -45,37 +45,37 @@ class Point(NamedTuple):
 
 
 def accept_or_stay(point: Point, proposal: Point, log_ratio: Array, uniform: Array) -> tuple[Point, Array]:
-    """The Metropolis-Hastings test, and its chance of acceptance. A pending point always takes its evaluation."""
+    """The Metropolis-Hastings test and its acceptance probability. A pending point always accepts its evaluation."""
     accepted, probability = metropolis_test(log_ratio, uniform, force=point.pending)
     return either(accepted, proposal, point), probability
 
 
 class Tuning(NamedTuple):
-    """A Gaussian picture of the posterior, and step settings. Constant once warm-up ends."""
+    """A Gaussian approximation of the posterior, and step settings. Constant once warm-up ends."""
 
     center: Any
     factor: Any
     """Lower Cholesky factor of the covariance."""
     log_step: Any
     independent: Any
-    """The share of proposals that are drawn around `center` and not around the chain."""
+    """The fraction of proposals that are independence proposals around `center`, and not local steps."""
     correlation: Any = 0.0
-    """The share of the filter's random numbers that a proposal keeps."""
+    """The fraction of the filter's random numbers that a proposal keeps."""
     screening: Any = 0.0
-    """1 once the picture is good enough to screen proposals by."""
+    """1 once the approximation is good enough to screen proposals in delayed acceptance, and 0 until then."""
     mixture: Any = None
-    """A finer picture, for a kernel that draws one."""
+    """A mixture approximation of the posterior, for a kernel that fits one."""
 
     def typed(self) -> "Tuning":
-        """With one type for every field, so that a new value compiles nothing."""
+        """A copy with the same float type in every field, so that a new value causes no recompilation."""
         return as_floats(self)
 
 
 class Stats(NamedTuple):
     acceptance: Any
-    """The chance of acceptance."""
+    """The acceptance probability."""
     local: Any
-    """The proposal depended on the step size."""
+    """Whether the proposal depended on the step size."""
     diverging: Any
     evaluations: Any
 
@@ -95,7 +95,7 @@ class ChainKernel(abc.ABC):
         return 1.0
 
     def acceptance_goal(self, size: int) -> float:
-        """With an exact likelihood."""
+        """The acceptance rate to aim for if the likelihood is exact."""
         return 0.0
 
     def begin(self, target: Target, position: np.ndarray, stream: Stream, earlier: Point | None) -> Point:
@@ -115,7 +115,7 @@ class ChainKernel(abc.ABC):
 
 
 class Record(NamedTuple):
-    """Iterations, as JAX arrays inside a stretch and NumPy arrays afterwards."""
+    """Iterations, as JAX arrays inside a chunk and NumPy arrays afterwards."""
 
     position: Any
     log_prior: Any
@@ -143,9 +143,9 @@ def run_stretch(
     first: Array,
     count: Array,
 ) -> tuple[Point, Array, Record]:
-    """Iterations `first` to `first + count`, at most STRETCH of them. Gives the point, log step and records.
+    """Iterations `first` to `first + count`, at most CHUNK of them. Gives the point, log step and records.
 
-    An iteration's random numbers depend on its number alone, so how a run is cut changes nothing.
+    An iteration's random numbers depend on its number alone, so the division of a run into chunks changes nothing.
     """
 
     def iterate(i: Array, carry: tuple[Point, Array, Record]) -> tuple[Point, Array, Record]:
@@ -155,4 +155,4 @@ def run_stretch(
         record = Record(new.position, new.log_prior, new.log_likelihood, log_step, stats, new.seed)
         return new, adapted, jax.tree.map(lambda column, value: column.at[i].set(value), records, record)
 
-    return lax.fori_loop(0, count, iterate, (point, tuning.log_step, Record.blank(point, STRETCH)))
+    return lax.fori_loop(0, count, iterate, (point, tuning.log_step, Record.blank(point, CHUNK)))

@@ -1,7 +1,7 @@
-"""Moving the place where the circle of a circular parameter is cut open, to where the chains are not.
+"""Moving the cut, at which the circle of a circular parameter is opened into a line, away from the chains.
 
-The posterior is the same wherever the cut is. But a chain cannot pass the cut, so one that runs through the posterior
-splits it into two peaks at opposite ends of the line. The cut moves during warm-up only.
+The posterior is the same wherever the cut is. But a chain cannot cross it, so a cut through the bulk of the posterior
+splits that into two modes at opposite ends of the line. The cut moves during warm-up only.
 """
 
 import dataclasses
@@ -21,7 +21,7 @@ def _centers(parameters: Parameters) -> np.ndarray:
 
 
 def translated(positions: Any, old: Parameters, new: Parameters) -> Any:
-    """The same parameters, on a scale with other cuts."""
+    """The positions of the same parameter values under other cuts."""
     if not old.circular or np.array_equal(_centers(old), _centers(new)):
         return positions
     result, angles = np.array(positions), old.angles
@@ -41,7 +41,8 @@ def recut(target: Target, positions: np.ndarray, checkpoint: Checkpoint, phase: 
         name: flat[parameters.slices[name]].reshape(old.shape).astype(old.dtype)
         for name, old in parameters.centers.items()
     }
-    # The positions in a checkpoint go with its own cuts, and one from a version that moved none has no such phase.
+    # The positions in a checkpoint are relative to its own cuts. A checkpoint from a version that never moved the cuts
+    # has no such phase.
     centers = checkpoint.restore(phase, parameters.centers if checkpoint.mixes_versions else centers)
     checkpoint.record(phase, centers)
     return dataclasses.replace(target, parameters=dataclasses.replace(parameters, centers=centers))

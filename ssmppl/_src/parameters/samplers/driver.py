@@ -1,7 +1,8 @@
-"""The one MCMC driver: warm-up in windows, then sampling with everything frozen."""
+"""The driver of every MCMC sampler: warm-up in windows, then sampling with the tuning frozen."""
 
 import abc
 import dataclasses
+import enum
 import math
 from typing import Any
 
@@ -21,6 +22,20 @@ from ssmppl._src.parameters.samplers.rounds import Chains
 from ssmppl._src.plan.cuts import log_slope
 from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.particle import ParticleFilter
+
+_ITERATIONS, _RETUNING, _RESTARTS = range(3)
+"""The children of a warm-up window's stream."""
+
+
+class ChainStream(enum.IntEnum):
+    """The children of an MCMC sampler's random stream."""
+
+    FILTER_TUNING = 0
+    STARTS = 1
+    WARMUP = 2
+    SAMPLING = 3
+    FINAL_NOISE = 4
+    LATER_FILTER_TUNING = 5
 
 
 def _quick(target: Target) -> bool:
@@ -61,7 +76,7 @@ class MCMC(PosteriorSampler):
         return 500 + 100 * size
 
     def independent_share(self, kernel: ChainKernel) -> float | None:
-        """None has it tuned."""
+        """The fraction of proposals that are independence proposals, or None to tune it in warm-up."""
         return 0.0
 
     def tune_filter(self, target: Target, positions: np.ndarray, stream: Stream) -> Tuned:
@@ -74,32 +89,36 @@ class MCMC(PosteriorSampler):
         index = int(np.argmax([start.log_density for start in job.starts]))
         best = job.starts[index]._replace(position=positions[index])
         nearby = np.stack([best.position, best.position + best.scales / 2])
-        target, noise, correlation = self.tune_filter(self.prepared(target), nearby, substream(job.stream, 0))
+        target, noise, correlation = self.tune_filter(
+            self.prepared(target), nearby, substream(job.stream, ChainStream.FILTER_TUNING)
+        )
         target = self.prepared(target)
         kernel = self.chain_kernel(target)
         tuning = Tuning(best.position, np.diag(best.scales), math.log(kernel.first_step(target.size)), 0.0)
         tuning = kernel.fit_proposal(tuning._replace(correlation=correlation), None, noise)
-        points = [kernel.begin(target, p, substream(job.stream, 1, i), None) for i, p in enumerate(positions)]
+        points = [
+            kernel.begin(target, p, substream(job.stream, ChainStream.STARTS, i), None) for i, p in enumerate(positions)
+        ]
         return Chains(kernel, target, tuning, points, noise, job.checkpoint)
 
     def _window(self, chains: Chains, window: int, length: int, stream: Stream, bar: Any) -> Record:
-        """Run one warm-up window and learn from it."""
+        """Run one warm-up window, and update the tuning from its draws."""
         kernel, size, last = chains.kernel, chains.target.size, window == len(adaptation.WINDOWS) - 1
         nominal = math.log(kernel.first_step(size))
         goal = kernel.acceptance_goal(size) * acceptance_ceiling(chains.noise)
         rule = Adaptation(goal, 1.5 if last else 3.0, nominal - kernel.step_range, nominal + 2.0)
-        record = chains.run(f"window {window}", rule, substream(stream, 0), length, 1, bar)
-        lost = adaptation.stragglers(record.log_prior + record.log_likelihood, size)
+        record = chains.run(f"window {window}", rule, substream(stream, _ITERATIONS), length, 1, bar)
+        straggling = adaptation.stragglers(record.log_prior + record.log_likelihood, size)
         if window < 3 and chains.target.parameters.circular:
-            record = _recut(chains, record, record.position[~lost, length // 2 :], f"cuts {window}")
-        kept = jax.tree.map(lambda column: column[~lost], record)
+            record = _recut(chains, record, record.position[~straggling, length // 2 :], f"cuts {window}")
+        kept = jax.tree.map(lambda column: column[~straggling], record)
         tuning = chains.tuning._replace(log_step=kept.log_step[:, length // 2 :].mean())
-        share = self.independent_share(kernel)
-        if share is None:
-            share = adaptation.independent_share(kept.position, kept.stats.local, tuning.factor)
+        fraction = self.independent_share(kernel)
+        if fraction is None:
+            fraction = adaptation.independent_fraction(kept.position, kept.stats.local, tuning.factor)
         chains.history = [*chains.history, kept] if window > 2 else [kept]
         if last:
-            chains.tuning = kernel.fit_proposal(tuning, chains.recent(), chains.noise)._replace(independent=share)
+            chains.tuning = kernel.fit_proposal(tuning, chains.recent(), chains.noise)._replace(independent=fraction)
             return record
 
         center, factor = adaptation.gaussian_fit(kept.position[:, length // 4 * (window < 2) :], tuning.factor)
@@ -107,16 +126,20 @@ class MCMC(PosteriorSampler):
             center=center,
             factor=factor,
             log_step=tuning.log_step if window == len(adaptation.WINDOWS) - 2 else nominal,
-            independent=share if self.independent_share(kernel) is not None else max(share, 0.3),
+            independent=fraction if self.independent_share(kernel) is not None else max(fraction, 0.3),
         )
         chains.tuning = kernel.fit_proposal(tuning, chains.recent() if window > 1 else None, chains.noise)
-        origins = np.where(lost, np.resize(np.flatnonzero(~lost), len(lost)), np.arange(len(lost)))
+        origins = np.where(
+            straggling, np.resize(np.flatnonzero(~straggling), len(straggling)), np.arange(len(straggling))
+        )
         if window in (0, 2):
-            tuned = self.tune_filter(chains.target, kept.position[:4, -1], substream(stream, 1))
+            tuned = self.tune_filter(chains.target, kept.position[:4, -1], substream(stream, _RETUNING))
             chains.target, chains.noise = tuned.target, tuned.noise
             chains.tuning = chains.tuning._replace(correlation=tuned.correlation)
         chains.points = [
-            kernel.begin(chains.target, record.position[origin, -1], substream(stream, 2, chain), chains.points[origin])
+            kernel.begin(
+                chains.target, record.position[origin, -1], substream(stream, _RESTARTS, chain), chains.points[origin]
+            )
             for chain, origin in enumerate(origins)
         ]
         return record
@@ -124,15 +147,23 @@ class MCMC(PosteriorSampler):
     def sample(self, job: Job) -> Sampled:
         shared, own = job.target.parameters.blocks
         warmup = self.default_warmup(len(shared) + own.shape[1]) if self.warmup is None else self.warmup
-        lengths = [max(round(share * warmup), 4) for share in adaptation.WINDOWS] if warmup else []
+        lengths = [max(round(fraction * warmup), 4) for fraction in adaptation.WINDOWS] if warmup else []
         thin = self.thin or 1
         with job.bar("warm-up", sum(lengths) * job.chains) as bar:
             chains = self._begin(job)
             for window, length in enumerate(lengths):
-                record = self._window(chains, window, length, substream(job.stream, 2, window), bar)
+                record = self._window(chains, window, length, substream(job.stream, ChainStream.WARMUP, window), bar)
                 thin = self.thin or adaptation.thinning(record.position, job.draws, _quick(chains.target))
         with job.bar("sampling", job.draws * thin * job.chains) as bar:
-            record = chains.run("sampling", FROZEN, substream(job.stream, 3), job.draws, thin, bar, interruptible=True)
+            record = chains.run(
+                "sampling",
+                FROZEN,
+                substream(job.stream, ChainStream.SAMPLING),
+                job.draws,
+                thin,
+                bar,
+                interruptible=True,
+            )
         stats = {
             "lp": record.log_prior + record.log_likelihood,
             "data_log_likelihood": record.log_likelihood,
@@ -142,7 +173,9 @@ class MCMC(PosteriorSampler):
         }
         noise = chains.noise
         if noise and record.position.shape[1] == job.draws:
-            noise = measure_noise(chains.target, record.position[:4, -1], substream(job.stream, 4))
+            noise = measure_noise(
+                chains.target, record.position[:4, -1], substream(job.stream, ChainStream.FINAL_NOISE)
+            )
         tuning = {
             "warmup": sum(lengths),
             "thin": thin,

@@ -1,8 +1,8 @@
 """A Gibbs sweep over the path and the parameters, with interweaving (Yu and Meng, 2011).
 
-An iteration draws the path, and then moves the parameters twice: with the states held still, which mixes when the
-data pin the states down, and with the Gaussian noise held still, which mixes when they do not. With a
-Rao-Blackwellised filter, the second move has the linear Gaussian block integrated out.
+An iteration draws the path, and then moves the parameters twice. The centred move holds the states fixed, and mixes
+well when the data determine the states closely. The non-centred move holds the Gaussian noise fixed, and mixes well
+when they do not. With a Rao-Blackwellised filter, the second move has the linear Gaussian block integrated out.
 """
 
 import abc
@@ -36,20 +36,24 @@ from ssmppl._src.states.smoothers.gaussian import ForwardPass
 from ssmppl._src.states.smoothers.noises import Noises, marginal_log_density, noises_of, rebuild
 from ssmppl._src.states.smoothers.trace import Trace
 
+_PATH, _CENTRED, _NON_CENTRED, _RECENTRE, _NOISES, _LINEAR_BLOCK = range(6)
+"""The children of an iteration's stream."""
+
 
 class InterweavingState(NamedTuple):
     reference: Reference
     factors: Array
-    """The proposal factors of the two parameter moves. Their conditionals are narrower than the posterior."""
+    """The Cholesky factors of the two moves' proposals. Their conditionals are narrower than the posterior."""
     age: Array
+    """The number of iterations so far that had a possible path."""
     adapting: Array
-    """The age at which the factors freeze, which is within the warm-up."""
+    """The age at which the factors stop adapting, which is within the warm-up."""
     full: dict[str, Array]
-    """For each process of jumps, how many steps have had no empty slot, over the iterations since."""
+    """For each jump process, the number of steps that had no empty slot, summed over the iterations after that age."""
 
 
 def _reproduces(graph: Graph, rebuilt: Trace, trace: Trace) -> Array:
-    """In chaotic dynamics, rounding keeps the noise from giving back the states that it came from."""
+    """Whether the noise gives back the states that it came from. In chaotic dynamics, rounding prevents that."""
     new, old = (jax.vmap(lambda state: flatten(graph, state))(own.states) for own in (rebuilt, trace))
     return jnp.all(jnp.abs(new - old) <= jnp.finfo(old.dtype).eps ** 0.4 * jnp.max(jnp.abs(old), axis=0))
 
@@ -68,7 +72,7 @@ class Interweaving(chain.ChainKernel):
     def new_path(
         self, target: Target, system: System, reference: Reference, active: Array, stream: Stream
     ) -> tuple[Trace | Noises, Array]:
-        """The next path, and whether it is possible. Unless `active`, the chain has none yet."""
+        """The next path, and whether it has positive density. If `active` is false, the chain has no path yet."""
 
     def first_step(self, size: int) -> float:
         return 1.2 / math.sqrt(size)
@@ -101,7 +105,7 @@ class Interweaving(chain.ChainKernel):
         if self.given_states is not None:
             for name, where in target.parameters.slices.items():
                 moving[int(name in self.given_states), where] = False
-        # States that an observation fixes exactly have no density to hold still.
+        # States that an observation fixes exactly have no density, so the centred move is not available.
         return moving & [[noise_free_site(target.graph) is None], [True]]
 
     def step(self, target: Target, tuning: Tuning, point: Point, stream: Stream) -> tuple[Point, Stats]:
@@ -109,7 +113,7 @@ class Interweaving(chain.ChainKernel):
         marginalised, position = isinstance(target.filter, RaoBlackwell), point.position
         factors = jnp.where(latent.age == 0, self.first_step(size) * tuning.factor * moving[..., None], latent.factors)
         path, possible = self.new_path(
-            target, target.system(position), latent.reference, ~point.pending, stream.child(0)
+            target, target.system(position), latent.reference, ~point.pending, stream.child(_PATH)
         )
         rate = jnp.minimum(1.0, size * adaptation.gain(latent.age)) * (possible & (latent.age < latent.adapting))
         walks: dict[int, Walked] = {}
@@ -121,21 +125,25 @@ class Interweaving(chain.ChainKernel):
                 self.steps,
                 self.acceptance_goal(int(moving[which].sum())),
                 rate,
-                stream.child(1 + which),
+                stream.child((_CENTRED, _NON_CENTRED)[which]),
             )
             return walks[which].position
 
         if moving[0].any():
             system = target.system(position)
-            trace = ForwardPass.over(system, rows, *path).trace(stream.child(5)) if isinstance(path, Noises) else path
+            trace = (
+                ForwardPass.over(system, rows, *path).trace(stream.child(_LINEAR_BLOCK))
+                if isinstance(path, Noises)
+                else path
+            )
             position = move(0, lambda system: centred_log_density(system, rows, trace), position)
-            recomputed = recentred(target.system(position), rows, trace, stream.child(3))
+            recomputed = recentred(target.system(position), rows, trace, stream.child(_RECENTRE))
             path = either(jnp.any(position != point.position), recomputed, trace)
 
         def as_noises(path: Trace | Noises) -> Noises:
             if isinstance(path, Noises):
                 return path
-            return noises_of(target.system(position), rows, path, stream.child(4), marginalised)
+            return noises_of(target.system(position), rows, path, stream.child(_NOISES), marginalised)
 
         if marginalised:
             path = noises = as_noises(path)

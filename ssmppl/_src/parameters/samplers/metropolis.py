@@ -19,13 +19,18 @@ from ssmppl._src.parameters import adaptation
 from ssmppl._src.parameters.adaptation import FROZEN, Adaptation
 from ssmppl._src.parameters.samplers import chain
 from ssmppl._src.parameters.samplers.chain import Point, Record, Stats, Tuning, accept_or_stay, run_stretch
-from ssmppl._src.parameters.samplers.curvature import steered
+from ssmppl._src.parameters.samplers.curvature import follows_gradient
 from ssmppl._src.parameters.samplers.mixture import fit_mixture
 from ssmppl._src.plan.target import Target
 from ssmppl._src.states.scores.base import Score
 
 _STRONGEST_SCREEN = 4.0
-"""A bound on the screen's log ratio, so that a wrong picture cannot trap the chain (Banterle et al., 2019)."""
+"""Clipping the first-stage log ratio of delayed acceptance keeps a poor approximation from trapping the chain.
+
+See Banterle et al. (2019).
+"""
+_FIRST_SEEDS = 0
+"""The set of host seeds that a chain begins with."""
 
 
 @functools.cache
@@ -39,15 +44,16 @@ def _placeholders(size: int, precision: str) -> tuple[Tuning, Adaptation]:
 class PseudoMarginal(chain.ChainKernel):
     """A mixture of two Metropolis-Hastings kernels, in coordinates whitened by the tuning.
 
-    The local one proposes z' = z + step^2 G / 2 + step e, where G is the estimated gradient, or 0 for a
-    random walk. The other proposes from the tuning's mixture. The chain is exact for any G, because the reverse
+    The local one proposes z' = z + step^2 G / 2 + step e, where G is the estimated gradient, or 0 for a random walk.
+    The other makes independence proposals from the tuning's mixture. The chain is exact for any G, because the reverse
     density uses the proposal's own G and nothing is estimated twice.
 
-    With a `screen`, a proposal must first pass the test under a cheap picture of the posterior, and only then is the
-    filter run. The second test divides the first one's ratio out (Christen and Fox, 2005).
+    A `screen` gives delayed acceptance: a proposal must first pass the test under a cheap approximation of the
+    posterior, and only then is the filter run. The second test divides the first one's ratio out (Christen and Fox,
+    2005).
 
-    With `blocks`, each stretch of rows has a seed of its own, and a proposal renews only a share of them. The two
-    estimates that a test compares then err alike (Tran, Kohn, Quiroz and Villani, 2016).
+    With `blocks`, each block of rows has a seed of its own, and a proposal redraws only a fraction of the seeds. The
+    two likelihood estimates that a test compares are then positively correlated (Tran, Kohn, Quiroz and Villani, 2016).
     """
 
     score: Score | None = None
@@ -75,7 +81,7 @@ class PseudoMarginal(chain.ChainKernel):
         return ("gaussian" if self.screen == "auto" else self.screen) if tuning.screening else None
 
     def begin(self, target: Target, position: Any, stream: Stream, earlier: Point | None) -> Point:
-        return self._pending(position, host_seeds(stream, 0, self.blocks) if self.blocks else stream.seed)
+        return self._pending(position, host_seeds(stream, _FIRST_SEEDS, self.blocks) if self.blocks else stream.seed)
 
     def _pending(self, position: Any, seed: Any) -> Point:
         point = Point.at(position)
@@ -86,10 +92,10 @@ class PseudoMarginal(chain.ChainKernel):
         stream = spliced(seed, target.rows.length) if self.blocks else Stream(seed)
         if self.score is None:
             return target.log_likelihood(position, stream), jnp.zeros_like(position)
-        slope = jax.grad(target.log_prior)(position)
+        prior_gradient = jax.grad(target.log_prior)(position)
         log_likelihood, gradient = target.score(position, stream, self.score)
-        gradient += jnp.where(jnp.isfinite(slope), slope, 0.0)
-        return log_likelihood, jnp.where(steered(target, self.walk), gradient, 0.0)
+        gradient += jnp.where(jnp.isfinite(prior_gradient), prior_gradient, 0.0)
+        return log_likelihood, jnp.where(follows_gradient(target, self.walk), gradient, 0.0)
 
     def _seed(self, tuning: Tuning, point: Point, stream: Stream) -> Array:
         if not self.blocks:
@@ -102,26 +108,35 @@ class PseudoMarginal(chain.ChainKernel):
         size, step, mixture = len(point.position), jnp.exp(tuning.log_step), tuning.mixture
 
         def drift(gradient: Array) -> Array:
-            # A cap keeps a wild gradient from throwing every proposal away (Roberts and Tweedie, 1996).
+            # Truncation keeps a huge gradient from having every proposal rejected (Roberts and Tweedie, 1996).
             full = step * step / 2 * product(tuning.factor.T, gradient)
             return full / jnp.maximum(jnp.linalg.norm(full) / (2 * step * math.sqrt(size + 2)), 1.0)
 
-        noise, (kind, first, second) = stream.child(0).normal((size,)), stream.child(1).uniform((3,))
+        noise_stream, uniform_stream, seed_stream, mixture_stream = stream.split(4)
+        noise = noise_stream.normal((size,))
+        kind, screen_uniform, accept_uniform = uniform_stream.uniform((3,))
         local, jump = kind >= tuning.independent, step * noise + (drift(point.gradient) if self.score else 0.0)
-        position = jnp.where(local, point.position + product(tuning.factor, jump), mixture.draw(noise, stream.child(3)))
+        position = jnp.where(local, point.position + product(tuning.factor, jump), mixture.draw(noise, mixture_stream))
         position = jnp.where(point.pending, point.position, position)
-        log_prior, seed = target.log_prior(position), self._seed(tuning, point, stream.child(2))
+        log_prior = target.log_prior(position)
+        seed = self._seed(tuning, point, seed_stream)
         before, after = mixture.log_density(jnp.stack([point.position, position]))
         log_ratio = jnp.where(local, 0.0, before - after)
 
-        rough, screened = None, jnp.zeros(())
+        approximate, screen_log_ratio = None, jnp.zeros(())
         if self.screen == "laplace":
-            rough = log_prior + laplace(target.system(position), target.rows).log_likelihood
-            screened = rough - point.latent + log_ratio
+            approximate = log_prior + laplace(target.system(position), target.rows).log_likelihood
+            screen_log_ratio = approximate - point.latent + log_ratio
         elif self.screen:
-            screened = after - before + log_ratio
-        screened = tuning.screening * jnp.clip(jnp.nan_to_num(screened), -_STRONGEST_SCREEN, _STRONGEST_SCREEN)
-        passed = metropolis_test(screened, first, force=point.pending)[0] if self.screen else jnp.array(True)
+            screen_log_ratio = after - before + log_ratio
+        screen_log_ratio = tuning.screening * jnp.clip(
+            jnp.nan_to_num(screen_log_ratio), -_STRONGEST_SCREEN, _STRONGEST_SCREEN
+        )
+        passed = (
+            metropolis_test(screen_log_ratio, screen_uniform, force=point.pending)[0]
+            if self.screen
+            else jnp.array(True)
+        )
         if self.screen:
             skipped = jnp.array(-jnp.inf), point.gradient
             log_likelihood, gradient = lax.cond(passed, lambda: self._evaluate(target, position, seed), lambda: skipped)
@@ -133,8 +148,8 @@ class PseudoMarginal(chain.ChainKernel):
             back = (jump + drift(gradient)) / step
             log_ratio += jnp.where(local, (product(noise, noise) - product(back, back)) / 2, 0.0)
         log_ratio += log_prior - point.log_prior + log_likelihood - point.log_likelihood
-        proposal = Point(position, log_prior, log_likelihood, gradient, jnp.array(False), rough, seed)
-        new, acceptance = accept_or_stay(point, proposal, log_ratio - screened, second)
+        proposal = Point(position, log_prior, log_likelihood, gradient, jnp.array(False), approximate, seed)
+        new, acceptance = accept_or_stay(point, proposal, log_ratio - screen_log_ratio, accept_uniform)
         return new, Stats(acceptance, local, jnp.array(False), passed.astype(jnp.int32))
 
     def __call__(self, target: Target, position: np.ndarray, seeds: np.ndarray) -> np.ndarray:

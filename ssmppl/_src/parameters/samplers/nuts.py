@@ -32,15 +32,17 @@ class Trajectories(ChainKernel):
         return self.goal
 
     def step(self, target: Target, tuning: Tuning, point: Point, stream: Stream) -> tuple[Point, Stats]:
+        filter_stream, momentum_stream, tree_stream = stream.split(3)
+
         def potential(position: Array) -> Array:
-            return -target.log_prior(position) - target.log_likelihood(position, stream.child(0))
+            return -target.log_prior(position) - target.log_likelihood(position, filter_stream)
 
         _, leapfrog = velocity_verlet(potential, euclidean_kinetic_energy)
         covariance = product(tuning.factor, tuning.factor.T)
-        noise = stream.child(1).normal(point.position.shape)
+        noise = momentum_stream.normal(point.position.shape)
         momentum = jax.scipy.linalg.solve_triangular(tuning.factor.T, noise, lower=False)
         # A pending point takes one leapfrog step of length zero from a huge energy, which evaluates it. That
-        # spares compiling the gradient a second time.
+        # avoids compiling the gradient a second time.
         energy = jnp.where(point.pending, 1e30, -point.log_prior - point.log_likelihood)
         tree = build_tree(
             leapfrog,
@@ -48,7 +50,7 @@ class Trajectories(ChainKernel):
             IntegratorState(point.position, momentum, energy, -point.gradient),
             covariance,
             jnp.where(point.pending, 0.0, jnp.exp(tuning.log_step)),
-            stream.child(2).key(),
+            tree_stream.key(),
             max_tree_depth=(lax.select(point.pending, 1, self.depth), self.depth),
         )
         log_prior = target.log_prior(tree.z_proposal)

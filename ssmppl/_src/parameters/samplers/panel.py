@@ -32,7 +32,7 @@ def _prior_only(target: Target) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class PanelKernel(ChainKernel):
-    """One sweep: the shared parameters together, then every unit's own at once, then those of the priors.
+    """One sweep: the shared parameters together, then every unit's own at once, then the hyperparameters.
 
     Given the shared parameters the units are independent, so each accepts or rejects by itself, with its own
     likelihood estimate (Wiqvist, Golightly, McLean and Picchini, 2021). `Point.latent` holds those estimates.
@@ -51,14 +51,15 @@ class PanelKernel(ChainKernel):
         return point._replace(latent=np.full(units, point.log_likelihood), seed=np.stack([stream.seed] * units))
 
     def step(self, target: Target, tuning: Tuning, point: Point, stream: Stream) -> tuple[Point, Stats]:
-        parameters, hidden = target.parameters, _prior_only(target)
+        parameters, prior_only = target.parameters, _prior_only(target)
         shared, own = parameters.blocks
-        shared, units = np.setdiff1d(shared, hidden), len(own)
+        shared, units = np.setdiff1d(shared, prior_only), len(own)
 
         def jump(block: np.ndarray, stream: Stream) -> Array:
-            """A Gaussian step with the block's own covariance, of a length that varies over a decade."""
-            normals = stream.child(0).normal((*block.shape[:-1], target.size))
-            scale = 10 ** (0.2 - stream.child(1).uniform((*block.shape[:-1], 1))) / math.sqrt(max(block.shape[-1], 1))
+            """A Gaussian step with the block's own covariance, of a length that varies over a factor of 10."""
+            noise_stream, length_stream = stream.split(2)
+            normals = noise_stream.normal((*block.shape[:-1], target.size))
+            scale = 10 ** (0.2 - length_stream.uniform((*block.shape[:-1], 1))) / math.sqrt(max(block.shape[-1], 1))
             return 2.0 * scale * jnp.einsum("...ij,...j->...i", tuning.factor[block], normals)
 
         def unit_priors(position: Array) -> Array:
@@ -66,38 +67,40 @@ class PanelKernel(ChainKernel):
             return sum((term for name, term in terms.items() if parameters.per_unit(name)), jnp.zeros(units))
 
         def update(point: Point, turn: Array) -> tuple[Point, Array]:
-            together, own_stream = turn == 0, stream.child(turn)
+            together = turn == 0
+            jump_stream, filter_stream, accept_stream = stream.child(turn).split(3)
             size = jnp.exp(tuning.log_step) / 2 * ~point.pending
             position = jnp.where(
                 together,
-                point.position.at[shared].add(size * jump(shared, own_stream.child(0))),
-                point.position.at[own].add(jump(own, own_stream.child(0))),
+                point.position.at[shared].add(size * jump(shared, jump_stream)),
+                point.position.at[own].add(jump(own, jump_stream)),
             )
-            by_unit = target.by_unit(position, own_stream.child(1))
+            by_unit = target.by_unit(position, filter_stream)
             jointly = jnp.sum(by_unit - point.latent) + target.log_prior(position) - target.log_prior(point.position)
             singly = by_unit - point.latent + unit_priors(position) - unit_priors(point.position)
-            uniforms = own_stream.child(2).uniform((units,))
-            accept, chance = metropolis_test(
+            uniforms = accept_stream.uniform((units,))
+            accept, acceptance = metropolis_test(
                 jnp.where(together, jointly, singly), jnp.where(together, uniforms[0], uniforms)
             )
             accept |= point.pending
             moved = jnp.full(target.size, accept[0]).at[own].set(jnp.broadcast_to(accept[:, None], own.shape))
-            seeds = jax.vmap(lambda unit: own_stream.child(1).child(unit).seed)(jnp.arange(units))
+            seeds = jax.vmap(lambda unit: filter_stream.child(unit).seed)(jnp.arange(units))
             return point._replace(
                 position=jnp.where(moved, position, point.position),
                 latent=jnp.where(accept, by_unit, point.latent),
                 seed=jnp.where(accept.reshape(-1, *[1] * (seeds.ndim - 1)), seeds, point.seed),
                 pending=jnp.array(False),
-            ), jnp.mean(chance)
+            ), jnp.mean(acceptance)
 
         def update_priors(carry: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], None]:
-            position = carry[0].at[hidden].add(jump(hidden, stream.child(turn).child(0)))
+            jump_stream, accept_stream = stream.child(turn).split(2)
+            position = carry[0].at[prior_only].add(jump(prior_only, jump_stream))
             log_prior = target.log_prior(position)
-            accept, _ = metropolis_test(log_prior - carry[1], stream.child(turn).child(1).uniform())
+            accept, _ = metropolis_test(log_prior - carry[1], accept_stream.uniform())
             return (jnp.where(accept, position, carry[0]), jnp.where(accept, log_prior, carry[1])), None
 
-        point, chances = lax.scan(update, point, jnp.arange(2))
-        turns = jnp.arange(2, 2 + _PRIOR_ONLY_STEPS * bool(len(hidden)))
+        point, acceptances = lax.scan(update, point, jnp.arange(2))
+        turns = jnp.arange(2, 2 + _PRIOR_ONLY_STEPS * bool(len(prior_only)))
         position, log_prior = lax.scan(update_priors, (point.position, target.log_prior(point.position)), turns)[0]
         point = point._replace(position=position, log_prior=log_prior, log_likelihood=jnp.sum(point.latent))
-        return point, Stats(chances[0], jnp.array(True), jnp.array(False), jnp.full((), 2, jnp.int32))
+        return point, Stats(acceptances[0], jnp.array(True), jnp.array(False), jnp.full((), 2, jnp.int32))

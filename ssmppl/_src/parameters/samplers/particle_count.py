@@ -16,6 +16,8 @@ from ssmppl._src.states.filters.particle import Bootstrap, Default, ParticleFilt
 
 FEWEST, MOST = 32, 16384
 _CORRELATION = 0.8
+_FIRST_MEASUREMENT = 0
+"""The child of the tuning stream for the initial particle count. Attempt k to change the count uses child k."""
 
 
 class Tuned(NamedTuple):
@@ -35,7 +37,7 @@ def measure_noise(target: Target, positions: np.ndarray, stream: Stream) -> floa
 
 
 def _ratio_noise(target: Target, positions: np.ndarray, stream: Stream, correlation: float) -> tuple[float, float]:
-    """The variance of an estimate, and half that of the difference from one at the next position."""
+    """The variance of a log-likelihood estimate, and half that of its difference from one at the next position."""
 
     def pairs(i: int) -> tuple[float, float]:
         own, found = substream(stream, i), []
@@ -56,9 +58,9 @@ def _ratio_noise(target: Target, positions: np.ndarray, stream: Stream, correlat
 def _tune(target: Target, stream: Stream, measure: Callable[[Target, Stream], float]) -> tuple[Target, float]:
     """A variance near 1 gives the most effective draws for the work (Doucet, Pitt, Deligiannidis and Kohn, 2015).
 
-    Counts are powers of 2 and change only when well off, since each one is compiled anew.
+    Counts are powers of 2, and change only when the variance is far from its goal, since each count is compiled anew.
     """
-    variance = measure(target, substream(stream, 0))
+    variance = measure(target, substream(stream, _FIRST_MEASUREMENT))
     for attempt in range(1, 4):
         method = target.filter
         if not (isinstance(method, ParticleFilter) and method.tunable):
@@ -75,19 +77,22 @@ def _tune(target: Target, stream: Stream, measure: Callable[[Target, Stream], fl
 
 
 def tune_particles(target: Target, positions: np.ndarray, stream: Stream) -> tuple[Target, float]:
-    """The target with enough particles, and the variance that they leave."""
+    """The target with enough particles, and the variance of the log-likelihood estimate with that many."""
     return _tune(target, stream, lambda target, stream: measure_noise(target, positions, stream))
 
 
 def tune_correlated(target: Target, positions: np.ndarray, stream: Stream, correlation: float | None) -> Tuned:
-    """The same for a chain that keeps a share of its random numbers. None keeps some only where that pays."""
+    """As `tune_particles`, for a chain that keeps a fraction `correlation` of its random numbers.
+
+    With None, some are kept only where that reduces the noise enough.
+    """
     used: list[float] = []
 
     def measure(target: Target, stream: Stream) -> float:
         variance, relative = _ratio_noise(target, positions, stream, correlation or _CORRELATION)
         pays = correlation is not None or (relative < 0.55 * variance and variance > 0.4)
         used.append((correlation or _CORRELATION) if pays else 0.0)
-        # The kept numbers move slowly, so the chain mixes badly if an estimate's own error is far above 1.
+        # The kept numbers change slowly, so the chain mixes badly if an estimate's own error is far above 1.
         return max(relative, variance / 4) if pays else variance
 
     return Tuned(*_tune(target, stream, measure), used[-1])

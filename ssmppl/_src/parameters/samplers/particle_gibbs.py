@@ -14,7 +14,7 @@ from ssmppl._src.core.runtime import substream
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.system import System
 from ssmppl._src.parameters.samplers.base import Job, Sampled
-from ssmppl._src.parameters.samplers.driver import MCMC
+from ssmppl._src.parameters.samplers.driver import MCMC, ChainStream
 from ssmppl._src.parameters.samplers.interweaving import Interweaving
 from ssmppl._src.parameters.samplers.particle_count import Tuned, tune_particles
 from ssmppl._src.plan.target import Target
@@ -52,7 +52,7 @@ class _ByBirths(Interweaving):
 class PathSampler(MCMC):
     """Each move of the parameters takes `steps` Metropolis steps.
 
-    `given_states=True` moves them only with the states held still, and False only with the noise held still or the
+    `given_states=True` moves them only with the states held fixed, and False only with the noise held fixed or the
     linear block integrated out. Names choose the first for those parameters and the second for the others. Left
     out, every parameter takes both.
     """
@@ -74,9 +74,11 @@ class PathSampler(MCMC):
     def refusal(self, graph: Graph, method: Filter) -> str | None:
         for name in self.given_states if isinstance(self.given_states, tuple) else ():
             if name not in graph.params:
-                return f"given_states names {name!r}, which is no parameter. {suggest(name, graph.params)}".rstrip(".")
+                return f"given_states names {name!r}, which is not a parameter. {suggest(name, graph.params)}".rstrip(
+                    "."
+                )
         if self.given_states and (site := noise_free_site(graph)):
-            return f"{site} fixes the states exactly, so the parameters cannot move while those are held"
+            return f"{site} fixes the states exactly, so the parameters cannot move while the states are held fixed"
         return None
 
     def _moves(self, target: Target) -> tuple[int, tuple[str, ...] | None, int]:
@@ -96,7 +98,9 @@ class PathSampler(MCMC):
         later = job.target.filter
         if isinstance(later, ParticleFilter):
             target = job.target.using(later.with_particles(Default(256)))
-            later = tune_particles(target, sampled.positions[:4, -1], substream(job.stream, 5))[0].filter
+            later = tune_particles(
+                target, sampled.positions[:4, -1], substream(job.stream, ChainStream.LATER_FILTER_TUNING)
+            )[0].filter
         return sampled._replace(filter=later)
 
 

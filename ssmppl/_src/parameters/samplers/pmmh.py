@@ -23,17 +23,18 @@ from ssmppl._src.states.scores.kernel import Kernel
 
 _SCREENS = ("auto", "gaussian", "laplace", None)
 _OUTWEIGHS_LAPLACE = 48
-"""With this many particles, a twisted filter costs several times its own approximation."""
+"""With this many particles, a twisted filter costs several times as much as its Laplace approximation."""
 
 
 @dataclasses.dataclass(frozen=True)
 class PMMH(MCMC):
     """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010). Every setting leaves it exact.
 
-    A share `independent` of the proposals comes from a mixture fitted in warm-up, and the rest are random-walk steps.
-    `screen` rejects proposals before the filter runs, by that mixture ("gaussian") or by the Laplace approximation
-    of the likelihood ("laplace"). `correlation` is the share of the filter's random numbers that a proposal keeps.
-    Left out, each is chosen in warm-up. `PMMH(independent=0, screen=None, correlation=0)` is the plain random walk.
+    A fraction `independent` of the proposals comes from a mixture fitted in warm-up, and the rest are random-walk
+    steps. `screen` rejects proposals before the filter runs (delayed acceptance), by that mixture ("gaussian") or by
+    the Laplace approximation of the likelihood ("laplace"). `correlation` is the fraction of the filter's random
+    numbers that a proposal keeps. Left out, each is chosen in warm-up. `PMMH(independent=0, screen=None,
+    correlation=0)` is the plain random walk.
     """
 
     independent: float | None = dataclasses.field(default=None, kw_only=True)
@@ -43,7 +44,7 @@ class PMMH(MCMC):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.independent is not None and not 0 <= self.independent <= 1:
-            raise MethodError(f"independent is a share of the proposals, from 0 to 1, not {self.independent}.")
+            raise MethodError(f"independent is a fraction of the proposals, from 0 to 1, not {self.independent}.")
         if self.correlation is not None and not 0 <= self.correlation < 1:
             raise MethodError(f"correlation must be at least 0 and below 1, not {self.correlation}.")
         if self.screen not in _SCREENS:
@@ -125,7 +126,7 @@ class PMALA(PMMH):
     def tune_filter(self, target: Target, positions: np.ndarray, stream: Stream) -> Tuned:
         method = target.filter
         if isinstance(method, ParticleFilter) and method.tunable and method.particles < FEWEST:
-            # The score needs more particles than a close approximation's likelihood does.
+            # With a close approximation the likelihood needs few particles, but the score needs more.
             target = target.using(method.with_particles(Default(FEWEST)))
         return super().tune_filter(target, positions, stream)
 

@@ -1,7 +1,8 @@
-"""What the SMC samplers share: each chain is one run of the loop in `ssmppl.smc`."""
+"""The base of the SMC samplers: each chain is one run of the loop in `ssmppl.smc`."""
 
 import abc
 import dataclasses
+import enum
 import math
 from typing import Any, ClassVar, NamedTuple
 
@@ -32,6 +33,16 @@ from ssmppl._src.states.filters.static import Static
 _PRIOR_DRAWS = 16384
 
 
+class PopulationStream(enum.IntEnum):
+    """The children of an SMC sampler's random stream."""
+
+    FILTER_TUNING = 0
+    CHAINS = 1
+    TUNING_POSITION = 2
+    FILTER_GROWTH = 3
+    FIXED_DENSITY = 4
+
+
 class KeptDraws(NamedTuple):
     position: Any
     log_prior: Any
@@ -45,13 +56,13 @@ class KeptDraws(NamedTuple):
 class PopulationRun(NamedTuple):
     population: Population
     kept: KeptDraws
-    """The populations at the last level so far, end to end."""
+    """The draws so far from the populations at the last level, concatenated."""
     stages: Any
-    """How many it took to reach that level."""
+    """The number of stages that it took to reach that level."""
     fewest: Any
-    """The least effective size at any stage."""
+    """The smallest effective sample size at any stage."""
     history: Any = None
-    """Of this call's stages, if the loop has an observer."""
+    """The history of this call's stages, if the loop has an observer."""
 
     @staticmethod
     def at(sequence: ModelSequence, population: Population) -> "PopulationRun":
@@ -74,29 +85,35 @@ def draws_of(sequence: ModelSequence, population: Population) -> KeptDraws:
 
 
 def tuned_filter(job: Job) -> tuple[Target, float]:
-    """The target with enough particles in its filter, and the variance that they leave."""
+    """The target with enough particles in its filter, and the variance of its log-likelihood estimate."""
     if not job.target.filter.random:
         return job.target, 0.0
     if job.starts:
         position = max(job.starts, key=lambda start: start.log_density).position
     else:
-        stream = substream(job.stream, 2)
+        stream = substream(job.stream, PopulationStream.TUNING_POSITION)
         tried = np.asarray(prior_positions(job.target.parameters, stream, 128)[0])
         position = tried[np.argmax([evaluate(job.target, one, stream, i).sum() for i, one in enumerate(tried)])]
-    return tune_particles(job.target, position[None], substream(job.stream, 0))
+    return tune_particles(job.target, position[None], substream(job.stream, PopulationStream.FILTER_TUNING))
 
 
-def _log_chance_of_fixed(job: Job) -> float:
-    """The targets' totals include the prior density of the fixed values, and the evidence is given those values."""
+def _log_prior_of_fixed(job: Job) -> float:
+    """The log marginal prior density of the fixed values.
+
+    The targets' normalising constants include it, whereas the evidence is conditional on those values.
+    """
     if not job.target.parameters.conditioned:
         return 0.0
-    logs = np.asarray(prior_positions(job.target.parameters, substream(job.stream, 4), _PRIOR_DRAWS)[1], float)
+    logs = np.asarray(
+        prior_positions(job.target.parameters, substream(job.stream, PopulationStream.FIXED_DENSITY), _PRIOR_DRAWS)[1],
+        float,
+    )
     return float(logsumexp(np.nan_to_num(logs, nan=-np.inf)) - math.log(_PRIOR_DRAWS))
 
 
 @dataclasses.dataclass(frozen=True)
 class Particles(PosteriorSampler):
-    """Each chain is an independent run with `particles` parameter values, which gives the evidence an error.
+    """Each chain is an independent run with `particles` parameter values, so the evidence has a standard error.
 
     After reweighting, `kernel` moves each particle `steps` times. Left out, the kernel suits the parameters,
     and the steps go on until the particles have mostly forgotten their start. `move` replaces plain reweighting.
@@ -109,7 +126,7 @@ class Particles(PosteriorSampler):
     move: Move | None = dataclasses.field(default=None, kw_only=True)
     jumps: ClassVar[bool] = True
     draws_afresh: ClassVar[bool] = False
-    """More draws than particles come from further stages at the last level, and not from repeating some."""
+    """Whether draws beyond the number of particles come from further stages at the last level, and not from repeats."""
 
     def __post_init__(self) -> None:
         require_count("particles", self.particles, 8)
@@ -130,7 +147,7 @@ class Particles(PosteriorSampler):
         return {"particles": int(self.particles), "move": move, "kernel": kernel, "steps": self.steps}
 
     def _shares_particles(self, target: Target) -> bool:
-        """This must not depend on the machine, or the rounding would."""
+        """Whether a population is divided among workers. Rounding depends on this, so it must not vary by machine."""
         return target.mesh is not None or not isinstance(target.filter, Static)
 
     def _begin(self, job: Job, loop: Any, streams: list[Stream]) -> tuple[SamplerLoop, list[PopulationRun]]:
@@ -146,7 +163,7 @@ class Particles(PosteriorSampler):
     def _between(
         self, job: Job, loop: SamplerLoop, chains: list[PopulationRun], memory: Any
     ) -> tuple[SamplerLoop, list[PopulationRun], Any]:
-        """A chance to change the loop between stretches."""
+        """A hook that may change the loop between chunks of stages."""
         return loop, chains, memory
 
     def _onward(self, job: Job, loop: Any, chain: PopulationRun, stream: Stream) -> PopulationRun:
@@ -176,12 +193,14 @@ class Particles(PosteriorSampler):
     def _chosen(self, kept: KeptDraws, count: int, stream: Stream) -> KeptDraws:
         if not self.draws_afresh:
             return kept
-        # Resampling leaves relatives side by side, and that order is kept so that the effective size sees them.
+        # Resampling leaves particles with a common ancestor side by side. That order is kept so that the effective
+        # sample size reflects their correlation.
         chosen = np.sort(host_generator(stream).permutation(len(kept.position))[:count])
         return kept.take(chosen[np.argsort(chosen % self.particles, kind="stable")])
 
     def sample(self, job: Job) -> Sampled:
-        shared, streams = OnHost(), [substream(job.stream, 1, chain) for chain in range(job.chains)]
+        shared = OnHost()
+        streams = [substream(job.stream, PopulationStream.CHAINS, chain) for chain in range(job.chains)]
         loop = self.loop(job)
         loop = dataclasses.replace(loop, shared=shared if self._shares_particles(job.target) else None)
         loop, chains = self._begin(job, loop, streams)
@@ -195,7 +214,7 @@ class Particles(PosteriorSampler):
                 loop, chains, memory = self._between(job, loop, chains, memory)
                 if not (active := [index for index, own in enumerate(chains) if len(own.kept.position) < job.draws]):
                     return self._sampled(job, loop, chains, streams, memory)
-                # With fewer populations than workers, it is each one's particles that are shared out.
+                # With fewer populations than workers, it is each one's particles that are divided among them.
                 in_turn = loop.shared is not None and len(active) < workers()
                 found = list(map(onward, active)) if in_turn else in_parallel(onward, active, shared.stop.set)
                 for index, chain in zip(active, found, strict=True):
@@ -220,7 +239,7 @@ class Particles(PosteriorSampler):
             "collapsed": fewest < min(job.target.size + 4, self.particles / 8),
             "log_likelihood_sd": math.sqrt(loop.sequence.noise),
         }
-        log_given = _log_chance_of_fixed(job)
+        log_given = _log_prior_of_fixed(job)
         if loop.sequence.differentiable:
             tuning["log_path_evidence"] = float(np.mean([own.log_path_evidence for own in last])) - log_given
         evidence = np.array([own.log_evidence for own in last], float) - log_given

@@ -15,7 +15,7 @@ from ssmppl._src.parameters.adaptation import FROZEN
 from ssmppl._src.parameters.samplers import chain
 from ssmppl._src.parameters.samplers.base import Job
 from ssmppl._src.parameters.samplers.chain import Point, Record, Stats, Tuning
-from ssmppl._src.parameters.samplers.driver import MCMC
+from ssmppl._src.parameters.samplers.driver import MCMC, ChainStream
 from ssmppl._src.parameters.samplers.population import draws_of, tuned_filter
 from ssmppl._src.parameters.samplers.rounds import Chains
 from ssmppl._src.parameters.smc.moves import require
@@ -77,7 +77,8 @@ class ReversibleJump(MCMC):
         return JumpKernel(self.kernel or Tempered(target).kernel)
 
     def _begin(self, job: Job) -> Chains:
-        sequence, stream = Tempered(*tuned_filter(job)), substream(job.stream, 1)
+        sequence = Tempered(*tuned_filter(job))
+        stream = substream(job.stream, ChainStream.STARTS)
         kernel = self.chain_kernel(sequence.target)
         settings = smc.Settings(_PILOT_PARTICLES, kernel=kernel.kernel, steps=20, resample_below=1.0)
         pilot = SamplerLoop(settings, sequence, sequence.schedule).finish(stream).population

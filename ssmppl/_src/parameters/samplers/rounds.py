@@ -14,7 +14,7 @@ from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.parallel import from_every_host, in_parallel
 from ssmppl._src.core.runtime import substream, to_numpy
 from ssmppl._src.parameters.adaptation import Adaptation
-from ssmppl._src.parameters.samplers.chain import STRETCH, ChainKernel, Point, Record, Stats, Tuning, run_stretch
+from ssmppl._src.parameters.samplers.chain import CHUNK, ChainKernel, Point, Record, Stats, Tuning, run_stretch
 from ssmppl._src.plan.target import Target
 
 _SECONDS_A_ROUND = 1.0
@@ -37,7 +37,7 @@ def _thinned(record: Record, thin: int) -> Record:
 
 @dataclasses.dataclass
 class Chains:
-    """All that a run has reached."""
+    """The current state of all the chains of a run."""
 
     kernel: ChainKernel
     target: Target
@@ -47,12 +47,12 @@ class Chains:
     """The variance of the log-likelihood estimate."""
     checkpoint: Checkpoint
     pace: float = 1.0
-    """Iterations in a round. The clock sets this, and no draw depends on it."""
+    """The number of iterations in a round. It is set from the elapsed time, and no draw depends on it."""
     history: list[Record] = dataclasses.field(default_factory=list)
     """The latest windows of warm-up."""
 
     def recent(self) -> Record:
-        """Their iterations, as one chain."""
+        """The iterations of the latest windows, joined into one chain."""
         return jax.tree.map(
             lambda *parts: np.concatenate([part.reshape(1, -1, *part.shape[2:]) for part in parts], 1), *self.history
         )
@@ -61,8 +61,8 @@ class Chains:
         self, rule: Adaptation, first: int, count: int, thin: int, chain: tuple[Point, Any, Stream]
     ) -> tuple[Point, Any, Record]:
         (point, log_step, stream), tuning, parts = chain, self.tuning.typed(), []
-        for start in range(first, first + count, STRETCH):
-            length, tuning = np.int32(min(STRETCH, first + count - start)), tuning._replace(log_step=log_step)
+        for start in range(first, first + count, CHUNK):
+            length, tuning = np.int32(min(CHUNK, first + count - start)), tuning._replace(log_step=log_step)
             point, log_step, records = to_numpy(
                 run_stretch(self.kernel, self.target, tuning, rule, point, stream, np.int32(start), length)
             )

@@ -16,7 +16,7 @@ from ssmppl._src.core.runtime import host_generator, substream, to_numpy
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.parameters.samplers.base import Job
 from ssmppl._src.parameters.samplers.particle_count import MOST
-from ssmppl._src.parameters.samplers.population import Particles, PopulationRun
+from ssmppl._src.parameters.samplers.population import Particles, PopulationRun, PopulationStream
 from ssmppl._src.parameters.smc.combined import OneOf
 from ssmppl._src.parameters.smc.growing import Growing, growing, integrated_moments
 from ssmppl._src.parameters.smc.jumps import BirthDeath, SplitMerge
@@ -40,7 +40,7 @@ _NOISIEST = 1.0
 class Sequential(Particles):
     resample_below: float = dataclasses.field(default=0.5, kw_only=True)
     reports: bool = dataclasses.field(default=False, kw_only=True, repr=False)
-    """It records the moments of the states and the parameters after each row. `ssm.learn` sets it."""
+    """Whether it records the moments of the states and the parameters after each row. `ssm.learn` sets it."""
     panels: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -72,7 +72,8 @@ class Sequential(Particles):
 class IBIS(Sequential):
     """Iterated batch importance sampling (Chopin, 2002), for an exact likelihood.
 
-    Each row reweights the particles. They resample and move when the effective share is below `resample_below`.
+    Each row reweights the particles. They are resampled and moved when the effective sample size, as a fraction of
+    their number, is below `resample_below`.
     """
 
     def refusal(self, graph: Graph, method: Filter) -> str | None:
@@ -96,7 +97,7 @@ class TDSMC(ResampleMove):
     """Trans-dimensional SMC (Peters, 2005). At each row a particle stays, or with the probability `jump` makes a
     birth, a death, a split or a merge that is never rejected. Then the kernel runs. Left out, `jump` is 0.05.
 
-    Staying and jumping share the balanced weight of `smc.Weighted`, since the thesis's own has a heavy tail.
+    Staying and jumping both take the balanced weight of `smc.Weighted`, since the thesis's weight has a heavy tail.
     """
 
     jump: float | None = dataclasses.field(default=None, kw_only=True)
@@ -141,7 +142,7 @@ class SMC2(Sequential):
     """SMC² (Chopin, Jacob and Papaspiliopoulos, 2013): IBIS in which each particle runs a particle filter.
 
     If the filter's particles are left out, they double whenever the variance of its log-likelihood passes 1. Each
-    particle then runs a new filter and is weighed by the ratio of the new estimate to the old, which is exact.
+    particle then runs a new filter and is weighted by the ratio of the new estimate to the old, which is exact.
     With an exact filter this is IBIS.
     """
 
@@ -186,7 +187,7 @@ class SMC2(Sequential):
             and first.log_evidence > -np.inf
             and not len(chains[0].kept.position)
         ):
-            stream = substream(job.stream, 3, int(first.stage))
+            stream = substream(job.stream, PopulationStream.FILTER_GROWTH, int(first.stage))
             noise = self._noise(loop.sequence, first, stream)
             growth = _Growth(growth.particles, noise, first.level)
             if method.tunable and noise > _NOISIEST and growth.particles < MOST:

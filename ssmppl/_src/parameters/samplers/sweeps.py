@@ -23,8 +23,8 @@ from ssmppl._src.parameters.gibbs.planner import as_blocks, planned
 from ssmppl._src.parameters.gibbs.starts import first_current
 from ssmppl._src.parameters.samplers import chain
 from ssmppl._src.parameters.samplers.base import Job, Sampled
-from ssmppl._src.parameters.samplers.chain import STRETCH, Point, Record, Stats, Tuning
-from ssmppl._src.parameters.samplers.driver import MCMC
+from ssmppl._src.parameters.samplers.chain import CHUNK, Point, Record, Stats, Tuning
+from ssmppl._src.parameters.samplers.driver import MCMC, ChainStream
 from ssmppl._src.parameters.samplers.rounds import Chains
 from ssmppl._src.plan.memory import require_room
 from ssmppl._src.plan.target import Target
@@ -41,11 +41,11 @@ class SweepState(NamedTuple):
     sweep: Any
     adapting: Any
     count: Any
-    """Of the sweeps since warm-up, which the fields below cover."""
+    """The number of sweeps since warm-up, which the fields below average over."""
     mean: dict[str, Any]
     variance: dict[str, Any]
     acceptance: Any
-    """By block."""
+    """The mean acceptance probability of each block."""
 
 
 def _reported(target: Target) -> dict[str, tuple[Shape, Any]]:
@@ -67,14 +67,14 @@ def _current(target: Target, latent: SweepState) -> Current:
 
 
 def _counted(target: Target, current: Current) -> dict[Any, Any]:
-    """The factors of the joint density, without the priors of fixed parameters that nothing free shapes."""
-    shaped = involving(target.graph, *target.parameters.free)
-    return {key: factor for key, factor in current.factors().items() if key[0] != "param" or key in shaped}
+    """The factors of the joint density, without those priors of fixed parameters that involve no free parameter."""
+    involved = involving(target.graph, *target.parameters.free)
+    return {key: factor for key, factor in current.factors().items() if key[0] != "param" or key in involved}
 
 
 @dataclasses.dataclass(frozen=True)
 class Sweep(chain.ChainKernel):
-    """A point's `position` holds the values that are kept, on their natural scale, and its `latent` holds all."""
+    """A point's `position` holds the values that are kept, on their natural scale, and its `latent` all values."""
 
     blocks: tuple[Block, ...]
     store: tuple[str, ...]
@@ -90,8 +90,8 @@ class Sweep(chain.ChainKernel):
         path = current.trace(stream.child(len(updates))) if graph.transition.reports else current.path
         values = quantities(current.system, target.rows, path) | path.observation
         values = {n: v.astype(float) for n, v in (values | current.system.derived | current.params).items()}
-        chances = jnp.stack([jnp.asarray(update.acceptance, float) for update in updates])
-        share = 1 / (latent.count + 1.0)
+        acceptances = jnp.stack([jnp.asarray(update.acceptance, float) for update in updates])
+        weight = 1 / (latent.count + 1.0)
         errors = {name: values[name] - mean for name, mean in latent.mean.items()}
         errors |= {name: wrap(errors[name]) for name in circular_names(graph) if name in errors}
         latent = SweepState(
@@ -101,9 +101,9 @@ class Sweep(chain.ChainKernel):
             latent.sweep + 1,
             latent.adapting,
             latent.count + 1,
-            {name: latent.mean[name] + share * error for name, error in errors.items()},
-            {name: (1 - share) * (latent.variance[name] + share * error**2) for name, error in errors.items()},
-            latent.acceptance + share * (chances - latent.acceptance),
+            {name: latent.mean[name] + weight * error for name, error in errors.items()},
+            {name: (1 - weight) * (latent.variance[name] + weight * error**2) for name, error in errors.items()},
+            latent.acceptance + weight * (acceptances - latent.acceptance),
         )
         factors = _counted(target, current)
         log_prior, log_likelihood = (
@@ -111,7 +111,7 @@ class Sweep(chain.ChainKernel):
         )
         position = jnp.concatenate([jnp.zeros(0), *(values[name].ravel() for name in self.store)])
         new = Point(position, log_prior, log_likelihood, point.gradient, point.pending, latent)
-        return new, Stats(jnp.mean(chances), jnp.array(False), jnp.array(False), jnp.ones((), jnp.int32))
+        return new, Stats(jnp.mean(acceptances), jnp.array(False), jnp.array(False), jnp.ones((), jnp.int32))
 
 
 @jax.jit(static_argnums=0)
@@ -121,7 +121,7 @@ def _first(kernel: Sweep, target: Target, given: Params, stream: Stream) -> tupl
     return params, current.path, tuple(block.start(current) for block in kernel.blocks)
 
 
-def _afresh(target: Target, state: tuple[Any, ...], adapting: bool) -> SweepState:
+def _without_moments(target: Target, state: tuple[Any, ...], adapting: bool) -> SweepState:
     """A chain with no running moments. `state` is the first four fields of a `SweepState`."""
     params, path, memories, sweep = state
     real = jnp.result_type(float)
@@ -191,10 +191,10 @@ class Gibbs(MCMC):
     def _begin(self, job: Job) -> Chains:
         target, kernel, points = job.target, self.chain_kernel(job.target), []
         size = sum(math.prod(_reported(target)[name][0]) for name in kernel.store)
-        require_room({"draws, chains or store": job.chains * (2.0 * job.draws + STRETCH) * size})
+        require_room({"draws, chains or store": job.chains * (2.0 * job.draws + CHUNK) * size})
         for number in range(job.chains):
-            first = to_numpy(_first(kernel, target, job.given or {}, substream(job.stream, 1, number)))
-            latent = _afresh(target, (*first, np.zeros((), np.int32)), self.warmup != 0)
+            first = to_numpy(_first(kernel, target, job.given or {}, substream(job.stream, ChainStream.STARTS, number)))
+            latent = _without_moments(target, (*first, np.zeros((), np.int32)), self.warmup != 0)
             points.append(Point.at(np.zeros(size))._replace(pending=np.array(False), latent=latent))  # type: ignore[arg-type]
         return Chains(kernel, target, Tuning(0.0, 0.0, 0.0, 0.0), points, 0.0, job.checkpoint)
 
@@ -202,7 +202,9 @@ class Gibbs(MCMC):
         record = chains.run(f"window {window}", FROZEN, stream, length, 1, bar)
         if window == len(WINDOWS) - 1:
             _require_possible(chains, jax.tree.map(lambda column: column[:, -1], record))
-            chains.points = [p._replace(latent=_afresh(chains.target, p.latent[:4], False)) for p in chains.points]
+            chains.points = [
+                p._replace(latent=_without_moments(chains.target, p.latent[:4], False)) for p in chains.points
+            ]
         return record
 
     def _finish(self, chains: Chains, record: Record, sampled: Sampled) -> Sampled:
@@ -222,9 +224,11 @@ class Gibbs(MCMC):
             else:
                 moments[name] = np.stack([means.mean(0), variances.mean(0) + means.var(0)])
         plan = planned(target.graph, self.blocks, target.parameters.fixed)
-        chances = np.min([latent.acceptance for latent in latents], axis=0)
+        acceptances = np.min([latent.acceptance for latent in latents], axis=0)
         tuning = {key: sampled.tuning[key] for key in ("warmup", "thin")} | {
             "plan": repr(plan),
-            "acceptance": {str(block): float(chance) for block, chance in zip(plan.blocks, chances, strict=True)},
+            "acceptance": {
+                str(block): float(acceptance) for block, acceptance in zip(plan.blocks, acceptances, strict=True)
+            },
         }
         return sampled._replace(tuning=tuning, draws=draws, moments=moments)

@@ -29,8 +29,9 @@ def _ladder(temperatures: int | tuple[float, ...]) -> Schedule:
 class SMC(Particles):
     """The tempered SMC sampler (Del Moral, Doucet and Jasra, 2006).
 
-    Each stage raises the temperature until a share `keep` of the particles is effective, resamples and moves.
-    Left out, that is 0.6. `temperatures`, a number of them or a list, fixes them in advance instead.
+    Each stage raises the temperature until the effective sample size falls to a fraction `keep` of the particles, and
+    then resamples and moves them. Left out, `keep` is 0.6. `temperatures`, a number of them or a list, fixes them in
+    advance instead.
     """
 
     keep: float | None = dataclasses.field(default=None, kw_only=True)
