@@ -32,7 +32,7 @@ def level():
 
 
 def likelihood_of_level():
-    """It is Gaussian in the mean: its centre, its precision and the log of its height."""
+    """It is Gaussian in the mean: its centre, its precision and the log of its maximum."""
     loadings, seen = 0.7 * np.tril(0.5 ** np.subtract.outer(np.arange(5.0), np.arange(5.0))), ~np.isnan(Y)
     covariance = (loadings @ loadings.T + 0.64 * np.eye(5))[seen][:, seen]
     weights = np.linalg.solve(covariance, np.ones(4))
@@ -49,12 +49,12 @@ def target_of(model, data, method, penalised, fixed=None):
 @pytest.mark.slow
 def test_noisy_replicates_give_the_exact_power_of_the_likelihood(x64, penalised):
     """With 6 particles the filter is so noisy that one estimate raised to the power would be far off."""
-    (centre, precision, height), prior = likelihood_of_level(), 3 if penalised else 1
+    (centre, precision, log_maximum), prior = likelihood_of_level(), 3 if penalised else 1
     sequence = Replicated(target_of(level, {"y": Y}, filters.Bootstrap(6), penalised), None, None, 3, stream_of(9))
     settings = smc.Settings(200, kernel=smc.Cycle([smc.Metropolis(smc.Gaussian(0.0, 1.0)), Renew()]), steps=2)
     runs = [smc.run(sequence, smc.Levels(np.arange(25) / 8), settings, seed=seed) for seed in range(30)]
     grid = np.linspace(-6, 6, 2001)
-    density = np.exp(prior * stats.norm.logpdf(grid, -1) + 3 * (height - precision * (grid - centre) ** 2 / 2))
+    density = np.exp(prior * stats.norm.logpdf(grid, -1) + 3 * (log_maximum - precision * (grid - centre) ** 2 / 2))
     moments = [run.mean(run.values["position"] ** np.array([1, 2])) for run in runs]
     assert_mean(moments, np.average([grid, grid**2], 1, density), resolves=0.1)
     assert_unbiased([run.log_evidence for run in runs], np.log(np.trapezoid(density, grid)), resolves=0.4)

@@ -89,7 +89,7 @@ def test_refusals(options, message):
 
 
 @pytest.mark.slow
-def test_two_peaks_of_one_height_are_reported():
+def test_two_equally_high_peaks_are_reported():
     @ssm.model
     def model():
         root = ssm.param("root", dist.Normal(0, 2))

@@ -54,7 +54,7 @@ def test_each_method_finds_the_kalman_maximum_and_its_standard_errors(method, be
 
 
 @SLOW
-def test_a_climb_that_stops_early_is_told_from_a_maximum():
+def test_a_run_that_stops_early_is_told_from_a_maximum():
     with pytest.warns(ssm.InferenceWarning, match=r"EM\(\) has not converged: the log-likelihood is higher by"):
         assert not ssm.maximize(autoregression, {"y": Y}, estimators.EM(FILTER, iterations=1), START, FIXED).converged
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from ssmppl import smc
 from ssmppl._src.core.errors import MethodError, require_count
-from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.numerics.streams import SPARE, Stream
 from ssmppl._src.core.runtime import substream
 from ssmppl._src.lowering.parameters import Parameters, improper
 from ssmppl._src.parameters import adaptation
@@ -28,6 +28,8 @@ from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.base import Filter
 
 _TRACED = 200
+_SETUP, _SAMPLER, _ESTIMATE, _POLISH = range(4)
+"""The children of an optimisation run's stream."""
 
 
 class _ByWholeLevels(smc.Adaptive):
@@ -43,7 +45,7 @@ class _AdaptiveWalk(smc.Proposal):
     """Robust adaptive Metropolis (Vihola, 2012) for one chain, in steps that shrink as the level rises."""
 
     adapting: int
-    """The steps after which it stops adapting, so that the last draw has its target's law."""
+    """The number of steps after which it stops adapting, so that the last draw follows its target distribution."""
 
     def tune(self, stage: smc.Stage, particles: smc.Particle, weights: Array) -> Array:
         sequence: Any = stage.sequence
@@ -61,8 +63,8 @@ class _AdaptiveWalk(smc.Proposal):
 
 
 def _summary(sequence: Collapsed, population: smc.Population) -> tuple[Array, Array]:
-    heights = jax.vmap(lambda particle: sequence.objective(population.level, particle))(population.particles)
-    return population.mean((population.particles.value["position"], heights))
+    objectives = jax.vmap(lambda particle: sequence.objective(population.level, particle))(population.particles)
+    return population.mean((population.particles.value["position"], objectives))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,7 +107,7 @@ class _Annealing(Estimator):
 
     def _schedule(self, method: Filter, levels: Any) -> smc.Schedule:
         if self.conditionals is not None:
-            # A part of a replicate rewards parameters that leave the latents vague. Past the level 1 that undoes the
+            # A fractional replicate favours parameters that leave the latents vague. Above level 1 that undoes the
             # search: with the thesis's fractional levels, a mixture's components merge again.
             levels = np.where(
                 np.less(levels, 1) & (self.conditionals.log_integral is not None), levels, np.ceil(levels)
@@ -114,7 +116,7 @@ class _Annealing(Estimator):
         return smc.Levels(np.sort(np.r_[0.0, levels, missing]))
 
     def _sequence(self, target: Target, start: np.ndarray | None, stream: Stream) -> Collapsed:
-        scales = None if start is None else 0.1 * strides(target, start, substream(stream, 2**31))
+        scales = None if start is None else 0.1 * strides(target, start, substream(stream, SPARE))
         most = math.ceil(self._last(target.filter))
         if self.conditionals is not None:
             return Completed(target, start, scales, most, self.conditionals)
@@ -136,25 +138,26 @@ class _Annealing(Estimator):
         return last.particles.value["position"][0]
 
     def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Climb:
-        loop = self._loop(target, start, substream(stream, 0))
-        last, history = loop.finish(substream(stream, 1))
+        loop = self._loop(target, start, substream(stream, _SETUP))
+        last, history = loop.finish(substream(stream, _SAMPLER))
         if self.conditionals is not None and last.log_evidence > -np.inf and history.acceptance[1:].mean() < 0.1:
             raise MethodError("Nearly all that the conditionals draw is NaN or outside the prior's range. Check them.")
-        position = self._estimate(loop, last, target, substream(stream, 2))
+        position = self._estimate(loop, last, target, substream(stream, _ESTIMATE))
         if self.polish and not target.filter.random:
-            position = QuasiNewton().climb(target, position, substream(stream, 3)).position
+            position = QuasiNewton().climb(target, position, substream(stream, _POLISH)).position
         shown = np.unique(np.linspace(0, len(history.level) - 1, _TRACED).round().astype(int))
-        positions, heights = (np.asarray(part[shown], float) for part in history.observed)
-        return Climb(position, positions, heights)
+        positions, objectives = (np.asarray(part[shown], float) for part in history.observed)
+        return Climb(position, positions, objectives)
 
 
 @dataclasses.dataclass(frozen=True)
 class Annealed(_Annealing):
     """An SMC sampler from the prior to the likelihood's highest peak (Johansen, 2006, algorithms 4.2 and 4.3).
 
-    Left out, the levels each keep 60% of the particles effective, and the kernel takes `steps` until they are renewed.
-    The `estimate` is the particles' "mean", or the "best" of them where several peaks are equally high; None takes
-    whichever is higher. A start is used only to choose the filter.
+    Left out, the levels each keep the effective sample size at 60% of the particles, and `steps` is as many as the
+    kernel needs for the particles to mostly forget their start. The `estimate` is the particles' "mean", or the "best"
+    of them where several peaks are equally high; None takes whichever is higher. A start is used only to choose the
+    filter.
     """
 
     _: dataclasses.KW_ONLY
@@ -183,7 +186,7 @@ class Annealed(_Annealing):
         if self.levels or self.conditionals:
             gentle: Any = np.geomspace(0.01, 1, 20)[:-1] if self.conditionals and self.conditionals.log_integral else []
             schedule = self._schedule(method, self.levels or np.r_[gentle, np.arange(1, last + 1)])
-        # Every step with a particle filter is dear, and all that the estimate needs is particles that differ.
+        # Every step with a particle filter is expensive, and the estimate needs only particles that differ.
         steps = self.steps or (2 if method.random else None)
         particles = self.particles or (64 if method.random else 512)
         settings = smc.Settings(particles, kernel=self._kernel(method, smc.Gaussian()), steps=steps, resample_below=0.7)
@@ -191,8 +194,8 @@ class Annealed(_Annealing):
 
     def _estimate(self, loop: SamplerLoop, last: smc.Population, target: Target, stream: Stream) -> np.ndarray:
         weights, positions, memo = np.exp(last.log_weights), last.particles.value["position"], last.particles.memo
-        heights = memo.log_likelihood.reshape(len(weights), -1).mean(1) + memo.log_penalty
-        found = {"mean": weights @ positions, "best": positions[np.argmax(np.where(weights > 0, heights, -np.inf))]}
+        objectives = memo.log_likelihood.reshape(len(weights), -1).mean(1) + memo.log_penalty
+        found = {"mean": weights @ positions, "best": positions[np.argmax(np.where(weights > 0, objectives, -np.inf))]}
         if self.estimate is not None:
             return found[self.estimate]
         mean, best = (Surface(target, stream).height(position) for position in found.values())

@@ -26,6 +26,8 @@ from ssmppl._src.states.scores.conditions import gradient_refusal
 from ssmppl._src.states.scores.kernel import Kernel
 
 _DECAY = 0.6
+_NOISE_RUNS = 3
+"""Newton's method measures the filter's noise with the first children of its stream. Its iterations use the rest."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +63,7 @@ class Newton(OnScore):
 
     The information is averaged over recent iterations, since one estimate can be indefinite. The gain is
     (1 + reversals)^-0.6, so it falls only once the steps start to turn back (Kesten, 1958). No log or logit moves
-    by more than 1, and a step that loses clearly more than the filter's noise is halved.
+    by more than 1, and a step that lowers the log-likelihood by clearly more than the filter's noise is halved.
     """
 
     def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Climb:
@@ -71,21 +73,23 @@ class Newton(OnScore):
         values: list[float] = []
         average, reversals, slack = np.zeros((len(start),) * 2), 0, 0.0
         if target.filter.random:
-            again = np.array([estimate(target, start, stream, k, score, True)[0] for k in range(3)])
-            slack = 2 + 4 * float(np.ptp(again)) if np.isfinite(again).all() else np.inf
+            repeats = np.array([estimate(target, start, stream, k, score, True)[0] for k in range(_NOISE_RUNS)])
+            slack = 2 + 4 * float(np.ptp(repeats)) if np.isfinite(repeats).all() else np.inf
         for iteration in range(self.iterations):
-            value, gradient, information = estimate(target, position + step, stream, 3 + iteration, score, True)
+            value, gradient, information = estimate(
+                target, position + step, stream, _NOISE_RUNS + iteration, score, True
+            )
             usable = np.isfinite(value + gradient.sum() + information.sum())
             if not usable or (values and value < values[-1] - slack - 1e-9 * abs(value)):
-                # A lucky estimate must not block every later step.
+                # An estimate that came out too high must not block every later step.
                 step, slack = step / 2, slack * 1.25
                 continue
             position = position + step
             positions.append(position)
             values.append(value)
             reversals += bool(gradient @ step < 0 and target.filter.random)
-            share = 1.0 if len(values) == 1 or not target.filter.random else 1 / (2 + reversals)
-            average += share * (information - average)
+            weight = 1.0 if len(values) == 1 or not target.filter.random else 1 / (2 + reversals)
+            average += weight * (information - average)
             white = _whitening(average)
             step = (1 + reversals) ** -_DECAY * white @ (white.T @ gradient)
             step /= np.max(np.abs(step[capped]), initial=1.0)

@@ -1,7 +1,7 @@
-"""What every method of `ssm.maximize` offers.
+"""The interface of a method of `ssm.maximize`.
 
-A method only climbs. The call finds the starts, chooses the best of the runs, judges whether it is a maximum,
-and computes standard errors, in the same way for all of them.
+A method makes only a single optimisation run. The call finds the starts, chooses the best of the runs, judges whether
+it is a maximum, and computes standard errors, in the same way for all methods.
 """
 
 import abc
@@ -24,14 +24,16 @@ from ssmppl._src.states.scores.base import Estimate, Score
 
 
 class Climb(NamedTuple):
+    """The result of one optimisation run."""
+
     position: np.ndarray
     """The estimate, on the unconstrained scale."""
     positions: np.ndarray
-    """Shaped (iteration, parameter)."""
+    """The iterates, shaped (iteration, parameter)."""
     log_likelihoods: np.ndarray
-    """At each iteration, as the method itself saw it. NaN where it has no figure."""
+    """The method's own estimate at each iteration, or NaN where it has none."""
     curvature: Curvature | None = None
-    """At the estimate, if the method has measured it."""
+    """The curvature at the estimate, if the method has measured it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,9 +43,9 @@ class Estimator(abc.ABC):
     remedy: ClassVar[str] = "Give it more iterations or particles, or call again with start=result.params."
     """What to tell the user when it has not converged."""
     takes_prior: ClassVar[bool] = False
-    """It can climb a `penalised` target, to the posterior's mode."""
+    """Whether it can maximise a `penalised` target, which gives the posterior's mode."""
     from_start: ClassVar[bool] = True
-    """If not, all the runs share one start."""
+    """Whether a run depends on its start. If not, all the runs are given the same one."""
 
     def tolerance(self, method: Filter) -> float | None:
         """How far below a maximum the method may end, if its own randomness makes that more than usual."""
@@ -59,7 +61,7 @@ class Estimator(abc.ABC):
 
     @abc.abstractmethod
     def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Climb:
-        """One run from one unconstrained start. Runs may share the cores, so the result holds NumPy arrays."""
+        """One optimisation run from an unconstrained start. Runs may be parallel, so the result holds NumPy arrays."""
 
 
 @jax.jit(static_argnums=(0, 1))

@@ -1,7 +1,7 @@
 """Gibbs steps through latents that the user can draw: algorithm 4.2 of Johansen (2006).
 
 A step draws every replicate given theta and then theta given them all, both under one target (the thesis mixes two).
-That leaves the theta marginal invariant, so no latent is stored, and a rise in level is weighed by that marginal:
+That leaves the theta marginal invariant, so no latent is stored, and a rise in level is weighted by that marginal:
 
     prior^c  likelihood^G  integral of p(y, z | theta)^f over z
 
@@ -27,15 +27,15 @@ from ssmppl._src.parameters.smc.sequence import Particle
 
 @dataclasses.dataclass(frozen=True)
 class Conditionals(Kernel):
-    """For a model whose likelihood is exact, and has latents z that make both conditional laws easy.
+    """For a model whose likelihood is exact, and has latents z that make both conditionals easy to sample.
 
-    latents(key, params, data, power): one z from the law in proportion to p(y, z | params)^power.
-    parameters(key, params, data, latents, powers, prior_power): a dict with each free parameter, from the law in
-        proportion to prior^prior_power prod_i p(y, latents[i] | params)^powers[i]. Some of the powers are 0.
+    latents(key, params, data, power): one z from the distribution proportional to p(y, z | params)^power.
+    parameters(key, params, data, latents, powers, prior_power): a dict with each free parameter, from the
+        distribution proportional to prior^prior_power prod_i p(y, latents[i] | params)^powers[i]. Some powers are 0.
     log_integral(params, data, power): the log of the integral of p(y, z | params)^power. It allows levels below 1.
 
     `data` has the observed columns, with NaN where missing, and the covariates. A draw outside the prior's range is
-    rejected, which is right for a law that is only cut off by that range.
+    rejected, which is right for a distribution that is only truncated to that range.
     """
 
     latents: Callable[..., Any]

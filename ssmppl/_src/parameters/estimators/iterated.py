@@ -34,8 +34,8 @@ from ssmppl._src.states.filters.particle import Bootstrap, Default, ParticleFilt
 from ssmppl._src.states.filters.rao_blackwell import RaoBlackwell
 from ssmppl._src.states.filters.twisted import Twisted
 
-_PASS_SPREAD = 0.5
-"""By default, how far a parameter that the data do not hold wanders in the first pass."""
+_FIRST_PASS_SCALE = 0.5
+"""The default standard deviation of the first pass's total perturbation, relative to a parameter's own scale."""
 
 
 class PerturbedParameters(FeynmanKac):
@@ -61,11 +61,12 @@ class PerturbedParameters(FeynmanKac):
 
 @jax.jit
 def _pass(target: Target, swarm: Array, steps: Array, seed: Array, number: Array) -> tuple[Array, Array, Array]:
-    method, stream = target.filter, Stream(seed).child(number)
+    method = target.filter
+    filter_stream, resample_stream = Stream(seed).child(number).split(2)
     assert isinstance(method, ParticleFilter)
     model = PerturbedParameters(target.system(swarm[0]), target.parameters, method, swarm, steps)
-    cloud = run_particles(model, method.settings, target.rows, stream.child(0))[0]
-    later = gather(cloud.particles[0], systematic(cloud.weights, stream.child(1)))
+    cloud = run_particles(model, method.settings, target.rows, filter_stream)[0]
+    later = gather(cloud.particles[0], systematic(cloud.weights, resample_stream))
     return later, jnp.mean(later, 0), cloud.log_likelihood
 
 
@@ -113,7 +114,7 @@ class IF2(Estimator):
 
     def _steps(self, target: Target, start: np.ndarray, stream: Stream) -> np.ndarray:
         root, by_name = np.sqrt(target.rows.length), self._by_name
-        steps = np.tile(_PASS_SPREAD / root * strides(target, start, stream), (2, 1))
+        steps = np.tile(_FIRST_PASS_SCALE / root * strides(target, start, stream), (2, 1))
         for name, where in target.parameters.slices.items():
             if given := by_name.get(name) if by_name else self.step:
                 steps[:, where] = given
@@ -125,8 +126,10 @@ class IF2(Estimator):
         assert isinstance(target.filter, ParticleFilter)
         dtype, steps = jnp.result_type(float), self._steps(target, start, substream(stream, self.iterations))
         swarm, positions, values = jnp.asarray(np.tile(start, (target.filter.particles, 1)), dtype), [], []
-        for number, heat in enumerate(np.geomspace(1, self.cooling, self.iterations)):
-            swarm, center, value = _pass(target, swarm, (heat * steps).astype(dtype), stream.seed, np.uint32(number))
+        for number, shrinkage in enumerate(np.geomspace(1, self.cooling, self.iterations)):
+            swarm, center, value = _pass(
+                target, swarm, (shrinkage * steps).astype(dtype), stream.seed, np.uint32(number)
+            )
             positions.append(np.asarray(center, float))
             values.append(float(value))
         return Climb(np.mean(positions[-max(self.iterations // 10, 1) :], 0), np.array(positions), np.array(values))

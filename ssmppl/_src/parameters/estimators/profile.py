@@ -46,9 +46,9 @@ def _local_cubic(places: np.ndarray, values: np.ndarray, at: float) -> tuple[np.
 def _smoothed_ends(places: np.ndarray, values: np.ndarray, quantile: float) -> tuple[float, float, float]:
     grid = np.linspace(places[0], places[-1], 400)
     curve = np.array([_local_cubic(places, values, at)[0][0] for at in grid])
-    (_, _, bend, _), covariance = _local_cubic(places, values, grid[np.argmax(curve)])
-    # The noise moves the peak with variance Var(slope) / (2 bend)^2, which adds to the sampling variance.
-    drop = quantile * (0.5 + (covariance[1, 1] / (-4 * bend) if bend < 0 else 0.0))
+    (_, _, quadratic, _), covariance = _local_cubic(places, values, grid[np.argmax(curve)])
+    # The noise moves the peak with variance Var(slope) / (2 quadratic)^2, which adds to the sampling variance.
+    drop = quantile * (0.5 + (covariance[1, 1] / (-4 * quadratic) if quadratic < 0 else 0.0))
     inside = np.flatnonzero(curve >= curve.max() - drop)
     return grid[inside[0]] if inside[0] else -np.inf, grid[inside[-1]] if inside[-1] < 399 else np.inf, drop
 
@@ -56,7 +56,7 @@ def _smoothed_ends(places: np.ndarray, values: np.ndarray, quantile: float) -> t
 def profile_interval(
     profiler: Profiler, center: float, top: Height, error: float, probability: float, reach: float, angle: bool = False
 ) -> tuple[dict[float, float], tuple[float, float], float]:
-    """The points found, the interval's ends (infinite where the profile never falls enough), and the fall used.
+    """The points found, the interval's ends (infinite where the profile never falls enough), and the cutoff used.
 
     An `angle` is followed for half a turn each way.
     """

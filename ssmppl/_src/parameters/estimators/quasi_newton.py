@@ -10,7 +10,7 @@ from ssmppl._src.core.errors import require_count
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.parameters.estimators.base import Climb, Estimator, estimate
-from ssmppl._src.parameters.estimators.curvature import Gauge
+from ssmppl._src.parameters.estimators.curvature import FiniteDifferences
 from ssmppl._src.plan.scales import magnitudes
 from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.base import Filter
@@ -22,11 +22,13 @@ _LONGEST = 100.0
 """How far a log or logit may move before the curvature is measured again. Much further, squares overflow."""
 _MOST_MEASURED = 30
 """With more parameters, the first scales come from the prior, since measuring them takes two gradients each."""
+_FILTER = 0
+"""The child of the stream for every evaluation. The likelihood is not random, so one is enough."""
 
 
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton(Estimator):
-    """SciPy's L-BFGS on the gradient by autodiff, begun again for as long as that can gain anything.
+    """SciPy's L-BFGS on the gradient by autodiff, restarted for as long as that improves the log-likelihood.
 
     It works in coordinates that the curvature sets, so that its steps and its tolerances are in standard errors.
     """
@@ -45,11 +47,11 @@ class QuasiNewton(Estimator):
 
     def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Climb:
         def evaluate(position: np.ndarray) -> tuple[float, np.ndarray]:
-            return estimate(target, position, stream, 0, Kernel())[:2]
+            return estimate(target, position, stream, _FILTER, Kernel())[:2]
 
-        gauge = Gauge(evaluate, target.parameters, start)
-        positions, values, curvature = [np.array(start, float)], [gauge.value], None
-        if not np.isfinite(gauge.value):
+        differences = FiniteDifferences(evaluate, target.parameters, start)
+        positions, values, curvature = [np.array(start, float)], [differences.value], None
+        if not np.isfinite(differences.value):
             return Climb(positions[0], np.array(positions), np.array(values))
 
         def descend(basis: np.ndarray, most: int) -> None:
@@ -57,9 +59,9 @@ class QuasiNewton(Estimator):
 
             def loss(move: np.ndarray) -> tuple[float, np.ndarray]:
                 value, score = evaluate(origin + basis @ move)
-                if np.isfinite(value + score.sum()) and (np.abs(basis @ move)[gauge.logs] < _LONGEST).all():
+                if np.isfinite(value + score.sum()) and (np.abs(basis @ move)[differences.logs] < _LONGEST).all():
                     return level - value, -score @ basis
-                # The line search backs away from a finite wall, but stops at an infinite one.
+                # The line search backtracks from a large finite loss, but stops at an infinite one.
                 return 10 + abs(values[-1] - level), np.zeros(len(move))
 
             def note(intermediate_result: Any) -> None:
@@ -67,26 +69,26 @@ class QuasiNewton(Estimator):
                 values.append(level - float(intermediate_result.fun))
 
             most = min(most, self.iterations + 1 - len(values))
-            options = {"maxiter": most, "ftol": max(1e-13, gauge.eps), "gtol": 1e-6, "maxcor": 30}
+            options = {"maxiter": most, "ftol": max(1e-13, differences.eps), "gtol": 1e-6, "maxcor": 30}
             with np.errstate(all="ignore"):
                 minimize(loss, np.zeros(len(origin)), jac=True, method="L-BFGS-B", callback=note, options=options)
 
         few = len(start) <= _MOST_MEASURED
-        widths = gauge.columns(None, slack=300.0).widths if few else magnitudes(target.parameters, start)
+        widths = differences.columns(None, slack=300.0).widths if few else magnitudes(target.parameters, start)
         basis = np.diag(widths)
         for attempt in range(_RESTARTS):
             before = values[-1]
             descend(basis, 60 + 10 * len(start))
-            gauge = Gauge(evaluate, target.parameters, positions[-1])
-            curvature = gauge.curvature(widths)
-            basis, widths, values[-1] = curvature.basis, curvature.widths, gauge.value
+            differences = FiniteDifferences(evaluate, target.parameters, positions[-1])
+            curvature = differences.curvature(widths)
+            basis, widths, values[-1] = curvature.basis, curvature.widths, differences.value
             if len(values) > self.iterations:
                 break
-            stretch = max(curvature.stretches.values(), key=lambda stretch: stretch.gain, default=None)
-            if stretch and stretch.gain > 0:
-                positions.append(stretch.best)
-                values.append(gauge.value + stretch.gain)
+            plateau = max(curvature.stretches.values(), key=lambda plateau: plateau.gain, default=None)
+            if plateau and plateau.gain > 0:
+                positions.append(plateau.best)
+                values.append(differences.value + plateau.gain)
                 curvature = None
-            elif np.abs(gauge.gradient @ basis).max() < 1e-5 or (attempt and values[-1] - before < 1e-8):
+            elif np.abs(differences.gradient @ basis).max() < 1e-5 or (attempt and values[-1] - before < 1e-8):
                 break
         return Climb(positions[-1], np.array(positions), np.array(values), curvature)

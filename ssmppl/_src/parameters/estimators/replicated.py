@@ -1,4 +1,4 @@
-"""Targets that gather on the maximum of a likelihood with latents in it (Johansen, Doucet and Davy, 2008).
+"""Targets that concentrate on the maximum of a likelihood with latents in it (Johansen, Doucet and Davy, 2008).
 
 At the level G + f, with G whole and f below 1, the target is
 
@@ -26,7 +26,7 @@ from ssmppl._src.plan.target import Target
 
 class LogDensities(NamedTuple):
     log_prior: Array
-    """Of the unconstrained position."""
+    """The log prior density of the unconstrained position."""
     log_penalty: Array
     """The log prior on the natural scale for the posterior's mode, and otherwise 0."""
     log_likelihood: Array
@@ -76,7 +76,7 @@ class Collapsed(Sequence):
         return particle.memo.log_prior + raised(level - 1, particle.memo.log_penalty) + self.log_fit(level, particle)
 
     def objective(self, level: Array, particle: Particle) -> Array:
-        """What is maximised, as this particle knows it."""
+        """The quantity that is maximised, as estimated by this particle."""
         return particle.memo.log_likelihood + particle.memo.log_penalty
 
 
@@ -92,15 +92,16 @@ class Replicated(Collapsed):
     seeds: Stream
 
     def initial(self, level: Array, stream: Stream) -> tuple[dict[str, Array], Array]:
-        value, log_weight = super().initial(level, stream.child(0))
-        return value | {"seeds": self.fresh_seeds(stream.child(1))}, log_weight
+        position_stream, seed_stream = stream.split(2)
+        value, log_weight = super().initial(level, position_stream)
+        return value | {"seeds": self.fresh_seeds(seed_stream)}, log_weight
 
     def fresh_seeds(self, stream: Stream) -> Array:
         halves = (stream.uniform((2, self.most)) * 2**16).astype(jnp.uint32)
         return halves[0] << 16 | halves[1]
 
     def estimates(self, value: Any, known: Array, first: Any, end: Any) -> Array:
-        """`known`, with the replicates from `first` up to `end` run."""
+        """The log-likelihood estimates `known`, with those of the replicates from `first` up to `end` recomputed."""
 
         def one(index: Array, known: Array) -> Array:
             return known.at[index].set(self.log_likelihood(value["position"], self.seeds.child(value["seeds"][index])))
@@ -136,7 +137,7 @@ class Replicated(Collapsed):
 
 @dataclasses.dataclass(frozen=True)
 class Renew(Kernel):
-    """Offer each replicate a new run of the filter. Given theta they are independent, so each is accepted alone."""
+    """Propose a new filter run for each replicate. Given theta they are independent, so each has its own test."""
 
     def step(self, stage: Stage, particle: Particle, chance: Chance) -> tuple[Particle, Trial]:
         sequence: Any = stage.sequence

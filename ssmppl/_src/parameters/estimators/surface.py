@@ -1,7 +1,7 @@
-"""The log-likelihood near an estimate: its height, its curvature, and whether it still rises.
+"""The log-likelihood near an estimate: its value, its curvature, and whether it still rises.
 
 The curvature comes from differences: of the exact gradient, of particle scores, or where there is no usable
-gradient of the log-likelihood itself. With a particle filter that is far steadier than Louis's identity, which
+gradient of the log-likelihood itself. With a particle filter that is far less noisy than Louis's identity, which
 subtracts two large numbers when the states hide most of the information.
 """
 
@@ -14,7 +14,13 @@ from scipy.special import logsumexp
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import substream
 from ssmppl._src.parameters.estimators.base import estimate
-from ssmppl._src.parameters.estimators.curvature import UNDETERMINED, Curvature, Gauge, Stretch, level_stretch
+from ssmppl._src.parameters.estimators.curvature import (
+    UNDETERMINED,
+    Curvature,
+    FiniteDifferences,
+    Plateau,
+    find_plateau,
+)
 from ssmppl._src.plan.scales import bounded, measured_widths
 from ssmppl._src.plan.target import Target, evaluate
 from ssmppl._src.states.scores.backward import consistent_if_possible
@@ -24,9 +30,13 @@ from ssmppl._src.states.scores.kernel import Kernel
 
 _ROUNDS = 6
 _REPEATS = 8
+_COMMON = 0
+"""The child of the stream for evaluations with common random numbers."""
 
 
 class Height(NamedTuple):
+    """An estimate of a log-likelihood, or of a difference of two, with its Monte Carlo standard error."""
+
     value: float
     error: float
 
@@ -40,14 +50,14 @@ class LocalQuadratic(NamedTuple):
     """Newton's step."""
     widths: np.ndarray
     """A length for each element over which the log-likelihood changes by about 1, if it changes at all."""
-    stretches: dict[int, Stretch]
-    """For the elements along which it is nearly level."""
+    stretches: dict[int, Plateau]
+    """The plateau of each element along which the log-likelihood is nearly flat."""
     rounding: float = 0.0
-    """About how much it is moved by rounding."""
+    """The approximate rounding error of the log-likelihood."""
 
 
 class Surface:
-    """Every evaluation takes fresh random numbers."""
+    """The log-likelihood as a function of the position. Every evaluation takes fresh random numbers."""
 
     def __init__(self, target: Target, stream: Stream, score: Score | None = None) -> None:
         self.target, self.stream, self.calls, self.random = target, stream, itertools.count(), target.filter.random
@@ -66,34 +76,34 @@ class Surface:
             return Height(self._gradient(position)[0], 0.0)
         runs = np.array([evaluate(self.target, position, self.stream, next(self.calls))[1] for _ in range(repeats)])
         value = float(logsumexp(runs) - np.log(repeats))
-        spread = np.std(np.exp(runs - value), ddof=1) if value > -np.inf and repeats > 1 else np.inf
-        return Height(value, float(spread / np.sqrt(repeats)))
+        sd = np.std(np.exp(runs - value), ddof=1) if value > -np.inf and repeats > 1 else np.inf
+        return Height(value, float(sd / np.sqrt(repeats)))
 
     def repeatable(self, target: Target, position: np.ndarray) -> float:
         """The log-likelihood of a target like this one, always from the same random numbers."""
         if self.random:
-            return float(evaluate(target, position, self.stream, 0)[1])
-        return estimate(target, position, self.stream, 0, Kernel())[0]
+            return float(evaluate(target, position, self.stream, _COMMON)[1])
+        return estimate(target, position, self.stream, _COMMON, Kernel())[0]
 
     def _differences(self, position: np.ndarray, basis: np.ndarray, repeats: int) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and the information in the coordinates of `basis`, whose columns are the steps taken."""
         if self.smooth:
 
-            def slope(step: np.ndarray) -> np.ndarray:
+            def gradient(step: np.ndarray) -> np.ndarray:
                 return np.mean([self._gradient(position + step)[1] for _ in range(repeats)], 0) @ basis
 
-            matrix = np.array([slope(-step) - slope(step) for step in basis.T]) / 2
-            return slope(0 * position), (matrix + matrix.T) / 2
+            matrix = np.array([gradient(-step) - gradient(step) for step in basis.T]) / 2
+            return gradient(0 * position), (matrix + matrix.T) / 2
 
-        def level(step: np.ndarray) -> float:
+        def value(step: np.ndarray) -> float:
             return self.height(position + step, repeats).value
 
         center = self.height(position, 3 * repeats).value
-        up, down = (np.array([level(sign * step) for step in basis.T]) for sign in (1, -1))
+        up, down = (np.array([value(sign * step) for step in basis.T]) for sign in (1, -1))
         with np.errstate(invalid="ignore"):
             matrix = np.diag(2 * center - up - down)
             for i, j in itertools.combinations(range(len(position)), 2):
-                corners = [-a * b * level(0.7 * (a * basis[:, i] + b * basis[:, j])) for a in (1, -1) for b in (1, -1)]
+                corners = [-a * b * value(0.7 * (a * basis[:, i] + b * basis[:, j])) for a in (1, -1) for b in (1, -1)]
                 matrix[i, j] = matrix[j, i] = sum(corners) / (4 * 0.7**2)
             return (up - down) / 2, matrix
 
@@ -107,10 +117,10 @@ class Surface:
                 basis = basis / 3
                 continue
             values, vectors = np.linalg.eigh(matrix)
-            stretch = np.clip(reach / np.sqrt(np.abs(values) + 1e-300), 1 / 8, 3)
-            stretch = np.minimum(stretch, 1 / np.max(np.abs(basis @ vectors)[capped], axis=0, initial=1e-300))
-            basis = basis @ vectors * stretch
-            if (np.abs(np.log(stretch)) < 0.6).all():
+            scaling = np.clip(reach / np.sqrt(np.abs(values) + 1e-300), 1 / 8, 3)
+            scaling = np.minimum(scaling, 1 / np.max(np.abs(basis @ vectors)[capped], axis=0, initial=1e-300))
+            basis = basis @ vectors * scaling
+            if (np.abs(np.log(scaling)) < 0.6).all():
                 break
         return basis
 
@@ -121,11 +131,11 @@ class Surface:
         if not np.isfinite(matrix.sum() + gradient.sum()):
             return Curvature(widths, logs | True, basis[:, :0], logs[:0], gradient * np.nan, {}, 0.0)
         values, vectors = np.linalg.eigh(matrix)
-        axes, stretches = basis @ vectors / np.sqrt(np.maximum(np.abs(values), flat)), {}
+        axes, plateaus = basis @ vectors / np.sqrt(np.maximum(np.abs(values), flat)), {}
         if len(loose := np.flatnonzero(logs & (widths >= 1))):
             here = self.height(position, _REPEATS)
             for index in map(int, loose):
-                stretches[index] = level_stretch(
+                plateaus[index] = find_plateau(
                     lambda point: self.height(point, 2).value - here.value,
                     position,
                     index,
@@ -135,13 +145,13 @@ class Surface:
                 )
         # The gradient is given in the coordinates of the basis, whose rows are in the units of the elements.
         gradient = np.linalg.lstsq((basis / widths[:, None]).T, gradient, rcond=None)[0] / widths
-        return Curvature(widths, logs & False, axes, values > flat, gradient, stretches, 0.0)
+        return Curvature(widths, logs & False, axes, values > flat, gradient, plateaus, 0.0)
 
     def shape(self, position: np.ndarray, known: Curvature | None = None) -> LocalQuadratic:
         if self.random:
             known = self._noisy_curvature(position)
-        widths, flat, axes, good, gradient, stretches, rounding = (
-            known or Gauge(self._gradient, self.target.parameters, position).curvature()
+        widths, flat, axes, good, gradient, plateaus, rounding = (
+            known or FiniteDifferences(self._gradient, self.target.parameters, position).curvature()
         )
         covariance = axes[:, good] @ axes[:, good].T
         undetermined = flat | (np.sum(axes[:, ~good] ** 2, 1) > np.diag(covariance))
@@ -150,13 +160,13 @@ class Surface:
             # The curvature between two jumps gives no standard error.
             undetermined[where] |= gradient_obstacle(self.target.graph, (name,), self.target.filter) is not None
         ascent = axes @ (gradient @ axes) + flat * widths * np.clip(gradient * widths, -1, 1)
-        return LocalQuadratic(covariance, undetermined, ascent, widths, stretches, rounding)
+        return LocalQuadratic(covariance, undetermined, ascent, widths, plateaus, rounding)
 
     def rise(self, position: np.ndarray, shape: LocalQuadratic, here: Height) -> Height:
-        """How much higher the log-likelihood is found to be along Newton's step, or at the end of a level stretch."""
+        """How much higher the log-likelihood is found to be along Newton's step, or at the best point of a plateau."""
         ascent = shape.ascent / np.max(np.abs(shape.ascent[bounded(self.target.parameters)]), initial=1.0)
         trials = [position + ascent * 0.4**k for k in range(4 if self.random else 12)]
-        trials += [stretch.best for stretch in shape.stretches.values() if stretch.gain > 0]
-        # The best trial is measured again, since its first figure was picked for being high.
+        trials += [plateau.best for plateau in shape.stretches.values() if plateau.gain > 0]
+        # The best trial is measured again, since selecting the highest estimate biases it upwards.
         there = self.height(max(trials, key=lambda trial: self.height(trial, _REPEATS).value))
         return Height(there.value - here.value, float(np.hypot(there.error, here.error)))
