@@ -37,7 +37,7 @@ def _chain():
 
 
 @ssm.model
-def _dressed(proposal):
+def _linear_with_extras(proposal):
     """The linear model, with a proposal or with a coin that changes nothing."""
     ssm.initial(lambda: {"x": ssm.sample("x", dist.Normal(0, 1)), "coin": 0})
 
@@ -59,9 +59,9 @@ def _static():
 CASES = {
     "Static": (_static, {}, np.nansum(stats.norm.logpdf(DATA["y"]))),
     "Forward": _chain(),
-    "Guided": (_dressed(True), {}, LINEAR[2]),
-    "RaoBlackwell": (_dressed(False), {}, LINEAR[2]),
-    "IMM": (_dressed(False), {}, LINEAR[2]),
+    "Guided": (_linear_with_extras(True), {}, LINEAR[2]),
+    "RaoBlackwell": (_linear_with_extras(False), {}, LINEAR[2]),
+    "IMM": (_linear_with_extras(False), {}, LINEAR[2]),
 }
 FILTERS = [getattr(filters, name)() for name in filters.__all__]
 FILTERS += [filters.Kalman(parallel=True), pytest.param(filters.Twisted(resample_every=4), marks=pytest.mark.slow)]
@@ -71,7 +71,7 @@ CHAINS += [samplers.ParticleGibbs(filters.Bootstrap(16))]
 
 @pytest.fixture
 def accelerator(monkeypatch):
-    """Code is shaped as it would be for a GPU."""
+    """Make ssmppl generate the code that it would for a GPU."""
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     yield
     jax.clear_caches()
@@ -93,14 +93,14 @@ def assert_lowers_for_cuda(function, *args):
 def test_compiled_functions_ask_for_full_products_in_the_users_own_program(method, accelerator):
     @ssm.model
     def mixing():
-        matrix = ssm.param("share", dist.Uniform(0, 1)) * np.tri(6) / 3
+        matrix = ssm.param("fraction", dist.Uniform(0, 1)) * np.tri(6) / 3
         ssm.initial(lambda: ssm.sample("x", dist.MultivariateNormal(np.zeros(6), matrix @ matrix.T)))
         ssm.transition(lambda x: ssm.sample("x", dist.Normal(matrix @ x, 1)))
         ssm.observation(lambda x: ssm.observe("y", dist.Normal(x @ np.ones(6), 1)))
 
     compiled = ssm.compile(mixing, {"y": np.zeros(3)}, method)
     for function in (jax.value_and_grad(compiled.log_likelihood), compiled.information):
-        traced = jax.jit(function).trace({"share": 0.5}, jax.random.key(0))
+        traced = jax.jit(function).trace({"fraction": 0.5}, jax.random.key(0))
         text = traced.lower(lowering_platforms=("cuda",)).as_text()
         assert "dot_general" in text and not loose_products(text)
 

@@ -31,7 +31,7 @@ OPERATIONS = {
 
 
 def batches(lowered, routine=r"\w+"):
-    """Of each LAPACK call in a program, the number of matrices."""
+    """The number of matrices in each LAPACK call of a program."""
     calls = re.findall(rf"@lapack_{routine}\(.*? : \(tensor<([\dx]+)x[fc]", lowered.as_text())
     return [math.prod(map(int, shape.split("x")[:-2])) for shape in calls]
 
@@ -66,9 +66,9 @@ def common_variance():
 def test_compiled_functions_are_guarded_inside_the_users_own_program():
     y, grid = np.random.default_rng(1).normal(size=(1, SIZE)), np.linspace(-6, 6, 121)
     laws = [stats.multivariate_normal(cov=np.exp(h) * np.outer(LOADINGS, LOADINGS) + np.eye(SIZE)) for h in grid]
-    heights, prior = np.array([law.pdf(y[0]) for law in laws]), stats.norm.pdf(grid) / 10
-    exact = prior @ heights
-    error = np.sqrt((prior @ heights**2 / exact**2 - 1) / 2000)
+    likelihoods, prior = np.array([law.pdf(y[0]) for law in laws]), stats.norm.pdf(grid) / 10
+    exact = prior @ likelihoods
+    error = np.sqrt((prior @ likelihoods**2 / exact**2 - 1) / 2000)
     with jax.enable_x64(True):
         compiled = ssm.compile(common_variance, {"y": y}, ssm.filters.Bootstrap(2000))
         arguments = {"sd": 1.0}, jax.random.key(0)

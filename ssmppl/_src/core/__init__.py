@@ -1,1 +1,1 @@
-"""What knows nothing of models: errors, precision, devices, caches, checkpoints and numerics."""
+"""The parts that know nothing of models: errors, precision, devices, caches, checkpoints and numerics."""

@@ -1,4 +1,4 @@
-"""JAX's persistent compilation cache, turned on for the length of one of our calls.
+"""JAX's persistent compilation cache, turned on for the duration of a call to ssmppl.
 
 The environment variable SSMPPL_CACHE names its folder, or is "off". A cache that the user has set up in JAX is used
 as it is.
@@ -22,12 +22,15 @@ from jax.experimental.compilation_cache import compilation_cache
 _LIMITS = {"jax_persistent_cache_min_compile_time_secs": 0.1, "jax_compilation_cache_max_size": 10**9}
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 _LAST_SEEN: dict[str, int] = {}
-"""For each folder, when it had last changed as this process checked it."""
+"""For each folder, its modification time when this process last checked it."""
 
 
 @functools.cache
 def _machine() -> str:
-    """Code compiled for one processor may crash another, and a home folder may be shared between several."""
+    """A name for this kind of processor, which gets a cache folder of its own.
+
+    Code compiled for one processor may crash another, and a home folder may be shared between several.
+    """
     features = platform.processor()
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as file:
         features = next(line for line in file if line.startswith(("flags", "Features")))
@@ -48,7 +51,7 @@ def folder() -> str | None:
     return str(root / _machine()) if os.access(root / _machine(), os.W_OK) else None
 
 
-def _is_whole(entry: Path) -> bool:
+def _is_intact(entry: Path) -> bool:
     content = entry.read_bytes()
     try:
         if not content.startswith(_ZSTANDARD):
@@ -61,23 +64,23 @@ def _is_whole(entry: Path) -> bool:
     return True
 
 
-def _mend(path: str) -> None:
-    """Complete or remove the entries that a kill or a full disk left half written.
+def _repair(path: str) -> None:
+    """Complete or remove the entries that a killed process or a full disk left half written.
 
-    JAX writes the code and then the time of its last use. It never replaces code that is cut short, and a missing time
+    JAX writes an entry's code and then the time of its last use. It never replaces truncated code, and one missing time
     stops it from adding any entry. Only code that is new since the last check is read.
     """
     root = Path(path)
-    with contextlib.suppress(OSError):  # a lock that times out too: the next call tries again
+    with contextlib.suppress(OSError):  # this includes a lock that times out; the next call tries again
         if _LAST_SEEN.get(path) == root.stat().st_mtime_ns:
             return
-        with filelock.FileLock(root / ".lockfile", timeout=2):  # JAX's own, so that no entry is being written
+        with filelock.FileLock(root / ".lockfile", timeout=2):  # JAX's own lock, so no entry is being written
             stamp, names = root / ".checked", set(os.listdir(root))
             since = stamp.stat().st_mtime_ns if stamp.name in names else 0
             for name in (name for name in names if name.endswith("-cache")):
                 entry, time = root / name, root / (name.removesuffix("-cache") + "-atime")
                 written = entry.stat().st_mtime_ns
-                if (time.name not in names or written >= since) and not _is_whole(entry):
+                if (time.name not in names or written >= since) and not _is_intact(entry):
                     entry.unlink()
                     time.unlink(missing_ok=True)
                 elif time.name not in names:
@@ -97,7 +100,7 @@ def _apply(settings: dict[str, Any]) -> None:
 def compilation_cached() -> Iterator[None]:
     path = folder() if jax.config.values["jax_compilation_cache_dir"] is None else None
     if path:
-        _mend(path)
+        _repair(path)
     settings = {"jax_compilation_cache_dir": path, **_LIMITS} if path else {}
     before = {name: jax.config.values[name] for name in settings}
     _apply(settings)

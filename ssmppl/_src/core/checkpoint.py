@@ -1,4 +1,4 @@
-"""A file that lets a killed run go on as if it had not been."""
+"""A file from which an interrupted run resumes, with the results that it would have had without interruption."""
 
 import json
 import os
@@ -16,7 +16,7 @@ from ssmppl._src.core.runtime import replacing
 
 FORMAT = 1
 VERSIONS, MODEL = "library versions", "model"
-"""Two entries of an identity. The digest of a model holds only within one set of versions."""
+"""Two keys of a run's identity. Digests of a model can be compared only under the same library versions."""
 _ADVICE = "It was left as it is. Give another path, or delete it to start afresh."
 _SECONDS_BETWEEN_WRITES = 5.0
 
@@ -24,9 +24,9 @@ _SECONDS_BETWEEN_WRITES = 5.0
 class Checkpoint:
     """The progress of each phase of a run, by name, as arrays in a NumPy `.npz` archive.
 
-    A run is a deterministic function of its seed. So a resumed run repeats the cheap steps between phases,
-    and takes each phase up where the file says that it stood. `identity` maps what must not change, in words
-    such as "model", to a digest of it.
+    A run is a deterministic function of its seed. So a resumed run repeats the cheap steps between phases, and
+    continues each phase from its saved state. `identity` maps the name of each thing that must not change, such as
+    "model", to a digest of it.
     """
 
     def __init__(self, path: str | os.PathLike[str] | None = None, identity: Mapping[str, str] | None = None) -> None:
@@ -61,20 +61,20 @@ class Checkpoint:
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
             raise DataError(f"{path} is not an ssmppl checkpoint, or it is damaged. {_ADVICE}") from None
         differing = [what for what, digest in self.identity.items() if header["identity"].get(what) != digest]
-        excused = (VERSIONS, MODEL) if VERSIONS in differing else ()
-        if what := next((what for what in differing if what not in excused), None):
+        tolerated = (VERSIONS, MODEL) if VERSIONS in differing else ()
+        if what := next((what for what in differing if what not in tolerated), None):
             raise DataError(f"The checkpoint {path} is from a run that differs in its {what}. {_ADVICE}")
-        if excused:
+        if tolerated:
             phases[VERSIONS] = []
             warn(
                 f"The checkpoint {path} comes from other library versions, so it cannot be confirmed that the model "
-                "is the same. The run goes on, but its draws may differ from those of an unbroken one."
+                "is the same. The run goes on, but its draws may differ from those of an uninterrupted one."
             )
         return phases
 
     @property
     def mixes_versions(self) -> bool:
-        """Other versions made a part of the run, and may have turned its seeds into other random numbers."""
+        """Whether other library versions, which may turn a seed into other random numbers, made part of the run."""
         return VERSIONS in self._phases
 
     def restore(self, phase: str, like: Any) -> Any:
@@ -86,7 +86,7 @@ class Checkpoint:
         return jax.tree.unflatten(jax.tree.structure(like), self._phases[phase])
 
     def record(self, phase: str, state: Any) -> None:
-        """Note a phase's state. It reaches the disk every few seconds, and takes at most a twentieth of the time."""
+        """Record a phase's state. It is written every few seconds, and writing takes at most 5% of the run time."""
         if self.path is not None:
             self._phases[phase], self._changed = [np.asarray(leaf) for leaf in jax.tree.leaves(state)], True
             if time.monotonic() >= self._due:

@@ -1,7 +1,7 @@
 """Fingerprints of Python values by their content, for deciding when compiled code can be used again.
 
-Equal fingerprints must mean equal values. A value that cannot be looked into therefore gets a new fingerprint each
-time, which costs a compilation and never gives a stale answer. Installed libraries are taken to stay as they are.
+Equal fingerprints must mean equal values. A value that cannot be inspected therefore gets a new fingerprint each
+time, which costs a compilation but never gives a stale answer. Installed libraries are assumed not to change.
 """
 
 import contextlib
@@ -25,7 +25,7 @@ _SCALARS = {type(None), type(...), bool, int, float, complex, str, bytes}
 _WRAPPERS = (property, staticmethod, classmethod, types.CellType)
 
 Opener = Callable[[Any], Iterable[Any] | None]
-"""Gives the parts that define a value, or None to leave it to the general rules."""
+"""A function that gives the parts that define a value, or None if the general rules should apply to it."""
 
 
 class Settled:
@@ -36,17 +36,17 @@ class Settled:
         return uuid.uuid4().hex
 
 
-_DEAD_ENDS = (Settled, jax.core.Trace, Jaxpr, type(jax.tree_util.default_registry))
-"""These lead to much, and to no code that is still to be run for the value that holds them."""
+_NOT_SEARCHED = (Settled, jax.core.Trace, Jaxpr, type(jax.tree_util.default_registry))
+"""`reachable` stops at these. They refer to many objects, but to no code that is still to be run for their holder."""
 
 
 def _is_installed(name: Any) -> bool:
     """Whether the module of this name belongs to Python, to ssmppl or to an installed library."""
-    return isinstance(name, str) and name in sys.modules and _lies_with_libraries(name)
+    return isinstance(name, str) and name in sys.modules and _is_library_module(name)
 
 
 @functools.cache
-def _lies_with_libraries(name: str) -> bool:
+def _is_library_module(name: str) -> bool:
     top = name.partition(".")[0]
     file = getattr(sys.modules.get(top), "__file__", None) or getattr(sys.modules[name], "__file__", None) or ""
     folders = set(Path(file).parts)
@@ -94,13 +94,13 @@ def _names(code: types.CodeType) -> Iterator[str]:
 
 
 def _own_items(namespace: Any) -> list[Any]:
-    """Without what Python itself keeps in a module or a class."""
+    """The names and values in a module or a class, without those that Python itself keeps there."""
     kept = ((name, value) for name, value in vars(namespace).items() if name != "_abc_impl")
     return [(name, value) for name, value in kept if not name.startswith("__") or isinstance(value, types.FunctionType)]
 
 
 def _parts(value: Any) -> Iterable[Any]:
-    """All that a value holds. That of a user's function includes the globals that it names."""
+    """Everything that a value holds. For a user's function, this includes the globals that it refers to."""
     if type(value) in (tuple, list, set, frozenset):
         return value
     if type(value) in (dict, types.MappingProxyType):
@@ -121,7 +121,7 @@ def _parts(value: Any) -> Iterable[Any]:
         return (value.__name__,)
     if callable(value) and "__wrapped__" in getattr(value, "__dict__", ()):
         return type(value), {name: part for name, part in vars(value).items() if not name.startswith("cache_")}
-    # What pickle would store is a class's own statement of its state.
+    # Fall back on what pickle would store, which is how a class declares its own state.
     with contextlib.suppress(Exception):
         reducer = copyreg.dispatch_table.get(type(value))  # type: ignore[attr-defined]
         state = reducer(value) if reducer else value.__reduce_ex__(4)
@@ -133,8 +133,8 @@ def _parts(value: Any) -> Iterable[Any]:
 
 
 def fingerprint(value: Any, opener: Opener = lambda _: None) -> str:
-    """Equal only for values of equal content. Good within one process."""
-    # Each value stays here, so that its id is not given to another.
+    """A digest that is equal only for values of equal content. It is valid within one process only."""
+    # Each value is kept alive here, so that Python does not reuse its id for another.
     known: dict[int, tuple[bytes, Any]] = {}
 
     def visit(value: Any, depth: int) -> bytes:
@@ -159,27 +159,27 @@ def _is_plain(value: Any) -> bool:
     return type(value) in _SCALARS or isinstance(value, np.ndarray | np.generic | jax.Array)
 
 
-def _is_mutable_and_users(value: Any) -> bool:
-    """JAX itself notices a change in a frozen dataclass, since it compares those by their fields."""
+def _is_users_mutable_object(value: Any) -> bool:
+    """Frozen dataclasses do not count: JAX compares them by their fields, and so notices a change itself."""
     by_fields = dataclasses.is_dataclass(value) and type(value).__hash__ not in (None, object.__hash__)
     return _is_users_code(type(value)) and not by_fields and not isinstance(value, tuple)
 
 
 def reachable(value: Any) -> Iterator[Any]:
-    """The user's code and objects, and the plain values, that containers and libraries' objects lead to from here."""
-    left, seen = [value], {}
-    while left:
-        value = left.pop()
+    """The user's code and objects, and the plain values, that can be reached through containers and library objects."""
+    pending, seen = [value], {}
+    while pending:
+        value = pending.pop()
         if _is_plain(value):
             yield value
-        elif id(value) not in seen and not isinstance(value, _DEAD_ENDS) and not _library_name(value):
+        elif id(value) not in seen and not isinstance(value, _NOT_SEARCHED) and not _library_name(value):
             seen[id(value)] = value
-            if _is_users_code(value) or isinstance(value, types.ModuleType) or _is_mutable_and_users(value):
+            if _is_users_code(value) or isinstance(value, types.ModuleType) or _is_users_mutable_object(value):
                 yield value
             elif isinstance(value, types.FunctionType):
-                left += [value.__closure__, value.__defaults__]
+                pending += [value.__closure__, value.__defaults__]
             else:
-                left += gc.get_referents(value)
+                pending += gc.get_referents(value)
 
 
 def users_code(value: Any) -> list[Any]:

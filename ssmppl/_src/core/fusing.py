@@ -1,13 +1,13 @@
-"""Compiling a loop over small arrays as one piece of machine code, for the length of one of our calls.
+"""Compiling a loop over small arrays as one piece of machine code, for the duration of a call to ssmppl.
 
 On a CPU, XLA runs a loop's body as many kernels, and launching one costs more than its work on a few numbers. It
 emits a whole loop as one kernel only if an iteration touches little memory. We raise that limit. XLA itself still
-decides which loops it can treat so, and the arithmetic is the same.
+decides which loops it can fuse, and the arithmetic is the same.
 
 JAX's `compiler_options` cannot set the limit, and XLA_FLAGS would change the user's other programs. So this wraps the
 private function that makes JAX's compile options. Marking loops with `set_xla_metadata` is public, but aborts XLA in
-JAX 0.10. The environment variable SSMPPL_FUSE=off leaves JAX alone. So does a JAX in which that function has gone or
-changed: the loops are then slower, and nothing else differs.
+JAX 0.10. The environment variable SSMPPL_FUSE=off leaves JAX unchanged. The same happens if that function has been
+removed or changed: the loops are then slower, and nothing else differs.
 """
 
 import contextlib
@@ -31,7 +31,10 @@ def _field(number: int, content: bytes) -> bytes:
 
 
 def _with_limit(options: Any) -> Any:
-    """Python cannot reach this option. Two protocol buffers that are joined end to end parse as their union."""
+    """The options with the limit raised, which JAX's Python interface cannot do.
+
+    The limit is appended in serialised form, since two concatenated protocol buffers parse as their union.
+    """
     given, added = options.SerializeAsString(), _field(1, _OPTION) + _field(2, str(_BYTES).encode())
     for number in _PATH:
         added = _field(number, added)

@@ -1,9 +1,10 @@
 """Batched linear algebra on a CPU that cannot deadlock.
 
 jaxlib splits a large batch of matrices among the threads of XLA's pool, and waits for them. But the call itself runs on
-one of those threads, so as many calls at once as there are cores wait for ever. A batch that is small, or has one
-matrix, is not split. We therefore lower a large batch as a loop over small ones. Doing so at the primitives covers our
-own code, NumPyro's and the user's, under any `vmap` or derivative. Programs that are not ours are lowered as before.
+one of those threads, so if there are as many simultaneous calls as cores, they all wait for ever. A batch that is
+small, or has one matrix, is not split. We therefore lower a large batch as a loop over small ones. Doing so at the
+level of the primitives covers our own code, NumPyro's and the user's, under any `vmap` or derivative. Programs that do
+not involve ssmppl keep JAX's own lowering.
 """
 
 import functools
@@ -20,14 +21,14 @@ from jax.interpreters import batching, mlir
 from ssmppl._src.core.scopes import in_our_call
 
 _UNSPLIT_WORK = 200_000
-"""jaxlib 0.10 splits no batch that it puts below this many operations (GetLapackBatchChunkSize)."""
+"""jaxlib 0.10 splits no batch that it estimates to need fewer operations than this (GetLapackBatchChunkSize)."""
 _WORK = {
     **dict.fromkeys(("cholesky", "lu", "triangular_solve"), 1),
     **dict.fromkeys(("geqrf", "geqp3", "householder_product", "ormqr"), 6),
     **dict.fromkeys(("eigh", "svd", "hessenberg", "tridiagonal", "tridiagonal_solve"), 12),
     **dict.fromkeys(("eig", "schur"), 40),
 }
-"""For each primitive, a bound on jaxlib's count for one real m by n matrix, in units of m n max(m, n)."""
+"""For each primitive, a bound on jaxlib's operation count for one real m by n matrix, in units of m n max(m, n)."""
 _FLAG = "ssmppl.unsplit_batches"
 
 _claim = core.Primitive("ssmppl_claim")
@@ -45,7 +46,7 @@ mlir.register_lowering(_claim, _lower_claim)
 
 
 def claimed(data: Any) -> Any:
-    """The same arrays. Whatever program they are part of counts as ours from here on, though the user compiles it."""
+    """The same arrays, marked so that the rest of their program is guarded even if the user compiles it."""
     return jax.tree.map(_claim.bind, data)
 
 
@@ -82,8 +83,8 @@ def _guarded(primitive: Any, rule: Callable[..., Any]) -> Callable[..., Any]:
             count = math.prod(context.avals_in[0].shape[:batch_ndim])
             size = _largest_batch(primitive.name, context.avals_in, batch_ndim)
             if count > size:
-                even = -(-count // -(-count // size))
-                looped = functools.partial(_in_pieces, primitive, even, batch_ndim)
+                piece_size = -(-count // -(-count // size))
+                looped = functools.partial(_in_pieces, primitive, piece_size, batch_ndim)
                 return mlir.lower_fun(looped)(context, *operands, **params)
         return rule(context, *operands, **params)
 
@@ -92,7 +93,7 @@ def _guarded(primitive: Any, rule: Callable[..., Any]) -> Callable[..., Any]:
 
 @functools.cache
 def guard_batches() -> None:
-    """Put the guard before JAX's own rules, for good: the user may lower `ssm.compile`'s functions at any time."""
+    """Wrap JAX's lowering rules permanently, since the user may lower `ssm.compile`'s functions at any time."""
     # JAX exports this table under a private name. Without it we run unguarded.
     for primitive, entry in list(getattr(mlir, "_platform_specific_lowerings", {}).get("cpu", {}).items()):
         if primitive.name in _WORK:

@@ -1,4 +1,4 @@
-"""The module paths of release 0.1.0, which lead to where the modules are now.
+"""Redirects the module paths of release 0.1.0 to where the modules are now.
 
 That release's manual showed some of these paths, and a pickle names a class by its path. An old path gives the very
 same module as the new one, so there is never a second copy of a class.

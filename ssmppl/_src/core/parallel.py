@@ -23,10 +23,10 @@ _MODE: contextvars.ContextVar[str] = contextvars.ContextVar("mode", default="thr
 
 @contextlib.contextmanager
 def spreading(mode: str) -> Iterator[None]:
-    """How `in_parallel` works in this scope.
+    """Set how `in_parallel` distributes work within this scope.
 
-    "threads" keeps to this process. "hosts" also deals the items out to the processes of `jax.distributed`,
-    which must all make the same calls. "mesh" runs them in turn, for work that each span every device.
+    "threads" uses this process only. "hosts" also divides the items among the processes of `jax.distributed`, which
+    must all make the same calls. "mesh" runs the items in turn, for items that each use every device.
     """
     token = _MODE.set(mode)
     try:
@@ -52,7 +52,7 @@ def workers() -> int:
 
 
 def from_every_host(value: Result) -> list[Result]:
-    """What each cooperating process passed, in their order."""
+    """The value that each cooperating process passed, in the order of the processes."""
     if _MODE.get() not in ("hosts", "mesh") or jax.process_count() == 1:
         return [value]
     # These bytes pass only between the processes of one run, and are never stored.
@@ -88,7 +88,7 @@ def _on_threads(
 def in_parallel(
     function: Callable[[Item], Result], items: Iterable[Item], on_interrupt: Callable[[], None] = lambda: None
 ) -> list[Result]:
-    """Map over threads, each on one device in turn. Compiled code releases the interpreter lock.
+    """Map over threads, which are assigned to the devices in rotation. Compiled code releases the interpreter lock.
 
     Results must hold NumPy arrays, not JAX's. `on_interrupt` should make the running calls return soon.
     """
@@ -98,13 +98,13 @@ def in_parallel(
     if mode == "threads" or jax.process_count() == 1:
         return _on_threads(function, items, on_interrupt)
     count = jax.process_count()
-    own: Any
+    local_results: Any
     try:
-        own = _on_threads(function, items[jax.process_index() :: count], on_interrupt)
-    except ValueError as error:  # ours, such as MethodError: every process must raise it, or the others would wait
-        own = error
-    shares: list[Any] = from_every_host(own)
-    for share in shares:
-        if isinstance(share, Exception):
-            raise share
-    return [shares[position % count][position // count] for position in range(len(items))]
+        local_results = _on_threads(function, items[jax.process_index() :: count], on_interrupt)
+    except ValueError as error:  # such as MethodError: every process must raise it, or the others would wait
+        local_results = error
+    by_host: list[Any] = from_every_host(local_results)
+    for results in by_host:
+        if isinstance(results, Exception):
+            raise results
+    return [by_host[position % count][position // count] for position in range(len(items))]

@@ -20,7 +20,7 @@ _COMPILER_SET_UP = Shared(compilation_cached, small_loops_fused)
 
 @contextlib.contextmanager
 def precision(dtype: Any) -> Iterator[None]:
-    """The scope of one of our calls. It computes in "float64" or "float32", and keeps what it compiles."""
+    """The scope of a call to ssmppl. It computes in "float64" or "float32", and caches what it compiles."""
     if dtype is None or dtype not in (
         "float64",
         "float32",
@@ -61,7 +61,7 @@ def _seed_of(key: jax.Array) -> jax.Array:
 
 
 def stream_of(seed: Any) -> Stream:
-    """Outside `jit` a seed is a NumPy value, which belongs to no device."""
+    """The stream of a user's seed. Outside `jit` a stream's seed is a NumPy value, which belongs to no device."""
     return Stream(to_numpy(_seed_of(as_key(seed))))
 
 
@@ -89,7 +89,7 @@ def host_generator(stream: Stream) -> np.random.Generator:
 
 
 def host_seeds(stream: Stream, number: int, count: int) -> np.ndarray:
-    """Set `number` of `count` independent seeds, made on the host."""
+    """`count` independent seeds, made on the host. Each `number` gives a different set of them."""
     seed = np.asarray(stream.seed)
     generator = np.random.default_rng([*np.atleast_1d(seed).tolist(), number])
     return generator.integers(np.iinfo(seed.dtype).max, size=(count, *seed.shape), dtype=seed.dtype, endpoint=True)
@@ -97,7 +97,7 @@ def host_seeds(stream: Stream, number: int, count: int) -> np.ndarray:
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[str]:
-    """A temporary name to write to, which then takes the place of `path` in one step or not at all."""
+    """A temporary file name to write to. That file then replaces `path` atomically, unless an error is raised."""
     folder, name = os.path.split(os.path.abspath(path))
     if not os.path.isdir(folder):
         raise FileNotFoundError(f"Cannot write {os.fspath(path)}: there is no folder {folder}.")
@@ -117,6 +117,6 @@ def to_numpy(tree: Any) -> Any:
 
 
 def as_floats(tree: Any) -> Any:
-    """With one type for every leaf, so that a new value compiles nothing."""
+    """The tree with the same floating-point type for every leaf, so that new values cause no recompilation."""
     dtype = jax.numpy.result_type(float)
     return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree)

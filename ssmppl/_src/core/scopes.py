@@ -1,4 +1,4 @@
-"""Settings that hold for the length of one of our calls, and how worker threads come by them."""
+"""Settings that hold for the duration of a call to ssmppl, and how worker threads inherit them."""
 
 import contextlib
 import contextvars
@@ -15,7 +15,7 @@ from ssmppl._src.core.fingerprints import fingerprint, users_code
 Result = TypeVar("Result")
 
 _CALL = jax.make_user_context(None)
-"""None outside our calls. JAX keeps traces and compiled code apart by this value."""
+"""None outside a call to ssmppl. JAX includes this value in the cache keys of traces and compiled code."""
 _FRESH = itertools.count(1)
 _TRACES_KEPT = 512
 _JAX_SCOPES = [scope for scope in vars(jax).values() if isinstance(scope, type(jax.default_device))]
@@ -44,7 +44,10 @@ class Shared:
 
 
 def full_products() -> contextlib.AbstractContextManager[Any]:
-    """By default a recent GPU keeps 10 bits in a float32 matrix product. A user's own choice stands."""
+    """A scope in which matrix products have full precision, unless the user has chosen a precision.
+
+    By default a recent GPU keeps only 10 bits in a float32 matrix product.
+    """
     return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
@@ -60,14 +63,14 @@ def afresh() -> contextlib.AbstractContextManager[Any]:
     """A scope in which JAX reuses no earlier trace, such as that of a `scan` body which reads a global."""
     number = next(_FRESH)
     if number % _TRACES_KEPT == 0:
-        # JAX would keep the traces of jax.numpy's functions from every such scope for good. Compiled code stays.
+        # JAX would keep the traces of jax.numpy's functions from every such scope for ever. Compiled code is kept.
         with contextlib.suppress(ImportError, AttributeError):
             importlib.import_module("jax._src.interpreters.partial_eval").trace_to_jaxpr.cache_clear()
     return _CALL(f"trace {number}")
 
 
 def depend_on(*values: Any) -> None:
-    """For the rest of this call, reuse only what was compiled while the user's code in `values` was as it is now.
+    """For the rest of this call, reuse compiled code only if the user's code in `values` has not changed since.
 
     This is for code that runs while a method is compiled, such as a custom move, and so cannot be traced in advance.
     """
@@ -77,7 +80,7 @@ def depend_on(*values: Any) -> None:
 
 
 def inheriting(function: Callable[..., Result]) -> Callable[..., Result]:
-    """`function`, for any thread to run under the JAX scopes and context variables that this thread has now."""
+    """Wrap `function` so that any thread runs it under this thread's current JAX scopes and context variables."""
     settings = [(scope, scope.value) for scope in (*_JAX_SCOPES, _CALL)]
     settings.append((jax.disable_jit, jax.config.values["jax_disable_jit"]))
     variables = contextvars.copy_context()

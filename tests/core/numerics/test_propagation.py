@@ -6,7 +6,7 @@ from scipy.linalg import expm, solve_continuous_lyapunov
 
 from ssmppl._src.core.numerics.propagation import changes_within, expand, flow_over
 
-SPREAD = np.array([[0.25, 0.02], [0.02, 0.01]])
+DIFFUSION = np.array([[0.25, 0.02], [0.02, 0.01]])
 MATRICES = {
     "trend": [[-0.3, 1], [0, -0.2]],
     "repeated": [[-0.3, 1], [0, -0.3]],
@@ -18,8 +18,8 @@ MATRICES = {
 
 
 @jax.jit
-def flow(matrix, span, spread=SPREAD):
-    return flow_over(expand(matrix, spread), span)
+def flow(matrix, span, diffusion=DIFFUSION):
+    return flow_over(expand(matrix, diffusion), span)
 
 
 @pytest.mark.parametrize("kind", MATRICES)
@@ -28,7 +28,7 @@ def test_the_flow_equals_quadrature(x64, kind):
     for span in (1e-7, 0.4, 1.0, 23.0):
         change, integral, covariance = flow(matrix, span)
         np.testing.assert_allclose(change + np.eye(2), expm(matrix * span), rtol=1e-10, atol=1e-14)
-        for found, integrand in ((integral, lambda f: f), (covariance, lambda f: f @ SPREAD @ f.T)):
+        for found, integrand in ((integral, lambda f: f), (covariance, lambda f: f @ DIFFUSION @ f.T)):
             exact = quad_vec(lambda t, g=integrand: g(expm(matrix * t)), 0, span, epsrel=1e-12)[0]
             np.testing.assert_allclose(found, exact, rtol=1e-9, atol=1e-13 * span)
 
@@ -38,7 +38,7 @@ def test_the_flow_is_the_same_in_any_units(x64, kind):
     matrix = np.array(MATRICES[kind], float)
     for units in np.array([[1e12, 1e-12], [1e-12, 1e12]]):
         ratios, squares = np.outer(units, 1 / units), np.outer(units, units)
-        found = flow(matrix * ratios, 23.0, SPREAD * squares)
+        found = flow(matrix * ratios, 23.0, DIFFUSION * squares)
         for own, scale, natural in zip(found, (ratios, ratios, squares), flow(matrix, 23.0), strict=True):
             np.testing.assert_allclose(own / scale, natural, rtol=1e-10, atol=1e-13)
 
@@ -47,7 +47,7 @@ def test_a_long_gap_reaches_the_stationary_law_though_the_rates_differ_a_million
     matrix = np.array([[-1e3, 1], [0, -1e-3]])
     change, _, covariance = flow(matrix, 1e8)
     np.testing.assert_allclose(change, -np.eye(2), atol=1e-12)
-    np.testing.assert_allclose(covariance, solve_continuous_lyapunov(matrix, -SPREAD), rtol=1e-10)
+    np.testing.assert_allclose(covariance, solve_continuous_lyapunov(matrix, -DIFFUSION), rtol=1e-10)
     assert all(np.all(part == 0) for part in flow(matrix, 0.0))
 
 
@@ -63,7 +63,7 @@ def test_two_steps_make_one(x64):
 @pytest.mark.slow
 def test_derivatives_equal_differences_over_short_and_long_gaps(x64):
     def total(matrix, span):
-        within = changes_within(expand(matrix, SPREAD), span, np.array([0.0, 0.3]))
+        within = changes_within(expand(matrix, DIFFUSION), span, np.array([0.0, 0.3]))
         return sum(part.sum() for part in flow(matrix, span)) + within.sum()
 
     both, direction = jax.jit(jax.value_and_grad(total)), np.array([[1.0, -0.5], [0.3, 2.0]])

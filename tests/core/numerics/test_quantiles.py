@@ -66,13 +66,13 @@ def test_counts(name, wide):
     args = [arg[wide | (np.max(args, 0) < 1e4)] for arg in args]
     z, slack = (Z, 1 + 3e-6) if wide else (Z[2:-2], 1.003)
     with jax.enable_x64(wide):
-        k, exact, goal = np.asarray(quantile(*args, z), float), law(*args), special.ndtr(-np.abs(z))
-    enough = np.where(z > 0, exact.sf(k) <= goal * slack, exact.cdf(k) >= goal / slack)
-    least = np.where(z > 0, exact.sf(k - 1) > goal / slack, exact.cdf(k - 1) < goal * slack)
+        k, exact, target = np.asarray(quantile(*args, z), float), law(*args), special.ndtr(-np.abs(z))
+    enough = np.where(z > 0, exact.sf(k) <= target * slack, exact.cdf(k) >= target / slack)
+    least = np.where(z > 0, exact.sf(k - 1) > target / slack, exact.cdf(k - 1) < target * slack)
     assert (enough & least).all()
 
 
-def test_counts_with_no_spread(x64):
+def test_counts_with_zero_variance(x64):
     assert not np.any(quantiles.poisson(0 * MEANS, Z))
     found = quantiles.binomial(np.array([0, 5, 5]), np.array([0.3, 0, 1]), np.array([0.7, 1, 0]), Z)
     assert (np.asarray(found) == [0, 0, 5]).all()

@@ -21,7 +21,7 @@ def test_draws_have_their_distribution(wide):
     assert uniform.min() > 0 and uniform.max() < 1
     assert stats.kstest(uniform, "uniform").pvalue > 1e-3
     assert stats.kstest(normal.ravel(), "norm").pvalue > 1e-3
-    # The two halves share their radii, and must still be independent.
+    # The two halves must be independent, also in their squares.
     assert stats.kstest((normal**2).sum(0), "chi2", (2,)).pvalue > 1e-3
     assert abs(np.corrcoef(normal**2)[0, 1]) < 4 / np.sqrt(100_000)
 

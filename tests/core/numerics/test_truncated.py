@@ -35,6 +35,6 @@ def test_draws_follow_the_law_far_into_the_tails(law, dtype):
         assert np.float32(low) - 1e-6 <= draws.min() and draws.max() <= np.float32(high) + 1e-6
         margin = np.ptp(draws)
         grid = np.linspace(max(low, draws.min() - margin), min(high, draws.max() + margin), 200001)[1:-1]
-        heights = log_density(grid, a, b)
-        area = integrate.cumulative_trapezoid(np.exp(heights - heights.max()), grid, initial=0)
+        log_densities = log_density(grid, a, b)
+        area = integrate.cumulative_trapezoid(np.exp(log_densities - log_densities.max()), grid, initial=0)
         assert stats.kstest(np.interp(draws, grid, area / area[-1]), "uniform").pvalue > 1e-3

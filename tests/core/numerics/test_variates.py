@@ -13,7 +13,7 @@ from ssmppl._src.core.numerics.streams import Stream
 
 DRAWS = 200_003
 LEVEL = 1e-5
-"""Of each test. There are about a hundred, so a right sampler fails one for one seed in a thousand."""
+"""The significance level of each test. There are about 100, so a correct sampler fails for one seed in 1000."""
 BINOMIALS = [(1, 0.3), (7, 0.5), (19, 0.52), (20, 0.5), (33, 0.3), (99, 0.1), (101, 0.1), (60, 0.97), (400, 0.8)]
 BINOMIALS += [(38000, 2e-3), (1e6, 9.99e-6), (1e7, 0.4)]
 HUGE_BINOMIALS = [(1e9, 0.5), (1e9, 1e-12), (1e12, 3e-12), (1e14, 1e-12), (1e12, 0.3), (1e15, 0.999)]
@@ -65,9 +65,9 @@ def test_huge_rates_give_the_normal_limit(x64):
 def test_gamma_draws_follow_the_law(dtype):
     for seed, shape in enumerate([1e-3, 0.1, 0.999, 1, 2.5, 40, 1e4] + [1e8, 1e14] * (dtype == "float64")):
         values, tiny = draw(variates.gamma, seed, shape), np.finfo(dtype).tiny * 1e3
-        # What underflows is spread evenly over its share of the law.
-        lost = np.random.default_rng(seed).uniform(0, special.gammainc(shape, tiny), DRAWS)
-        levels = np.where(values < tiny, lost, special.gammainc(shape, values))
+        # Draws that underflow get ranks that are uniform up to the probability of underflow.
+        underflowed = np.random.default_rng(seed).uniform(0, special.gammainc(shape, tiny), DRAWS)
+        levels = np.where(values < tiny, underflowed, special.gammainc(shape, values))
         assert stats.kstest(levels, "uniform").pvalue > LEVEL, shape
 
 
@@ -75,7 +75,7 @@ def test_the_chi_square_test_sees_a_small_error(x64):
     assert fit(draw(variates.poisson, 0, 13.3), stats.poisson(13.2)) < LEVEL
 
 
-def test_the_long_search_gives_the_far_tail_its_share(x64):
+def test_the_long_search_gives_the_far_tail_its_probability(x64):
     counts, law = np.concatenate([draw(variates.poisson, seed, 9.999) for seed in range(20)]), stats.poisson(9.999)
     for cut in (22, 23, 24, 26):
         assert stats.binomtest(int(np.sum(counts > cut)), len(counts), law.sf(cut)).pvalue > LEVEL
@@ -88,20 +88,20 @@ def test_certain_outcomes(dtype):
         assert np.all(draw(variates.poisson, 0, rate) == count)
 
 
-def test_a_tiny_chance_of_failure_is_not_lost(x64):
+def test_a_tiny_probability_of_failure_is_not_rounded_away(x64):
     assert fit(2.0**52 - draw(variates.binomial, 0, 2.0**52, 1.0, 1e-17), stats.poisson(2.0**52 * 1e-17)) > LEVEL
 
 
 def test_multinomial_draws_follow_the_law(x64):
-    chances = np.array([0.5, 0.0, 0.02, 0.48, 0.0])
-    counts = draw(variates.multinomial, 0, 300, chances)
+    probabilities = np.array([0.5, 0.0, 0.02, 0.48, 0.0])
+    counts = draw(variates.multinomial, 0, 300, probabilities)
     assert np.all(counts.sum(1) == 300) and not counts[:, [1, 4]].any()
     for levels in ([0], [2], [3], [0, 2], [2, 3]):
-        assert fit(counts[:, levels].sum(1), stats.binom(300, chances[levels].sum())) > LEVEL
+        assert fit(counts[:, levels].sum(1), stats.binom(300, probabilities[levels].sum())) > LEVEL
 
 
 def test_the_hats_cover_the_masses_and_accepted_mass_is_the_law(x64):
-    """No sampling: a count's chance is the integral of the acceptance over the u that propose it."""
+    """No sampling: a count's probability is the integral of the acceptance probability over the u that propose it."""
     rng, u = np.random.default_rng(0), (np.arange(20_000) + 0.5) / 20_000 - 0.5
     poisson, binomial = jax.jit(variates.poisson_proposal), jax.jit(variates.binomial_proposal)
     for mean in np.r_[np.linspace(10, 30, 400), np.geomspace(30, 1e14, 100)]:
@@ -115,7 +115,7 @@ def test_the_hats_cover_the_masses_and_accepted_mass_is_the_law(x64):
 
 def test_the_saddle_point_form_is_right_to_rounding(x64):
     x, mean = np.meshgrid(np.arange(1.0, 200), np.geomspace(0.01, 500, 97))
-    log_mass = np.log(x / (2 * np.pi)) / 2 - np.log(mean) - saddle.surprise(x, mean, x - mean)
+    log_mass = np.log(x / (2 * np.pi)) / 2 - np.log(mean) - saddle.negative_exponent(x, mean, x - mean)
     np.testing.assert_allclose(log_mass, stats.poisson.logpmf(x - 1, mean), rtol=1e-13, atol=1e-12)
     np.testing.assert_allclose(saddle.deviance(*jnp.array([1e18 + 3e9, 1e18, 3e9])), 4.5 - 4.5e-9, rtol=1e-14)
 

@@ -1,1 +1,1 @@
-"""Numerical atoms. Nothing here knows about models."""
+"""Numerical building blocks. Nothing here knows about models."""

@@ -22,7 +22,7 @@ def is_circular(support: Any) -> bool:
 
 
 def wrap(angle: Any) -> Any:
-    """The same angle between -pi and pi, for a NumPy or a JAX array. One that is in that range keeps every digit."""
+    """The same angle between -pi and pi, for a NumPy or a JAX array. An angle in that range is returned exactly."""
     return angle - TURN * (angle / TURN).round()
 
 
@@ -46,13 +46,14 @@ def opposite_widest_gap(angles: np.ndarray) -> np.ndarray:
 
 
 Centres = Mapping[str, np.ndarray]
-"""By name, for each element: the middle of its range if it is an angle, and otherwise NaN."""
+"""For each named quantity and each element: the middle of its range if it is an angle, and otherwise NaN."""
 
 
 def around(values: Any, centres: np.ndarray, weights: Any = 1.0, xp: Any = np) -> tuple[Any, Any]:
     """The mean direction along the first axis, and the values written within half a turn of it.
 
-    An element that is no angle is left as it is, and its direction means nothing. Values of no weight may be NaN.
+    An element that is not an angle is left unchanged, and its direction is meaningless. Values of zero weight may be
+    NaN.
     """
     middle = np.nan_to_num(centres).astype(values.dtype)
     direction = middle + mean_direction(xp.where(weights > 0, values - middle, 0.0), 0, weights, xp)

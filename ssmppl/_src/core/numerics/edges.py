@@ -1,9 +1,9 @@
-"""The floating-point numbers that stand for all values too extreme to be held.
+"""The floating-point numbers, called edges, that stand for all values too extreme to be represented.
 
 Half of Gamma(0.001, 0.001) lies below the smallest float, and a third of Beta(0.01, 0.01) rounds to 1. Such a draw
-takes the nearest edge, which is then an atom. Each edge stands for a cell, and its density is the cell's probability
-divided by a width that is the same for every law. Ratios of densities, and so weights and acceptance probabilities, are
-then exact.
+is set to the nearest edge, which is then an atom. Each edge stands for a cell, and its density is the cell's
+probability divided by a width that is the same for every law. Ratios of densities, and so weights and acceptance
+probabilities, are then exact.
 
     edge                      cell              width
     floor, 2e-308             (0, floor]        floor
@@ -38,20 +38,20 @@ def at_edge(value: Any) -> Any:
 
 
 def from_log(logs: Array) -> Array:
-    """exp(logs), or the floor or the ceiling."""
+    """exp(logs), clipped to the floor and the ceiling."""
     floor, ceiling, _ = edges_of(logs)
     # The inner clip keeps the derivative finite, and the outer one makes the edges exact.
     return jnp.clip(jnp.exp(jnp.minimum(logs, math.log(2 * ceiling))), floor, ceiling)
 
 
 def from_logit(logits: Array) -> Array:
-    """The logistic function, or the floor or 1 - gap."""
+    """The logistic function, clipped to the floor and to 1 - gap."""
     floor, _, gap = edges_of(logits)
     return jnp.where(logits >= -math.log(gap), 1 - gap, jnp.clip(jax.nn.sigmoid(logits), floor, 1 - 2 * gap))
 
 
 def bounded_rate(shape: Array, rate: Array) -> Array:
-    """The rate, kept where no gamma draw overflows and the density below the floor is a power, to 1 part in 1e6.
+    """The rate, clipped so that no gamma draw overflows and the density below the floor is a power law, to 1e-6.
 
     In float64 this changes only a law whose scale is below 1e-301 or above 1e304.
     """

@@ -28,7 +28,7 @@ def horner(x: Array, coefficients: Sequence[float]) -> Array:
 
 @jax.jit
 def sine(angle: Array) -> Array:
-    """To rounding error, for an angle of at most pi / 2 in size."""
+    """sin(angle), accurate to rounding error, for an angle from -pi / 2 to pi / 2."""
     return angle * horner(angle * angle, _SINE)
 
 
@@ -43,7 +43,7 @@ def log_of_positive(x: Array) -> Array:
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, np.uint64) + (_ONE - _ROOT_HALF)
     exponent = lax.bitcast_convert_type((bits >> np.uint64(52)) | _WHOLE, np.float64)
-    # As a maximum, so that XLA cannot merge the two constants and round the exponent away.
+    # The maximum is there so that XLA cannot merge the two constants and round the exponent away.
     exponent = jnp.maximum(exponent - (2.0**52 + 1023), -1024.0)
     mantissa = lax.bitcast_convert_type((bits & _FRACTION) + _ROOT_HALF, np.float64)
     ratio = (mantissa - 1) / (mantissa + 1)

@@ -1,7 +1,7 @@
 """The incomplete beta and gamma functions, with derivatives of any order in all of their arguments.
 
-JAX has none in the beta function's shapes, and only the first in the gamma function's. Those in the shapes are
-central differences, which keep about two thirds of the digits.
+JAX has no derivatives in the beta function's shapes, and only the first in the gamma function's shape. Here the
+derivatives in the shapes are central differences, which keep about two thirds of the digits.
 """
 
 from collections.abc import Callable
@@ -14,8 +14,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy import special
 
 
-def _smooth(function: Callable[..., Array], slope: Callable[..., Array]) -> Callable[..., Array]:
-    """`function(*shapes, x)`, whose derivative in x is `slope`."""
+def _differentiable(function: Callable[..., Array], slope: Callable[..., Array]) -> Callable[..., Array]:
+    """`function(*shapes, x)`, made differentiable in every argument. Its derivative in x is `slope`."""
     wrapped = jax.custom_jvp(lambda *args: function(*args))
 
     def rule(args: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
@@ -44,6 +44,6 @@ def _gamma_density(a: Array, x: Array) -> Array:
     return jnp.exp((a - 1) * jnp.log(x) - x - special.gammaln(a))
 
 
-beta = _smooth(special.betainc, _beta_density)
-lower_gamma = _smooth(special.gammainc, _gamma_density)
-upper_gamma = _smooth(special.gammaincc, lambda a, x: -_gamma_density(a, x))
+beta = _differentiable(special.betainc, _beta_density)
+lower_gamma = _differentiable(special.gammainc, _gamma_density)
+upper_gamma = _differentiable(special.gammaincc, lambda a, x: -_gamma_density(a, x))

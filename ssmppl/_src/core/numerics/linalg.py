@@ -11,23 +11,23 @@ from jaxtyping import Float
 
 Carry = TypeVar("Carry")
 
-# Up to this size, loops are written out and products are elementwise, so that XLA fuses them.
+# Up to this size, loops are unrolled and products are elementwise, so that XLA fuses them.
 SMALL = 4
 
 BASIS, CHOICE = "basis", "choice"
-"""Names for what rounding error alone can change: which square root a covariance gets, and which entry is a pivot."""
+"""Checkpoint names for what rounding error alone can change: a covariance's square root, and the choice of a pivot."""
 
 
 def recomputed(function: Callable[..., Any], kept: tuple[str, ...] = (BASIS, CHOICE)) -> Callable[..., Any]:
-    """`jax.checkpoint`, keeping the values with these names.
+    """`jax.checkpoint`, which saves the values with these names and recomputes the others.
 
-    The backward pass is compiled apart and rounds differently, and a derivative taken in another basis is wrong.
+    The backward pass is compiled separately and rounds differently, and a derivative taken in another basis is wrong.
     """
     return jax.checkpoint(function, policy=jax.checkpoint_policies.save_only_these_names(*kept))
 
 
 def repeat(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
-    """`lax.fori_loop` from 0, written out when it is short."""
+    """`lax.fori_loop` from 0, unrolled when it is short."""
     if count > SMALL:
         return lax.fori_loop(0, count, body, carry)
     for index in range(count):
@@ -94,7 +94,7 @@ def positive_part(symmetric: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 def generalised_inverse(matrix: Float[Array, "n m"]) -> Float[Array, "m n"]:
-    """The pseudo-inverse with each row in its own units, so that a small one does not pass for rounding error."""
+    """The pseudo-inverse after scaling each row to unit norm, so that a small row is not taken for rounding error."""
     sizes = jnp.linalg.norm(lax.stop_gradient(matrix), axis=1)
     sizes = jnp.where(sizes > 0, sizes, 1.0)
     return jnp.linalg.pinv(matrix / sizes[:, None]) / sizes
@@ -116,7 +116,8 @@ def compress(wide: Float[Array, "n m"]) -> tuple[Float[Array, "n n"], Float[Arra
 
 @compress.defjvp
 def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    # Unshielded, a scan inlines this call, and a second derivative meets the QR's own, which is NaN if it is singular.
+    # Without the checkpoint a scan inlines this call. A second derivative then uses the QR decomposition's own
+    # derivative, which is NaN at a singular matrix.
     square, basis = jax.checkpoint(compress, prevent_cse=False)(*primals)
     basis = checkpoint_name(basis, BASIS)
     inside = product(tangents[0], basis)
@@ -139,7 +140,7 @@ def _gram_schmidt(wide: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def square_factor(wide: Float[Array, "n m"]) -> Float[Array, "n n"]:
-    """The S of `compress`, up to signs, written out so that a batch of small matrices makes no LAPACK calls.
+    """The S of `compress`, up to signs, unrolled so that a batch of small matrices makes no LAPACK calls.
 
     Modified Gram-Schmidt gives as accurate an S (Björck, 1967), but no basis that can be relied on.
     """
@@ -161,7 +162,7 @@ def squared_off(matrix: Float[Array, "n m"]) -> Float[Array, "n n"]:
 def rotation(own: Float[Array, "n n"], other: Float[Array, "n n"], sizes: Any = 0.0) -> Float[Array, "n n"]:
     """The orthogonal R with own R = other, for two factors of one covariance (orthogonal Procrustes).
 
-    A row that is far smaller than its entry of `sizes` may be rounding error, and counts for little.
+    A row that is far smaller than its entry of `sizes` may be rounding error, and gets little weight.
     """
     scale = (sizes + jnp.linalg.norm(own, axis=1) + jnp.linalg.norm(other, axis=1))[:, None]
     scale = jnp.where(scale > 0, scale, 1.0)
@@ -172,7 +173,11 @@ def rotation(own: Float[Array, "n n"], other: Float[Array, "n n"], sizes: Any = 
 
 @jax.custom_jvp
 def as_first_found(factor: Float[Array, "n n"], sizes: Float[Array, " n"]) -> Float[Array, "n n"]:
-    """The factor, as the result of a `recomputed` function that keeps no bases and so may find another one."""
+    """The factor itself, for the result of a `recomputed` function that saves no bases.
+
+    The backward pass may then find another square root of the same covariance. The derivative is rotated into the basis
+    that the forward pass found.
+    """
     return factor
 
 
@@ -184,7 +189,10 @@ def _as_first_found_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...])
 
 
 def trial_cholesky(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Array]:
-    """The factor, with no derivative, and whether each element keeps enough variance for it to lose few digits."""
+    """The Cholesky factor, with no derivative, and whether it is accurate.
+
+    It counts as accurate if each element keeps enough of its variance, given the earlier ones, to lose few digits.
+    """
     covariance = lax.stop_gradient(covariance)
     lower = lax.linalg.cholesky(covariance, symmetrize_input=False)
     least = float(jnp.finfo(lower.dtype).eps) ** 0.3 * jnp.diagonal(covariance)
@@ -193,7 +201,7 @@ def trial_cholesky(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"]
 
 @jax.custom_jvp
 def known_cholesky(covariance: Float[Array, "n n"], lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """`lower`, which is the factor of `covariance`, with the derivative that it has as such (Murray, 2016)."""
+    """`lower`, the precomputed Cholesky factor of `covariance`, with the derivative of that factor (Murray, 2016)."""
     return lower
 
 

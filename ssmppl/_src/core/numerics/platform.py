@@ -1,4 +1,4 @@
-"""Which devices a call uses, and which kind the code is shaped for. Either form is correct on any device."""
+"""Which devices a call uses, and whether its code is tuned for a CPU. Either form is correct on any device."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import jax
 
 
 def local_devices() -> list[Any]:
-    """Those of this process. The user's `jax.default_device` narrows them to one device, or to one platform."""
+    """The devices of this process. The user's `jax.default_device` narrows them to one device, or to one platform."""
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 

@@ -5,7 +5,7 @@ Power series give F = exp(A h), its integral G and the noise's covariance Q over
     F(2h) = F F,    G(2h) = G + F G,    Q(2h) = Q + F Q F'.
 
 Nothing is diagonalised, so eigenvalues may repeat. Unlike the exponential of one block matrix, this never forms
-exp(-A h), which overflows over a long gap. F - I is what is carried, so that slow modes keep their digits.
+exp(-A h), which overflows over a long gap. The recursion carries F - I, so that slow modes keep their precision.
 """
 
 import functools
@@ -23,7 +23,7 @@ _TERMS = 18
 _FEW_DOUBLINGS = 4
 _MOST_DOUBLINGS = 48
 _SPARE_DOUBLINGS = 16
-"""Beyond those that the rate of growth needs. They make the series exact for a long chain of integrators too."""
+"""Doublings beyond those that the growth rate needs. They make the series exact for a long chain of integrators too."""
 
 
 class Propagator(NamedTuple):
@@ -41,7 +41,7 @@ class TaylorSeries(NamedTuple):
     terms: Propagator
 
 
-def _rate(sizes: Array) -> Array:
+def _rate(magnitudes: Array) -> Array:
     """A bound on the spectral radius, from the 64th power. Unlike a norm, it hardly depends on the elements' units."""
 
     def square(power: Array, _: None) -> tuple[Array, Array]:
@@ -49,22 +49,22 @@ def _rate(sizes: Array) -> Array:
         unit = power / jnp.where(norm > 0, norm, 1.0)
         return product(unit, unit), norm
 
-    return jnp.prod(lax.scan(square, sizes, length=7)[1] ** (0.5 ** jnp.arange(7, dtype=sizes.dtype)))
+    return jnp.prod(lax.scan(square, magnitudes, length=7)[1] ** (0.5 ** jnp.arange(7, dtype=magnitudes.dtype)))
 
 
-def expand(matrix: Array, spread: Array) -> TaylorSeries:
-    """`spread` is B B'."""
+def expand(matrix: Array, diffusion: Array) -> TaylorSeries:
+    """The power series for the drift matrix A, which is `matrix`, and for B B', which is `diffusion`."""
     norm = lax.stop_gradient(jnp.maximum(*(jnp.max(jnp.sum(jnp.abs(matrix), axis)) for axis in (0, 1))))
     norm = jnp.maximum(norm, jnp.finfo(norm.dtype).eps)
     unit = matrix / norm
 
-    def following(term: tuple[Array, Array], k: Array) -> tuple[Any, Propagator]:
+    def next_term(term: tuple[Array, Array], k: Array) -> tuple[Any, Propagator]:
         power, covariance = term
-        moved, turned = product(unit, power), product(unit, covariance)
-        return (moved / k, (turned + turned.T) / k), Propagator(product(matrix, power), power, covariance)
+        next_power, drift_term = product(unit, power), product(unit, covariance)
+        return (next_power / k, (drift_term + drift_term.T) / k), Propagator(product(matrix, power), power, covariance)
 
-    start = jnp.eye(len(matrix), dtype=matrix.dtype), spread
-    terms = lax.scan(following, start, jnp.arange(2, _TERMS + 2, dtype=matrix.dtype))[1]
+    start = jnp.eye(len(matrix), dtype=matrix.dtype), diffusion
+    terms = lax.scan(next_term, start, jnp.arange(2, _TERMS + 2, dtype=matrix.dtype))[1]
     return TaylorSeries(norm, _rate(jnp.abs(lax.stop_gradient(matrix))), terms)
 
 
@@ -73,7 +73,7 @@ def _summed(terms: Array, norm: Array, step: Array) -> Array:
 
 
 def _doublings(expansion: TaylorSeries, span: Array) -> tuple[Array, Array]:
-    """How many there are, and the share of the span that the series cover."""
+    """The number of doublings, and the fraction of the span that the power series cover."""
     span = lax.stop_gradient(span)
     size = jnp.minimum(2 * expansion.norm * span, 2.0**_SPARE_DOUBLINGS * jnp.maximum(2 * expansion.rate * span, 1.0))
     count = jnp.ceil(jnp.log2(jnp.maximum(size, 1.0)))
@@ -93,7 +93,7 @@ def _repeated_jvp(double: Callable[[Any], Any], primals: tuple[Any, ...], tangen
 
     def masked(length: int, start: Any) -> Any:
         def once(k: Array, value: Any) -> Any:
-            # Doubling zeros in the idle turns keeps an unstable flow from overflowing there.
+            # Doubling zeros in the unused iterations keeps an unstable flow from overflowing there.
             doubled = double(jax.tree.map(lambda leaf: jnp.where(k < count, leaf, 0.0), value))
             return jax.tree.map(lambda new, old: jnp.where(k < count, new, old), doubled, value)
 
@@ -119,18 +119,23 @@ def _double_flow(flow: Propagator) -> Propagator:
 
 
 def flow_over(expansion: TaylorSeries, span: Array) -> Propagator:
-    count, share = _doublings(expansion, span)
+    count, step_fraction = _doublings(expansion, span)
     return _repeated(
-        _double_flow, count, Propagator(*(_summed(terms, expansion.norm, span * share) for terms in expansion.terms))
+        _double_flow,
+        count,
+        Propagator(*(_summed(terms, expansion.norm, span * step_fraction) for terms in expansion.terms)),
     )
 
 
 def changes_within(expansion: TaylorSeries, span: Array, fractions: Array) -> Array:
-    """F - I over each of these fractions of the span. All take the span's doublings, so particles stay in step."""
-    count, share = _doublings(expansion, span)
+    """F - I over each of these fractions of the span.
+
+    All use the number of doublings of the whole span, so that the loop has the same length for every particle.
+    """
+    count, step_fraction = _doublings(expansion, span)
 
     def one(fraction: Array) -> Array:
-        start = _summed(expansion.terms.change, expansion.norm, fraction * (span * share))
+        start = _summed(expansion.terms.change, expansion.norm, fraction * (span * step_fraction))
         return _repeated(_double_change, count, start)
 
     return jax.vmap(one)(fractions)

@@ -1,7 +1,7 @@
 """Rejection sampling for a whole batch at once, however many `vmap`s made the batch.
 
-Attempt r of an element reads fixed places of the stream, so its draw depends on its own seed, lane and
-arguments alone, and not on what else is in the batch.
+Attempt r of an element reads fixed positions of the stream, so its draw depends on its own seed, lane and arguments
+alone, and not on what else is in the batch.
 """
 
 import functools
@@ -16,10 +16,10 @@ from ssmppl._src.core.numerics.platform import on_cpu
 from ssmppl._src.core.numerics.streams import Stream
 
 MOST_ATTEMPTS = 256
-"""Valid arguments fail this often with a chance below 1e-100. It ends the loop for any others."""
+"""With valid arguments, this many rejections have a probability below 1e-100. The limit ends the loop for others."""
 _MOST_DRAWS = 4 * MOST_ATTEMPTS
 _DEPTH, _WIDTH = 8, 64
-"""The most elements in a column, and the fewest columns that keep a vector unit busy."""
+"""For `until_accepted`: the most elements in a column, and the fewest columns that keep a SIMD unit busy."""
 
 Attempt = Callable[..., tuple[Array, Array]]
 """(sources, the attempt's number, *constants) -> (a value, whether it is accepted)."""
@@ -39,7 +39,7 @@ class ElementStreams(NamedTuple):
         """`Stream.uniform` or `Stream.normal` number `index`, for each element."""
 
         def one(seed: Array, lane: Array, index: Array) -> Array:
-            # A 64-bit lane has room for every attempt's draws, which spares a hash for each.
+            # A 64-bit lane has room for the draws of every attempt, which saves deriving a child stream for each.
             if seed.dtype == jnp.uint64:
                 return kind(Stream(seed, lane * _MOST_DRAWS + jnp.asarray(index).astype(lane.dtype))).astype(float)
             return kind(Stream(seed, lane).child(index)).astype(float)
@@ -81,8 +81,9 @@ def elementwise(sampler: Callable[..., Array]) -> Callable[..., Array]:
 def until_accepted(attempt: Attempt, sources: ElementStreams, constants: Any, values: Array) -> Array:
     """`values`, with each NaN replaced by the first attempt that is accepted.
 
-    A loop over the whole batch would repeat all of it until its unluckiest element is done. Here the
-    elements stand in columns, and a pass serves the first unfinished one of each, so that luck averages out.
+    A loop over the whole batch would repeat all of it until its slowest element is accepted. Here the elements are
+    arranged in columns, and each pass makes an attempt for the first unfinished element of each column, so that the
+    numbers of rejections average out.
     """
     size = len(values)
     depth = max(1, min(_DEPTH, size // _WIDTH)) if on_cpu() else 1
@@ -90,7 +91,7 @@ def until_accepted(attempt: Attempt, sources: ElementStreams, constants: Any, va
     table = jnp.pad(values, (0, depth * width - size)).reshape(depth, width)
     bits, columns = jnp.uint32(1) << lax.iota(jnp.uint32, depth)[:, None], lax.iota(jnp.uint32, width)
 
-    def serve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def one_pass(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         # A column's state has a bit for each unfinished element, and above those the number of the attempt.
         state, table = carry
         waiting, number = state & (2**depth - 1), state >> depth
@@ -102,10 +103,10 @@ def until_accepted(attempt: Attempt, sources: ElementStreams, constants: Any, va
 
         own = ElementStreams(sources.seed if sources.shared else chosen(sources.seed), chosen(sources.lanes))
         value, accepted = attempt(own, number, *map(chosen, constants))
-        # XLA repeats cheap arithmetic for each of its readers, but never a division: this keeps it to one attempt.
+        # XLA duplicates cheap arithmetic for each use of its result, but never a division. So the attempt runs once.
         drawn = value / jnp.where(accepted, 1.0, jnp.nan)
         retry = jnp.isnan(drawn) & (number < MOST_ATTEMPTS) & (waiting > 0)
         return jnp.where(retry, state + 2**depth, waiting - first), jnp.where(bits == first, drawn, table)
 
     start = jnp.sum(jnp.where(jnp.isnan(table), bits, 0), 0, dtype=jnp.uint32)
-    return lax.while_loop(lambda carry: jnp.any(carry[0] > 0), serve, (start, table))[1].reshape(-1)[:size]
+    return lax.while_loop(lambda carry: jnp.any(carry[0] > 0), one_pass, (start, table))[1].reshape(-1)[:size]

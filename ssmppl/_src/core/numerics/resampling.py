@@ -1,7 +1,7 @@
 """Unbiased resampling (Douc, Cappé and Moulines, 2005).
 
 Weights are rounded to whole multiples of one tiny unit before they are summed. Their running sums are
-then exact in any order of addition, so an index is always in range and a zero weight is never picked.
+then exact in any order of addition, so an index is always in range and a zero weight is never selected.
 """
 
 import functools
@@ -52,18 +52,18 @@ def cumulative(weights: Weights) -> Weights:
 
 
 def _expand(boundaries: Array, count: int) -> Ancestors:
-    """Ancestors, given how many offspring the particles up to each one have."""
+    """The ancestor indices, given the cumulative numbers of offspring."""
     dtype = jnp.float32 if count < 2**24 else jnp.int32
     marks = jnp.zeros(count, dtype).at[boundaries.astype(jnp.uint32)].add(1, mode="drop")
     return running_sum(marks).astype(jnp.int32)
 
 
-def _systematic_at_once(weights: Weights, offset: Array, count: int) -> Ancestors:
+def _systematic_vectorised(weights: Weights, offset: Array, count: int) -> Ancestors:
     sums = running_sum(_units(weights))
     return _expand(_offspring(sums, sums[-1], offset, count), count)
 
 
-def _systematic_in_turn(weights: Weights, offset: Array, count: int) -> Ancestors:
+def _systematic_sequential(weights: Weights, offset: Array, count: int) -> Ancestors:
     """The same ancestors by two short loops, which a CPU runs faster than the sums and the scatter."""
     units = _units(weights)
     total = jnp.sum(units, dtype=units.dtype)
@@ -89,11 +89,11 @@ def _offspring(sums: Array, total: Array, offset: Array, count: int) -> Array:
 
 
 def systematic(weights: Weights, stream: Stream, count: int | None = None) -> Ancestors:
-    at_once = functools.partial(_systematic_at_once, count=count or len(weights))
+    vectorised = functools.partial(_systematic_vectorised, count=count or len(weights))
     if not on_cpu():
-        return at_once(weights, stream.uniform())
-    draw = custom_vmap(lambda weights, offset: _systematic_in_turn(weights, offset, count or len(weights)))
-    draw.def_vmap(lambda _, mapped, *args: (jax.vmap(at_once, [0 if m else None for m in mapped])(*args), True))
+        return vectorised(weights, stream.uniform())
+    draw = custom_vmap(lambda weights, offset: _systematic_sequential(weights, offset, count or len(weights)))
+    draw.def_vmap(lambda _, mapped, *args: (jax.vmap(vectorised, [0 if m else None for m in mapped])(*args), True))
     return draw(lax.stop_gradient(weights), stream.uniform())
 
 
@@ -111,7 +111,7 @@ def multinomial(weights: Weights, stream: Stream, count: int | None = None) -> A
 
 
 def residual(weights: Weights, stream: Stream, count: int | None = None) -> Ancestors:
-    """Each particle gets the whole part of its expected offspring, and the rest is drawn multinomially."""
+    """Each particle gets the integer part of its expected offspring, and the rest is drawn multinomially."""
     count = count or len(weights)
     expected = weights * (count / weights.sum())
     whole = jnp.floor(expected)
@@ -143,7 +143,7 @@ def effective_size(weights: Weights) -> Array:
     return 1 / jnp.sum(weights * weights)
 
 
-def log_mixture(share: float, log_ratio: Array) -> Array:
-    """log(share + (1 - share) * ratio), without overflow."""
+def log_mixture(fraction: float, log_ratio: Array) -> Array:
+    """log(fraction + (1 - fraction) * ratio), without overflow."""
     large = jnp.maximum(log_ratio - 60, 0.0)
-    return log_of_positive(share + (1 - share) * jnp.exp(log_ratio - large)) + large
+    return log_of_positive(fraction + (1 - fraction) * jnp.exp(log_ratio - large)) + large

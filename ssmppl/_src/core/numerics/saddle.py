@@ -2,7 +2,7 @@
 
     mean^k e^-mean / k! = sqrt(x / 2 pi) / mean * exp(-deviance(x, mean) - stirling(x)),   x = k + 1
 
-No large terms cancel in it, so it is right to rounding for any mean, and it calls neither log nor lgamma.
+No large terms cancel in it, so it is accurate to rounding for any mean, and it calls neither log nor lgamma.
 """
 
 import math
@@ -19,7 +19,7 @@ _SERIES_FROM = 9
 
 
 def deviance(x: Array, mean: Array, excess: Array) -> Array:
-    """x log(x / mean) - excess, for positive x and mean. The caller finds `excess` = x - mean without loss."""
+    """x log(x / mean) - excess, for positive x and mean. The caller supplies an accurate `excess` = x - mean."""
     limits = jnp.finfo(x.dtype)
     whole = jnp.int64 if limits.bits == 64 else jnp.int32
     # The bits of a float are nearly its logarithm. So x / mean is 2^power times a number between 0.66 and 1.51,
@@ -34,7 +34,7 @@ def deviance(x: Array, mean: Array, excess: Array) -> Array:
 
 
 def stirling(x: Array) -> Array:
-    """log Gamma(x) less Stirling's (x - 1/2) log x - x + log(2 pi) / 2, for whole x from 1."""
+    """The error of Stirling's formula, log Gamma(x) - ((x - 1/2) log x - x + log(2 pi) / 2), for whole x from 1."""
     inverse = 1 / x
     error = inverse * horner(inverse * inverse, _STIRLING)
     for k in range(1, _SERIES_FROM):
@@ -42,6 +42,6 @@ def stirling(x: Array) -> Array:
     return error
 
 
-def surprise(x: Array, mean: Array, excess: Array) -> Array:
-    """What the exponent of the mass subtracts."""
+def negative_exponent(x: Array, mean: Array, excess: Array) -> Array:
+    """Minus the exponent in the saddle-point form of the Poisson mass."""
     return deviance(x, mean, excess) + stirling(x)

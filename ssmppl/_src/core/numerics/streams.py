@@ -1,4 +1,4 @@
-"""Counter-based random numbers: one seed for a whole cloud, and no key per particle.
+"""Counter-based random numbers: one seed for a whole particle cloud, and no key per particle.
 
 With 64-bit types the generator is SplitMix64 (Steele, Lea and Flood, 2014), read at any position.
 Without them it is JAX's Threefry-2x32 (Salmon, Moraes, Dror and Shaw, 2011).
@@ -18,10 +18,10 @@ from ssmppl._src.core.numerics.elementary import log_of_positive, sine
 Shape = tuple[int, ...]
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
-# Children are read from a distant stretch of the sequence, so that they never equal a draw.
+# Children are read from a distant part of the sequence, so that they never equal a draw.
 _CHILDREN = np.uint64(1 << 62)
 SPARE = 2**31
-"""A child for work on the side, where the others are numbered by rows or steps. No such number reaches it."""
+"""The index of a child for auxiliary draws, where the others are numbered by rows or steps, which never reach it."""
 
 
 @jax.jit
@@ -36,7 +36,7 @@ def splitmix64(seed: Array, position: ArrayLike) -> Array:
 class Stream(NamedTuple):
     """A source of random numbers. The same call gives the same numbers: use `child` for fresh ones.
 
-    Streams that differ only in `lane` read disjoint stretches of one sequence. Under `vmap` over
+    Streams that differ only in `lane` read disjoint parts of one sequence. Under `vmap` over
     particles the lane is the particle's index and the seed is shared.
     """
 
@@ -102,7 +102,7 @@ class Stream(NamedTuple):
 
 
 BLOCKS = 32
-"""How many seeds a sampler splices."""
+"""The number of seeds that a sampler passes to `spliced`, one for each block of rows."""
 
 
 class _Spliced(NamedTuple):
@@ -117,8 +117,8 @@ class _Spliced(NamedTuple):
 
 
 def spliced(seeds: Array, length: int) -> Any:
-    """A stream for a particle filter, whose `length` children are shared out in stretches among several seeds.
+    """A stream for a particle filter, whose `length` children are divided in consecutive blocks among several seeds.
 
-    Renewing one seed renews the random numbers of one stretch of rows, and leaves the others.
+    Renewing one seed renews the random numbers of one block of rows, and leaves the others unchanged.
     """
     return _Spliced(seeds, -(-length // len(seeds)))

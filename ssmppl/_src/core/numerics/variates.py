@@ -3,7 +3,7 @@
 Counts with a mean below 10 are drawn by inversion, and the others by transformed rejection: BTRS
 (Hörmann, 1993, "The generation of binomial random variates") and PTRS (Hörmann, 1993, "The transformed
 rejection method for generating Poisson random variables"). Gamma draws follow Marsaglia and Tsang (2000).
-The papers' squeezes are left out, because a vector unit makes the full test for every lane anyway.
+The papers' squeeze tests are left out, because vectorised code makes the full test for every lane anyway.
 """
 
 import math
@@ -16,23 +16,26 @@ from jax.scipy.special import digamma
 
 from ssmppl._src.core.numerics.elementary import log_of_positive
 from ssmppl._src.core.numerics.rejection import MOST_ATTEMPTS, Attempt, ElementStreams, elementwise, until_accepted
-from ssmppl._src.core.numerics.saddle import deviance, surprise
+from ssmppl._src.core.numerics.saddle import deviance, negative_exponent
 from ssmppl._src.core.numerics.streams import Stream
 
 _SMALL_MEAN = 10
 _USUAL_TERMS, _ALL_TERMS = 24, 50
-"""With a small mean, the chances of counts this large are below 2e-4 and 1e-18."""
+"""With a small mean, the probabilities of counts this large are below 2e-4 and 1e-18."""
 _POWER_LAW = -40.0
-"""Below the exponential of this, a gamma distribution function is a power to within rounding."""
+"""Below the exponential of this, a gamma distribution function is a power law to within rounding."""
 
 
 def _search(point: Array, first: Array, slope: Array, offset: Array, terms: int, unroll: bool) -> tuple[Array, Array]:
-    """The count at which the masses f(0) = first, f(k) = f(k - 1) (slope / k - offset) pass `point`, if they do."""
+    """Sum the masses f(0) = first, f(k) = f(k - 1) (slope / k - offset), up to `terms` of them.
+
+    Gives the count at which the sum reaches `point`, and whether it does.
+    """
 
     def term(carry: tuple[Array, ...], k: Any) -> tuple[tuple[Array, ...], None]:
-        left, mass, count = carry
+        remaining, mass, count = carry
         mass *= slope * (1 / k) - offset
-        return (left - mass, mass, jnp.where(left > 0, k, count)), None
+        return (remaining - mass, mass, jnp.where(remaining > 0, k, count)), None
 
     carry: tuple[Array, ...] = (point - first, first, jnp.zeros_like(first))
     if unroll:
@@ -44,7 +47,7 @@ def _search(point: Array, first: Array, slope: Array, offset: Array, terms: int,
 
 
 def _invert(sources: ElementStreams, needed: Array, most: Array, *recursion: Array) -> Array:
-    """Counts by inversion. The first search is short enough to be one fused loop, and seldom leaves any over."""
+    """Counts by inversion. The first search is short enough to be one fused loop, and seldom leaves any unfinished."""
 
     def attempt(number: Any, terms: int, unroll: bool) -> Array:
         first, slope, offset = recursion
@@ -69,34 +72,35 @@ def _propose(u: Array, a: Array, b: Array, shift: Array) -> tuple[Array, Array]:
 
 
 def poisson_proposal(u: Array, rate: Array) -> tuple[Array, Array]:
-    """The count that PTRS proposes from u, and its chance of acceptance."""
+    """The count that PTRS proposes from u, and its acceptance probability."""
     b, base = 0.931 + 2.53 * jnp.sqrt(rate), jnp.floor(rate)
     step, slope = _propose(u, 0.02483 * b - 0.059, b, rate - base + 0.43)
     count = base + step
-    mass = jnp.sqrt((count + 1) / (2 * math.pi)) / rate * jnp.exp(-surprise(count + 1, rate, step + 1 + (base - rate)))
-    # The printed hat is up to 0.6% below the mass at some rates near 13, so it is raised by 1%.
+    prefactor = jnp.sqrt((count + 1) / (2 * math.pi)) / rate
+    mass = prefactor * jnp.exp(-negative_exponent(count + 1, rate, step + 1 + (base - rate)))
+    # The published envelope is up to 0.6% below the mass at some rates near 13, so it is raised by 1%.
     return count, jnp.where(count >= 0, mass * slope / (1.01 * (1.1239 + 1.1328 / (b - 3.4))), 0.0)
 
 
-def binomial_proposal(u: Array, trials: Array, chance: Array) -> tuple[Array, Array]:
-    """The count that BTRS proposes from u, and its chance of acceptance. `chance` is at most 1/2."""
-    mean = trials * chance
-    variance, base = mean * (1 - chance), jnp.floor(mean)
+def binomial_proposal(u: Array, trials: Array, probability: Array) -> tuple[Array, Array]:
+    """The count that BTRS proposes from u, and its acceptance probability. `probability` is at most 1/2."""
+    mean = trials * probability
+    variance, base = mean * (1 - probability), jnp.floor(mean)
     b = 1.15 + 2.53 * jnp.sqrt(variance)
-    step, slope = _propose(u, 0.0248 * b - 0.0873 + 0.01 * chance, b, mean - base + 0.5)
+    step, slope = _propose(u, 0.0248 * b - 0.0873 + 0.01 * probability, b, mean - base + 0.5)
     # The mass is proportional to a product of two Poisson masses. The paper divides it by the mass at the mode,
-    # and this by a bound on that, (1 + 0.05 / variance) / sqrt(2 pi variance), which is cheaper and as exact.
+    # and this code by a bound on that, (1 + 0.05 / variance) / sqrt(2 pi variance), which is cheaper and as exact.
     successes, failures, excess = base + step + 1, trials - base - step + 1, step + 1 + (base - mean)
-    exponent = surprise(successes, mean, excess) + surprise(failures, trials - mean, 2 - excess)
-    height = jnp.sqrt(successes * (failures / trials)) * jnp.exp(-exponent) / (variance + 0.05)
-    return base + step, jnp.where((successes > 0) & (failures > 0), height * slope / (2.83 + 5.1 / b), 0.0)
+    exponent = negative_exponent(successes, mean, excess) + negative_exponent(failures, trials - mean, 2 - excess)
+    mass_ratio = jnp.sqrt(successes * (failures / trials)) * jnp.exp(-exponent) / (variance + 0.05)
+    return base + step, jnp.where((successes > 0) & (failures > 0), mass_ratio * slope / (2.83 + 5.1 / b), 0.0)
 
 
 def _transformed(proposal: Attempt, sources: ElementStreams, needed: Array, counts: Array, *arguments: Array) -> Array:
     """`counts`, with those that are `needed` drawn by transformed rejection."""
 
     def attempt(sources: ElementStreams, number: Array, *arguments: Array) -> tuple[Array, Array]:
-        # The divisor is always 1. It keeps XLA from making the draw again for each of its readers.
+        # The divisor is always 1. It keeps XLA from making the draw again for each use of it.
         centred = (sources.draw(Stream.uniform, 3 * number) - 0.5) / jnp.where(number <= MOST_ATTEMPTS, 1.0, 2.0)
         count, acceptance = proposal(centred, *arguments)
         return count, sources.draw(Stream.uniform, 3 * number + 1) < acceptance
@@ -116,43 +120,43 @@ def poisson(sources: ElementStreams, rate: Array) -> Array:
 
 
 @elementwise
-def _binomial(sources: ElementStreams, trials: Array, chance: Array) -> Array:
-    mean = trials * chance
+def _binomial(sources: ElementStreams, trials: Array, probability: Array) -> Array:
+    mean = trials * probability
     small = (mean > 0) & (mean < _SMALL_MEAN)
 
     def invert() -> Array:
-        odds, none = chance / (1 - chance), jnp.exp(-deviance(trials, trials - mean, mean) - mean)
-        return _invert(sources, small, trials, none, (trials + 1) * odds, odds)
+        odds, mass_at_zero = probability / (1 - probability), jnp.exp(-deviance(trials, trials - mean, mean) - mean)
+        return _invert(sources, small, trials, mass_at_zero, (trials + 1) * odds, odds)
 
     counts = lax.cond(jnp.any(small), invert, lambda: jnp.zeros_like(mean))
-    return _transformed(binomial_proposal, sources, mean >= _SMALL_MEAN, counts, trials, chance)
+    return _transformed(binomial_proposal, sources, mean >= _SMALL_MEAN, counts, trials, probability)
 
 
 def binomial(stream: Stream, trials: Array, success: Array, failure: Array | None = None) -> Array:
-    """`failure` is 1 - `success`, for a caller who knows it better than that subtraction does."""
+    """Binomial draws. `failure` is 1 - `success`, for a caller who knows it more accurately than by subtraction."""
     failure = 1 - success if failure is None else failure
     rarer = _binomial(stream, trials, jnp.minimum(success, failure))
     return jnp.where(success <= failure, rarer, lax.stop_gradient(trials) - rarer)
 
 
 def multinomial(stream: Stream, trials: Array, weights: Array) -> Array:
-    """Counts along the last axis of `weights`, each a binomial share of the trials that are left."""
+    """Counts along the last axis of `weights`, each a binomial draw from the trials that remain."""
     weights = jnp.moveaxis(lax.stop_gradient(weights), -1, 0)
     later = lax.cumsum(weights[1:], reverse=True)
 
-    def split(left: Array, level: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def split(remaining: Array, level: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         index, own, others = level
         total = jnp.where(own + others > 0, own + others, 1.0)
-        count = binomial(stream.child(index), left, own / total, others / total)
-        return left - count, count
+        count = binomial(stream.child(index), remaining, own / total, others / total)
+        return remaining - count, count
 
     trials = jnp.broadcast_to(lax.stop_gradient(jnp.asarray(trials, float)), weights.shape[1:])
     last, counts = lax.scan(split, trials, (jnp.arange(len(later), dtype=jnp.uint32), weights[:-1], later))
     return jnp.moveaxis(jnp.concatenate([counts, last[None]]), 0, -1)
 
 
-def _cube(sources: ElementStreams, number: Array, d: Array) -> tuple[Array, Array]:
-    """d (1 + z / sqrt(9 d))^3 for a normal z, accepted so as to be gamma with shape d + 1/3."""
+def _marsaglia_tsang(sources: ElementStreams, number: Array, d: Array) -> tuple[Array, Array]:
+    """One attempt: d (1 + z / sqrt(9 d))^3 for a normal z. Accepted values are gamma with shape d + 1/3."""
     z = sources.draw(Stream.normal, 3 * number)
     w = z * lax.rsqrt(9 * d)
     value = d * (1 + w) ** 3
@@ -160,30 +164,33 @@ def _cube(sources: ElementStreams, number: Array, d: Array) -> tuple[Array, Arra
     return value, (value > 0) & (sources.draw(Stream.uniform, 3 * number + 1) < acceptance)
 
 
-def _raised(sources: ElementStreams, shape: Array) -> Array:
-    """Gamma draws in which a shape below 1 is raised by 1. Gamma(a) is Gamma(a + 1) U^(1/a)."""
-    return until_accepted(_cube, sources, (jnp.where(shape < 1, shape + 1, shape) - 1 / 3,), jnp.nan * shape)
+def _boosted_gamma(sources: ElementStreams, shape: Array) -> Array:
+    """Gamma draws in which a shape below 1 is increased by 1. Gamma(a) is then Gamma(a + 1) U^(1/a)."""
+    return until_accepted(_marsaglia_tsang, sources, (jnp.where(shape < 1, shape + 1, shape) - 1 / 3,), jnp.nan * shape)
 
 
-def _log_lowered(sources: ElementStreams, shape: Array, raised: Array) -> Array:
-    return log_of_positive(raised) + jnp.where(shape < 1, log_of_positive(sources.draw(Stream.uniform, 2)) / shape, 0.0)
+def _log_unboosted(sources: ElementStreams, shape: Array, boosted: Array) -> Array:
+    logs = log_of_positive(boosted)
+    return logs + jnp.where(shape < 1, log_of_positive(sources.draw(Stream.uniform, 2)) / shape, 0.0)
 
 
 @elementwise
 def _gamma(sources: ElementStreams, shape: Array, rate: Array) -> Array:
-    raised = _raised(sources, shape)
+    boosted = _boosted_gamma(sources, shape)
 
-    def lowered() -> Array:
-        # The rate acts on the logarithm, since it may bring back a draw that would underflow.
-        return jnp.where(shape < 1, jnp.exp(_log_lowered(sources, shape, raised) - jnp.log(rate)), raised / rate)
+    def unboosted() -> Array:
+        # The rate is applied on the log scale, since a small rate may rescue a draw that would otherwise underflow.
+        return jnp.where(shape < 1, jnp.exp(_log_unboosted(sources, shape, boosted) - jnp.log(rate)), boosted / rate)
 
-    return lax.cond(jnp.any(shape < 1), lowered, lambda: raised / rate)
+    return lax.cond(jnp.any(shape < 1), unboosted, lambda: boosted / rate)
 
 
 @elementwise
 def _log_gamma(sources: ElementStreams, shape: Array) -> Array:
-    raised = _raised(sources, shape)
-    return lax.cond(jnp.any(shape < 1), lambda: _log_lowered(sources, shape, raised), lambda: log_of_positive(raised))
+    boosted = _boosted_gamma(sources, shape)
+    return lax.cond(
+        jnp.any(shape < 1), lambda: _log_unboosted(sources, shape, boosted), lambda: log_of_positive(boosted)
+    )
 
 
 def _log_slope(shape: Array, logs: Array) -> Array:
@@ -215,7 +222,7 @@ _log_at_fixed_quantile.defjvps(lambda tangent, logs, shape, _: _log_slope(shape,
 
 
 def gamma(stream: Stream, concentration: Array, rate: Any = 1.0) -> Array:
-    """Its derivative holds the quantile fixed. A draw that underflows is 0."""
+    """Gamma draws, whose derivative holds the quantile fixed. A draw that underflows is 0."""
     shape, rate = jnp.broadcast_arrays(jnp.asarray(concentration, float), jnp.asarray(rate, float))
     return _at_fixed_quantile(shape, rate, _gamma(stream, shape, rate))
 
