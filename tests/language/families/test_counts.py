@@ -45,10 +45,13 @@ def test_invalid_arguments_are_flagged_and_the_draw_still_ends(name, x64):
 
 
 def test_multinomial_densities_match_scipy(x64):
-    chances, values = np.array([0.25, 0.0, 0.75]), np.array([[2, 0, 7], [9, 0, 0], [2, 1, 6], [2, 0, 6], [-1, 0, 10]])
-    for d in (dist.Multinomial(9, chances), dist.Multinomial(9, logits=np.array([3, -1e4, 3 + np.log(3)]))):
+    probabilities, values = (
+        np.array([0.25, 0.0, 0.75]),
+        np.array([[2, 0, 7], [9, 0, 0], [2, 1, 6], [2, 0, 6], [-1, 0, 10]]),
+    )
+    for d in (dist.Multinomial(9, probabilities), dist.Multinomial(9, logits=np.array([3, -1e4, 3 + np.log(3)]))):
         family, args = describe(d.expand((5,)))
-        np.testing.assert_allclose(family.log_density(args, values), stats.multinomial.logpmf(values, 9, chances))
+        np.testing.assert_allclose(family.log_density(args, values), stats.multinomial.logpmf(values, 9, probabilities))
         assert np.isfinite(family.log_density(args, family.mean(args))).all()
 
 

@@ -19,13 +19,13 @@ def exact(kind, rows):
     """The law of these responses, and the map from them to the mean of the coefficients."""
     used = DESIGN[rows][:, [3, 1]]
     prior = 1.5**2 / 0.4**2 * np.eye(2) if kind == "ridge" else 7 * np.linalg.inv(used.T @ used)
-    spread = np.eye(len(used)) + used @ prior @ used.T
+    unit_covariance = np.eye(len(used)) + used @ prior @ used.T
     law = (
-        stats.multivariate_normal(cov=0.16 * spread)
+        stats.multivariate_normal(cov=0.16 * unit_covariance)
         if kind == "ridge"
-        else stats.multivariate_t(shape=0.75 * spread, df=8)
+        else stats.multivariate_t(shape=0.75 * unit_covariance, df=8)
     )
-    return law, prior @ used.T @ np.linalg.inv(spread), (0.16 if kind == "ridge" else 1.0) * spread
+    return law, prior @ used.T @ np.linalg.inv(unit_covariance), (0.16 if kind == "ridge" else 1.0) * unit_covariance
 
 
 @pytest.mark.parametrize("kind", LAWS)

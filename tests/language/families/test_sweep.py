@@ -72,7 +72,7 @@ def test_an_observation_is_drawn_and_scored_rightly(group):
 @pytest.mark.slow
 @pytest.mark.parametrize("group", ["zeros", "wrapped", "normals"])
 def test_a_latent_draw_under_vmap_is_right(group):
-    """A latent draw has the family that an observation has, so the groups with most in them stand for the rest."""
+    """A latent draw has the family that an observation has, so the most varied groups represent the rest."""
     laws = GROUPS[group]
 
     @ssm.model

@@ -258,7 +258,7 @@ def test_an_open_bound_may_be_infinite_missing_or_unused():
 
 def own_class(s):
     class Pair(dist.Distribution):
-        """It closes over s, states its support by element, and heeds no `sample_shape`."""
+        """It closes over s, states its support by element, and ignores `sample_shape`."""
 
         support = constraints.positive
 
@@ -373,8 +373,8 @@ def test_a_draw_finishes_when_zero_is_all_but_certain():
 
 @ssm.model
 def epidemic():
-    share = ssm.param("share", dist.Uniform(0, 1))
-    ssm.initial(lambda: {"S": 9 * share, "I": 2.0})
+    fraction = ssm.param("fraction", dist.Uniform(0, 1))
+    ssm.initial(lambda: {"S": 9 * fraction, "I": 2.0})
     ssm.transition(lambda x: flows(x, {"S -> I": 0.1}))
     ssm.observation(lambda x: ssm.observe("y", dist.Poisson(x["I"])))
 
@@ -385,10 +385,10 @@ def test_a_compartment_that_is_not_whole_is_named(call):
     data, needs = {"y": [2, 3]}, r"'S -> I'.* It needs a whole number of trials\. Round"
     if call == "filter":
         with pytest.warns(ssm.InferenceWarning, match=needs):
-            ssm.filter(epidemic, data, {"share": 0.5})
+            ssm.filter(epidemic, data, {"fraction": 0.5})
         return
     with pytest.raises((ssm.DataError, ssm.MethodError, ssm.ModelError), match=needs):
-        ssm.simulate(epidemic, 2, {"share": 0.5}) if call == "simulate" else getattr(ssm, call)(epidemic, data)
+        ssm.simulate(epidemic, 2, {"fraction": 0.5}) if call == "simulate" else getattr(ssm, call)(epidemic, data)
 
 
 FAILED = {

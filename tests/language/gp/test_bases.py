@@ -52,18 +52,18 @@ def test_matern_kernels_have_their_curvature_at_zero(x64):
 
 
 def test_bins_interpolate_and_have_a_slope_at_their_edges(x64):
-    edges, heights = np.array([-1.0, 0.0, 0.5, 2.0]), np.array([3.0, 1.0, 2.0, -1.0])
+    edges, ordinates = np.array([-1.0, 0.0, 0.5, 2.0]), np.array([3.0, 1.0, 2.0, -1.0])
     x = np.array([-3, -1, -0.3, 0, 0.2, 0.5, 1.7, 2, 5])
-    function = jax.value_and_grad(lambda x: gp.Bins(edges).features(None, x[None]) @ heights)
+    function = jax.value_and_grad(lambda x: gp.Bins(edges).features(None, x[None]) @ ordinates)
     values, slopes = jax.jit(jax.vmap(function))(x)
-    np.testing.assert_allclose(values, np.interp(x, edges, heights))
+    np.testing.assert_allclose(values, np.interp(x, edges, ordinates))
     np.testing.assert_allclose(slopes, [0, -2, -2, 2, 2, -2, -2, -2, 0])
 
 
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: gp.Bins([0, 1, 1]), "strictly rising"),
+        (lambda: gp.Bins([0, 1, 1]), "strictly increasing"),
         (lambda: gp.Inducing([0, np.nan]), "finite"),
         (lambda: gp.Inducing(np.zeros((2, 2, 2))), "shaped"),
         (lambda: gp.Hilbert(1, 0, 5), "low < high"),

@@ -166,13 +166,13 @@ def test_smoothing_and_maximising_integrate_the_weights_out():
 def test_a_fit_averages_over_the_length(tmp_path):
     lengths = np.linspace(0.6, 1.5, 91)[:-1] + 0.005
     logs, means, sds = map(np.array, zip(*map(batch, lengths), strict=True))
-    chances = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
-    mean, variance = chances @ means, chances @ (sds**2 + (means - chances @ means) ** 2)
+    probabilities = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
+    mean, variance = probabilities @ means, probabilities @ (sds**2 + (means - probabilities @ means) ** 2)
     ssm.fit(regression, DATA, chains=2, draws=800).save(tmp_path / "fit.nc")
     posterior = ssm.load(tmp_path / "fit.nc", regression)
     assert list(posterior.draws) == ["length"]
-    centre = chances @ lengths
-    assert_posterior(posterior.draws["length"], centre, np.sqrt(chances @ (lengths - centre) ** 2))
+    centre = probabilities @ lengths
+    assert_posterior(posterior.draws["length"], centre, np.sqrt(probabilities @ (lengths - centre) ** 2))
     function = posterior.function("f", 800)
     assert_mean(function.at(GRID).draws, mean)
     assert_mean((function.at(GRID).draws - mean) ** 2, variance)
@@ -191,7 +191,7 @@ def test_a_function_that_enters_through_a_link_is_sampled():
         ssm.observation(lambda: ssm.observe("y", dist.Poisson(jnp.exp(f(0.0)))))
 
     level = np.linspace(-4, 4, 801)
-    chances = np.exp(9 * level - 3 * np.exp(level) - level**2 / 2)
-    mean = np.average(level, weights=chances)
+    probabilities = np.exp(9 * level - 3 * np.exp(level) - level**2 / 2)
+    mean = np.average(level, weights=probabilities)
     draws = ssm.fit(counts, {"y": [2, 4, 3]}, chains=2).function("f").at(0.0).draws
-    assert_posterior(draws.reshape(2, -1), mean, np.sqrt(np.average((level - mean) ** 2, weights=chances)))
+    assert_posterior(draws.reshape(2, -1), mean, np.sqrt(np.average((level - mean) ** 2, weights=probabilities)))

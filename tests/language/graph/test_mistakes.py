@@ -28,7 +28,7 @@ def noise(name="e"):
         (lambda x: ssm.sample("x", dist.Normal(x, -1.0)), "scale of 'x' is -1.0", "-1.0"),
         (lambda x: ssm.sample("x", dist.Diffuse()), "initial block", "Diffuse"),
         (lambda x: x + ssm.sample("e", dist.Diffuse().expand([2])).sum(), "initial block", "Diffuse"),
-        (lambda x: ssm.sample("x", dist.Subset(dist.Poisson(1), 3).expand([2])), "no other word", "Subset"),
+        (lambda x: ssm.sample("x", dist.Subset(dist.Poisson(1), 3).expand([2])), "no other function", "Subset"),
         (lambda x: lax.cond(x > 0, noise, lambda: x), "jnp.where", "ssm.sample(name"),
         (lambda x: ssm.observe("z", dist.Normal(x, 1)) or x, "observation block", "ssm.observe"),
         (lambda x: x + ssm.covariate("y"), "ssm.previous", "ssm.covariate"),

@@ -23,6 +23,8 @@ from ssmppl._src.language.families.collections import (
 from ssmppl._src.language.families.generic import holds_tracer
 from ssmppl._src.language.families.table import draw_from, log_density_of
 
+_COUNT_STREAM, _ARRIVAL_STREAMS = range(2)
+
 
 def _log_poisson(mean: Any, most: int) -> Array:
     counts = jnp.arange(most + 1.0)
@@ -32,8 +34,9 @@ def _log_poisson(mean: Any, most: int) -> Array:
 class Arrivals(Bounded):
     """A Poisson process of this `rate` from `start` to `end`. With a `mark`, an item is (time, *mark).
 
-    `mark` is a continuous distribution, or for a Markov chain a function `mark(previous mark, *arguments)` that
-    gives one, where `first` comes before the first item. Parameters must reach that function through `arguments`.
+    `mark` is a continuous distribution. For marks that form a Markov chain, it is a function
+    `mark(previous mark, *arguments)` that gives one, and `first` serves as the previous mark of the first item.
+    Parameters must reach that function through `arguments`.
     """
 
     arg_constraints = {"rate": constraints.positive}
@@ -87,7 +90,7 @@ class Arrivals(Bounded):
         return self._law(jnp.where(rank > 0, self._mark_in(self.filled(value)[rank - 1]), self.first))
 
     def until(self, horizon: Any) -> "Arrivals":
-        """The process as far as this time. Its density keeps the constant that the whole one has."""
+        """The process up to this time. Its density keeps the whole process's correction for the capacity."""
         shorter = copy.copy(self)
         shorter.horizon = jnp.clip(horizon, self.start, self.end)
         return shorter
@@ -96,7 +99,7 @@ class Arrivals(Bounded):
         return jnp.where(by_slot(keys_of(value) <= self.horizon, value), value, jnp.nan)
 
     def log_unseen(self, value: Array) -> Array:
-        """What stopping at the horizon adds to the log density of the whole process."""
+        """The log density of the process stopped at the horizon, minus that of the whole process."""
         return jnp.where((keys_of(value) > self.horizon).any(), -jnp.inf, self.rate * (self.end - self.horizon))
 
     def _log_counts(self, value: Array, since: Any) -> Array:
@@ -104,18 +107,19 @@ class Arrivals(Bounded):
         return jnp.where(jnp.arange(self.capacity + 1) <= self.capacity - size_of(value), logs, -jnp.inf)
 
     def log_room(self, value: Array, since: Any) -> Array:
-        """The log chance that the arrivals between this time and the horizon fit beside those in `value`."""
+        """The log probability that the arrivals between `since` and the horizon fit in the free slots of `value`."""
         return logsumexp(self._log_counts(value, since))
 
     def extended(self, value: Array, since: Any, stream: Stream) -> Array:
-        """With arrivals drawn between this time and the horizon, given that they fit."""
-        count = stream.child(0).categorical(self._log_counts(value, since))
+        """`value` with new arrivals drawn between `since` and the horizon, conditioned on fitting the capacity."""
+        count = stream.child(_COUNT_STREAM).categorical(self._log_counts(value, since))
 
         def arrive(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            own, left = stream.child(1).child(index), self.horizon - carry[1]
-            # The least of the uniform times that remain.
-            time = self.horizon - left * own.child(0).uniform() ** (1 / (count - index))
-            return with_item(carry[0], self._marked(time, carry[0], lambda law: draw_from(law, own.child(1)))), time
+            time_stream, mark_stream = stream.child(_ARRIVAL_STREAMS).child(index).split(2)
+            time_left = self.horizon - carry[1]
+            # The next time is the minimum of the uniform times that remain to be drawn.
+            time = self.horizon - time_left * time_stream.uniform() ** (1 / (count - index))
+            return with_item(carry[0], self._marked(time, carry[0], lambda law: draw_from(law, mark_stream))), time
 
         return lax.fori_loop(0, count, arrive, (value, jnp.asarray(since, float)))[0]
 

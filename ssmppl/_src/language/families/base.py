@@ -12,7 +12,7 @@ from ssmppl._src.core.numerics.streams import Stream
 
 Args = tuple[Array, ...]
 Conditions = dict[str, Array]
-"""Words that follow "It needs", such as "a finite mean", and whether that holds for each element of the batch."""
+"""Maps phrases that follow "It needs", such as "a finite mean", to whether each element of the batch meets them."""
 
 
 class Family(abc.ABC):
@@ -26,13 +26,13 @@ class Family(abc.ABC):
     event_ndim: int = 0
     discrete: bool = False
     gaussian: bool = False
-    """`draw` is the first argument plus a linear map of the normals, which the other arguments set."""
+    """`draw` is the first argument plus a linear map of the normals, and the other arguments determine that map."""
     uses_normals: bool = False
     """`draw` takes one standard normal for each element of the value."""
     counts: bool = False
     """No value is negative, whatever the arguments."""
     has_marginals: bool = False
-    """`log_marginal` is right when only part of an event is seen."""
+    """`log_marginal` is correct when only part of an event is observed."""
     levels: int | None = None
     """The values are 0, ..., levels - 1, when that is known."""
     moving_support: bool = False
@@ -40,17 +40,17 @@ class Family(abc.ABC):
     atoms: bool = False
     """The values are floats, but some single ones have a probability above 0."""
     moving_atoms: bool = False
-    """Which values those are depends on the arguments."""
+    """The positions of those atoms depend on the arguments."""
     proper: bool = True
     """The density integrates to 1."""
 
     @property
     def normals_only(self) -> bool:
-        """Whether `draw` is a function of the normals that leaves the stream alone."""
+        """Whether `draw` depends on the normals alone, and draws nothing from the stream."""
         return self.uses_normals
 
     def conditions(self, args: Args) -> Conditions:
-        """What the arguments must meet. A family gives these, or else `valid` alone."""
+        """The conditions that the arguments must meet. A family overrides either this or `valid`."""
         return {}
 
     def valid(self, args: Args) -> Array:
@@ -67,12 +67,13 @@ class Family(abc.ABC):
 
     @abc.abstractmethod
     def mean(self, args: Args) -> Array:
-        """The mean, or another central value. Only guides proposals."""
+        """The mean, or another central value. It is used only to guide proposals."""
 
     def hold(self, args: Args, value: Array) -> Array:
-        """`value`, as it moves with the arguments when a score holds the draw fixed.
+        """`value` as a function of the arguments, for a score (a log-likelihood gradient) that holds the draw fixed.
 
-        It stays still, except in directions in which the distribution has no spread.
+        It is constant, except in directions in which the distribution has zero variance. There it follows the
+        arguments.
         """
         return value
 
@@ -105,7 +106,7 @@ def log_probability(value: Array) -> Array:
 def times_log(count: Array, value: Array) -> Array:
     """count * log(value), where 0 * log(0) is 0 in the derivative too."""
     usual = (count != 0) & (value != 0)
-    # This guard changes derivatives only, so XLA still sees through to simplify log(exp(x)).
+    # This guard changes derivatives only, so XLA can still simplify log(exp(x)).
     logs = jnp.log(jnp.where(usual, value, lax.stop_gradient(value)))
     return count * jnp.where(usual, logs, jnp.where(count == 0, 0.0, -jnp.inf))
 

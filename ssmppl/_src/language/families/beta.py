@@ -13,12 +13,14 @@ from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.language.families.base import Args, Family, floats, log_power, log_probability
 from ssmppl._src.language.families.table import register
 
+_BERNOULLI_STREAM = 0
+
 
 class Beta(Family):
     """Arguments: the concentrations that favour 1 and 0.
 
-    A draw too near 0 or 1 to hold is an atom, scored as `numerics.edges` says. If one concentration has underflowed to
-    0, all the mass is at that edge.
+    A draw too near 0 or 1 to be represented is an atom, whose density is defined in `numerics.edges`. If one
+    concentration has underflowed to 0, all the mass is at one edge.
     """
 
     name = "Beta"
@@ -38,8 +40,10 @@ class Beta(Family):
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
         logs = variates.log_gamma(stream, jnp.where(self.valid(args), jnp.stack(args), 1.0))
         # If both concentrations are so small that the logarithms overflow, the draw is a Bernoulli one.
-        either = jnp.where(stream.child(0).uniform(args[0].shape) < self.mean(args), jnp.inf, -jnp.inf)
-        return from_logit(jnp.where(logs.max(0) > -jnp.inf, logs[0] - logs[1], either))
+        bernoulli_logit = jnp.where(
+            stream.child(_BERNOULLI_STREAM).uniform(args[0].shape) < self.mean(args), jnp.inf, -jnp.inf
+        )
+        return from_logit(jnp.where(logs.max(0) > -jnp.inf, logs[0] - logs[1], bernoulli_logit))
 
     def mean(self, args: Args) -> Array:
         floor, _, gap = edges_of(args[0])

@@ -1,7 +1,7 @@
-"""Laws whose code reaches a state, a parameter or data without holding it as an array.
+"""Laws whose code uses a state, a parameter or data without holding it as an array.
 
-A drift function that closes over a parameter is one. Such a law's methods are traced where the model makes it, and
-what they closed over becomes its arguments.
+An example is a law with a drift function that closes over a parameter. Such a law's methods are traced where the model
+constructs it, and the values that they close over become its arguments.
 """
 
 from collections.abc import Callable
@@ -57,7 +57,10 @@ def _typed(d: Any, value: Any) -> Array:
 
 
 def _converted(method: Callable[..., Any], *examples: Any) -> Any:
-    """The pure function, or what went wrong. A law that is only observed needs no sampler."""
+    """The method as a pure function, or the text of the error if tracing it fails.
+
+    A failure is not raised here, because a law that is only observed needs no sampler.
+    """
     try:
         return eqx.filter_closure_convert(method, *examples)
     except Exception as error:
@@ -71,7 +74,7 @@ def _is_opaque(leaf: Any) -> bool:
 
 
 def _closed(d: Any) -> Any:
-    """The law itself, unless its methods use a traced value that it does not hold."""
+    """The law itself, or its `Traced` form if its methods use a traced value that it does not hold."""
     held = nested.contents(d)
     transformed = nested.wrapper_of(d) is not None and any(map(nested.is_foreign, getattr(d, "transforms", ())))
     if type(d) in RULES or not (nested.is_foreign(d) or transformed or any(map(_is_opaque, held))):

@@ -1,7 +1,7 @@
 """Priors on collections of unknown size, for `ssm.collection`.
 
-A value has `capacity` slots on its first axis. The items come first, in rising order of their first coordinate,
-and the other slots hold NaN. Densities are on such sorted lists. The size is conditioned on fitting the capacity.
+A value has `capacity` slots on its first axis. The items come first, in increasing order of their first coordinate,
+and the other slots hold NaN. Densities are on such sorted lists. The size is conditioned on not exceeding the capacity.
 """
 
 import math
@@ -18,6 +18,8 @@ from ssmppl._src.core.numerics.edges import at_edge
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.language.families.generic import holds_tracer
 from ssmppl._src.language.families.table import draw_from, log_density_of
+
+_ITEM_STREAM = 0
 
 
 def keys_of(value: Array) -> Array:
@@ -37,7 +39,7 @@ def rank_of(value: Array, item: Array) -> Array:
 
 
 def with_item(value: Array, item: Array) -> Array:
-    """With the item in its place. The last slot falls off, so the caller must see that there is room."""
+    """`value` with the item inserted in order. The last slot is dropped, so the caller must check that it is empty."""
     slots, rank = by_slot(jnp.arange(len(value)), value), rank_of(value, item)
     return jnp.where(slots < rank, value, jnp.where(slots == rank, item, jnp.roll(value, 1, 0)))
 
@@ -71,7 +73,7 @@ def _exceeds(size: Distribution, capacity: int) -> bool:
 
 
 class Bounded(Distribution):
-    """What the three priors share, and what moves may ask of them."""
+    """The base of `Collection`, `Subset` and `Arrivals`, with the methods that trans-dimensional moves call."""
 
     whole = False
     """The items are whole numbers, although a value holds them as floats."""
@@ -96,11 +98,11 @@ class Bounded(Distribution):
         raise NotImplementedError
 
     def filler(self) -> Array:
-        """A harmless item for the empty slots."""
+        """A placeholder item for the empty slots, which is safe to compute with."""
         raise NotImplementedError
 
     def newcomer(self, value: Array, lowest: Any, chance: Any) -> Array:
-        """An item to add to `value`. Where that is possible, its first coordinate is above `lowest`."""
+        """Propose an item to add to `value`. Where that is possible, its first coordinate is above `lowest`."""
         raise NotImplementedError
 
     def log_newcomer(self, value: Array, lowest: Any, item: Array) -> Array:
@@ -111,10 +113,10 @@ class Bounded(Distribution):
 
     def _if_in_order(self, value: Array, log_density: Array) -> Array:
         keys = keys_of(value)
-        # Items at one edge stand for different numbers, so they may tie.
-        rising = (keys[1:] > keys[:-1]) | ((keys[1:] == keys[:-1]) & at_edge(keys[1:]))
-        fine = jnp.all(jnp.isnan(keys[1:]) | rising) & ~jnp.isinf(value).any()
-        return jnp.where(fine, log_density, -jnp.inf)
+        # Items at one floating-point edge (`numerics.edges`) stand for different numbers, so they may tie.
+        increasing = (keys[1:] > keys[:-1]) | ((keys[1:] == keys[:-1]) & at_edge(keys[1:]))
+        valid = jnp.all(jnp.isnan(keys[1:]) | increasing) & ~jnp.isinf(value).any()
+        return jnp.where(valid, log_density, -jnp.inf)
 
 
 class _Anything(constraints.Constraint):
@@ -129,7 +131,11 @@ class _Anything(constraints.Constraint):
 
 
 class Collection(Bounded):
-    """`size` independent items from the continuous distribution `item`, in no order: p(k) k! prod f(item)."""
+    """`size` independent items from the continuous distribution `item`, in no order.
+
+    A sorted list of k items has the density p(k) k! prod f(item), where p is the mass function of `size` and f is the
+    density of `item`.
+    """
 
     def __init__(self, size: Distribution, item: Distribution, capacity: int) -> None:
         require(
@@ -144,7 +150,7 @@ class Collection(Bounded):
 
     def draw(self, stream: Stream) -> Array:
         slots = jnp.arange(self.capacity)
-        items = jax.vmap(lambda slot: draw_from(self.item, stream.child(0).child(slot)))(slots)
+        items = jax.vmap(lambda slot: draw_from(self.item, stream.child(_ITEM_STREAM).child(slot)))(slots)
         items = jnp.where(
             by_slot(slots < stream.categorical(_log_sizes(self.size, self.capacity)), items), items, jnp.nan
         )
@@ -179,7 +185,7 @@ class Subset(Bounded):
         return jnp.zeros(())
 
     def draw(self, stream: Stream) -> Array:
-        items = jnp.argsort(stream.child(0).uniform((self.population,)))[: self.capacity]
+        items = jnp.argsort(stream.child(_ITEM_STREAM).uniform((self.population,)))[: self.capacity]
         count = stream.categorical(_log_sizes(self.size, self.capacity))
         return jnp.sort(jnp.where(jnp.arange(self.capacity) < count, items.astype(float), jnp.nan))
 

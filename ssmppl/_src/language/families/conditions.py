@@ -1,4 +1,4 @@
-"""What the arguments of any NumPyro distribution must meet, in words and element by element."""
+"""The conditions on the arguments of any NumPyro distribution, as text and as flags for each element."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -27,12 +27,12 @@ _WORDS = {
     "PositiveDefinite": "symmetric and positive definite",
     "LowerCholesky": "lower triangular with a positive diagonal",
 }
-_MAY_NOT_CONCENTRATE = (numpyro.BetaBinomial, numpyro.DirichletMultinomial, numpyro.VonMises)
+_ALLOW_ZERO_CONCENTRATION = (numpyro.BetaBinomial, numpyro.DirichletMultinomial, numpyro.VonMises)
 """A concentration of 0 rules an outcome out, or makes an angle uniform."""
 
 
 def in_words(argument: str, constraint: Any) -> str:
-    """As in "its scale to be above 0"."""
+    """A constraint as a phrase for a message, such as "its scale to be above 0"."""
     constraint = by_element(constraint)
     kind, (low, high) = type(constraint).__name__.lstrip("_"), ends(constraint)
     words = _WORDS.get(kind)
@@ -46,10 +46,10 @@ def in_words(argument: str, constraint: Any) -> str:
     return f"its {argument} to be {words or 'in ' + kind}"
 
 
-def stated(d: Any) -> Iterator[tuple[str, Any, Any]]:
+def stated_constraints(d: Any) -> Iterator[tuple[str, Any, Any]]:
     """The name, constraint and value of each argument that the law itself restricts.
 
-    A wrapper's copy of an argument of its base is left to the base, which may allow the edge of its range.
+    An argument that a wrapper copies from its base is checked by the base, which may allow the boundary of its range.
     """
     inherited = {name for part in components(d) for law in nested.laws_within(part) for name in law.arg_constraints}
     inherited -= {"gate", "gate_logits"}
@@ -57,22 +57,22 @@ def stated(d: Any) -> Iterator[tuple[str, Any, Any]]:
         value = vars(d).get(name)
         if value is None or constraints.is_dependent(constraint) or (name in inherited and not nested.is_foreign(d)):
             continue
-        if isinstance(d, _MAY_NOT_CONCENTRATE) and name.startswith("concentration"):
+        if isinstance(d, _ALLOW_ZERO_CONCENTRATION) and name.startswith("concentration"):
             constraint = constraints.nonnegative
-        # A limit or a log odds may be infinite, and NumPyro's test of a circulant row is not free of units.
+        # A limit or a log odds may be infinite, and NumPyro's test of a circulant row depends on its units.
         if not (name in ("low", "high", "gate_logits") and constraint is constraints.real) and name != "covariance_row":
             yield name, constraint, value
 
 
 def _by_batch(flags: Any, d: Any, batch: Shape) -> Array:
-    """Flags on an argument, for each element of the batch if they can be told apart."""
+    """An argument's flags for each element of the batch. If their shape does not match it, all must hold."""
     flags, own = jnp.asarray(flags), tuple(d.batch_shape)
     aligned = flags.ndim <= len(own) and all(a in (1, b) for a, b in zip(flags.shape[::-1], own[::-1], strict=False))
     return jnp.broadcast_to(flags if aligned else jnp.all(flags), batch)
 
 
 def _between_arguments(d: Any, batch: Shape) -> Iterator[tuple[str, Any]]:
-    """What NumPyro's constraints, each on one argument, leave out."""
+    """The conditions that NumPyro's constraints leave out, since each of those concerns a single argument."""
     kind = wrapper_of(d)
     if kind in (*nested.TRUNCATED, *nested.TRUNCATED_GAMMA) or isinstance(d, numpyro.DoublyTruncatedPowerLaw):
         yield "its low to be below its high", jnp.less(*limits(d))
@@ -102,7 +102,7 @@ def _between_arguments(d: Any, batch: Shape) -> Iterator[tuple[str, Any]]:
 def _of_parts(d: Any, batch: Shape) -> Iterator[tuple[Any, Conditions]]:
     kind = wrapper_of(d)
     if kind is None:
-        # The private parts of NumPyro's own laws are made from their arguments, and would only repeat those.
+        # The private parts of NumPyro's own laws are made from their arguments, and would repeat those conditions.
         fields = [value for name, value in vars(d).items() if nested.is_foreign(d) or not name.startswith("_")]
         held = [part for value in fields for part in (value if isinstance(value, list | tuple) else [value])]
         for part in (part for part in held if isinstance(part, Distribution)):
@@ -132,7 +132,7 @@ def conditions(d: Any, batch: Shape, exact_edges: bool = True) -> Conditions:
         family, args = ruled(d, batch)
         found = family.conditions(args) or {"its arguments to be in range": family.valid(args)}
         return {text: jnp.all(flags, tuple(range(len(batch), jnp.ndim(flags)))) for text, flags in found.items()}
-    pairs = [(in_words(name, rule), rule(value)) for name, rule, value in stated(d)]
+    pairs = [(in_words(name, rule), rule(value)) for name, rule, value in stated_constraints(d)]
     pairs += [*_between_arguments(d, batch), *getattr(d, "traced_conditions", ())]
     found = {}
     for text, flags in pairs:

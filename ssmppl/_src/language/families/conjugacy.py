@@ -28,9 +28,9 @@ def conjugate(
 ) -> Callable[[Update], Update]:
     """Decorate the update of a draw by an observation, both named by their families.
 
-    The pair serves `filters.Adapted`, and any method that is given that filter. It does not serve `samplers.Gibbs` or
-    the sufficient statistics of `ssmppl.online`, which derive the conditionals of parameters from the densities. To
-    give Gibbs sampling a conditional of your own, use `gibbs.Custom`.
+    The pair is used by `filters.Adapted`, and by any method that is given that filter. `samplers.Gibbs` and the
+    sufficient statistics of `ssmppl.online` do not use it: they derive the conditionals of parameters from the
+    densities. To give Gibbs sampling a conditional of your own, use `gibbs.Custom`.
 
     The observation's `argument` must be the draw, or with `scaled` a multiple of it. Its other arguments must
     not depend on the row's draws, except for those in `follows`, which the family computes from `argument`.

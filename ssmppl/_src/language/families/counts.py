@@ -14,6 +14,8 @@ from ssmppl._src.language.families.base import Args, Conditions, Family, floats,
 from ssmppl._src.language.families.table import register
 
 _LARGE = 1000.0
+_GAMMA_STREAM, _UNIFORM_STREAM, _COUNT_STREAM = range(3)
+"""The children of the stream of a Dirichlet-multinomial or beta-binomial draw."""
 
 
 def _trials(count: Array) -> Conditions:
@@ -24,10 +26,10 @@ def _trials(count: Array) -> Conditions:
     }
 
 
-def _simplex(chances: Array) -> Conditions:
+def _simplex(probabilities: Array) -> Conditions:
     return {
-        "probabilities of at least 0": jnp.all(chances >= 0, -1),
-        "probabilities that add up to 1": jnp.abs(jnp.sum(chances, -1) - 1) < 1e-5,
+        "probabilities of at least 0": jnp.all(probabilities >= 0, -1),
+        "probabilities that add up to 1": jnp.abs(jnp.sum(probabilities, -1) - 1) < 1e-5,
     }
 
 
@@ -39,7 +41,10 @@ def _log_rising(base: Array, count: Array) -> Array:
 
 
 class NegativeBinomial2(numpyro.NegativeBinomial2):
-    """NumPyro's, which keeps only concentration / mean and so has no gradient at a mean of 0. This keeps the mean."""
+    """NumPyro's `NegativeBinomial2`, extended to store its mean.
+
+    NumPyro's own class stores only concentration / mean, and so has no gradient at a mean of 0.
+    """
 
     pytree_data_fields = ("given_mean",)
 
@@ -51,7 +56,7 @@ class NegativeBinomial2(numpyro.NegativeBinomial2):
 def ZeroInflatedNegativeBinomial2(
     mean: Any, concentration: Any, *, gate: Any = None, gate_logits: Any = None, validate_args: bool | None = None
 ) -> numpyro.Distribution:
-    """NumPyro's, on a base that keeps its mean."""
+    """NumPyro's distribution of this name, on a `NegativeBinomial2` that has a gradient at a mean of 0."""
     base = NegativeBinomial2(mean, concentration, validate_args=validate_args)
     return numpyro.ZeroInflatedDistribution(base, gate=gate, gate_logits=gate_logits, validate_args=validate_args)
 
@@ -59,7 +64,7 @@ def ZeroInflatedNegativeBinomial2(
 def HurdleNegativeBinomial2(
     gate: Any, mean: Any, concentration: Any, *, validate_args: bool | None = None
 ) -> numpyro.Distribution:
-    """NumPyro's, on a base that keeps its mean."""
+    """NumPyro's distribution of this name, on a `NegativeBinomial2` that has a gradient at a mean of 0."""
     base = NegativeBinomial2(mean, concentration, validate_args=validate_args)
     return numpyro.HurdleProbs(base, gate, validate_args=validate_args)
 
@@ -104,7 +109,8 @@ class NegativeBinomial(Poisson):
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
         mean, size = (jnp.where(self.valid(args), arg, 1.0) for arg in args)
-        return variates.poisson(stream.child(0), variates.gamma(stream.child(1), size) * (mean / size))
+        count_stream, rate_stream = stream.split(2)
+        return variates.poisson(count_stream, variates.gamma(rate_stream, size) * (mean / size))
 
 
 class Geometric(NegativeBinomial):
@@ -117,9 +123,9 @@ class Geometric(NegativeBinomial):
 
 
 class Binomial(Family):
-    """Arguments: the number of trials, the chance of success, and the chance of failure.
+    """Arguments: the number of trials, the probability of success, and the probability of failure.
 
-    Both chances are kept so that logits far from 0 lose nothing to rounding.
+    Both probabilities are kept so that logits far from 0 lose nothing to rounding.
     """
 
     name = "Binomial"
@@ -130,8 +136,8 @@ class Binomial(Family):
 
     def log_density(self, args: Args, value: Array) -> Array:
         (trials, success, failure), count = args, value.astype(float)
-        ways = gammaln(trials + 1) - gammaln(count + 1) - gammaln(trials - count + 1)
-        log_mass = ways + times_log(count, success) + times_log(trials - count, failure)
+        log_choose = gammaln(trials + 1) - gammaln(count + 1) - gammaln(trials - count + 1)
+        log_mass = log_choose + times_log(count, success) + times_log(trials - count, failure)
         return jnp.where((count >= 0) & (count <= trials), log_mass, -jnp.inf)
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
@@ -152,8 +158,8 @@ class Multinomial(Family):
         return _trials(args[0]) | _simplex(args[1])
 
     def log_density(self, args: Args, value: Array) -> Array:
-        (trials, chances), count = args, value.astype(float)
-        log_mass = gammaln(trials + 1) + jnp.sum(times_log(count, chances) - gammaln(count + 1), -1)
+        (trials, probabilities), count = args, value.astype(float)
+        log_mass = gammaln(trials + 1) + jnp.sum(times_log(count, probabilities) - gammaln(count + 1), -1)
         return jnp.where(jnp.all(count >= 0, -1) & (jnp.sum(count, -1) == trials), log_mass, -jnp.inf)
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
@@ -167,7 +173,10 @@ class Multinomial(Family):
 
 
 class DirichletMultinomial(Family):
-    """Arguments: the number of trials, and the concentrations along the last axis. One of 0 rules its outcome out."""
+    """Arguments: the number of trials, and the concentrations along the last axis.
+
+    A concentration of 0 rules its outcome out.
+    """
 
     name = "DirichletMultinomial"
     event_ndim = 1
@@ -186,16 +195,16 @@ class DirichletMultinomial(Family):
         log_mass = gammaln(trials + 1) - _log_rising(jnp.sum(weights, -1), trials) + jnp.sum(each, -1)
         return jnp.where(possible, log_mass, -jnp.inf)
 
-    def _shares(self, args: Args, stream: Stream) -> tuple[Array, Array]:
+    def _trials_and_proportions(self, args: Args, stream: Stream) -> tuple[Array, Array]:
         """The trials and a Dirichlet draw. Gamma(a) is Gamma(a + 1) U^(1/a), whose logarithm does not underflow."""
         valid = self.valid(args)
         weights = jnp.where(valid[..., None], args[1], 1.0)
-        logs = jnp.log(variates.gamma(stream.child(0), weights + 1))
-        logs += jnp.log(stream.child(1).uniform(weights.shape)) / weights
+        logs = jnp.log(variates.gamma(stream.child(_GAMMA_STREAM), weights + 1))
+        logs += jnp.log(stream.child(_UNIFORM_STREAM).uniform(weights.shape)) / weights
         return jnp.where(valid, args[0], 0.0), jax.nn.softmax(logs)
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
-        return variates.multinomial(stream.child(2), *self._shares(args, stream))
+        return variates.multinomial(stream.child(_COUNT_STREAM), *self._trials_and_proportions(args, stream))
 
     def mean(self, args: Args) -> Array:
         return Multinomial().mean(args)
@@ -211,15 +220,15 @@ class BetaBinomial(DirichletMultinomial):
         return super().log_density(args, jnp.stack(jnp.broadcast_arrays(value, args[0] - value), -1))
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
-        trials, shares = self._shares(args, stream)
-        return variates.binomial(stream.child(2), trials, shares[..., 0], shares[..., 1])
+        trials, proportions = self._trials_and_proportions(args, stream)
+        return variates.binomial(stream.child(_COUNT_STREAM), trials, proportions[..., 0], proportions[..., 1])
 
     def mean(self, args: Args) -> Array:
         return super().mean(args)[..., 0]
 
 
 class Bernoulli(Family):
-    """Arguments: the chance of 1 and the chance of 0."""
+    """Arguments: the probability of 1 and the probability of 0."""
 
     name = "Bernoulli"
     discrete = counts = True
@@ -263,7 +272,7 @@ class Categorical(Family):
         return jnp.argmax(args[0], -1)
 
 
-def _chances(d: Any) -> tuple[Array, Array]:
+def _success_and_failure(d: Any) -> tuple[Array, Array]:
     if isinstance(d, numpyro.BinomialLogits | numpyro.BernoulliLogits):
         logits = jnp.asarray(d.logits, float)
         return jax.nn.sigmoid(logits), jax.nn.sigmoid(-logits)
@@ -307,7 +316,7 @@ def _geometric(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
 
 @register(numpyro.BinomialProbs, numpyro.BinomialLogits)
 def _binomial(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
-    return Binomial(), floats(shape, d.total_count, *_chances(d))
+    return Binomial(), floats(shape, d.total_count, *_success_and_failure(d))
 
 
 @register(numpyro.MultinomialProbs, numpyro.MultinomialLogits)
@@ -329,7 +338,7 @@ def _dirichlet_multinomial(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args
 
 @register(numpyro.BernoulliProbs, numpyro.BernoulliLogits)
 def _bernoulli(d: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
-    return Bernoulli(), floats(shape, *_chances(d))
+    return Bernoulli(), floats(shape, *_success_and_failure(d))
 
 
 @register(numpyro.CategoricalProbs, numpyro.CategoricalLogits)

@@ -1,7 +1,8 @@
 """The log density of any NumPyro distribution.
 
-A law that wraps others is put together from their exact densities. Those are -inf outside their supports, and allow
-a mean of 0 or a probability of 0 or 1, where NumPyro's own clamp, give NaN, or depend on its validation switch.
+The density of a law that wraps others is built from their exact densities. Those are -inf outside their supports, and
+allow a mean of 0 or a probability of 0 or 1. In those cases NumPyro's own densities clamp their arguments, give NaN, or
+depend on its validation switch.
 """
 
 from collections.abc import Callable
@@ -45,7 +46,7 @@ def _checked_log_prob(law: Any, value: Array) -> Array:
 
 
 def stated_log_density(d: Any, value: Array) -> Array:
-    """By the law's own `log_prob` and `support`."""
+    """The log density according to the law's own `log_prob` and `support`."""
     within = inside(d.support, value, d.event_dim)
     if by_element(d.support) is not constraints.real:
         value = harmless(d.support, value, within, d.event_dim)
@@ -59,7 +60,7 @@ def stated_log_density(d: Any, value: Array) -> Array:
 
 
 def log_density(d: Any, value: Any) -> Array:
-    """For each element of the batch; -inf outside the support. At an atom it is the log of a probability."""
+    """The log density of each element of the batch; -inf outside the support. At an atom it is a log probability."""
     batch = batch_of(d, value)
     value = jnp.broadcast_to(value, (*batch, *d.event_shape))
     if type(d) in RULES:
@@ -76,7 +77,7 @@ def log_density(d: Any, value: Any) -> Array:
 
 
 def _summed(d: Any, found: Array, value: Array) -> Array:
-    """From a log density by smaller events to one by the law's own."""
+    """Sum a log density over the trailing axes that belong to one event of this law."""
     return jnp.sum(found, _last(found.ndim - (value.ndim - d.event_dim)))
 
 
@@ -87,7 +88,7 @@ def _reshaped(d: Any, value: Array) -> Array:
 def _masked(d: Any, value: Array) -> Array:
     kept = jnp.broadcast_to(d._mask, d.batch_shape)
 
-    def still(leaf: Any) -> Any:
+    def stop_masked_gradient(leaf: Any) -> Any:
         """An argument that is invalid where it is masked must not put NaN in a gradient."""
         if not isinstance(leaf, jax.core.Tracer) or leaf.shape[: kept.ndim] != kept.shape:
             return leaf
@@ -95,13 +96,13 @@ def _masked(d: Any, value: Array) -> Array:
 
     aligned = not kept.ndim or not any(law.event_dim for law in nested.laws_within(d))
     aligned = aligned and not any(wrapper_of(law) in nested.MIXTURES for law in nested.laws_within(d) if kept.ndim)
-    base = nested.rewrite(d.base_dist, still) if aligned else d.base_dist
+    base = nested.rewrite(d.base_dist, stop_masked_gradient) if aligned else d.base_dist
     return jnp.where(kept, log_density(base, harmless(d.support, value, kept, d.event_dim)), 0.0)
 
 
 def _inflated(d: Any, value: Array) -> Array:
-    closed, opened = log_gates(d)
-    terms = jnp.where(value == 0, closed, -jnp.inf), opened + log_density(d.base_dist, value)
+    log_zero, log_base = log_gates(d)
+    terms = jnp.where(value == 0, log_zero, -jnp.inf), log_base + log_density(d.base_dist, value)
     return log_sum(jnp.stack(jnp.broadcast_arrays(*terms), -1))
 
 
@@ -111,14 +112,14 @@ def log_nonzero(d: Any, batch: tuple[int, ...]) -> Array:
 
 
 def _hurdle(d: Any, value: Array) -> Array:
-    closed, opened = log_gates(d)
+    log_zero, log_base = log_gates(d)
     found = log_density(d.base_dist, jnp.where(value == 0, jnp.ones_like(value), value))
     if d._is_discrete:
         # As the mean of a count falls to 0, its law given that it is not 0 tends to a point mass at 1.
-        rest = log_nonzero(d.base_dist, value.shape)
-        empty = rest == -jnp.inf
-        found = jnp.where(empty, jnp.where(value == 1, 0.0, -jnp.inf), found - jnp.where(empty, 0.0, rest))
-    return jnp.where(value == 0, closed, opened + found)
+        log_normaliser = log_nonzero(d.base_dist, value.shape)
+        empty = log_normaliser == -jnp.inf
+        found = jnp.where(empty, jnp.where(value == 1, 0.0, -jnp.inf), found - jnp.where(empty, 0.0, log_normaliser))
+    return jnp.where(value == 0, log_zero, log_base + found)
 
 
 def _is_atom(d: Any, value: Array) -> Array:
@@ -154,32 +155,32 @@ def _mixture(d: Any, value: Array) -> Array:
 
 
 def _inverse(d: Any, value: Array) -> tuple[Array, Array, Array]:
-    """The base law's value, log |d value / d that|, and whether the transforms can reach this value at all."""
+    """The value before the transforms, their log Jacobian there, and whether `value` lies in their range."""
     axes, value = value.ndim - d.event_dim, value.astype(float)
-    log_slope, reached = jnp.zeros(value.shape[:axes]), jnp.ones(value.shape[:axes], bool)
+    log_jacobian, reached = jnp.zeros(value.shape[:axes]), jnp.ones(value.shape[:axes], bool)
     for step in reversed(steps_of(d.transforms)):
-        # An affine map reaches everything, whatever its `domain` says. NumPyro takes an unknown scale to be positive.
+        # An affine map is onto, whatever its `domain` says. NumPyro assumes that a traced scale is positive.
         if not isinstance(step, transforms.AffineTransform) and not constraints.is_dependent(step.codomain):
             within = inside(step.codomain, value, value.ndim - axes)
             reached, value = reached & within, harmless(step.codomain, value, within, value.ndim - axes)
         before = value if isinstance(step, transforms.AbsTransform) else step.inv(value)
         if not isinstance(step, transforms.AbsTransform):
             slope = jnp.asarray(step.log_abs_det_jacobian(before, value))
-            log_slope += jnp.sum(slope, _last(slope.ndim - axes))
+            log_jacobian += jnp.sum(slope, _last(slope.ndim - axes))
         value = before
     if has_atoms(d):
         nearest = jnp.round(value)
         value = jnp.where(jnp.abs(value - nearest) < jnp.finfo(value.dtype).eps ** 0.5, nearest, value)
-    return value, log_slope, reached
+    return value, log_jacobian, reached
 
 
 def _transformed(d: Any, value: Array) -> Array:
-    before, log_slope, reached = _inverse(d, value)
+    before, log_jacobian, reached = _inverse(d, value)
     if has_atoms(d):
         atoms = _is_atom(d.base_dist, before)
-        log_slope = jnp.where(jnp.all(atoms, _last(atoms.ndim - reached.ndim)), 0.0, log_slope)
+        log_jacobian = jnp.where(jnp.all(atoms, _last(atoms.ndim - reached.ndim)), 0.0, log_jacobian)
     found = _summed(d, log_density(d.base_dist, before), value)
-    return jnp.where(reached & (found != -jnp.inf), found - log_slope, -jnp.inf)
+    return jnp.where(reached & (found != -jnp.inf), found - log_jacobian, -jnp.inf)
 
 
 def _folded(d: Any, value: Array) -> Array:
@@ -200,7 +201,7 @@ def _one_sided(d: Any, value: Array) -> Array:
 
 
 def censoring(d: Any, value: Array) -> tuple[Array, Array, Array]:
-    """What a censored record says: that the value lies in (low, high], or else outside it.
+    """The bounds (low, high] of a censored record, and whether the value lies outside them instead of between.
 
     Equal bounds are an exact value. A bound of an interval that is NaN leaves that side open.
     """

@@ -24,6 +24,8 @@ from ssmppl._src.language.families.unconstrained import unconstrained
 
 Shape = tuple[int, ...]
 
+NORMALS_STREAM, FAMILY_STREAM = range(2)
+"""The children of a stream that supply the `normals` and the `stream` of `Family.draw`."""
 _TRIES = 8
 _LONGEST_SEARCH = 2**24
 
@@ -35,8 +37,9 @@ def draw(d: Any, key: Array, batch: Shape, exact_edges: bool = True) -> Array:
     """
     if type(d) in RULES and (exact_edges or d.support.is_discrete):
         (family, args), stream = ruled(d, batch), Stream.from_key(key)
-        normals = stream.child(0).normal((*batch, *d.event_shape)) if family.uses_normals else None
-        return jnp.asarray(family.draw(args, normals, stream.child(1))).astype(int if family.discrete else float)
+        normals = stream.child(NORMALS_STREAM).normal((*batch, *d.event_shape)) if family.uses_normals else None
+        value = family.draw(args, normals, stream.child(FAMILY_STREAM))
+        return jnp.asarray(value).astype(int if family.discrete else float)
     if (law := unconstrained(d, batch)) is not None:
         return law.value(law.draw(key))
     kind = wrapper_of(d)
@@ -49,10 +52,10 @@ def draw(d: Any, key: Array, batch: Shape, exact_edges: bool = True) -> Array:
 
 
 def stated_draw(d: Any, key: Array, batch: Shape) -> Array:
-    """By the law's own `sample`."""
+    """A draw by the law's own `sample` method."""
     own = tuple(d.batch_shape)
     if nested.is_foreign(d) and batch != own:
-        # A user's sampler need not heed `sample_shape`, so each copy of its batch is a call of its own.
+        # A user's sampler may ignore `sample_shape`, so it is called once for each copy of its batch.
         cells = np.broadcast_to(np.arange(math.prod(own)).reshape(own), batch).ravel()
         copies = np.argsort(np.argsort(cells, kind="stable")) % (len(cells) // math.prod(own))
         values = jax.vmap(lambda key: stated_draw(d, key, own))(jax.random.split(key, int(copies.max()) + 1))
@@ -76,56 +79,61 @@ def _gated(d: Any, key: Array, value: Array) -> Array:
 
 
 def _inflated(d: Any, key: Array, batch: Shape) -> Array:
-    first, second = jax.random.split(key)
-    return _gated(d, first, draw(d.base_dist, second, batch))
+    gate_key, base_key = jax.random.split(key)
+    return _gated(d, gate_key, draw(d.base_dist, base_key, batch))
 
 
 def _nonzero(d: Any, key: Array, batch: Shape) -> Array:
-    """A discrete law given that it is not 0: by rejection, and by inversion where 0 is too likely for that."""
-    first, second = jax.random.split(key)
+    """Draw from a discrete law given that it is not 0: by rejection, or by inversion if 0 is too likely for that."""
+    rejection_key, inversion_key = jax.random.split(key)
 
     def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         tries, value = carry
-        return tries + 1, jnp.where(value == 0, draw(d, jax.random.fold_in(first, tries), batch).astype(int), value)
+        return tries + 1, jnp.where(
+            value == 0, draw(d, jax.random.fold_in(rejection_key, tries), batch).astype(int), value
+        )
 
     start = jnp.zeros((), int), jnp.zeros(batch, int)
     value = lax.while_loop(lambda carry: (carry[0] < _TRIES) & jnp.any(carry[1] == 0), again, start)[1]
-    rest, (low, high) = log_nonzero(d, batch), ends(support_of(d))
+    log_normaliser, (low, high) = log_nonzero(d, batch), ends(support_of(d))
 
     def unfinished(carry: tuple[Array, Array]) -> Array:
         return (carry[1] > 0) & (carry[0] < high) & (carry[0] < _LONGEST_SEARCH)
 
-    def onward(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        count, left = carry[0] + unfinished(carry), carry[1]
-        share = jnp.where(count == 0, 0.0, jnp.exp(log_density(d, count) - rest))
-        return count, jnp.where(unfinished(carry), left - share, left)
+    def next_count(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, remaining = carry[0] + unfinished(carry), carry[1]
+        probability = jnp.where(count == 0, 0.0, jnp.exp(log_density(d, count) - log_normaliser))
+        return count, jnp.where(unfinished(carry), remaining - probability, remaining)
 
     # The margin lets the search end although the probabilities add up to 1 only within rounding.
-    point = _uniform(second, batch) * (1 - jnp.finfo(rest.dtype).eps ** 0.6)
-    begin = jnp.broadcast_to(low - 1, batch).astype(int), jnp.where((value == 0) & (rest > -jnp.inf), point, 0.0)
-    found = lax.while_loop(lambda carry: jnp.any(unfinished(carry)), onward, begin)[0]
-    return jnp.where(value != 0, value, jnp.where(rest > -jnp.inf, found, 1))
+    point = _uniform(inversion_key, batch) * (1 - jnp.finfo(log_normaliser.dtype).eps ** 0.6)
+    begin = (
+        jnp.broadcast_to(low - 1, batch).astype(int),
+        jnp.where((value == 0) & (log_normaliser > -jnp.inf), point, 0.0),
+    )
+    found = lax.while_loop(lambda carry: jnp.any(unfinished(carry)), next_count, begin)[0]
+    return jnp.where(value != 0, value, jnp.where(log_normaliser > -jnp.inf, found, 1))
 
 
 def _hurdle(d: Any, key: Array, batch: Shape) -> Array:
-    first, second = jax.random.split(key)
+    gate_key, base_key = jax.random.split(key)
     if not d._is_discrete:
-        return _gated(d, first, draw(d.base_dist, second, batch))
-    still = nested.rewrite(d.base_dist, lambda x: lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x)
-    return _gated(d, first, _nonzero(still, second, batch))
+        return _gated(d, gate_key, draw(d.base_dist, base_key, batch))
+    base = nested.rewrite(d.base_dist, lambda x: lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x)
+    return _gated(d, gate_key, _nonzero(base, base_key, batch))
 
 
 def _mixture(d: Any, key: Array, batch: Shape) -> Array:
-    first, second = jax.random.split(key)
+    component_key, choice_key = jax.random.split(key)
     axis = -d.event_dim - 1
     if isinstance(d, numpyro.MixtureSameFamily):
-        values = draw(d.component_distribution, first, (*batch, d.mixture_size))
+        values = draw(d.component_distribution, component_key, (*batch, d.mixture_size))
     else:
-        keys = jax.random.split(first, d.mixture_size)
+        keys = jax.random.split(component_key, d.mixture_size)
         values = jnp.stack(
             [draw(part, own, batch) for part, own in zip(d.component_distributions, keys, strict=True)], axis
         )
-    chosen = over_event(draw(d.mixing_distribution, second, batch), d.event_dim + 1)
+    chosen = over_event(draw(d.mixing_distribution, choice_key, batch), d.event_dim + 1)
     return jnp.squeeze(jnp.take_along_axis(values, chosen, axis), axis)
 
 
@@ -137,26 +145,26 @@ def _transformed(d: Any, key: Array, batch: Shape) -> Array:
 
 
 def _truncated(d: Any, key: Array, batch: Shape) -> Array:
-    """By inversion on the log scale, so that the interval may lie however far into a tail."""
+    """Draw by inversion on the log scale, so that the interval may lie however far into a tail."""
     base, (low, high) = d.base_dist, tails.limits(d)
     if not tails.is_symmetric(base):
         return stated_draw(d, key, batch)
-    (mirror, upper, lower), share = tails.reflected(base, low, high), _uniform(key, batch)
+    (mirror, upper, lower), uniform = tails.reflected(base, low, high), _uniform(key, batch)
     log_p = jnp.logaddexp(
-        jnp.log1p(-share) + jnp.where(mirror, upper, lower), jnp.log(share) + jnp.where(mirror, lower, upper)
+        jnp.log1p(-uniform) + jnp.where(mirror, upper, lower), jnp.log(uniform) + jnp.where(mirror, lower, upper)
     )
     z = tails.standard_quantile(base, jnp.minimum(log_p, -jnp.finfo(log_p.dtype).epsneg))
     return jnp.clip(base.loc + base.scale * jnp.where(mirror, -z, z), low, high)
 
 
 def _uncensored(d: Any, key: Array, batch: Shape) -> Array:
-    """The law does not say where its limits are, so this is the value before censoring, as an exact record."""
+    """Draw the value before censoring, as an exact record, since the law does not say where its limits are."""
     value = draw(d.base_dist, key, batch)
     return jnp.stack([value, value], -1) if d.event_dim else value
 
 
 def _von_mises(d: Any, key: Array, batch: Shape) -> Array:
-    """NumPyro's sampler divides by the concentration."""
+    """Keep the concentration above 0, since NumPyro's sampler divides by it."""
     least = jnp.finfo(jnp.result_type(float)).eps
     return stated_draw(nested.with_fields(d, concentration=jnp.maximum(d.concentration, least)), key, batch)
 
@@ -174,14 +182,14 @@ def _copula(d: Any, key: Array, batch: Shape) -> Array:
 
 
 def _polya_gamma(d: Any, key: Array, batch: Shape) -> Array:
-    """By inverting the integral of NumPyro's series for the density. Its own sampler is 2.5% low on average."""
+    """Draw by inverting the integral of NumPyro's series for the density. NumPyro's draws are 2.5% low on average."""
     terms = jnp.arange(d.num_log_prob_terms)
 
-    def below(x: Any) -> Array:
+    def cdf(x: Any) -> Array:
         return jnp.sum((-1.0) ** terms * erfc((2 * terms + 1) / jnp.sqrt(8 * jnp.asarray(x)[..., None])), -1)
 
-    goal = _uniform(key, batch) * below(d.truncation_point)
-    return tails.least_with(lambda x: below(jnp.clip(x, 0.0, d.truncation_point)) >= goal, goal)
+    target = _uniform(key, batch) * cdf(d.truncation_point)
+    return tails.least_with(lambda x: cdf(jnp.clip(x, 0.0, d.truncation_point)) >= target, target)
 
 
 _SAMPLERS: dict[Any, Callable[[Any, Array, Shape], Array]] = {
@@ -196,4 +204,4 @@ _SAMPLERS: dict[Any, Callable[[Any, Array, Shape], Array]] = {
     numpyro.GaussianCopula.sample: _copula,
     numpyro.TruncatedPolyaGamma.sample: _polya_gamma,
 }
-"""By the method that each replaces, so that a subclass with a sampler of its own keeps it."""
+"""Keyed by the `sample` method that each replaces, so that a subclass with a sampler of its own keeps it."""

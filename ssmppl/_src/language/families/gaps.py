@@ -55,29 +55,32 @@ class PoissonInGap(InGap):
         return jnp.minimum(jnp.sum(waits[..., None, :] * jnp.tri(self.slots + 1), -1) / args[0][..., None], 1.0)
 
 
-def _chance_by(wait: Any, time: Array) -> Array:
+def _cdf(wait: Any, time: Array) -> Array:
     """The distribution function, with a finite derivative at 0."""
     return jnp.where(time > 0, wait.cdf(jnp.where(time > 0, time, 1.0)), 0.0)
 
 
 def _log_survival(wait: Any, time: Array) -> Array:
-    return jnp.log1p(-_chance_by(wait, time))
+    return jnp.log1p(-_cdf(wait, time))
 
 
 def _first_wait(wait: Any, age: Array, span: Array, uniform: Array) -> Array:
-    """By inversion of the law given `age`, with Newton's method inside a bracket. `span` if it is longer."""
-    before = _chance_by(wait, age)
-    goal, tolerance = before + uniform * (1 - before), 16 * jnp.finfo(span.dtype).eps
-    arrives = _chance_by(wait, age + span) > goal
+    """The time to the first arrival given `age`, or `span` if it is longer.
+
+    It is drawn by inversion, with Newton's method inside a bracket.
+    """
+    cdf_at_age = _cdf(wait, age)
+    target, tolerance = cdf_at_age + uniform * (1 - cdf_at_age), 16 * jnp.finfo(span.dtype).eps
+    arrives = _cdf(wait, age + span) > target
 
     def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, high, point, _, turn = carry
-        error = _chance_by(wait, age + point) - goal
+        low, high, point, _, iteration = carry
+        error = _cdf(wait, age + point) - target
         low, high = jnp.where(error < 0, point, low), jnp.where(error < 0, high, point)
         newton = point - error * jnp.exp(-wait.log_prob(age + point))
-        going = (jnp.abs(error) > tolerance) & (high - low > tolerance * high) & (turn < _MOST_ROOT_STEPS)
+        unfinished = (jnp.abs(error) > tolerance) & (high - low > tolerance * high) & (iteration < _MOST_ROOT_STEPS)
         better = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
-        return low, high, jnp.where(going, better, point), going, turn + 1
+        return low, high, jnp.where(unfinished, better, point), unfinished, iteration + 1
 
     start: tuple[Array, ...] = (jnp.zeros_like(span), span, span / 2, arrives, jnp.zeros((), int))
     return jnp.where(arrives, lax.while_loop(lambda carry: carry[3], refine, start)[2], span)
@@ -85,9 +88,10 @@ def _first_wait(wait: Any, age: Array, span: Array, uniform: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class RenewalInGap(InGap):
-    """Arguments: the gap's length, the age, and those of the wait.
+    """Arguments: the gap's length, the age, and the arguments of the law of the waiting time.
 
-    The first wait is conditioned on outlasting the age. Equation 4.23 of Murphy (2013) lacks that divisor.
+    The first wait is conditioned on exceeding the age, so the density is divided by the survival function at the age.
+    Equation 4.23 of Murphy (2013) lacks that divisor.
     """
 
     wait: Generic
@@ -101,7 +105,7 @@ class RenewalInGap(InGap):
         return dataclasses.replace(self, wait=self.wait.mapped())
 
     def valid(self, args: Args) -> Array:
-        alive = self.wait.apply(_chance_by, args[2:], args[1]) < 1
+        alive = self.wait.apply(_cdf, args[2:], args[1]) < 1
         return (args[0] >= 0) & (args[1] >= 0) & alive & self.wait.apply(arguments_valid, args[2:])
 
     def log_density(self, args: Args, value: Array) -> Array:
@@ -118,9 +122,9 @@ class RenewalInGap(InGap):
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
         def one(wait: Any, span: Array, age: Array, number: Array) -> Array:
-            own = stream.child(number)
-            first = _first_wait(wait, age, span, own.child(0).uniform())
-            times = jnp.cumsum(jnp.append(first, draw_from(wait.expand((self.slots,)), own.child(1))))
+            first_stream, later_stream = stream.child(number).split(2)
+            first = _first_wait(wait, age, span, first_stream.uniform())
+            times = jnp.cumsum(jnp.append(first, draw_from(wait.expand((self.slots,)), later_stream)))
             return jnp.where(times < span, times / span, 1.0)
 
         numbers = jnp.arange(args[0].size).reshape(args[0].shape)

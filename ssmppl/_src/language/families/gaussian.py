@@ -1,4 +1,4 @@
-"""Gaussian families, their limits with no spread and with infinite spread, and the multivariate t."""
+"""Gaussian families, their limits with zero and with infinite variance, and the multivariate t."""
 
 import math
 from typing import Any
@@ -18,11 +18,11 @@ LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
 def _agree(value: Array, center: Array) -> Array:
-    """Equal up to rounding: what counts as a hit for a distribution with no spread."""
+    """Whether the value equals the centre up to rounding, and so lies in the support of a point mass there."""
     return jnp.abs(value - center) <= 8 * jnp.finfo(center.dtype).eps * jnp.abs(center)
 
 
-def _follow(value: Array, center: Array) -> Array:
+def _with_derivative_of(value: Array, center: Array) -> Array:
     """`value`, with the derivative of `center`."""
     return value + (center - lax.stop_gradient(center))
 
@@ -41,10 +41,10 @@ class Normal(Family):
 
     def log_density(self, args: Args, value: Array) -> Array:
         center, scale = args
-        # These guards change derivatives only, so XLA still sees through to simplify log(exp(x)).
-        spread, error = (jnp.where(scale > 0, x, lax.stop_gradient(x)) for x in (scale, value - center))
+        # These guards change derivatives only, so XLA can still simplify log(exp(x)).
+        guarded_scale, error = (jnp.where(scale > 0, x, lax.stop_gradient(x)) for x in (scale, value - center))
         # The maximum keeps XLA from turning a division by exp(x) into a second exponential.
-        smooth = -0.5 * (error / jnp.maximum(spread, 0.0)) ** 2 - jnp.log(spread) - LOG_ROOT_TWO_PI
+        smooth = -0.5 * (error / jnp.maximum(guarded_scale, 0.0)) ** 2 - jnp.log(guarded_scale) - LOG_ROOT_TWO_PI
         return jnp.where(scale > 0, smooth, jnp.where(_agree(value, center), 0.0, -jnp.inf))
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
@@ -54,7 +54,7 @@ class Normal(Family):
         return args[0]
 
     def hold(self, args: Args, value: Array) -> Array:
-        return jnp.where(args[1] > 0, value, _follow(value, args[0]))
+        return jnp.where(args[1] > 0, value, _with_derivative_of(value, args[0]))
 
 
 class PointMass(Family):
@@ -101,7 +101,7 @@ class Flat(Normal):
 
 
 def _whiten(factor: Array, residual: Array) -> tuple[Array, Array, Array]:
-    """Solve factor z = residual, skipping zero pivots. Gives z, the pivots, and what they cannot explain."""
+    """Solve factor z = residual, skipping zero pivots. Gives z, the pivots, and the residual left at zero pivots."""
     pivots = jnp.diagonal(factor)
     solved = linalg.solve_lower(factor + jnp.diag(jnp.where(pivots == 0, 1.0, 0.0)), residual)
     return jnp.where(pivots == 0, 0.0, solved), jnp.abs(pivots), jnp.where(pivots == 0, solved, 0.0)
@@ -109,12 +109,12 @@ def _whiten(factor: Array, residual: Array) -> tuple[Array, Array, Array]:
 
 def _distance(center: Array, factor: Array, value: Array) -> tuple[Array, Array, Array]:
     """The squared Mahalanobis distance (inf off the support), log det of the factor, and its rank."""
-    white, pivots, off = _whiten(factor, value - center)
-    # An element's own rounding, and that of the elements which determine it, in its units.
+    white, pivots, unexplained = _whiten(factor, value - center)
+    # The tolerance covers an element's own rounding error and that of the elements that determine it, in its units.
     sizes = jnp.abs(value) + jnp.abs(center)
     sizes += linalg.product(jnp.abs(factor), sizes / jnp.where(pivots == 0, jnp.inf, pivots))
-    slack = jnp.finfo(white.dtype).eps ** 0.75 * sizes
-    distance = jnp.where(jnp.all(jnp.abs(off) <= slack), jnp.sum(white * white), jnp.inf)
+    tolerance = jnp.finfo(white.dtype).eps ** 0.75 * sizes
+    distance = jnp.where(jnp.all(jnp.abs(unexplained) <= tolerance), jnp.sum(white * white), jnp.inf)
     return distance, jnp.sum(jnp.log(jnp.where(pivots == 0, 1.0, pivots))), jnp.sum(pivots > 0)
 
 
@@ -158,7 +158,7 @@ class MultivariateNormal(Family):
     def hold(self, args: Args, value: Array) -> Array:
         def one(center: Array, factor: Array, value: Array) -> Array:
             white, pivots, _ = _whiten(factor, value - center)
-            return jnp.where(pivots == 0, _follow(value, center + linalg.product(factor, white)), value)
+            return jnp.where(pivots == 0, _with_derivative_of(value, center + linalg.product(factor, white)), value)
 
         return jnp.vectorize(one, signature="(n),(n,n),(n)->(n)")(args[0], args[1], value)
 

@@ -47,7 +47,7 @@ def unmasked(d: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Generic(Family):
-    """A distribution with its arrays taken out. `depth` counts the `vmap`s around the site."""
+    """A distribution whose arrays are taken out to be its arguments. `depth` counts the `vmap`s around the site."""
 
     name: str
     template: Distribution
@@ -68,7 +68,7 @@ class Generic(Family):
 
     @property
     def intervals(self) -> bool:
-        """A value is a lower and an upper bound, along its last axis."""
+        """Whether a value is a lower and an upper bound, along its last axis."""
         return wrapper_of(unmasked(self.template)) is numpyro.IntervalCensoredDistribution
 
     @property
@@ -82,7 +82,7 @@ class Generic(Family):
 
     @property
     def off_scale(self) -> str | None:
-        """As a prior: why it cannot be explored by smooth moves on an unconstrained scale, if it cannot."""
+        """The reason why this prior has no unconstrained scale for continuous moves, or None if it has one."""
         if self.atoms:
             return "puts probability on single values"
         law = unmasked(self.template)
@@ -116,7 +116,7 @@ class Generic(Family):
         return dataclasses.replace(self, depth=self.depth + 1)
 
     @contextlib.contextmanager
-    def _by_name(self, lack: str, method: str) -> Iterator[None]:
+    def _errors_naming_law(self, lack: str, method: str) -> Iterator[None]:
         try:
             yield
         except (NotImplementedError, ImportError, AttributeError, TypeError, ValueError) as error:
@@ -137,7 +137,7 @@ class Generic(Family):
             found = densities.stated_log_density(base, jnp.asarray(value))
             return jnp.sum(found, tuple(range(base.event_dim - d.event_dim, 0)))
 
-        with self._by_name("has no density", "log_prob"):
+        with self._errors_naming_law("has no density", "log_prob"):
             return self.apply(of, args, value)
 
     def log_marginal(self, args: Args, value: Array, seen: Array) -> Array:
@@ -146,7 +146,7 @@ class Generic(Family):
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
         outer = args[-1].shape
         keys = jax.random.split(stream.key(), math.prod(outer)).reshape(outer) if outer else stream.key()
-        with self._by_name("cannot be drawn from", "sample"):
+        with self._errors_naming_law("cannot be drawn from", "sample"):
             return self.apply(lambda d, key: draws.draw(d, key, tuple(d.batch_shape), exact_edges=False), args, keys)
 
     def mean(self, args: Args) -> Array:
@@ -164,7 +164,7 @@ class Generic(Family):
         return self.apply(central, args)
 
     def kept(self, args: Args) -> Array:
-        """Which elements of a value the law's masks leave in."""
+        """Which elements of a value are not masked out."""
 
         def of(d: Any) -> Array:
             found = jnp.ones(d.shape(), bool)
@@ -181,7 +181,7 @@ class Generic(Family):
 
 
 def _with_whole_support(d: Any) -> Any:
-    """A mixture that states the support of all its components, since a prior's support is a parameter's range."""
+    """Make a mixture state a support that covers all its components, since a prior's support bounds its parameter."""
     return with_fields(d, _support=supports.support_of(d)) if wrapper_of(d) is numpyro.MixtureGeneral else d
 
 

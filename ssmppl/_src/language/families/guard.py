@@ -11,7 +11,7 @@ from ssmppl._src.language.families.table import register
 
 
 class Guard(numpyro.Distribution):
-    """A draw with no randomness, whose arguments are invalid where `failed`. Results then give `trouble`."""
+    """A draw with no randomness, whose arguments are invalid where `failed`. Results then report `trouble`."""
 
     def __init__(self, failed: Array, trouble: str, remedy: str) -> None:
         self.failed, self.trouble, self.remedy = failed, trouble, remedy

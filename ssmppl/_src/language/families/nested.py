@@ -32,14 +32,14 @@ _WRAPPERS = {
 
 
 def is_foreign(thing: Any) -> bool:
-    """Whether its code is neither NumPyro's nor ours."""
+    """Whether the object's code comes from neither NumPyro nor ssmppl."""
     return type(thing).__module__.partition(".")[0] not in ("numpyro", "ssmppl") or hasattr(thing, "traced_methods")
 
 
 def wrapper_of(d: Any) -> type | None:
-    """Which of NumPyro's ways of making one law from others gives this one its density, if any does.
+    """The NumPyro wrapper class (mixture, truncation and so on) that gives this law its density, or None.
 
-    NumPyro's named transformed laws, such as the inverse gamma, state their supports rightly and count as plain laws.
+    NumPyro's named transformed laws, such as the inverse gamma, state their supports correctly and count as plain laws.
     """
     found = next((kind for kind in type(d).__mro__ if kind in _WRAPPERS), None)
     if found is None or type(d).log_prob is not found.log_prob:  # type: ignore[attr-defined]
@@ -67,7 +67,7 @@ def laws_within(d: Any) -> Iterator[Any]:
 
 
 def steps_of(parts: Any) -> list[Any]:
-    """Transforms in the order in which they act, with compositions opened."""
+    """The transforms in the order in which they act, with compositions flattened."""
     return [s for t in parts for s in (steps_of(t.parts) if isinstance(t, transforms.ComposeTransform) else [t])]
 
 
@@ -84,7 +84,7 @@ def rewrite(node: Any, change: Callable[[Any], Any], finish: Callable[[Any], Any
     changes from one process to the next.
     """
     if isinstance(node, _CONTAINERS):
-        # A transform's cached inverse points back at the transform; an inverse's own `_inv` is its content.
+        # A transform's cached inverse points back at the transform; an inverse's own `_inv` is what it inverts.
         cached = {"_inv": None} if "_inv" in vars(node) and type(node).__name__ != "_InverseTransform" else {}
         fields = {n: rewrite(value, change, finish) for n, value in sorted(vars(node).items()) if n not in cached}
         # NumPyro compares some constraints by identity, so what has not changed is not copied.
@@ -131,7 +131,7 @@ def _construct(kind: type, args: tuple[Any, ...], options: dict[str, Any]) -> An
 def own_code(d: Any) -> Iterator[Any]:
     """A copy of a law whose methods can be called without regard to NumPyro's global validation switch.
 
-    The caller checks the law's own support. The laws that a user's class holds or builds check theirs.
+    The caller checks the law's own support. The laws that a user's class holds or builds check their own.
     """
     checking = is_foreign(d)
     token = _CHECKING.set(checking)

@@ -1,4 +1,4 @@
-"""Families on the positive numbers. A draw too extreme to hold is an atom, scored as `numerics.edges` says."""
+"""Families on the positive numbers. A draw too extreme to be represented is an atom: see `numerics.edges`."""
 
 import math
 from typing import Any
@@ -22,7 +22,7 @@ class LogNormal(Normal):
     name = "LogNormal"
     gaussian = False
 
-    def _plain(self, args: Args, value: Array) -> Array:
+    def _log_density_without_atoms(self, args: Args, value: Array) -> Array:
         logarithm = jnp.log(jnp.where(value > 0, value, 1.0))
         jacobian = jnp.where(args[1] > 0, logarithm, 0.0)
         return jnp.where(value > 0, super().log_density(args, logarithm) - jacobian, -jnp.inf)
@@ -32,11 +32,11 @@ class LogNormal(Normal):
         atom, side = ((value == floor) | (value == ceiling)) & (args[1] > 0), jnp.where(value > 1, 1.0, -1.0)
         beyond = jnp.where(atom, math.log(ceiling) - side * args[0], 0.0) / jnp.where(atom, args[1], 1.0)
         cell = log_probability(erfc(beyond * math.sqrt(0.5)) / 2) - side * math.log(ceiling)
-        return jnp.where(atom, cell, self._plain(args, value))
+        return jnp.where(atom, cell, self._log_density_without_atoms(args, value))
 
     def log_marginal(self, args: Args, value: Array, seen: Array) -> Array:
-        """An observation is taken as it is, which spares the tail probability."""
-        return jnp.where(seen, self._plain(args, value), 0.0)
+        """An observed value is never treated as an atom, which saves computing the tail probability."""
+        return jnp.where(seen, self._log_density_without_atoms(args, value), 0.0)
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
         return from_log(super().draw(args, normals, stream))
@@ -67,7 +67,7 @@ class Gamma(Family):
     def log_density(self, args: Args, value: Array) -> Array:
         shape, rate = self._within_range(args)
         log_density = shape * jnp.log(rate) + log_power(shape - 1, value) - gammaln(shape + 1)
-        # Below the floor the density is a power, whose mean there is its last value divided by the shape.
+        # Below the floor the density is a power law, whose average there is its value at the floor over the shape.
         log_density += jnp.where(value == edges_of(rate).floor, 0.0, log_probability(shape) - rate * value)
         return jnp.where(value >= 0, log_density, -jnp.inf)
 

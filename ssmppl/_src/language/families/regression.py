@@ -21,13 +21,15 @@ from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.language.families.base import Args, Family, floats
 from ssmppl._src.language.families.table import register
 
+_COEFFICIENT_STREAM, _NOISE_STREAM, _VARIANCE_STREAM = range(3)
+
 
 def _half_log_det(factor: Array) -> Array:
     return jnp.sum(jnp.log(jnp.diag(factor)))
 
 
 class _Collapsed(Family):
-    """Arguments: the design, the columns in use, which of those are active, and the prior's numbers."""
+    """Arguments: the design, the columns in use, which of those are active, and the scalar hyperparameters."""
 
     event_ndim = 1
     has_marginals = True
@@ -61,17 +63,17 @@ class _Collapsed(Family):
             gram, moment = gram[columns[:, None], columns], moment[columns]
         gram = jnp.where(active & active[:, None], gram, 0.0)
         precision, half_log_det = self.precision(args, gram)
-        # With D'y as a border, the factor's last row is the solution that the quadratic form needs.
+        # With A bordered by D'y, the last row of the Cholesky factor is L^-1 D'y, which the quadratic form needs.
         moment, squares = jnp.where(active, moment, 0.0), jnp.sum(jnp.where(seen, value, 0.0) ** 2)
         factor = jnp.linalg.cholesky(jnp.block([[gram + precision, moment[:, None]], [moment, 2 * squares + 1]]))
         inner, white = factor[:-1, :-1], factor[-1, :-1]
         return inner, white, squares - white @ white, _half_log_det(inner) - half_log_det
 
-    def _standard(self, args: Args, stream: Stream) -> Array:
+    def _draw_with_unit_noise(self, args: Args, stream: Stream) -> Array:
         design = args[0][:, args[1]] * args[2]
         factor = jnp.linalg.cholesky(self.precision(args, design.T @ design)[0])
-        coefficients = solve_triangular(factor.T, stream.child(0).normal(args[2].shape))
-        return design @ coefficients + stream.child(1).normal((len(design),))
+        coefficients = solve_triangular(factor.T, stream.child(_COEFFICIENT_STREAM).normal(args[2].shape))
+        return design @ coefficients + stream.child(_NOISE_STREAM).normal((len(design),))
 
 
 class _Ridge(_Collapsed):
@@ -85,7 +87,7 @@ class _Ridge(_Collapsed):
         return -(seen.sum() * jnp.log(2 * math.pi * variance) + quadratic / variance) / 2 - half_log_det
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
-        return args[4] * self._standard(args, stream)
+        return args[4] * self._draw_with_unit_noise(args, stream)
 
 
 class _Zellner(_Collapsed):
@@ -102,7 +104,8 @@ class _Zellner(_Collapsed):
         return constant - (shape + half) * jnp.log1p(quadratic / (2 * rate)) - half_log_det
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
-        return self._standard(args, stream) * jnp.sqrt(args[5] / variates.gamma(stream.child(2), args[4]))
+        responses = self._draw_with_unit_noise(args, stream)
+        return responses * jnp.sqrt(args[5] / variates.gamma(stream.child(_VARIANCE_STREAM), args[4]))
 
 
 class _Responses(Distribution):
@@ -130,7 +133,10 @@ class _Responses(Distribution):
         return lax.map(one, jnp.arange(math.prod(sample_shape))).reshape(sample_shape + self.event_shape)
 
     def coefficients(self, responses: Any) -> Array:
-        """Their mean given these responses, where NaN is missing. It is 0 for a column that is not active."""
+        """The posterior mean of the coefficients given these responses, in which NaN marks a missing one.
+
+        It is 0 for a column that is not active.
+        """
         responses = jnp.asarray(responses, float)
         factor, white, _, _ = self.family.fitted(self.args, responses, ~jnp.isnan(responses))
         return solve_triangular(factor.T, white)
@@ -139,7 +145,7 @@ class _Responses(Distribution):
 class Regression(_Responses):
     """Independent N(0, scale^2) coefficients, and noise of standard deviation `noise`.
 
-    `columns` picks columns of the design by number, and `active` switches each of those on or off.
+    `columns` selects columns of the design by index, and `active` switches each of those on or off.
     """
 
     kind = _Ridge
@@ -149,9 +155,9 @@ class Regression(_Responses):
 
 
 class GPriorRegression(_Responses):
-    """Zellner's (1986) prior P = D'D / g over the rows that are seen, and an InverseGamma(shape, rate) variance.
+    """Zellner's (1986) prior P = D'D / g over the observed responses, and an InverseGamma(shape, rate) variance.
 
-    The diagonal of D'D is raised in P by one part in 1e10 (1e5 in float32), so that columns may be dependent.
+    The diagonal of D'D is raised in P by one part in 1e10 (1e5 in float32), so that columns may be collinear.
     """
 
     kind = _Zellner
@@ -163,5 +169,5 @@ class GPriorRegression(_Responses):
 @register(Regression, GPriorRegression)
 def _rule(distribution: Any, shape: tuple[int, ...]) -> tuple[Family, Args]:
     if shape != distribution.event_shape:
-        raise ValueError(f"dist.{distribution.family.name} is the law of one vector, and cannot be expanded.")
+        raise ValueError(f"dist.{distribution.family.name} is the distribution of one vector, and cannot be expanded.")
     return distribution.family, distribution.args

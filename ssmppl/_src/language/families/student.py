@@ -29,20 +29,21 @@ class StudentT(Family):
         # Past 1000 the difference of two log-gammas is mostly rounding, and its series is exact to rounding.
         exact = gammaln(half) - gammaln(freedom / 2) - jnp.log(freedom / 2) / 2
         constant = jnp.where(freedom < 1000, exact, 1 / (24 * freedom**3) - 1 / (4 * freedom))
-        ceiling, apart, log_scale = edges_of(scale).ceiling, jnp.abs(value - location), jnp.log(scale)
+        ceiling, distance, log_scale = edges_of(scale).ceiling, jnp.abs(value - location), jnp.log(scale)
         # Far out the square would overflow, and log(1 + x^2) is 2 log(x).
-        far = apart > ceiling**0.4 * jnp.maximum(scale, ceiling**-0.2)
-        logs = jnp.log1p(jnp.where(far, apart, (jnp.where(far, 0.0, value - location) / scale) ** 2 / freedom))
+        far = distance > ceiling**0.4 * jnp.maximum(scale, ceiling**-0.2)
+        logs = jnp.log1p(jnp.where(far, distance, (jnp.where(far, 0.0, value - location) / scale) ** 2 / freedom))
         logs = jnp.where(far, 2 * (logs - log_scale) - jnp.log(freedom), logs)
         constant -= jnp.where(jnp.abs(value) == ceiling, jnp.log(freedom), 0.0)
         return constant - math.log(2 * math.pi) / 2 - log_scale - half * logs
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
         half = jnp.where(self.valid(args), args[2], 1.0) / 2
-        # The spread is applied in two halves, so that nothing overflows unless the value does.
-        root = from_log((jnp.log(half) - variates.log_gamma(stream.child(0), half)) / 4)
+        gamma_stream, normal_stream = stream.split(2)
+        # The random scale is applied as two square roots, so that nothing overflows unless the value does.
+        root = from_log((jnp.log(half) - variates.log_gamma(gamma_stream, half)) / 4)
         ceiling = edges_of(half).ceiling
-        return jnp.clip(args[0] + args[1] * stream.child(1).normal(half.shape) * root * root, -ceiling, ceiling)
+        return jnp.clip(args[0] + args[1] * normal_stream.normal(half.shape) * root * root, -ceiling, ceiling)
 
     def mean(self, args: Args) -> Array:
         return args[0]

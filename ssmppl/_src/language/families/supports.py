@@ -35,7 +35,7 @@ def ends(support: Any) -> tuple[Any, Any]:
 
 
 def inside(support: Any, value: Array, event_ndim: int) -> Array:
-    """For each element of the batch. A constraint may speak of larger or smaller events than its law has."""
+    """Whether each element of the batch is in the support, whose events may have more or fewer axes than the law's."""
     flags, axes = jnp.asarray(support(value)), value.ndim - event_ndim
     if flags.ndim >= axes:
         return jnp.all(flags, tuple(range(axes, flags.ndim)))
@@ -52,7 +52,7 @@ def harmless(support: Any, value: Array, keep: Array, event_ndim: int) -> Array:
 
 
 def _hull(d: Any, pairs: list[tuple[Any, Any]]) -> Any:
-    """An interval that holds all of these."""
+    """An interval constraint that contains all of these (low, high) pairs."""
     lows, highs = zip(*pairs, strict=True)
     numbers: Any = jnp if holds_tracer(pairs) else np
     below, above = (not any(not holds_tracer(end) and np.isinf(end).any() for end in side) for side in (lows, highs))
@@ -117,19 +117,19 @@ def atoms_move(d: Any) -> bool:
 def _transform_moves_support(d: Any) -> bool:
     support = by_element(support_of(d.base_dist))
     bounds = ends(support)
-    whole, fixed = support is constraints.real, not holds_tracer(bounds) and not support.event_dim
-    half = fixed and all(np.isin(np.abs(end), (0, np.inf)).all() for end in bounds)
+    whole_line, fixed = support is constraints.real, not holds_tracer(bounds) and not support.event_dim
+    half_line = fixed and all(np.isin(np.abs(end), (0, np.inf)).all() for end in bounds)
     for step in steps_of(d.transforms):
         affine = isinstance(step, transforms.AffineTransform)
         # Scalings and powers leave the ends of a half line where they are.
         keeps_half = isinstance(step, transforms.PowerTransform) or (
             affine and not holds_tracer(step.loc) and not np.any(step.loc)
         )
-        if holds_tracer(step) and not whole and not (half and keeps_half):
+        if holds_tracer(step) and not whole_line and not (half_line and keeps_half):
             return True
         image = None if affine else by_element(step.codomain)
-        half = (half and keeps_half) or (whole and image is constraints.positive)
-        whole = whole and (affine or image is constraints.real)
+        half_line = (half_line and keeps_half) or (whole_line and image is constraints.positive)
+        whole_line = whole_line and (affine or image is constraints.real)
     return False
 
 
@@ -161,7 +161,7 @@ def refusal(d: Any, observed: bool) -> str | None:
         if law.support is None or constraints.is_dependent(law.support):
             return f"{name} states no support. Give its class one, as in support = dist.constraints.positive."
         if isinstance(law, numpyro.Unit):
-            return "Unit is a term of a log density, and no distribution of a value. Observe a distribution instead."
+            return "Unit is a term of a log density, not the distribution of a value. Observe a distribution instead."
         if kind in CENSORED and not observed:
             return (
                 f"{name} says that a recorded value is only a bound, so it can only be observed. Draw from its base "
@@ -169,14 +169,14 @@ def refusal(d: Any, observed: bool) -> str | None:
             )
         if kind is numpyro.TransformedDistribution and (step := _folding_step(law)) is not None:
             return (
-                f"{type(step).__name__} is not one-to-one on a law with negative values, so {name} has the wrong "
-                "density. Use dist.FoldedDistribution for the absolute value, and transform that."
+                f"{type(step).__name__} is not one-to-one on a distribution with negative values, so {name} has the "
+                "wrong density. Use dist.FoldedDistribution for the absolute value, and transform that."
             )
         if isinstance(law, numpyro.GaussianCopula) and has_atoms(law.marginal_dist):
             return f"{name} has a density only for continuous margins. Draw the normal scores with ssm.sample."
     if observed and atoms_move(d) and not only_atoms(d):
         return (
             f"{type(d).__name__} mixes a density with a point mass whose position is not a constant, so likelihoods "
-            "at different positions cannot be compared. Give the point a small spread."
+            "at different positions cannot be compared. Replace the point mass by a narrow distribution."
         )
     return None

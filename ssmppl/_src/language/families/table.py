@@ -6,6 +6,7 @@ from jax import Array
 
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.language.families.base import Args, Family
+from ssmppl._src.language.families.draws import FAMILY_STREAM, NORMALS_STREAM
 from ssmppl._src.language.families.generic import generic
 from ssmppl._src.language.families.registry import RULES, register, unwrapped
 
@@ -22,11 +23,13 @@ def describe(distribution: numpyro.Distribution) -> tuple[Family, Args]:
 
 def draw_from(distribution: numpyro.Distribution, stream: Stream) -> Array:
     family, args = describe(distribution)
-    normals = stream.child(0).normal(tuple(distribution.shape())) if family.uses_normals else None
-    return jnp.asarray(family.draw(args, normals, stream.child(1))).astype(int if family.discrete else float)
+    normals = stream.child(NORMALS_STREAM).normal(tuple(distribution.shape())) if family.uses_normals else None
+    return jnp.asarray(family.draw(args, normals, stream.child(FAMILY_STREAM))).astype(
+        int if family.discrete else float
+    )
 
 
 def log_density_of(distribution: numpyro.Distribution, value: Array) -> Array:
-    """Of a whole value; -inf outside the support or if the arguments are invalid."""
+    """The log density summed over the batch; -inf outside the support or if the arguments are invalid."""
     family, args = describe(distribution)
     return jnp.sum(jnp.where(family.valid(args), family.log_density(args, value), -jnp.inf))

@@ -49,7 +49,7 @@ def log_difference(larger: Array, smaller: Array) -> Array:
 
 
 def log_sum(terms: Array) -> Array:
-    """Over the last axis, with derivative 0 where all terms are -inf."""
+    """logsumexp over the last axis, with derivative 0 where all terms are -inf."""
     none = jnp.all(terms == -jnp.inf, -1)
     return jnp.where(none, -jnp.inf, logsumexp(jnp.where(none[..., None], 0.0, terms), -1))
 
@@ -62,7 +62,7 @@ def log_weights(mixture: Any) -> Array:
 
 
 def log_gates(d: Any) -> tuple[Array, Array]:
-    """The log probabilities of a structural zero, and of none."""
+    """The log probability of a structural zero, and the log of its complement."""
     if "gate_logits" in vars(d):
         logits = jnp.asarray(d.gate_logits, float)
         return jax.nn.log_sigmoid(logits), jax.nn.log_sigmoid(-logits)
@@ -71,7 +71,7 @@ def log_gates(d: Any) -> tuple[Array, Array]:
 
 
 def limits(d: Any) -> tuple[Any, Any]:
-    """Of a truncated law."""
+    """The lower and upper limits of a truncated law."""
     return getattr(d, "low", -np.inf), getattr(d, "high", np.inf)
 
 
@@ -101,7 +101,10 @@ def _soft_laplace(z: Array) -> Array:
 
 
 def _normal_quantile(log_p: Array) -> Array:
-    """Beyond the range of `exp`, by Newton's method, for which the slope of the log cdf is about -z."""
+    """The standard normal quantile at exp(log_p).
+
+    Where that would underflow it is found by Newton's method, using that the slope of the log cdf is about -z.
+    """
     least = 0.9 * math.log(jnp.finfo(log_p.dtype).tiny)
     square = -2 * jnp.minimum(log_p, least)
     z = -jnp.sqrt(square - jnp.log(2 * math.pi * square))
@@ -118,7 +121,7 @@ _LOG_CDF: dict[type, Callable[[Any, Array], Array]] = {
     numpyro.SoftLaplace: _by_halves(_soft_laplace),
     numpyro.StudentT: _student,
 }
-"""Of the symmetric laws, with location 0 and scale 1."""
+"""The log distribution functions of the symmetric laws, with location 0 and scale 1."""
 _QUANTILE: dict[type, Callable[[Array], Array]] = {
     numpyro.Normal: _normal_quantile,
     numpyro.Logistic: lambda log_p: log_p - log_complement(log_p),
@@ -132,7 +135,7 @@ def is_symmetric(d: Any) -> bool:
 
 
 def standardised(d: Any, value: Any) -> Array:
-    """In units of the scale, which may be 0, from the location. The value may be infinite."""
+    """(value - loc) / scale, where the scale may be 0 and the value may be infinite."""
     usual = (jnp.asarray(d.scale) > 0) & jnp.isfinite(value)
     z = (jnp.where(usual, value, 0.0) - d.loc) / jnp.where(usual, d.scale, 1.0)
     return jnp.where(usual, z, jnp.where(value >= d.loc, jnp.inf, -jnp.inf))
@@ -150,7 +153,7 @@ def standard_quantile(d: Any, log_p: Array) -> Array:
 
 
 def least_with(holds: Callable[[Array], Array], like: Array) -> Array:
-    """The least number at which a rising condition holds, by bisection over the floats in their order."""
+    """The least number at which a monotone condition holds, by bisection over the ordered floating-point numbers."""
     bits = jnp.finfo(like.dtype).bits
     whole = jnp.dtype(f"int{bits}")
 
@@ -197,7 +200,7 @@ _TAILS: dict[type, Callable[[Any, Array, bool], Array]] = {
 
 
 def _count_tail(name: str, args: tuple[Array, ...], x: Array, upper: bool) -> Array:
-    """Of a Poisson or negative binomial law, whose mean may be 0."""
+    """The log tail probability of a Poisson or negative binomial law, whose mean may be 0."""
     empty, above = args[0] == 0, jnp.floor(x) + 1
     mean = jnp.where(empty, 1.0, args[0])
     if name == "Poisson":
@@ -209,10 +212,10 @@ def _count_tail(name: str, args: tuple[Array, ...], x: Array, upper: bool) -> Ar
 
 def _binomial_tail(args: tuple[Array, ...], x: Array, upper: bool) -> Array:
     trials, success, failure = args
-    sure, above = (success == 0) | (failure == 0), jnp.floor(x) + 1
-    success, rest = (jnp.where(sure, 0.5, chance) for chance in (success, failure))
+    degenerate, above = (success == 0) | (failure == 0), jnp.floor(x) + 1
+    success, rest = (jnp.where(degenerate, 0.5, probability) for probability in (success, failure))
     found = _beta(above, jnp.maximum(trials - above + 1, 1.0), success, rest, not upper)
-    return jnp.where(sure, jnp.where((failure == 0) == upper, 0.0, -jnp.inf), found)
+    return jnp.where(degenerate, jnp.where((failure == 0) == upper, 0.0, -jnp.inf), found)
 
 
 def _transformed_tail(d: Any, x: Array, upper: bool) -> Array:
@@ -236,8 +239,8 @@ def _tail_within(d: Any, x: Array, upper: bool) -> Array:
         low, high = limits(d)
         return log_between(d.base_dist, *((x, high) if upper else (low, x))) - log_between(d.base_dist, low, high)
     if kind in INFLATED or (kind is numpyro.HurdleProbs and not d._is_discrete):
-        closed, opened = log_gates(d)
-        terms = jnp.where((x < 0) == upper, closed, -jnp.inf), opened + log_tail(d.base_dist, x, upper)
+        log_zero, log_base = log_gates(d)
+        terms = jnp.where((x < 0) == upper, log_zero, -jnp.inf), log_base + log_tail(d.base_dist, x, upper)
         return log_sum(jnp.stack(terms, -1))
     if kind is numpyro.ExpandedDistribution:
         return log_tail(d.base_dist, x, upper)
@@ -281,7 +284,10 @@ def log_between(d: Any, low: Any, high: Any) -> Array:
 
 
 def reflected(d: Any, low: Any, high: Any) -> tuple[Array, Array, Array]:
-    """Whether an interval of a symmetric law is best mirrored, and then the log cdf at its upper and lower ends."""
+    """Whether to reflect an interval of a symmetric law into the lower tail, and the log cdf at its ends.
+
+    The ends are those after any reflection, and the upper one comes first.
+    """
     first, last = standardised(d, low), standardised(d, high)
     mirror = first > 0
     return mirror, *(standard_log_cdf(d, jnp.where(mirror, -z, own)) for z, own in ((first, last), (last, first)))  # type: ignore[return-value]

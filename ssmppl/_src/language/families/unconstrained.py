@@ -1,7 +1,8 @@
 """Laws whose draws can underflow or overflow, on the scale of the logarithm or the logit, where they cannot.
 
-The coordinates are those of NumPyro's `biject_to(support)`. A parameter lives on this scale, so its prior is drawn and
-scored exactly however extreme it is. Only the value that the model sees stops at an edge (`numerics.edges`).
+The coordinates, called the position, are those of NumPyro's `biject_to(support)`. A parameter is held on this scale, so
+the draws and the density of its prior are exact however extreme it is. Only the value that the model sees is clipped at
+an edge (`numerics.edges`).
 """
 
 import abc
@@ -24,12 +25,15 @@ from ssmppl._src.language.families.registry import unwrapped
 _NEWTON_STEPS = 30
 
 
-def _concentration(value: Array) -> Array:
-    """A draw's logarithm is of order 1 / concentration, and its square must not overflow. No visible mass moves."""
+def _floored_concentration(value: Array) -> Array:
+    """The concentration, kept above a tiny floor that changes the law by no visible amount.
+
+    A draw's logarithm is of order 1 / concentration, and its square must not overflow.
+    """
     return jnp.maximum(value, edges_of(value).floor ** 0.25)
 
 
-def _log_one_less(logs: Array) -> Array:
+def _log_one_minus_exp(logs: Array) -> Array:
     """log(1 - exp(-x)) from log(x)."""
     return jnp.where(logs < -40, logs, jnp.log(-jnp.expm1(-jnp.exp(jnp.clip(logs, -40, 40)))))
 
@@ -40,7 +44,7 @@ def _log_softplus(x: Array) -> Array:
 
 def _inverse_softplus(logs: Array) -> Array:
     """x from log(softplus(x))."""
-    return jnp.exp(logs) + _log_one_less(logs)
+    return jnp.exp(logs) + _log_one_minus_exp(logs)
 
 
 class Unconstrained(abc.ABC):
@@ -64,7 +68,7 @@ class Unconstrained(abc.ABC):
 
     @abc.abstractmethod
     def natural_log_density(self, value: Array) -> Array:
-        """Of `value(u)`, with its atoms at the edges."""
+        """The log density of `value(u)`, which has atoms at the edges."""
 
 
 class _Scalar(Unconstrained):
@@ -91,12 +95,12 @@ class _Scalar(Unconstrained):
             return jnp.where(value == floor, *self.log_tails(at, at))
 
         def beyond() -> Array:
-            """By inversion. The log of each tail is concave, so Newton's method converges."""
-            goal = log_tail(position) - jax.random.exponential(key, position.shape)
+            """Draw beyond the edge by inversion. The log of each tail is concave, so Newton's method converges."""
+            target = log_tail(position) - jax.random.exponential(key, position.shape)
 
             def step(_: Array, at: Array) -> Array:
-                height, slope = jax.jvp(log_tail, (at,), (jnp.ones_like(at),))
-                return at - (height - goal) / slope
+                log_probability, slope = jax.jvp(log_tail, (at,), (jnp.ones_like(at),))
+                return at - (log_probability - target) / slope
 
             found = lax.fori_loop(0, _NEWTON_STEPS, step, position)
             return jnp.where(atom & jnp.isfinite(found), found, position)
@@ -117,7 +121,7 @@ class _LogGamma(_Scalar):
     """exp(sign u) is gamma."""
 
     def __init__(self, shape: Array, rate: Array, sign: int) -> None:
-        self.shape, self.log_rate, self.sign = _concentration(shape), jnp.log(bounded_rate(shape, rate)), sign
+        self.shape, self.log_rate, self.sign = _floored_concentration(shape), jnp.log(bounded_rate(shape, rate)), sign
 
     def draw(self, key: Array) -> Array:
         return self.sign * (jax.random.loggamma(key, self.shape) - self.log_rate)
@@ -134,7 +138,7 @@ class _LogGamma(_Scalar):
 
 class _LogWeibull(_Scalar):
     def __init__(self, scale: Array, shape: Array) -> None:
-        self.log_scale, self.shape = jnp.log(scale), _concentration(shape)
+        self.log_scale, self.shape = jnp.log(scale), _floored_concentration(shape)
 
     def draw(self, key: Array) -> Array:
         return self.log_scale + jnp.log(jax.random.exponential(key, self.shape.shape)) / self.shape
@@ -144,14 +148,16 @@ class _LogWeibull(_Scalar):
         return jnp.log(self.shape) + logs - from_log(logs)
 
     def log_tails(self, lowest: Any, highest: Any) -> tuple[Any, Any]:
-        return _log_one_less(self.shape * (lowest - self.log_scale)), -from_log(self.shape * (highest - self.log_scale))
+        return _log_one_minus_exp(self.shape * (lowest - self.log_scale)), -from_log(
+            self.shape * (highest - self.log_scale)
+        )
 
 
 class _LogPareto(_Scalar):
     """softplus(u - log(low)) is exponential."""
 
     def __init__(self, low: Array, shape: Array) -> None:
-        self.low, self.shape = low, _concentration(shape)
+        self.low, self.shape = low, _floored_concentration(shape)
 
     def draw(self, key: Array) -> Array:
         return jnp.log(self.low) + _inverse_softplus(jnp.log(jax.random.exponential(key, self.low.shape) / self.shape))
@@ -168,7 +174,7 @@ class _LogitBeta(_Scalar):
     unit = True
 
     def __init__(self, first: Array, second: Array) -> None:
-        self.first, self.second = _concentration(first), _concentration(second)
+        self.first, self.second = _floored_concentration(first), _floored_concentration(second)
         self.log_total = gammaln(self.first) + gammaln(self.second) - gammaln(self.first + self.second)
 
     def draw(self, key: Array) -> Array:
@@ -189,11 +195,11 @@ class _LogitKumaraswamy(_Scalar):
     unit = True
 
     def __init__(self, first: Array, second: Array) -> None:
-        self.first, self.second = _concentration(first), _concentration(second)
+        self.first, self.second = _floored_concentration(first), _floored_concentration(second)
 
     def _log_rest(self, position: Any) -> Array:
         """log(1 - x^first)."""
-        return _log_one_less(jnp.log(self.first) + _log_softplus(-position))
+        return _log_one_minus_exp(jnp.log(self.first) + _log_softplus(-position))
 
     def draw(self, key: Array) -> Array:
         logit = _inverse_softplus(jnp.log(jax.random.exponential(key, self.first.shape) / self.second))
@@ -206,7 +212,7 @@ class _LogitKumaraswamy(_Scalar):
 
     def log_tails(self, lowest: Any, highest: Any) -> tuple[Any, Any]:
         logit = self.first * lowest - self._log_rest(lowest)
-        return _log_one_less(jnp.log(self.second) + _log_softplus(logit)), self.second * self._log_rest(highest)
+        return _log_one_minus_exp(jnp.log(self.second) + _log_softplus(logit)), self.second * self._log_rest(highest)
 
 
 class _Transformed(_Scalar):
@@ -226,11 +232,11 @@ class _Transformed(_Scalar):
         return log_cdf((lowest - self.base.loc) / self.base.scale), log_cdf((self.base.loc - highest) / self.base.scale)
 
 
-class _Sticks(Unconstrained):
-    """A Dirichlet vector by stick-breaking: each element takes an independent beta share of what is left."""
+class _StickBreaking(Unconstrained):
+    """A Dirichlet vector by stick-breaking: each element takes an independent beta fraction of what is left."""
 
     def __init__(self, concentration: Array) -> None:
-        self.concentration = _concentration(concentration)
+        self.concentration = _floored_concentration(concentration)
         self.shifts = np.log(np.arange(concentration.shape[-1] - 1, 0, -1)).astype(concentration.dtype)
 
     def _from_logs(self, logs: Array) -> Array:
@@ -262,7 +268,7 @@ class _Sticks(Unconstrained):
 
 
 def unconstrained(distribution: Any, batch: tuple[int, ...] | None = None) -> Unconstrained | None:
-    """The law of a distribution's position, if it is known. A subclass may change the density, so it has none."""
+    """The law of a distribution's position, or None if it is unknown, as for a subclass, whose density may differ."""
     d, shape = unwrapped(distribution), distribution.shape() if batch is None else (*batch, *distribution.event_shape)
     kind = type(d)
     if kind in (numpyro.Gamma, numpyro.Chi2, numpyro.InverseGamma):
@@ -276,7 +282,7 @@ def unconstrained(distribution: Any, batch: tuple[int, ...] | None = None) -> Un
         law = _LogitKumaraswamy if kind is numpyro.Kumaraswamy else _LogitBeta
         return law(*floats(shape, d.concentration1, d.concentration0))
     if kind is numpyro.Dirichlet:
-        return _Sticks(*floats(shape, d.concentration))
+        return _StickBreaking(*floats(shape, d.concentration))
     if kind in (numpyro.LogNormal, numpyro.continuous.RelaxedBernoulliLogits, numpyro.TransformedDistribution):
         base, maps = unwrapped(d.base_dist), [type(transform) for transform in d.transforms]
         unit = maps == [transforms.SigmoidTransform]

@@ -39,14 +39,17 @@ def _outer(factors: Sequence[Array]) -> Array:
 
 
 def _factor(kernel: CovarianceFunction, points: np.ndarray) -> Array:
-    """The lower factor of the points' correlation. A smooth kernel's is singular to rounding without the jitter."""
+    """The lower Cholesky factor of the points' correlation matrix.
+
+    Without the jitter, the matrix of a smooth kernel is numerically singular.
+    """
     correlation = kernel.correlation(jnp.asarray(points[:, None], float), jnp.asarray(points, float))
     jitter = len(points) * float(jnp.finfo(correlation.dtype).eps) ** 0.8
     return cholesky(correlation + jitter * jnp.eye(len(points)), definite=True)
 
 
 class Basis(abc.ABC):
-    """Finitely many features, whose standard normal weights stand for a Gaussian process."""
+    """Finitely many features whose standard normal weights approximate a Gaussian process."""
 
     size: int
     low: np.ndarray
@@ -55,7 +58,7 @@ class Basis(abc.ABC):
     scalar: bool
     """An input is a number and not a vector."""
     bounded: bool = True
-    """Outside the box the basis means nothing, whatever its variance there."""
+    """The basis is invalid outside the box, whatever its variance there."""
     derivatives: float = math.inf
     remedy: str
 
@@ -68,7 +71,7 @@ class Basis(abc.ABC):
 
     @abc.abstractmethod
     def loading(self, kernel: CovarianceFunction) -> Array:
-        """A factor of the coefficients' prior covariance, or its diagonal if it has nothing else."""
+        """A factor of the coefficients' prior covariance. A diagonal factor is given as a vector."""
 
     def restated(self, coefficients: Array, old: CovarianceFunction, new: CovarianceFunction) -> Array:
         """The coefficients that give the same function with another kernel's features."""
@@ -83,7 +86,7 @@ class Inducing(Basis):
     """The process's mean given its values at `points`: the subset of regressors (Silverman, 1985).
 
     `points` is shaped (point,) or (point, coordinate). At the points the prior is exact, and far from them the
-    function is 0. A squared exponential kernel needs them about a length apart.
+    function is 0. A squared exponential kernel needs them about one length scale apart.
     """
 
     bounded = False
@@ -115,8 +118,8 @@ class Inducing(Basis):
 class Bins(Basis):
     """Linear within each bin, with the exact prior at the edges (after Murphy, 2013, section 6.5).
 
-    Give the rising edges of each coordinate. A bin should be at most half a length wide. Beyond the outer edges the
-    function is constant.
+    Give the increasing edges of each coordinate. A bin should be at most half a length scale wide. Beyond the outer
+    edges the function is constant.
     """
 
     derivatives = 1
@@ -125,7 +128,7 @@ class Bins(Basis):
     def __init__(self, *edges: Any) -> None:
         self.edges = [_numbers(own, "The bins' edges") for own in edges]
         if not edges or any(own.ndim != 1 or len(own) < 2 or (np.diff(own) <= 0).any() for own in self.edges):
-            raise ModelError("Bins takes, for each coordinate, an array of at least two strictly rising edges.")
+            raise ModelError("Bins takes, for each coordinate, an array of at least two strictly increasing edges.")
         self.points, self.scalar = lattice(self.edges), len(edges) == 1
         self.size, self.low, self.high = len(self.points), self.points[0], self.points[-1]
 
@@ -134,7 +137,7 @@ class Bins(Basis):
 
     @staticmethod
     def _hats(edges: np.ndarray, x: Array) -> Array:
-        """For each edge, 1 there and 0 at the others. At an edge the slope is that of the bin above it."""
+        """The hat function of each edge: 1 there and 0 at the others. At an edge the slope is that of the bin above."""
         x = jnp.where(x < edges[0], edges[0], jnp.where(x > edges[-1], edges[-1], x))
         widths = np.diff(edges)
         # The last bin keeps its upper edge, and the first and last edges have no bin outside them.
@@ -151,9 +154,9 @@ class Bins(Basis):
 class Hilbert(Basis):
     """Sines with independent weights, whose variances are the kernel's spectrum (Solin and Särkkä, 2020).
 
-    `low`, `high` and the `count` of sines are numbers, or have one for each coordinate. The sines vanish at walls
-    that lie `margin` times the box's width beyond it, which should be at least one and a half lengths. The count
-    should be at least the distance between the walls in lengths, and several times that for a Matern kernel.
+    `low`, `high` and the `count` of sines are numbers, or have one for each coordinate. The sines vanish at boundaries
+    that lie `margin` times the box's width beyond it, and that distance should be at least 1.5 length scales. The count
+    should be at least the distance between the boundaries in length scales, and several times that for a Matern kernel.
     """
 
     remedy = "Use more sines if the length is short, or a wider margin if it is long"

@@ -26,12 +26,12 @@ class Expansion:
     basis: Basis
     batch: tuple[int, ...]
     tolerance: float
-    """The share by which the basis may miss the kernel's variance without a warning."""
+    """The largest relative error in the basis's prior variance, against the kernel's, that gives no warning."""
     learned: CoefficientLaw | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of the weights, and of the coefficients."""
+        """The shape of the weights, and of the coefficients."""
         return (*self.batch, self.basis.size)
 
     def using(self, scale: Any, length: Any) -> "Expansion":
@@ -44,7 +44,7 @@ class Expansion:
         return jnp.asarray(self.kernel.scale)[..., None] * _loaded(weights, self.basis.loading(self.kernel).T)
 
     def value(self, coefficients: Array, x: Array) -> Array:
-        """`x` has its coordinates last, and its other axes broadcast with the batch."""
+        """The function at `x`, whose last axis holds the coordinates and whose others broadcast with the batch."""
         return jnp.sum(self.basis.features(self.kernel, x) * coefficients, -1)
 
     def by_weight(self, features: Array) -> Array:
@@ -52,7 +52,7 @@ class Expansion:
         return jnp.asarray(self.kernel.scale)[..., None] * _loaded(features, self.basis.loading(self.kernel))
 
     def variance_error(self, x: Array) -> Array:
-        """By what share the prior variance on the basis misses the kernel's, at each input."""
+        """The relative error of the basis's prior variance against the kernel's, at each input."""
         loaded = self.using(1.0, self.kernel.length).by_weight(self.basis.features(self.kernel, x))
         return jnp.abs(jnp.sum(loaded**2, -1) - 1)
 

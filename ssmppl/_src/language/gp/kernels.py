@@ -21,10 +21,10 @@ def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class CovarianceFunction(abc.ABC):
-    """k(a, b) = scale^2 profile(|(a - b) / length|^2). Either may be a parameter.
+    """k(a, b) = scale^2 profile(|(a - b) / length|^2). The scale and the length may be parameters.
 
     `scale` is the function's prior standard deviation: one number, or one for each function of a batch.
-    `length` is one number, or one for each coordinate of the input.
+    `length` is the length scale: one number, or one for each coordinate of the input.
     """
 
     scale: Any = 1.0
@@ -37,7 +37,7 @@ class CovarianceFunction(abc.ABC):
 
     @abc.abstractmethod
     def profile(self, square: Array) -> Array:
-        """The correlation at this squared distance, in units of the length."""
+        """The correlation at this squared distance, in units of the length scale."""
 
     @abc.abstractmethod
     def log_spectrum(self, square: Array, dimension: int) -> Array:
@@ -49,7 +49,7 @@ class CovarianceFunction(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class SquaredExponential(CovarianceFunction):
-    """scale^2 exp(-r^2 / 2) at a distance of r lengths. Its draws are infinitely smooth."""
+    """scale^2 exp(-r^2 / 2) at a distance of r length scales. Its draws are infinitely smooth."""
 
     def profile(self, square: Array) -> Array:
         return jnp.exp(-square / 2)
@@ -75,7 +75,7 @@ class Matern(CovarianceFunction):
     def profile(self, square: Array) -> Array:
         far, near = _MATERN[self.smoothness]
         square = 2 * self.smoothness * square
-        # The root has no derivative at 0, though the kernel has.
+        # The square root has no derivative at 0, though the kernel has.
         apart = square > jnp.finfo(square.dtype).eps
         distance = jnp.sqrt(jnp.where(apart, square, 1.0))
         return jnp.where(apart, _polynomial(far, distance) * jnp.exp(-distance), _polynomial(near, square))

@@ -1,4 +1,4 @@
-"""A model is traced at every call. Traces that compute the same share one graph, and so its compiled code."""
+"""A model is traced at every call. Traces of the same computation share one graph, and so its compiled code."""
 
 import threading
 import weakref
@@ -18,7 +18,7 @@ _GRAPHS: weakref.WeakValueDictionary[str, Graph] = weakref.WeakValueDictionary()
 
 
 def graph_of(model: Model, columns: Mapping[str, Shape], unobserved: bool = False) -> Graph:
-    """With `unobserved`, for a call that only simulates, the model need not observe anything."""
+    """The model's graph. With `unobserved`, for a call that only simulates, the model need not observe anything."""
     if not isinstance(model, Model):
         raise ModelError(f"Expected a model, not {type(model).__name__}. Decorate its function with @ssm.model.")
     with afresh():

@@ -1,4 +1,4 @@
-"""Mistakes that show only once the whole graph stands."""
+"""Checks for the mistakes that show only once the whole graph is built."""
 
 from collections.abc import Mapping
 
@@ -75,7 +75,7 @@ def _check_proposal(graph: Graph, block: str, proposal: Program) -> None:
     draws = {site.name: site for site in graph.blocks[block].draws}
     for site in proposal.sites:
         if block == "transition" and graph.substeps > 1:
-            raise ModelError("A proposal cannot stand in for a transition with sub-steps.", site.source)
+            raise ModelError("A proposal cannot replace a transition with sub-steps.", site.source)
         if site.name not in draws:
             message = f"The {block} block has no draw {site.name!r} to propose. {suggest(site.name, draws)}"
             raise ModelError(message, site.source)

@@ -10,7 +10,7 @@ from ssmppl._src.language.syntax import extension
 
 
 class Constants:
-    """Call it with a variable for its value, or None. Nothing is computed until it is asked for."""
+    """Maps a variable to its constant value, or to None if it has none. Values are computed on demand."""
 
     def __init__(self, programs: Iterable[Program], given: Mapping[Var, Any] | None = None) -> None:
         self._values: dict[Var, Any] = dict(given or {})

@@ -117,7 +117,7 @@ class Converter:
 
 
 def program_of(closed: Any, source: Source | None = None) -> tuple[Program, dict[Var, Any]]:
-    """A jaxpr as a program of its own, and the traced values that it takes from around it."""
+    """A jaxpr as a program of its own, and the traced values that it closes over."""
     jaxpr, values = extension.opened(closed)
     constants: list[Var] = []
     outer: dict[Var, Any] = {}

@@ -14,7 +14,7 @@ from ssmppl._src.language.graph.ir import Constant, Loop, Op, Program, Read, Rep
 
 
 def digest(*parts: Any) -> str:
-    """Of strings, numbers and arrays."""
+    """A digest of strings, numbers and arrays."""
     total = hashlib.sha256()
     for part in parts:
         numeric = isinstance(part, np.ndarray) and part.dtype != object
@@ -23,7 +23,7 @@ def digest(*parts: Any) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """Without the memory addresses and file names that a repr may hold."""
+    """A digest of an array, or else the value's repr without any memory addresses and file names."""
     if isinstance(value, np.ndarray | jax.Array) and isinstance(value.dtype, np.dtype):
         return digest(np.asarray(value))
     return re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", repr(value))
@@ -39,7 +39,7 @@ def _parts(program: Program, numbers: dict[Var, int]) -> Iterator[Any]:
     for node in program.nodes:
         yield [name(var) for var in (*node.inputs, *node.outputs)]
         if isinstance(node, Op):
-            # How exactly a device multiplies is no part of the model.
+            # The precision of matrix products is not part of the model.
             params = sorted((k, None if k == "precision" else v) for k, v in node.params.items())
             yield node.name, [(k, _plain(v)) for k, v in params if "_fun" not in k and "thunk" not in k]
         elif isinstance(node, Site):
@@ -55,7 +55,7 @@ def _parts(program: Program, numbers: dict[Var, int]) -> Iterator[Any]:
 
 
 def graph_digest(graph: Graph) -> str:
-    """Stable between processes, for one version of JAX and of ssmppl."""
+    """A digest that is the same in every process, for one version of JAX and of ssmppl."""
     numbers: dict[Var, int] = {}
     programs = (graph.setup, *graph.blocks.values(), *graph.proposals.values())
     return digest(list(graph.state), str(graph.start_time), *(part for p in programs for part in _parts(p, numbers)))

@@ -13,7 +13,7 @@ from ssmppl._src.core.scopes import depend_on
 
 
 class Values(Mapping[str, Array]):
-    """Values by name that note which were asked for."""
+    """A mapping from names to values that records which names were looked up."""
 
     def __init__(self, role: str, values: Mapping[str, Any]) -> None:
         self.role, self._values, self.asked = role, values, set[str]()

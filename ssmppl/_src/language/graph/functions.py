@@ -1,4 +1,4 @@
-"""Unknown functions in the graph: their weights as a part of the state that never moves, and their labelled values."""
+"""Unknown functions in the graph: their weights as a static part of the state, and their labelled values."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -30,20 +30,20 @@ def check_functions(graph: Graph) -> None:
 
 
 def movable(graph: Graph, name: str) -> bool:
-    """Whether only the blocks use the function, so that no prior and nothing derived in the body needs it."""
+    """Whether the weights can move into the state: no prior, and nothing derived in the body, uses the function."""
     users = Program((), tuple(following(graph.setup.nodes, {graph.params[name].value})), ())
     return not users.sites and not users.reports
 
 
 def _as_draw(site: Site) -> Site:
-    """A parameter's family is opaque to the analyses, and a draw's is not."""
+    """The weights as a standard normal draw, since the analyses can read a draw's family but not a parameter's."""
     shape, dtype = site.value.shape, site.value.dtype
     inputs = tuple(Constant(shape, dtype, np.full(shape, value, dtype)) for value in (0, 1))
     return dataclasses.replace(site, kind="sample", family=Normal(), inputs=inputs)
 
 
 def with_weights_in_state(graph: Graph, names: Sequence[str]) -> Graph:
-    """The same model, in which these weights are drawn at the start and handed on unchanged.
+    """The same model, in which these weights are drawn at the start and then stay constant.
 
     Proposals are left out: no filter that integrates the weights out runs them.
     """
@@ -60,7 +60,7 @@ def with_weights_in_state(graph: Graph, names: Sequence[str]) -> Graph:
 
 
 def reporting(program: Program, labels: Sequence[str]) -> Program:
-    """The program, in which every value with one of these labels is derived as "label#n" for the nth in turn."""
+    """The program, changed to report the nth value that has one of these labels as the derived quantity "label#n"."""
     counts = dict.fromkeys(labels, 0)
 
     def reported(program: Program, loops: Shape) -> Program:

@@ -24,7 +24,7 @@ class Graph(Settled):
     start_time: Any
     substeps: int
     proposals: dict[str, Program]
-    """The user's proposals, by the block they stand in for."""
+    """The user's proposals, keyed by the block whose draws they propose."""
     facts: dict[Any, Any] = dataclasses.field(default_factory=dict)
     """What the analyses have proved so far."""
     functions: dict[str, Expansion] = dataclasses.field(default_factory=dict)

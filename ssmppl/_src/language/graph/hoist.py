@@ -7,7 +7,7 @@ from ssmppl._src.language.graph.convert import pruned
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.ir import Constant, Loop, Node, Op, Program, Report, Site, Var
 
-# XLA folds these into whatever uses them, and a stored result would only be larger.
+# These stay in the blocks: XLA folds them into whatever uses them, and a stored result would only be larger.
 _FREE = {"broadcast_in_dim", "convert_element_type", "iota", "reshape", "squeeze", "transpose"}
 
 

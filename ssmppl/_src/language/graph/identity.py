@@ -14,7 +14,7 @@ from ssmppl._src.language.syntax import extension
 
 
 def identify(graph: Graph) -> tuple[str, list[Any]]:
-    """A fingerprint, and the user's code that the graph holds untraced: own distributions and derivative rules."""
+    """A fingerprint, and the user's code that the graph holds untraced: custom distributions and derivative rules."""
     untraced: list[Any] = []
     numbers = itertools.count()
 
@@ -30,7 +30,8 @@ def identify(graph: Graph) -> tuple[str, list[Any]]:
             if extension.is_derivative_rule(name, value):
                 params[key] = rule(value)
             elif key == "callback":
-                # It acts on the very objects that it holds, so an equal copy will not do. The graph keeps it alive.
+                # A callback acts on the objects that it holds, so an equal copy is not the same callback. The graph
+                # keeps them alive, so their ids stay valid.
                 params[key] = value, [id(code) for code in users_code(value)]
         return [name, sorted(params.items()), equation.ctx]
 
@@ -41,7 +42,7 @@ def identify(graph: Graph) -> tuple[str, list[Any]]:
             untraced.extend(users_code(value.family))
         if isinstance(value, Graph | Program | Node | Var):
             fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
-            # A value is opened once, so this tells apart the variables that are alike.
+            # Each value is visited once, so this number distinguishes variables of the same shape and type.
             return [next(numbers), *fields] if isinstance(value, Var) else fields
         return extension.jaxpr_parts(value, operation)
 

@@ -106,7 +106,7 @@ class Site(Node):
 
     @property
     def jumps(self) -> bool:
-        """The site has no continuous scale: it is discrete, or a collection."""
+        """Whether the site has no continuous scale, because it is discrete or a collection."""
         return self.family.discrete or self.collection is not None
 
     def __str__(self) -> str:

@@ -29,7 +29,7 @@ CONTINUOUS = frozenset(
         *("logistic", "max", "min", "pow", "rsqrt", "sin", "sinh", "sqrt", "square", "stop_gradient", "tan", "tanh"),
     }
 )
-"""The nonlinear functions of single elements that have no jump, apart from poles and branch cuts."""
+"""The nonlinear elementwise functions that are continuous, apart from poles and branch cuts."""
 DISCONTINUOUS = COMPARISONS | ROUNDINGS | {"and", "eq", "ne", "not", "or", "rem", "sign", "xor"}
 ELEMENTWISE = (IDENTITIES | SUMS | CONTINUOUS | DISCONTINUOUS) | {
     *("convert_element_type", "div", "is_finite", "mul", "neg", "select_n"),

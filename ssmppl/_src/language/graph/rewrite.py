@@ -19,7 +19,7 @@ def following(nodes: Sequence[Node], start: set[Var]) -> list[Node]:
 
 
 def extended(program: Program, inputs: Sequence[Var], first: Sequence[Node], outputs: Sequence[Var]) -> Program:
-    """With more inputs and outputs after its own, and more nodes before its own."""
+    """The program with more inputs and outputs after its own, and more nodes before its own."""
     return pruned((*program.inputs, *inputs), (*first, *program.nodes), (*program.outputs, *outputs))
 
 

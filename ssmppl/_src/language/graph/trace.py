@@ -62,7 +62,7 @@ def _at_users_line(recording: Recording) -> Iterator[None]:
 
 
 def _without_state(blocks: dict[str, Declaration]) -> None:
-    """A static model is one whose state is empty."""
+    """Complete the blocks of a static model, which is treated as one whose state is empty."""
     observation = blocks["observation"]
     try:
         inspect.signature(observation.function).bind()
@@ -138,8 +138,8 @@ class _Blocks:
             return step(start)
         end, length = words.time(), words.dt() / count
 
-        def substep(parts: list[Array], left: Array) -> tuple[list[Array], None]:
-            extension.emit(extension.Mark("clock", "", (), end.dtype, None), end - left * length, length)
+        def substep(parts: list[Array], steps_left: Array) -> tuple[list[Array], None]:
+            extension.emit(extension.Mark("clock", "", (), end.dtype, None), end - steps_left * length, length)
             return step(parts), None
 
         return lax.scan(substep, start, jnp.arange(count - 1, -1, -1, dtype=end.dtype))[0]

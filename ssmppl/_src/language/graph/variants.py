@@ -2,7 +2,7 @@
 
 Each is an ordinary graph that reads a flag from the row, so every analysis and method applies to it as it stands.
 
-`TIED` marks a row that has the time of the row before. The transition then hands on the state that it was given. Its
+`TIED` marks a row that has the time of the row before. The transition then returns its input state unchanged. Its
 draws are still made, over the gap that led to that time, so they keep their densities. Nothing uses them, so they
 integrate to one. `unknown_key` marks a row at which a derived quantity reads a covariate that is missing.
 """
@@ -45,12 +45,12 @@ def _apply(nodes: list[Node], function: Callable[..., Any], *inputs: Var) -> Var
     return result
 
 
-def _silenced(program: Program, flags: dict[str, Read], idle: Read | None = None) -> Program:
-    """Each derived quantity is NaN where its flag is set. Where `idle` is, no guard fails."""
+def _masked_by_flags(program: Program, flags: dict[str, Read], idle: Read | None = None) -> Program:
+    """The program with each derived quantity NaN where its flag is set, and no guard failing where `idle` is set."""
     nodes: list[Node] = []
     for node in program.nodes:
         if isinstance(node, Loop):
-            node = dataclasses.replace(node, body=_silenced(node.body, flags, idle))
+            node = dataclasses.replace(node, body=_masked_by_flags(node.body, flags, idle))
         elif isinstance(node, Report) and node.name in flags:
             value = _apply(nodes, lambda flag, x: jnp.where(flag, jnp.nan, x), flags[node.name], node.inputs[0])
             node = dataclasses.replace(node, inputs=(value,))
@@ -61,9 +61,9 @@ def _silenced(program: Program, flags: dict[str, Read], idle: Read | None = None
     return Program(program.inputs, tuple(nodes), program.outputs)
 
 
-def _standing_still(transition: Program) -> Program:
+def _identity_when_tied(transition: Program) -> Program:
     tied = _flag(TIED)
-    nodes = list(_silenced(transition, {report.name: tied for report in transition.reports}, tied).nodes)
+    nodes = list(_masked_by_flags(transition, {report.name: tied for report in transition.reports}, tied).nodes)
     outputs = [
         old if new is old else _apply(nodes, jnp.where, tied, old, new)
         for old, new in zip(transition.inputs, transition.outputs, strict=True)
@@ -90,8 +90,8 @@ def variant(graph: Graph, reads: Collection[str]) -> Graph:
         unknown = {r.name: _flag(key) for r in graph.observation.reports if (key := unknown_key(r.name)) in flags}
         graph.facts[variant, flags] = dataclasses.replace(
             graph,
-            transition=_standing_still(graph.transition) if TIED in flags else graph.transition,
-            observation=_silenced(graph.observation, unknown),
+            transition=_identity_when_tied(graph.transition) if TIED in flags else graph.transition,
+            observation=_masked_by_flags(graph.observation, unknown),
             facts={original: graph},
         )
     return graph.facts[variant, flags]

@@ -14,7 +14,7 @@ Value = TypeVar("Value")
 
 
 class Place(NamedTuple):
-    """Where a node is met."""
+    """The context of a node during a walk."""
 
     scope: Mapping[Var, Any]
     position: tuple[int, ...]
@@ -97,13 +97,13 @@ class Walker(abc.ABC, Generic[Value]):
         return carry, [[made[index][output] for index in range(loop.length)] for output in stacked]
 
     def widened(self, old: Value, new: Value) -> Value:
-        """A value that covers both, which must be `old` itself if that does. Only `fixed_point` needs it."""
+        """An abstract value that covers both. It must be `old` itself if that does. Only `fixed_point` needs it."""
         raise NotImplementedError
 
     def fixed_point(
         self, program: Program, outer: Mapping[Var, Value], carry: Sequence[Value], others: Sequence[Value] = ()
     ) -> tuple[list[Value], list[Value]]:
-        """Of a program that is run any number of times on its own first outputs, as a transition is.
+        """Analyse a program that is run any number of times on its own first outputs, as a transition is.
 
         Gives values that cover the carry at every run, and the outputs from those. It ends provided that a value can
         be widened only finitely often.

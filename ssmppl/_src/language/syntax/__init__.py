@@ -1,1 +1,1 @@
-"""The words a model is written in."""
+"""The functions and decorators that a model is written with, such as `ssm.sample`. The code calls them "words"."""

@@ -1,4 +1,4 @@
-"""Checks of the arguments that a model gives to words and components."""
+"""Checks of the arguments that a model gives to the language's functions and to components."""
 
 from typing import Any, NoReturn
 
@@ -14,7 +14,7 @@ def refuse(message: str) -> NoReturn:
 
 
 def is_plain(value: Any) -> bool:
-    """Whether a value is known now, rather than made from parameters, states or data."""
+    """Whether a value is known while the model is traced, rather than made from parameters, states or data."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 

@@ -1,4 +1,4 @@
-"""The primitives behind the words, and all access to jaxprs, through JAX's extension API."""
+"""The primitive behind `ssm.sample` and the like, and all access to jaxprs, through JAX's extension API."""
 
 import dataclasses
 import inspect
@@ -26,7 +26,7 @@ _STANDARD = os.path.dirname(os.__file__)
 def first_user_line(frames: Iterable[tuple[str, int]]) -> Source | None:
     """The first of these (file, line) pairs, from the inside out, that belongs to a model and not to a library."""
     for file, line in frames:
-        if file == _ENTRY:  # what lies beyond is the call, and a graph must be the same from any
+        if file == _ENTRY:  # the outer frames are the caller's, and a graph must not depend on who calls
             break
         library = file.startswith(_LIBRARIES) or os.path.dirname(file) == _STANDARD
         if file.startswith(_MODELS) or not library:
@@ -48,7 +48,10 @@ def caller() -> Source | None:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Mark:
-    """What a word leaves in the jaxpr. It is complete, since JAX may reuse a trace of a helper."""
+    """What a call such as `ssm.sample` leaves in the jaxpr.
+
+    It holds everything about that call, since JAX may reuse the trace of a function without running it again.
+    """
 
     kind: str
     name: str
@@ -65,7 +68,7 @@ _mark.def_abstract_eval(lambda *_, mark: jax.core.ShapedArray(mark.shape, mark.d
 
 
 def _map_mark(axis: Any, args: Sequence[Any], dims: Sequence[Any], *, mark: Mark) -> tuple[Any, Any]:
-    # A draw differs between the lanes of a vmap even when its arguments do not; a read never does.
+    # A draw differs between the lanes of a vmap even when its arguments do not; a read of data never does.
     if mark.family is None and all(dim is None for dim in dims):
         return _mark.bind(*args, mark=mark), None
     moved = [

@@ -58,7 +58,7 @@ def function(
 
     `prior` is a kernel, or what an earlier result's `.function(name)` gave. `shape` makes a batch of independent
     functions, whose axes broadcast with those of the input. The parameter `name` holds standard normal weights.
-    Results warn if the inputs leave the basis's range, or its variance there is off by more than `tolerance`.
+    Results warn if the inputs leave the basis's range, or its variance there has a relative error above `tolerance`.
     """
     recording = active("function")
     if recording.block is not None:

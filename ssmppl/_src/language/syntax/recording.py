@@ -43,7 +43,7 @@ _ACTIVE: contextvars.ContextVar[Recording | None] = contextvars.ContextVar("reco
 
 @dataclasses.dataclass(frozen=True)
 class _Validation:
-    """Stands in for NumPyro's switch, which all threads share. It reads as off only where a model is running."""
+    """Replaces NumPyro's validation switch, which all threads share. It is off only where a model is running."""
 
     elsewhere: bool
 
@@ -53,7 +53,7 @@ class _Validation:
 
 @contextlib.contextmanager
 def _models_unvalidated() -> Iterator[None]:
-    """NumPyro's checks refuse a scale of 0; the words make their own."""
+    """Turn NumPyro's checks off within models, since they refuse a scale of 0. ssmppl makes its own checks."""
     switch: Any = _Validation(Distribution._validate_args)
     Distribution._validate_args = switch
     try:

@@ -1,4 +1,4 @@
-"""The words that name a model's unknowns and read its data."""
+"""The functions with which a model names its unknowns and reads its data."""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from numpyro.distributions import Bernoulli, Distribution, MaskedDistribution, c
 
 from ssmppl._src.core.errors import DataError, ModelError, suggest, warn
 from ssmppl._src.language.families.collections import Bounded, keys_of
-from ssmppl._src.language.families.conditions import in_words, stated
+from ssmppl._src.language.families.conditions import in_words, stated_constraints
 from ssmppl._src.language.families.gaussian import Diffuse
 from ssmppl._src.language.families.generic import generic
 from ssmppl._src.language.families.nested import components, contents, holds_tracer, laws_within, rewrite
@@ -40,14 +40,14 @@ def _check_name(word: str, name: object) -> None:
 
 
 def _check_constants(name: str, distribution: Any) -> None:
-    """Refuse arguments that are plain numbers and out of range. A Gaussian may have no spread."""
+    """Refuse arguments that are plain numbers and out of range. A Gaussian may have a scale of 0."""
     if isinstance(distribution, MaskedDistribution):
         return
     public = [value for field, value in vars(distribution).items() if not field.startswith("_")]
     for part in components(distribution) or public:
         if isinstance(part, Distribution):
             _check_constants(name, part)
-    for argument, constraint, value in stated(distribution):
+    for argument, constraint, value in stated_constraints(distribution):
         if constraint.event_dim > 1 or holds_tracer((value, constraint)):
             continue
         if argument == "scale" and type(distribution).__name__ in ("Normal", "LogNormal"):
@@ -62,12 +62,15 @@ def _check_constants(name: str, distribution: Any) -> None:
 
 
 def _without_masks(name: str, distribution: Any) -> Any:
-    """A mask would take a latent draw's density away from some methods, while others still draw from it."""
+    """Remove any masks from a latent draw's distribution, with a warning.
+
+    With a mask, some methods would leave the draw's density out while others would still draw from it.
+    """
     if not any(isinstance(law, MaskedDistribution) for law in laws_within(distribution)):
         return distribution
     warn(
-        f"The draw {name!r} has a MaskedDistribution, but .mask() excuses only observations, so it is ignored. "
-        "For a flat start use dist.Diffuse."
+        f"The draw {name!r} has a MaskedDistribution, but .mask() applies only to observations, so it is ignored. "
+        "For a flat prior on the initial state use dist.Diffuse."
     )
     return rewrite(distribution, lambda leaf: leaf, lambda d: d.base_dist if isinstance(d, MaskedDistribution) else d)
 
@@ -85,7 +88,7 @@ def _site(word: str, name: str, distribution: Any, kind: str | None = None) -> A
         raise ModelError("dist.Diffuse can only be sampled in the initial block.", caller())
     if isinstance(base, Bounded) != (word == "collection"):
         raise ModelError(
-            "ssm.collection takes dist.Collection, dist.Subset or dist.Arrivals, and no other word does.", caller()
+            "ssm.collection takes dist.Collection, dist.Subset or dist.Arrivals, and no other function does.", caller()
         )
     if isinstance(base, Bounded) and base is not distribution:
         raise ModelError(f"The collection {name!r} cannot be expanded. Declare several in a Python loop.", caller())
@@ -111,12 +114,14 @@ def _site(word: str, name: str, distribution: Any, kind: str | None = None) -> A
     return emit(Mark(kind or word, name, tuple(distribution.shape()), dtype, caller(), family, support), *args)
 
 
-def _changing(name: str, prior: Distribution, chance: Any) -> Array:
-    """The nodes that `ssmppl.graph.changing` moves into the state."""
-    if jnp.ndim(chance) or isinstance(chance, bool):
-        raise ModelError(f"changes is one number: the chance that {name!r} changes between two rows.", caller())
+def _changing(name: str, prior: Distribution, probability: Any) -> Array:
+    """The nodes that `graph/changing.py` moves into the state."""
+    if jnp.ndim(probability) or isinstance(probability, bool):
+        raise ModelError(
+            f"changes must be one number: the probability that {name!r} changes between two rows.", caller()
+        )
     old = _site("sample", name, prior, "changing")
-    flag = _site("sample", f"{name}.changed", Bernoulli(chance))
+    flag = _site("sample", f"{name}.changed", Bernoulli(probability))
     return derived(f"{name}.now", jnp.where(flag == 1, _site("sample", f"{name}.new", prior), old))
 
 
@@ -124,7 +129,7 @@ def param(name: str, prior: Distribution, *, per_unit: bool = False, changes: An
     """A static unknown of the prior's shape. The prior may depend on earlier parameters.
 
     In a panel, a parameter is shared by all the series unless `per_unit` gives each its own.
-    With `changes`, it is drawn anew from its prior with that chance at each row, and so is a part of the state.
+    With `changes`, it is drawn anew from its prior with that probability at each row, and so is part of the state.
     """
     if active("param").block is not None:
         raise ModelError(
@@ -141,7 +146,7 @@ class Items(NamedTuple):
     """A collection as the model sees it, with a slot for each item that it could hold."""
 
     values: Array
-    """In rising order of their first coordinate. Empty slots come last, and hold a harmless value."""
+    """The items, in increasing order of their first coordinate. Empty slots come last, and hold a placeholder."""
     present: Array
     size: Array
 
@@ -227,10 +232,10 @@ def dt() -> Array:
 
 
 def previous(name: str, first: Any = 0.0, *, gaps: str | None = None) -> Array:
-    """The last row's value of column `name`, and `first` at the first row.
+    """The previous row's value of column `name`, and `first` at the first row.
 
-    A missing value is an error unless `gaps` says what stands in for it: "carry" for the latest value
-    that was seen, or "first" for `first`.
+    A missing value is an error unless `gaps` says what replaces it: "carry" for the latest value that was observed, or
+    "first" for `first`.
     """
     recording = _in_block("previous")
     _check_name("previous", name)
