@@ -105,7 +105,7 @@ def _one_iteration(x):
     return jax.scipy.sparse.linalg.cg(np.diag([1.0, 5.0]), jnp.stack([x, 1.0]), maxiter=1)[0][0]
 
 
-BENDS = {
+NONLINEARITIES = {
     "clip": lambda x: jnp.clip(x, -1e9, 1e9),
     "clamp": lambda x: lax.clamp(-1e9, x, 1e9),
     "square": lambda x: x + 1e-14 * x * x,
@@ -141,11 +141,11 @@ def _through(pieces, v):
 class Program:
     """The state is a vector and an accumulator, and the observation reads both.
 
-    A `bend` acts on a random element and goes straight into the next state or the observation, so that no
+    A `nonlinearity` acts on a random element and goes straight into the next state or the observation, so that no
     later piece can cancel it.
     """
 
-    def __init__(self, seed, bend=None, pieces=None):
+    def __init__(self, seed, nonlinearity=None, pieces=None):
         random = np.random.default_rng(seed)
 
         def chain(block, count):
@@ -162,7 +162,11 @@ class Program:
         where, element = random.choice(BLOCKS[1:]), random.integers(SIZE)
 
         def nonlinear(block, before, after):
-            return after.at[element].add(BENDS[bend](before[element])) if bend and block == where else after
+            return (
+                after.at[element].add(NONLINEARITIES[nonlinearity](before[element]))
+                if nonlinearity and block == where
+                else after
+            )
 
         def pack(v, total):
             return {"v": v, "total": total} if as_dict else {"v": {"a": v[0], "b": v[1:]}, "total": total}
@@ -179,12 +183,12 @@ class Program:
 
             @ssm.transition(substeps=self.substeps, reset=["total"])
             def transition(state):
-                v = bent("transition", vector(state), _through(self.transition, vector(state)))
+                v = nonlinear("transition", vector(state), _through(self.transition, vector(state)))
                 return pack(v, state["total"] + v[0])
 
             @ssm.observation
             def observation(state):
-                v = bent("observation", vector(state), _through(self.observation, vector(state)))
+                v = nonlinear("observation", vector(state), _through(self.observation, vector(state)))
                 ssm.observe("y", dist.Normal(v + state["total"], 0.5))
 
         self.model = model

@@ -9,7 +9,7 @@ import ssmppl as ssm
 from ssmppl import dist, filters
 from ssmppl._src.analysis.gaussian import partition
 from ssmppl._src.plan.problem import Problem
-from tests.analysis.programs import BENDS, PIECES, Program
+from tests.analysis.programs import NONLINEARITIES, PIECES, Program
 from tests.support.models import built
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -31,10 +31,10 @@ def test_random_linear_programs_are_called_linear(first):
         assert found(program.model, program.data).obstacle is None, seed
 
 
-@pytest.mark.parametrize("bend", BENDS)
-def test_no_hidden_bend_is_called_linear(bend):
+@pytest.mark.parametrize("nonlinearity", NONLINEARITIES)
+def test_no_hidden_nonlinearity_is_called_linear(nonlinearity):
     for seed in range(4):
-        program = Program(100 * list(BENDS).index(bend) + seed, bend)
+        program = Program(100 * list(NONLINEARITIES).index(nonlinearity) + seed, nonlinearity)
         assert "programs.py" in (found(program.model, program.data).obstacle or ""), seed
 
 
@@ -78,7 +78,7 @@ MOVES = [
 
 
 @pytest.mark.parametrize("seed", range(len(MOVES) * 2))
-def test_a_bend_is_traced_to_exactly_the_elements_that_reach_it(seed):
+def test_a_nonlinearity_is_traced_to_exactly_the_elements_that_reach_it(seed):
     random = np.random.default_rng(seed)
     moves, order = [MOVES[seed % len(MOVES)], MOVES[random.integers(len(MOVES))]], random.permutation(4)
 
@@ -111,7 +111,7 @@ def test_multiplicative_noise_is_drawn_and_the_state_integrated():
     assert found(model).noise["transition"] == (1,)
 
 
-def test_a_bend_in_something_that_is_not_random_is_harmless():
+def test_a_nonlinearity_in_something_that_is_not_random_is_harmless():
     def transition(state):
         return {
             "x": ssm.sample("x", dist.Normal(jnp.sin(state["c"]) * state["x"], jnp.exp(state["c"]))),

@@ -27,7 +27,7 @@ class Ramp(dist.Distribution):
 
 
 def verdict(model, method=None, use="series"):
-    """Of the parameter c. The parameter `other` never has an obstacle."""
+    """The verdict on the gradient in the parameter c. The parameter `other` never has an obstacle."""
     graph, method = graph_of(model, {"y": ()}), method or filters.Bootstrap()
     assert gradient_obstacle(graph, ("other",), method, use) is None or isinstance(method, filters.EnsembleKalman)
     found = gradient_obstacle(graph, ("c",), method, use)

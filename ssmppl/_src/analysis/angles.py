@@ -1,7 +1,7 @@
-"""Which elements of a model's quantities are angles, and so must not be averaged along a line.
+"""Finds the elements of a model's quantities that are angles, and so need a circular mean.
 
-An angle is a draw with a circular support, a result of `arctan2`, or a remainder after division by 2 pi. It stays one
-when it is moved about, chosen by a condition, or shifted by a constant.
+An angle is a draw with a circular support, a result of `arctan2`, or a remainder after division by 2 pi. It stays an
+angle when it is rearranged, selected by a condition, or shifted by a constant.
 """
 
 import math
@@ -32,7 +32,7 @@ class _Angles(Walker[Any]):
         return np.full(var.shape, np.nan)
 
     def node(self, node: Node, args: list[Any], place: Place) -> list[np.ndarray]:
-        """A rule that gives no values has found no angle."""
+        """A rule that returns an empty list means that none of the node's outputs is an angle."""
         found = super().node(node, args, place) or [np.nan] * len(node.outputs)
         return [np.broadcast_to(np.asarray(own, float), v.shape) for v, own in zip(node.outputs, found, strict=True)]
 
@@ -46,7 +46,7 @@ class _Angles(Walker[Any]):
         if op.name in ("convert_element_type", "stop_gradient"):
             return args if op.outputs[0].dtype.kind == "f" else []
         if op.name == "select_n":
-            # Wrapping chooses between an angle and that a turn further on, and means the range nearer to 0.
+            # Wrapping selects either an angle or that angle plus 2 pi. The range that is meant is the one nearer to 0.
             return [np.clip(0.0, np.fmin.reduce(args[1:]), np.fmax.reduce(args[1:]))]
         if op.name in ("add", "sub"):
             first, second = map(self.constants, op.inputs)
@@ -93,7 +93,7 @@ def _only_angles(found: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 @per_graph
 def state_angles(graph: Graph) -> Centres:
-    """Among the parts of the state and what the blocks derive."""
+    """The angles among the parts of the state and the derived quantities of the blocks."""
     if not any(_is_source(node) for program in graph.blocks.values() for node in program.walk()):
         return {}
     walker = _Angles(graph)
@@ -104,7 +104,7 @@ def state_angles(graph: Graph) -> Centres:
 
 
 def all_angles(graph: Graph) -> Centres:
-    """With the observations, each of which hides a part of the state that has its name."""
+    """`state_angles` and the observed angles. An observation takes precedence over a state of the same name."""
     observed = {
         name: np.full(site.shape, 0.0 if is_circular(site.support) else np.nan) for name, site in graph.observed.items()
     }

@@ -15,8 +15,10 @@ def arrival_sites(graph: Graph) -> list[Site]:
 
 @per_graph
 def jump_obstacle(graph: Graph) -> str | None:
-    """None if the arrivals are all that must be drawn, and the past reaches later rows only through the integrated
-    block and through the law of later arrivals.
+    """Why the model is not linear and Gaussian given its jump times, or None if it is.
+
+    The arrivals must be the only draws that cannot be integrated out, and the past may affect later rows only through
+    the integrated part of the state and through the distribution of later arrivals.
     """
     sites, facts, part = arrival_sites(graph), structure(graph), partition(graph)
     if not sites:

@@ -1,4 +1,4 @@
-"""Whether a row's draws can be conditioned on the row exactly, given the state before it."""
+"""Whether a row's draws can be conditioned exactly on its observations, given the previous state."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ class ConjugateLink(NamedTuple):
     observation: Site
     pair: Pair
     owners: np.ndarray
-    """For each element of the observation, the element of the draw that it tells of."""
+    """For each element of the observation, the element of the draw that it depends on."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,12 +30,12 @@ class Conjugacy:
     gaussian: tuple[str, ...]
     """The observations that are affine in the row's Gaussian noise."""
     normals: tuple[int, ...]
-    """Where that noise lies among the normals of the two blocks, observations included."""
+    """The positions of that noise among the standard normals of the row's two blocks, observations included."""
     links: tuple[ConjugateLink, ...]
 
 
 def _arguments(graph: Graph, block: str, zeroed: Site | None = None) -> tuple[dict[Site, Sequence[Terms]], Terms]:
-    """Each site's arguments and the observations' terms over one row, with the state before it held still."""
+    """Each site's arguments and the observations' terms over one row, with the previous state held fixed."""
     facts, found = structure(graph), {}
 
     def run(block: str, state: Sequence[Terms]) -> Flow:
@@ -43,7 +43,7 @@ def _arguments(graph: Graph, block: str, zeroed: Site | None = None) -> tuple[di
             found[site] = args
             if site.kind == "sample" and any(site.family.name == name for name, _ in PAIRS) and not site.loops:
                 # Given its arguments, a draw that may be conjugate is an origin like any Gaussian noise.
-                own = facts.noise[block][site.name] + terms(joined(args).nonlinear("its law", site.source))
+                own = facts.noise[block][site.name] + terms(joined(args).nonlinear("its distribution", site.source))
                 return terms(ZERO) if site is zeroed else own
             return facts.draw(facts.noise[block], site, args, position)
 
@@ -55,9 +55,9 @@ def _arguments(graph: Graph, block: str, zeroed: Site | None = None) -> tuple[di
 
 def _copied_from(program: Program, var: Var) -> Var:
     copies = primitives.REARRANGEMENTS | {"convert_element_type"}
-    makers = {own: op for op in program.nodes if isinstance(op, Op) and op.name in copies for own in op.outputs}
-    while var in makers:
-        var = makers[var].inputs[0]
+    producers = {own: op for op in program.nodes if isinstance(op, Op) and op.name in copies for own in op.outputs}
+    while var in producers:
+        var = producers[var].inputs[0]
     return var
 
 
@@ -81,7 +81,7 @@ def _link(graph: Graph, block: str, site: Site, args: Sequence[Terms], noise: in
         if None in owners or others.origins & noise or joined([args[pair.argument]]).nonlinearity_within(noise):
             continue
         if pair.scaled:
-            # An affine function that is zero at zero is a multiple.
+            # An affine function of the draw that is zero at zero is a multiple of the draw.
             fits = all(term.zero for term in _arguments(graph, block, draw)[0][site][pair.argument].flat)
         else:
             fits = _is_copy(graph, block, draw, site.inputs[pair.argument])
@@ -107,8 +107,8 @@ def _conjugacy(graph: Graph, block: str) -> Conjugacy | str:
             links.append(link)
         elif other := next((s for s, own in sites if origins_of(own) & term.origins & ~normal), None):
             return f"the observation {site} depends on the draw {other}, which is not Gaussian"
-        elif bend := term.nonlinearity_within(normal):
-            return f"{bend} is not linear in the row's noise"
+        elif nonlinearity := term.nonlinearity_within(normal):
+            return f"{nonlinearity} is not linear in the row's noise"
         else:
             gaussian.append(name)
             used |= term.origins
@@ -118,5 +118,5 @@ def _conjugacy(graph: Graph, block: str) -> Conjugacy | str:
 
 @per_graph
 def conjugacy(graph: Graph) -> dict[str, Conjugacy | str]:
-    """For the first row and for the later ones, by block: how to condition the draws, or why that fails."""
+    """For the initial block and for the transition: how to condition the row's draws, or why that is impossible."""
     return {block: _conjugacy(graph, block) for block in BLOCKS[:2]}

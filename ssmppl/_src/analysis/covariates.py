@@ -1,4 +1,4 @@
-"""Which elements of the covariates reach which parts of a model, within one row."""
+"""Which parts of a model depend on which elements of the covariates, within one row."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,11 +18,11 @@ class CovariateReach(NamedTuple):
     initial: np.ndarray
     transition: np.ndarray
     draws: np.ndarray
-    """What the latent draws of the observation block depend on."""
+    """The elements that the latent draws of the observation block depend on."""
     observed: dict[str, np.ndarray]
-    """By observation, shaped (its elements, those of the covariates)."""
+    """For each observation, a matrix of shape (elements of the observation, elements of the covariates)."""
     derived: dict[str, np.ndarray]
-    """By derived quantity of the observation block."""
+    """For each derived quantity of the observation block, the elements that it depends on."""
 
 
 def covariate_reads(graph: Graph) -> dict[str, Read]:
@@ -30,7 +30,7 @@ def covariate_reads(graph: Graph) -> dict[str, Read]:
 
 
 def _from_arguments(site: Site, args: Sequence[Terms], position: tuple[int, ...]) -> Terms:
-    """Each member of the site's batch depends on its own arguments, if the family lays them out by member."""
+    """Each member of the site's batch depends only on its own arguments, if these have the batch's axes first."""
     batch = site.value.shape[: len(site.value.shape) - site.family.event_ndim]
     if hasattr(site.family, "template") or any(arg.shape[: len(batch)] != batch for arg in args):
         return filled((), joined(args) + FIXED)

@@ -1,4 +1,4 @@
-"""Facts about densities: which exist, and which parts of the state move with the parameters."""
+"""Facts about densities: which exist, and which parts of the state are functions of the parameters."""
 
 import jax.numpy as jnp
 
@@ -14,9 +14,9 @@ def diffuse_site(graph: Graph) -> Site | None:
 
 
 def noise_free_site(graph: Graph, integrated: int = 0) -> Site | None:
-    """An observation without noise of something continuous and random, which no particle will ever hit.
+    """A noise-free observation of a continuous random quantity, which a particle matches with probability zero.
 
-    An element that depends on the `integrated` origins has a density after all.
+    An element that depends on the `integrated` origins does not count, since integrating those out gives it a density.
     """
     facts = structure(graph)
     continuous = joined(
@@ -31,7 +31,7 @@ def noise_free_site(graph: Graph, integrated: int = 0) -> Site | None:
             continue
         held, drawn = (flows["observation"].values[name].flat for flows in (facts.held, facts.drawn))
         for term, whole in zip(held, drawn, strict=True):
-            rounded = any(bend.jump for bend in term.nonlinearities)
+            rounded = any(nonlinearity.jump for nonlinearity in term.nonlinearities)
             if term.origins & continuous and not rounded and not whole.origins & integrated:
                 return site
     return None
@@ -39,7 +39,7 @@ def noise_free_site(graph: Graph, integrated: int = 0) -> Site | None:
 
 @per_graph
 def moving_parts(graph: Graph) -> tuple[str, ...]:
-    """The parts of the state that move with the parameters while the draws stand still."""
+    """The parts of the state that change with the parameters when all the draws are held fixed."""
     facts = structure(graph)
     moving = facts.reached(sum(term.origins for term in facts.params.values()), facts.held)
     return tuple(

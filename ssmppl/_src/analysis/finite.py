@@ -1,8 +1,8 @@
-"""Whether the state takes finitely many values, and a numbering of them.
+"""Whether the state takes finitely many values and, if so, how to number them.
 
-A random element of the state is *labelled* if its levels are known. Any other, such as `means[regime]`, must
-be a function of its row's draws and of the labelled elements of the row before. A row's key lists enough of
-all those to fix the state, given the parameters and the data.
+A random element of the state is *labelled* if its levels (the integers that it can take) are known. Any other, such as
+`means[regime]`, must be a function of its row's draws and of the labelled elements of the previous row. A row's *key*
+lists enough of these variables to determine the state, given the parameters and the data.
 """
 
 import dataclasses
@@ -16,10 +16,10 @@ from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.ir import Site
 
 MOST_CASES = 2**16
-"""The most runs of a block that one row may take."""
+"""The limit on the number of cases that one row sums over. Each case is one run of a block."""
 
 Digits = dict[int, tuple[int, ...]]
-"""Positions, and the levels of each."""
+"""The levels of the variable at each position. Together the variables are the digits of a state's number."""
 
 
 class Key(NamedTuple):
@@ -28,6 +28,7 @@ class Key(NamedTuple):
     before: Digits
     """Positions in the previous state, flattened."""
     after: Digits
+    """Positions in the new state, flattened."""
 
     @property
     def size(self) -> int:
@@ -37,7 +38,7 @@ class Key(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Enumeration:
     draws: dict[str, dict[Site, tuple[int, ...]]]
-    """By block: the draws to sum over, and the levels of each element."""
+    """For each block, the draws to sum over and the levels of their elements."""
     keys: dict[str, Key]
 
     @property
@@ -56,21 +57,22 @@ def _key(graph: Graph, block: str, draws: dict[Site, tuple[int, ...]], varying: 
     noise = [(term, values) for site, values in draws.items() for term in facts.noise[block][site.name].flat]
     random = varying | origins_of([term for term, _ in noise])
 
-    def fixing(positions: list[int]) -> Key | str:
-        """The key that fixes these elements by what they are made from, and the others by their values."""
-        causes = origins_of(made[positions]) & random
-        if unknown := causes & varying & ~origins_of(elements[list(labelled)]):
+    def key_for(positions: list[int]) -> Key | str:
+        """The key that determines these elements by their inputs, and the other elements by their own values."""
+        inputs = origins_of(made[positions]) & random
+        if unknown := inputs & varying & ~origins_of(elements[list(labelled)]):
             return (
-                f"{', '.join(facts.describe(unknown))} is carried on, and is not known to keep to a few whole numbers"
+                f"{', '.join(facts.describe(unknown))} is carried on to the next row, and is not known to take only "
+                "a few integer values"
             )
         return Key(
-            {i: values for i, (term, values) in enumerate(noise) if term.origins & causes},
-            {i: values for i, values in labelled.items() if elements[i].origins & causes},
-            {i: values for i, values in labelled.items() if made[i].origins & random & ~causes},
+            {i: values for i, (term, values) in enumerate(noise) if term.origins & inputs},
+            {i: values for i, values in labelled.items() if elements[i].origins & inputs},
+            {i: values for i, values in labelled.items() if made[i].origins & random & ~inputs},
         )
 
     everything = list(facts.positions(varying))
-    options = [fixing([i for i in everything if i not in labelled]), fixing(everything)]
+    options = [key_for([i for i in everything if i not in labelled]), key_for(everything)]
     return min((key for key in options if isinstance(key, Key)), key=lambda key: key.size, default=options[0])
 
 

@@ -1,4 +1,4 @@
-"""Runs a program on terms, element by element."""
+"""Runs a program on `Term`s in place of numbers, to find what each element depends on and whether it is affine."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -15,18 +15,18 @@ from ssmppl._src.language.graph.walker import Place, Walker
 SiteRule = Callable[[Site, Sequence[Terms], tuple[int, ...]], Terms]
 """(site, its arguments, the position within its scans) -> its value."""
 Watch = Callable[[Op, Sequence[Terms], list[Terms]], list[Terms]]
-"""(primitive, its arguments, its outputs) -> the outputs to go on with."""
+"""(primitive, its arguments, its outputs) -> the outputs that the rest of the run uses."""
 
 
 @dataclasses.dataclass
 class Flow:
-    """The terms of one run of a block. For a site in scans, the scans' axes come first."""
+    """The terms of one run of a block. For a site inside scans, the axes of the scans come first."""
 
     outputs: list[Terms] = dataclasses.field(default_factory=list)
     values: dict[str, Terms] = dataclasses.field(default_factory=dict)
-    """By site."""
+    """The value of each site."""
     arguments: dict[str, Term] = dataclasses.field(default_factory=dict)
-    """By site: one term that covers all of its arguments."""
+    """For each site, one term that covers all of its arguments."""
     derived: dict[str, Term] = dataclasses.field(default_factory=dict)
 
 
@@ -66,15 +66,15 @@ class _Dependence(Walker[Terms]):
         return [*carry, *stacked]
 
     def branch(self, branch: Branch, index: Terms, place: Place) -> list[Terms]:
-        pick = index.item().nonlinear("a choice", branch.source)
+        selector = index.item().nonlinear("a choice", branch.source)
         return [
-            each(lambda option: pick.times(option, branch.source, "a choice"), sum(options[1:], options[0]))
+            each(lambda option: selector.times(option, branch.source, "a choice"), sum(options[1:], options[0]))
             for options in self.cases(branch, place)
         ]
 
 
 def _is_direct_solve(op: Op) -> bool:
-    """Whether this is a solve whose algorithm is linear in its right side, as an iterative one is not."""
+    """Whether this is a direct linear solve. Unlike an iterative one, it is linear in its right-hand side."""
     if op.name != "custom_linear_solve" or len(op.outputs) != 1:
         return False
     solver = program_of(op.params["jaxprs"].solve, op.source)[0]

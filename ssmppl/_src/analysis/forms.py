@@ -1,7 +1,7 @@
 """How whole arrays depend on one variable: on which of its elements, and through which power.
 
-`analysis.flow` proves things element by element, which is too slow for a long series, and it cannot follow an index
-that comes from the data. This follows whole arrays, and works out such indices when the code runs.
+`analysis.flow` works element by element, which is too slow for a long series, and it cannot follow an index that comes
+from the data. This analysis tracks whole arrays, and computes such indices at run time.
 """
 
 import math
@@ -38,12 +38,12 @@ class Owner(NamedTuple):
 
 
 class Tag(NamedTuple):
-    """Of an array that depends on the variable."""
+    """What is known about an array that depends on the variable."""
 
     forms: Forms
     owner: Owner | None
     still: bool = True
-    """Where each element went was decided by constants alone."""
+    """Whether the positions of its elements are static, that is, determined by constants alone."""
 
 
 def traced(function: Callable[[Any], Any], value: Any) -> tuple[Program, dict[Var, Any], Any]:
@@ -59,7 +59,7 @@ def _shared(owners: Sequence[Owner | None]) -> Owner | None:
 
 
 def _carried(op: Op, owner: Owner, tags: Sequence[Tag | None]) -> Owner | None:
-    """The owner of a result that lines up with the operands, which all have this one."""
+    """The owner of a result whose elements line up with those of the operands, which all have `owner`."""
     compact, shape = owner.indices.shape, op.outputs[0].shape
     if op.name in primitives.ELEMENTWISE:
         return owner
@@ -113,17 +113,19 @@ class _Follower(Walker[Tag | None]):
     def operation(self, op: Op, args: list[Tag | None], place: Place) -> list[Tag | None]:
         present = [tag for tag in args if tag is not None]
         shared, moved = _shared([tag.owner for tag in present]), primitives.copied_operands(op)
-        placing = [i for i in range(len(args)) if i not in moved]
+        index_operands = [i for i in range(len(args)) if i not in moved]
         single = shared is not None and not shared.indices.ndim
         forms = powers.apply(op, list(map(self.forms, op.inputs, args)), shared is not None, single)
         owners: Sequence[Owner | None] = [shared if single or not shared else _carried(op, shared, args)]
-        if owners[0] is None and moved and not any(args[i] for i in placing):
+        if owners[0] is None and moved and not any(args[i] for i in index_operands):
             owners = self._moved(op, args, moved)
-        still = all(tag.still for tag in present) and all(args[i] or self._constant(op.inputs[i]) for i in placing)
-        return [Tag(forms, owners[k % len(owners)], still) for k in range(len(op.outputs))]
+        static = all(tag.still for tag in present) and all(
+            args[i] or self._constant(op.inputs[i]) for i in index_operands
+        )
+        return [Tag(forms, owners[k % len(owners)], static) for k in range(len(op.outputs))]
 
     def _moved(self, op: Op, own: list[Tag | None], moved: range) -> Sequence[Owner | None]:
-        """Move the owners as the operation moves the elements. What depends on nothing may go to any owner."""
+        """Rearrange the owners as the operation does the elements. An independent element may be given any owner."""
         if self.value_of is None or any(tag and not tag.owner for tag in own):
             return [None]
         operands, key = [], [op.name, repr(op.params)]
@@ -131,9 +133,9 @@ class _Follower(Walker[Tag | None]):
             indices = tag.owner.indices if tag and tag.owner else jnp.zeros((), jnp.int32)
             operands.append(jnp.broadcast_to(indices, var.shape) if i in moved else self.value_of(var))
             key.append((tag.owner.key, indices.shape, var.shape) if tag and tag.owner else var)  # type: ignore[arg-type]
-        # An index out of range gives the operand's own filler, which depends on nothing.
-        filler = {"fill_value": 0} if op.name == "gather" else {}
-        results = extension.apply(op.equation.replace(params=op.params | filler), operands)
+        # An index out of range gives the operation's fill value, which does not depend on the variable.
+        fill = {"fill_value": 0} if op.name == "gather" else {}
+        results = extension.apply(op.equation.replace(params=op.params | fill), operands)
         return [Owner(indices, (*key, k)).shaped(indices.shape) for k, indices in enumerate(results)]
 
     def site(self, site: Site, args: list[Tag | None], place: Place) -> Tag:

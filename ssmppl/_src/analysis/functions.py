@@ -9,19 +9,19 @@ from ssmppl._src.language.graph.graph import Graph
 
 
 def _drawn(graph: Graph, names: list[str]) -> list[str]:
-    """Those of these parts of the state that no Kalman filter can hold in full."""
+    """The named parts of the state that a Kalman filter cannot integrate out entirely."""
     origins = dict(zip(graph.state, map(origins_of, structure(graph).state), strict=True))
     return [name for name in names if origins[name] & ~partition(graph).origins]
 
 
 def integrated(graph: Graph, given: Collection[str]) -> Graph:
-    """The graph in which the linear functions that are not `given` have their weights in the state."""
+    """The graph with the weights of each linear function moved into the state, unless the function is `given`."""
     names = [name for name in graph.functions if name in graph.params and name not in given and movable(graph, name)]
     while names:
         key = (integrated, tuple(names))
         if key not in graph.facts:
             graph.facts[key] = with_weights_in_state(graph, names)
-        if not (bent := _drawn(graph.facts[key], names)):
+        if not (nonlinear := _drawn(graph.facts[key], names)):
             return graph.facts[key]
-        names = [name for name in names if name not in bent]
+        names = [name for name in names if name not in nonlinear]
     return graph

@@ -18,7 +18,7 @@ class Partition:
     state: tuple[int, ...]
     """Positions in the flattened state."""
     noise: dict[str, tuple[int, ...]]
-    """By block: positions among the normals of its Gaussian sites, observations included."""
+    """For each block, positions among the standard normals of its Gaussian sites, observations included."""
     pinned: tuple[int, ...]
     """Elements of the state that are drawn, but whose law involves integrated variables."""
     observed: tuple[str, ...]
@@ -29,7 +29,7 @@ class Partition:
 
 
 def _results(facts: Structure) -> Iterator[Term]:
-    """Everything that must be affine: the next state, and what each site makes of its arguments."""
+    """Everything that must be affine: the next state, and the values of the observations and non-Gaussian draws."""
     for block in BLOCKS:
         flow = facts.drawn[block]
         yield joined(flow.outputs)
@@ -53,26 +53,32 @@ def _not_gaussian(facts: Structure) -> str | None:
     return non_gaussian_observation(facts.graph)
 
 
-def _obstacle(facts: Structure, bends: frozenset[Nonlinearity]) -> str | None:
+def _obstacle(facts: Structure, nonlinearities: frozenset[Nonlinearity]) -> str | None:
     if reason := _not_gaussian(facts):
         return reason
     random = facts.random | _latent_noise(facts)
     measured = origins_of([term for block in BLOCKS for term in _gaussian_noise(facts, block)])
-    bend = Term(0, bends).nonlinearity_within(random | measured)
-    return None if bend is None else f"{bend} is not linear"
+    nonlinearity = Term(0, nonlinearities).nonlinearity_within(random | measured)
+    return None if nonlinearity is None else f"{nonlinearity} is not linear"
 
 
 def _latent_noise(facts: Structure) -> int:
     return joined(facts.noise[b][site.name] for b in BLOCKS for site in facts.graph.blocks[b].draws).origins
 
 
-def _largest_affine_set(candidates: int, bends: frozenset[Nonlinearity], keep: int, state: int) -> int:
-    """Drop candidates until no bend lies within the rest, sparing `keep` where there is a choice.
+def _largest_affine_set(candidates: int, nonlinearities: frozenset[Nonlinearity], keep: int, state: int) -> int:
+    """Drop candidates until no nonlinearity lies within the rest, sparing `keep` where there is a choice.
 
-    A product forces out one of its sides, and that with less of the `state` goes. What can come back
-    afterwards does, so the set cannot be enlarged; finding the very largest is NP-hard.
+    A product excludes one of its two factors: the one with fewer elements of the `state`. Any candidate that can be
+    restored afterwards is restored, so the set is maximal. Finding the largest such set is NP-hard.
     """
-    pairs = sorted({(bend.left & candidates, bend.right & candidates) for bend in bends if bend.within(candidates)})
+    pairs = sorted(
+        {
+            (nonlinearity.left & candidates, nonlinearity.right & candidates)
+            for nonlinearity in nonlinearities
+            if nonlinearity.within(candidates)
+        }
+    )
     chosen = candidates & ~functools.reduce(int.__or__, (left & right for left, right in pairs), 0)
     for left, right in pairs:
         sides = (left & chosen, right & chosen)
@@ -87,7 +93,7 @@ def _largest_affine_set(candidates: int, bends: frozenset[Nonlinearity], keep: i
 @per_graph
 def partition(graph: Graph) -> Partition:
     facts = structure(graph)
-    bends = frozenset().union(*(term.nonlinearities for term in _results(facts)))
+    nonlinearities = frozenset().union(*(term.nonlinearities for term in _results(facts)))
     noise = {block: _gaussian_noise(facts, block) for block in BLOCKS}
     all_noise = origins_of([term for block in BLOCKS for term in noise[block]])
     measurement = all_noise & ~_latent_noise(facts)
@@ -96,11 +102,11 @@ def partition(graph: Graph) -> Partition:
     ]
     random = joined(continuous).origins & facts.random
     weights = joined(t for t, name in zip(facts.state, graph.state, strict=True) if name in graph.functions).origins
-    chosen = _largest_affine_set(random | all_noise, bends, measurement | weights, random)
+    chosen = _largest_affine_set(random | all_noise, nonlinearities, measurement | weights, random)
     state = facts.reached(all_noise & chosen, facts.drawn, within=chosen)
 
-    # Noise that meets nothing integrated is simply drawn. That of a pinned element is not: with its noise
-    # known, the element would fix the integrated variables exactly.
+    # Noise that is never combined with an integrated variable is simply drawn. The noise of a pinned element is
+    # integrated out: if it were known, the element would determine the integrated variables exactly.
     made, before = made_by(facts.drawn), -1
     kept = state | chosen & (origins_of(made[list(facts.positions(state))]) | origins_of(noise["observation"]))
     while kept != before:
@@ -116,7 +122,7 @@ def partition(graph: Graph) -> Partition:
             n for n, site in graph.observed.items() if site.family.gaussian and origins_of(values[n]) & chosen
         ),
         origins=chosen,
-        obstacle=_obstacle(facts, bends),
+        obstacle=_obstacle(facts, nonlinearities),
     )
 
 
@@ -136,7 +142,7 @@ def affine_reports(graph: Graph) -> set[str]:
 
 @per_graph
 def everything(graph: Graph) -> Partition:
-    """Every random element of the state as one Gaussian vector, linear or not: the view of an approximate filter."""
+    """The partition that approximate filters use: all random elements form one Gaussian vector, linear or not."""
     facts = structure(graph)
     noise = {block: _gaussian_noise(facts, block) for block in BLOCKS}
     return Partition(

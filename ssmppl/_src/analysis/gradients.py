@@ -1,8 +1,8 @@
 """Which parameters the likelihood can be differentiated in, and which act at the first row only.
 
-A derivative sees nothing of a jump or of an edge of a support. It is therefore wrong in a parameter that moves one.
-Each place that may jump is given an origin of its own, so one flow tells both what moves it and whether it reaches a
-density.
+A derivative misses the contribution of a jump or of an edge of a support. It is therefore wrong in a parameter that
+moves one. Each operation that may jump is given an origin of its own, so that one dependence analysis tells both which
+parameters move the jump and whether a density depends on it.
 """
 
 import dataclasses
@@ -28,7 +28,9 @@ from ssmppl._src.language.graph.rewrite import following
 from ssmppl._src.language.syntax import extension
 
 Held = Literal["draws", "normals", "noise"]
-"""What stands still in a derivative: every draw, the normals of Gaussian draws and every other draw, or all noise."""
+"""What is held fixed in a derivative. "draws": the value of every draw. "normals": the standard normals of the Gaussian
+draws, and the value of every other draw. "noise": the underlying noise of every draw.
+"""
 
 _STEPS = {
     **dict.fromkeys(COMPARISONS, "a comparison"),
@@ -43,9 +45,9 @@ _PIECEWISE = (
     *(os.path.join(_OURS, *path) for path in (("core", "numerics"), ("language", "gp"))),
     *(os.path.join(_OURS, "toolkits", *path) for path in (("components",), ("continuous", "integrators"))),
 )
-"""Code that chooses between formulas for one continuous function."""
-_JOINED = ("_interp", "hypot", "_calc_P_Q")
-"""More of JAX's: linear interpolation, and the approximants of the matrix exponential."""
+"""Source files whose comparisons only choose between formulas for one continuous function."""
+_PIECEWISE_FUNCTIONS = ("_interp", "hypot", "_calc_P_Q")
+"""Further such functions of JAX: linear interpolation, `hypot`, and the approximants of the matrix exponential."""
 
 
 class Obstacle(NamedTuple):
@@ -54,13 +56,13 @@ class Obstacle(NamedTuple):
     what: str
     names: tuple[str, ...]
     certain: bool
-    """If not, it has the form of a guard or of a change of formula, which may well have no jump."""
+    """False if it has the form of a guard or of a change of formula, which may well be continuous."""
     random: bool
-    """Its position relative to something random matters."""
+    """Whether the jump depends on a random quantity as well as on the parameters."""
     by_row: bool
-    """It lies somewhere else at each row."""
+    """Whether its position differs from row to row."""
     observed: bool = False
-    """It is an edge of an observation's support."""
+    """Whether it is an edge of an observation's support."""
 
     def __str__(self) -> str:
         return f"{', '.join(map(repr, self.names))} move{'s' * (len(self.names) == 1)} {self.what}"
@@ -85,19 +87,19 @@ def _written_in(node: Node, *functions: str) -> bool:
 def _is_piecewise_formula(op: Op) -> bool:
     for file, _ in extension.frames_of(op.equation):
         if file.startswith(_PIECEWISE) or not file.startswith(_JAX):
-            return file.startswith(_PIECEWISE) or _written_in(op, *_JOINED)
-    return _written_in(op, *_JOINED)
+            return file.startswith(_PIECEWISE) or _written_in(op, *_PIECEWISE_FUNCTIONS)
+    return _written_in(op, *_PIECEWISE_FUNCTIONS)
 
 
-def _picks_a_piece(program: Program, node: Node) -> bool:
-    """Whether a whole number serves only to pick one of the pieces of a continuous function of JAX."""
-    picks, used = set(node.outputs), False
-    for later in following(program.nodes, picks):
-        if later.uses & picks and _written_in(later, *_JOINED):
+def _selects_a_piece(program: Program, node: Node) -> bool:
+    """Whether an integer is used only to select one piece of a continuous piecewise function of JAX."""
+    selectors, used = set(node.outputs), False
+    for later in following(program.nodes, selectors):
+        if later.uses & selectors and _written_in(later, *_PIECEWISE_FUNCTIONS):
             used = True
-        elif later.uses & picks:
-            picks.update(later.outputs)
-    return used and not any(jnp.issubdtype(var.dtype, jnp.inexact) or var in program.outputs for var in picks)
+        elif later.uses & selectors:
+            selectors.update(later.outputs)
+    return used and not any(jnp.issubdtype(var.dtype, jnp.inexact) or var in program.outputs for var in selectors)
 
 
 def _is_guard(program: Program, op: Op) -> bool:
@@ -105,9 +107,9 @@ def _is_guard(program: Program, op: Op) -> bool:
     varying = [var for var in op.inputs if not isinstance(var, Constant)]
     if op.name not in (*COMPARISONS, "sign") or len(varying) != 1 or _written_in(op, "heaviside"):
         return False
-    makers = {var: node for node in program.nodes for var in node.outputs}
-    while isinstance(maker := makers.get(varying[-1]), Op) and maker.name in ("abs", "convert_element_type"):
-        varying.append(maker.inputs[0])
+    producers = {var: node for node in program.nodes for var in node.outputs}
+    while isinstance(producer := producers.get(varying[-1]), Op) and producer.name in ("abs", "convert_element_type"):
+        varying.append(producer.inputs[0])
     others = [node for node in program.nodes if all(var.dtype != np.bool_ for var in node.outputs)]
     users, flags = {*varying, *(var for n in following(others, set(varying)) for var in n.outputs)}, set(op.outputs)
     for node in following(program.nodes, flags):
@@ -154,17 +156,17 @@ def _own_density(site: Site) -> Program | None:
     return program_of(traced, site.source)[0]
 
 
-def _homes(program: Program, before: tuple[Node, ...] = ()) -> Iterator[tuple[Op, Program]]:
-    """Each primitive that may jump, and its program with the nodes that run before that."""
+def _possible_jumps(program: Program, before: tuple[Node, ...] = ()) -> Iterator[tuple[Op, Program]]:
+    """Each primitive that may jump, with the program that contains it, extended by the nodes that run earlier."""
     whole = Program((), (*before, *program.nodes), program.outputs)
     for index, node in enumerate(program.nodes):
         jumps = isinstance(node, Op) and _jumping_outputs(node) and not _is_piecewise_formula(node)
-        if not (jumps or node.bodies) or _picks_a_piece(program, node):
+        if not (jumps or node.bodies) or _selects_a_piece(program, node):
             continue
         if isinstance(node, Op):
             yield node, whole
         for body in node.bodies:
-            yield from _homes(body, whole.nodes[: len(before) + index])
+            yield from _possible_jumps(body, whole.nodes[: len(before) + index])
 
 
 class _Search:
@@ -176,13 +178,13 @@ class _Search:
         blocks = [graph.blocks[block] for block in BLOCKS]
         nodes = tuple(node for program in (graph.setup, *blocks) for node in program.nodes)
         whole = Program((), nodes, tuple(var for program in blocks for var in program.outputs))
-        self.homes = dict(pair for program in (whole, *self.densities.values()) for pair in _homes(program))
+        self.programs = dict(pair for program in (whole, *self.densities.values()) for pair in _possible_jumps(program))
         last = joined([*self.facts.state, *map(terms, self.facts.params.values())]).origins | self.facts.all_noise
         self.data = 1 << last.bit_length()
-        self.marks = {op: self.data << number for number, op in enumerate(self.homes, 1)}
+        self.marks = {op: self.data << number for number, op in enumerate(self.programs, 1)}
         self.moved_by: dict[Op | Site, int] = {}
         self.read: dict[Site, int] = {}
-        """All that each site's density depends on."""
+        """The origins that each site's density depends on."""
 
     def _watch(self, op: Op, args: Sequence[Terms], results: list[Terms]) -> list[Terms]:
         if op not in self.marks:
@@ -206,13 +208,13 @@ class _Search:
             self.moved_by[site] = self.moved_by.get(site, 0) | joined([*edges, value]).origins
         if family.gaussian and site.kind == "sample":
             scales = np.diagonal(args[1], 0, -2, -1) if family.event_ndim else args[1]
-            # A draw with no spread cannot stand still.
+            # A draw with zero scale equals its mean, so it cannot be held fixed.
             if self.held != "draws" or any(scale.zero for scale in scales.flat):
                 return self.facts.draw(self.facts.noise[block], site, args, position)
         return terms(value + terms(read)) if drawn else value
 
-    def _behind(self, origins: int) -> int:
-        """These origins, and all that reaches them through the state of earlier rows."""
+    def _with_ancestors(self, origins: int) -> int:
+        """These origins, and all those that affect them through the state at earlier rows."""
         before = 0
         while origins != before:
             before = origins
@@ -222,7 +224,7 @@ class _Search:
 
     def obstacles(self) -> Iterator[Obstacle]:
         graph, facts = self.graph, self.facts
-        if not (self.homes or any(self.edges.values()) or self.held == "noise"):
+        if not (self.programs or any(self.edges.values()) or self.held == "noise"):
             return
         setup = trace_flow(graph.setup, {}, (), lambda site, *_: filled((), facts.params[site.name]), self._watch)
         outer: dict[Var, Terms] = dict(zip(graph.setup.outputs, setup.outputs, strict=True))
@@ -232,11 +234,11 @@ class _Search:
             reads = {read: filled(read.shape, Term(self.data)) for read in program.reads}
             flows[block] = trace_flow(program, outer | reads, facts.state * (block != "initial"), rule, self._watch)
         self.made = list(zip(flat(facts.state), made_by(flows), strict=True))
-        read = {site: self._behind(origins) for site, origins in self.read.items()}
+        read = {site: self._with_ancestors(origins) for site, origins in self.read.items()}
         for place, origins in self.moved_by.items():
-            origins = self._behind(origins)
+            origins = self._with_ancestors(origins)
             random = bool(origins & facts.all_noise)
-            # An ensemble's members are shifted by the data, and so move with every parameter.
+            # The update of an ensemble Kalman filter shifts its members, so they depend on every parameter.
             shifted = self.held == "noise" and origins & joined(facts.state).origins and random
             names = tuple(name for name, term in facts.params.items() if term.origins & origins or shifted)
             by_row = bool(origins & (self.data | facts.all_noise | joined(facts.state).origins))
@@ -246,10 +248,10 @@ class _Search:
                 yield Obstacle(f"{what} {place}", names, True, random, by_row, not drawn)
             elif names and isinstance(place, Op):
                 site = next((site for site, origins in read.items() if origins & self.marks[place]), None)
-                if site is None or (place.name in COMPARISONS and is_continuous(self.homes[place], place)):
+                if site is None or (place.name in COMPARISONS and is_continuous(self.programs[place], place)):
                     continue
-                # A remainder often wraps an angle that is then used as one.
-                certain = place.name != "rem" and not _is_guard(self.homes[place], place)
+                # A remainder often only wraps an angle, and a periodic function of that has no jump.
+                certain = place.name != "rem" and not _is_guard(self.programs[place], place)
                 text = f" (`{place.source.text}`)" if place.source and place.source.text else ""
                 step = f"{_STEPS.get(place.name, 'rounding')} at {place.source}{text}"
                 yield Obstacle(

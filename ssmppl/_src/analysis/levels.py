@@ -1,4 +1,4 @@
-"""Which whole numbers an array can hold, whatever the parameters and the data."""
+"""Which integer values (levels) an array can take, whatever the parameters and the data."""
 
 import itertools
 import math
@@ -18,7 +18,7 @@ from ssmppl._src.language.graph.ir import Branch, Constant, Loop, Node, Op, Site
 from ssmppl._src.language.graph.walker import Place, Walker
 
 Levels = frozenset[int] | None
-"""Covers every element of an array. None is anything at all."""
+"""The values that any element of an array can take. None means that they are not known."""
 
 MOST_LEVELS = 256
 
@@ -37,7 +37,7 @@ _KEEP_WHOLE_NUMBERS = {*primitives.ROUNDINGS, "convert_element_type", "reduce_ma
 
 
 def _whole(values: Iterable[Any]) -> Levels:
-    """Within this range, arithmetic is exact in every type of at least 32 bits."""
+    """The values as levels, if they are a few small integers. Arithmetic on those is exact in 32 bits or more."""
     found = set(values[: MOST_LEVELS + 1] if isinstance(values, range) else values)
     small = len(found) <= MOST_LEVELS and all(abs(value) < 2**24 and value == int(value) for value in found)
     return frozenset(map(int, found)) if small else None
@@ -55,7 +55,7 @@ def _table(function: Callable[..., Any], *args: Any) -> Levels:
 
 
 def _typed(levels: Levels, dtype: Any) -> Levels:
-    """What a value of this type can be, allowing for overflow."""
+    """The levels of a value once it is stored in this type, allowing for overflow."""
     if dtype == np.bool_:
         return frozenset({0, 1} if levels is None else (int(level != 0) for level in levels))
     unsigned = jnp.issubdtype(dtype, jnp.unsignedinteger)
@@ -71,7 +71,7 @@ def _of_op(op: Op, args: Sequence[Levels]) -> Levels:
     if name == "select_n":
         cases = args[1:]
         proper = args[0] is not None and args[0] <= set(range(len(cases)))
-        return _either(*([cases[pick] for pick in args[0] or ()] if proper else cases))
+        return _either(*([cases[index] for index in args[0] or ()] if proper else cases))
     if name == "gather" and op.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
         return None
     if copied := primitives.copied_operands(op):
@@ -133,13 +133,13 @@ class _WholeNumbers(Walker[Levels]):
         return [_either(*options) for options in self.cases(branch, place)]
 
     def widened(self, old: Levels, new: Levels) -> Levels:
-        """A set that outgrows the limit becomes None, so none grows for ever."""
+        """A set that exceeds `MOST_LEVELS` becomes None, so the fixed-point iteration ends."""
         return old if (both := _either(old, new)) == old else both
 
 
 @per_graph
 def levels(graph: Graph) -> tuple[dict[str, Levels], dict[str, dict[str, Levels]]]:
-    """The levels of each part of the state over all rows, and by block those of each draw."""
+    """The levels of each part of the state over all rows, and the levels of each block's draws."""
     outer = dict(zip(graph.setup.outputs, _WholeNumbers().run(graph.setup, {}), strict=True))
     walkers = {block: _WholeNumbers() for block in graph.blocks}
     state, _ = walkers["transition"].fixed_point(graph.transition, outer, walkers["initial"].run(graph.initial, outer))

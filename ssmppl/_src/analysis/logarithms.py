@@ -1,4 +1,4 @@
-"""Whether a model may take the logarithm of a draw, which magnifies the rounding of one that has underflowed."""
+"""Whether a model may take the logarithm of a draw, which magnifies the error of a draw that has underflowed."""
 
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.ir import Branch, Loop, Op, Site, Var
@@ -33,7 +33,7 @@ class _ComputedFrom(Walker[bool]):
 
 
 def reaches_logarithm(graph: Graph, draw: Site) -> bool:
-    """In the draw's own row, or through the state in a later one."""
+    """Whether the draw enters a logarithm, either in its own row or through the state in a later row."""
     walker = _ComputedFrom(draw)
     state, _ = walker.fixed_point(graph.transition, {}, walker.run(graph.initial, {}))
     walker.run(graph.observation, {}, state)

@@ -11,7 +11,7 @@ from ssmppl._src.language.graph.ir import Constant, Op
 
 
 class Form(NamedTuple):
-    """c t^power for some c that is free of the variable, or with `exactly` the expression given there."""
+    """The form c t^power, where c does not depend on the variable. If `exactly` is set, it is that expression."""
 
     power: float
     exactly: str = ""
@@ -19,7 +19,7 @@ class Form(NamedTuple):
 
 FREE, ZERO, COPY, FLIPPED = Form(0), Form(0, "0"), Form(1, "t"), Form(1, "1 - t")
 Forms = frozenset[Form] | None
-"""Covers every element of an array. None is any function at all."""
+"""The forms that any element of an array can have. None means an arbitrary function."""
 
 _EXPONENTS = {"abs": 1, "neg": 1, "rsqrt": -0.5, "sqrt": 0.5, "square": 2}
 
@@ -59,7 +59,8 @@ def _exponent(op: Op, single: bool) -> float | None:
 def apply(op: Op, args: Sequence[Forms], aligned: bool, single: bool) -> Forms:
     """The forms of a primitive's results.
 
-    With `aligned`, the operands' elements that meet depend on the same t. With `single`, all elements do.
+    `aligned` says that the elements which the primitive combines depend on the same t. `single` says that all elements
+    do.
     """
     if moved := primitives.copied_operands(op):
         placed = all(forms in ({FREE}, {ZERO}) for i, forms in enumerate(args) if i not in moved)

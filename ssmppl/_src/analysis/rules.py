@@ -1,4 +1,4 @@
-"""How each primitive acts on terms. One without a rule bends everything that it is given."""
+"""How each primitive acts on terms. A primitive without a rule is nonlinear in all its inputs."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -55,9 +55,11 @@ def _cumulative_sum(op: Op, operand: Terms) -> Terms:
     return np.flip(np.cumsum(np.flip(operand, axis), axis), axis) if op.params["reverse"] else operand.cumsum(axis)
 
 
-def _chosen(op: Op, chooser: Any, options: Any, what: str) -> Terms:
-    """One of `options`, picked by `chooser`. It is affine in whatever the chooser does not depend on."""
-    return each(lambda pick, option: pick.nonlinear(what, op.source).times(option, op.source, what), chooser, options)
+def _chosen(op: Op, selector: Any, options: Any, what: str) -> Terms:
+    """The term of a selection among `options`. It is affine in whatever `selector` does not depend on."""
+    return each(
+        lambda index, option: index.nonlinear(what, op.source).times(option, op.source, what), selector, options
+    )
 
 
 def _convert(op: Op, operand: Terms) -> Terms:
@@ -71,10 +73,10 @@ def _convert(op: Op, operand: Terms) -> Terms:
     return each(lambda term: term.nonlinear(f"rounding to {new}", op.source, jump), operand)
 
 
-def _divide(op: Op, top: Terms, bottom: Terms) -> Terms:
+def _divide(op: Op, numerator: Terms, denominator: Terms) -> Terms:
     if jnp.issubdtype(op.outputs[0].dtype, jnp.integer):
-        return each(lambda term: term.nonlinear("a whole-number division", op.source, True), top + bottom)
-    return _chosen(op, bottom, top, "a division")
+        return each(lambda term: term.nonlinear("a whole-number division", op.source, True), numerator + denominator)
+    return _chosen(op, denominator, numerator, "a division")
 
 
 def solve(op: Op, matrix: Sequence[Terms], right: Sequence[Terms]) -> list[Terms]:
@@ -90,7 +92,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "dot_general": _dot,
     "conv_general_dilated": lambda op, a, b: joined([a]).times(joined([b]), op.source),
     "convert_element_type": _convert,
-    "select_n": lambda op, pick, *cases: _chosen(op, pick, sum(cases[1:], cases[0]), "a choice"),
+    "select_n": lambda op, selector, *cases: _chosen(op, selector, sum(cases[1:], cases[0]), "a choice"),
     "reduce_sum": lambda op, a: a.sum(tuple(op.params["axes"]), initial=ZERO),
     "cumsum": _cumulative_sum,
     "broadcast_in_dim": _broadcast,
@@ -109,14 +111,14 @@ _RULES: dict[str, Callable[..., Any]] = {
 
 
 def _rearranged(op: Op, args: Sequence[Terms], moved: Sequence[int], known: Known) -> Terms:
-    """A primitive that copies elements of the operands `moved`; the other operands say where."""
+    """The terms of a primitive that copies elements of the operands `moved`. Its other operands are indices."""
     positions = [None if i in moved else known(var) for i, var in enumerate(op.inputs)]
     dtype = op.outputs[0].dtype
     pool = np.concatenate([[FIXED], *(args[i].ravel() for i in moved)])
     unknown = any(value is None for i, value in enumerate(positions) if i not in moved)
     if unknown or dtype.itemsize < 4 or len(pool) >= 2**24 or _fills_with_number(op):
-        pick = joined(arg for i, arg in enumerate(args) if i not in moved)
-        return filled(op.outputs[0].shape, _chosen(op, pick, joined([pool]), "an index").item())
+        selector = joined(arg for i, arg in enumerate(args) if i not in moved)
+        return filled(op.outputs[0].shape, _chosen(op, selector, joined([pool]), "an index").item())
     start = 1
     for i in moved:
         positions[i] = np.arange(start, start + args[i].size).reshape(args[i].shape).astype(dtype)
@@ -129,18 +131,18 @@ def _rearranged(op: Op, args: Sequence[Terms], moved: Sequence[int], known: Know
     if op.name != "scatter":
         return pool[origin]
     # Which of several updates to one element wins is up to the device.
-    lost = joined([pool[np.setdiff1d(np.arange(1 + args[0].size, start), origin)]])
-    return np.where(origin > args[0].size, terms(pool[origin]) + terms(lost), terms(pool[origin]))
+    overwritten = joined([pool[np.setdiff1d(np.arange(1 + args[0].size, start), origin)]])
+    return np.where(origin > args[0].size, terms(pool[origin]) + terms(overwritten), terms(pool[origin]))
 
 
 def _fills_with_number(op: Op) -> bool:
-    """Whether an index out of range gives a value that could pass for a position."""
+    """Whether an index out of range gives a fill value that could be mistaken for a position."""
     fill = op.params.get("fill_value")
     return fill is not None and bool(fill > 0)
 
 
 def _accumulated(op: Op, args: Sequence[Terms], positions: list[Any]) -> Terms:
-    """A scatter that adds. Its transpose tells where each update lands."""
+    """The terms of a scatter that adds. Its transpose tells which element each update is added to."""
     if not jnp.issubdtype(op.outputs[0].dtype, jnp.floating):
         return args[0] + joined([args[2]])
     _, transpose = jax.vjp(lambda new: extension.apply(op.equation, [*positions[:2], new])[0], positions[2])
@@ -153,9 +155,9 @@ def _accumulated(op: Op, args: Sequence[Terms], positions: list[Any]) -> Terms:
 def apply(op: Op, args: Sequence[Terms], known: Known) -> list[Terms]:
     """The terms of a primitive's outputs."""
     result: Any
-    if op.name == "select_n" and (pick := known(op.inputs[0])) is not None:
+    if op.name == "select_n" and (selector := known(op.inputs[0])) is not None:
         cases = np.stack(args[1:])
-        chosen = np.broadcast_to(np.clip(np.asarray(pick, int), 0, len(cases) - 1), cases.shape[1:])
+        chosen = np.broadcast_to(np.clip(np.asarray(selector, int), 0, len(cases) - 1), cases.shape[1:])
         result = np.take_along_axis(cases, chosen[None], 0)[0]
     elif op.name == "convert_element_type" and op.inputs[0].dtype == bool and (mask := known(op.inputs[0])) is not None:
         result = np.where(mask, terms(FIXED), terms(ZERO))

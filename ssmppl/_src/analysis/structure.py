@@ -1,4 +1,4 @@
-"""The flows of a whole graph, over one numbering of everything that can vary."""
+"""The dependence analysis of a whole graph, with one numbering of all the variables that a value can depend on."""
 
 import functools
 import math
@@ -42,11 +42,13 @@ def made_by(flows: dict[str, Flow]) -> Terms:
 
 
 class Structure:
-    """Each parameter, each element of the state and each element of each site's noise is one origin.
+    """What each block's values depend on, in terms of numbered variables called *origins*.
 
-    In `drawn`, a Gaussian site is its mean plus its scale times its noise, and any other site is an
-    unknown function of its arguments and its noise. In `held`, every site is its own origin alone: that
-    is the view of a density, in which the draws stand still.
+    Each parameter, each element of the state and each element of each site's noise is one origin.
+
+    In `drawn`, a Gaussian site is its mean plus its scale times its noise, and any other site is an unknown function of
+    its arguments and its noise. In `held`, every site depends on its own origin alone, as when a density is evaluated
+    with the draws held fixed.
     """
 
     def __init__(self, graph: Graph) -> None:
@@ -62,7 +64,7 @@ class Structure:
         return np.array([Term(1 << bit) for bit in range(first, self._count)], object).reshape(shape)
 
     def flow(self, block: str, state: Sequence[Terms], held: bool | Sequence[str] = False) -> Flow:
-        """One block, from a state with these terms. `held` may name the sites to hold."""
+        """Analyse one block from a state with these terms. `held` holds all sites fixed, or only those it names."""
 
         def rule(site: Site, args: Sequence[Terms], position: tuple[int, ...]) -> Terms:
             holds = held if isinstance(held, bool) else site.name in held
@@ -71,7 +73,7 @@ class Structure:
         return self.trace(block, state, rule)
 
     def trace(self, block: str, state: Sequence[Terms], rule: SiteRule) -> Flow:
-        """One block, with the caller's own rule for its sites."""
+        """Analyse one block, with the caller's own rule for its sites."""
         return trace_flow(self.graph.blocks[block], self._outer, () if block == "initial" else state, rule)
 
     @staticmethod
@@ -88,13 +90,13 @@ class Structure:
             shared = joined([*args, noise]) if family.event_ndim else joined(args)
             return each(lambda own: (own + shared).nonlinear(what, site.source), noise)
         what = f"the scale of {site.name!r}"
-        # A scale must not be negative, so even one that is linear in something is a bend in it.
-        spread = each(
+        # A scale must not be negative, so it counts as nonlinear even in a variable that it is linear in.
+        scaled_noise = each(
             lambda scale, own: scale.times(own, site.source, what),
             each(lambda scale: scale.nonlinear(what, site.source) if scale.origins else scale, args[1]),
             noise[..., None, :] if family.event_ndim else noise,
         )
-        return args[0] + (spread.sum(-1) if family.event_ndim else spread)
+        return args[0] + (scaled_noise.sum(-1) if family.event_ndim else scaled_noise)
 
     @functools.cached_property
     def drawn(self) -> dict[str, Flow]:
@@ -109,7 +111,7 @@ class Structure:
         return joined(noise for block in self.noise.values() for noise in block.values()).origins
 
     def reached(self, start: int, flows: dict[str, Flow], within: int = -1) -> int:
-        """The elements of the state that these origins reach at any row, through those `within` alone."""
+        """The elements of the state that depend on `start` at any row, through the elements `within` alone."""
         pairs = list(zip(flat(self.state), made_by(flows), strict=True))
         found, before = 0, -1
         while found != before:
@@ -119,7 +121,7 @@ class Structure:
 
     @functools.cached_property
     def random(self) -> int:
-        """The elements of the state that are not fixed by the parameters and the data."""
+        """The elements of the state that are not determined by the parameters and the data."""
         return self.reached(self.all_noise, self.drawn)
 
     def positions(self, origins: int) -> tuple[int, ...]:

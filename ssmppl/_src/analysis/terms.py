@@ -1,4 +1,7 @@
-"""The abstract value of one array element: what it depends on, and where that stops being affine."""
+"""The abstract value of one array element: which variables it depends on, and in which it is not affine.
+
+The variables are called *origins*, and a set of them is an integer with one bit for each.
+"""
 
 import dataclasses
 import functools
@@ -16,7 +19,7 @@ Terms = Any
 class Nonlinearity(NamedTuple):
     """A product of a function of `left` with a function of `right`; both are sets of origins, as bits.
 
-    Any nonlinear function of one value is a bend whose two sides are the same.
+    Any other nonlinear function of a value is recorded with both sides equal to that value's origins.
     """
 
     left: int
@@ -72,9 +75,9 @@ class Term:
         return Term(self.origins, self.nonlinearities | {Nonlinearity(self.origins, self.origins, what, source, jump)})
 
     def nonlinearity_within(self, origins: int) -> Nonlinearity | None:
-        """The earliest bend that keeps this element from being affine in these origins."""
-        found = [bend for bend in self.nonlinearities if bend.within(origins)]
-        return min(found, key=lambda bend: (bend.source or Source("", 0), bend.what), default=None)
+        """The first nonlinearity, in source order, that keeps this element from being affine in these origins."""
+        found = [item for item in self.nonlinearities if item.within(origins)]
+        return min(found, key=lambda item: (item.source or Source("", 0), item.what), default=None)
 
 
 ZERO = Term(zero=True)
@@ -86,7 +89,7 @@ def filled(shape: tuple[int, ...], term: Term) -> Terms:
 
 
 def terms(values: Any) -> Terms:
-    """NumPy hands back a bare object where an array has no axes."""
+    """The values as an object array, since NumPy returns a bare object where a result has no axes."""
     return np.asarray(values, object)
 
 

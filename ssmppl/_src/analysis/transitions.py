@@ -39,23 +39,26 @@ def _random_draws(graph: Graph) -> list[Site]:
     return [site for site in graph.transition.draws if site.family.name != "Delta"]
 
 
-def _none(graph: Graph, obstacle: str) -> Density:
+def _no_density(graph: Graph, obstacle: str) -> Density:
     return Density(tuple(site.name for site in _random_draws(graph)), obstacle=obstacle)
 
 
 def _not_affine(flow: Flow, held: list[str], active: int) -> tuple[int, int]:
-    """The active origins that cannot stay so, and those that could if the other side of a product went."""
+    """The active origins that are certainly nonlinear, and all those that are involved in a nonlinearity.
+
+    A factor of a product is among the latter, but becomes affine if the other factor is held fixed.
+    """
     certain = sum(set().union(*(bits(flow.arguments[name].origins & active) for name in held)))
     possible = 0
-    for bend in joined([*flow.outputs, *flow.values.values()]).nonlinearities:
-        if bend.within(active):
-            certain |= bend.left & bend.right & active
-            possible |= (bend.left | bend.right) & active
+    for nonlinearity in joined([*flow.outputs, *flow.values.values()]).nonlinearities:
+        if nonlinearity.within(active):
+            certain |= nonlinearity.left & nonlinearity.right & active
+            possible |= (nonlinearity.left | nonlinearity.right) & active
     return certain, possible
 
 
-def _judge(facts: Structure, flow: Flow, active: int) -> tuple[tuple[int, ...], str | None]:
-    """The Gaussian elements of the state, and what keeps the state from having a density."""
+def _gaussian_part(facts: Structure, flow: Flow, active: int) -> tuple[tuple[int, ...], str | None]:
+    """The Gaussian elements of the state, and the reason why the state has no density, if it has none."""
     made, own = flat(flow.outputs), flat(facts.state)
     gaussian = tuple(i for i, term in enumerate(made) if term.origins & active)
     if tied := [own[i] for i, term in enumerate(made) if i not in gaussian and term.origins & facts.random]:
@@ -64,15 +67,15 @@ def _judge(facts: Structure, flow: Flow, active: int) -> tuple[tuple[int, ...], 
     pattern = np.array([[bool(made[i].origins & bit) for bit in bits(active)] for i in gaussian])
     if gaussian and structural_rank(csr_matrix(pattern)) < len(gaussian):
         names = ", ".join(facts.describe(origins_of([own[i] for i in gaussian])))
-        return gaussian, f"the elements of {names} outnumber the noises that move them"
+        return gaussian, f"the elements of {names} outnumber the noise variables that drive them"
     return gaussian, None
 
 
 def _density(graph: Graph, solved: list[Site], integrated: tuple[int, ...] = (), keep: int = 0) -> Density:
-    """Hold one more site at a time, until the state is affine in the rest. The noises in `keep` cannot be held."""
+    """Hold one more site fixed at a time, until the state is affine in the rest. Noise in `keep` is never held."""
     facts = structure(graph)
     if site := next((site for site in graph.transition.draws if site.family.moving_atoms), None):
-        return _none(graph, f"{site} has a point mass whose position is not a constant")
+        return _no_density(graph, f"{site} has a point mass whose position is not a constant")
     noise = {name: origins_of(terms) for name, terms in facts.noise["transition"].items()}
     while True:
         names = tuple(site.name for site in solved)
@@ -81,11 +84,11 @@ def _density(graph: Graph, solved: list[Site], integrated: tuple[int, ...] = (),
         active = sum(noise[name] for name in names) | origins_of(flat(facts.state)[list(integrated)])
         certain, possible = _not_affine(flow, held, active)
         if not certain | possible:
-            gaussian, obstacle = _judge(facts, flow, active)
-            return _none(graph, obstacle) if obstacle else Density(tuple(held), names, gaussian, integrated)
+            gaussian, obstacle = _gaussian_part(facts, flow, active)
+            return _no_density(graph, obstacle) if obstacle else Density(tuple(held), names, gaussian, integrated)
         blamed = [site for site in solved if noise[site.name] & (certain or possible) and not noise[site.name] & keep]
         if not blamed:
-            return _none(graph, "one draw has both integrated elements and elements that act nonlinearly")
+            return _no_density(graph, "one draw has both integrated elements and elements that act nonlinearly")
         solved = [site for site in solved if site is not blamed[0]]
 
 
@@ -105,8 +108,8 @@ def marginal_density(graph: Graph) -> Density:
     """The density of a state given a Rao-Blackwellised particle at the row before."""
     facts, part = structure(graph), partition(graph)
     if site := noise_free_site(graph):
-        return _none(graph, f"{site} fixes part of the state exactly")
+        return _no_density(graph, f"{site} fixes part of the state exactly")
     for site in graph.observation.draws:
         if origins_of(facts.noise["observation"][site.name]) & part.origins:
-            return _none(graph, f"the draw {site} is integrated out, but is not part of the state")
+            return _no_density(graph, f"the draw {site} is integrated out, but is not part of the state")
     return _density(graph, _gaussian_draws(graph), part.state, part.origins)
