@@ -87,9 +87,9 @@ def calls(route, old, new):
 @pytest.mark.slow_but("-spring|index-weekdays|column-months")
 def test_every_route_finds_every_fault(route, calendar):
     days, (make, time) = CALENDARS[calendar], ROUTES[route]
-    for fault, (pick, expected) in FAULTS.items():
-        whole = make(days[:OLD].append(pick(days)))
-        ways = calls(route, days[:OLD], pick(days))
+    for fault, (select, expected) in FAULTS.items():
+        whole = make(days[:OLD].append(select(days)))
+        ways = calls(route, days[:OLD], select(days))
         ways["first rows"] = lambda whole=whole: ssm.filter(walk, whole, PARAMS, time=time)
         for way, call in ways.items():
             if (fault, way, calendar, time) in [
@@ -119,8 +119,8 @@ def test_dates_may_move_between_a_column_and_the_index_and_through_a_file(time, 
     ssm.filter(walk, _frame(days[:OLD]).set_index("day"), PARAMS, time=time).save(tmp_path / "filter.nc")
     result = ssm.load(tmp_path / "filter.nc", walk)
     for route in ("index", "polars"):
-        for pick, expected in FAULTS.values():
-            new = ROUTES[route][0](pick(days))
+        for select, expected in FAULTS.values():
+            new = ROUTES[route][0](select(days))
             assert re.match(expected, outcome(lambda new=new: result.update(new)))
 
 
@@ -138,8 +138,8 @@ def test_other_kinds_of_index(labels):
     data = pd.DataFrame({"y": 0.0}, labels)
     result = ssm.filter(walk, data[:OLD], PARAMS)
     for fault in ("none", "repeat", "skip", "unsorted"):
-        pick, expected = FAULTS[fault]
-        assert re.match(expected, outcome(lambda pick=pick: result.update(data.loc[pick(labels)]))), fault
+        select, expected = FAULTS[fault]
+        assert re.match(expected, outcome(lambda select=select: result.update(data.loc[select(labels)]))), fault
     assert list(result.update({"y": [1.0, 2, 3]}).forecast(3, draws=2).index[:2]) == list(labels[11:])
 
 
@@ -186,8 +186,8 @@ def test_a_fit_and_a_learner_check_their_updates(time, tmp_path):
     learned = ssm.learn(walk, data, ssm.samplers.IBIS(64), time=time)
     learned.posterior.save(tmp_path / "fit.nc")
     for result in (learned, learned.posterior, ssm.load(tmp_path / "fit.nc", walk)):
-        for pick, expected in FAULTS.values():
-            new = _frame(pick(days)).set_index("day")
+        for select, expected in FAULTS.values():
+            new = _frame(select(days)).set_index("day")
             assert re.match(expected, outcome(lambda result=result, new=new: result.update(new)))
     assert learned.update(_frame(days[OLD:11])).forecast(2, draws=2).index.equals(days[11:])
 

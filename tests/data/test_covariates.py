@@ -1,4 +1,4 @@
-"""A covariate may be missing where it cannot matter, and nothing that is reported rests on its stand-in."""
+"""A covariate may be missing where it cannot matter, and nothing that is reported depends on its placeholder."""
 
 import jax.numpy as jnp
 import numpy as np

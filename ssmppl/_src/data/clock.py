@@ -1,6 +1,7 @@
 """The times of the rows. Dates count in days from the first row, or from a panel's earliest.
 
-`read_clock` is the one way in: for a column or an index, and for first rows, later rows or those of a forecast.
+All times are read by `read_clock`, whether they come from a column or an index, and whether they belong to the first
+rows, to later rows or to a forecast.
 """
 
 import dataclasses
@@ -40,7 +41,7 @@ class Clock:
     origin: pd.Timestamp | None = None
     """The date at time 0, when the time column holds dates."""
     holidays: bool = False
-    """The index is of weekdays, and its first rows left some out without stating a calendar."""
+    """Whether the index holds weekdays, and its first rows left some out without stating a calendar."""
 
     @functools.cached_property
     def dates(self) -> pd.DatetimeIndex | None:
@@ -48,7 +49,7 @@ class Clock:
 
     @property
     def moments(self) -> Any:
-        """What puts the rows in order: the dates of an index, or else the times."""
+        """The values that the rows are ordered by: the dates of an index, or else the times."""
         return self.times if self.column or self.dates is None else self.dates
 
     @property
@@ -56,7 +57,7 @@ class Clock:
         return "The date index" if self.column is None else f"The time column {self.column!r}"
 
     def time_of(self, moment: Any) -> float:
-        """A number or a date on this clock."""
+        """The time on this clock of a number or a date."""
         if isinstance(moment, str | datetime.date | np.datetime64):
             if self.origin is None:
                 raise DataError(f"The model starts at the date {moment}, so time= must name a column of dates.")
@@ -78,7 +79,7 @@ class Clock:
         return dataclasses.replace(self, times=self.times[rows], labels=self.labels[rows])
 
     def _follows(self, before: "Clock | None") -> bool:
-        """Whether these rows can be placed after those, as they cannot if only one of the two has dates."""
+        """Whether these rows can be placed after `before`. They cannot if only one of the two has dates."""
         return before is not None and (before.dates is None) == (self.dates is None)
 
     def tied(self, before: "Clock | None" = None) -> np.ndarray:
@@ -96,7 +97,7 @@ class Clock:
         return dataclasses.replace(self, times=times, labels=labels)
 
     def recent(self, before: "Clock | None" = None) -> "Clock":
-        """The last few different times, which are enough to tell the spacing."""
+        """The last few distinct times, which are enough to tell the spacing."""
         tail = slice(-_REMEMBERED_ROWS, None)
         own = self._distinct(before).take(tail)
         if before is not None and self._follows(before):
@@ -111,7 +112,7 @@ class Clock:
         row = first_uneven_gap(days_since(self.dates[0], self.dates))
         if row is None or frequency(self.dates) is not None:
             return None
-        # The gaps of a calendar differ, so it is the first rows' own calendar that shows which row leaves it.
+        # Calendar gaps differ in length, so the uneven row is the first that departs from the earlier rows' calendar.
         later = len(self.labels) - row - 2
         expected = continued(self.labels[: row + 2], later) if later > 0 and frequency(self.dates[: row + 2]) else None
         if expected is not None and (departs := np.asarray(expected != self.labels[row + 2 :])).any():
@@ -145,7 +146,7 @@ def earliest_date(table: Table, column: str | None) -> pd.Timestamp | None:
 
 
 def with_dates(table: Table, before: Clock) -> Table:
-    """Later rows with their dates where the earlier rows had theirs, whether they came as a column or as an index."""
+    """The later rows, with their dates in a column or in the index, whichever the earlier rows used."""
     name = before.column or before.labels.name
     if before.dates is None:
         return table

@@ -15,7 +15,7 @@ from ssmppl._src.language.graph.ir import Read, Site
 
 
 def fit_shape(name: str, values: np.ndarray, shape: tuple[int, ...], reader: object) -> np.ndarray:
-    """The column with rows of this shape. Only axes of length 1 may come or go."""
+    """The column reshaped to have rows of this shape. Only axes of length 1 may be added or removed."""
     if [size for size in values.shape[1:] if size != 1] != [size for size in shape if size != 1]:
         raise DataError(
             f"Column {name!r} has shape {values.shape}, but {reader} needs {shape} at each row, so "
@@ -30,7 +30,7 @@ def first_row(mask: np.ndarray) -> int | None:
 
 
 def unmasked(graph: Graph, site: Site, columns: Mapping[str, np.ndarray], clock: Clock) -> np.ndarray | None:
-    """The elements that `.mask` leaves in at each row, or None if the time and the covariates do not settle that."""
+    """The elements that `.mask` keeps at each row, or None if the time and the covariates do not determine them."""
     if not records.is_masked(site):
         return None
     covariates = [read for read in graph.observation.reads if read.kind == "covariate"]
@@ -43,9 +43,9 @@ def unmasked(graph: Graph, site: Site, columns: Mapping[str, np.ndarray], clock:
 def observations(
     site: Site, values: np.ndarray, clock: Clock, kept: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The values with a harmless one in each gap, and which of them were seen. What is not `kept` is a gap."""
+    """The values with a valid placeholder for each missing one, and which were seen. Any not `kept` is missing."""
     values, family = fit_shape(site.name, values, site.shape, f"the observation {site}"), site.family
-    seen, binding = ~np.isnan(values) & (kept is None or kept), kept is not None or not records.is_masked(site)
+    seen, mask_is_known = ~np.isnan(values) & (kept is None or kept), kept is not None or not records.is_masked(site)
     if records.has_intervals(site):
         seen &= values != [-np.inf, np.inf]
     event = tuple(range(-family.event_ndim, 0))
@@ -55,16 +55,17 @@ def observations(
             "known. Mark the whole row missing, or observe the parts separately."
         )
     with jax.ensure_compile_time_eval(), np.errstate(invalid="ignore"):
-        filler = np.zeros(site.shape) if family.discrete else np.full(site.shape, 0.5)
+        placeholder = np.zeros(site.shape) if family.discrete else np.full(site.shape, 0.5)
         if site.support is not None and not family.gaussian:
             with contextlib.suppress(NotImplementedError):
-                filler = np.asarray(site.support.feasible_like(np.zeros(site.shape)))
-        filled = np.where(seen, values, filler)
+                placeholder = np.asarray(site.support.feasible_like(np.zeros(site.shape)))
+        filled = np.where(seen, values, placeholder)
         outside = family.discrete & (np.isinf(filled) | (filled != np.round(filled)))
-        # A bound need not lie in the support, and nor need a value that the state may excuse. The density judges those.
-        if binding:
+        # A censoring bound need not lie in the support, nor need a value whose mask depends on the state. Those are
+        # left to the density.
+        if mask_is_known:
             outside |= np.isinf(filled) | (family.counts & (filled < 0))
-        if binding and site.support is not None and not family.gaussian and not records.is_censored(site):
+        if mask_is_known and site.support is not None and not family.gaussian and not records.is_censored(site):
             inside = np.asarray(site.support(filled))
             outside |= ~inside.reshape(inside.shape + (1,) * (filled.ndim - inside.ndim))
     if (row := first_row(outside & seen)) is not None:
@@ -80,7 +81,7 @@ def observations(
 
 
 def lagged(read: Read, values: np.ndarray, last: np.ndarray | None, clock: Clock) -> np.ndarray:
-    """What `ssm.previous` gives at each row and at one row more; NaN where `first` stands in.
+    """What `ssm.previous` gives at each row and at the row after the last; NaN where its `first` is to be used.
 
     `last` is what it gives at the first row, when these rows continue others.
     """
@@ -95,7 +96,7 @@ def lagged(read: Read, values: np.ndarray, last: np.ndarray | None, clock: Clock
     if rule == "None" and (row is not None or (last is not None and np.isnan(last).any())):
         raise DataError(
             f"ssm.previous({read.column!r}) at {read.source} needs the value at "
-            f"{'the last earlier row' if row is None else clock.name(row)}, which is missing. Say what stands in "
+            f"{'the last earlier row' if row is None else clock.name(row)}, which is missing. Say what replaces it "
             "with gaps='carry' or gaps='first', or keep the lag in the state, which is exact."
         )
     return shifted

@@ -15,7 +15,7 @@ from ssmppl._src.language.graph.graph import Graph
 
 
 class Uses(NamedTuple):
-    """Where each block runs."""
+    """The rows at which each block runs."""
 
     initial: np.ndarray
     transition: np.ndarray
@@ -26,15 +26,15 @@ class Uses(NamedTuple):
 
 class Covariates(NamedTuple):
     reads: dict[str, np.ndarray]
-    """By key, with a stand-in for each missing value."""
+    """The covariates by key, with a placeholder for each missing value."""
     observed: dict[str, np.ndarray]
-    """The elements of each observation whose law depends on a stand-in."""
+    """The elements of each observation whose distribution depends on a placeholder."""
     derived: dict[str, np.ndarray]
-    """The rows at which each derived quantity does."""
+    """The rows at which each derived quantity depends on a placeholder."""
 
 
 def _uses(graph: Graph, uses: Uses) -> dict[str, np.ndarray]:
-    """By reader, the elements of the covariates that it needs at each row."""
+    """For each part of the model that reads covariates, the elements that it needs at each row."""
     reach, length = covariate_reach(graph), len(uses.tied)
     return {
         "the initial block": uses.initial[:, None] & reach.initial,
@@ -52,8 +52,11 @@ def _latest(known: np.ndarray) -> np.ndarray:
     return np.maximum.accumulate(np.where(known, rows, np.argmax(known, axis=0)), axis=0)
 
 
-def _stand_ins(values: np.ndarray, last: np.ndarray, readers: np.ndarray) -> np.ndarray:
-    """Values that the model is known to take. Those that are read together come from one row nearby, if any has all."""
+def _placeholders(values: np.ndarray, last: np.ndarray, readers: np.ndarray) -> np.ndarray:
+    """Placeholders for missing covariates, taken from other rows so that they are valid for the model.
+
+    Covariates that are read together come from the same nearby row, if any row has them all.
+    """
     values = np.concatenate([last[None], values])
     known, pattern = np.isfinite(values), csr_matrix(readers, dtype=int)
     count, groups = connected_components(pattern.T @ pattern)
@@ -88,10 +91,11 @@ def read_covariates(
             "The transition reads it once for each time, so give those rows one value."
         )
     readers = np.concatenate([*reach.observed.values(), *(flags[None] for flags in reach.derived.values())])
-    # What is read only beside a missing value is replaced with it, since halves of two rows may not fit together.
+    # A value that is only read together with a missing one is replaced too, since values from two different rows may be
+    # invalid in combination.
     replaced = missing | (missing.any(1, keepdims=True) & ~needed & ~(~(missing @ readers.T) @ readers))
     parts = np.split(
-        np.where(replaced, _stand_ins(values, last, readers), values), np.cumsum([r.size for r in reads.values()]), 1
+        np.where(replaced, _placeholders(values, last, readers), values), np.cumsum([r.size for r in reads.values()]), 1
     )
     observed = {name: (missing @ x.T).reshape(uses.observed[name].shape) for name, x in reach.observed.items()}
     return Covariates(

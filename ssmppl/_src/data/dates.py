@@ -15,7 +15,7 @@ from ssmppl._src.core.errors import DataError
 _EPOCH = pd.Timestamp("1970-01-01").as_unit("s")
 _DAY = pd.Timedelta(days=1).as_unit("s")
 _LONGEST_HOLIDAY = 7
-"""In weekdays."""
+"""The longest run of missing weekdays that counts as a holiday."""
 
 
 def with_zone(column: Any) -> Any:
@@ -63,7 +63,7 @@ def as_dates(column: Any) -> pd.DatetimeIndex | None:
 
 
 def instants(labels: pd.Index | None) -> pd.DatetimeIndex | None:
-    """Row labels as dates, if they tell the time. Durations count from an arbitrary date."""
+    """Row labels as dates, if they are dates, periods or durations. Durations count from an arbitrary date."""
     if isinstance(labels, pd.TimedeltaIndex):
         return _EPOCH + labels
     return None if labels is None else as_dates(labels)
@@ -161,7 +161,7 @@ def has_holidays(labels: pd.Index) -> bool:
 
 
 def continued(labels: pd.Index, steps: int) -> pd.Index | None:
-    """The next labels, if these are evenly spaced. Weekdays with holidays go on by weekdays."""
+    """The next labels, if these are evenly spaced. Weekdays with holidays are continued by weekdays."""
     if (dates := instants(labels)) is not None:
         step = frequency(dates) or (None if weekday_gaps(dates) is None else pd.offsets.BusinessDay())
         if isinstance(labels, pd.PeriodIndex) and (step is None or len(labels) < 3 or adjoining(labels)):
@@ -180,7 +180,7 @@ def _after(dates: pd.DatetimeIndex, step: Any, steps: int) -> pd.DatetimeIndex:
     unit = "us" if isinstance(step, pd.offsets.Micro) and dates.unit != "ns" else dates.unit
     if dates.tz is None or (isinstance(step, pd.offsets.Tick) and not isinstance(step, pd.offsets.Day)):
         return _stepped(dates[-1], step, steps + 1, unit)[1:]
-    # A calendar steps by the clock on the wall, which skips or repeats an hour when summer time begins or ends.
+    # A calendar steps in local time, which skips or repeats an hour when summer time begins or ends.
     wall = _stepped(dates[-1].tz_localize(None), step, steps + 1, unit)[1:]
     return wall.tz_localize(dates.tz, ambiguous=np.ones(steps, bool), nonexistent="shift_forward")
 

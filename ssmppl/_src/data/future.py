@@ -24,7 +24,10 @@ def future_steps(steps: Any, at: Any) -> int:
 
 
 def future_series(graph: Graph, after: Cursor, steps: int, data: Any, at: Any = None) -> Series:
-    """`steps` empty rows. `data` gives their covariates. `at` or `data` gives their times, unless these go on."""
+    """A series of `steps` empty rows, whose covariates come from `data`.
+
+    Their times come from `at` or `data`, or else continue the spacing of the earlier rows.
+    """
     time = after.clock.column
     table = Table({}) if data is None else as_table(data, time)
     table = with_dates(table, after.clock)

@@ -1,4 +1,4 @@
-"""What a censored or masked observation's record says, where the data alone settle that."""
+"""The bounds of a censored observation and the mask of a masked one, where the data alone determine them."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from ssmppl._src.language.graph.ir import Program, Report, Site, Var
 
 
 class Bounds(NamedTuple):
-    """The value lies in (low, high], or `outside` that. Equal bounds are the value itself."""
+    """The value lies in (low, high] or, with `outside`, outside that interval. Equal bounds give an exact value."""
 
     low: Any
     high: Any
@@ -39,7 +39,7 @@ def has_intervals(site: Site) -> bool:
 
 
 def _program(graph: Graph, wanted: list[Var]) -> Program:
-    """What computes these variables, short of any parameter or draw."""
+    """The program that computes these variables. Any parameter or draw that it needs is left as a free variable."""
     nodes = [
         node
         for node in (*graph.setup.nodes, *graph.observation.nodes)
@@ -56,9 +56,10 @@ def _by_row(
     reads: Mapping[str, Any],
     values: Any,
 ) -> Any:
-    """`function(arguments, value)` at each row, and whether the row has all that it read.
+    """`function(arguments, value)` at each row, and whether all the values that it read there are present.
 
-    It may use only the named fields of the law. None if those depend on more than `reads`.
+    The function may use only the named fields of the distribution. The result is None if those depend on more than
+    `reads`.
     """
     assert isinstance(site.family, Generic)
     slots = site.family.slots(*fields)
@@ -76,16 +77,19 @@ def _by_row(
 
 
 def kept(graph: Graph, site: Site, reads: Mapping[str, Any], length: int) -> Any:
-    """By row, the elements that `.mask` does not excuse. None if these reads do not settle that."""
+    """The elements that `.mask` keeps at each row, or None if these reads do not determine them."""
     family: Any = site.family
     found = _by_row(graph, site, ("_mask",), lambda args, _: family.kept(args), reads, np.zeros(length))
     return None if found is None else found[0] | ~found[1].reshape(-1, *[1] * len(site.shape))
 
 
 def bounds(graph: Graph, site: Site, reads: Mapping[str, Any], values: Any, seen: Any) -> Bounds | None:
-    """Of a censored observation at each row. A missing value counts as 0. None if the reads do not settle them."""
+    """The bounds of a censored observation at each row, or None if the reads do not determine them.
+
+    A missing value counts as 0.
+    """
     family: Any = site.family
-    # Results ask after their call has left its precision.
+    # Result objects call this after the precision scope of the call that made them has ended.
     with jax.enable_x64(site.value.dtype.itemsize == 8):
         present = jnp.any(seen, -1, keepdims=True) if family.intervals else seen
         values = jnp.where(present, jnp.where(seen, values, jnp.nan), 0.0)

@@ -20,12 +20,12 @@ class Row(NamedTuple):
     """One row of data, or all of them stacked. Compiled code takes rows as arguments."""
 
     number: Any
-    """Counts from the first row ever, so a row gets the same random numbers however the series is cut."""
+    """Counts from the start of the whole series, so a row's random numbers do not depend on how updates divide it."""
     reads: dict[str, Any]
     values: dict[str, Any]
     seen: dict[str, Any]
     guide: Any = None
-    """What a filter has worked out for this row beforehand."""
+    """What a filter has precomputed for this row, such as a twisting function or a reference state."""
     live: Any = None
     """In a panel, false for the rows that only pad a series to the common length."""
 
@@ -42,10 +42,10 @@ class Cursor:
     """What later rows need to know of earlier ones."""
 
     clock: Clock
-    """The last few different times, enough to tell their spacing."""
+    """The last few distinct times, which are enough to tell their spacing."""
     number: int
     previous: dict[str, np.ndarray]
-    """By key, what `ssm.previous` gives at the next row, and the covariates of the last."""
+    """By key, what `ssm.previous` gives at the next row, and the covariates of the last row."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Series:
     """The elements of each observation that cannot be predicted, because a covariate is missing there."""
 
     def determined(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Predictions or replicates by name, with NaN where they rest on a missing covariate."""
+        """Predictions or replicates by name, with NaN where they depend on a missing covariate."""
         return {n: np.where(self.unknown[n], np.nan, x) if n in self.unknown else x for n, x in values.items()}
 
 
@@ -95,8 +95,8 @@ def used_columns(graph: Graph, table: Table, later: bool, blank: int | None = No
         raise DataError("The data have no rows.")
     for name, values in used.items():
         if len(values) != length:
-            other = f"{next(iter(used))!r} has" if blank is None else "the steps number"
-            raise DataError(f"Column {name!r} has {len(values)} rows, but {other} {length}. Each needs every row.")
+            other = f"{next(iter(used))!r} has" if blank is None else "the number of steps is"
+            raise DataError(f"Column {name!r} has {len(values)} rows, but {other} {length}. The lengths must match.")
     shapes = {read.column: read.shape for read in graph.reads.values() if read.column}
     shapes |= {name: site.shape for name, site in graph.observed.items()}
     return used | {name: np.full((length, *shape), np.nan) for name, shape in shapes.items() if name not in used}
@@ -122,11 +122,11 @@ def _gaps(graph: Graph, clock: Clock, after: Cursor | None) -> tuple[np.ndarray,
     return np.concatenate([[first], gaps])[rows], start
 
 
-def _against_ties(graph: Graph, clock: Clock) -> str | None:
-    """Why rows that share a time cannot be taken for observations of one state, and what to do."""
+def _tie_refusal(graph: Graph, clock: Clock) -> str | None:
+    """Why rows that share a time cannot be treated as observations of one state, and what to do about it."""
     together = "put them side by side in one row, and observe them with .expand"
     if any(read.kind == "previous" for read in graph.reads.values()):
-        return f"The model reads ssm.previous, and neither row comes first. If they are replicates, {together}."
+        return f"The model reads ssm.previous, so the rows need an order. If they are replicates, {together}."
     if not moves(graph) or (clock.column and steps_by_dt(graph)):
         return None
     if steps_by_dt(graph):
@@ -138,7 +138,7 @@ def _against_ties(graph: Graph, clock: Clock) -> str | None:
     )
 
 
-def _tell_if_uneven(graph: Graph, clock: Clock, before: Clock | None) -> None:
+def _warn_if_uneven(graph: Graph, clock: Clock, before: Clock | None) -> None:
     if clock.column:
         matters = bool(graph.state) and not steps_by_dt(graph)
         text = (
@@ -161,14 +161,14 @@ def checked_clock(
     """The clock of a table, with the checks that depend on the model."""
     clock = read_clock(table, time, length, before, origin, ties=True)
     tied = clock.tied(before)
-    if tied.any() and (reason := _against_ties(graph, clock)):
+    if tied.any() and (reason := _tie_refusal(graph, clock)):
         raise DataError(f"{repetition(clock, before)} {reason}")
-    _tell_if_uneven(graph, clock, before)
+    _warn_if_uneven(graph, clock, before)
     return clock
 
 
 def tell_if_repeated(clock: Clock, before: Clock) -> None:
-    """New data that begin at the last time may be replicates, but may as well be a row that was sent twice."""
+    """Warn of new data that begin at the last time: they may be replicates, or a row that was sent twice."""
     if clock.tied(before)[0]:
         warn(f"{not_after(clock, before)} They count as further observations at that time. Drop any given before.")
 

@@ -122,7 +122,7 @@ def _from_mapping(columns: Mapping[str, Any]) -> Table:
 
 
 def time_column(data: Any, time: str | None) -> str | None:
-    """The one that was named, or else the one that simulated data remember."""
+    """The time column that was named, or else the one that simulated data record."""
     return getattr(data, "time_column", None) if time is None and isinstance(data, Mapping) else time
 
 

@@ -24,10 +24,10 @@ def text(column: Column) -> list[str | None]:
     return [unicodedata.normalize("NFC", as_text(cell)) or None for cell in column.cells]
 
 
-def _dates(column: Column, options: Options, spelling: str | None) -> pd.DatetimeIndex:
+def _dates(column: Column, options: Options, date_format: str | None) -> pd.DatetimeIndex:
     rows = [row for row, cell in enumerate(column.cells) if not is_missing(cell, options.missing)]
     texts = [as_text(column.cells[row]) for row in rows]
-    found = dates(texts, spelling, lambda position: column.at(rows[position]))
+    found = dates(texts, date_format, lambda position: column.at(rows[position]))
     return pd.DatetimeIndex(pd.Series(found, rows).reindex(range(len(column.cells))))
 
 
@@ -40,12 +40,12 @@ def times(column: Column, options: Options, usual_mark: Callable[[], str | None]
                 f"The time column {column.name!r} has no value at line {line}. Fill it in, or pass "
                 f"{option('skip', [line])}."
             )
-    spelling = options.date_format
-    if spelling not in ("number", "serial"):
+    date_format = options.date_format
+    if date_format not in ("number", "serial"):
         # One file of a pair may need a date_format while the other is a workbook, whose dates are exact.
         exact = all(isinstance(cell, str) and re.match(r"\d{4}-\d\d-\d\dT", cell) for cell in column.cells)
-        if spelling or 2 * sum(map(is_number, column.cells)) <= len(column.cells):
-            return _dates(column, options, None if exact else spelling)
+        if date_format or 2 * sum(map(is_number, column.cells)) <= len(column.cells):
+            return _dates(column, options, None if exact else date_format)
         digits = list(map(as_text, column.cells))
         if all(re.fullmatch(_MONTH_DIGITS + "(0[1-9]|[12][0-9]|3[01])", cell) for cell in digits):
             return _dates(column, options, "%Y%m%d")
@@ -54,24 +54,24 @@ def times(column: Column, options: Options, usual_mark: Callable[[], str | None]
         if all(re.fullmatch(r"(0?[1-9]|1[0-2])\.(19|20)\d\d", cell) for cell in digits):
             raise _number_or_date(column, "a month and a year", "%m.%Y")
     values = numbers(column, options, usual_mark)
-    if spelling == "serial":
+    if date_format == "serial":
         if not np.all(inside := (values > 60) & (values < 100_000)):
             raise DataError(f"{column.at(int(np.argmin(inside)))}, which is not a spreadsheet's date after 1900.")
         return (_SERIAL_ORIGIN + pd.to_timedelta(values, unit="D")).round("s")
-    if spelling is None and np.all((values >= _SERIALS[0]) & (values < _SERIALS[1])):
+    if date_format is None and np.all((values >= _SERIALS[0]) & (values < _SERIALS[1])):
         raise _number_or_date(column, "a spreadsheet's serial number for a date", "serial")
     return values
 
 
-def _number_or_date(column: Column, meaning: str, spelling: str) -> DataError:
+def _number_or_date(column: Column, meaning: str, date_format: str) -> DataError:
     return DataError(
-        f"{column.at(0)}, which may be {meaning}. Pass {option('date_format', spelling)} if it is, or "
+        f"{column.at(0)}, which may be {meaning}. Pass {option('date_format', date_format)} if it is, or "
         f"{option('date_format', 'number')} if it is a plain number."
     )
 
 
 def inferred(column: Column, options: Options, usual_mark: Callable[[], str | None]) -> Any:
-    """Whatever most of the cells are. The others must then be that too, so that one slip does not make it text."""
+    """The column as the type of most of its cells. Any other cell is an error, so that one typo cannot make it text."""
     cells = [cell for cell in column.cells if not is_missing(cell, options.missing)]
     try:
         if cells and 2 * sum(isinstance(cell, str) and looks_like_date(cell) for cell in cells) >= len(cells):

@@ -1,4 +1,4 @@
-"""From text to dates. One spelling must fit the whole column, and no other may read it differently."""
+"""From text to dates. One format must fit the whole column, and no other that fits may give different dates."""
 
 import itertools
 import re
@@ -22,7 +22,7 @@ _DATE = re.compile(rf"(?:{'|'.join(_SHAPES)})(?:,?[t ]\d\d?:\d\d.*)?", re.IGNORE
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
 _OFFSET = re.compile(r":\d\d(\.\d+)? ?[Z+-]")
 _QUARTER = re.compile(r"(?:(\d{4})[- ]?)?q([1-4])(?:[- ]?(\d{4}))?", re.IGNORECASE)
-_CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p", " %H:%M:%S%z", " %H:%M:%S %z")
+_TIME_FORMATS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p", " %H:%M:%S%z", " %H:%M:%S %z")
 
 
 def looks_like_date(text: str) -> bool:
@@ -43,29 +43,29 @@ def _formats() -> Iterator[str]:
     yield from ("%A, %B %d, %Y", "%A, %d %B %Y", "%Y年%m月%d日", "%Y年%m月")
 
 
-def _parsed(texts: Sequence[str], spelling: str) -> pd.DatetimeIndex:
-    """NaT where the spelling does not fit."""
+def _parsed(texts: Sequence[str], date_format: str) -> pd.DatetimeIndex:
+    """The texts as dates, with NaT where the format does not fit."""
     try:
-        return pd.DatetimeIndex(pd.to_datetime(texts, format=spelling, errors="coerce"))
+        return pd.DatetimeIndex(pd.to_datetime(texts, format=date_format, errors="coerce"))
     except ValueError:
         # Offsets that differ, as across a change to summer time, have only UTC in common.
-        return pd.DatetimeIndex(pd.to_datetime(texts, format=spelling, errors="coerce", utc=True))
+        return pd.DatetimeIndex(pd.to_datetime(texts, format=date_format, errors="coerce", utc=True))
 
 
 def _readings(texts: Sequence[str]) -> dict[str, pd.DatetimeIndex]:
-    """The dates under every spelling that fits the first."""
+    """The dates under every format that fits the first text."""
     if _ISO.match(texts[0]):
         # pandas would also take a bare year or month here, and read a time without an offset among others as UTC.
         zoned = bool(_OFFSET.search(texts[0]))
         alike = [text if _ISO.match(text) and bool(_OFFSET.search(text)) == zoned else "" for text in texts]
         return {"ISO8601": _parsed(alike, "ISO8601")}
-    clocks = _CLOCKS if any(":" in text for text in texts) else _CLOCKS[:1]
+    time_formats = _TIME_FORMATS if any(":" in text for text in texts) else _TIME_FORMATS[:1]
     readings = {}
     for date in _formats():
-        if any(_parsed(texts[:1], date + clock).notna()[0] for clock in clocks):
-            # Spreadsheets leave out the time at midnight, so the clock may differ from row to row.
-            options = {date + clock: _parsed(texts, date + clock) for clock in clocks}
-            best = min(options, key=lambda spelling: options[spelling].isna().sum())
+        if any(_parsed(texts[:1], date + time_format).notna()[0] for time_format in time_formats):
+            # Spreadsheets leave out the time at midnight, so the format of the time may differ from row to row.
+            options = {date + time_format: _parsed(texts, date + time_format) for time_format in time_formats}
+            best = min(options, key=lambda date_format: options[date_format].isna().sum())
             dates = options[best]
             for other in options.values():
                 dates = dates.where(dates.notna(), other) if dates.hasnans and other.tz == dates.tz else dates
@@ -80,20 +80,21 @@ def _quarter_as_date(text: str) -> str:
     )
 
 
-def dates(texts: Sequence[str], spelling: str | None, at: Callable[[int], str]) -> pd.DatetimeIndex:
+def dates(texts: Sequence[str], date_format: str | None, at: Callable[[int], str]) -> pd.DatetimeIndex:
     """The texts as dates. `at` says where the text at a position stands, for messages."""
     try:
-        readings = {spelling: _parsed(texts, spelling)} if spelling else _readings(list(map(_quarter_as_date, texts)))
+        readings = (
+            {date_format: _parsed(texts, date_format)} if date_format else _readings(list(map(_quarter_as_date, texts)))
+        )
     except (ValueError, re.error) as error:
-        raise DataError(f"date_format={spelling!r} is not a format of dates: {error}") from None
+        raise DataError(f"date_format={date_format!r} is not a format of dates: {error}") from None
     fitting = {name: found for name, found in readings.items() if not found.hasnans}
     if not fitting:
         row = max((int(found.isna().argmax()) for found in readings.values()), default=0)
-        cause = (
-            f"in the format {spelling!r}" if spelling else "spelt like those above" if row else "in a known spelling"
-        )
+        inferred = "in the format of those above" if row else "in a known format"
+        cause = f"in the format {date_format!r}" if date_format else inferred
         raise DataError(
-            f"{at(row)}, which is not a date {cause}. Correct it, give the spelling as in "
+            f"{at(row)}, which is not a date {cause}. Correct it, give the format as in "
             f"{option('date_format', '%d/%m/%Y')}, or leave the line out with skip= (--skip)."
         )
     for (name, found), (rival, other) in itertools.combinations(fitting.items(), 2):
@@ -104,7 +105,7 @@ def dates(texts: Sequence[str], spelling: str | None, at: Callable[[int], str]) 
                 f"{found[row]:%d %B %Y}, or {option('date_format', rival)} for {other[row]:%d %B %Y}."
             )
     name, found = next(iter(fitting.items()))
-    if not spelling and "%y" in name and (found.year >= 2040).any():
+    if not date_format and "%y" in name and (found.year >= 2040).any():
         row = int((found.year >= 2040).argmax())
         raise DataError(
             f"{at(row)}, whose century is not clear. Write the years with four digits, or pass "

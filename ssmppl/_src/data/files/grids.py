@@ -54,7 +54,7 @@ class CellGrid(NamedTuple):
 
 
 def _decode(raw: bytes, encoding: str | None, names: Sequence[str]) -> tuple[str, bool]:
-    """The text, and whether its encoding is a guess. A code page is known if it spells the expected names."""
+    """The text, and whether its encoding is a guess. It is no guess if the expected names appear under a code page."""
     encoding = encoding or next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     if encoding is None and raw[:400].count(0) > len(raw[:400]) / 8:
         encoding = "utf-16-be" if raw[:400:2].count(0) > raw[1:400:2].count(0) else "utf-16-le"
@@ -98,7 +98,7 @@ def _split(lines: Sequence[str], separator: str, strict: bool) -> Iterator[Line]
 
 
 def _agreement(lines: Sequence[str], separator: str) -> int:
-    """How many lines split into the commonest number of cells, if a line of names splits too."""
+    """How many lines split into the commonest number of cells, or 0 if the separator splits no line of names."""
     rows = [line for line in _split(lines[:HEAD], separator, strict=False) if line.filled]
     widths = collections.Counter(len(row.cells) for row in rows if len(row.cells) > 1)
     named = any(len(row.cells) > 1 and not all(is_value(cell) for cell in row.cells if cell) for row in rows)
@@ -132,7 +132,7 @@ def text_grid(raw: bytes, encoding: str | None, separator: str | None, names: Se
 def _cell(saved: Any, written: Any) -> Cell:
     value = saved.value
     if value is None:
-        # A formula that no spreadsheet has worked out is not a missing value.
+        # A formula with no saved result is not a missing value.
         return str(written.value) if written.data_type == "f" and saved.data_type == "n" else ""
     if isinstance(value, datetime.date):
         return value.isoformat()

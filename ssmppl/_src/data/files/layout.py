@@ -82,7 +82,7 @@ def _check_width(line: Line, header: Line, needed: int, separator: str | None) -
 
 
 def _labels_rows(cells: Sequence[Cell]) -> bool:
-    """Whether a column has a label for every row (a date, a name or a rising count), so that no row lacks one."""
+    """Whether a column labels every row (by date, name or evenly spaced number), so that no true row is empty."""
     if any(map(is_missing, cells)):
         return False
     values = [number(cell, ".") if number(cell, ".") is not None else number(cell, ",") for cell in cells]

@@ -25,11 +25,11 @@ from ssmppl._src.data.files.values import Column, is_value, marks_shown, numbers
 Kinds = dict[str, str]
 """What to make of each column, by name: "numbers", "times", "text" or "inferred"."""
 
-_OTHER_PACKERS = {"bzip2": rb"BZh\d1AY&SY", "xz": rb"\xfd7zXZ\x00", "Zstandard": rb"\x28\xb5\x2f\xfd"}
+_OTHER_COMPRESSIONS = {"bzip2": rb"BZh\d1AY&SY", "xz": rb"\xfd7zXZ\x00", "Zstandard": rb"\x28\xb5\x2f\xfd"}
 
 
 class TableFile:
-    """A file's bytes, from which columns are read once their names are known. Its format is told by content."""
+    """A file's bytes, from which columns are read once their names are known. Its format is detected from them."""
 
     def __init__(self, path: str | os.PathLike[str], options: Options) -> None:
         self.path, self.options = Path(path).expanduser(), options
@@ -43,8 +43,10 @@ class TableFile:
                 raise DataError(f"It cannot be read: {getattr(error, 'strerror', None) or error}.") from None
             if self.raw.startswith(b"\xd0\xcf\x11\xe0"):
                 raise DataError("It is an old .xls workbook, or has a password. Save it as plain xlsx or CSV.")
-            if packer := next((name for name, mark in _OTHER_PACKERS.items() if re.match(mark, self.raw)), None):
-                raise DataError(f"It is compressed with {packer}. Decompress it first, or compress it with gzip.")
+            if compression := next(
+                (name for name, mark in _OTHER_COMPRESSIONS.items() if re.match(mark, self.raw)), None
+            ):
+                raise DataError(f"It is compressed with {compression}. Decompress it first, or compress it with gzip.")
             self._parquet = self._read_parquet(limit) if self.raw.startswith(b"PAR1") and b"\0" in self.raw else None
             self._sheets = workbook_grids(self.raw, limit) if self.raw.startswith(b"PK\x03\x04") else None
 
@@ -85,7 +87,7 @@ class TableFile:
         return self._sheets[fitting[0]]
 
     def headers(self, names: Sequence[str] = ()) -> list[str]:
-        """The header, looked for by these names."""
+        """The header, which is found by looking for these names."""
         if self._parquet is not None:
             return list(self._parquet.columns)
         with self._named():
@@ -176,7 +178,10 @@ def _column_names(headers: Sequence[str]) -> list[str]:
 
 
 def _usual_mark(cells: Any, separator: str | None, own: Sequence[Any]) -> str | None:
-    """The mark that the file's other numbers show. Failing that, 1.234 is a fraction, except among semicolons."""
+    """The decimal mark of the file's other numbers.
+
+    Failing that, 1.234 is read with a decimal point, unless semicolons separate the cells.
+    """
     shown = marks_shown(cells)
     if separator != ";" and not any("," in str(cell) for cell in own):
         # A comma in another column, such as a list of codes, is too little to turn a fraction into thousands.

@@ -1,6 +1,7 @@
 """The limit on what a compressed file may expand to.
 
-A size that the file declares can refuse it at once, but never passes it: the contents are counted piece by piece.
+A declared size above the limit is refused at once. One below it is not trusted: the contents are counted piece by
+piece.
 """
 
 import copy
@@ -42,7 +43,8 @@ class Limit:
             self.require(total := total + size)
 
     def gunzipped(self, raw: bytes) -> bytes:
-        # The last bytes of a file that was cut short are no size, so they count only if its start expands as much.
+        # The last four bytes of a truncated file are not its size, so the declared size counts only as far as the
+        # expansion of the file's start bears it out.
         start = raw[:_SAMPLE]
         projected = len(zlib.decompressobj(wbits=31).decompress(start)) * len(raw) / len(start)
         self.require(min(int.from_bytes(raw[-4:], "little"), projected))

@@ -71,7 +71,7 @@ def is_value(cell: Cell) -> bool:
 
 
 def marks_shown(cells: Iterable[Cell]) -> set[str]:
-    """The decimal marks that some cell can only be read with."""
+    """The decimal marks that are the only valid reading of some cell."""
     shown = set()
     for cell in cells:
         if isinstance(cell, str) and ("," in cell or "." in cell):

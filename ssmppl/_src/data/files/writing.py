@@ -49,5 +49,5 @@ def encoded(frame: pd.DataFrame, suffix: str) -> bytes:
     if suffix == ".xlsx":
         return _as_workbook(frame)
     text = as_csv(frame, "," if suffix == ".csv" else "\t")
-    # Without the mark, Excel reads other letters than ASCII in the local code page.
+    # Without the byte order mark, Excel reads non-ASCII letters in the local code page.
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
