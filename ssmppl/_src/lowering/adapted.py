@@ -1,7 +1,8 @@
 """The fully adapted Feynman-Kac model (Pitt and Shephard, 1999).
 
-The look-ahead is p(row | previous state) and the draws come from p(draws | previous state, row), so the
-weights after resampling are equal. For a conjugate pair the former is f g / q at any value of the draw.
+The look-ahead is p(row | previous state) and the draws come from p(draws | previous state, row), so the weights after
+resampling are equal. For a conjugate pair, the look-ahead equals prior * likelihood / posterior at any value of the
+draw.
 """
 
 from collections.abc import Callable
@@ -30,6 +31,9 @@ from ssmppl._src.lowering.system import (
     overwrite,
     select,
 )
+
+# A child of a move's stream. Each conjugate draw has one of the later children.
+_OTHER_DRAWS = 0
 
 
 class _Posterior(NamedTuple):
@@ -65,7 +69,7 @@ class FullyAdapted(FeynmanKac):
         return moved, system.execute(programs[1], moved.state, row, noises[1], given[1], simulate=simulate)
 
     def _pairs(self, found: Conjugacy, state: State | None, row: Row) -> tuple[dict[Site, Args], dict[Site, Args]]:
-        """The arguments of each conjugate draw, before and after the row."""
+        """The arguments of each conjugate draw's prior, and of its posterior given the row."""
         graph, drawn = self.system.graph, {link.draw for link in found.links}
 
         def visit(site: Site, args: Args, feed: None) -> tuple[Array, Args]:
@@ -117,9 +121,9 @@ class FullyAdapted(FeynmanKac):
         normals = posterior.normals.mean + product(posterior.normals.factor, select(noise.normals, found.normals))
         values = {}
         for index, (site, args) in enumerate(posterior.pairs.items()):
-            own = noise.stream.child(index + 1)
-            values[site] = site.family.draw(args, own.child(0).normal(site.shape), own.child(1))
-        noise = Noise(overwrite(noise.normals, found.normals, normals), noise.stream.child(0))
+            normal_stream, draw_stream = noise.stream.child(index + 1).split(2)
+            values[site] = site.family.draw(args, normal_stream.normal(site.shape), draw_stream)
+        noise = Noise(overwrite(noise.normals, found.normals, normals), noise.stream.child(_OTHER_DRAWS))
         moved, seen = self._run(particle, row, noise, values, ())
         return Propagated(
             moved.state,

@@ -28,10 +28,10 @@ class Matrices(NamedTuple):
 class Offsets(NamedTuple):
     drift: Array
     target: Array
-    """The observations less their level; 0 where they are missing."""
+    """The observations minus their level; 0 where they are missing."""
     seen: Array
     log_density: Array
-    """Of the observations that the state does not enter; -inf if any site's arguments are invalid."""
+    """The log density of the observations that do not depend on the state; -inf if any arguments are invalid."""
 
 
 def all_random(graph: Graph) -> bool:
@@ -80,6 +80,6 @@ def steady(function: Callable[[Row], Any], rows: Row) -> bool:
     mapped = jax.vmap(lambda reads: function(row._replace(reads=row.reads | reads)), out_axes=None)
     try:
         jax.eval_shape(mapped, varying)
-    except ValueError:  # `vmap` follows what depends on the mapped values, and refuses to leave such a result unmapped
+    except ValueError:  # `vmap` raises this if a result with out_axes=None depends on the mapped values
         return False
     return True

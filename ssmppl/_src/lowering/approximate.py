@@ -1,7 +1,7 @@
 """One row of an assumed-Gaussian filter, and one step back of its smoother (Särkkä, 2013, chapters 5 and 9).
 
-A *transform* gives a Gaussian law for a function of Gaussian variables. The blocks take their noise as an
-argument, so it need not be additive.
+A *transform* gives a Gaussian approximation to the law of a function of Gaussian variables. The blocks take their noise
+as an argument, so it need not be additive.
 """
 
 from collections.abc import Callable
@@ -19,8 +19,9 @@ from ssmppl._src.lowering.gaussian import Belief, GaussianStep, column, masked, 
 from ssmppl._src.lowering.system import Outcome, State, block_name, derived_at_row, pick, place, report_size
 
 Transform = Callable[[Callable[[Array], tuple[Array, Any]], int], tuple[Joint, Any]]
-"""(a function of so many standard normals that gives (vector, other), that count) -> the vector's law, whose
-first sources are those normals, and `other` at zero."""
+"""(function, count) -> (law, other). The function maps `count` standard normals to (vector, other). The law is the
+vector's, and the first columns of its factor belong to those normals. `other` is evaluated with the normals at zero.
+"""
 
 
 def tangent(function: Callable[[Array], tuple[Array, Any]], count: int) -> tuple[Joint, Any]:
@@ -42,16 +43,17 @@ def unscented(kappa: float | None, function: Callable[[Array], tuple[Array, Any]
         jnp.asarray(radius * np.vstack([np.zeros(count), np.eye(count), -np.eye(count)]))
     )
     centre, plus, minus = values[0], values[1 : count + 1], values[count + 1 :]
-    curves = (plus + minus) / 2 - centre
-    shift = jnp.sum(curves, 0) / radius**2
-    factor = jnp.concatenate([(plus - minus) / 2, curves - shift, kappa**0.5 * shift[None]]).T / radius
+    second_differences = (plus + minus) / 2 - centre
+    shift = jnp.sum(second_differences, 0) / radius**2
+    factor = jnp.concatenate([(plus - minus) / 2, second_differences - shift, kappa**0.5 * shift[None]]).T / radius
     return proper(centre + shift, factor), jax.tree.map(lambda leaf: leaf[0], other)
 
 
 def triangular(wide: Array, size: int) -> tuple[Array, Array]:
     """L and R with wide wide' = L L' + R R', where the first `size` rows of L are a Cholesky factor.
 
-    Sigma points depend on which square root is used, so unlike `compress` this is differentiated as it is.
+    Sigma points depend on which square root is used. So, unlike in `compress`, the derivative is that of this
+    particular square root.
     """
     floor = lax.stop_gradient((16 * jnp.finfo(wide.dtype).eps) ** 2 * jnp.sum(wide[:size] ** 2, 1))
 
@@ -67,13 +69,13 @@ def triangular(wide: Array, size: int) -> tuple[Array, Array]:
 
 
 def derived_vector(graph: Graph, block: str, outcome: Outcome) -> Array:
-    """What this block derives. The initial block stands in for the transition."""
+    """This block's derived quantities as one vector. The initial block uses the layout of the transition's."""
     found, program = derived_at_row(graph, outcome.derived), graph.blocks[block.replace("initial", "transition")]
     return jnp.concatenate([jnp.zeros(0), *(found[report.name].ravel() for report in program.reports)])
 
 
 def named(graph: Graph, positions: tuple[int, ...], state: State, vector: Array) -> State:
-    """Read a vector that starts with these elements of the state and ends with the derived quantities."""
+    """Split by name a vector that starts with these elements of the state and ends with the derived quantities."""
     found, end = place(graph, state, positions, vector[: len(positions)]), len(vector)
     for report in reversed((*graph.transition.reports, *graph.observation.reports)):
         start = end - report_size(report)
@@ -82,7 +84,7 @@ def named(graph: Graph, positions: tuple[int, ...], state: State, vector: Array)
 
 
 def with_innovations(graph: Graph, names: tuple[str, ...], seen: Outcome, innovations: Innovations) -> Outcome:
-    """The run of the observation block, with the predictive densities of these observations for their own."""
+    """The observation block's outcome, with the named observations' densities replaced by predictive ones."""
     found, start = dict(seen.log_densities), 0
     for name in names:
         end = start + graph.observed[name].size
@@ -92,7 +94,7 @@ def with_innovations(graph: Graph, names: tuple[str, ...], seen: Outcome, innova
 
 
 def predict(step: GaussianStep, transform: Transform, before: Belief | None, report: bool) -> tuple[Outcome, Joint]:
-    """The law of the new state. With `report`, the normals of the old one and the derived quantities follow it."""
+    """The law of the new state. With `report`, the old state's normals and the derived quantities are appended."""
     graph, positions, block = step.system.graph, step.part.state, block_name(before)
     size = len(positions)
 

@@ -1,4 +1,4 @@
-"""Feynman-Kac models in which particle 0 follows a reference path, whose rows come in `Row.guide`."""
+"""Feynman-Kac models for conditional SMC: particle 0 follows a reference path, which is passed in `Row.guide`."""
 
 from typing import Any
 
@@ -47,7 +47,7 @@ class ConditionalMarginalised(Marginalised):
     active: Array
 
     def move(self, particle: Belief | None, row: Row, noise: Noise) -> Propagated:
-        # Only the free move's draws are used, so its Kalman update is never computed.
+        # Only the draws of the unconditional move are used, so its Kalman update is never computed.
         free, reference = super().move(particle, row, noise).draws, self.first if particle is None else row.guide
         draws = either(self.active & (noise.stream.lane == 0), reference, free)
         result = repeated_step(self.system, row, draws)(particle)

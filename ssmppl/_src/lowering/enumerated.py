@@ -1,7 +1,7 @@
 """One row of the forward recursion, summing over every value of a row's discrete draws.
 
-Each possible state has a slot. An *edge* is a slot of the row before together with one value of all the
-draws; running the block on it gives its probability and the slot that it leads to.
+Each possible state has a *slot*. A *case* is one joint value of a block's draws, and an *edge* is a slot of the
+previous row together with a case. Running the block on an edge gives its probability and the slot that it leads to.
 """
 
 from collections.abc import Callable
@@ -34,16 +34,16 @@ class Transitions(NamedTuple):
     sources: Array
     targets: Array
     shares: Array
-    """Of its target's probability."""
+    """The probability of each edge, given the slot that it leads to."""
     predicted: Array
     """The log probability of each slot."""
     leaders: Array
-    """The likeliest edge into each slot."""
+    """The most probable edge into each slot."""
     invalid: dict[str, Array]
 
 
 def log_total(values: Array, axis: int = -1) -> tuple[Array, Array]:
-    """log sum exp, and each value's share. Neither has NaN, in its gradient either, when all are -inf."""
+    """The log-sum-exp and the normalised weights. Neither they nor their gradients are NaN when all values are -inf."""
     top = lax.stop_gradient(jnp.max(values, axis, keepdims=True))
     weights = jnp.exp(values - jnp.where(top > -jnp.inf, top, 0.0))
     total = jnp.where(top > -jnp.inf, jnp.sum(weights, axis, keepdims=True), 1.0)
@@ -51,7 +51,7 @@ def log_total(values: Array, axis: int = -1) -> tuple[Array, Array]:
 
 
 def _cases(plan: Enumeration, block: str) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Every value of the block's draws: by site, and as one row of elements a case."""
+    """Every case of the block's draws: by site, and as a matrix with one row for each case."""
     rest, count = np.arange(plan.cases(block)), plan.cases(block)
     by_site = {}
     for site, values in plan.draws[block].items():
@@ -71,7 +71,7 @@ def over_cases(plan: Enumeration, block: str, contents: Any, function: Callable[
 
 
 def merged(tree: Any) -> Any:
-    """Axes (slot, case) as one."""
+    """Merge the leading axes (slot, case) into one."""
     return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:]), tree)
 
 
@@ -93,9 +93,9 @@ def connect(graph: Graph, plan: Enumeration, before: Slots | None, states: State
     """`moved` is the block's run on each (slot, case), from these `states` of the slots before."""
     block, flat = block_name(before), jax.vmap(lambda state: flatten(graph, state))
     earlier = jnp.zeros((1, 1)) if before is None else before.log_probabilities[:, None]
-    logs = earlier + moved.log_density(site.name for site in plan.draws[block]) + moved.penalty
+    log_joint = earlier + moved.log_density(site.name for site in plan.draws[block]) + moved.penalty
     shape = (len(earlier), plan.cases(block))
-    logs = jnp.broadcast_to(finite_or_impossible(logs), shape).ravel()
+    log_joint = jnp.broadcast_to(finite_or_impossible(log_joint), shape).ravel()
 
     key = plan.keys[block]
     targets = _number(0, key.draws, _cases(plan, block)[1])
@@ -103,19 +103,26 @@ def connect(graph: Graph, plan: Enumeration, before: Slots | None, states: State
     targets = _number(targets, key.after, jax.vmap(flat)(moved.state)) if moved.state else targets
     targets = jnp.broadcast_to(targets, shape).ravel()
 
-    if len(logs) * plan.size <= _DENSE:
-        table = jnp.where(targets == jnp.arange(plan.size)[:, None], logs, -jnp.inf)
-        predicted, shares = log_total(table)
-        shares, leaders = jnp.sum(shares, 0), jnp.argmax(table, 1)
+    if len(log_joint) * plan.size <= _DENSE:
+        table = jnp.where(targets == jnp.arange(plan.size)[:, None], log_joint, -jnp.inf)
+        predicted, edge_probabilities = log_total(table)
+        edge_probabilities, best_edges = jnp.sum(edge_probabilities, 0), jnp.argmax(table, 1)
     else:
-        top = jax.ops.segment_max(lax.stop_gradient(logs), targets, plan.size)
-        weights = jnp.exp(logs - jnp.where(top > -jnp.inf, top, 0.0)[targets])
+        top = jax.ops.segment_max(lax.stop_gradient(log_joint), targets, plan.size)
+        weights = jnp.exp(log_joint - jnp.where(top > -jnp.inf, top, 0.0)[targets])
         total = jnp.where(top > -jnp.inf, jax.ops.segment_sum(weights, targets, plan.size), 1.0)
-        predicted, shares = top + jnp.log(total), weights / total[targets]
-        leaders = jax.ops.segment_max(jnp.where(logs == top[targets], jnp.arange(len(logs)), 0), targets, plan.size)
-    leaders = jnp.where(predicted > -jnp.inf, leaders, jnp.argmax(logs))
+        predicted, edge_probabilities = top + jnp.log(total), weights / total[targets]
+        best_edges = jax.ops.segment_max(
+            jnp.where(log_joint == top[targets], jnp.arange(len(log_joint)), 0), targets, plan.size
+        )
+    best_edges = jnp.where(predicted > -jnp.inf, best_edges, jnp.argmax(log_joint))
     return Transitions(
-        jnp.arange(len(logs)) // shape[1], targets, shares, predicted, leaders, faults(moved, earlier > -jnp.inf)
+        jnp.arange(len(log_joint)) // shape[1],
+        targets,
+        edge_probabilities,
+        predicted,
+        best_edges,
+        faults(moved, earlier > -jnp.inf),
     )
 
 
@@ -123,7 +130,7 @@ class Corrected(NamedTuple):
     log_likelihood: Array
     log_probabilities: Array
     shares: Array
-    """(slot, case of the observation block's draws): the chance of the case, given the slot and the row."""
+    """The probability of each case of the observation block's draws, given the slot and the row: (slot, case)."""
     impossible: dict[str, Array]
     invalid: dict[str, Array]
 
@@ -132,15 +139,15 @@ def weigh(system: System, plan: Enumeration, block: str, edges: Transitions, see
     """Bayes' rule. `seen` is the observation block's run on each (slot, case)."""
     observed, live = system.graph.observed, edges.predicted[:, None] > -jnp.inf
     logs = seen.log_density([*observed, *(site.name for site in plan.draws["observation"])]) + seen.penalty
-    fits, shares = log_total(finite_or_impossible(logs))
-    total = log_total(edges.predicted + fits)[0]
-    # Once the likelihood is zero it stays so, and equal chances keep NaN out.
-    log_probabilities = jnp.where(total > -jnp.inf, edges.predicted + fits - total, -np.log(plan.size))
+    log_likelihoods, case_probabilities = log_total(finite_or_impossible(logs))
+    total = log_total(edges.predicted + log_likelihoods)[0]
+    # Once the likelihood is zero it stays zero. Equal probabilities then avoid NaN.
+    log_probabilities = jnp.where(total > -jnp.inf, edges.predicted + log_likelihoods - total, -np.log(plan.size))
     invalid = invalid_sites(system, **{block: edges.invalid}, observation=faults(seen, live))
     return Corrected(
         total,
         log_probabilities,
-        shares,
+        case_probabilities,
         {name: ~jnp.any(live & (seen.log_densities[name] > -jnp.inf)) for name in observed},
         {name: count.astype(int) for name, count in invalid.items()},
     )

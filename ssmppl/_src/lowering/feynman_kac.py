@@ -1,7 +1,6 @@
 """The interface between a model and the particle loop (Del Moral, 2004), and its bootstrap form.
 
-Every function here acts on one particle. At the first row there is no earlier particle, and `None` stands
-in its place.
+Every function here acts on one particle. At the first row there is no earlier particle, and `None` is passed instead.
 """
 
 from typing import Any, NamedTuple
@@ -24,7 +23,7 @@ class Propagated(NamedTuple):
     """What `replay` needs to repeat the move."""
     derived: dict[str, Array]
     log_densities: dict[str, Array]
-    """Of each observation, to tell which one ruled a particle out."""
+    """The log density of each observation, to tell which one gave a particle zero weight."""
     invalid: dict[str, Array]
 
 
@@ -39,7 +38,7 @@ class FeynmanKac(eqx.Module):
 
     @property
     def defensive(self) -> float:
-        """The share of resampling that ignores `look_ahead`. Needed where that can wrongly be tiny or zero."""
+        """The fraction of the resampling weight that ignores `look_ahead`, in case that is wrongly tiny or zero."""
         return 0.0
 
     def normal_size(self, block: str) -> int:
@@ -48,7 +47,7 @@ class FeynmanKac(eqx.Module):
         return normal_size(graph.blocks[block]) + normal_size(graph.observation)
 
     def look_ahead(self, particle: Any, row: Row) -> Array | None:
-        """The log of a guess at how well the particle's offspring will do, if the model makes one."""
+        """The log of an approximation to the row's predictive likelihood given the particle, if the model has one."""
         return None
 
     def move(self, particle: Any, row: Row, noise: Noise) -> Propagated:
@@ -58,7 +57,7 @@ class FeynmanKac(eqx.Module):
         return self.observe(block_name(particle), moved, row, second, jnp.zeros(()))
 
     def observe(self, block: str, moved: Outcome, row: Row, noise: Noise, log_ratio: Array) -> Propagated:
-        """Finish a move whose new state is made. `log_ratio` is log f - log q so far."""
+        """Finish a move by weighting the new state with the observations. `log_ratio` is log f - log q so far."""
         system, graph = self.system, self.system.graph
         seen = system.execute(graph.observation, moved.state, row, noise)
         return Propagated(
@@ -84,13 +83,14 @@ class FeynmanKac(eqx.Module):
 
 
 class LookAhead(FeynmanKac):
-    """Pitt and Shephard (1999): judge a particle by the observation's density at its expected next state."""
+    """The auxiliary filter of Pitt and Shephard (1999), which looks ahead from the expected next state."""
 
     @property
     def defensive(self) -> float:
-        # The guess can be zero for a particle whose offspring would fit, which alone would bias the likelihood. It
-        # also ignores the transition's noise, so it may starve the very particles whose offspring jump to the data.
-        # With half, no weight is more than twice what either pure scheme would give it (Hesterberg, 1995).
+        # The look-ahead can be zero for a particle whose offspring would fit the data, so using it alone would bias the
+        # likelihood. It also ignores the transition's noise, so it may give too few offspring to the particles that
+        # could jump to the data. With an equal mixture, no weight is more than twice what either pure scheme would give
+        # it (Hesterberg, 1995).
         return 0.5
 
     def look_ahead(self, particle: Any, row: Row) -> Array:
@@ -114,7 +114,8 @@ class UserProposal(FeynmanKac):
         own, noise = noise.split(normal_size(proposal))
         first, second = noise.split(normal_size(program))
         proposed = system.execute(proposal, particle, row, own)
-        # Where the proposal lacks data or is not a distribution, the model's own draw keeps the weight right.
+        # If the proposal reads a missing observation or has invalid arguments, the draw comes from the model instead,
+        # which keeps the weight valid.
         usable = proposed.penalty == 0
         for read in proposal.reads:
             usable &= jnp.all(row.seen[read.name]) if read.kind == "observed" else True

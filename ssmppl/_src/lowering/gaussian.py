@@ -36,7 +36,7 @@ from ssmppl._src.lowering.system import (
 
 
 class Belief(NamedTuple):
-    """The state, with its mean in place of each integrated element, and the spread of those elements."""
+    """The state, with its mean in place of each integrated element, and a factor of those elements' covariance."""
 
     state: State
     factor: Array
@@ -58,10 +58,11 @@ class Belief(NamedTuple):
 
 
 def migrated(saved: Any) -> Any:
-    """A saved tree, with its beliefs in today's form.
+    """A saved tree, with its beliefs converted to the current format.
 
-    In release 0.1.0, `reference` was `diffuse` as it would be with no data. A row of `diffuse` had an error in the last
-    digit of the norm of that row, and counted as 0 below eps^0.7 of it.
+    In release 0.1.0, `reference` was `diffuse` as it would be with no data. The error of a row of `diffuse` was taken
+    to be in the last digit of the norm of that row of `reference`, and the row counted as 0 below eps^0.7 times that
+    norm.
     """
 
     def one(belief: Any) -> Any:
@@ -78,10 +79,10 @@ def migrated(saved: Any) -> Any:
 
 
 class Sources(NamedTuple):
-    """The posterior of what a row was made from.
+    """The posterior of a row's *sources*, the independent variables that its state and observations are affine in.
 
-    A row's sources are s = (u, noise) and d, where the previous state is mean + factor u + diffuse d.
-    `law` gives (s, d) in terms of a new standard normal s' and a new flat d; the new state's u is basis' s'.
+    The sources are s = (u, noise) and d, where the previous state is mean + factor u + diffuse d. `law` gives (s, d) in
+    terms of a new standard normal s' and a new flat d; the new state's u is basis' s'.
     """
 
     law: Joint
@@ -104,7 +105,7 @@ class GaussianRow(NamedTuple):
     predicted: Any = None
     """The mean and variance of each element of the Gaussian observations, before they are seen."""
     terms: Any = None
-    """The size of the terms that each such mean was summed from. Its rounding error is in proportion."""
+    """The magnitude of the terms that were summed to give each such mean. Its rounding error is proportional."""
 
 
 def proper(mean: Array, factor: Array) -> Joint:
@@ -116,7 +117,7 @@ def column(names: tuple[str, ...], columns: dict[str, Array], dtype: Any = float
 
 
 def masked(law: Joint, mask: Array) -> Joint:
-    """A missing element may have arguments that are not even finite."""
+    """The law with zeros for the missing elements, whose arguments may not even be finite."""
     return jax.tree.map(lambda part: jnp.where(mask if part.ndim == 1 else mask[:, None], part, 0.0), law)
 
 
@@ -126,7 +127,7 @@ def surprise(innovations: Innovations) -> Array:
 
 
 def positions_among_normals(program: Program, chosen: tuple[int, ...]) -> tuple[int, ...]:
-    """The partition counts the normals of Gaussian sites only; a block's noise counts all normals."""
+    """Convert positions among the normals of Gaussian sites, as in a partition, to positions among all normals."""
     gaussian = np.flatnonzero(by_normal(program, lambda site: site.family.gaussian, observations=True))
     return tuple(int(gaussian[i]) for i in chosen)
 
@@ -162,13 +163,13 @@ class GaussianStep(NamedTuple):
         return noise._replace(normals=overwrite(noise.normals, positions, integrated))
 
     def advance(self, state: State | None, integrated: Array, noise: Array) -> Outcome:
-        """The initial or transition block, at these values of the integrated variables."""
+        """Run the initial or transition block at these values of the integrated variables."""
         graph, block = self.system.graph, block_name(state)
         state = None if state is None else place(graph, state, self.part.state, integrated)
         return self.system.execute(graph.blocks[block], state, self.row, self._noise(0, block, noise), self.given[0])
 
     def emit(self, state: State, integrated: Array, noise: Array) -> Outcome:
-        """The observation block, with the Gaussian observations drawn and the others scored."""
+        """Run the observation block, simulating the Gaussian observations and evaluating the others' densities."""
         graph = self.system.graph
         state, noises = place(graph, state, self.part.state, integrated), self._noise(1, "observation", noise)
         return self.system.execute(
@@ -192,7 +193,7 @@ class GaussianStep(NamedTuple):
             factor, diffuse = loading * ~flat, Loading.rounded(loading[:, flat], jnp.abs(loading[:, flat]))
         else:
             factor = jnp.concatenate([product(matrix, belief.factor), loading], axis=1)
-            # Nothing diffuse reaches a pinned element.
+            # A pinned element has no diffuse part.
             moves = belief.loading.moved(matrix[len(part.pinned) :])
             diffuse = jax.tree.map(lambda rows: jnp.pad(rows, ((len(part.pinned), 0), (0, 0))), moves)
         mean = flatten(graph, moved.state)[np.array(wanted, int)] if part.pinned else pick(graph, moved.state, wanted)
@@ -207,7 +208,7 @@ class GaussianStep(NamedTuple):
         return any(self.system.graph.observed[name].family.name == "Delta" for name in self.part.observed)
 
     def _measure(self, state: State, prior: Joint) -> tuple[Outcome, Joint, Array]:
-        """The law of the Gaussian observations, and the size of their terms."""
+        """The law of the Gaussian observations, and the magnitude of the terms that were summed to give them."""
 
         def function(integrated: Array, noise: Array) -> tuple[Array, Any]:
             seen = self.emit(state, integrated, noise)
@@ -216,11 +217,11 @@ class GaussianStep(NamedTuple):
 
         matrix, loading, (mean, seen) = linearise(function, prior.mean, len(self.part.noise["observation"]))
         inherited, sizes = product(matrix, prior.factor), jnp.abs(lax.stop_gradient(matrix))
-        spread = product(sizes, _norms(prior.factor))
+        sd_bound = product(sizes, _norms(prior.factor))
         if self._noise_free:
-            inherited = _cleared(inherited, jnp.where(_norms(loading) == 0, spread, 0.0), 0.75)
+            inherited = _without_rounding(inherited, jnp.where(_norms(loading) == 0, sd_bound, 0.0), 0.75)
         law = Joint(mean, jnp.concatenate([inherited, loading], axis=1), prior.diffuse.mapped(matrix))
-        return seen, law, spread + product(sizes, jnp.abs(lax.stop_gradient(prior.mean)))
+        return seen, law, sd_bound + product(sizes, jnp.abs(lax.stop_gradient(prior.mean)))
 
     def vector(self, columns: dict[str, Array], dtype: Any = float) -> Array:
         return column(self.part.observed, columns, dtype)
@@ -249,8 +250,8 @@ class GaussianStep(NamedTuple):
 
         mean, wide = posterior.mean[:size], posterior.factor[:size]
         if self._noise_free:
-            mean = _cleared(mean[:, None], jnp.abs(prior.mean[:size]), 0.9)[:, 0]
-            wide = _cleared(wide, _norms(prior.factor[:size]), 0.9)
+            mean = _without_rounding(mean[:, None], jnp.abs(prior.mean[:size]), 0.9)[:, 0]
+            wide = _without_rounding(wide, _norms(prior.factor[:size]), 0.9)
         wide = jnp.pad(wide, ((0, 0), (0, max(size - width, 0))))
         factor, basis = compress(wide) if size else (jnp.zeros((0, 0)), jnp.zeros((width, 0)))
         if part.obstacle and not keep_sources and 1 < size <= 2 * SMALL:
@@ -286,22 +287,23 @@ def _norms(factor: Array) -> Array:
     return jnp.linalg.norm(lax.stop_gradient(factor), axis=1)
 
 
-def _cleared(factor: Array, sizes: Array, power: float) -> Array:
-    """With 0 for each row below eps^power of its size.
+def _without_rounding(factor: Array, sizes: Array, power: float) -> Array:
+    """The factor, with 0 for each row whose norm is below eps^power times its entry in `sizes`.
 
-    That is the rounding error which an observation without noise leaves, and a later one would score it as a density.
+    Such a row is the rounding error left by a noise-free observation. A later one would mistake it for a true variance
+    and evaluate a density.
     """
     rounding = _norms(factor) < float(jnp.finfo(factor.dtype).eps) ** power * sizes
     return factor - lax.stop_gradient(jnp.where(rounding[:, None], factor, 0.0))
 
 
 def _identity(width: int, flat: int) -> Joint:
-    """The sources themselves, (s, d)."""
+    """The prior law of the sources (s, d) themselves."""
     eye = jnp.eye(width + flat)
     return Joint(jnp.zeros(width + flat), eye[:, :width], Loading.exact(eye[:, width:]))
 
 
 def _in_order(posterior: Joint, size: int, early: int, flat: int) -> Joint:
-    """The rows after the state come as (early sources, d, the observation's noise); d must come last."""
+    """The law of the sources, reordered from (earlier sources, d, observation noise) so that d comes last."""
     rest = np.arange(size, len(posterior.mean))
     return posterior.rows(np.concatenate([rest[:early], rest[early + flat :], rest[early : early + flat]]))

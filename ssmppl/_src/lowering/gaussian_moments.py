@@ -17,20 +17,20 @@ _DERIVED_DRAWS = 2048
 
 
 def state_moments(graph: Graph, part: Partition, belief: Belief) -> tuple[State, State]:
-    """An element that the data have not yet determined has infinite variance."""
+    """The state's mean and variance. An element that the data have not yet determined has infinite variance."""
     mean = {name: value.astype(float) for name, value in belief.state.items()}
     variance = jnp.where(belief.undetermined(), jnp.inf, jnp.sum(belief.factor**2, axis=1))
     return mean, place(graph, jax.tree.map(jnp.zeros_like, mean), part.state, variance)
 
 
 def draw_proper(graph: Graph, part: Partition, belief: Belief, stream: Stream) -> State:
-    """A draw in which whatever is still diffuse is left at its mean."""
+    """A draw of the state in which any diffuse part is left at its mean."""
     shift = product(belief.factor, stream.normal((len(part.state),)))
     return place(graph, belief.state, part.state, pick(graph, belief.state, part.state) + shift)
 
 
 def draw_state(graph: Graph, part: Partition, belief: Belief, stream: Stream) -> State:
-    """NaN marks an element that is still diffuse."""
+    """A draw of the state, with NaN for each element that is still diffuse."""
     state = draw_proper(graph, part, belief, stream)
     return place(graph, state, part.state, jnp.where(belief.undetermined(), jnp.nan, pick(graph, state, part.state)))
 
@@ -73,9 +73,9 @@ def source_moments(
     mean, variance = quantities(law.mean), {}
     for name, matrix in jax.jacfwd(quantities)(law.mean).items():
         variance[name] = jnp.sum((matrix @ law.factor) ** 2, axis=-1)
-    if bent := [name for name in mean if name not in graph.state and name not in affine_reports(graph)]:
+    if nonlinear := [name for name in mean if name not in graph.state and name not in affine_reports(graph)]:
         samples = jax.vmap(quantities)(law.mean + stream.normal((_DERIVED_DRAWS, law.factor.shape[1])) @ law.factor.T)
-        for name in bent:
+        for name in nonlinear:
             mean[name] = jnp.mean(samples[name], axis=0)
             variance[name] = jnp.var(samples[name], axis=0)
     return mean, variance

@@ -1,6 +1,6 @@
-"""Whether a transition that reads `ssm.dt()` moves the state in a step of no length.
+"""Whether a transition that reads `ssm.dt()` changes the state in a step of length zero.
 
-That can turn on a parameter or on one row's covariate, so it is tried at the given values and not proved.
+That can depend on a parameter or on one row's covariate, so it is tested by simulation at the given values, not proved.
 """
 
 import jax
@@ -15,7 +15,7 @@ from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.digest import digest
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Params
-from ssmppl._src.lowering.simulator import move_row
+from ssmppl._src.lowering.simulator import MOVE_STREAM, move_row
 from ssmppl._src.lowering.system import System
 
 _LEAST_TRIALS = 8192
@@ -27,16 +27,17 @@ def _trials(graph: Graph, params: Params, reads: dict[str, Array], stream: Strea
     system, rows = System.at(graph, params), Row(jnp.arange(len(reads["dt"])), reads, {}, {})
 
     def trial(lane: Array) -> dict[str, Array]:
-        row, own = rows.take(lane % rows.length), stream.at(lane)
+        row = rows.take(lane % rows.length)
+        initial_stream, step_stream, instant_stream = stream.at(lane).split(3)
         instant = row._replace(reads=row.reads | {"dt": 0 * row.reads["dt"]})
-        first = move_row(system, None, rows.take(0), own.child(0).child(0)).state
-        state = move_row(system, first, row, own.child(1).child(0)).state
-        after = move_row(system, state, instant, own.child(2).child(0)).state
+        first = move_row(system, None, rows.take(0), initial_stream.child(MOVE_STREAM)).state
+        state = move_row(system, first, row, step_stream.child(MOVE_STREAM)).state
+        after = move_row(system, state, instant, instant_stream.child(MOVE_STREAM)).state
 
         def moved(*three: Array) -> Array:
             a, b, c = (part.astype(float) for part in three)
-            slack = 1e-5 * jnp.abs(b - a) + 1024 * jnp.finfo(b.dtype).eps * (jnp.abs(a) + jnp.abs(b))
-            return jnp.any(jnp.isfinite(c) & (jnp.abs(c - b) > slack))
+            tolerance = 1e-5 * jnp.abs(b - a) + 1024 * jnp.finfo(b.dtype).eps * (jnp.abs(a) + jnp.abs(b))
+            return jnp.any(jnp.isfinite(c) & (jnp.abs(c - b) > tolerance))
 
         return jax.tree.map(moved, first, state, after)
 
@@ -50,7 +51,11 @@ def _outcomes(graph: Graph) -> dict[str, tuple[str, ...]]:
 
 
 def moved_in_no_time(graph: Graph, params: Params, rows: Row) -> tuple[str, ...]:
-    """The parts of the state that do. The trials see only what is digested, so their outcome is kept with the graph."""
+    """The parts of the state that change in a step of length zero.
+
+    The trials depend only on the parameters and on what the blocks read, so their result is cached with the graph under
+    a digest of those.
+    """
     reads = {read.key: rows.reads[read.key] for read in (*graph.initial.reads, *graph.transition.reads)}
     known, key = _outcomes(graph), digest(*map(np.asarray, jax.tree.leaves((params, reads))))
     if (names := known.get(key)) is None:

@@ -1,13 +1,13 @@
 """A Laplace approximation of the whole path, for models driven by Gaussian noise.
 
-The path is a function of its standard normal noise e, and its mode maximises
-sum_t log g(y_t | x_t) - |e_t|^2 / 2. Gauss-Newton passes find it (Durbin and Koopman, 1997; Bell, 1994),
-working on the noise so that transitions may be singular. Each backward pass gives, for every row, a Gaussian
-stand-in for p(this and later rows | x_t):
+The path is a function of its standard normal noise e, and its mode maximises sum_t log g(y_t | x_t) - |e_t|^2 / 2.
+Gauss-Newton passes find it (Durbin and Koopman, 1997; Bell, 1994), working on the noise so that transitions may be
+singular. Each backward pass gives, for every row, a Gaussian twisting function psi_t that approximates
+p(this and later rows | x_t):
 
     log psi_t(x) = slope' (x - mode) - (x - mode)' curvature (x - mode) / 2
 
-Curvature of the wrong sign is dropped, so every stand-in is log-concave whatever the model.
+Curvature of the wrong sign is dropped, so every psi_t is log-concave whatever the model.
 """
 
 from typing import Any, NamedTuple
@@ -25,12 +25,12 @@ from ssmppl._src.lowering.system import Noise, State, System, block_name, normal
 from ssmppl._src.lowering.trees import at, stacked
 
 _MOST_PASSES = 40
-_SETTLED = 0.2
-"""A pass that gains less than this in log density, for each unit of its step, is the last."""
+_TOLERANCE = 0.2
+"""The search has converged once a pass changes the log density by less than this times its step size."""
 
 
 class Guide(NamedTuple):
-    """One row's stand-in."""
+    """One row's twisting function psi_t."""
 
     mode: Array
     slope: Array
@@ -69,11 +69,12 @@ def guided_positions(graph: Graph) -> tuple[int, ...]:
 
 def tilt(offset: Array, loading: Array, slope: Array, curvature: Array) -> Tilted:
     """Tilt standard normal noise e by psi at x - mode = offset + loading e."""
-    pull = slope - product(curvature, offset)
+    gradient = slope - product(curvature, offset)
     factor = cholesky(jnp.eye(loading.shape[1]) + product(loading.T, product(curvature, loading)), definite=True)
-    white = solve_lower(factor, product(loading.T, pull))
-    log_mass = 0.5 * (product(offset, slope + pull) + product(white, white)) - jnp.sum(jnp.log(jnp.diagonal(factor)))
-    return Tilted(solve_upper(factor.T, white), factor, log_mass)
+    whitened = solve_lower(factor, product(loading.T, gradient))
+    quadratic = product(offset, slope + gradient) + product(whitened, whitened)
+    log_mass = 0.5 * quadratic - jnp.sum(jnp.log(jnp.diagonal(factor)))
+    return Tilted(solve_upper(factor.T, whitened), factor, log_mass)
 
 
 def next_state(system: System, state: State | None, row: Row, noise: Array) -> State:
@@ -118,7 +119,7 @@ class _Problem(NamedTuple):
         return self.system.execute(graph.observation, state, row).log_density(graph.observed)
 
     def follow(self, first_noise: Array, noises: Array, gains: Array, modes: Array) -> _Path:
-        """The path whose noise is `noises`, less `gains` times the previous state's distance from `modes`."""
+        """The path whose noise is `noises` minus `gains` times the previous state's deviation from `modes`."""
 
         def step(state: State, inputs: Any) -> tuple[State, Any]:
             row, noise, gain, mode = inputs
@@ -129,9 +130,11 @@ class _Problem(NamedTuple):
         first = next_state(self.system, None, self.rows.take(0), first_noise)
         states, noises = lax.scan(step, first, (self.rows.take(slice(1, None)), noises, gains, modes))[1]
         states = stacked(first, states)
-        # A row that rules the path out counts as very bad, so that mending some such rows is progress.
-        fit = jnp.sum(jnp.nan_to_num(jax.vmap(self.log_observation)(states, self.rows), nan=-1e12, neginf=-1e12))
-        return _Path(states, first_noise, noises, fit - 0.5 * (jnp.sum(first_noise**2) + jnp.sum(noises**2)))
+        # A row with zero density gets a huge finite penalty, so that a path with fewer such rows counts as better.
+        log_likelihood = jnp.sum(
+            jnp.nan_to_num(jax.vmap(self.log_observation)(states, self.rows), nan=-1e12, neginf=-1e12)
+        )
+        return _Path(states, first_noise, noises, log_likelihood - 0.5 * (jnp.sum(first_noise**2) + jnp.sum(noises**2)))
 
     def _observation_terms(self, state: State, row: Row) -> tuple[Array, Array]:
         def slope(vector: Array) -> tuple[Array, Array]:
@@ -150,9 +153,9 @@ class _Problem(NamedTuple):
         return jax.tree.map(lambda matrix: jnp.where(jnp.isfinite(matrix), matrix, 0.0), matrices)
 
     def backward(self, path: _Path) -> tuple[Laplace, _Policy, Array]:
-        """The stand-ins along a path, the Newton step for the later rows, and that for the first."""
+        """The twisting functions along a path, the Newton step for the later rows, and that for the first row."""
         slopes, curvatures = jax.vmap(self._observation_terms)(path.states, self.rows)
-        # Eigenvalues depend on the units, so each element is measured by its average curvature.
+        # Eigenvalues depend on the units, so each element is first scaled by its average curvature.
         units = jnp.sqrt(jnp.mean(jnp.abs(jnp.diagonal(curvatures, 0, 1, 2)), 0))
         units = jnp.outer(units, units)
         curvatures = units * jax.vmap(positive_part)(curvatures / jnp.where(units > 0, units, jnp.inf))
@@ -163,13 +166,16 @@ class _Problem(NamedTuple):
             (slope, curvature), (linear, noise) = later, inputs
             offset = -product(linear.loading, noise)
             tilted = tilt(offset, linear.loading, slope, curvature)
-            reach = solve_lower(tilted.factor, product(linear.loading.T, product(curvature, linear.matrix)))
-            kept = product(linear.matrix.T, product(curvature, linear.matrix)) - product(reach.T, reach)
-            pull = slope - product(curvature, offset + product(linear.loading, tilted.mean))
-            here = (linear.slope + product(linear.matrix.T, pull), linear.curvature + (kept + kept.T) / 2)
+            cross = solve_lower(tilted.factor, product(linear.loading.T, product(curvature, linear.matrix)))
+            propagated = product(linear.matrix.T, product(curvature, linear.matrix)) - product(cross.T, cross)
+            gradient = slope - product(curvature, offset + product(linear.loading, tilted.mean))
+            here = (
+                linear.slope + product(linear.matrix.T, gradient),
+                linear.curvature + (propagated + propagated.T) / 2,
+            )
             return here, (
                 later,
-                _Policy(tilted.mean - noise, solve_upper(tilted.factor.T, reach)),
+                _Policy(tilted.mean - noise, solve_upper(tilted.factor.T, cross)),
                 jnp.diagonal(tilted.factor),
             )
 
@@ -189,20 +195,20 @@ class _Problem(NamedTuple):
 
 
 def laplace(system: System, rows: Row) -> Laplace:
-    """The stand-ins at the modal path, and Laplace's approximation of the log-likelihood."""
+    """The twisting functions at the modal path, and the Laplace approximation of the log-likelihood."""
     graph, problem = system.graph, _Problem(system, rows)
     size, count, later = len(guided_positions(graph)), normal_size(graph.transition), rows.length - 1
 
     def improve(carry: Any) -> Any:
-        """Try a step, halving it after a failure. The first pass, with a step of 0, lays the prior path."""
+        """Try a step, and quarter it if it fails. The first pass has no shift, and gives the path with zero noise."""
         path, (found, policy, first_shift), step, passes, _ = carry
         noises = path.noises + step * policy.shift
         trial = problem.follow(path.first_noise + step * first_shift, noises, policy.gain, found.guides.mode[:-1])
         gain = trial.log_density - path.log_density
         better = (gain > 0) | (passes == 0)
         path, plan = lax.cond(better, lambda: (trial, problem.backward(trial)), lambda: carry[:2])
-        settled = ((jnp.abs(gain) < _SETTLED * step) & (passes > 0)) | (step < 1e-4)
-        return path, plan, jnp.where(better, jnp.minimum(4 * step, 1.0), step / 4), passes + 1, settled
+        converged = ((jnp.abs(gain) < _TOLERANCE * step) & (passes > 0)) | (step < 1e-4)
+        return path, plan, jnp.where(better, jnp.minimum(4 * step, 1.0), step / 4), passes + 1, converged
 
     first, states = jnp.zeros(normal_size(graph.initial)), graph.state.items()
     vectors, noises = jnp.zeros((rows.length, size)), jnp.zeros((rows.length, count))
@@ -211,6 +217,6 @@ def laplace(system: System, rows: Row) -> Laplace:
     start = path, (flat, _Policy(noises[1:], jnp.zeros((later, count, size))), first)
     carry = (*start, jnp.ones(()), jnp.zeros((), jnp.int32), jnp.array(False))
     found = lax.while_loop(lambda carry: (carry[3] < _MOST_PASSES) & ~carry[4], improve, carry)[1][0]
-    # A flat stand-in leaves the bootstrap filter, which is always right. One sum tells whether all is finite.
+    # A constant psi gives the bootstrap filter, which is always valid. The sum is finite only if every term is.
     usable = jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves(found))))
     return lax.cond(usable, lambda: found, lambda: flat._replace(log_likelihood=jnp.array(-jnp.inf)))

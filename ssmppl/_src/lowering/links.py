@@ -1,4 +1,4 @@
-"""The link between a state and a parent that need not be the one that made it."""
+"""The transition density from any parent to a given state, for smoothers that give a state a new parent."""
 
 from typing import Any, NamedTuple
 
@@ -41,7 +41,7 @@ def site_arguments(system: System, program: Program, state: State | None, row: R
 class Weighed(NamedTuple):
     log_density: Array
     point_masses: Array
-    """How many elements had no spread. Densities are comparable only where this is the same."""
+    """The number of elements with zero variance. Two densities are comparable only if this is the same for both."""
 
 
 class Link(NamedTuple):
@@ -59,7 +59,7 @@ class Link(NamedTuple):
         return tuple(map(int, np.flatnonzero(solved)))
 
     def _run(self, parent: State, unknowns: Array) -> tuple[State, Outcome]:
-        """The transition, at these values of the parent's integrated elements and then the solved noise."""
+        """Run the transition. `unknowns` holds the parent's integrated elements, followed by the solved noise."""
         graph, size = self.system.graph, len(self.density.integrated)
         parent = place(graph, parent, self.density.integrated, unknowns[:size])
         noise = Noise(overwrite(jnp.zeros(normal_size(graph.transition)), self._solved, unknowns[size:]), None)
@@ -87,7 +87,7 @@ class Link(NamedTuple):
         if density.gaussian:
             matrix = jax.jacfwd(function, has_aux=True)(prior.mean)[0]
             mean, factor = pick(graph, moved.state, density.gaussian), product(matrix, prior.factor)
-            # What an observation without noise leaves of a spread is rounding error, and not a density.
+            # The variance left after a noise-free observation is rounding error, and must not give a density.
             real = jnp.linalg.norm(factor, axis=1) > 16 * jnp.finfo(mean.dtype).eps * jnp.abs(mean)
             predicted = Joint(mean, jnp.where(real[:, None], factor, 0.0), prior.diffuse.mapped(matrix))
             target = pick(graph, self.state, density.gaussian)

@@ -1,4 +1,4 @@
-"""The Feynman-Kac model whose particles are Kalman filters."""
+"""The Rao-Blackwellised Feynman-Kac model, whose particles are Kalman filters."""
 
 from typing import Any, NamedTuple
 
@@ -62,11 +62,11 @@ class Marginalised(FeynmanKac):
         step = particle_step(graph)(system, partition(graph), row, (first, second))
         pins, log_ratio = self.propose_pins(step, particle, rest.normals)
         step = step._replace(pins=pins)
-        # The particle is made just as `replay` makes it: a derivative belongs to one choice of square root.
+        # The particle is computed exactly as in `replay`, because a derivative depends on the choice of square root.
         result = step(particle)
         derived: State = {}
         if graph.transition.reports or graph.observation.reports:
-            # One draw a particle makes the weighted moments right for any function of the state.
+            # With one draw for each particle, the weighted moments are valid for any function of the state.
             kept = step(particle, keep_sources=True).sources
             assert kept is not None
             law = kept.law
@@ -95,7 +95,7 @@ class Marginalised(FeynmanKac):
 
 
 def guiding(graph: Graph) -> tuple[str, ...]:
-    """The Gaussian observations that involve nothing integrated, and so can guide the pinned elements."""
+    """The Gaussian observations that involve no integrated state, and so can guide the pinned elements' proposal."""
     others = informative(graph)
     return tuple(name for name, site in graph.observed.items() if site.family.gaussian and name not in others)
 

@@ -28,7 +28,9 @@ from ssmppl._src.lowering.system import System
 
 Params = dict[str, Any]
 _ARC = biject_to(constraints.circular)
-"""From the line to the angles between -pi and pi."""
+"""The bijection from the real line to the angles between -pi and pi."""
+# A per-unit parameter has one child stream for each unit. A shared parameter uses this child for all units.
+_SHARED = 0
 
 
 def check_names(graph: Graph, values: Mapping[str, Any], argument: str, complete: bool) -> None:
@@ -60,7 +62,7 @@ def checked(
         except (TypeError, ValueError):
             raise DataError(f"{argument}[{name!r}] is {value!r}, which is not a number or an array.") from None
         if site.collection is not None and not traced:
-            result[name] = _slotted(site, np.asarray(array), f"{argument}[{name!r}]")
+            result[name] = _as_collection(site, np.asarray(array), f"{argument}[{name!r}]")
             continue
         shape = (units, *site.shape) if units and site.kind == "unit param" else site.shape
         if array.shape not in (shape, site.shape):
@@ -73,7 +75,7 @@ def checked(
     return result
 
 
-def _slotted(site: Site, items: np.ndarray, label: str) -> np.ndarray:
+def _as_collection(site: Site, items: np.ndarray, label: str) -> np.ndarray:
     """A list of items, in any order and with or without empty slots, as a collection's value."""
     capacity, *shape = site.shape
     items = items if items.size else items.reshape(0, *shape)
@@ -98,7 +100,7 @@ def _apply(site: Site, function: Any, args: Args, *values: Any) -> Any:
 
 
 def _keys(args: Args, stream: Stream) -> Array:
-    """One for each turn of the `vmap`s around a site, which its last argument records."""
+    """One JAX key for each element of the `vmap`s around a site, whose shape its last argument records."""
     outer = args[-1].shape
     return jax.random.split(stream.key(), math.prod(outer)).reshape(outer) if outer else stream.key()
 
@@ -122,12 +124,12 @@ def _has_unconstrained_law(site: Site) -> bool:
 
 @per_graph
 def scored_unconstrained(graph: Graph) -> frozenset[str]:
-    """The parameters whose priors are drawn and scored on the unconstrained scale, where nothing underflows."""
+    """The parameters whose priors are sampled and evaluated on the unconstrained scale, where nothing underflows."""
     return frozenset(name for name, site in graph.params.items() if not site.jumps and _has_unconstrained_law(site))
 
 
 def _log_prior(site: Site, args: Args, value: Array) -> Array:
-    """-inf where the earlier parameters leave the prior with invalid arguments."""
+    """The log prior density, which is -inf where earlier parameters give the prior invalid arguments."""
     return jnp.sum(jnp.where(site.family.valid(args), site.family.log_density(args, value), -jnp.inf))
 
 
@@ -163,19 +165,19 @@ class Parameters(eqx.Module):
 
     In a panel of `units` series, a per-unit parameter has the units as its first axis.
 
-    No map from the line covers a circle both smoothly and once. So the circle of a circular parameter is either cut
-    open, opposite the angle in `centers`, which keeps a posterior proper; or else the map is `periodic`.
+    There is no smooth one-to-one map from the line onto a circle. So either the circle of a circular parameter is cut
+    open opposite the angle in `centers`, which keeps the posterior proper, or else the map is `periodic`.
     """
 
     graph: Graph = eqx.field(static=True)
     fixed: Params
     units: int | None = eqx.field(static=True, default=None)
     jumps: bool = eqx.field(static=True, default=False)
-    """Discrete parameters and collections may be free. They lie in the vector as they are."""
+    """Whether discrete parameters and collections may be free. They enter the vector untransformed."""
     periodic: bool = eqx.field(static=True, default=False)
-    """An angle lies in the vector as it is, and whole turns change nothing. This suits optimisers and random walks."""
+    """Whether angles enter the vector untransformed, with period 2 pi. This suits optimisers and random walks."""
     centers: Any = None
-    """By name, the angles at which the elements of the vector are 0. Left out, they are 0."""
+    """By name, the angles at which the elements of the vector are 0. The default is 0."""
 
     def __post_init__(self) -> None:
         if self.centers is None:
@@ -250,14 +252,14 @@ class Parameters(eqx.Module):
         return np.concatenate(shared), np.concatenate([np.zeros((self.units or 1, 0), int), *own], axis=1)
 
     def _counts_in_prior(self, name: str) -> bool:
-        """A fixed parameter is conditioned on, so its density counts if a free one shapes it."""
+        """A fixed parameter is conditioned on, so its density counts if its prior depends on a free parameter."""
         facts = structure(self.graph)
         return name in self.free or any(
             facts.setup.arguments[name].origins & facts.params[n].origins for n in self.free
         )
 
     def _over_units(self, function: Callable[[Params, Any], Params], values: Params) -> Params:
-        """`function(one unit's values, its number)`, whose results by name are per-unit or shared like these."""
+        """Apply `function(one unit's values, its number)` to each unit. Only per-unit results keep the units' axis."""
         if self.units is None:
             return function(values, 0)
         axes = {name: 0 if self.per_unit(name) else None for name in values}
@@ -265,7 +267,7 @@ class Parameters(eqx.Module):
         return {n: v if self.per_unit(n) else jax.tree.map(lambda leaf: leaf[0], v) for n, v in found.items()}
 
     def terms(self, position: Any, jacobians: bool = True) -> tuple[Params, dict[str, Array]]:
-        """All the parameters on their natural scale, and each one's share of the log prior density of `position`."""
+        """All the parameters on their natural scale, and each one's term in the log prior density of `position`."""
         feeds = self.fixed | {name: position[where].reshape(self._shape(name)) for name, where in self.slices.items()}
         feeds |= {name: self._angle(name, feeds[name]) for name in self.circular}
 
@@ -306,15 +308,21 @@ class Parameters(eqx.Module):
         return params, sum(map(jnp.sum, terms.values()), jnp.zeros(()))
 
     def unconstrain(self, params: Params, stream: Stream | None = None) -> Array:
-        """A value at an edge (`numerics.edges`) stands for many positions. With a `stream`, one of them is drawn."""
+        """The position of these parameters in the unconstrained space.
+
+        A value that has been rounded to an edge of its support (`numerics.edges`) corresponds to many positions. With a
+        `stream`, one of them is drawn.
+        """
 
         def one(own: Params, unit: Any) -> Params:
             def visit(site: Site, args: Args, feed: Any) -> tuple[Array, Any]:
                 if site.name in self.fixed or site.jumps or site.name in self.circular:
                     return feed[0], feed[0]
-                return feed[0], _unconstrained(site, args, feed[0], stream and _own(site, stream, feed[1], unit))
+                return feed[0], _unconstrained(
+                    site, args, feed[0], stream and _site_stream(site, stream, feed[1], unit)
+                )
 
-            return run(self.graph.setup, {}, (), visit, _with_ticks(self.graph, own))[1]
+            return run(self.graph.setup, {}, (), visit, _with_stream_indices(self.graph, own))[1]
 
         return self._vector(self._over_units(one, params | self.fixed))
 
@@ -323,7 +331,7 @@ class Parameters(eqx.Module):
         return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(parts[name]) for name in self.free)])
 
     def split(self, position: Array) -> Params:
-        """The vector by name, with whole numbers for what is discrete."""
+        """The vector split by name, with integers for the discrete parameters."""
         parts = {name: position[where].reshape(self._shape(name)) for name, where in self.slices.items()}
         return {n: x.astype(int) if self.graph.params[n].family.discrete else x for n, x in parts.items()}
 
@@ -358,7 +366,7 @@ class Parameters(eqx.Module):
 
         def one(fixed: Params, unit: Any) -> Params:
             def visit(site: Site, args: Args, feed: Any) -> tuple[Array, Any]:
-                own = _own(site, stream, feed[1], unit)
+                own = _site_stream(site, stream, feed[1], unit)
                 if site.name in self.fixed:
                     value = jnp.asarray(feed[0]).astype(site.value.dtype)
                     return value, _log_prior(site, args, value)
@@ -367,7 +375,7 @@ class Parameters(eqx.Module):
                 value = jnp.asarray(site.family.draw(args, None, own)).astype(site.value.dtype)
                 return value, value if site.jumps or site.name in self.circular else _unconstrained(site, args, value)
 
-            return run(self.graph.setup, {}, (), visit, _with_ticks(self.graph, fixed))[1]
+            return run(self.graph.setup, {}, (), visit, _with_stream_indices(self.graph, fixed))[1]
 
         found = self._over_units(one, self.fixed)
         return self._vector(found), sum((jnp.sum(found[name]) for name in self.conditioned), jnp.zeros(()))
@@ -390,27 +398,27 @@ def improper(graph: Graph, fixed: Mapping[str, Any]) -> Site | None:
     return next((site for site in free if not site.family.proper), None)
 
 
-def _with_ticks(graph: Graph, values: Params) -> dict[str, Any]:
-    """Each parameter's value, if it has one, and a number of its own for each turn of the loops around it."""
-    feeds, ticks = {}, 0
+def _with_stream_indices(graph: Graph, values: Params) -> dict[str, Any]:
+    """Each parameter's value, if it has one, and a distinct stream index for each iteration of the loops around it."""
+    feeds, first = {}, 0
     for name, site in graph.params.items():
         count = math.prod(site.loops)
-        feeds[name] = (values.get(name), np.arange(ticks, ticks + count, dtype=np.uint32).reshape(site.loops))
-        ticks += count
+        feeds[name] = (values.get(name), np.arange(first, first + count, dtype=np.uint32).reshape(site.loops))
+        first += count
     return feeds
 
 
-def _own(site: Site, stream: Stream, tick: Any, unit: Any) -> Stream:
-    return stream.child(tick).child(unit if site.kind == "unit param" else 0)
+def _site_stream(site: Site, stream: Stream, index: Any, unit: Any) -> Stream:
+    return stream.child(index).child(unit if site.kind == "unit param" else _SHARED)
 
 
 def draw_prior(graph: Graph, fixed: Params, stream: Stream, unit: Any = 0) -> tuple[Params, dict[str, Array]]:
     """Draw the parameters that are not fixed. Also gives the log density of each fixed one, by name."""
 
     def visit(site: Site, args: Args, feed: Any) -> tuple[Array, Any]:
-        value = site.family.draw(args, None, _own(site, stream, feed[1], unit)) if feed[0] is None else feed[0]
+        value = site.family.draw(args, None, _site_stream(site, stream, feed[1], unit)) if feed[0] is None else feed[0]
         value = jnp.asarray(value).astype(site.value.dtype)
         return value, (value, _log_prior(site, args, value))
 
-    records = run(graph.setup, {}, (), visit, _with_ticks(graph, fixed))[1]
+    records = run(graph.setup, {}, (), visit, _with_stream_indices(graph, fixed))[1]
     return {name: records[name][0] for name in graph.params}, {name: jnp.sum(records[name][1]) for name in fixed}

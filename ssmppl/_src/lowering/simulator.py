@@ -22,13 +22,16 @@ from ssmppl._src.lowering.system import (
 )
 from ssmppl._src.lowering.trees import stacked
 
+# The children of a row's stream, shared with the code that repeats a part of `simulate_row`.
+MOVE_STREAM, OBSERVE_STREAM = range(2)
+
 
 class Simulated(NamedTuple):
     state: State
     observed: dict[str, Array]
     derived: dict[str, Array]
     invalid: dict[str, Array]
-    """By "block:site"."""
+    """Whether each site had invalid arguments, by "block:site"."""
 
 
 @per_graph
@@ -43,7 +46,7 @@ def _flag_keys(graph: Graph) -> list[tuple[str, str]]:
 
 
 def invalid_sites(system: System, **blocks: dict[str, Array]) -> dict[str, Array]:
-    """The flags of every site of the model and of its conditions, so that all rows have the same structure."""
+    """Invalid-argument flags for every site and each of its conditions, so that all rows have the same structure."""
     return {
         f"{block}:{key}": blocks.get(block, {}).get(key, jnp.array(False)) for block, key in _flag_keys(system.graph)
     }
@@ -66,8 +69,8 @@ def move_row(system: System, state: State | None, row: Row, stream: Stream) -> O
 
 def simulate_row(system: System, state: State | None, row: Row, stream: Stream) -> Simulated:
     graph, block = system.graph, block_name(state)
-    moved = move_row(system, state, row, stream.child(0))
-    seen = observe_row(system, moved.state, row, stream.child(1))
+    moved = move_row(system, state, row, stream.child(MOVE_STREAM))
+    seen = observe_row(system, moved.state, row, stream.child(OBSERVE_STREAM))
     return Simulated(
         moved.state,
         {name: seen.values[name] for name in graph.observed},
@@ -84,7 +87,7 @@ def simulate_rows(system: System, rows: Row, stream: Stream, start: State | None
     def step(carry: tuple[State | None, dict[str, Array]], row: Row) -> tuple[Any, Simulated]:
         state, last = carry
         result = simulate_row(system, state, row._replace(reads={**row.reads, **last}), stream.child(row.number))
-        # The row at a model's own start time is not observed, so nothing remembers it.
+        # The row at a model's own start time is not observed, so `ssm.previous` skips it.
         if state is not None or graph.start_time is None:
             last = {read.key: result.observed[read.column].reshape(read.shape).astype(float) for read in lags}
             last |= {f"known:{read.name}": jnp.ones(read.shape, bool) for read in lags}

@@ -1,11 +1,12 @@
-"""One row of a Rao-Blackwellised particle that holds m weights which never move, at a cost of m^2 and not m^3.
+"""One row of a Rao-Blackwellised particle that holds m static weights, at a cost of m^2 rather than m^3.
 
-The weights are  mean + F u,  and only those m of the sources are in u. An element with the row (a, l) on u and on
-the other sources is learned by the reflection that takes that row along l. This is Potter's (1963) update,
+The weights are  mean + F u,  where u holds m of the standard normal sources. Let an element have the loadings a on u
+and l on the other sources. Conditioning on it uses the reflection that maps (a, l) onto the direction of l. This is
+Potter's (1963) update,
 
     F <- F - (F a) a' / (s (s + |l|)),        s^2 = |a|^2 + |l|^2,
 
-which leaves the weights free of the other sources, so that their factor never has to be made square again.
+which leaves the weights with no loading on the other sources, so that their factor never has to be made square again.
 """
 
 import math
@@ -34,35 +35,38 @@ def _weight_count(graph: Graph) -> int:
     return sum(math.prod(graph.functions[name].shape) for name in weights_in_state(graph))
 
 
-def _slopes(function: Callable[[Array, Array], Any], mean: Array, count: int) -> tuple[Array, Array, Array, Any]:
-    """The value of `function(state, noise) -> (vector, other)`, its two matrices, and `other`. It has few rows."""
+def _jacobians(function: Callable[[Array, Array], Any], mean: Array, count: int) -> tuple[Array, Array, Array, Any]:
+    """The value of `function(state, noise) -> (vector, other)`, its two Jacobians, and `other`.
+
+    The vector is short, so the Jacobians are computed in reverse mode.
+    """
     vector, pull_back, other = jax.vjp(function, mean, jnp.zeros(count), has_aux=True)
     return vector, *jax.vmap(pull_back)(jnp.eye(len(vector))), other  # type: ignore[return-value]
 
 
-def _learn(
+def _potter_condition(
     law: Joint, weights: Weights, values: Array, seen: Array, standard: bool = False
 ) -> tuple[Joint, Weights, Innovations]:
-    """`condition`, for a law whose first sources are the weights'."""
+    """`condition` by Potter's update, for a law whose first sources are those of the weights."""
     count, size = len(values), len(weights.mean)
     found = condition(law.rows(slice(count)), values, seen, standard=standard)[1]
 
     def reflect(i: Any, carry: Any) -> Any:
         mean, factor, lefts, rights, steps = carry
-        informs = ~jnp.isnan(found.standardised[i])
-        row = jnp.where(informs, factor[i], 0.0)
+        is_informative = ~jnp.isnan(found.standardised[i])
+        row = jnp.where(is_informative, factor[i], 0.0)
         own, noise = row[:size], row[size:]
         square = jnp.sum(noise**2)
-        spread = jnp.sqrt(jnp.where(informs, jnp.sum(own**2) + square, 1.0))
+        sd = jnp.sqrt(jnp.where(is_informative, jnp.sum(own**2) + square, 1.0))
         unit = noise * lax.rsqrt(jnp.where(square > 0, square, 1.0))
-        total = spread + unit @ noise
+        total = sd + unit @ noise
         covariance, along = product(factor, row), product(factor[:, size:], unit)
-        shrink = (covariance + spread * along) / (spread * total)
+        shrink = (covariance + sd * along) / (sd * total)
         factor -= jnp.concatenate([jnp.outer(shrink, own), jnp.outer(along, unit)], axis=1)
         # The reflections so far multiply F by I - lefts' rights.
-        left = (own - product(product(rights, own), lefts)) / (spread * total)
-        error = jnp.where(informs, found.standardised[i], 0.0)
-        mean += covariance * error / spread
+        left = (own - product(product(rights, own), lefts)) / (sd * total)
+        error = jnp.where(is_informative, found.standardised[i], 0.0)
+        mean += covariance * error / sd
         return mean, factor, lefts.at[i].set(left), rights.at[i].set(own), steps.at[i].set(error * total)
 
     empty = jnp.zeros((count, size))
@@ -76,7 +80,7 @@ class PotterUpdate(GaussianStep):
     """A belief's factor has the weights' rows last and their sources first."""
 
     def _predicted(self, belief: Belief | None) -> tuple[Outcome, Joint, Weights]:
-        """The law of the pinned elements and of the integrated ones that move, and that of the weights."""
+        """The law of the pinned elements and of the time-varying integrated ones, and the law of the weights."""
         graph, part, size = self.system.graph, self.part, _weight_count(self.system.graph)
         state = None if belief is None else belief.state
 
@@ -85,7 +89,7 @@ class PotterUpdate(GaussianStep):
             return jnp.concatenate([pick(graph, moved.state, p) for p in (part.pinned, part.state[:-size])]), moved
 
         before = jnp.zeros(0) if state is None else pick(graph, state, part.state)
-        mean, matrix, loading, moved = _slopes(function, before, len(part.noise[block_name(state)]))
+        mean, matrix, loading, moved = _jacobians(function, before, len(part.noise[block_name(state)]))
         centre = pick(graph, moved.state, part.state[-size:])
         if belief is None:
             return moved, proper(mean, loading), Weights(centre, jnp.eye(size))
@@ -104,7 +108,9 @@ class PotterUpdate(GaussianStep):
         state, size = moved.state, len(weights.mean)
         if part.pinned:
             assert self.pins is not None
-            law, weights, pins = _learn(law, weights, self.pins, jnp.ones(len(part.pinned), bool), standard=True)
+            law, weights, pins = _potter_condition(
+                law, weights, self.pins, jnp.ones(len(part.pinned), bool), standard=True
+            )
             state = place(graph, state, part.pinned, pins.values)
 
         def function(integrated: Array, noise: Array) -> tuple[Array, Outcome]:
@@ -112,12 +118,12 @@ class PotterUpdate(GaussianStep):
             return self.vector(seen.values), seen
 
         integrated, mask = jnp.concatenate([law.mean, weights.mean]), self.vector(self.row.seen, bool)
-        mean, matrix, loading, seen = _slopes(function, integrated, len(part.noise["observation"]))
+        mean, matrix, loading, seen = _jacobians(function, integrated, len(part.noise["observation"]))
         values = self.vector(self.row.values)
         if informative(graph):
             factor = product(matrix[:, :-size], law.factor).at[:, :size].add(product(matrix[:, -size:], weights.factor))
             measured = masked(proper(mean, jnp.concatenate([factor, loading], axis=1)), mask)
-            law, weights, innovations = _learn(stack(measured, law), weights, values, mask)
+            law, weights, innovations = _potter_condition(stack(measured, law), weights, values, mask)
         else:
             innovations = condition(masked(proper(mean, loading), mask), values, mask)[1]
 

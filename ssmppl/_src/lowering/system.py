@@ -19,7 +19,7 @@ from ssmppl._src.language.graph.ir import Program, Report, Site
 State = dict[str, Array]
 
 NEEDS = "\0"
-"""Joins the key of a site's flag of invalid arguments to the words of a condition, for that condition's own flag."""
+"""The separator in the key "site<NEEDS>condition", which flags one violated condition on a site's arguments."""
 
 
 class Noise(NamedTuple):
@@ -34,8 +34,8 @@ class Noise(NamedTuple):
 
     def split(self, size: int) -> tuple["Noise", "Noise"]:
         """The first `size` normals and the rest, with independent streams."""
-        streams = (None, None) if self.stream is None else (self.stream.child(0), self.stream.child(1))
-        return Noise(self.normals[:size], streams[0]), Noise(self.normals[size:], streams[1])
+        first_stream, rest_stream = (None, None) if self.stream is None else self.stream.split(2)
+        return Noise(self.normals[:size], first_stream), Noise(self.normals[size:], rest_stream)
 
 
 def normal_sites(program: Program, observations: bool = False) -> list[Site]:
@@ -73,7 +73,7 @@ class Outcome(NamedTuple):
     log_densities: dict[str, Array]
     """-inf where the arguments are invalid; 0 for an observation that is missing."""
     invalid: dict[str, Array]
-    """Also by condition: see `NEEDS`."""
+    """Whether each site had invalid arguments, and whether each of its conditions failed (see `NEEDS`)."""
     derived: dict[str, Array]
 
     def log_density(self, names: Any = None) -> Array:
@@ -100,7 +100,7 @@ class _Feed(NamedTuple):
 class System(eqx.Module):
     graph: Graph = eqx.field(static=True)
     constants: tuple[Array, ...]
-    """What the blocks take from the model's body."""
+    """The values that the blocks use from the model's body."""
     derived: dict[str, Array]
 
     @staticmethod
@@ -132,10 +132,10 @@ class System(eqx.Module):
     ) -> Outcome:
         """Run a block.
 
-        A draw takes its value from `given`, or else is drawn with `noise`, or else is its mean. If the flag
-        `use_given` is false, it is drawn although it is given. With `hold`, given values move as
-        `Family.hold` says. Observations take the row's values, except that those named in `simulate` are
-        drawn; the noise then has normals for every observation too.
+        A draw takes its value from `given`, or else is drawn with `noise`, or else is set to its mean. If the flag
+        `use_given` is false, it is drawn even though it is given. With `hold`, given values depend on the site's
+        arguments as `Family.hold` specifies. Observations take the row's values, except that those named in `simulate`
+        are drawn; the noise then has normals for every observation too.
         """
         normals = {} if noise is None else by_site(normal_sites(program, simulate is not None), noise.normals)
         feeds, ticks = {}, 0
@@ -193,7 +193,8 @@ def block_name(state: object) -> str:
 
 
 def fresh_noise(stream: Stream, size: int) -> Noise:
-    return Noise(stream.child(0).normal((size,)), stream.child(1))
+    normal_stream, other_stream = stream.split(2)
+    return Noise(normal_stream.normal((size,)), other_stream)
 
 
 def flatten(graph: Graph, state: State) -> Array:
@@ -230,7 +231,7 @@ def place(graph: Graph, state: State, positions: Sequence[int], values: Array) -
 
 
 def report_size(report: Report) -> int:
-    """How many values a derived quantity has in one row, with those of every turn of the loops around it."""
+    """The number of values of a derived quantity in one row, counting every iteration of the loops around it."""
     return math.prod(report.loops) * report.inputs[0].size
 
 

@@ -13,6 +13,9 @@ from ssmppl._src.lowering.laplace import Guide, Tilted, guided_positions, next_s
 from ssmppl._src.lowering.system import Noise, State, block_name, normal_size, pick
 from ssmppl._src.lowering.trees import either
 
+# A child of a move's stream. `Noise.split` takes the two before it.
+_DEFENSIVE_CHOICE = 2
+
 
 class TwistedModel(FeynmanKac):
     """Each particle's noise is drawn from its prior times psi, and weighted by the exact density ratio.
@@ -26,8 +29,10 @@ class TwistedModel(FeynmanKac):
 
     @property
     def defensive(self) -> float:
-        """This share of moves is also left untwisted. That bounds the weights where psi's tails are too thin
-        (Hesterberg, 1995), and adds at most 2 / particles to the variance over the whole series.
+        """The same fraction of moves is also left untwisted.
+
+        That bounds the weights where the tails of psi are too thin (Hesterberg, 1995), and adds at most 2 / particles
+        to the variance over the whole series.
         """
         return min(0.2, 2 / self.rows)
 
@@ -45,8 +50,8 @@ class TwistedModel(FeynmanKac):
         tilted = tilt(vector - guide.mode - product(loading, modal), loading, guide.slope, guide.curvature)
         # A particle at which the transition cannot be linearised moves as the bootstrap filter's would.
         usable = jnp.isfinite(tilted.log_mass)
-        plain = Tilted(jnp.zeros(len(modal)), jnp.eye(len(modal)), jnp.zeros(()))
-        return either(usable, tilted, plain)
+        untwisted = Tilted(jnp.zeros(len(modal)), jnp.eye(len(modal)), jnp.zeros(()))
+        return either(usable, tilted, untwisted)
 
     def look_ahead(self, particle: State, row: Row) -> Array:
         return self._tilted(particle, row).log_mass
@@ -56,10 +61,10 @@ class TwistedModel(FeynmanKac):
         program = self.system.graph.blocks[block]
         first, second = noise.split(normal_size(program))
         tilted = self._tilted(particle, row)
-        plain = noise.stream.child(2).uniform() < self.defensive
-        normals = jnp.where(plain, first.normals, tilted.mean + solve_upper(tilted.factor.T, first.normals))
+        untwisted = noise.stream.child(_DEFENSIVE_CHOICE).uniform() < self.defensive
+        normals = jnp.where(untwisted, first.normals, tilted.mean + solve_upper(tilted.factor.T, first.normals))
         moved = self.system.execute(program, particle, row, first._replace(normals=normals))
-        white = product(tilted.factor.T, normals - tilted.mean)
-        log_tilt = 0.5 * (product(normals, normals) - product(white, white)) + tilted.log_det
+        whitened = product(tilted.factor.T, normals - tilted.mean)
+        log_tilt = 0.5 * (product(normals, normals) - product(whitened, whitened)) + tilted.log_det
         log_ratio = -log_mixture(self.defensive, log_tilt)
         return self.observe(block, moved, row, second, log_ratio)

@@ -1,4 +1,4 @@
-"""Which quantities of a row move with a part of the diffuse start that the data have not determined."""
+"""Which quantities of a row depend on a part of the diffuse initial state that the data have not determined."""
 
 import math
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.gaussian import Belief, GaussianStep, flat_noise
-from ssmppl._src.lowering.simulator import Simulated, move_row, observe_row
+from ssmppl._src.lowering.simulator import MOVE_STREAM, OBSERVE_STREAM, Simulated, move_row, observe_row
 from ssmppl._src.lowering.system import Outcome, State, System, derived_at_row, fresh_noise, normal_size, pick, place
 
 
@@ -33,7 +33,7 @@ class Undetermined(NamedTuple):
 
 
 class Reach(NamedTuple):
-    """The loadings of a row's integrated elements and of its flattened derived quantities, and what they imply."""
+    """The diffuse loadings of a row's integrated elements and flattened derived quantities, and the resulting flags."""
 
     state: Loading
     derived: dict[str, Loading]
@@ -52,19 +52,22 @@ def _dependence(
     function: Callable[[Array], State], point: Array, loading: Loading, affine: bool
 ) -> tuple[dict[str, Loading], State]:
     """The loadings of the function's flattened values, and the flags in their own shapes."""
-    slopes = jax.jacfwd(lambda x: {name: value.astype(float) for name, value in function(x).items()})(point)
+    jacobians = jax.jacfwd(lambda x: {name: value.astype(float) for name, value in function(x).items()})(point)
     loadings = {
-        name: loading.mapped(slope.reshape(math.prod(slope.shape[:-1]), len(point))) for name, slope in slopes.items()
+        name: loading.mapped(jacobian.reshape(math.prod(jacobian.shape[:-1]), len(point)))
+        for name, jacobian in jacobians.items()
     }
-    flags = {name: loadings[name].undetermined().reshape(slope.shape[:-1]) for name, slope in slopes.items()}
+    flags = {name: loadings[name].undetermined().reshape(jacobian.shape[:-1]) for name, jacobian in jacobians.items()}
     if not affine:
-        # A square or an indicator can have no slope at this point, and still change further off.
+        # A square or an indicator can have zero derivative at this point, and still change further away.
         root = float(jnp.finfo(point.dtype).eps) ** 0.5
-        way = product(jnp.where(loading.significant(), loading.matrix, 0.0), jnp.sqrt(2.0 + jnp.arange(loading.width)))
-        for name, values in jax.vmap(function)(point + jnp.outer(jnp.array([0, -1, 1]) / root, way)).items():
+        direction = product(
+            jnp.where(loading.significant(), loading.matrix, 0.0), jnp.sqrt(2.0 + jnp.arange(loading.width))
+        )
+        for name, values in jax.vmap(function)(point + jnp.outer(jnp.array([0, -1, 1]) / root, direction)).items():
             here, away = values[0].astype(float), values[1:].astype(float)
             changes = ~jnp.all(jnp.abs(away - here) <= root * jnp.abs(here), 0) & jnp.isfinite(here)
-            flags[name] |= changes & jnp.all(slopes[name] * way == 0, -1)
+            flags[name] |= changes & jnp.all(jacobians[name] * direction == 0, -1)
     return loadings, flags
 
 
@@ -76,9 +79,10 @@ def reach(
     loading: Loading,
     first: bool,
 ) -> Reach:
-    """Carry a loading through the two blocks of a row.
+    """Propagate a diffuse loading through the two blocks of a row.
 
-    `move` takes the last row's integrated elements, or the `first` row's noise. `point` and `loading` are theirs.
+    `move` takes the previous row's integrated elements or, at the `first` row, the initial noise. `point` is the value
+    of that argument and `loading` is its loading.
     """
     part, state = partition(graph), move(point).state
     matrix = jax.jacfwd(lambda x: pick(graph, move(x).state, part.state))(point)
@@ -106,7 +110,7 @@ def _noise_loading(graph: Graph) -> Loading:
 
 
 def filtered_reach(step: GaussianStep, before: Belief | None, after: Belief, left: Loading) -> Reach:
-    """Of a row that has been filtered. `left` is the loading of the d before this row on what is still free."""
+    """The `Reach` of a filtered row. `left` is the loading of the previous diffuse variables d on those that remain."""
     graph, part = step.system.graph, step.part
 
     def move(x: Array) -> Outcome:
@@ -123,38 +127,46 @@ def filtered_reach(step: GaussianStep, before: Belief | None, after: Belief, lef
 
 
 def simulated_reach(system: System, state: State | None, loading: Loading | None, row: Row, stream: Stream) -> Reach:
-    """Of the row that `simulate_row` draws with these arguments."""
+    """The `Reach` of the row that `simulate_row` draws with these arguments."""
     graph, part = system.graph, partition(system.graph)
 
     def move(x: Array) -> Outcome:
         if state is not None:
-            return move_row(system, place(graph, state, part.state, x), row, stream.child(0))
-        noise = fresh_noise(stream.child(0), normal_size(graph.initial))
+            return move_row(system, place(graph, state, part.state, x), row, stream.child(MOVE_STREAM))
+        noise = fresh_noise(stream.child(MOVE_STREAM), normal_size(graph.initial))
         return GaussianStep(system, part, row, (noise, noise)).advance(None, jnp.zeros(0), x)
 
     loading = _noise_loading(graph) if loading is None else loading
     point = jnp.zeros(len(loading.matrix)) if state is None else pick(graph, state, part.state)
-    return reach(graph, move, lambda new: observe_row(system, new, row, stream.child(1)), point, loading, state is None)
+    return reach(
+        graph,
+        move,
+        lambda new: observe_row(system, new, row, stream.child(OBSERVE_STREAM)),
+        point,
+        loading,
+        state is None,
+    )
 
 
 def undetermined_onward(
     system: System, start: State, loading: Loading, rows: Row, stream: Stream, run: Simulated
 ) -> Undetermined:
-    """For each of the rows that `simulate_rows` drew as `run`. A row that reads an undetermined observation is
-    undetermined as a whole, and so are all later ones.
+    """The flags for each of the rows that `simulate_rows` drew as `run`.
+
+    A row that reads an undetermined observation is undetermined as a whole, and so are all later ones.
     """
     graph = system.graph
     lags = [read for read in graph.reads.values() if read.kind == "previous" and read.column in graph.observed]
 
     def step(carry: tuple[State, Loading, State, Array], item: tuple[Row, Simulated]) -> tuple[Any, Undetermined]:
-        (state, loading, last, lost), (row, drawn) = carry, item
+        (state, loading, last, all_undetermined), (row, drawn) = carry, item
         found = simulated_reach(system, state, loading, row._replace(reads=row.reads | last), stream.child(row.number))
-        flags = jax.tree.map(lambda flag: flag | lost, found.flags)
+        flags = jax.tree.map(lambda flag: flag | all_undetermined, found.flags)
         last = {read.key: drawn.observed[read.column].reshape(read.shape).astype(float) for read in lags}
         last |= {f"known:{read.name}": jnp.ones(read.shape, bool) for read in lags}
         for read in lags:
-            lost |= jnp.any(flags.observed.get(read.column or "", jnp.array(False)))
-        return (drawn.state, found.state, last, lost), flags
+            all_undetermined |= jnp.any(flags.observed.get(read.column or "", jnp.array(False)))
+        return (drawn.state, found.state, last, all_undetermined), flags
 
     known = {key: rows.take(0).reads[key] for read in lags for key in (read.key, f"known:{read.name}")}
     return lax.scan(step, (start, loading, known, jnp.array(False)), (rows, run))[1]

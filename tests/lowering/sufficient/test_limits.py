@@ -20,7 +20,7 @@ NOISE = 0.5 * np.random.default_rng(0).normal(size=300)
 
 
 @pytest.mark.slow
-def test_a_row_with_no_spread_adds_nothing():
+def test_a_row_with_zero_variance_adds_nothing():
     size = np.where(np.arange(300) == 3, 0.0, 1.0)
     found = ssm.learn(scaled, {"y": size * NOISE, "size": size}, METHOD, fixed={"level": 0.0})
     assert found.mean["spread"][-1] == pytest.approx(np.sqrt(np.mean(NOISE**2)), abs=0.01)

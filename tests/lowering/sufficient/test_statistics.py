@@ -41,25 +41,25 @@ def vectors():
 @ssm.model
 def counts():
     moves = ssm.param("moves", dist.Dirichlet(jnp.ones((3, 3))))
-    rates, chance = ssm.param("rates", dist.Gamma(jnp.full(3, 2.0), 1)), ssm.param("chance", dist.Beta(2, 2))
+    rates, probability = ssm.param("rates", dist.Gamma(jnp.full(3, 2.0), 1)), ssm.param("chance", dist.Beta(2, 2))
     ssm.initial(lambda: ssm.sample("regime", dist.Categorical(moves[0])))
     ssm.transition(lambda regime: ssm.sample("regime", dist.Categorical(moves[regime])))
 
     @ssm.observation
     def observation(regime):
         boost = ssm.sample("boost", dist.Gamma(1 + rates[0], rates[1] * (1 + regime)))
-        ssm.observe("n", dist.Poisson(jnp.exp(chance + boost / 9) * rates[regime]))
-        ssm.observe("k", dist.Binomial(5 + regime, jnp.where(regime == 0, chance, chance**2)))
+        ssm.observe("n", dist.Poisson(jnp.exp(probability + boost / 9) * rates[regime]))
+        ssm.observe("k", dist.Binomial(5 + regime, jnp.where(regime == 0, probability, probability**2)))
         ssm.observe("share", dist.Beta(rates[0], rates[2]))
-        ssm.observe("wait", dist.Exponential(chance / boost))
-        ssm.observe("size", dist.LogNormal(chance * regime, rates[1]))
+        ssm.observe("wait", dist.Exponential(probability / boost))
+        ssm.observe("size", dist.LogNormal(probability * regime, rates[1]))
         ssm.observe("flag", dist.Bernoulli(logits=rates[2]))
-        ssm.observe("angle", dist.VonMises(chance, rates[regime]))
+        ssm.observe("angle", dist.VonMises(probability, rates[regime]))
 
 
-SHARES = [0.2, 0.5, np.nan, 0.9, 0.4]
+PROPORTIONS = [0.2, 0.5, np.nan, 0.9, 0.4]
 COUNTS = {"n": [1, np.nan, 4, 0, 2], "k": [0, 2, 5, np.nan, 1], "flag": [0, 1, 1, np.nan, 0]}
-COUNTS |= dict.fromkeys(("share", "wait", "size", "angle"), SHARES)
+COUNTS |= dict.fromkeys(("share", "wait", "size", "angle"), PROPORTIONS)
 TRACK = {"range": 35e3 - 200 * np.arange(5.0), "bearing": np.full(5, -2.35)}
 SLOW = pytest.mark.slow
 
@@ -83,7 +83,7 @@ def test_the_statistics_give_the_density_of_a_path_at_any_parameters(model, data
 
     @jax.jit
     def gaps(positions, rows):
-        """The density by statistics less that by the model, for one path drawn at the first position."""
+        """The log density from the statistics minus that from the model, for a path drawn at the first position."""
         made = FeynmanKac(System.at(graph, first := parameters.constrain(positions[0])[0]))
 
         def step(parent, row):
@@ -119,8 +119,8 @@ def curved():
 @pytest.mark.parametrize(
     ("model", "reason", "names"),
     [
-        (curved, r"law of 'x'.*tanh at test_statistics.py:\d+ mixes", ("sd",)),
-        (autoregression(False), "the state 'x' is computed from them", ("tau",)),
+        (curved, r"distribution of 'x'.*tanh at test_statistics.py:\d+ mixes", ("sd",)),
+        (autoregression(False), "the state 'x' is computed from these parameters", ("tau",)),
         (noisy_garch, "the state 'variance' is computed", ("tau2",)),
     ],
     ids=["curved", "noise apart", "garch"],
@@ -134,7 +134,10 @@ def test_what_has_no_statistics_is_named_and_the_rest_keep_theirs(model, reason,
 @ssm.model
 def independent(conjugate):
     variance = ssm.param("variance", dist.InverseGamma(3, 2) if conjugate else dist.LogNormal(0, 1))
-    rate, shares = ssm.param("rate", dist.Gamma(2, 3)), ssm.param("shares", dist.Dirichlet(jnp.array([1.0, 2.0, 3.0])))
+    rate, proportions = (
+        ssm.param("rate", dist.Gamma(2, 3)),
+        ssm.param("shares", dist.Dirichlet(jnp.array([1.0, 2.0, 3.0]))),
+    )
     mean = ssm.param("mean", dist.Normal(1, 2))
     ssm.initial(lambda: 0.0)
     ssm.transition(lambda x: x)
@@ -144,7 +147,7 @@ def independent(conjugate):
         ssm.observe("y", dist.Normal(0, jnp.sqrt(variance)))
         ssm.observe("z", dist.Normal(mean, 1))
         ssm.observe("n", dist.Poisson(4 * rate))
-        ssm.observe("c", dist.Categorical(shares))
+        ssm.observe("c", dist.Categorical(proportions))
 
 
 @SLOW
@@ -159,8 +162,8 @@ def test_a_conjugate_draw_is_exact_at_once_and_any_other_keeps_the_posterior(con
         def sweep(position, number):
             return redrawn(found, parameters, statistics, position, Stream(jnp.uint64(3), lane).child(number))
 
-        position, chances = jax.lax.scan(sweep, start, jnp.arange(1 if conjugate else 30))
-        return parameters.constrain(position)[0], chances.min()
+        position, acceptance = jax.lax.scan(sweep, start, jnp.arange(1 if conjugate else 30))
+        return parameters.constrain(position)[0], acceptance.min()
 
     draws, least = jax.jit(jax.vmap(chain))(jnp.arange(20_000))
     assert (least.min() > 1 - 1e-9) == conjugate

@@ -1,8 +1,8 @@
 """Drawing and maximising parameters given their sufficient statistics.
 
-A draw takes each unconstrained element u in turn. It matches a law to the slope and curvature of u's conditional
-log density: a normal, a gamma, an inverse gamma or a beta, by the prior. Where the prior is conjugate the match is
-exact, and this is a Gibbs draw. Elsewhere a Metropolis-Hastings test corrects it, so any prior will do.
+A draw updates each unconstrained element u in turn. The proposal matches the slope and curvature of u's conditional log
+density, and is a normal, a gamma, an inverse gamma or a beta, depending on the prior. Where the prior is conjugate the
+match is exact, and this is a Gibbs draw. Elsewhere a Metropolis-Hastings test corrects it, so any prior will do.
 """
 
 import math
@@ -54,14 +54,19 @@ def _logit_beta(shift: Array, at: Array, slope: Array, curvature: Array) -> _Law
     a = jnp.maximum(curvature / jax.nn.sigmoid(shift - at) + slope, _LEAST_SHAPE)
     b = jnp.maximum(curvature / jax.nn.sigmoid(at - shift) - slope, _LEAST_SHAPE)
     constant = gammaln(a + b) - gammaln(a) - gammaln(b)
+
+    def draw(stream: Stream) -> Array:
+        a_stream, b_stream = stream.split(2)
+        return shift + jnp.log(variates.gamma(a_stream, a) / variates.gamma(b_stream, b))
+
     return _Law(
-        lambda stream: shift + jnp.log(variates.gamma(stream.child(0), a) / variates.gamma(stream.child(1), b)),
+        draw,
         lambda u: a * jax.nn.log_sigmoid(u - shift) + b * jax.nn.log_sigmoid(shift - u) + constant,
     )
 
 
 def _matcher(site: Site, element: int) -> tuple[Callable[..., _Law], float]:
-    """The law that suits the prior, and its first argument."""
+    """The family of proposals that suits the prior, and its first argument."""
     support, prior = site.support, getattr(site.family, "template", None)
     while isinstance(support, constraints.independent):
         support = support.base_constraint
@@ -81,14 +86,15 @@ def _matcher(site: Site, element: int) -> tuple[Callable[..., _Law], float]:
 def redrawn(
     found: Sufficient, parameters: Parameters, statistics: Array, position: Array, stream: Stream
 ) -> tuple[Array, Array]:
-    """One sweep over the elements of the parameters `found.names`, and the least chance of acceptance in it."""
+    """One sweep over the elements of the parameters `found.names`, and the lowest acceptance probability in it."""
     slices = {name: range(where.start, where.stop) for name, where in parameters.slices.items() if name in found.names}
     matched = [_matcher(found.graph.params[name], k) for name, where in slices.items() for k in range(len(where))]
     laws = list(dict.fromkeys(law for law, _ in matched))
 
     def update(position: Array, element: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         index, kind, argument = element
-        chosen, own = jnp.arange(len(position)) == index, stream.child(index)
+        chosen = jnp.arange(len(position)) == index
+        proposal_stream, accept_stream = stream.child(index).split(2)
 
         def log_density(u: Array) -> Array:
             params, log_prior = parameters.constrain(jnp.where(chosen, u, position))
@@ -96,29 +102,31 @@ def redrawn(
 
         def local(u: Array) -> tuple[Array, Callable[[str, Any], Array]]:
             one = jnp.ones_like(u)
-            (value, slope), (_, bend) = jax.jvp(lambda u: jax.jvp(log_density, (u,), (one,)), (u,), (one,))
-            # Without the barrier XLA works all this out again for each use.
-            value, slope, bend = lax.optimization_barrier((value, slope, bend))
+            (value, slope), (_, second_derivative) = jax.jvp(lambda u: jax.jvp(log_density, (u,), (one,)), (u,), (one,))
+            # Without the barrier, XLA recomputes these for each use.
+            value, slope, second_derivative = lax.optimization_barrier((value, slope, second_derivative))
 
-            def ask(what: str, x: Any) -> Array:
-                return lax.switch(kind, [lambda f=f: getattr(f(argument, u, slope, -bend), what)(x) for f in laws])
+            def proposal(method: str, x: Any) -> Array:
+                return lax.switch(
+                    kind, [lambda f=f: getattr(f(argument, u, slope, -second_derivative), method)(x) for f in laws]
+                )
 
-            return value, ask
+            return value, proposal
 
         here = position[index]
         value, forward = local(here)
-        proposed, backward = local(there := forward("draw", own.child(0)))
+        proposed, backward = local(there := forward("draw", proposal_stream))
         log_ratio = proposed - value + backward("log_density", here) - forward("log_density", there)
-        accepted, probability = metropolis_test(log_ratio, own.child(1).uniform())
+        accepted, probability = metropolis_test(log_ratio, accept_stream.uniform())
         return jnp.where(chosen & accepted, there, position), probability
 
     indices, kinds = [index for where in slices.values() for index in where], [laws.index(law) for law, _ in matched]
-    position, chances = lax.scan(update, position, tuple(map(jnp.array, (indices, kinds, [x for _, x in matched]))))  # type: ignore[arg-type]
-    return position, jnp.min(chances)
+    position, acceptance = lax.scan(update, position, tuple(map(jnp.array, (indices, kinds, [x for _, x in matched]))))  # type: ignore[arg-type]
+    return position, jnp.min(acceptance)
 
 
 def maximised(found: Sufficient, parameters: Parameters, statistics: Array, position: Array, steps: int) -> Array:
-    """EM's M-step, by Newton steps that are each shortened until they gain."""
+    """The M-step of EM, by Newton steps. Each takes the best of a few step lengths, including zero."""
 
     def objective(position: Array) -> Array:
         return found.log_density(parameters.constrain(position)[0], statistics)
@@ -129,9 +137,11 @@ def maximised(found: Sufficient, parameters: Parameters, statistics: Array, posi
         values, vectors = jnp.linalg.eigh(hessian * scales * scales[:, None])
         ascent = scales * (vectors @ ((scales * gradient) @ vectors / jnp.maximum(jnp.abs(values), 1e-9)))
         trials = jnp.concatenate([position + jnp.array([1, 0.3, 0.05, 1e-3])[:, None] * ascent, position[None]])
-        heights = jax.vmap(objective)(trials)
+        objectives = jax.vmap(objective)(trials)
         return trials[
-            jnp.argmax(jnp.where(jnp.isfinite(heights), heights, -jnp.inf).at[-1].max(jnp.finfo(heights.dtype).min))
+            jnp.argmax(
+                jnp.where(jnp.isfinite(objectives), objectives, -jnp.inf).at[-1].max(jnp.finfo(objectives.dtype).min)
+            )
         ]
 
     return step(0, position) if steps == 1 else lax.fori_loop(0, steps, step, position)

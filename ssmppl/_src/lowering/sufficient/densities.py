@@ -1,4 +1,4 @@
-"""Log densities in split form, element by element. Terms of the data alone may be left out."""
+"""Log densities as `Split` arrays, element by element. Terms that depend on the data alone may be left out."""
 
 import functools
 import itertools
@@ -22,11 +22,11 @@ def _normal(x: Split, mean: Split, sd: Split) -> Split:
     found = error.power(2) * sd.power(-2) * -0.5 - sd.log()
     if not sd.side & DATA:
         return found
-    # Where the data take away the spread, and the parameters out of the mean, the element says nothing of them.
-    telling = [b for _, b in sd.products] + [b for a, b in error.products if a is not None]
-    if any(b is None for b in telling):
+    # If the data make the sd zero and remove the parameters from the mean, the element carries no information.
+    data_factors = [b for _, b in sd.products] + [b for a, b in error.products if a is not None]
+    if any(b is None for b in data_factors):
         return found
-    return found.where(Split(DATA, functools.reduce(jnp.logical_or, [b != 0 for b in telling])))
+    return found.where(Split(DATA, functools.reduce(jnp.logical_or, [b != 0 for b in data_factors])))
 
 
 def _with_atom(found: Split, x: Split, edge: float, shape: Split) -> Split:
@@ -69,7 +69,7 @@ _RULES: dict[str, Callable[..., Split]] = {
     "NegativeBinomial": _negative_binomial,
     "Bernoulli": lambda x, yes, no: x * yes.log() + (-x + 1.0) * no.log(),
     "Binomial": lambda x, trials, yes, no: x * yes.log() + (trials - x) * no.log(),
-    "Multinomial": lambda x, trials, chances: x * chances.log(),
+    "Multinomial": lambda x, trials, probabilities: x * probabilities.log(),
 }
 
 
@@ -95,7 +95,7 @@ def _multivariate_normal(x: Split, mean: Split, factor: Split, seen: Split | Non
 
 
 def log_density(site: Site, args: list[Split], value: Any, seen: Any) -> Split:
-    """`seen` is None for a draw."""
+    """The log density of a site. `seen` marks the observed elements, and is None for a latent draw."""
     family: Any = site.family
     x, mask = Split(DATA, jnp.asarray(value, float)), None if seen is None else Split(DATA, seen)
     if family.name == "MultivariateNormal":

@@ -28,11 +28,11 @@ _ARITHMETIC: dict[str, Callable[..., Split]] = {
     "abs": lambda x: x.power(1.0),
 }
 _FUNCTIONS = {"cos", "expm1", "log1p", "logistic", "sin", "tanh"}
-"""Separable only where they act on a choice among parameters."""
+"""These functions are separable only where they act on a `Choice` among parameters."""
 
 
 def _dot(op: Op, left: Split, right: Split) -> Split:
-    """As a broadcast product with axes (batch, left's own, right's own, contracted), summed over the last."""
+    """A dot product, as a broadcast product with axes (batch, left, right, contracted), summed over the last."""
     contracted, batch = op.params["dimension_numbers"]
     own = [
         [i for i in range(len(x.shape)) if i not in (*c, *b)]
@@ -68,8 +68,8 @@ def _indexed(op: Op, operand: Split, indices: list[Split]) -> Split:
     if side != DATA or operand.side != PARAMETERS:
         raise Inseparable
     size, flat = op.inputs[0].size, jnp.ravel(operand.value)
-    picked = taken(np.arange(size, dtype=op.inputs[0].dtype).reshape(operand.shape))
-    return Choice.among((picked == k, Split(PARAMETERS, flat[k])) for k in range(size))
+    selected = taken(np.arange(size, dtype=op.inputs[0].dtype).reshape(operand.shape))
+    return Choice.among((selected == k, Split(PARAMETERS, flat[k])) for k in range(size))
 
 
 def apply(op: Op, args: list[Split]) -> list[Split]:

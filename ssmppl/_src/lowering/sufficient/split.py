@@ -1,4 +1,4 @@
-"""Arrays that keep the parameters and the data apart: sums of products a(parameters) * b(data)."""
+"""Arrays in separated form: sums of products a(parameters) * b(data)."""
 
 import dataclasses
 import itertools
@@ -38,7 +38,7 @@ class Split:
 
     @staticmethod
     def total(products: list[Product]) -> "Split":
-        """The sum, with the products that have one factor added up."""
+        """The sum of these products. Those of the parameters alone are merged, and so are those of the data alone."""
         mixed = [(a, b) for a, b in products if a is not None and b is not None]
         if len(mixed) > _MOST_PRODUCTS:
             raise Inseparable
@@ -61,7 +61,7 @@ class Split:
 
     @property
     def literal(self) -> np.ndarray | None:
-        """The value, if it is written in the model."""
+        """The value, if it is a literal constant in the model."""
         known = self.side == CONSTANT and isinstance(self.value, int | float | np.ndarray)
         return np.asarray(self.value) if known else None
 
@@ -72,7 +72,7 @@ class Split:
         return Split(BOTH, [tuple(None if x is None else function(x) for x in pair) for pair in self.value])
 
     def apply(self, function: Callable[[Any], Any]) -> "Split":
-        """Any function, which needs an array of one side."""
+        """Apply an arbitrary function. The array must not depend on both the parameters and the data."""
         if self.side == BOTH:
             raise Inseparable
         return self.each(function)
@@ -140,7 +140,7 @@ class Split:
         return Split(BOTH, [(a, b)]).each(jnp.exp)
 
     def where(self, flags: "Split") -> "Split":
-        """0 where `flags` are false, whatever this holds there."""
+        """The array with 0 where `flags` are false, whatever it holds there."""
 
         def kept(factor: Any) -> Any:
             return jnp.where(flags.value, 1.0 if factor is None else factor, 0.0)
@@ -169,7 +169,10 @@ class Split:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Choice(Split):
-    """One of several arrays, as the data decide: a parameter picked by a discrete state. Functions act case by case."""
+    """One of several arrays, selected by the data, as when a discrete state indexes a parameter.
+
+    Functions act on it case by case.
+    """
 
     cases: tuple[tuple[Any, Split], ...]
     """Each with flags that say where it is chosen."""

@@ -2,8 +2,8 @@
 
     log p(draws, row | state before) = natural(parameters) . statistics(state before, draws, row) + data alone
 
-The sum of the statistics over the rows is then sufficient. This needs a state that does not itself move with the
-parameters. One run gives both factors, and XLA drops whichever is not used.
+The sum of the statistics over the rows is then sufficient. This needs a state that is not itself a function of
+the parameters. One run gives both factors, and XLA drops whichever is not used.
 """
 
 import contextlib
@@ -28,7 +28,7 @@ from ssmppl._src.lowering.system import State, block_name
 from ssmppl._src.lowering.trees import zeros_of
 
 Value = Split | Node
-"""A node stands for what it made, if that could not be kept apart."""
+"""A value that could not be separated is represented by the node that made it."""
 SiteRule = Callable[[Site, list[Value], tuple[int, ...]], Value]
 MOST_ROUNDING = 0.1
 UNUSABLE = (
@@ -57,7 +57,7 @@ class _Separation(Walker[Value]):
         return Split(CONSTANT, var.value)
 
     def _inseparable(self, node: Node, place: Place) -> list[Value]:
-        """The node's outputs stand for the first node at which the two sides were mixed, which may be itself."""
+        """Represent the node's outputs by the first node that mixed parameters and data, which may be this one."""
         used = (self.value(var, place.scope) for var in (*node.inputs, *node.uses))
         return [next((value for value in used if isinstance(value, Node)), node)] * len(node.outputs)
 
@@ -120,15 +120,17 @@ class Sufficient:
             if site.family.name == "Delta" and not observed:
                 return args[0]
             value = jnp.asarray((row.values if observed else values)[site.name])[position]
-            for lost in (arg for arg in args if isinstance(arg, Node)):
-                raise Inseparable(f"in the law of {site}, {_mixing(lost)}")
+            for mixed in (arg for arg in args if isinstance(arg, Node)):
+                raise Inseparable(f"in the distribution of {site}, {_mixing(mixed)}")
             if any(arg.side & PARAMETERS for arg in args):
                 try:
                     found = densities.log_density(
                         site, args, value, row.seen[site.name][position] if observed else None
                     )
                 except Inseparable:
-                    raise Inseparable(f"the law of {site} is not known to be an exponential family in them") from None
+                    raise Inseparable(
+                        f"the distribution of {site} is not known to be an exponential family in these parameters"
+                    ) from None
                 products.extend((a, jnp.ones_like(a) if b is None else b) for a, b in found.products if a is not None)
             return Split(DATA, value)
 
@@ -141,7 +143,7 @@ class Sufficient:
         for name, output in zip(graph.state, outputs, strict=False):
             if isinstance(output, Node) or output.side & PARAMETERS:
                 raise Inseparable(
-                    f"the state {name!r} is computed from them, where it would have to be drawn, as by "
+                    f"the state {name!r} is computed from these parameters, but would have to be drawn, as by "
                     "ssm.sample(name, dist.Normal(mean, sd))"
                 )
         flat = [jnp.concatenate([jnp.zeros(0), *(jnp.ravel(pair[k]) for pair in products)]) for k in range(2)]
@@ -159,7 +161,7 @@ class Sufficient:
         return [self._factors(params, b, states[b], row, zeros(graph.blocks[b].draws))[0] for b in graph.blocks]
 
     def _sizes(self) -> list[int]:
-        """Of each block's statistics."""
+        """The number of statistics of each block."""
         if self not in self.graph.facts:
             params = {name: jax.ShapeDtypeStruct(s.shape, s.value.dtype) for name, s in self.graph.params.items()}
             self.graph.facts[self] = [len(part) for part in jax.eval_shape(self._naturals, params)]
@@ -179,7 +181,7 @@ class Sufficient:
         return sum(self._sizes())
 
     def statistics(self, params: Params, block: str, state: State | None, row: Row, values: Params) -> Array:
-        """Of one run of a block from `state`, whose draws took these values. The other blocks' entries are 0."""
+        """The statistics of one run of a block from `state`, with these values of its draws. Other blocks' are 0."""
         sizes, index = self._sizes(), list(self.graph.blocks).index(block)
         return jnp.pad(
             self._factors(params, block, state, row, values)[1], (sum(sizes[:index]), sum(sizes[index + 1 :]))
@@ -193,22 +195,22 @@ class Sufficient:
         return jnp.where(statistics == 0, 0.0, jnp.concatenate(self._naturals(params))) * statistics
 
     def log_density(self, params: Params, statistics: Array) -> Array:
-        """Of the rows behind these statistics, up to a constant."""
+        """The log density of the rows that these statistics summarise, up to a constant."""
         return jnp.sum(self._terms(params, statistics))
 
     def rounding(self, params: Params, statistics: Array) -> Array:
-        """About how far `log_density` is off, since its terms cancel. Not finite if a statistic is not."""
+        """Roughly the cancellation error of `log_density`. It is not finite if any statistic is not."""
         terms = self._terms(params, statistics)
         return jnp.finfo(terms.dtype).eps * jnp.sum(jnp.abs(terms))
 
 
 def largest_sufficient(graph: Graph, free: tuple[str, ...]) -> Sufficient:
-    """Statistics for all the free parameters, or else for as many as can be taken in their order."""
+    """Statistics for all the free parameters, or else for as many as can be added one by one, in their order."""
     if (found := Sufficient(graph, free)).obstacle is None:
         return found
     found = Sufficient(graph, (), free)
     for name in free:
         wider = Sufficient(graph, (*found.names, name), tuple(other for other in found.others if other != name))
         found = found if wider.obstacle else wider
-    # Drawing a parameter anew would move one whose range it sets.
+    # Redrawing a parameter would also change any other parameter whose support depends on it.
     return Sufficient(graph, (), free) if any(graph.params[n].family.moving_support for n in found.others) else found
