@@ -11,7 +11,7 @@ from tests.support.checks import assert_unbiased, estimates
 from tests.support.models import built
 
 
-def test_a_close_approximation_gets_the_twisted_filter_in_legs_and_explain_names_the_obstacle():
+def test_a_close_approximation_gets_the_twisted_filter_in_blocks_and_explain_names_the_obstacle():
     model = built(
         transition=lambda x: ssm.sample("x", dist.Normal(0.9 * x, 0.3)),
         observation=lambda x: ssm.observe("y", dist.Normal(0, jnp.exp(x / 2))),
@@ -24,7 +24,7 @@ def test_a_close_approximation_gets_the_twisted_filter_in_legs_and_explain_names
 
 @pytest.mark.slow
 def test_the_plan_falls_back_when_the_path_has_two_modes():
-    # The sign of x is never seen, and one mode holds only a share of the likelihood.
+    # The sign of x is never seen, and one mode holds only a fraction of the likelihood.
     model = built(
         lambda: ssm.sample("x", dist.Normal(0.3, 2)),
         lambda x: ssm.sample("x", dist.Normal(0.5 * x, 2)),

@@ -1,1 +1,1 @@
-"""Choosing a filter and a starting point. Choices depend on the seed, never on a clock."""
+"""Choosing a filter and a starting point. Choices depend on the seed, never on timings."""

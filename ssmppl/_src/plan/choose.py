@@ -37,12 +37,12 @@ BY_REQUEST: tuple[Filter, ...] = (
 )
 
 _PILOT_PARTICLES = 32
-_IN_LEGS = filters.Twisted(resample_every=32)
-"""Several times quicker than resampling at any row, and as accurate where the Laplace approximation is close."""
+_TWISTED_IN_BLOCKS = filters.Twisted(resample_every=32)
+"""Several times faster than allowing resampling at every row, and as accurate if the Laplace approximation is close."""
 AIM = 0.6
-"""The variance of the log-likelihood that a sampler tunes any filter but the bootstrap to."""
+"""The variance of the log-likelihood estimate that samplers aim for, with any filter but the bootstrap."""
 _CLOSE = 0.016
-"""The variance that one particle adds at one row, below which the approximation counts as close."""
+"""The Laplace approximation counts as close if the log-likelihood's variance * particles / rows is at most this."""
 
 
 class Pilot(NamedTuple):
@@ -59,7 +59,7 @@ class Pilot(NamedTuple):
     def work(self) -> float:
         """Variance times cost, at the variance that a sampler aims for."""
         if isinstance(self.filter, filters.SQMC) and self.variance < AIM:
-            # Its variance can go as 1 / particles^2, so it loses its lead once it is cut down.
+            # The variance of SQMC can fall as 1 / particles^2, so it loses its advantage with fewer particles.
             return math.sqrt(AIM * self.variance) * self.cost
         return self.variance * self.cost
 
@@ -70,7 +70,7 @@ class FilterPlan:
     reason: str
     trials: tuple[Pilot, ...] = ()
     misled: bool = False
-    """The first candidate, which found the place for the pilot runs, turned out to be far off there."""
+    """Whether the first candidate, which was used to find the position for the pilot runs, proved inaccurate there."""
 
 
 def name_of(method: object) -> str:
@@ -110,11 +110,11 @@ def candidates(graph: Graph) -> list[Filter]:
     facts = structure(graph)
     if len(facts.positions(facts.random)) > 2:
         fitting = [method for method in fitting if not isinstance(method, filters.SQMC)]
-    return [_IN_LEGS, *fitting] if isinstance(fitting[0], filters.Twisted) else fitting
+    return [_TWISTED_IN_BLOCKS, *fitting] if isinstance(fitting[0], filters.Twisted) else fitting
 
 
 def _cost(method: Filter, graph: Graph) -> float:
-    """Work for one particle, in bootstrap particles. A formula, since a plan must not depend on timing."""
+    """The cost of one particle, in bootstrap particles. It is a formula, since a plan must not depend on timing."""
     size = sum(var.size for var in graph.state.values())
     if isinstance(method, filters.RaoBlackwell):
         return 4 + len(partition(graph).state) ** 3 / size
@@ -124,10 +124,10 @@ def _cost(method: Filter, graph: Graph) -> float:
         return 4 + size
     if isinstance(method, filters.Bootstrap):
         return 1
-    return (4 if _in_legs(method) else 7) + normal_size(graph.transition) * size / 2
+    return (4 if _resamples_in_blocks(method) else 7) + normal_size(graph.transition) * size / 2
 
 
-def _in_legs(method: Filter) -> bool:
+def _resamples_in_blocks(method: Filter) -> bool:
     return isinstance(method, filters.Twisted) and method.resample_every > 1
 
 
@@ -135,7 +135,7 @@ def for_pilot(method: Filter, graph: Graph, rows: int = 4000) -> Filter:
     """The method with few particles: as many as make it cost about what the other candidates do."""
     if not (isinstance(method, ParticleFilter) and method.tunable):
         return method
-    if _in_legs(method):
+    if _resamples_in_blocks(method):
         return method.with_particles(Default(8 * 2 ** max(round(math.log2(rows / 1000)), 0)))
     if isinstance(method, filters.SQMC):
         return method.with_particles(Default(256))  # with fewer it gains nothing
@@ -163,7 +163,7 @@ def choose(target: Target, position: np.ndarray, stream: Stream) -> FilterPlan:
         )
     trials: dict[Filter, Pilot] = {}
 
-    def try_out(methods: list[Filter]) -> None:
+    def run_pilots(methods: list[Filter]) -> None:
         def one(method: Filter) -> Pilot:
             pilot = target.using(for_pilot(method, graph, target.length))
             return _trial(pilot, position, substream(stream, options.index(method)))
@@ -172,19 +172,26 @@ def choose(target: Target, position: np.ndarray, stream: Stream) -> FilterPlan:
         trials.update(zip(methods, in_parallel(one, methods), strict=True))
 
     def too_low(trial: Pilot) -> bool:
-        # No unbiased filter's mean log estimate exceeds the log-likelihood. So one that is steady but lower than
-        # another's is missing part of the posterior, as a twisted filter does when the path has several modes.
+        # For an unbiased filter, the mean of the log estimate is at most the log-likelihood. So a filter with low
+        # variance but a lower mean than another's is missing part of the posterior, as a twisted filter does when the
+        # path has several modes.
         bounds = [other.mean - 3 * other.error for other in trials.values() if math.isfinite(other.variance)]
         return trial.mean + trial.variance / 2 + 4 * trial.error < max(bounds, default=-math.inf)
 
-    try_out([method for method in options if method not in (filters.Twisted(), filters.SQMC()) or method == options[0]])
+    run_pilots(
+        [method for method in options if method not in (filters.Twisted(), filters.SQMC()) or method == options[0]]
+    )
     first, eligible = trials[options[0]], list(trials)
     rows = target.length * (target.parameters.units or 1)
-    if options[0] != _IN_LEGS or too_low(first) or not first.variance * first.filter.particles <= _CLOSE * rows:
-        try_out(options)
-        eligible = [method for method in options if method != _IN_LEGS]
+    if (
+        options[0] != _TWISTED_IN_BLOCKS
+        or too_low(first)
+        or not first.variance * first.filter.particles <= _CLOSE * rows
+    ):
+        run_pilots(options)
+        eligible = [method for method in options if method != _TWISTED_IN_BLOCKS]
     best = min(reversed(eligible), key=lambda m: (too_low(trials[m]), trials[m].work))
     misled = best != options[0] and (too_low(first) or not first.variance < 4)
     return FilterPlan(
-        best, "in pilot runs, its estimates were the most accurate for the work", tuple(trials.values()), misled
+        best, "in pilot runs, its estimates were the most accurate for their cost", tuple(trials.values()), misled
     )

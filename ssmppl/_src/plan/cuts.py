@@ -1,4 +1,4 @@
-"""The scale of a circle that is cut open, as `Parameters` defines it: angle = center + pi tanh(element / 2)."""
+"""The unconstrained scale of a circle that is cut open, as in `Parameters`: angle = center + pi tanh(element / 2)."""
 
 import math
 from typing import Any
@@ -13,9 +13,9 @@ def angle_of(element: Any, center: Any = 0.0, xp: Any = np) -> Any:
 
 
 def element_of(angle: Any, center: Any = 0.0, xp: Any = np) -> Any:
-    share = wrap(angle - center) / math.pi
-    inside = 1 - 4 * xp.finfo(share.dtype).eps
-    return 2 * xp.arctanh(xp.clip(share, -inside, inside))
+    fraction = wrap(angle - center) / math.pi
+    inside = 1 - 4 * xp.finfo(fraction.dtype).eps
+    return 2 * xp.arctanh(xp.clip(fraction, -inside, inside))
 
 
 def log_slope(element: Any, xp: Any = np) -> Any:

@@ -22,7 +22,11 @@ def derivatives(
     singular: bool = True,
     use: Use = "series",
 ) -> Estimate:
-    """A gradient that is not random is the likelihood's own, so a step along it is judged as a proposal is."""
+    """The log-likelihood, the score and, with `information`, the observed information at a position.
+
+    A deterministic filter's gradient is that of its own likelihood, which can then judge a step along it. Such a
+    gradient need only meet the conditions for a proposal.
+    """
     parameters = target.parameters
 
     def builder(params: Callable[[Array], Params]) -> Builder:

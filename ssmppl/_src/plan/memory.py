@@ -16,7 +16,9 @@ from ssmppl._src.states.filters.rao_blackwell import RaoBlackwell
 
 
 def available() -> float:
-    """Bytes: the environment variable SSMPPL_MEMORY_GB, or the device's limit, or the machine's or container's."""
+    """The memory limit in bytes: SSMPPL_MEMORY_GB if it is set, or else the least of the device's, the machine's and
+    the container's.
+    """
     if setting := os.environ.get("SSMPPL_MEMORY_GB"):
         with contextlib.suppress(ValueError):
             if float(setting) > 0:
@@ -47,7 +49,11 @@ def filter_size(graph: Graph, method: Filter) -> int:
 
 
 def require_room(needs: Mapping[str, float]) -> None:
-    """`needs` counts floating-point numbers, by the setting to lower. Estimates err on the low side."""
+    """Refuse a request that cannot fit in memory.
+
+    `needs` gives the count of floating-point numbers for each setting that the user could lower. The estimates err on
+    the low side.
+    """
     width = jax.dtypes.canonicalize_dtype(float).itemsize
     total, limit = width * sum(needs.values()), available()
     if total > limit:

@@ -28,13 +28,13 @@ def unit_mesh() -> Mesh:
 
 
 def shard_rows(rows: Row, mesh: Mesh) -> Row:
-    """Deal the units out to the devices. Copies of the last unit fill the last device, and are ignored."""
+    """Distribute the units over the devices. Copies of the last unit fill the last device, and are ignored."""
 
-    def spread(column: np.ndarray) -> Array:
+    def distribute(column: np.ndarray) -> Array:
         filled = np.concatenate([column, np.repeat(column[-1:], -len(column) % mesh.size, axis=0)])
         return jax.make_array_from_callback(filled.shape, NamedSharding(mesh, _BY_UNIT), filled.__getitem__)
 
-    return jax.tree.map(spread, rows)
+    return jax.tree.map(distribute, rows)
 
 
 def over_units(
@@ -54,7 +54,7 @@ def over_units(
             values = {name: value[inputs[1]] if name in own else value for name, value in params.items()}
             return function(values, inputs[0], Stream(seed).child(inputs[1]))
 
-        # A CPU skips each unit's padding by taking them in turn; an accelerator wants them side by side.
+        # A CPU takes the units in turn, and so can skip each one's padding. An accelerator runs them in parallel.
         return (lax.map if on_cpu() else lambda f, x: jax.vmap(f)(x))(one, (rows, numbers))
 
     params = jax.tree.map(jnp.asarray, params)

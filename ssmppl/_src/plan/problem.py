@@ -1,4 +1,4 @@
-"""A model joined to its data: what a result needs in order to go on."""
+"""A model together with its data, which a result keeps so that it can be updated or extended."""
 
 import contextlib
 import dataclasses
@@ -69,7 +69,7 @@ class Problem:
     """A copy of the columns that the model uses. A panel's are sorted by unit."""
     time: str | None
     series: Series
-    """For a panel, its longest."""
+    """For a panel, this is its longest series."""
     dtype: str
     unit: str | None = None
     members: dict[Any, "Problem"] = dataclasses.field(default_factory=dict)
@@ -117,7 +117,7 @@ class Problem:
         return dataclasses.replace(self, graph=graph, series=series)
 
     def _followed_by(self, later: Table) -> Table:
-        """One series' table with further rows, whose times get the checks that a filter's update makes."""
+        """One series' table with further rows appended. Their times are checked as in a filter's update."""
         used, before = used_columns(self.graph, later, later=True), self.series.end.clock
         clock = checked_clock(self.graph, later, self.time, len(next(iter(used.values()))), before)
         tell_if_repeated(clock, before)
@@ -161,7 +161,8 @@ class Problem:
     def integrating(self, *given: Any, spare: bool = False) -> "Problem":
         """The problem with its linear unknown functions integrated out, unless one of these dicts names them.
 
-        With `spare`, they stay parameters if no other is free. So do a panel's, which its series share.
+        With `spare`, they stay parameters if no other parameter is free. In a panel they always stay parameters, since
+        its series share them.
         """
         names = {name for values in given if isinstance(values, Mapping) for name in values}
         if self.members or not self.graph.functions:
@@ -175,7 +176,7 @@ class Problem:
 
     @functools.cached_property
     def rows(self) -> Row:
-        """What compiled code takes. A panel's have the units in front."""
+        """The rows as compiled code takes them. In a panel, the first axis is the units."""
         if self.members:
             return jax.tree.map(lambda *columns: np.stack(columns), *(m.rows for m in self.members.values()))
         return self.series.rows if self.length is None else panel.padded(self.series.rows, self.length)
@@ -195,7 +196,7 @@ class Problem:
         return list(self.members).index(label)
 
     def of_unit(self, values: Params, position: int, axis: int = 0) -> Params:
-        """One unit's share of values by name."""
+        """One unit's values by name: its own slice of the per-unit ones, and all the shared ones."""
         own = unit_names(self.graph)
         return {name: np.take(value, position, axis) if name in own else value for name, value in values.items()}
 

@@ -1,4 +1,4 @@
-"""The lengths that go with the elements of a position, so that no method depends on the parameters' units."""
+"""A natural scale for each element of a position, so that no method depends on the parameters' units."""
 
 from collections.abc import Callable
 
@@ -13,12 +13,14 @@ from ssmppl._src.plan.scatter import scattered
 from ssmppl._src.plan.target import Target, evaluate
 
 SCATTERED = 128
-"""One number of points for every use, so that they compile once."""
+"""The number of points scattered over the prior. It is the same for every use, so that the code compiles once."""
 _TRIES = 24
+# The child stream of the first run at a position. The runs at nearby positions reuse it, as common random numbers.
+_FIRST_RUN = 0
 
 
 def bounded(parameters: Parameters) -> np.ndarray:
-    """The elements of the position that are logs, logits or angles. A step of 1 in those is long in any units."""
+    """The elements of the position that are logs, logits or angles. A step of 1 in those is large in any units."""
     flags = np.ones(parameters.size, bool)
     for name, where in parameters.slices.items():
         site = parameters.graph.params[name]
@@ -36,32 +38,32 @@ def bounded(parameters: Parameters) -> np.ndarray:
     return flags
 
 
-def middle_and_spread(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def median_and_scale(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The median of the finite points, and the sd of a normal law with their quartiles. Failing those, 0 and 1."""
     finite = np.isfinite(points)
     points = np.where(finite.any(0), np.where(finite, points, np.nan), 0.0)
-    low, middle, high = np.nanpercentile(points, [25, 50, 75], axis=0)
-    return middle, np.where(high > low, (high - low) / 1.349, 1.0)
+    low, median, high = np.nanpercentile(points, [25, 50, 75], axis=0)
+    return median, np.where(high > low, (high - low) / 1.349, 1.0)
 
 
 def prior_scales(parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
-    """The middle and the spread of each element's prior."""
-    return middle_and_spread(np.asarray(scattered(parameters, stream_of(0), SCATTERED), float))
+    """The median and a robust standard deviation of each element's prior."""
+    return median_and_scale(np.asarray(scattered(parameters, stream_of(0), SCATTERED), float))
 
 
 def magnitudes(parameters: Parameters, position: np.ndarray) -> np.ndarray:
     """A first guess at the scale of each element, from the prior alone."""
     if (logs := bounded(parameters)).all():
         return np.ones(parameters.size)
-    middle, spread = prior_scales(parameters)
-    return np.where(logs, 1.0, np.maximum(np.abs(position - middle), spread))
+    median, scale = prior_scales(parameters)
+    return np.where(logs, 1.0, np.maximum(np.abs(position - median), scale))
 
 
-def _width(fall: Callable[[float], float], step: float, longest: float, goal: float) -> float:
-    """The standard error that a fall of about `goal` in the log-likelihood implies, at whatever step gives that."""
+def _standard_error(drop: Callable[[float], float], step: float, longest: float, goal: float) -> float:
+    """The standard error implied by the step at which the log-likelihood drops by about `goal`."""
     low, high = 0.0, np.inf
     for _ in range(_TRIES):
-        found = fall(step)
+        found = drop(step)
         if goal / 2 < found < 20 * goal:
             return float(step / np.sqrt(2 * found))
         low, high = (step, high) if found <= goal / 2 else (low, step)
@@ -73,7 +75,7 @@ def _width(fall: Callable[[float], float], step: float, longest: float, goal: fl
 
 
 def measured_widths(target: Target, position: np.ndarray, stream: Stream) -> np.ndarray:
-    """Roughly each element's standard error with the others held, from values of a likelihood that may be noisy.
+    """Roughly each element's standard error with the others held fixed, from a likelihood that may be noisy.
 
     Where the likelihood is flat, it is the guess from the prior.
     """
@@ -84,13 +86,13 @@ def measured_widths(target: Target, position: np.ndarray, stream: Stream) -> np.
     goal = max(1 + 2 * np.ptp(runs), float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5 * abs(runs[0]))
 
     def width(index: int) -> float:
-        def fall(step: float) -> float:
+        def drop(step: float) -> float:
             move = step * (np.arange(target.size) == index)
-            sides = sum(evaluate(target, position + sign * move, stream, 0)[1] for sign in (1, -1))
+            sides = sum(evaluate(target, position + sign * move, stream, _FIRST_RUN)[1] for sign in (1, -1))
             return abs(runs.mean() - sides / 2) if np.isfinite(sides) else np.inf
 
         longest = guesses[index] * (1.0 if logs[index] else 1e15)
-        found = _width(fall, guesses[index] / 2, longest, goal)
+        found = _standard_error(drop, guesses[index] / 2, longest, goal)
         return guesses[index] if found >= longest else found
 
     return np.array([width(index) for index in range(target.size)])
@@ -99,8 +101,8 @@ def measured_widths(target: Target, position: np.ndarray, stream: Stream) -> np.
 def strides(target: Target, position: np.ndarray, stream: Stream) -> np.ndarray:
     """How far a method that does not measure curvature may move each element in a few steps.
 
-    It is the guess from the prior, or what one row of the data leaves open if that is less.
+    It is the guess from the prior or, if that is less, about twice the standard error from one row of the data.
     """
     by_row = 2 * measured_widths(target, position, stream) * np.sqrt(target.rows.number.size)
-    # A log or a logit keeps its natural stride of 1 unless that is far too long.
+    # A log or a logit keeps its natural step of 1 unless that is far too long.
     return np.minimum(magnitudes(target.parameters, position), np.where(bounded(target.parameters), 30, 1) * by_row)

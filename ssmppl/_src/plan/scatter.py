@@ -1,4 +1,4 @@
-"""Points spread roughly as the prior is, for a search to begin at. True draws can take seconds to compile."""
+"""Starting points for a search, distributed roughly as the prior is. Exact draws can take seconds to compile."""
 
 from typing import Any
 
@@ -14,6 +14,9 @@ from ssmppl._src.language.graph.interpret import run
 from ssmppl._src.language.graph.ir import Site
 from ssmppl._src.lowering.parameters import Parameters, Params
 
+# The children of one parameter's stream.
+_AROUND_MEAN, _QUANTILE = range(2)
+
 
 def _known(read: Any) -> Array:
     try:
@@ -24,7 +27,7 @@ def _known(read: Any) -> Array:
 
 
 def center_and_spread(prior: Any) -> tuple[Array, Array]:
-    """On the unconstrained scale, from the prior's moments. Where it has none, they are 0 and 1."""
+    """The prior's location and scale in the unconstrained space, from its moments. Without those, they are 0 and 1."""
     transform, shape = biject_to(prior.support), prior.shape()
     mean, sd = (jnp.broadcast_to(_known(read), shape) for read in (lambda: prior.mean, lambda: prior.variance**0.5))
     if not prior.event_dim:
@@ -33,12 +36,12 @@ def center_and_spread(prior: Any) -> tuple[Array, Array]:
         mean = jnp.where(jnp.isfinite(mean), mean, getattr(base, "loc", jnp.nan))
         sd = jnp.where(jnp.isfinite(sd), sd, getattr(base, "scale", jnp.nan))
     center = transform.inv(mean)
-    spread = jnp.abs(transform.inv(mean + sd) - center)
-    return jnp.where(jnp.isfinite(center), center, 0.0), jnp.where(jnp.isfinite(spread) & (spread > 0), spread, 1.0)
+    scale = jnp.abs(transform.inv(mean + sd) - center)
+    return jnp.where(jnp.isfinite(center), center, 0.0), jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1.0)
 
 
 def prior_spreads(parameters: Parameters, params: Params) -> Array:
-    """For each element of a position in one series, the spread of its prior given these values of the others."""
+    """For each element of a position in one series, the scale of its prior given these values of the others."""
 
     def visit(site: Site, args: Args, value: Array) -> tuple[Array, Any]:
         family: Any = site.family
@@ -49,12 +52,12 @@ def prior_spreads(parameters: Parameters, params: Params) -> Array:
 
 
 def _near_prior(prior: Any, stream: Stream) -> Array:
-    """A quantile if the prior has those; else a point around its mean, on the unconstrained scale."""
-    transform, shape, (center, spread) = biject_to(prior.support), prior.shape(), center_and_spread(prior)
-    around = transform(center + spread * (stream.child(0).uniform(center.shape) - 0.5) * 4)
+    """A random quantile if the prior has a quantile function, or else a random point around its mean."""
+    transform, shape, (center, scale) = biject_to(prior.support), prior.shape(), center_and_spread(prior)
+    around = transform(center + scale * (stream.child(_AROUND_MEAN).uniform(center.shape) - 0.5) * 4)
     if prior.event_dim:
         return around
-    quantile = _known(lambda: prior.icdf(stream.child(1).uniform(shape)))
+    quantile = _known(lambda: prior.icdf(stream.child(_QUANTILE).uniform(shape)))
     return jnp.where(jnp.isfinite(quantile), quantile, around)
 
 

@@ -14,7 +14,7 @@ from ssmppl._src.plan.problem import Problem
 
 @contextlib.contextmanager
 def sharded(problem: Problem, chains: int, shard: str | None) -> Iterator[Mesh | None]:
-    """Spread a fit over every device of every process. Gives the mesh, if it is the units that are spread."""
+    """Distribute a fit over every device of every process. Yields the mesh if it is the units that are distributed."""
     if shard not in (None, "chains", "units") or (shard == "units" and not problem.units):
         raise MethodError(f"shard must be 'chains', or 'units' for a panel, not {shard!r}.")
     free = shard is None and jax.default_device.value is None

@@ -20,6 +20,9 @@ from ssmppl._src.plan.panel import natural_score, unit_log_likelihoods
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.scores.base import Score
 
+# The child stream whose own children give the replicated estimates.
+_REPLICATES = 0
+
 
 class Target(eqx.Module):
     """The data and the fixed values are leaves, so new ones of the same shape reuse compiled code."""
@@ -30,9 +33,9 @@ class Target(eqx.Module):
     mesh: Mesh | None = eqx.field(static=True, default=None)
     """The devices that a panel's units are spread over."""
     probe: Any = eqx.field(static=True, default=None)
-    """`probe(target, position, seeds)` stands in for `evaluate`, so that the filter is compiled only once."""
+    """If given, `probe(target, position, seeds)` replaces `evaluate`, so that the filter is compiled only once."""
     penalised: bool = eqx.field(static=True, default=False)
-    """`log_likelihood` includes `log_penalty`, so that its maximum is the posterior's mode."""
+    """Whether `log_likelihood` includes `log_penalty`, so that its maximum is the posterior's mode."""
 
     @property
     def graph(self) -> Graph:
@@ -44,7 +47,7 @@ class Target(eqx.Module):
 
     @property
     def length(self) -> int:
-        """The rows of the series, or of a panel's longest."""
+        """The number of rows in the series, or in a panel's longest series."""
         return self.rows.number.shape[-1]
 
     def using(self, method: Filter) -> "Target":
@@ -72,14 +75,17 @@ class Target(eqx.Module):
         return self.filter.log_likelihood(self.system(position), self.rows, stream) + self.log_penalty(position)
 
     def score(self, position: Array, stream: Stream, estimator: Score) -> tuple[Array, Array]:
-        """A gradient to steer by. A sampler is exact for any gradient, so this one takes the quick way."""
+        """The log-likelihood and a gradient for proposals.
+
+        A sampler is exact for any gradient, so this one is computed the quick way.
+        """
         free, units = self.parameters.free, self.parameters.units
         params, pull_back = jax.vjp(lambda position: self.parameters.constrain(position)[0], position)
         value, score = natural_score(
             self.filter, estimator, self.graph, params, free, self.rows, stream, units, self.mesh, singular=False
         )
-        still = {n: np.zeros(v.shape, v.dtype if v.dtype.kind == "f" else jax.dtypes.float0) for n, v in params.items()}
-        (gradient,) = pull_back(still | score)
+        zeros = {n: np.zeros(v.shape, v.dtype if v.dtype.kind == "f" else jax.dtypes.float0) for n, v in params.items()}
+        (gradient,) = pull_back(zeros | score)
         return value, jnp.where(jnp.isfinite(gradient), gradient, 0.0)
 
 
@@ -99,12 +105,12 @@ def evaluate(target: Target, position: np.ndarray, stream: Stream, number: int) 
 
 def replicates(target: Target, position: np.ndarray, stream: Stream, count: int = 24) -> np.ndarray:
     """Independent estimates of the log-likelihood at one position."""
-    stream = substream(stream, 0)
+    stream = substream(stream, _REPLICATES)
     return np.array([evaluate(target, position, stream, number)[1] for number in range(count)])
 
 
 def noise_variance(estimates: np.ndarray) -> float:
-    """The variance of log-likelihood estimates. One that is -inf counts as 5 below the others' least."""
+    """The variance of log-likelihood estimates. An estimate of -inf counts as 5 below the lowest finite one."""
     finite = np.isfinite(estimates)
     if finite.sum() < 2:
         return float("inf")
