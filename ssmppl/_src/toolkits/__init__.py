@@ -1,1 +1,1 @@
-"""Ready pieces of models, and the special tasks, each with its own call and result."""
+"""Ready-made parts of models, and the toolkits for special tasks, each with its own call and result."""

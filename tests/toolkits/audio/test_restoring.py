@@ -1,4 +1,4 @@
-"""From file to file. Most tests put a halving in place of the sampler, so that every sample can be checked."""
+"""From file to file. Most tests replace the sampler by halving the samples, so that every sample can be checked."""
 
 import os
 import subprocess

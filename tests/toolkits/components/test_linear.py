@@ -260,7 +260,7 @@ def test_a_regression_alone_needs_no_state():
         (lambda: ARMA([0.5, 0.5], sd=1), "not stationary"),
         (lambda: ARMA(seasonal_ma=0.5, sd=1), "need period="),
         (lambda: Regression(["u", "v"], 1.0), r"coefficients of shape \(3,\)"),
-        (lambda: Regression("u", 1.0, sd=0.1), "do not move"),
+        (lambda: Regression("u", 1.0, sd=0.1), "are constant in time"),
     ],
 )
 def test_mistakes_are_named_at_the_users_line(build, message):

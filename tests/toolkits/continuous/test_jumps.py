@@ -31,9 +31,9 @@ SMOOTHERS = {
 
 
 def test_the_oracle_has_the_known_values_and_its_quadrature_has_converged():
-    log_likelihood, chances, *_ = jumps.walk_exact()
+    log_likelihood, probabilities, *_ = jumps.walk_exact()
     assert log_likelihood == pytest.approx(-12.9656, abs=1e-4)
-    np.testing.assert_allclose(chances, [0.0737, 0.0581, 0.9966, 0.0557, 0.0604, 0.9993], atol=1e-4)
+    np.testing.assert_allclose(probabilities, [0.0737, 0.0581, 0.9966, 0.0557, 0.0604, 0.9993], atol=1e-4)
     np.testing.assert_allclose(jumps.trend_exact(True, 12, 3)[1], jumps.trend_exact(True, 7, 4)[1], atol=1e-3)
 
 
@@ -62,13 +62,13 @@ def test_without_jumps_it_is_the_kalman_filter():
 def test_every_smoother_matches_enumeration(case, method):
     model, data, params, exact = CASES[case]
     result = ssm.smooth(model, data, params, SMOOTHERS[method], time="t", paths=DRAWS)
-    _, chances, mean, variance = exact()
+    _, probabilities, mean, variance = exact()
     level = result.paths["x"].reshape(DRAWS, len(mean), -1)[..., 0]
-    np.testing.assert_allclose(result.mean["jumps.any"], chances, atol=0.02)
+    np.testing.assert_allclose(result.mean["jumps.any"], probabilities, atol=0.02)
     if isinstance(SMOOTHERS[method], smoothers.chains.Chain):
         for row, jumped in enumerate(result.paths["jumps.any"].T):
             error = max(float(array_stats.mcse(jumped[None], method="mean")), 1e-3)
-            assert abs(jumped.mean() - chances[row]) < 4 * error
+            assert abs(jumped.mean() - probabilities[row]) < 4 * error
             assert_posterior(level[None, :, row], mean[row], variance[row] ** 0.5)
     np.testing.assert_allclose(level.mean(0), mean, atol=0.05 * variance.max() ** 0.5)
     np.testing.assert_allclose(level.var(0), variance, rtol=0.08)
@@ -79,8 +79,8 @@ def test_a_fixed_lag_conditions_on_just_those_rows():
     model, data, params, _ = CASES["walk"]
     result = ssm.smooth(model, data, params, smoothers.FixedLag(RaoBlackwell(DRAWS), lag=2), time="t")
     for row in range(6):
-        _, chances, mean, variance = jumps.walk_exact(min(row + 3, 6))
-        assert result.mean["jumps.any"][row] == pytest.approx(chances[row], abs=0.02)
+        _, probabilities, mean, variance = jumps.walk_exact(min(row + 3, 6))
+        assert result.mean["jumps.any"][row] == pytest.approx(probabilities[row], abs=0.02)
         assert (result.mean["x"][row], result.variance["x"][row]) == pytest.approx((mean[row], variance[row]), abs=0.01)
 
 

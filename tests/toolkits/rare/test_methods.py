@@ -68,11 +68,11 @@ def test_a_gaussian_tail_with_inputs_lags_and_a_drawn_parameter(method, deviatio
 
 
 def passage(up, goal, steps):
-    """The chance that the gambler reaches the goal within so many rows, before he is in debt."""
-    chances, reached = np.eye(goal)[0], 0.0
+    """The probability that the gambler reaches the goal within so many rows, before he is in debt."""
+    probabilities, reached = np.eye(goal)[0], 0.0
     for _ in range(steps - 1):
-        reached += up * chances[-1]
-        chances = up * np.r_[0, chances[:-1]] + (1 - up) * np.r_[chances[1:], 0]
+        reached += up * probabilities[-1]
+        probabilities = up * np.r_[0, probabilities[:-1]] + (1 - up) * np.r_[probabilities[1:], 0]
     return reached
 
 
@@ -149,7 +149,7 @@ def test_the_sampler_finds_both_ways_that_an_event_can_happen():
 
 @slow
 def test_too_steep_a_tilt_is_reported():
-    """Its runs agree with one another, on the chance of winning every round."""
+    """Its runs agree with one another, on the probability of winning every round."""
     with pytest.warns(ssm.InferenceWarning, match="Lower tilt"):
         ssm.rare_event(gambler, "x", 8, 12, {"up": 0.3}, rare.Interacting(tilt=9), until=in_debt)
 

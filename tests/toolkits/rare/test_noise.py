@@ -53,8 +53,8 @@ def drawing(laws, as_params):
     event = event_of(model, next(iter(laws)), 0.0)
     layout = NoiseLayout(event)
     normals = np.random.default_rng(0).normal(size=(4000, layout.size))
-    walkers = jax.jit(jax.vmap(lambda own: layout.walk(event, own)))(normals)
-    return layout, normals, walkers.params | walkers.state
+    points = jax.jit(jax.vmap(lambda own: layout.walk(event, own)))(normals)
+    return layout, normals, points.params | points.state
 
 
 @pytest.mark.parametrize("as_params", [False, True])

@@ -12,7 +12,7 @@ from ssmppl.families import describe
 from tests.support.checks import assert_mean
 
 Z = np.array([-15, -9, -4, -0.6, 0.1, 1.3, 5, 9, 15.0])
-SHARES = np.array([0.2, 0.0, 0.7, 0.1])
+PROBABILITIES = np.array([0.2, 0.0, 0.7, 0.1])
 
 
 def drawn(law, normals=None, table=None):
@@ -79,7 +79,7 @@ def test_a_law_with_only_a_distribution_function_is_inverted_and_marked(x64):
 
 
 OTHERS = {
-    "multinomial": lambda: dist.Multinomial(30, SHARES),
+    "multinomial": lambda: dist.Multinomial(30, PROBABILITIES),
     "geometric": lambda: dist.Geometric(0.2),
     "half normal": lambda: dist.HalfNormal(2.0),
     "Kumaraswamy": lambda: dist.Kumaraswamy(2.0, 0.7),
@@ -90,7 +90,7 @@ OTHERS = {
     "zero inflated": lambda: dist.ZeroInflatedPoisson(0.3, np.array([0.5, 4.0])),
     "hurdle": lambda: dist.HurdlePoisson(0.3, 0.8),
     "multivariate t": lambda: dist.MultivariateStudentT(9.0, np.array([1.0, 2.0]), np.array([[1.0, 0], [0.5, 2.0]])),
-    "mixture": lambda: dist.MixtureSameFamily(dist.Categorical(SHARES), dist.Normal(np.arange(4.0), 0.5)),
+    "mixture": lambda: dist.MixtureSameFamily(dist.Categorical(PROBABILITIES), dist.Normal(np.arange(4.0), 0.5)),
 }
 
 

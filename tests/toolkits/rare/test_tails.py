@@ -83,7 +83,7 @@ def test_the_default_method(name):
         (rare.AdaptiveSplitting(), "population collapsed"),
         pytest.param(rare.Splitting(levels=[1e3, 1e5, 1e7]), "population collapsed", marks=slow),
         pytest.param(rare.CrossEntropy(), "different ways", marks=slow),
-        pytest.param(rare.Interacting(), "collapsed|harsh|No path", marks=slow),
+        pytest.param(rare.Interacting(), "collapsed|so strong|No path", marks=slow),
     ],
     ids=str,
 )

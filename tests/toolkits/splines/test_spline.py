@@ -175,7 +175,7 @@ def test_float32():
     [
         ({"t": np.arange(30.0)[::-1]}, {}, "not sorted"),
         ({"t": np.zeros(30)}, {}, "two different times"),
-        ({"p": np.full((30, 2), np.nan)}, {}, "Too little is seen of 'p'"),
+        ({"p": np.full((30, 2), np.nan)}, {}, "too few observations of 'p'"),
         ({"v": np.full((30, 2), np.inf)}, {}, "'v' is infinite at row 0"),
         ({"v": np.zeros(30)}, {}, "has shape"),
         ({"v": np.zeros((29, 2))}, {}, "has 29 rows"),

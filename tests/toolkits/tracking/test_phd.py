@@ -55,7 +55,7 @@ def test_matches_the_gaussian_mixture_recursion(spawning):
 
 @pytest.mark.slow
 def test_rates_that_depend_on_the_state_match_quadrature():
-    def chance(x):
+    def probability(x):
         return 1 / (1 + np.exp(-x))
 
     def expect(function):
@@ -65,12 +65,12 @@ def test_rates_that_depend_on_the_state_match_quadrature():
         return 1 / (1 + jnp.exp(-values["x"][0]))
 
     scene = dataclasses.replace(SCENE, detection=logistic, survival=logistic)
-    fit = 1.2 * expect(lambda x: chance(x) * stats.norm.pdf(0.7, x, 0.6))
+    fit = 1.2 * expect(lambda x: probability(x) * stats.norm.pdf(0.7, x, 0.6))
 
     def updated(x):
-        return 1.2 * (1 - chance(x) + chance(x) * stats.norm.pdf(0.7, x, 0.6) / (2 / 16 + fit))
+        return 1.2 * (1 - probability(x) + probability(x) * stats.norm.pdf(0.7, x, 0.6) / (2 / 16 + fit))
 
-    exact = [expect(updated), 0.3 + expect(lambda x: updated(x) * chance(x))]
+    exact = [expect(updated), 0.3 + expect(lambda x: updated(x) * probability(x))]
     assert_mean([track({"z": [[0.7], None]}, scene, seed).count for seed in range(30)], exact, resolves=0.01)
 
 
@@ -126,7 +126,7 @@ def test_float32_agrees():
     [
         ({"z": [[0.1], [np.inf]]}, SCENE, "detection 0 of row 1"),
         ({"z": [[0.1], [[0.2, 0.3]]]}, SCENE, "Row 1 of 'z' has shape"),
-        ({"z": [0.1, 0.2]}, SCENE, "one detection a row"),
+        ({"z": [0.1, 0.2]}, SCENE, "one detection per row"),
         ({"y": SCANS}, SCENE, "no column 'z'"),
         ({"z": SCANS}, dataclasses.replace(SCENE, clutter_law=dist.Uniform(np.zeros(2), 1)), r"of shape \(\)"),
         ({"z": SCANS}, dataclasses.replace(SCENE, points=3), "Use tracking.ClusterPHD"),

@@ -1,4 +1,4 @@
-"""The Gibbs blocks that `sparse_audio` brings with it. The compiler plans all its other unknowns."""
+"""Gibbs blocks written for `sparse_audio`. The compiler plans the blocks for all its other unknowns."""
 
 import dataclasses
 from typing import Any
@@ -16,9 +16,15 @@ from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.parameters.gibbs.layout import Token
 from ssmppl.models.gabor import FIELD, LEVEL, NOISE, dictionary, smoothness, sparse_audio
 
+# Children of the stream of `Atoms.update`. Children 0 and 1 serve the even and the odd frames.
+_BACKGROUND, _NOISE_VARIANCE = 2, 3
+
 
 def _log_prior_terms(current: gibbs.Current, prior: str) -> tuple[Any, Array, Array]:
-    """An active atom's own term, and those of two neighbours in time and in frequency, by (earlier, later)."""
+    """The terms of the indicators' log prior: for one active atom, for neighbours in time, and for those in frequency.
+
+    The last two are tables indexed by the values of the (earlier, later) indicator.
+    """
     none = jnp.zeros((2, 2))
     if prior == "bernoulli":
         return jax.scipy.special.logit(current["density"]), none, none
@@ -30,17 +36,17 @@ def _log_prior_terms(current: gibbs.Current, prior: str) -> tuple[Any, Array, Ar
 
 
 def _samples(current: gibbs.Current) -> Array:
-    """The sample of the signal that each row sees."""
+    """The index of the signal's sample that each row observes."""
     return current.rows.reads["time"].astype(int)
 
 
-def _turned(flags: Array, prior: str) -> Array:
-    """Between the shape in which the indicators are declared and (frame, frequency)."""
+def _reoriented(flags: Array, prior: str) -> Array:
+    """Convert, in either direction, between the indicators' declared shape and (frame, frequency)."""
     return flags.T if prior == "frequency" else flags
 
 
-def _ahead(table: Array, flags: Array, axis: int) -> Array:
-    """What the next flag along an axis adds to each one's log odds."""
+def _log_odds_from_next(table: Array, flags: Array, axis: int) -> Array:
+    """What the next indicator along an axis adds to each indicator's prior log odds."""
     gains = (table[1] - table[0])[lax.slice_in_dim(flags, 1, None, axis=axis)]
     return jnp.pad(gains, [(0, int(own == axis)) for own in range(2)])
 
@@ -69,11 +75,11 @@ class _ForAudio(gibbs.Block):
 
 @dataclasses.dataclass(frozen=True)
 class Atoms(_ForAudio):
-    """Each indicator with its weights integrated out, and then the weights (Murphy, 2013, section 7.5).
+    """Draws each indicator with its weights integrated out, and then the weights (Murphy, 2013, section 7.5).
 
     With r the residual without atom k and D the noise's covariance,  V = (G_k' D^-1 G_k + I / s_k)^-1  and
     m = V G_k' D^-1 r.  The odds are the prior's times  |V|^(1/2) exp(m' V^-1 m / 2) / s_k.  Every second frame is
-    done at once, since those neither overlap nor are neighbours.
+    updated at once, since those frames neither overlap nor are neighbours in the prior.
 
     With `sampled`, the signal plus its background noise, z, is drawn first (7.17), and the atoms are fitted to that
     with D = sigma^2 I. If "noise_variance" is among the names, it is then drawn given z too.
@@ -91,7 +97,7 @@ class Atoms(_ForAudio):
         return "an atom at a time, on the residual within its window"
 
     def _lambdas(self, current: gibbs.Current) -> Array:
-        """i_t lambda_t."""
+        """i_t lambda_t: the variance that a click adds at each row, as a multiple of the background's."""
         if not current.graph.state:
             return jnp.zeros(current.rows.length)
         return current["click"] * (1 / current["calm"] - 1 if self.impulse is None else self.impulse)
@@ -106,8 +112,8 @@ class Atoms(_ForAudio):
         errors = jnp.where(seen, y - current["signal"][_samples(current)], 0.0)
         if not self.sampled:
             return gibbs.Update(self._sweep(current, errors, seen / (noise * (1 + lambdas)), stream))
-        spread = jnp.sqrt(noise * lambdas / (1 + lambdas))
-        background = errors / (1 + lambdas) + spread * stream.child(2).normal(y.shape)
+        sd = jnp.sqrt(noise * lambdas / (1 + lambdas))
+        background = errors / (1 + lambdas) + sd * stream.child(_BACKGROUND).normal(y.shape)
         new = self._sweep(current, background, seen / noise, stream)
         if "noise_variance" not in self.names:
             return gibbs.Update(new)
@@ -116,57 +122,61 @@ class Atoms(_ForAudio):
         squares = jnp.sum((background + (current["signal"] - new["signal"])[_samples(current)]) ** 2, where=seen)
         squares += jnp.sum((errors - background) ** 2 / lambdas, where=clicked)
         shape = NOISE[0] + (jnp.sum(seen) + jnp.sum(clicked)) / 2
-        drawn = (NOISE[1] + squares / 2) / jax.random.gamma(stream.child(3).key(), shape)
+        drawn = (NOISE[1] + squares / 2) / jax.random.gamma(stream.child(_NOISE_VARIANCE).key(), shape)
         return gibbs.Update(new.replace({"noise_variance": drawn}))
 
     def _sweep(self, current: gibbs.Current, errors: Array, precisions: Array, stream: Stream) -> gibbs.Current:
-        flags, weights, variances = _turned(current["active"], self.prior), current["weights"], current["variances"]
+        flags, weights, variances = _reoriented(current["active"], self.prior), current["weights"], current["variances"]
         (frames, bins), hop = variances.shape, self.window // 2
         atoms = dictionary(self.window, bins)
         products = np.stack([atoms[:, 0] ** 2, atoms[:, 0] * atoms[:, 1], atoms[:, 1] ** 2], axis=1)
         own, in_time, in_frequency = _log_prior_terms(current, self.prior)
         blank = jnp.zeros_like(current["signal"])
-        pulls, precisions = (
+        weighted_errors, precisions = (
             jnp.pad(blank.at[_samples(current)].add(x), (hop, frames * hop - len(blank)))
             for x in (errors * precisions, precisions)
         )
         for parity in range(2):
             chosen, count = slice(parity, None, 2), len(range(parity, frames, 2))
             span = slice(parity * hop, parity * hop + count * self.window)
-            local, random = precisions[span].reshape(count, -1), stream.child(parity)
+            local = precisions[span].reshape(count, -1)
+            indicator_stream, weight_stream = stream.child(parity).split(2)
             before = (in_time[:, 1] - in_time[:, 0])[jnp.pad(flags, ((1, 0), (0, 0)))[:-1]]
-            odds = own + before + _ahead(in_time, flags, 0) + _ahead(in_frequency, flags, 1)
+            odds = own + before + _log_odds_from_next(in_time, flags, 0) + _log_odds_from_next(in_frequency, flags, 1)
             columns = (
                 atoms,
                 products @ local.T,
                 (flags[..., None] * weights)[chosen].transpose(1, 2, 0),
                 variances[chosen].T,
-                odds[chosen].T - jax.scipy.special.logit(random.child(0).uniform((bins, count))),
-                random.child(1).normal((bins, 2, count)),
+                odds[chosen].T - jax.scipy.special.logit(indicator_stream.uniform((bins, count))),
+                weight_stream.normal((bins, 2, count)),
             )
 
             def one(carry: tuple[Array, Array], column: Any, local: Array = local) -> tuple[Any, Any]:
-                (pull, below), (atom, gram, old, variance, margin, normals) = carry, column
+                (weighted, below), (atom, gram, old, variance, margin, normals) = carry, column
                 margin += (in_frequency[:, 1] - in_frequency[:, 0])[below]
-                on, drawn = _spike_or_slab(atom @ pull.T, gram, old, variance, margin, normals)
+                on, drawn = _spike_or_slab(atom @ weighted.T, gram, old, variance, margin, normals)
                 change = on * drawn - old
-                pull -= local * (change[0, :, None] * atom[0] + change[1, :, None] * atom[1])
-                return (pull, on.astype(below.dtype)), (on.astype(below.dtype), drawn)
+                weighted -= local * (change[0, :, None] * atom[0] + change[1, :, None] * atom[1])
+                return (weighted, on.astype(below.dtype)), (on.astype(below.dtype), drawn)
 
-            (pull, _), (on, drawn) = lax.scan(one, (pulls[span].reshape(count, -1), 0 * flags[chosen, 0]), columns)
-            pulls, flags = pulls.at[span].set(pull.ravel()), flags.at[chosen].set(on.T)
+            (weighted, _), (on, drawn) = lax.scan(
+                one, (weighted_errors[span].reshape(count, -1), 0 * flags[chosen, 0]), columns
+            )
+            weighted_errors, flags = weighted_errors.at[span].set(weighted.ravel()), flags.at[chosen].set(on.T)
             weights = weights.at[chosen].set(drawn.transpose(2, 0, 1))
-        return current.replace({"active": _turned(flags, self.prior), "weights": weights})
+        return current.replace({"active": _reoriented(flags, self.prior), "weights": weights})
 
 
 def _spike_or_slab(
-    pull: Array, gram: Array, old: Array, variance: Array, margin: Array, normals: Array
+    projection: Array, gram: Array, old: Array, variance: Array, margin: Array, normals: Array
 ) -> tuple[Array, Array]:
-    """Whether each atom is on, and its weights, which come from their prior if it is off.
+    """Draw whether each atom is active, and its weights, which come from their prior if it is not.
 
-    `pull` is G' D^-1 times the residual with the `old` weights in, and `margin` the prior log odds plus logistic noise.
+    `projection` is G' D^-1 times the residual of the fit that includes the `old` weights. `gram` holds the three
+    distinct entries of G' D^-1 G, and `margin` is the prior log odds plus logistic noise.
     """
-    linear = pull + gram[:2] * old[0] + gram[1:] * old[1]
+    linear = projection + gram[:2] * old[0] + gram[1:] * old[1]
     first = jnp.sqrt(gram[0] + 1 / variance)
     cross = gram[1] / first
     second = jnp.sqrt(jnp.maximum(gram[2] - cross**2, 0.0) + 1 / variance)
@@ -179,9 +189,9 @@ def _spike_or_slab(
 
 @dataclasses.dataclass(frozen=True)
 class SignalLevel(_ForAudio):
-    """nu given the active atoms alone, and then the other atoms' variances and weights from their priors.
+    """Draws nu given the active atoms alone, and then the inactive atoms' variances and weights from their priors.
 
-    Given all the variances, most of which only echo nu, it would move by about 1% a sweep.
+    Conditioned on all the variances, most of which are merely prior draws given nu, it would move by about 1% a sweep.
     """
 
     names: Any = ("level", "variances", "weights")
@@ -194,11 +204,12 @@ class SignalLevel(_ForAudio):
         return "is gamma once the inactive atoms are integrated out"
 
     def update(self, current: gibbs.Current, memory: Any, stream: Stream) -> gibbs.Update:
-        on, variances = _turned(current["active"], self.prior) == 1, current["variances"]
+        on, variances = _reoriented(current["active"], self.prior) == 1, current["variances"]
         scales = smoothness(on.shape[1])
-        level = jax.random.gamma(stream.child(0).key(), LEVEL[0] + jnp.sum(on))
+        level_stream, variance_stream, weight_stream = stream.split(3)
+        level = jax.random.gamma(level_stream.key(), LEVEL[0] + jnp.sum(on))
         level /= LEVEL[1] + jnp.sum(scales / variances, where=on)
-        variances = jnp.where(on, variances, -level * scales / jnp.log(stream.child(1).uniform(on.shape)))
-        fresh = jnp.sqrt(variances)[..., None] * stream.child(2).normal((*on.shape, 2))
+        variances = jnp.where(on, variances, -level * scales / jnp.log(variance_stream.uniform(on.shape)))
+        fresh = jnp.sqrt(variances)[..., None] * weight_stream.normal((*on.shape, 2))
         weights = jnp.where(on[..., None], current["weights"], fresh)
         return gibbs.Update(current.replace({"level": level, "variances": variances, "weights": weights}))

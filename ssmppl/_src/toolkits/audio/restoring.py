@@ -22,15 +22,16 @@ from ssmppl._src.toolkits.audio.blocks import Atoms, SignalLevel
 from ssmppl.models.gabor import check_settings, sparse_audio
 
 _SILENCE = 64
-"""This many exact zeros in a row are a gap in the recording, and say nothing of its noise."""
+"""A run of this many exact zeros is a gap in the recording, and carries no information about its noise."""
 _START = {"noise_variance": 1.0, "level": 1.0, "density": 0.1, "stay_off": 0.9, "stay_on": 0.5, "stay_clean": 0.99}
 
 
 @dataclasses.dataclass(frozen=True)
 class Restorer:
-    """The first four settings are those of the model. `sampled` chooses the sampler that draws z.
+    """Settings for restoring a recording. The first four are those of the model, `models.gabor.sparse_audio`.
 
-    Each channel is restored in blocks of `block` samples, by `sweeps` sweeps after as many of warm-up.
+    `sampled` selects the sampler that first draws z, the signal plus its background noise. Each channel is restored in
+    blocks of `block` samples, by `sweeps` Gibbs sweeps after the same number of warm-up sweeps.
     """
 
     window: int = 256
@@ -89,7 +90,7 @@ def _restored(
     done, tail, disable = 0, None, None if progress is None else not progress
     with tqdm(desc="restoring", total=length, unit="sample", unit_scale=True, disable=disable, leave=False) as bar:
         while done < length:
-            # The last block reaches back as far as it takes to be whole, so that one compilation serves all.
+            # The last block starts early enough to have the full size, so that one compilation serves all blocks.
             first, own = min(done, length - size), jax.random.fold_in(key, done // overlap)
             channels = enumerate(read(first, size).T)
             piece = np.stack([_restored_block(x, method, jax.random.fold_in(own, k), dtype) for k, x in channels], 1)
@@ -106,7 +107,7 @@ def _restored(
 def restore(
     samples: Any, method: Restorer | None = None, *, seed: Any = 0, progress: bool | None = None, dtype: Any = "float64"
 ) -> np.ndarray:
-    """Samples shaped (sample,) or (sample, channel), on any scale, without their clicks and background noise."""
+    """Remove clicks and background noise from samples shaped (sample,) or (sample, channel), on any scale."""
     given = np.asarray(samples)
     if given.dtype.kind not in "fi" or given.ndim not in (1, 2) or not given.size or given.shape[1:] > given.shape[:1]:
         raise DataError(
@@ -130,7 +131,8 @@ def restore_file(
 ) -> None:
     """Restore a WAV file into another of the same format, in memory that does not grow with its length.
 
-    `target` appears whole or not at all. It is never `source`, and replaces another file only with `overwrite`.
+    `target` is written completely or not at all. It cannot be `source`, and replaces another file only with
+    `overwrite`.
     """
     with wav.opened(source) as sound, wav.writing(target, sound, overwrite) as write:
         for piece in _restored(functools.partial(wav.read, sound), sound.frames, method, seed, progress, dtype):

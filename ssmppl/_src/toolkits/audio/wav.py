@@ -17,7 +17,7 @@ _BITS = {"PCM_U8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32, "FLOAT": None, "
 _CONVERT = "Convert it to a WAV file with 8, 16, 24 or 32-bit PCM or floating-point samples."
 _PIECE = 1 << 16
 _UNKNOWN_SIZE = 0x7FFFF000
-"""A program that streams a WAV file cannot know its size, and writes at least this."""
+"""A program that streams a WAV file cannot know its size, and puts at least this value in the header."""
 
 
 def _library() -> Any:
@@ -34,7 +34,7 @@ def require_finite(samples: np.ndarray, first: int, label: str) -> None:
 
 
 def read(sound: Any, first: int, count: int) -> np.ndarray:
-    """Shaped (sample, channel), with full scale at 1."""
+    """Up to `count` samples from sample `first` on, shaped (sample, channel), with full scale at 1."""
     sound.seek(first)
     samples = sound.read(count, always_2d=True)
     if len(samples) < min(count, sound.frames - first):
@@ -44,7 +44,7 @@ def read(sound: Any, first: int, count: int) -> np.ndarray:
 
 @contextlib.contextmanager
 def opened(path: str | os.PathLike[str]) -> Iterator[Any]:
-    """A WAV file whose samples are all checked, so that no work is spent on one that fails late."""
+    """Open a WAV file and check all its samples first, so that no work is spent on a file that would fail later."""
     soundfile, name = _library(), os.fspath(path)
     if os.path.exists(path) and not os.path.isfile(path):
         raise DataError(f"{name} is a folder, a pipe or a device. Name a WAV file.")

@@ -1,1 +1,1 @@
-"""Ready pieces of models, written in the public language. They add up with `+`."""
+"""Ready-made parts of models, written in the public language. They add up with `+`."""

@@ -13,7 +13,7 @@ from ssmppl._src.language.syntax.words import sample
 
 
 def numbers(what: str, value: Any) -> Any:
-    """A number, a list or an array as an array. A plain one stays in NumPy, where it can be looked at."""
+    """A number, a list or an array as an array. A constant stays in NumPy, so that its value can be checked."""
     if any(isinstance(item, Distribution) for item in (value if isinstance(value, list | tuple) else [value])):
         refuse(f"{what} takes values, not a distribution. To estimate it, pass ssm.param(name, prior).")
     try:
@@ -48,12 +48,12 @@ def started(name: str, start: Any, shape: tuple[int, ...] = ()) -> Array:
 
 
 def disturbed(name: str, mean: Any, sd: Any) -> Array:
-    """`mean` plus Gaussian noise. With a plain sd of 0 there is no draw for a filter to carry."""
+    """`mean` plus Gaussian noise. If sd is the constant 0, no draw is made, so a filter has none to carry."""
     return mean if is_plain(sd) and not np.any(sd) else sample(name, dist.Normal(mean, sd))
 
 
 def stationary_sd(sd: Any, persistence: Any) -> Array:
-    """The long-run sd of x' = persistence x + Normal(0, sd). Not finite, and so refused, if there is none."""
+    """The stationary sd of x' = persistence x + Normal(0, sd). If there is none, it is not finite, and is refused."""
     return sd / jnp.sqrt(1 - persistence**2)
 
 

@@ -61,7 +61,7 @@ def _hankel(polynomial: Array, size: int) -> Array:
 
 
 def _stationary_factor(ar: Array, ma: Array) -> tuple[Array, Array]:
-    """A factor of the stationary covariance of Harvey's state for unit noise, and whether there is one.
+    """A factor of the stationary covariance of Harvey's state for unit noise, and whether the process is stationary.
 
     That covariance is singular wherever a coefficient is 0 or two roots cancel, so it is never factored.
     The state is instead a linear map (a Bezout matrix) of the latest values of u, where ar(B) u = noise. Their
@@ -81,8 +81,9 @@ class ARMA(Component):
     """The process x with  ar(B) sar(B^period) (1 - B)^d (1 - B^period)^D x = ma(B) sma(B^period) Normal(0, sd).
 
     ar(B) = 1 - ar[0] B - ... and ma(B) = 1 + ma[0] B + ..., as in R and statsmodels; d and D are
-    `differences` and `seasonal_differences`. The differenced process starts from its stationary law. The
-    d + D period values of x before the first row, latest first, are diffuse unless `start` gives their law.
+    `differences` and `seasonal_differences`. The differenced process starts from its stationary distribution.
+    The d + D period values of x before the first row, latest first, are diffuse unless `start` gives their
+    distribution.
 
     Element j of the state, `<name>_state`, is what the rows so far contribute to the equation for x in j
     rows' time. Differences are folded into the autoregression, so they add no lags of their own to it.
@@ -110,7 +111,7 @@ class ARMA(Component):
         self.period = 1 if period is None else whole("period", period, 2)
         self.differenced_lags = [1] * whole("differences", differences, 0) + [self.period] * seasonal
         if start is not None and not self.differenced_lags:
-            refuse("An ARMA without differences starts from its stationary law, and takes no start=.")
+            refuse("An ARMA without differences starts from its stationary distribution, and takes no start=.")
         for what, values in (("ar", self.ar), ("seasonal_ar", self.seasonal_ar)):
             if is_plain(values) and np.any(np.abs(np.roots([1, *-values])) > 1 - 1e-9):
                 refuse(f"{what}={values.tolist()} is not stationary. For a unit root use differences.")
@@ -131,17 +132,17 @@ class ARMA(Component):
 
     def initial(self) -> Parts:
         ar, ma = self._polynomials()
-        lost = sum(self.differenced_lags)
-        size = max(len(ar) - 1 + lost, len(ma))
+        differenced_order = sum(self.differenced_lags)
+        size = max(len(ar) - 1 + differenced_order, len(ma))
         factor, stationary = _stationary_factor(ar, ma)
-        # A scale that is not a number gives these parameters zero likelihood, under this draw's name.
+        # A NaN scale gives nonstationary parameters zero likelihood, which is reported under this draw's name.
         scale = jnp.where(stationary, self.sd, jnp.nan)
         noise = sample(f"{self.name}_stationary_start", dist.Normal(jnp.zeros(len(factor)), scale))
         state = _padded(product(factor, noise), size)
-        if lost:
-            past = started(f"{self.name}_past", self.start, (lost,))
-            carried = _hankel(-self._differenced(jnp.ones(1))[1:], lost)
-            state += product(product(_toeplitz(ar, size, lost), carried), past)
+        if differenced_order:
+            past = started(f"{self.name}_past", self.start, (differenced_order,))
+            carried = _hankel(-self._differenced(jnp.ones(1))[1:], differenced_order)
+            state += product(product(_toeplitz(ar, size, differenced_order), carried), past)
         return {self.part: state}
 
     def transition(self, state: State) -> Parts:

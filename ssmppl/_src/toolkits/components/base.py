@@ -48,7 +48,7 @@ class Component(abc.ABC):
 
 
 class Sum(Component):
-    """Several components side by side in the state. Their values add up."""
+    """Several components, each with its own parts of the state. The value is the sum of theirs."""
 
     def __init__(self, terms: Iterable[Component]) -> None:
         self._terms = tuple(terms)

@@ -14,7 +14,7 @@ from ssmppl._src.toolkits.components.arguments import numbers
 from ssmppl._src.toolkits.components.base import Parts, State
 
 Flow = tuple[str, str]
-"""A source and a destination. The outside world is ""."""
+"""A source and a destination. The empty string means outside the system."""
 
 
 def _flow(text: Any, state: State) -> Flow:
@@ -45,14 +45,16 @@ def _exits(count: Array, hazards: dict[Flow, Array]) -> dict[Flow, Array]:
     """A multinomial split of `count`, as one binomial for each exit among those who took no earlier one."""
     total = jnp.asarray(sum(hazards.values()))
     safe = jnp.where(total == 0, 1.0, total)
-    share = jnp.where(total == 0, 1 - total / 2, -jnp.expm1(-safe) / safe)
-    chances = [hazard * share for hazard in hazards.values()]
+    per_hazard = jnp.where(total == 0, 1 - total / 2, -jnp.expm1(-safe) / safe)
+    probabilities = [hazard * per_hazard for hazard in hazards.values()]
     moved = {}
     for position, flow in enumerate(hazards):
         # Summing what is left, rather than subtracting from 1, keeps the ratio within [0, 1] under rounding.
-        left = chances[position] + sum(chances[position + 1 :], jnp.exp(-total)) if position else 1.0
-        chance = chances[position] / jnp.where(left == 0, 1.0, left) if len(hazards) > 1 else -jnp.expm1(-total)
-        moved[flow] = sample(_name(flow), dist.Binomial(count, jnp.where(chance > 1, 1.0, chance)))
+        left = probabilities[position] + sum(probabilities[position + 1 :], jnp.exp(-total)) if position else 1.0
+        probability = (
+            probabilities[position] / jnp.where(left == 0, 1.0, left) if len(hazards) > 1 else -jnp.expm1(-total)
+        )
+        moved[flow] = sample(_name(flow), dist.Binomial(count, jnp.where(probability > 1, 1.0, probability)))
         count = count - moved[flow]
     return moved
 
@@ -61,7 +63,7 @@ def flows(state: State, rates: Mapping[str, Any], tally: Mapping[str, str | Sequ
     """The state after one step of length `ssm.dt()`. Parts that no flow names are returned as they are.
 
     `rates` maps "S -> I" to a rate for each individual in S. Exits from one compartment compete: with
-    rates r and total R, an individual takes exit j with chance (1 - exp(-R dt)) r[j] / R. "I ->" leaves the
+    rates r and total R, an individual takes exit j with probability (1 - exp(-R dt)) r[j] / R. "I ->" leaves the
     system, and "-> S" is a Poisson number of arrivals at that total rate. `tally` maps a part of the state
     to the flow, or flows, whose individuals are added to it.
     """

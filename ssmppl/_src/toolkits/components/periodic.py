@@ -18,7 +18,7 @@ def _rotated(first: Array, second: Array, angle: Any) -> tuple[Array, Array]:
 
 
 class Seasonal(Component):
-    """One effect for each season. Any `period` effects in a row sum to Normal(0, sd).
+    """One effect for each season. Any `period` consecutive effects sum to Normal(0, sd).
 
     The state, `<name>_effects`, holds the latest period - 1 effects, the current one first.
     """
@@ -41,11 +41,11 @@ class Seasonal(Component):
 
 
 class Harmonics(Component):
-    """A trigonometric seasonal: the sum of `count` waves, whose period need not be whole.
+    """A trigonometric seasonal: the sum of `count` waves, whose period need not be an integer.
 
-    At each step, wave j is a pair that turns by 2 pi j / period and gains Normal(0, sd) in both members.
-    The state, `<name>_waves`, holds the first members and then the second. A wave of two rows' length has
-    no second member, as the data could never show it.
+    At each step, wave j is a pair that rotates by 2 pi j / period, and Normal(0, sd) noise is added to both members.
+    The state, `<name>_waves`, holds the first members and then the second. A wave with a period of two rows has no
+    second member, since that would never affect the data.
     """
 
     def __init__(
@@ -67,17 +67,18 @@ class Harmonics(Component):
 
     def transition(self, state: State) -> Parts:
         first, second = jnp.split(jnp.pad(state[self.waves], (0, self.size % 2)), 2)
-        turned = _rotated(first, second, 2 * np.pi * np.arange(1, self.count + 1) / self.period)
-        return {self.waves: disturbed(self.waves, jnp.concatenate(turned)[: self.size], self.sd)}
+        rotated = _rotated(first, second, 2 * np.pi * np.arange(1, self.count + 1) / self.period)
+        return {self.waves: disturbed(self.waves, jnp.concatenate(rotated)[: self.size], self.sd)}
 
     def value(self, state: State) -> Array:
         return jnp.sum(state[self.waves][: self.count])
 
 
 class Cycle(Component):
-    """A pair that turns by 2 pi / period, shrinks by `damping` and gains Normal(0, sd) in both members.
+    """A stochastic cycle: a pair that rotates by 2 pi / period, shrinks by `damping` and gains Normal(0, sd) noise.
 
-    It starts from its stationary law, or diffuse if `damping` is the number 1.
+    Both members have such noise. The pair starts from its stationary distribution, or diffuse if `damping` is the
+    number 1.
     """
 
     def __init__(self, period: Any, damping: Any, sd: Any, *, start: Any = None, name: str = "cycle") -> None:
@@ -92,8 +93,8 @@ class Cycle(Component):
         return {self.pair: started(self.pair, start, (2,))}
 
     def transition(self, state: State) -> Parts:
-        turned = jnp.stack(_rotated(state[self.pair][0], state[self.pair][1], 2 * jnp.pi / self.period))
-        return {self.pair: disturbed(self.pair, self.damping * turned, self.sd)}
+        rotated = jnp.stack(_rotated(state[self.pair][0], state[self.pair][1], 2 * jnp.pi / self.period))
+        return {self.pair: disturbed(self.pair, self.damping * rotated, self.sd)}
 
     def value(self, state: State) -> Array:
         return state[self.pair][0]

@@ -37,7 +37,7 @@ class Regression(Component):
         self.coefficients = None if coefficients is None else numbers("coefficients", coefficients)
         self.sd, self.start = numbers("The regression's sd", sd), start
         if coefficients is not None and (start is not None or not is_plain(self.sd) or np.any(self.sd)):
-            refuse("Given coefficients do not move. For ones that do, leave them out and pass start= and sd=.")
+            refuse("Given coefficients are constant in time. To let them vary, leave them out and pass start= and sd=.")
         self.name, self.part = name, f"{name}_coefficients"
 
     def _row(self) -> Array:

@@ -26,7 +26,7 @@ class Trend(Component):
         trend' = trend + slope + Normal(0, level_sd)
         slope' = damping slope + Normal(0, slope_sd)
 
-    A damped slope starts from its stationary law unless `slope_start` is given.
+    A damped slope starts from its stationary distribution unless `slope_start` is given.
     """
 
     def __init__(

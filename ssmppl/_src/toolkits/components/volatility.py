@@ -12,7 +12,7 @@ from ssmppl._src.toolkits.components.base import Component, Parts, State
 
 
 class Volatility(Component):
-    """A standard deviation exp(h / 2) that moves:  h' = mean + persistence (h - mean) + Normal(0, sd).
+    """A time-varying standard deviation exp(h / 2):  h' = mean + persistence (h - mean) + Normal(0, sd).
 
     Its value is a scale, for the observation's noise. The state, `<name>_log_variance`, starts stationary.
     """
@@ -21,7 +21,7 @@ class Volatility(Component):
         self.mean, self.persistence = scalar("The mean", mean), scalar("persistence", persistence, -1, 1)
         self.sd, self.start = scalar("The volatility's sd", sd, 0), start
         if start is None and is_plain(self.persistence) and abs(self.persistence) == 1:
-            refuse(f"With persistence {persistence} the volatility has no stationary law. Pass start=.")
+            refuse(f"With persistence {persistence} the volatility has no stationary distribution. Pass start=.")
         self.name, self.part = name, f"{name}_log_variance"
 
     def initial(self) -> Parts:

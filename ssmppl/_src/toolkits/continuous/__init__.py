@@ -1,1 +1,1 @@
-"""Transitions in continuous time, which are rewritten in the language's own words as they are traced."""
+"""Transitions in continuous time, which are rewritten in the language's primitives as they are traced."""

@@ -23,7 +23,7 @@ _TIME = 1
 class VectorField:
     program: Program
     outer: dict[Var, Any]
-    """What the function takes from around it, all of which stands still over the step."""
+    """The values that the function takes from its enclosing scope. All are held fixed over the step."""
 
     @staticmethod
     def of(function: Callable[[Array], Any], vector: Array) -> "VectorField":
@@ -59,10 +59,10 @@ class VectorField:
         return bool(self.term.origins & ~_TIME)
 
     @property
-    def bend(self) -> str | None:
-        """What keeps it from being affine in the state."""
-        bend = self.term.nonlinearity_within(~_TIME)
-        return bend and str(bend)
+    def nonlinearity(self) -> str | None:
+        """The operation that makes the function nonlinear in the state, or None if it is affine."""
+        nonlinearity = self.term.nonlinearity_within(~_TIME)
+        return nonlinearity and str(nonlinearity)
 
     def follows(self, outputs: np.ndarray, inputs: np.ndarray) -> bool:
         """Whether each of these elements of the result is affine in its own element of the state, and in no other."""

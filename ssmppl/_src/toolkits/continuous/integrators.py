@@ -20,7 +20,7 @@ from ssmppl._src.language.syntax import words
 from ssmppl._src.language.syntax.extension import caller, computed_from
 from ssmppl._src.toolkits.continuous.fields import VectorField
 from ssmppl._src.toolkits.continuous.jumps import Jumps
-from ssmppl._src.toolkits.continuous.layout import Loadings, StateVector, parts_of, spread_over
+from ssmppl._src.toolkits.continuous.layout import Loadings, StateVector, parts_of, scattered
 
 
 class Interval(NamedTuple):
@@ -45,7 +45,7 @@ class Interval(NamedTuple):
         return Loadings(own, shared, self.noisy)
 
     def jumped(self, vector: Array) -> Array:
-        """With the step's jumps moved to its end, which is an error of first order in the step."""
+        """Apply the step's jumps as if they came at its end, which makes an error of first order in the step length."""
         for process, fractions in self.jumps:
             vector = process.applied(self.layout, vector, fractions)
         return vector
@@ -70,7 +70,7 @@ class Exact(Integrator):
             )
             for jumps, _ in step.jumps
         }
-        found = [f"the drift is not linear: {step.drift.bend}"] if step.drift.bend else []
+        found = [f"the drift is not linear: {step.drift.nonlinearity}"] if step.drift.nonlinearity else []
         found += [f"{what} depends on the state" for what, field in others.items() if field.reads_state]
         timed = ({"the drift": step.drift} | others).items()
         found += [f"{what} changes with ssm.time()" for what, field in timed if field.reads_time]
@@ -78,7 +78,7 @@ class Exact(Integrator):
         moving, ages = [parts[n] for n in step.layout.moving], [parts[j.age] for j, _ in step.jumps if j.age]
         for what, field in timed:
             if computed_from(field.outer.values(), ages, False):
-                found.append(f"{what} reads the age, which runs within the step")
+                found.append(f"{what} reads the age, which changes within the step")
             if field is not step.drift and computed_from(field.outer.values(), moving, True):
                 found.append(f"{what} is computed from the state or from ssm.time()")
         return found[0] if found else None
@@ -108,7 +108,7 @@ class Exact(Integrator):
 
 @dataclasses.dataclass(frozen=True)
 class Euler(Integrator):
-    """Euler-Maruyama (Maruyama, 1955), for any Itô equation. Its error in law is of first order in the step."""
+    """Euler-Maruyama (Maruyama, 1955), for any Itô equation. Its weak error is of first order in the step length."""
 
     def advance(self, step: Interval) -> Array:
         loadings, root = step.loadings(step.vector), jnp.sqrt(step.span)
@@ -174,16 +174,16 @@ class Langevin(Integrator):
         slope = step.slope(step.vector, step.start)
 
         def along(direction: Array, elapsed: Any = 0.0) -> Array:
-            """The drift's change in this direction."""
+            """The directional derivative of the drift, in the state and the time."""
             return jax.jvp(step.slope, (step.vector, step.start), (direction, jnp.asarray(elapsed, h.dtype)))[1]
 
         def only(part: np.ndarray, vector: Array) -> Array:
-            return spread_over(size, part, vector[part])
+            return scattered(size, part, vector[part])
 
         moved = step.vector + h * slope + z[0]
         if count == 1:
-            share = 0.5 if self.scheme == "midpoint" else 1.0
-            return step.jumped(moved + only(x, along(share * h * (h * slope + z[0]))))
+            fraction = 0.5 if self.scheme == "midpoint" else 1.0
+            return step.jumped(moved + only(x, along(fraction * h * (h * slope + z[0]))))
         direction = h * h / 2 * slope + z[1]
         if self.scheme == "full":
             direction += only(x, along(z[2]))

@@ -23,9 +23,9 @@ from ssmppl._src.toolkits.continuous.layout import StateVector, parts_of
 class Jumps:
     """Jumps that arrive at a Poisson `rate`, or with independent `wait`s between them.
 
-    `size` is the law of a jump in the state, or in the part that `on` names. It may instead be a function from the
-    state to a jump, which draws its marks with `ssm.sample`. With `wait`, the part `age` of the state holds the time
-    since the last jump. A step holds `capacity` jumps, and results report it if that is too few.
+    `size` is the distribution of a jump in the state, or in the part that `on` names. It may instead be a function from
+    the state to a jump, which draws its marks with `ssm.sample`. With `wait`, the part `age` of the state holds the
+    time since the last jump. A step has room for `capacity` jumps, and results report it if that is too few.
     """
 
     name: str
@@ -68,7 +68,7 @@ class Jumps:
         return size if self.on is None else {self.on: size}
 
     def arrive(self, state: Any) -> tuple[Array, dict[str, Array]]:
-        """The step's arrivals as fractions of it, with 1 in the empty slots, and the age at its end."""
+        """Draw the arrival times as fractions of the step, with 1 in the empty slots. Also gives the age at its end."""
         span, parts = words.dt(), parts_of(state)
         if self.age is not None and (self.age not in parts or jnp.ndim(parts[self.age])):
             message = f"age must name a part of the state that is one number. {suggest(self.age, parts)}"

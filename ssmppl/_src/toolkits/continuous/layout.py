@@ -1,4 +1,4 @@
-"""The moving parts of a state as one vector."""
+"""The parts of a state that an equation changes, as one vector."""
 
 import dataclasses
 from collections.abc import Iterable, Mapping
@@ -14,7 +14,7 @@ from ssmppl._src.language.syntax.extension import caller
 
 
 class Loadings(NamedTuple):
-    """A diffusion: some elements have a Brownian motion each, and all may load on shared ones."""
+    """A diffusion coefficient: some elements have a Brownian motion each, and all may load on shared ones."""
 
     own: Array
     shared: Array
@@ -26,22 +26,22 @@ class Loadings(NamedTuple):
         return len(self.noisy) + self.shared.shape[1]
 
     def times(self, noise: Array) -> Array:
-        own = spread_over(len(self.shared), self.noisy, self.own * noise[: len(self.noisy)])
+        own = scattered(len(self.shared), self.noisy, self.own * noise[: len(self.noisy)])
         return own + self.shared @ noise[len(self.noisy) :] if self.shared.shape[1] else own
 
     @property
     def covariance(self) -> Array:
-        return jnp.diag(spread_over(len(self.shared), self.noisy, self.own**2)) + self.shared @ self.shared.T
+        return jnp.diag(scattered(len(self.shared), self.noisy, self.own**2)) + self.shared @ self.shared.T
 
 
-def spread_over(size: int, positions: np.ndarray, values: Array) -> Array:
+def scattered(size: int, positions: np.ndarray, values: Array) -> Array:
     if len(positions) == size:
         return values
     return jnp.zeros(size, values.dtype).at[positions].set(values, unique_indices=True)
 
 
 def parts_of(state: Any) -> dict[str, Any]:
-    """A lone array is "x"."""
+    """A state's parts by name. A state that is a single array has the one part "x"."""
     if isinstance(state, tuple) and hasattr(state, "_asdict"):
         return dict(state._asdict())
     return dict(state) if isinstance(state, Mapping) else {"x": state}
@@ -54,14 +54,16 @@ class StateVector:
 
     @staticmethod
     def of(state: Any, mentioned: Iterable[Any]) -> "StateVector":
-        """The parts that move are those which any of these values speak of."""
+        """The parts that move are those named in any of the `mentioned` values: the drift, diffusion and jumps."""
         parts, names = parts_of(state), set[str]()
         for name, part in parts.items():
             if not jax.tree_util.all_leaves([part]):
                 raise ModelError(f"ssm.sde takes an array or a dict of arrays, but {name!r} is not an array.", caller())
         for value in mentioned:
             if _is_named(value) != _is_named(state):
-                wanted = f"a dict with some of the keys {list(parts)}" if _is_named(state) else "an array, as it is"
+                wanted = (
+                    f"a dict with some of the keys {list(parts)}" if _is_named(state) else "an array, like the state"
+                )
                 raise ModelError(f"The drift, diffusion and jumps of this state must each give {wanted}.", caller())
             names |= parts_of(value).keys()
         if unknown := sorted(names - parts.keys()):
@@ -78,7 +80,7 @@ class StateVector:
         return dict(zip(self.moving, np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1]), strict=True))
 
     def vector(self, value: Any, what: str) -> Array:
-        """A part that is left out is zero, and one number serves a whole part."""
+        """Flatten a value. A part that is left out is zero, and a scalar is broadcast over its part."""
         parts, pieces = parts_of(value), []
         for name, shape in self.shapes.items():
             part = jnp.asarray(parts.get(name, np.zeros(shape)), float)
@@ -92,7 +94,10 @@ class StateVector:
         parts = {} if diffusion is None else {n: jnp.asarray(v, float) for n, v in parts_of(diffusion).items()}
         shared = {n: v for n, v in parts.items() if v.ndim and v.shape[:-1] == self.shapes[n]}
         if len(widths := {value.shape[-1] for value in shared.values()}) > 1:
-            raise ModelError(f"The parts of the diffusion load on {sorted(widths)} shared Brownian motions.", caller())
+            raise ModelError(
+                f"The parts of the diffusion load on different numbers of shared Brownian motions: {sorted(widths)}.",
+                caller(),
+            )
         own, width = {name: value for name, value in parts.items() if name not in shared}, max(widths, default=0)
         noisy = np.concatenate([np.zeros(0, int), *(at for name, at in self.positions.items() if name in own)])
         rows = [

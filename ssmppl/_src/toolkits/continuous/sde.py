@@ -45,7 +45,7 @@ def sde(
     """The state after `ssm.dt()` of the Itô equation  dx = drift(x) dt + diffusion dW + jumps.
 
     `drift` is a function of the state. `diffusion` is a scale, or a function that gives one. For a dict, each gives a
-    dict, and the parts that nothing names stand still. Left out, `integrator` is the exact one.
+    dict, and the parts that no drift, diffusion or jump names stay constant. The default `integrator` is the exact one.
     """
     processes = list(jumps) if isinstance(jumps, Sequence) else [jumps]
     integrator = Exact() if integrator is None else integrator
@@ -54,10 +54,12 @@ def sde(
     def scale(state: Any) -> Any:
         return diffusion(state) if callable(diffusion) else diffusion
 
-    speaking = [drift, None if diffusion is None else scale, *(process.jump for process in processes)]
-    layout = StateVector.of(state, [jax.eval_shape(lambda f=f: f(state)) for f in speaking if f is not None])
+    terms = [drift, None if diffusion is None else scale, *(process.jump for process in processes)]
+    layout = StateVector.of(state, [jax.eval_shape(lambda f=f: f(state)) for f in terms if f is not None])
     if clash := [process.age for process in processes if process.age in layout.moving]:
-        raise ModelError(f"The age {clash[0]!r} runs by itself. Leave it out of the drift and diffusion.", caller())
+        raise ModelError(
+            f"The age {clash[0]!r} advances automatically. Leave it out of the drift and diffusion.", caller()
+        )
     vector, noisy = layout.vector(state, "state"), []
 
     def loadings(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -65,11 +67,20 @@ def sde(
         noisy.append(found.noisy)
         return found.own, found.shared
 
-    slope = VectorField.of(lambda x: layout.vector({} if drift is None else drift(layout.rebuild(x)), "drift"), vector)
-    spread = VectorField.of(loadings, vector)
-    if named := [*slope.program.sites, *spread.program.sites, *slope.program.reports, *spread.program.reports]:
+    drift_field = VectorField.of(
+        lambda x: layout.vector({} if drift is None else drift(layout.rebuild(x)), "drift"), vector
+    )
+    diffusion_field = VectorField.of(loadings, vector)
+    if named := [
+        *drift_field.program.sites,
+        *diffusion_field.program.sites,
+        *drift_field.program.reports,
+        *diffusion_field.program.reports,
+    ]:
         raise ModelError("A drift or diffusion cannot draw or derive. Do that before ssm.sde.", named[0].source)
     arrivals = [process.arrive(state) for process in processes]
     fractions = [(process, own) for process, (own, _) in zip(processes, arrivals, strict=True)]
-    step = Interval(name, layout, vector, words.time() - words.dt(), words.dt(), slope, spread, noisy[0], fractions)
+    step = Interval(
+        name, layout, vector, words.time() - words.dt(), words.dt(), drift_field, diffusion_field, noisy[0], fractions
+    )
     return layout.rebuild(integrator.advance(step), **{k: v for _, ages in arrivals for k, v in ages.items()})

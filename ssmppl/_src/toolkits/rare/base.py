@@ -1,4 +1,4 @@
-"""What every method for rare events offers, and plain Monte Carlo."""
+"""The interface of every method for rare events, and plain Monte Carlo."""
 
 import abc
 import dataclasses
@@ -31,23 +31,23 @@ class Stages(NamedTuple):
 class Replication(NamedTuple):
     """One independent estimate."""
 
-    walkers: PathPoint
+    points: PathPoint
     log_masses: Float[Array, " particles"]
-    """The probability that each walker stands for, and -inf outside the event. Their sum is the estimate."""
+    """The log probability mass that each path represents, or -inf outside the event. The masses sum to the estimate."""
     fault: Array
-    """The largest `Walker.fault` that was met."""
+    """The largest `PathPoint.fault` that was met."""
     unfinished: Array | bool = False
-    """A cap cut some path or the method short."""
+    """Whether a path reached the limit on rows, or the method its limit on levels."""
     stages: Stages | None = None
     log_path_sampling: Array | None = None
     doubtful: Array | bool = False
-    """The method's `doubt` applies."""
+    """Whether the warning in the method's `doubt` applies."""
     founders: Array | None = None
-    """For a method that copies paths and never moves them: the first path from which each walker descends."""
+    """For a method that copies paths and never moves them: the index of each path's initial ancestor."""
     shift: Array | None = None
     """The mean of the normals, for a method that draws them around one point."""
     drift: Array | None = None
-    """How far moves raised the scores' ranks, summed over the levels. Its mean is 0 if the paths keep up with those."""
+    """How far the moves raised the scores' ranks, summed over the levels. Its mean is 0 if the moves mix well."""
     beyond_reach: Array | None = None
     """`Layout.beyond_reach`, for a method that moves the normals."""
 
@@ -58,9 +58,9 @@ class Method(abc.ABC):
 
     particles: int = 1000
     doubt: ClassVar[str] = ""
-    """What to tell the user of a fault that the spread of the runs need not show."""
+    """The warning for a failure that the variation between runs need not reveal."""
     nested: ClassVar[bool] = False
-    """Each of its stages holds only scores above a level."""
+    """Whether each of its stages holds only scores above a level."""
 
     def __post_init__(self) -> None:
         require_count("particles", self.particles, 2)
@@ -90,22 +90,22 @@ def needs_steps(event: Event) -> str | None:
     return "it needs paths of a fixed length. Give steps=" if event.endless else None
 
 
-def inside(event: Event, walkers: PathPoint, log_masses: Array) -> Array:
-    return jnp.where(walkers.score >= event.threshold, log_masses, -jnp.inf)
+def inside(event: Event, points: PathPoint, log_masses: Array) -> Array:
+    return jnp.where(points.score >= event.threshold, log_masses, -jnp.inf)
 
 
 @dataclasses.dataclass(frozen=True)
 class Crude(Method):
-    """The share of independent paths that lie in the event: the check on other methods at a mild threshold."""
+    """Plain Monte Carlo: the fraction of independent paths in the event. It checks others at a moderate threshold."""
 
     particles: int = 10_000
 
     def run(self, event: Event, stream: Stream) -> Replication:
         equal = jnp.full(self.particles, -math.log(self.particles))
         if event.endless:
-            walkers = each_lane(lambda s: event.climb(event.begin(s), event.threshold, s)[0], stream, self.particles)
-            unfinished = jnp.any(jax.vmap(event.unfinished)(walkers))
-            return Replication(walkers, inside(event, walkers, equal), jnp.max(walkers.fault), unfinished)
-        walkers = each_lane(event.whole, stream, self.particles)
-        stages = Stages.single(walkers.score, equal)
-        return Replication(walkers, inside(event, walkers, equal), jnp.max(walkers.fault), stages=stages)
+            points = each_lane(lambda s: event.run_until(event.begin(s), event.threshold, s)[0], stream, self.particles)
+            unfinished = jnp.any(jax.vmap(event.unfinished)(points))
+            return Replication(points, inside(event, points, equal), jnp.max(points.fault), unfinished)
+        points = each_lane(event.whole, stream, self.particles)
+        stages = Stages.single(points.score, equal)
+        return Replication(points, inside(event, points, equal), jnp.max(points.fault), stages=stages)

@@ -36,10 +36,10 @@ from ssmppl._src.toolkits.rare.splitting import AdaptiveSplitting
 from ssmppl._src.toolkits.rare.subset import SubsetSimulation
 
 LONGEST_PATH = 100_000
-_UNSURE = 0.4
+_LARGE_RELATIVE_ERROR = 0.4
 _AMPLE_FOUNDERS = 100
 _MOST_NORMALS = 2000
-"""Of a path, beyond which the default does not turn to subset simulation unasked, since that would take minutes."""
+"""The default does not fall back on subset simulation for paths with more normals, since that would take minutes."""
 
 
 def _has_gaussian_score(event: Event) -> bool:
@@ -59,7 +59,7 @@ def _has_gaussian_score(event: Event) -> bool:
     )
 
 
-def _fitting(method: object, event: Event) -> Method:
+def _checked_method(method: object, event: Event) -> Method:
     if method is None:
         method = AdaptiveSplitting() if event.ever else Sampler() if _has_gaussian_score(event) else SubsetSimulation()
     if not isinstance(method, Method):
@@ -77,7 +77,7 @@ def _fitting(method: object, event: Event) -> Method:
 
 def _run(method: object, event: Event, stream: Stream, count: int) -> tuple[Method, list[Replication]]:
     """Splitting never redraws a step once taken. If it collapses for that, the default moves whole paths instead."""
-    chosen = _fitting(method, event)
+    chosen = _checked_method(method, event)
     require_room({"particles": chosen.particles * chosen.size(event)})
     runs = chosen.runs(event, stream, count)
     if (
@@ -94,7 +94,7 @@ def _reached(stages: Any) -> Stages:
     return Stages(*(part[~np.isnan(stages.scores[:, 0])] for part in stages))
 
 
-def _complaints(event: Event, runs: list[Replication], result: RareEvent) -> list[str]:
+def _warnings(event: Event, runs: list[Replication], result: RareEvent) -> list[str]:
     found = []
     if fault := max(int(run.fault) for run in runs):
         sites = list(event.sites.values())
@@ -102,14 +102,14 @@ def _complaints(event: Event, runs: list[Replication], result: RareEvent) -> lis
         found.append(f"{what} on some paths, which were counted as outside the event.")
     if any(run.unfinished for run in runs):
         paths = f"Some paths neither stopped nor reached the threshold in {LONGEST_PATH:,} rows, or the" * event.endless
-        found.append(f"{paths or 'The'} method used up its levels. The estimate may be too low.")
+        found.append(f"{paths or 'The'} method reached its limit on the number of levels. The estimate may be too low.")
     if result.log_probability == -math.inf:
         found.append(
             "No path reached the event. Check that it can happen; then use more particles or a smoother score."
         )
         return found
     found += doubts(result.method, event, runs)
-    if result.relative_error > _UNSURE:
+    if result.relative_error > _LARGE_RELATIVE_ERROR:
         found.append(
             f"The runs disagree (standard error {result.relative_error:.0%}), and such an estimate is more often too "
             "low than too high. Use more particles, a smoother score or another method."
@@ -165,9 +165,9 @@ def rare_event(
             graph, Formula("score", score), stop, given, rows, jnp.asarray(threshold, float), when == "ever", endless
         )
         chosen, done = _run(method, event, stream_of(seed), runs)
-    walkers, log_masses = jax.tree.map(lambda *parts: np.concatenate(parts), *(run[:2] for run in done))
+    points, log_masses = jax.tree.map(lambda *parts: np.concatenate(parts), *(run[:2] for run in done))
     kept = log_masses > -np.inf
-    values = {"score": walkers.score, "row": walkers.number - series.lead, **walkers.params, **walkers.state}
+    values = {"score": points.score, "row": points.number - series.lead, **points.params, **points.state}
     result = RareEvent(
         name=graph.name,
         threshold=float(threshold),
@@ -179,7 +179,7 @@ def rare_event(
         method=chosen,
         _stages=None if done[0].stages is None else [_reached(run.stages) for run in done],
     )
-    warnings = _complaints(event, done, result)
+    warnings = _warnings(event, done, result)
     for message in warnings:
         warn(message)
     return dataclasses.replace(result, warnings=tuple(warnings))

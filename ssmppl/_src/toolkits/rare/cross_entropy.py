@@ -20,7 +20,7 @@ from ssmppl._src.toolkits.rare.base import Method, Replication, Stages, inside, 
 from ssmppl._src.toolkits.rare.event import Event, PathPoint
 from ssmppl._src.toolkits.rare.noise import NoiseLayout, tabulated
 
-# The first shift that reaches the event was fitted to the tail of a proposal that fell short, so one more is fitted.
+# The first shift that reaches the event was fitted to the tail of a proposal that mostly missed it, so fit one more.
 _ROUNDS_INSIDE = 2
 
 
@@ -29,16 +29,17 @@ class _Round(NamedTuple):
     rounds: Array
     reached: Array
     finished: Array
-    walkers: PathPoint
+    points: PathPoint
     log_masses: Array
     fault: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class CrossEntropy(Method):
-    """One shift for each draw: best where the event happens in one way, and there are far fewer draws than particles.
+    """The cross-entropy method, which shifts the mean of the standard normal behind each draw.
 
-    If it can happen in two ways, as with a score abs(x), this finds one of them and its error will not show it.
+    It is best where the event happens in one way, and there are far fewer draws than particles. If the event can happen
+    in two ways, as with a score abs(x), this finds one of them, and its standard error will not show that.
     """
 
     particles: int = 5000
@@ -67,21 +68,21 @@ class CrossEntropy(Method):
 
         def step(last: _Round) -> _Round:
             noise = stream.child(last.rounds).normal((count, layout.size))
-            walkers = walk(noise + last.shift)
+            points = walk(noise + last.shift)
             log_ratios = -jnp.sum((noise + last.shift / 2) * last.shift, 1)
-            level = jnp.minimum(jnp.sort(walkers.score)[-math.ceil(self.keep * count)], event.threshold)
-            # Where scores tie at the level, only those above it lead anywhere.
-            above = (walkers.score > level) & (level < event.threshold)
-            best = jnp.where(jnp.any(above), above, walkers.score >= level)
+            level = jnp.minimum(jnp.sort(points.score)[-math.ceil(self.keep * count)], event.threshold)
+            # Where scores tie at the level, only those above it move the proposal toward the event.
+            above = (points.score > level) & (level < event.threshold)
+            best = jnp.where(jnp.any(above), above, points.score >= level)
             weights = normalise(jnp.where(best, log_ratios, -jnp.inf))[0]
             return _Round(
                 last.shift + layout.smooth * jnp.dot(weights, noise, precision="highest"),
                 last.rounds + 1,
                 last.reached + (level >= event.threshold),
                 (last.reached >= _ROUNDS_INSIDE) | (last.rounds >= self.most_levels),
-                walkers,
+                points,
                 log_ratios - math.log(count),
-                jnp.maximum(last.fault, jnp.max(walkers.fault)),
+                jnp.maximum(last.fault, jnp.max(points.fault)),
             )
 
         blank = jax.eval_shape(walk, jnp.zeros((count, layout.size)))
@@ -89,11 +90,11 @@ class CrossEntropy(Method):
         start = _Round(jnp.zeros(layout.size), zero, zero, jnp.array(False), blank, jnp.zeros(count), zero)
         end = lax.while_loop(lambda last: ~last.finished, step, start)
         return Replication(
-            end.walkers,
-            inside(event, end.walkers, end.log_masses),
+            end.points,
+            inside(event, end.points, end.log_masses),
             end.fault,
             end.reached == 0,
-            Stages.single(end.walkers.score, end.log_masses),
+            Stages.single(end.points.score, end.log_masses),
             shift=end.shift,
             beyond_reach=layout.beyond_reach(end.shift[None] + np.array([[-1], [1]], end.shift.dtype)),
         )

@@ -1,4 +1,4 @@
-"""Signs that an estimate is further off than the spread of its runs shows.
+"""Signs that an estimate is further from the truth than the variation between its runs shows.
 
 Every run is unbiased. But one that has lost the paths that matter is nearly always too low and very rarely far too
 high, so ten such runs can agree with one another.
@@ -17,12 +17,12 @@ from ssmppl._src.toolkits.rare.sampler import OverPaths
 
 FEW_FOUNDERS = 30
 _APART = 4.0
-"""A distance between two shifts at which draws around one never come near the other."""
-_TOO_LOW = "the estimate may be far too low, however small its error"
+"""The distance between two cross-entropy shifts beyond which their proposals hardly overlap."""
+_TOO_LOW = "the estimate may be far too low, however small its standard error"
 
 
 def founders(runs: list[Replication]) -> float:
-    """The effective number of first paths from which the estimate descends (Chan and Lai, 2013), over all the runs."""
+    """The effective number of initial paths from which the estimate descends (Chan and Lai, 2013), over all runs."""
 
     def concentration(run: Replication) -> float:
         if run.founders is None:
@@ -35,13 +35,13 @@ def founders(runs: list[Replication]) -> float:
 
 
 def is_collapsed(runs: list[Replication], least: float = FEW_FOUNDERS) -> bool:
-    """Fewer than ten runs are held to the same number of founders for each run."""
+    """Whether there are fewer than `least` founders. With under ten runs, that bound shrinks in proportion."""
     return founders(runs) < least * min(len(runs) / 10, 1)
 
 
 def _lagging(runs: list[Replication]) -> bool:
     drifts = np.array([run.drift for run in runs if run.drift is not None], float)
-    # A few runs can agree by accident, so their spread is taken as at least that of one level's ranks.
+    # A few runs can agree by accident, so their standard deviation is taken as at least that of one level's ranks.
     least = 0.3 / math.sqrt(len(runs[0].log_masses))
     return bool(len(drifts) and drifts.mean() > 4 * max(drifts.std(ddof=1), least) / math.sqrt(min(len(runs), 10)))
 
@@ -52,8 +52,8 @@ def doubts(method: Method, event: Event, runs: list[Replication]) -> list[str]:
         found.append(method.doubt)
     elif is_collapsed(runs):
         found.append(
-            f"The population collapsed: the estimate descends from about {founders(runs):.0f} of the first paths. That "
-            f"happens where the event takes one big step, and {_TOO_LOW}. Use more particles{other}."
+            f"The population collapsed: the estimate descends from about {founders(runs):.0f} of the initial paths. "
+            f"That happens where the event takes one big step, and {_TOO_LOW}. Use more particles{other}."
         )
     elif _lagging(runs):
         remedy = "Give more steps=" + other * (not method.nested)
@@ -70,12 +70,12 @@ def doubts(method: Method, event: Event, runs: list[Replication]) -> list[str]:
     if layout.seeded:
         found.append(
             f"No quantile function is known for {', '.join(map(str, layout.seeded))}, so those draws cannot be moved "
-            f"into their tails. If the event needs that, {_TOO_LOW}. Build them from laws that have one."
+            f"into their tails. If the event needs that, {_TOO_LOW}. Build them from distributions that have one."
         )
     far = map(any, zip(*(np.asarray(run.beyond_reach) for run in runs), strict=True))
     if sites := [str(site) for site, beyond in zip(layout.sites, far, strict=True) if beyond]:
         found.append(
-            f"The event takes {', '.join(sites)} further into a tail than its icdf or cdf can tell apart, so the "
-            "estimate may be wrong, however small its error. Write it as a function of a normal or exponential draw."
+            f"The event takes {', '.join(sites)} further into a tail than its icdf or cdf can resolve, so the estimate "
+            "may be wrong, however small its standard error. Write it as a function of a normal or exponential draw."
         )
     return found

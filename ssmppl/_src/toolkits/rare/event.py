@@ -21,17 +21,20 @@ from ssmppl._src.lowering.trees import either
 
 Simulator = Callable[[System, State | None, Row], Simulated]
 
+# Children of a path's stream.
+_PARAMETERS, _ROWS = range(2)
+
 
 class PathPoint(NamedTuple):
     """A path at one of its rows."""
 
     params: Params
-    """Those that were drawn from their priors."""
+    """The parameters that were drawn from their priors."""
     state: State
     lags: dict[str, Array]
     number: Array
     score: Array
-    """-inf where it does not count: once the path has stopped or gone wrong, and at a model's own start time."""
+    """-inf where the row does not count: once the path has stopped or has a fault, and at a model's own start time."""
     stopped: Array
     fault: Array
     """0, or 1 for a score of NaN, or 2 + the index in `Event.sites` of a site whose arguments were out of range."""
@@ -45,18 +48,18 @@ class Event(eqx.Module):
     rows: Row
     threshold: Array
     ever: bool = eqx.field(static=True)
-    """Any row may reach the threshold, not only the last."""
+    """Whether any row may reach the threshold, not only the last."""
     endless: bool = eqx.field(static=True, default=False)
-    """The rows are only a cap: a path that reaches the last is unfinished."""
+    """Whether the number of rows is only an upper limit, so that a path that reaches the last row is unfinished."""
     tables: dict[str, Array] = eqx.field(default_factory=dict)
-    """Of quantiles, for some of `sites`."""
+    """Tables of quantiles, for some of `sites`."""
 
     @property
     def sites(self) -> dict[str, Site]:
         return {f"{block}:{site.name}": site for block, program in self.graph.blocks.items() for site in program.sites}
 
     def values(self, system: System, params: Params, simulated: Simulated) -> dict[str, Array]:
-        """What the score may use."""
+        """The named values that the score may use."""
         return {**self.given, **params, **system.derived, **simulated.state, **simulated.derived, **simulated.observed}
 
     def first(self, params: Params, simulate: Simulator) -> PathPoint:
@@ -64,9 +67,9 @@ class Event(eqx.Module):
         lags = {key: jnp.asarray(self.rows.reads[key][0]) for r in reads for key in (r.key, f"known:{r.name}")}
         return self._enter(params, None, lags, jnp.zeros((), jnp.int32), simulate)
 
-    def next(self, walker: PathPoint, simulate: Simulator) -> PathPoint:
-        """One row on, whether or not the path has stopped."""
-        return self._enter(walker.params, walker.state, walker.lags, walker.number + 1, simulate)
+    def next(self, point: PathPoint, simulate: Simulator) -> PathPoint:
+        """The path one row later, whether or not the path has stopped."""
+        return self._enter(point.params, point.state, point.lags, point.number + 1, simulate)
 
     def _enter(self, params: Params, state: State | None, lags: Any, number: Array, simulate: Simulator) -> PathPoint:
         graph, system = self.graph, System.at(self.graph, self.given | params)
@@ -83,7 +86,7 @@ class Event(eqx.Module):
             stopped = self.until.scalar(values)
             if stopped.dtype != bool:
                 raise MethodError('until must give True or False, as in lambda values: values["x"] < 0.')
-        # What only the transition derives is NaN at the first row, and that is no fault.
+        # A quantity that only the transition derives is NaN at the first row, which is not a fault.
         counts = (number == self.rows.length - 1) | (self.ever and state is not None)
         fault = (jnp.isnan(score) & counts & ~stopped).astype(jnp.int32)
         for index, label in reversed(list(enumerate(self.sites))):
@@ -94,30 +97,33 @@ class Event(eqx.Module):
         return PathPoint(params, simulated.state, lags, number, score, stopped, fault)
 
     def begin(self, stream: Stream) -> PathPoint:
-        drawn = draw_prior(self.graph, self.given, stream.child(0))[0]
+        drawn = draw_prior(self.graph, self.given, stream.child(_PARAMETERS))[0]
         return self.first({name: drawn[name] for name in drawn if name not in self.given}, by_stream(stream))
 
-    def over(self, walker: PathPoint) -> Array:
-        return walker.stopped | (walker.number >= self.rows.length - 1)
+    def over(self, point: PathPoint) -> Array:
+        return point.stopped | (point.number >= self.rows.length - 1)
 
-    def unfinished(self, walker: PathPoint) -> Array:
-        return self.endless & self.over(walker) & ~walker.stopped & (walker.score < self.threshold)
+    def unfinished(self, point: PathPoint) -> Array:
+        return self.endless & self.over(point) & ~point.stopped & (point.score < self.threshold)
 
-    def climb(self, walker: PathPoint, level: Array, stream: Stream) -> tuple[PathPoint, Array]:
-        """Go on until the score reaches `level` or the path is over. Also gives the best score on the way."""
+    def run_until(self, point: PathPoint, level: Array, stream: Stream) -> tuple[PathPoint, Array]:
+        """Simulate until the score reaches `level` or the path ends. Also gives the highest score on the way."""
 
         def step(carry: tuple[PathPoint, Array]) -> tuple[PathPoint, Array]:
             moved = self.next(carry[0], by_stream(stream))
             return moved, jnp.maximum(carry[1], moved.score)
 
-        return lax.while_loop(lambda c: (c[0].score < level) & ~self.over(c[0]), step, (walker, walker.score))
+        return lax.while_loop(lambda c: (c[0].score < level) & ~self.over(c[0]), step, (point, point.score))
 
-    def decide(self, walker: PathPoint, simulator: Callable[[Any], Simulator], feeds: Any = None) -> PathPoint:
-        """Run all the later rows, each by `simulator(its feed)`. Gives the row that decides: the last, or the best."""
+    def decide(self, point: PathPoint, simulator: Callable[[Any], Simulator], feeds: Any = None) -> PathPoint:
+        """Simulate all the later rows, each by `simulator(feed)` with its own element of `feeds`.
+
+        Gives the row that decides the event: the last, or with `ever` the one with the highest score.
+        """
 
         def step(carry: tuple[PathPoint, PathPoint], feed: Any) -> tuple[tuple[PathPoint, PathPoint], None]:
             now = self.next(carry[0], simulator(feed))
-            # A stopped path goes on being simulated, and nothing of that counts.
+            # A stopped path is still simulated, but its later scores and faults are ignored.
             now = now._replace(
                 score=jnp.where(carry[0].stopped, -jnp.inf, now.score),
                 stopped=carry[0].stopped | now.stopped,
@@ -126,8 +132,8 @@ class Event(eqx.Module):
             return (now, either(now.score > carry[1].score, now, carry[1]) if self.ever else carry[1]), None
 
         if self.rows.length == 1:
-            return walker
-        last, best = lax.scan(step, (walker, walker), feeds, self.rows.length - 1)[0]
+            return point
+        last, best = lax.scan(step, (point, point), feeds, self.rows.length - 1)[0]
         return best._replace(fault=jnp.where(best.score < self.threshold, last.fault, 0)) if self.ever else last
 
     def whole(self, stream: Stream) -> PathPoint:
@@ -135,8 +141,8 @@ class Event(eqx.Module):
 
 
 def by_stream(stream: Stream) -> Simulator:
-    """The same stream and row give the same numbers, so a stretch of a path can be run again."""
-    return lambda system, state, row: simulate_row(system, state, row, stream.child(1).child(row.number))
+    """The same stream and row give the same numbers, so any part of a path can be simulated again."""
+    return lambda system, state, row: simulate_row(system, state, row, stream.child(_ROWS).child(row.number))
 
 
 def each_lane(function: Callable[[Stream], Any], stream: Stream, count: int) -> Any:

@@ -26,11 +26,11 @@ from ssmppl._src.toolkits.rare.event import Event, PathPoint, by_stream
 
 _PILOT = 1000
 _STEEP = 1.5
-"""A standard deviation of the log potential beyond which selection loses paths that matter."""
+"""A standard deviation of the log potential beyond which resampling loses paths that matter."""
 
 
 class OnPaths(FeynmanKac):
-    """A model whose particles carry their own parameters, and so share no system."""
+    """A Feynman-Kac model whose particles carry their own parameters, so that they have no `System` in common."""
 
     system: Any
     event: Event
@@ -44,12 +44,12 @@ def bare_rows(count: int, guide: Any = None) -> Row:
 
 
 def descent(founders: Array | None, step: FilterStep) -> Array:
-    """The first path from which each descends, one step on."""
+    """The index of each particle's initial ancestor after this step."""
     return jnp.arange(len(step.cloud.weights)) if founders is None else founders[step.ancestors]
 
 
 class _Tilted(NamedTuple):
-    walker: PathPoint
+    point: PathPoint
     level: Array
     """The latest finite score."""
 
@@ -60,31 +60,31 @@ class _Tilt(OnPaths):
     def move(self, particle: _Tilted | None, row: Row, noise: Noise) -> Propagated:
         event = self.event
         if particle is None:
-            walker, before = event.begin(noise.stream), jnp.zeros(())
+            point, before = event.begin(noise.stream), jnp.zeros(())
         else:
-            walker, before = particle
-            done = walker.stopped | (event.ever & (walker.score >= event.threshold))
-            walker = either(done, walker, event.next(walker, by_stream(noise.stream)))
-        level = jnp.minimum(walker.score, event.threshold) if event.ever else walker.score
+            point, before = particle
+            done = point.stopped | (event.ever & (point.score >= event.threshold))
+            point = either(done, point, event.next(point, by_stream(noise.stream)))
+        level = jnp.minimum(point.score, event.threshold) if event.ever else point.score
         level = jnp.where(jnp.isfinite(level), level, before)
         return Propagated(
-            _Tilted(walker, level), jnp.where(walker.stopped, -jnp.inf, self.tilt * (level - before)), (), {}, {}, {}
+            _Tilted(point, level), jnp.where(point.stopped, -jnp.inf, self.tilt * (level - before)), (), {}, {}, {}
         )
 
 
 def _select(event: Event, tilt: Array, count: int, stream: Stream) -> tuple[Cloud, Array, Array, Array]:
-    """The last cloud, its founders, the worst fault, and the largest standard deviation of a row's rise."""
+    """The last cloud, its founders, the largest fault code, and the largest sd of the score's increment at a row."""
 
     def record(carry: Any, step: FilterStep) -> tuple[Array, Any]:
-        walkers, levels = step.cloud.particles
-        rise = levels - (0.0 if step.parents is None else step.parents.level)
-        return descent(carry, step), (jnp.max(walkers.fault), jnp.nan_to_num(jnp.std(rise, where=~walkers.stopped)))
+        points, levels = step.cloud.particles
+        increments = levels - (0.0 if step.parents is None else step.parents.level)
+        return descent(carry, step), (jnp.max(points.fault), jnp.nan_to_num(jnp.std(increments, where=~points.stopped)))
 
-    settings = LoopSettings(count, 1.0, lambda chances, stream, *_: systematic(chances, stream))
-    cloud, founders, (faults, spreads) = run_particles(
+    settings = LoopSettings(count, 1.0, lambda weights, stream, *_: systematic(weights, stream))
+    cloud, founders, (faults, increment_sds) = run_particles(
         _Tilt(None, event, tilt), settings, bare_rows(event.rows.length), stream, record
     )
-    return cloud, founders, jnp.max(faults), jnp.max(spreads)
+    return cloud, founders, jnp.max(faults), jnp.max(increment_sds)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,13 +92,13 @@ class Interacting(Method):
     """Resample paths by how much their score rises. It suits a score that builds up row by row.
 
     Left out, `tilt` is (threshold - mean) / variance of the score in a pilot run, which is best for a Gaussian walk,
-    but at most 1.5 over the standard deviation of one row's rise.
+    but at most 1.5 over the standard deviation of the score's increment at one row.
     """
 
     particles: int = 10_000
     tilt: float | None = None
     doubt: ClassVar[str] = (
-        "Selection is so harsh that the estimate may be far too low, however small its error. Lower tilt."
+        "Selection is so strong that the estimate may be far too low, however small its standard error. Lower tilt."
     )
 
     def __post_init__(self) -> None:
@@ -107,28 +107,29 @@ class Interacting(Method):
             raise MethodError(f"tilt must be finite and at least 0, not {self.tilt}.")
 
     def refusal(self, event: Event) -> str | None:
-        return "it selects between rows, and there is only one" if event.rows.length == 1 else needs_steps(event)
+        return "it resamples between rows, and there is only one row" if event.rows.length == 1 else needs_steps(event)
 
     def _tilt(self, event: Event, stream: Stream) -> Array:
         if self.tilt is not None:
             return jnp.asarray(self.tilt, float)
-        cloud, _, _, spread = _select(event, jnp.zeros(()), _PILOT, stream)
+        cloud, _, _, increment_sd = _select(event, jnp.zeros(()), _PILOT, stream)
         levels, alive = cloud.particles.level, cloud.weights > 0
         tilt = (event.threshold - jnp.mean(levels, where=alive)) / jnp.var(levels, where=alive)
-        tilt = jnp.minimum(tilt, _STEEP / spread)
+        tilt = jnp.minimum(tilt, _STEEP / increment_sd)
         return jnp.where(jnp.isfinite(tilt) & (tilt > 0), tilt, 0.0)
 
     def run(self, event: Event, stream: Stream) -> Replication:
-        tilt = self._tilt(event, stream.child(0))
-        cloud, founders, fault, spread = _select(event, tilt, self.particles, stream.child(1))
-        walkers, levels = cloud.particles
+        pilot_stream, main_stream = stream.split(2)
+        tilt = self._tilt(event, pilot_stream)
+        cloud, founders, fault, increment_sd = _select(event, tilt, self.particles, main_stream)
+        points, levels = cloud.particles
         log_masses = cloud.log_likelihood + cloud.log_weights - tilt * levels
-        stages = None if event.ever else Stages.single(walkers.score, log_masses)
+        stages = None if event.ever else Stages.single(points.score, log_masses)
         return Replication(
-            walkers,
-            inside(event, walkers, log_masses),
+            points,
+            inside(event, points, log_masses),
             fault,
             stages=stages,
-            doubtful=tilt * spread > 2 * _STEEP,
+            doubtful=tilt * increment_sd > 2 * _STEEP,
             founders=founders,
         )

@@ -18,16 +18,18 @@ _ACCEPTANCE = 0.35
 
 
 class Nudge(NamedTuple):
+    """The tuning of the preconditioned Crank-Nicolson step of `Refresh`."""
+
     center: Array
     log_step: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Refresh(Proposal):
-    """A share `nudges` of the proposals move every normal a little, and the rest redraw a run of them, of any length.
+    """A fraction `nudges` of the proposals move every normal a little. The rest redraw a block of random length.
 
-    With m the particles' mean, a nudge is u' = m + sqrt(1 - s^2) (u - m) + s e (Cotter, Roberts, Stuart and White,
-    2013). The `step` s is tuned if left out.
+    With m the particles' mean and e standard normal, a nudge is the preconditioned Crank-Nicolson step
+    u' = m + sqrt(1 - s^2) (u - m) + s e (Cotter, Roberts, Stuart and White, 2013). The `step` s is tuned if left out.
     """
 
     nudges: float = 0.6
@@ -35,7 +37,7 @@ class Refresh(Proposal):
 
     def __post_init__(self) -> None:
         if not 0 <= self.nudges < 1:
-            raise MethodError(f"nudges is a share of the proposals, at least 0 and below 1, not {self.nudges}.")
+            raise MethodError(f"nudges is a fraction of the proposals, at least 0 and below 1, not {self.nudges}.")
         if self.step is not None and not 0 < self.step <= 1:
             raise MethodError(f"step must be above 0 and at most 1, not {self.step}.")
 
@@ -48,11 +50,11 @@ class Refresh(Proposal):
         return Nudge(mean * jnp.maximum(1 - noise / (jnp.sum(mean**2) + 1e-30), 0.0), log_step)
 
     def adapt(self, stage: Stage, trials: Trial) -> Nudge:
-        miss = jnp.sum((trials.acceptance - _ACCEPTANCE) * trials.detail) / (jnp.sum(trials.detail) + 1)
+        acceptance_error = jnp.sum((trials.acceptance - _ACCEPTANCE) * trials.detail) / (jnp.sum(trials.detail) + 1)
         return (
             stage.tuning
             if self.step
-            else stage.tuning._replace(log_step=jnp.clip(stage.tuning.log_step + miss, -12.0, 0.0))
+            else stage.tuning._replace(log_step=jnp.clip(stage.tuning.log_step + acceptance_error, -12.0, 0.0))
         )
 
     def propose(self, stage: Stage, value: Array, chance: Chance) -> Proposed:
@@ -67,7 +69,7 @@ class Refresh(Proposal):
         return Proposed(new, jnp.sum((new - center) ** 2 - (value - center) ** 2) / 2, nudging)
 
     def travelled(self, stage: Stage, start: Particle, now: Particle, weights: Array) -> Array:
-        """Far enough when the score keeps a correlation of at most 0.3 with what it was."""
+        """Reaches 1 when the correlation between the scores before and after the moves has fallen to 0.3."""
         first, last = start.memo.score, now.memo.score
         weights = jnp.where(jnp.isfinite(first + last), weights, 0.0)
         variance = weighted_mean(weights, (first - weighted_mean(weights, first) / jnp.sum(weights)) ** 2)

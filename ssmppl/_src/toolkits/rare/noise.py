@@ -1,7 +1,7 @@
 """A whole path as a function of one vector of standard normals, which a method can shift or move.
 
 A draw is its distribution's quantile at its normal. Where no quantile function is known, the normal's bits seed the
-family's own sampler: the law is as exact, but a nearby normal then gives an unrelated draw.
+family's own sampler: the draw still has exactly the right law, but a nearby normal then gives an unrelated draw.
 """
 
 import dataclasses
@@ -38,11 +38,12 @@ def _seeded(family: Family, args: Args, normals: Array) -> Array:
     bits = lax.bitcast_convert_type(normals, np.dtype(f"uint{8 * normals.dtype.itemsize}"))
     seed = jnp.sum(bits, dtype=bits.dtype)
     stream = Stream(seed if seed.dtype == np.uint64 else jnp.stack([seed, seed]))
-    return family.draw(args, stream.child(0).normal(normals.shape), stream.child(1))
+    normal_stream, draw_stream = stream.split(2)
+    return family.draw(args, normal_stream.normal(normals.shape), draw_stream)
 
 
 class _Need(NamedTuple):
-    """What one value of a site takes."""
+    """How many normals one value of a site takes, whether it is their quantile, and `Normals.rounded`."""
 
     normals: int
     smooth: bool
@@ -75,7 +76,7 @@ def _visit(event: Event, site: Site, args: Args, normals: Array | None) -> tuple
 
 
 def tabulated(event: Event) -> Event:
-    """With a table of quantiles for each site whose shapes depend on nothing but constants and given parameters."""
+    """The event, with a table of quantiles for each site whose shape parameters are constants or given parameters."""
     graph = event.graph
     given = {
         site.value: event.given[name] for name, site in graph.params.items() if name in event.given and not site.loops
@@ -164,8 +165,8 @@ class NoiseLayout:
         records = run(event.graph.setup, {}, (), visit, own | event.given)[1]
         params = {name: records[name][0] for name in event.graph.params if name not in event.given}
         rest = normals[self.size - self.later * self._row_size :].reshape(self.later, self._row_size)
-        walker = event.first(params, _by_normals(event, first, seen))
-        return event.decide(walker, lambda row: _by_normals(event, *self._split(row, self.transition, self.seen)), rest)
+        point = event.first(params, _by_normals(event, first, seen))
+        return event.decide(point, lambda row: _by_normals(event, *self._split(row, self.transition, self.seen)), rest)
 
 
 def _by_normals(event: Event, moving: Mapping[str, Array], observing: Mapping[str, Array]) -> Simulator:

@@ -1,4 +1,4 @@
-"""Adapting in one run and repeating its choices in the others.
+"""Adapting in a pilot run, and replaying its choices in the other runs.
 
 Levels and steps that are chosen from a run's own particles bias its estimate, by about as much as the standard error
 of ten runs. Choices that are fixed beforehand do not. A flag tells the two kinds of run apart, so they share code.
@@ -19,16 +19,16 @@ from ssmppl._src.parameters.smc.sequence import Particle
 
 
 class StageTuning(NamedTuple):
-    """What a kernel does at one stage."""
+    """A kernel's tuning at one stage. `learning` is true in the pilot run, and false in a run that replays it."""
 
     learning: Array
     tuning: Any
     turn: Array
-    """The number of steps in all at which it stops."""
+    """The total number of kernel steps, over all stages so far, at which this stage ends."""
 
 
 class PilotSchedule(NamedTuple):
-    """What a run chose. The arrays have a row for each stage."""
+    """The levels, numbers of steps and tunings that a run chose. The arrays have an entry for each stage."""
 
     learning: Array
     length: Array
@@ -39,7 +39,7 @@ class PilotSchedule(NamedTuple):
 
 class ReplayedSchedule(Schedule):
     own: Schedule
-    script: PilotSchedule
+    pilot: PilotSchedule
 
     @property
     def first(self) -> Any:
@@ -49,7 +49,7 @@ class ReplayedSchedule(Schedule):
         def chosen() -> Array:
             return self.own.following(stage, level, weights, log_ratios).astype(level.dtype)
 
-        return lax.cond(self.script.learning, chosen, lambda: self.script.levels[stage + 1])
+        return lax.cond(self.pilot.learning, chosen, lambda: self.pilot.levels[stage + 1])
 
     def progress(self, stage: Any, level: Any) -> Any:
         return self.own.progress(stage, level)
@@ -64,8 +64,8 @@ class ReplayedKernel(Kernel):
     def _inner(self, stage: Stage) -> Stage:
         return stage.tuned(stage.tuning and stage.tuning.tuning)
 
-    def _learnt(self, cue: StageTuning, tuning: Any) -> StageTuning:
-        return cue._replace(tuning=either(cue.learning, tuning, cue.tuning))
+    def _learnt(self, recorded: StageTuning, tuning: Any) -> StageTuning:
+        return recorded._replace(tuning=either(recorded.learning, tuning, recorded.tuning))
 
     def tune(self, stage: Stage, particles: Particle, weights: Array) -> StageTuning:
         tuning = self.own.tune(self._inner(stage), particles, weights)

@@ -27,7 +27,7 @@ from ssmppl._src.language.families.registry import RULES, ruled
 Shape = tuple[int, ...]
 
 _KNOTS = 128
-"""In a table, for each unit of the normal."""
+"""The number of knots in a table of quantiles, per unit of the standard normal."""
 _LEAST_SHAPE = 1e-13
 
 
@@ -37,7 +37,7 @@ class Normals:
     def __init__(self, vector: Array | None = None, table: Array | None = None) -> None:
         self.vector, self.table, self.used = vector, table, 0
         self.rounded = False
-        """Some draw went through its probability, and so reaches no further than `reach`."""
+        """Whether some draw was computed from a rounded probability, and so is accurate only out to `reach`."""
 
     def take(self, shape: Shape) -> Array:
         first, self.used = self.used, self.used + math.prod(shape)
@@ -45,7 +45,7 @@ class Normals:
 
 
 def reach(dtype: Any) -> float:
-    """The normal beyond which 1 minus its tail probability keeps fewer than two digits of that."""
+    """The normal value beyond which 1 - p, for the tail probability p, retains fewer than two digits of p."""
     return 7.5 if jnp.finfo(dtype).bits == 64 else 4.3
 
 
@@ -60,7 +60,7 @@ def _beta_shapes(name: str, shapes: list[Array]) -> tuple[Any, Any]:
 
 @jax.jit(static_argnums=0)
 def tabulate(name: str, shapes: list[Array]) -> Array:
-    """`_logit` and its slope at equal steps, for shapes that are the same on every path."""
+    """`_logit` and its derivative on a regular grid, for shapes that are the same on every path."""
     most = round(quantiles.farthest(shapes[0]) * _KNOTS)
     return jnp.stack(quantiles.beta_logit(*_beta_shapes(name, shapes), jnp.arange(-most, most + 1) / _KNOTS))
 
@@ -105,8 +105,8 @@ def _multinomial(trials: Array, probabilities: Array, z: Array) -> Array:
         count = quantiles.binomial(left, own / total, jnp.where(own > 0, later / total, 1.0), z)
         return left - count, count
 
-    shares = jnp.moveaxis(probabilities, -1, 0)
-    left, counts = lax.scan(split, trials, (shares[:-1], lax.cumsum(shares[1:], reverse=True), jnp.moveaxis(z, -1, 0)))
+    cells = jnp.moveaxis(probabilities, -1, 0)
+    left, counts = lax.scan(split, trials, (cells[:-1], lax.cumsum(cells[1:], reverse=True), jnp.moveaxis(z, -1, 0)))
     return jnp.moveaxis(jnp.concatenate([counts, left[None]]), 0, -1)
 
 
@@ -119,7 +119,7 @@ def _of_family(family: Family, args: Args, shape: Shape, normals: Normals) -> Ar
     if name == "Delta":
         return args[0]
     if family.discrete:
-        # Arguments that are out of range are reported apart, and must not prolong a search.
+        # Arguments that are out of range are reported separately, and must not prolong a search.
         valid = family.valid(args)
         args = tuple(jnp.where(nested.over_event(valid, arg.ndim - valid.ndim), arg, 1.0) for arg in args)
     if name == "Multinomial":
@@ -157,7 +157,7 @@ def _of_family(family: Family, args: Args, shape: Shape, normals: Normals) -> Ar
 
 
 def _symmetric(upper: Callable[[Array], Array]) -> Callable[[Any, Array], Array]:
-    """From the standard law's quantile as a function of an upper tail probability below 1/2."""
+    """The formula for a symmetric law, from its standard quantile at an upper tail probability below 1/2."""
     return lambda d, z: d.loc + d.scale * jnp.sign(z) * upper(normal_tail(jnp.abs(z)))
 
 
@@ -200,7 +200,7 @@ _FORMULAS: dict[type, Callable[[Any, Array], Array]] = {
 
 
 def _normal_of(log_lower: Array, log_upper: Array) -> Array:
-    """The normal that has these two tail probabilities."""
+    """The standard normal value that has these two log tail probabilities."""
     size = -ndtri(jnp.exp(jnp.minimum(log_lower, log_upper)))
     return jnp.where(log_lower < log_upper, -size, size)
 
@@ -211,7 +211,7 @@ def _within(base: Any, below: Any, mass: Array, above: Any, z: Array) -> Array:
     return of_law(base, z.shape, Normals(z.ravel()))
 
 
-def _shares(concentration: Any, batch: Shape, normals: Normals) -> Array:
+def _dirichlet(concentration: Any, batch: Shape, normals: Normals) -> Array:
     return jax.nn.softmax(_log_gamma(concentration, normals.take((*batch, jnp.shape(concentration)[-1]))))
 
 
@@ -247,7 +247,7 @@ def _of_wrapper(d: Any, kind: type, batch: Shape, normals: Normals) -> Array:
 
 
 def _by_probability(d: Any, z: Array) -> Array:
-    """By the law's own `icdf`, or else by bisection of its `cdf`."""
+    """The quantile by the law's own `icdf`, or else by bisection of its `cdf`."""
     tail = normal_tail(jnp.abs(z))
     probability = jnp.where(z > 0, 1 - jnp.maximum(tail, jnp.finfo(z.dtype).eps), tail)
     if not d.support.is_discrete:
@@ -278,10 +278,10 @@ def of_law(d: Any, batch: Shape, normals: Normals) -> Array:
         case numpyro.OrderedLogistic:
             return _category(jnp.broadcast_to(d.probs, (*batch, d.probs.shape[-1])), normals.take(batch))
         case numpyro.Dirichlet:
-            return _shares(d.concentration, batch, normals)
+            return _dirichlet(d.concentration, batch, normals)
         case numpyro.DirichletMultinomial:
             return _multinomial(
-                _trials(d, batch), _shares(d.concentration, batch, normals), normals.take(_fewer(shape))
+                _trials(d, batch), _dirichlet(d.concentration, batch, normals), normals.take(_fewer(shape))
             )
         case numpyro.BetaBinomial:
             logit = _logit(

@@ -22,7 +22,7 @@ def _scientific(log_value: float) -> str:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class RareEvent:
-    """The mean of independent estimates of a probability. Its error comes from their spread."""
+    """The mean of independent estimates of a probability. Its standard error comes from their variance."""
 
     name: str
     threshold: float
@@ -34,9 +34,9 @@ class RareEvent:
     `rare.SubsetSimulation` has no path of targets to integrate along, and repeats `log_estimates`.
     """
     samples: dict[str, np.ndarray]
-    """Given the event: the drawn parameters, and the state, "score" and "row" where it was decided."""
+    """Draws conditional on the event: the drawn parameters, and the state, "score" and "row" at the deciding row."""
     weights: np.ndarray
-    """Of the samples, summing to 1."""
+    """The weights of the samples, which sum to 1."""
     warnings: tuple[str, ...]
     method: Any
     _stages: list[Any] | None
@@ -77,7 +77,7 @@ class RareEvent:
         """
         edges = np.asarray(edges, float)
         if edges.ndim != 1 or len(edges) < 2 or not np.isfinite(edges).all() or (np.diff(edges) <= 0).any():
-            raise MethodError("edges must be two or more finite, rising numbers.")
+            raise MethodError("edges must be two or more finite, increasing numbers.")
         if self._stages is None:
             raise MethodError(
                 f"rare.{type(self.method).__name__}() follows paths only up to the threshold. "
@@ -91,7 +91,7 @@ class RareEvent:
             )
             low, high = np.quantile(scores, [0.1, 0.9], axis=1, method="nearest", keepdims=True)
             if self.method.nested:
-                # A stage knows nothing below its level, and serves at least up to the next.
+                # A stage has no samples below its level, and is used at least up to the next level.
                 low = scores.min(1, keepdims=True)
                 high = np.maximum(high, np.roll(low, -1))
             low[0], high[-1] = -np.inf, np.inf

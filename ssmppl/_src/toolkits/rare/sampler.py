@@ -2,8 +2,9 @@
 
     g_a(path) = p(path) sigmoid(a (V - v))
 
-has the total 1/2 at a = 0, and tends to the law given the event as the sharpness a grows. With Z the last total, the
-estimate is Z sum_i W_i 1(V_i >= v) (1 + exp(-a (V_i - v))). The thesis has the wrong sign in that exponent.
+has the normalising constant 1/2 at a = 0, and tends to the law given the event as the sharpness a grows. With Z the
+last normalising constant, the estimate is Z sum_i W_i 1(V_i >= v) (1 + exp(-a (V_i - v))). The thesis has the wrong
+sign in that exponent.
 """
 
 import abc
@@ -40,12 +41,15 @@ _SHARPEST = 1e15
 
 
 class Constraint(Sequence):
-    """The model times a function of the score. A value is the normals of a path, and its memo is the deciding row."""
+    """Targets that are the model's law times a function of the score.
+
+    A particle's value is the vector of normals of a path, and its memo is the row that decides the event.
+    """
 
     event: Event
     layout: NoiseLayout = eqx.field(static=True)
     first_level: ClassVar[float]
-    """At which that function is constant."""
+    """The level at which that function is constant."""
 
     @abc.abstractmethod
     def log_constraint(self, level: Array, score: Array) -> Array: ...
@@ -84,11 +88,11 @@ class _Gradual(Adaptive):
 
 @dataclasses.dataclass(frozen=True)
 class OverPaths(Method):
-    """An SMC sampler on the normals of a path, whose choices a pilot run makes."""
+    """An SMC sampler on the normals of a path, whose levels and tuning a pilot run chooses."""
 
     doubt: ClassVar[str] = (
-        "The paths hardly moved at some level, so the estimate may be far too low, however small its error. Try a "
-        "smoother score, more steps or another method."
+        "The paths hardly moved at some level, so the estimate may be far too low, however small its standard error. "
+        "Try a smoother score, more steps or another method."
     )
 
     @abc.abstractmethod
@@ -99,7 +103,7 @@ class OverPaths(Method):
 
     @abc.abstractmethod
     def schedule(self, event: Event, now: Population) -> Schedule:
-        """What chooses the level after that of this population."""
+        """The schedule that chooses the level after this population's."""
 
     @abc.abstractmethod
     def short(self, event: Event, now: Population) -> Any:
@@ -117,8 +121,10 @@ class OverPaths(Method):
 
     def _blank(self, event: Event, stream: Stream) -> PilotSchedule:
         rows, sequence = self.most_levels + 1, self.sequence(event)
-        cue = first_population.eval_shape(self.settings(), sequence, 0.0, stream).kernel_tuning
-        tunings = cue and jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), cue.tuning)
+        stage_tuning = first_population.eval_shape(self.settings(), sequence, 0.0, stream).kernel_tuning
+        tunings = stage_tuning and jax.tree.map(
+            lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), stage_tuning.tuning
+        )
         return PilotSchedule(jnp.array(True), jnp.zeros((), int), jnp.zeros(rows), jnp.zeros(rows, int), tunings)
 
     def run(self, event: Event, stream: Stream) -> Replication:
@@ -127,19 +133,19 @@ class OverPaths(Method):
 
     def runs(self, event: Event, stream: Stream, count: int) -> list[Replication]:
         event = tabulated(event)
-        pilot, script = _perform(self, event, self._blank(event, stream), substream(stream, count))
-        done = [_perform(self, event, script, substream(stream, number))[0] for number in range(count)]
+        pilot, pilot_schedule = _perform(self, event, self._blank(event, stream), substream(stream, count))
+        done = [_perform(self, event, pilot_schedule, substream(stream, number))[0] for number in range(count)]
         return to_numpy([run._replace(unfinished=pilot.unfinished, doubtful=pilot.doubtful) for run in done])
 
 
 @dataclasses.dataclass(frozen=True)
 class Sampler(OverPaths):
-    """It suits a score with light tails, and estimates the score's density up to the threshold on the way.
+    """An SMC sampler over whole paths under a sharpening soft constraint. It suits a score with light tails.
 
-    A pilot run makes the choices that the others repeat, so that they are unbiased: each level keeps a share `keep`
-    of the particles effective, the `kernel` steps until the scores are renewed, and the end comes once 40% of the
-    weight is in the event. Given `sharpness` and `stages`, the sharpness rises to that in so many equal steps, as in
-    the thesis.
+    It also estimates the score's density up to the threshold. A pilot run makes the choices that the other runs repeat,
+    so that they are unbiased: each level keeps the effective sample size at a fraction `keep` of the particles, the
+    `kernel` steps until the scores have decorrelated, and the run ends once 40% of the weight is in the event. Given
+    `sharpness` and `stages`, the sharpness rises to that value in that many equal steps, as in Johansen (2006).
 
     `move` and `kernel` are any of `ssmppl.smc`, and act on a path's vector of standard normals.
     """
@@ -192,14 +198,14 @@ class Sampler(OverPaths):
 
 class _Record(NamedTuple):
     stages: Stages
-    script: PilotSchedule
+    pilot: PilotSchedule
     fault: Array
     now: Population
     drift: Array
 
 
 def _drift(sequence: Constraint, old: Population, new: Population) -> Array:
-    """How much more often than half the time a moved path's score exceeds that of one weighted to the same level."""
+    """The probability, less 1/2, that a moved path's score exceeds that of an old path reweighted to the same level."""
     before, after = old.particles.memo.score, jnp.sort(new.particles.memo.score)
     log_ratios = sequence.log_constraint(new.level, before) - sequence.log_constraint(old.level, before)
     ranks = jnp.searchsorted(after, before, "left") + jnp.searchsorted(after, before, "right")
@@ -208,43 +214,43 @@ def _drift(sequence: Constraint, old: Population, new: Population) -> Array:
 
 @jax.jit(static_argnums=0)
 def _perform(
-    method: OverPaths, event: Event, script: PilotSchedule, stream: Stream
+    method: OverPaths, event: Event, pilot: PilotSchedule, stream: Stream
 ) -> tuple[Replication, PilotSchedule]:
-    """One run, and what it chose."""
+    """One run, and the schedule that it followed."""
     sequence, settings, most = method.sequence(event), method.settings(), method.most_levels
 
-    def log_shares(now: Population) -> Array:
-        """Times the total, what each particle stands for under the model."""
-        shares = now.log_weights - sequence.log_constraint(now.level, now.particles.memo.score)
-        return jnp.where(now.log_weights > -jnp.inf, shares, -jnp.inf)
+    def log_relative_masses(now: Population) -> Array:
+        """The log of the probability mass that each particle represents under the model, less the log evidence."""
+        log_masses = now.log_weights - sequence.log_constraint(now.level, now.particles.memo.score)
+        return jnp.where(now.log_weights > -jnp.inf, log_masses, -jnp.inf)
 
     def noted(record: _Record, now: Population) -> _Record:
-        old, walkers = record.script, now.particles.memo
-        new = Stages(walkers.score, now.log_evidence + log_shares(now)), now.level, now.steps
+        old, points = record.pilot, now.particles.memo
+        new = Stages(points.score, now.log_evidence + log_relative_masses(now)), now.level, now.steps
         stages, *chosen = jax.tree.map(
             lambda kept, value: kept.at[now.stage].set(value),
             (record.stages, old.levels, old.turns, old.tunings),
             (*new, now.kernel_tuning and now.kernel_tuning.tuning),
         )
-        fault = jnp.maximum(record.fault, jnp.max(walkers.fault))
+        fault = jnp.maximum(record.fault, jnp.max(points.fault))
         return _Record(stages, PilotSchedule(jnp.array(False), now.stage, *chosen), fault, now, record.drift)
 
     def going(record: _Record) -> Array:
         more = jnp.where(
-            script.learning,
+            pilot.learning,
             (record.now.stage < most) & method.short(event, record.now),
-            record.now.stage < script.length,
+            record.now.stage < pilot.length,
         )
         return more & (record.now.log_evidence > -jnp.inf)
 
     def stage(record: _Record) -> _Record:
         now = record.now
         if settings.kernel is not None:
-            tuning, turn = jax.tree.map(lambda kept: kept[now.stage + 1], (script.tunings, script.turns))
+            tuning, turn = jax.tree.map(lambda kept: kept[now.stage + 1], (pilot.tunings, pilot.turns))
             now = now._replace(
-                kernel_tuning=either(script.learning, now.kernel_tuning, StageTuning(script.learning, tuning, turn))
+                kernel_tuning=either(pilot.learning, now.kernel_tuning, StageTuning(pilot.learning, tuning, turn))
             )
-        schedule = ReplayedSchedule(jax.tree.map(jnp.asarray, method.schedule(event, now)), script)
+        schedule = ReplayedSchedule(jax.tree.map(jnp.asarray, method.schedule(event, now)), pilot)
         new = advance(settings, sequence, schedule, now, stream, InCompiledCode())
         equal_weights = settings.resample_below == 1 and isinstance(settings.move, Stay)
         return noted(record._replace(drift=record.drift + _drift(sequence, now, new)) if equal_weights else record, new)
@@ -253,10 +259,12 @@ def _perform(
         jnp.full((most + 1, method.particles), jnp.nan),
         first_population(settings, sequence, sequence.first_level, stream),
     )
-    start = noted(_Record(Stages(blank, blank), script, jnp.zeros((), jnp.int32), first, jnp.zeros(())), first)
+    start = noted(_Record(Stages(blank, blank), pilot, jnp.zeros((), jnp.int32), first, jnp.zeros(())), first)
     stages, chosen, fault, last, drift = lax.while_loop(going, stage, start)
-    shares = inside(event, last.particles.memo, log_shares(last))
+    log_masses = inside(event, last.particles.memo, log_relative_masses(last))
     unfinished = (last.stage == most) & method.short(event, last)
-    by_path = (last.log_path_evidence if sequence.differentiable else last.log_evidence) + logsumexp(shares)
-    run = Replication(last.particles.memo, last.log_evidence + shares, fault, unfinished, stages, by_path, last.stalled)
+    by_path = (last.log_path_evidence if sequence.differentiable else last.log_evidence) + logsumexp(log_masses)
+    run = Replication(
+        last.particles.memo, last.log_evidence + log_masses, fault, unfinished, stages, by_path, last.stalled
+    )
     return run._replace(drift=drift, beyond_reach=sequence.layout.beyond_reach(last.particles.value)), chosen

@@ -1,4 +1,4 @@
-"""Multilevel splitting: the chance of ever reaching a threshold, as a product of chances that are not small."""
+"""Multilevel splitting: the probability of ever reaching a threshold, as a product of larger conditional ones."""
 
 import dataclasses
 import itertools
@@ -32,16 +32,16 @@ class _Levels(OnPaths):
 
     def move(self, particle: PathPoint | None, row: Row, noise: Noise) -> Propagated:
         start = self.event.begin(noise.stream) if particle is None else particle
-        walker = self.event.climb(start, row.guide, noise.stream)[0]
-        return Propagated(walker, jnp.where(walker.score >= row.guide, 0.0, -jnp.inf), (), {}, {}, {})
+        point = self.event.run_until(start, row.guide, noise.stream)[0]
+        return Propagated(point, jnp.where(point.score >= row.guide, 0.0, -jnp.inf), (), {}, {}, {})
 
 
 @dataclasses.dataclass(frozen=True)
 class Splitting(Method):
-    """Fixed-effort splitting (Johansen, 2006, algorithm 5.4) at rising `levels` of the score, and then the threshold.
+    """Fixed-effort splitting (Johansen, 2006, algorithm 5.4) at increasing `levels` of the score, then the threshold.
 
-    Every path runs until it reaches the next level or is over, and the survivors are resampled. The product of the
-    shares that survive is unbiased.
+    Every path runs until it reaches the next level or ends, and the survivors are resampled. The product of the
+    fractions that survive is unbiased.
     """
 
     levels: Sequence[float] = dataclasses.field(kw_only=True)
@@ -52,7 +52,7 @@ class Splitting(Method):
             raise MethodError(f"levels must list the scores to split at, not {self.levels!r}.")
         levels = tuple(map(float, self.levels))
         if not np.isfinite(levels).all() or any(low >= high for low, high in itertools.pairwise(levels)):
-            raise MethodError(f"levels must be finite and rising, not {levels}.")
+            raise MethodError(f"levels must be finite and increasing, not {levels}.")
         object.__setattr__(self, "levels", levels)
 
     def refusal(self, event: Event) -> str | None:
@@ -62,37 +62,37 @@ class Splitting(Method):
 
     def run(self, event: Event, stream: Stream) -> Replication:
         def record(carry: Any, step: FilterStep) -> tuple[Array, Any]:
-            walkers = step.cloud.particles
-            cut = jax.vmap(event.unfinished)(walkers)
-            return descent(carry, step), (jnp.max(walkers.fault), jnp.any(cut))
+            points = step.cloud.particles
+            unfinished = jax.vmap(event.unfinished)(points)
+            return descent(carry, step), (jnp.max(points.fault), jnp.any(unfinished))
 
         rows = bare_rows(len(self.levels) + 1, jnp.append(jnp.array(self.levels, float), event.threshold))
-        settings = LoopSettings(self.particles, 1.0, lambda chances, stream, *_: systematic(chances, stream))
-        cloud, founders, (fault, cut) = run_particles(_Levels(None, event), settings, rows, stream, record)
+        settings = LoopSettings(self.particles, 1.0, lambda weights, stream, *_: systematic(weights, stream))
+        cloud, founders, (fault, unfinished) = run_particles(_Levels(None, event), settings, rows, stream, record)
         log_masses = inside(event, cloud.particles, cloud.log_likelihood + cloud.log_weights)
-        return Replication(cloud.particles, log_masses, jnp.max(fault), jnp.any(cut), founders=founders)
+        return Replication(cloud.particles, log_masses, jnp.max(fault), jnp.any(unfinished), founders=founders)
 
 
-class _Herd(NamedTuple):
-    walkers: PathPoint
-    """Each where it first passed the latest level."""
+class _SplittingRound(NamedTuple):
+    points: PathPoint
+    """Each path at the row where it first passed the latest level."""
     lanes: Array
-    """The lane of the stream that gives each walker's future."""
+    """The lane of the stream that gives each path's later rows."""
     founders: Array
-    log_share: Array
+    log_survival: Array
     rounds: Array
     done: Array
     fault: Array
-    cut: Array
+    unfinished: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class AdaptiveSplitting(Method):
     """Splitting that finds its levels (Cérou and Guyader, 2007), in the unbiased form of Bréhier et al. (2016).
 
-    Each round, the level is the best score that the worst 1 - `keep` of the paths reach. Every path that does not
+    Each round, the level is the highest score that the worst 1 - `keep` of the paths reach. Every path that does not
     pass it is replaced by a copy of one that does, from that one's first passage on, and the estimate is multiplied
-    by the share that passed. Algorithm 5.2 of Johansen (2006) restarts at the level itself and multiplies by `keep`,
+    by the fraction that passed. Algorithm 5.2 of Johansen (2006) restarts at the level itself and multiplies by `keep`,
     which is right only for continuous paths in one dimension. No path is stored: it is run again from its seed.
     """
 
@@ -110,37 +110,38 @@ class AdaptiveSplitting(Method):
         return _needs_passage(event)
 
     def run(self, event: Event, stream: Stream) -> Replication:
-        count, paths = self.particles, stream.child(0)
+        count = self.particles
+        path_stream, resampling_stream = stream.split(2)
         dropped = min(max(round((1 - self.keep) * count), 1), count - 1)
-        climb = jax.vmap(lambda walker, level, lane: event.climb(walker, level, paths.at(lane)))
+        run_until = jax.vmap(lambda point, level, lane: event.run_until(point, level, path_stream.at(lane)))
         index = jnp.arange(count, dtype=jnp.uint32)
 
-        def split(herd: _Herd) -> _Herd:
-            ends, best = climb(herd.walkers, jnp.full(count, event.threshold), herd.lanes)
+        def split(current: _SplittingRound) -> _SplittingRound:
+            ends, best = run_until(current.points, jnp.full(count, event.threshold), current.lanes)
             level = jnp.sort(best)[dropped - 1]
-            stuck = (herd.rounds >= self.most_levels) & (level < event.threshold)
+            stuck = (current.rounds >= self.most_levels) & (level < event.threshold)
             done = (level >= event.threshold) | jnp.all(best <= level) | stuck
             passed = done | (best > level)
-            # XLA flushes the number next above 0 to 0.
+            # XLA flushes the smallest number above 0, which is subnormal, to 0.
             above = jnp.maximum(jnp.nextafter(level, jnp.inf), level + jnp.finfo(level.dtype).tiny)
             goal = jnp.where(done, event.threshold, jnp.where(passed, above, -jnp.inf))
-            walkers = climb(herd.walkers, goal, herd.lanes)[0]
+            points = run_until(current.points, goal, current.lanes)[0]
             parents = jnp.where(
-                passed, index, multinomial(passed / jnp.sum(passed), stream.child(1).child(herd.rounds))
+                passed, index, multinomial(passed / jnp.sum(passed), resampling_stream.child(current.rounds))
             )
-            return _Herd(
-                gather(walkers, parents),
-                jnp.where(passed, herd.lanes, (herd.rounds + 1) * count + index),
-                herd.founders[parents],
-                herd.log_share + jnp.log(jnp.mean(passed, dtype=level.dtype)),
-                herd.rounds + 1,
+            return _SplittingRound(
+                gather(points, parents),
+                jnp.where(passed, current.lanes, (current.rounds + 1) * count + index),
+                current.founders[parents],
+                current.log_survival + jnp.log(jnp.mean(passed, dtype=level.dtype)),
+                current.rounds + 1,
                 done,
-                jnp.maximum(herd.fault, jnp.max(ends.fault)),
-                herd.cut | stuck | jnp.any(jax.vmap(event.unfinished)(ends)),
+                jnp.maximum(current.fault, jnp.max(ends.fault)),
+                current.unfinished | stuck | jnp.any(jax.vmap(event.unfinished)(ends)),
             )
 
-        walkers, no = jax.vmap(lambda lane: event.begin(paths.at(lane)))(index), jnp.array(False)
-        start = _Herd(walkers, index, index, jnp.zeros(()), index[0], no, jnp.max(walkers.fault), no)
-        herd = lax.while_loop(lambda herd: ~herd.done, split, start)
-        log_masses = inside(event, herd.walkers, herd.log_share - math.log(count))
-        return Replication(herd.walkers, log_masses, herd.fault, herd.cut, founders=herd.founders)
+        points, no = jax.vmap(lambda lane: event.begin(path_stream.at(lane)))(index), jnp.array(False)
+        start = _SplittingRound(points, index, index, jnp.zeros(()), index[0], no, jnp.max(points.fault), no)
+        current = lax.while_loop(lambda current: ~current.done, split, start)
+        log_masses = inside(event, current.points, current.log_survival - math.log(count))
+        return Replication(current.points, log_masses, current.fault, current.unfinished, founders=current.founders)

@@ -1,8 +1,9 @@
 """Subset simulation (Au and Beck, 2001): an SMC sampler over whole paths, whose targets are the model given V >= l.
 
-The level l of the score V rises to the threshold, and the estimate is the product of the shares that reach each level.
-Only the order of the scores matters, so a heavy tail is no harder than a light one. A soft constraint weighs paths by
-about exp(a V), and under a heavy tail that leaps from ordinary paths to the event with nothing in between.
+The level l of the score V rises to the threshold, and the estimate is the product of the fractions that reach each
+level. Only the order of the scores matters, so a heavy tail is no harder than a light one. A soft constraint weights
+paths by about exp(a V), and under a heavy tail that target jumps from ordinary paths to the event with nothing in
+between.
 """
 
 import dataclasses
@@ -54,7 +55,7 @@ class _ByQuantile(Schedule):
 @dataclasses.dataclass(frozen=True)
 class _RefreshRanks(Refresh):
     def travelled(self, stage: Stage, start: Particle, now: Particle, weights: Array) -> Array:
-        """By the ranks of the scores, whose variance a few large ones cannot dominate."""
+        """Measures decorrelation on the scores' ranks, so that a few large scores cannot dominate the variance."""
         order = jnp.sort(start.memo.score)
 
         def ranked(particle: Particle) -> Particle:
@@ -66,10 +67,11 @@ class _RefreshRanks(Refresh):
 
 @dataclasses.dataclass(frozen=True)
 class SubsetSimulation(OverPaths):
-    """It fits any event of a fixed length, with light or heavy tails, and estimates the score's density on the way.
+    """Subset simulation (Au and Beck, 2001), for any event on paths of a fixed length, with light or heavy tails.
 
-    A pilot run makes the choices that the others repeat, so that they are unbiased: a share `keep` of the paths reaches
-    each level, and they then move by `rare.Refresh()` until their scores are renewed, or for `steps` steps.
+    It also estimates the score's density. A pilot run makes the choices that the other runs repeat, so that they are
+    unbiased: a fraction `keep` of the paths reaches each level, and they then move by `rare.Refresh()` until their
+    scores have decorrelated, or for `steps` steps.
     """
 
     keep: float = 0.25

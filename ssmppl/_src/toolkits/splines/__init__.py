@@ -1,1 +1,1 @@
-"""Curves through noisy positions and velocities: what stands behind `ssm.spline`, and its Gaussian process form."""
+"""Curves through noisy positions and velocities: the implementation of `ssm.spline`, and its Gaussian process form."""

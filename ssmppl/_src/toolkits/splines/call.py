@@ -19,14 +19,14 @@ from ssmppl._src.toolkits.splines.smoother import Fitted, SplineSmoother, Spline
 
 _MEANINGS = {
     (False, "lowest"): "the curve follows every position. Their errors may be tiny, or correlated in time",
-    (False, "highest"): "the curve is straight there, since the data show no bend beyond their noise",
+    (False, "highest"): "the curve is straight there, since the data show no curvature beyond their noise",
     (True, "lowest"): "the velocities are ignored. Check their sign and their unit",
     (True, "highest"): "the velocities are taken as exact, and the error bands may be too narrow",
 }
 
 
 def _penalties(penalty: Any, labels: list[Any]) -> list[float]:
-    """One for each label, with NaN for those to choose."""
+    """One penalty for each label, with NaN for those that cross-validation is to choose."""
     if penalty is not None and isinstance(penalty, Mapping) == (labels == [None]):
         raise MethodError("penalty is a dict by label if label= names a column, and otherwise one number.")
     given = penalty if isinstance(penalty, Mapping) else dict.fromkeys(labels, penalty)
@@ -35,7 +35,7 @@ def _penalties(penalty: Any, labels: list[Any]) -> list[float]:
     return [np.nan if given.get(label) is None else require_positive("penalty", given[label]) for label in labels]
 
 
-def _at_edges(choice: Selection, labels: list[Any]) -> tuple[str, ...]:
+def _boundary_warnings(choice: Selection, labels: list[Any]) -> tuple[str, ...]:
     names = [*("penalty" + f" for {label!r}" * (label is not None) for label in labels), "velocity_weight"]
     values = [*choice.tuning.penalties, choice.tuning.velocity_weight]
     return tuple(
@@ -79,7 +79,7 @@ def spline(
 
     `adjusted` multiplies the penalty between two fixes by duration^3 / distance^2. `label` names a column whose
     value at a row selects the penalty of the step into it. Whatever is left out of `penalty` and `velocity_weight`
-    is chosen by cross-validation: of each row alone, or in `folds`. `noise` is the sd of a position's error, and
+    is chosen by cross-validation: leave-one-out, or in `folds` folds. `noise` is the sd of a position's error, and
     is estimated from the residuals if it is left out.
     """
     if folds is not None:
@@ -104,8 +104,8 @@ def spline(
         if not freedom > 0:
             raise DataError("The curve passes through every position, so their noise is unknown. Give noise=.")
         noise = float(np.linalg.norm(fitted.residuals.ravel()) / math.sqrt(freedom))
-    for complaint in (complaints := _at_edges(choice, labels)):
-        warn(complaint)
+    for message in (warnings := _boundary_warnings(choice, labels)):
+        warn(message)
     penalties = dict(zip(labels, tuning.penalties.tolist(), strict=True))
     return Spline(
         *_named(smoother, noise, fitted),
@@ -117,7 +117,7 @@ def spline(
         noise,
         score,
         float(np.sum(~np.isnan(fixes.positions)) - freedom),
-        complaints,
+        warnings,
         smoother,
         tuning,
     )

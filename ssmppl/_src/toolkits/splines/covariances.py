@@ -1,4 +1,4 @@
-"""Covariance functions of two times. Those of a velocity follow by differentiation."""
+"""Covariance functions of two times. The covariances of velocities follow by differentiation."""
 
 import dataclasses
 import math
@@ -44,20 +44,23 @@ class IntegratedWiener:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class VaryingWiener:
-    """The integral of wander(u) (s - u) (t - u) up to min(s, t), where `wander` is that of the step into each knot."""
+    """The covariance of an integrated Wiener process: the integral of diffusion(u) (s - u) (t - u) up to min(s, t).
+
+    `diffusion` holds the velocity's variance per unit of time on the step into each knot.
+    """
 
     knots: np.ndarray
-    wander: np.ndarray
+    diffusion: np.ndarray
     trend: int = 2
 
     def __call__(self, s: Array, t: Array) -> Array:
         knots, powers = self.knots - self.knots[0], np.arange(1, 4)
         s, t, starts = s - self.knots[0], t - self.knots[0], np.concatenate([[0.0], knots[:-1]])
-        pieces = self.wander[:, None] * (knots[:, None] ** powers - starts[:, None] ** powers) / powers
+        pieces = self.diffusion[:, None] * (knots[:, None] ** powers - starts[:, None] ** powers) / powers
         # At a tie, jnp.minimum would split the derivative between the two.
         first = jnp.where(s < t, s, t)
         step = jnp.minimum(jnp.searchsorted(knots, first), len(knots) - 1)
-        before, start, rate = (jnp.asarray(x)[step] for x in (np.cumsum(pieces, 0) - pieces, starts, self.wander))
+        before, start, rate = (jnp.asarray(x)[step] for x in (np.cumsum(pieces, 0) - pieces, starts, self.diffusion))
         totals = [before[k - 1] + rate * (first**k - start**k) / k for k in (1, 2, 3)]
         return s * t * totals[0] - (s + t) * totals[1] + totals[2]
 

@@ -1,4 +1,4 @@
-"""A curve and its derivative, with their errors, that can be had at any time."""
+"""A curve and its derivative, with their variances, which can be evaluated at any time."""
 
 import dataclasses
 from collections.abc import Callable, Mapping

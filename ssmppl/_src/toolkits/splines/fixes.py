@@ -1,4 +1,4 @@
-"""Positions and velocities read from the user's data, one line of numbers for each coordinate."""
+"""Positions and velocities read from the user's data, as one series for each coordinate."""
 
 import dataclasses
 import math
@@ -18,15 +18,15 @@ Columns = str | Sequence[str | None] | None
 
 @dataclasses.dataclass(frozen=True)
 class Fixes:
-    """`positions` and `velocities` are shaped (coordinate, row), with NaN where nothing was seen."""
+    """`positions` and `velocities` are shaped (coordinate, row), with NaN where nothing was observed."""
 
     clock: Clock
-    """For dates, its times count in `per`."""
+    """For dates, its times are in units of `per`."""
     per: pd.Timedelta | None
     positions: np.ndarray
     velocities: np.ndarray
     shapes: dict[str, tuple[int, ...]]
-    """Of each position column's rows."""
+    """The shape of one row of each position column."""
     velocity_names: tuple[str, ...]
 
     @property
@@ -34,7 +34,7 @@ class Fixes:
         return self.clock.times
 
     def named(self, positions: np.ndarray, velocities: np.ndarray) -> dict[str, np.ndarray]:
-        """Lines of numbers as the data's columns again."""
+        """Regroup arrays shaped (coordinate, row) into the data's named columns."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()])[:-1]
         return {
             name: lines.T.reshape(lines.shape[1], *shape)
@@ -42,15 +42,15 @@ class Fixes:
             for name, shape, lines in zip(names, self.shapes.values(), np.split(values, ends), strict=True)
         }
 
-    def require_determined(self, moving: bool) -> None:
-        """Refuse a coordinate that does not fix a straight line. `moving` says whether the velocities count."""
+    def require_determined(self, use_velocities: bool) -> None:
+        """Refuse a coordinate whose data do not determine a straight line."""
         names = [name for name, shape in self.shapes.items() for _ in range(math.prod(shape))]
         for name, positions, velocities in zip(names, self.positions, self.velocities, strict=True):
             seen = self.times[~np.isnan(positions)]
-            if not len(seen) or (seen[-1] == seen[0] and (not moving or np.isnan(velocities).all())):
+            if not len(seen) or (seen[-1] == seen[0] and (not use_velocities or np.isnan(velocities).all())):
                 raise DataError(
-                    f"Too little is seen of {name!r}: each coordinate needs positions at two different times, or a "
-                    "position and a velocity."
+                    f"There are too few observations of {name!r}: each coordinate needs positions at two different "
+                    "times, or a position and a velocity."
                 )
 
     def on_clock(self, times: Any) -> tuple[np.ndarray, pd.Index]:
@@ -71,7 +71,7 @@ class Fixes:
             labels = dates.tz_localize(origin.tz) if dates.tz is None else dates.tz_convert(origin.tz)
             found = np.asarray((labels - origin) / self.per, float)
         if not np.isfinite(found).all():
-            raise DataError(f"The time at place {np.argmin(np.isfinite(found))} is missing or infinite.")
+            raise DataError(f"The time at index {np.argmin(np.isfinite(found))} is missing or infinite.")
         return found, labels.rename(self.clock.labels.name)
 
 
@@ -89,7 +89,9 @@ def _duration(per: Any) -> pd.Timedelta:
     return found
 
 
-def _clock(table: Table, time: str | None, length: int, per: Any, moving: bool) -> tuple[Clock, pd.Timedelta | None]:
+def _clock(
+    table: Table, time: str | None, length: int, per: Any, has_velocities: bool
+) -> tuple[Clock, pd.Timedelta | None]:
     if time is None and isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex):
         time = str(table.index.name or "time")
         table = Table({time: table.index})
@@ -100,7 +102,7 @@ def _clock(table: Table, time: str | None, length: int, per: Any, moving: bool) 
         if per is not None:
             raise MethodError("per= gives the unit of dates, and these times are numbers. Leave it out.")
         return clock, None
-    if per is None and moving:
+    if per is None and has_velocities:
         raise MethodError("The times are dates, so say what the velocities are per: per='s', 'h' or 'D', for example.")
     unit = _duration("D" if per is None else per)
     return dataclasses.replace(clock, times=np.asarray((clock.labels - clock.origin) / unit, float)), unit
@@ -131,9 +133,9 @@ def read_fixes(data: Any, position: Columns, velocity: Columns, time: str | None
     lines = []
     for place, speed in zip(places, speeds, strict=True):
         own = columns[place]
-        moving = np.full_like(own, np.nan) if speed is None else columns[speed]
-        if moving.squeeze().shape != own.squeeze().shape:
-            raise DataError(f"The velocity {speed!r} has shape {moving.shape}, but {place!r} has {own.shape}.")
-        lines.append((own.reshape(length, -1).T, moving.reshape(length, -1).T))
+        velocity_values = np.full_like(own, np.nan) if speed is None else columns[speed]
+        if velocity_values.squeeze().shape != own.squeeze().shape:
+            raise DataError(f"The velocity {speed!r} has shape {velocity_values.shape}, but {place!r} has {own.shape}.")
+        lines.append((own.reshape(length, -1).T, velocity_values.reshape(length, -1).T))
     positions, velocities = (np.concatenate(part) for part in zip(*lines, strict=True))
     return Fixes(clock, unit, positions, velocities, {n: columns[n].shape[1:] for n in places}, names), table

@@ -1,6 +1,6 @@
 """The two-filter smoother (Fraser and Potter, 1969) of a position f whose velocity v is a Wiener process.
 
-What some rows say of (f, v) at one time is a message: twice its negative log density is
+A message is the information that some rows give about (f, v) at one time. Twice its negative log density is
 
     a (f - m - c v)^2 + b (v - u)^2
 
@@ -30,7 +30,7 @@ class Information(NamedTuple):
 
     @property
     def mean(self) -> Any:
-        """Of the position."""
+        """The mean of the position."""
         return self.position + self.lag * self.velocity
 
     @property
@@ -39,51 +39,59 @@ class Information(NamedTuple):
 
 
 def _over(numerator: Array, denominator: Array) -> Array:
-    """0 / 0 is 0."""
+    """The quotient, with 0 / 0 taken as 0."""
     return numerator / jnp.where(denominator > 0, denominator, 1.0)
 
 
 def merged(first: Information, second: Information) -> Information:
-    """What both say together."""
+    """The product of two messages about the same time."""
     (a1, m1, c1, b1, u1), (a2, m2, c2, b2, u2) = first, second
-    share1, share2 = _over(a1, a1 + a2), _over(a2, a1 + a2)
-    # Two positions at different lags also say something of the velocity.
-    slope = share1 * a2 * (c1 - c2)
+    fraction1, fraction2 = _over(a1, a1 + a2), _over(a2, a1 + a2)
+    # Two positions at different lags also give information about the velocity.
+    slope = fraction1 * a2 * (c1 - c2)
     b = b1 + b2 + slope * (c1 - c2)
     u = _over(b1 * u1 + b2 * u2 + slope * (m2 - m1), b)
-    return Information(a1 + a2, share1 * m1 + share2 * m2, share1 * c1 + share2 * c2, b, u)
+    return Information(a1 + a2, fraction1 * m1 + fraction2 * m2, fraction1 * c1 + fraction2 * c2, b, u)
 
 
-def carried(message: Information, gap: Array, wander: Array) -> Information:
-    """The message `gap` later. Seen from the middle of the gap, the noises of f and v are independent."""
+def propagated(message: Information, gap: Array, diffusion: Array) -> Information:
+    """The message a time `gap` later. Referred to the middle of the gap, the noises of f and v are independent."""
     a, m, c, b, u = message
-    c, spread = c + gap / 2, wander * jnp.abs(gap)
-    kept = 1 / (1 + b * spread)
-    blur = c * c * (spread * kept) + spread * gap * gap / 12
-    return Information(a / (1 + a * blur), m + c * u * (b * spread * kept), c * kept + gap / 2, b * kept, u)
+    c = c + gap / 2
+    velocity_noise = diffusion * jnp.abs(gap)
+    shrinkage = 1 / (1 + b * velocity_noise)
+    position_noise = c * c * (velocity_noise * shrinkage) + velocity_noise * gap * gap / 12
+    return Information(
+        a / (1 + a * position_noise),
+        m + c * u * (b * velocity_noise * shrinkage),
+        c * shrinkage + gap / 2,
+        b * shrinkage,
+        u,
+    )
 
 
 def information_filter(
-    start: Information, own: Information, gaps: Array, wander: Array, reverse: bool
+    start: Information, observed: Information, gaps: Array, diffusion: Array, reverse: bool
 ) -> tuple[Information, Information]:
-    """What is known after taking in every row in turn, and what was known before the step to each.
+    """The message after all the rows have been filtered, and the message before the step into each row.
 
-    `wander` is the variance that the velocity gains a unit of time. In `reverse`, the gaps are negative.
+    `diffusion` is the variance that the velocity gains per unit of time. In `reverse`, the gaps are negative.
 
-    The weights and the lag do not depend on the means, which given them take affine steps. Each has its own loop,
-    because XLA makes one CPU kernel only of a small loop, and one loop for both is several times slower.
+    The weights and the lag do not depend on the means, and given them the means follow an affine recursion. Each
+    recursion has its own loop, because XLA makes one CPU kernel only of a small loop, and one loop for both is several
+    times slower.
     """
 
     def weigh(known: tuple[Array, ...], row: tuple[Information, Array, Array]) -> tuple[Any, Any]:
-        new = merged(carried(Information(known[0], 0.0, known[1], known[2], 0.0), *row[1:]), row[0])
+        new = merged(propagated(Information(known[0], 0.0, known[1], known[2], 0.0), *row[1:]), row[0])
         return (new.position_weight, new.lag, new.velocity_weight), known
 
     first = start.position_weight, start.lag, start.velocity_weight
-    last, (a, c, b) = lax.scan(weigh, first, (own, gaps, wander), reverse=reverse)
-    blank = own._replace(position=0.0, velocity=0.0)
+    last, (a, c, b) = lax.scan(weigh, first, (observed, gaps, diffusion), reverse=reverse)
+    blank = observed._replace(position=0.0, velocity=0.0)
     images = [
-        merged(carried(Information(a, m, c, b, u), gaps, wander), row)
-        for m, u, row in ((1, 0, blank), (0, 1, blank), (0, 0, own))
+        merged(propagated(Information(a, m, c, b, u), gaps, diffusion), row)
+        for m, u, row in ((1, 0, blank), (0, 1, blank), (0, 0, observed))
     ]
 
     def move(known: tuple[Array, ...], row: Any) -> tuple[Any, Any]:

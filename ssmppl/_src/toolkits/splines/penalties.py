@@ -13,17 +13,17 @@ from ssmppl._src.toolkits.splines.fixes import Fixes
 
 
 class Steps(NamedTuple):
-    """The penalty on a step is penalties[group] / softness. A step of length 0 takes after the next that has one."""
+    """The penalty on a step is penalties[group] / softness. A step of length 0 copies the next longer step."""
 
     softness: np.ndarray
     group: np.ndarray
     labels: list[Any]
-    """Of the groups. Without labels there is one, None."""
+    """The label of each group. Without a label column there is one group, labelled None."""
     adjusted: bool
 
 
-def _through(times: np.ndarray, values: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    """The broken line through the values seen, with those that share a time averaged."""
+def _interpolated(times: np.ndarray, values: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """The linear interpolation of the observed values at the knots. Values at the same time are averaged."""
     seen = ~np.isnan(values)
     distinct, place = np.unique(times[seen], return_inverse=True)
     means = np.bincount(place, values[seen] - values[seen][0]) / np.bincount(place)
@@ -31,12 +31,15 @@ def _through(times: np.ndarray, values: np.ndarray, knots: np.ndarray) -> np.nda
 
 
 def _knots(fixes: Fixes, positions: np.ndarray) -> tuple[np.ndarray, int, Callable[[Any, Any], np.ndarray]]:
-    """Each row's place among the times that have a position, their number, and distance^2 / duration^3 between two."""
+    """Each row's index among the knots, the number of knots, and a function for distance^2 / duration^3 between two.
+
+    The knots are the distinct times at which a position was observed.
+    """
     times = fixes.times - fixes.times[0]
     knots = np.unique(times[~np.isnan(positions).all(0)])
     if len(knots) < 3:
         raise DataError("The adjusted penalty needs positions at three different times, also with a fold left out.")
-    lines = [_through(times, line, knots) for line in positions if not np.isnan(line).all()]
+    lines = [_interpolated(times, line, knots) for line in positions if not np.isnan(line).all()]
     return (
         np.searchsorted(knots, times),
         len(knots),
@@ -45,7 +48,7 @@ def _knots(fixes: Fixes, positions: np.ndarray) -> tuple[np.ndarray, int, Callab
 
 
 def adjustment(fixes: Fixes, without: Any = False) -> np.ndarray:
-    """The softness between the fixes on either side of each step (Cao, 2017, 1.102), `without` some rows."""
+    """The softness between the fixes on either side of each step (Cao, 2017, 1.102), ignoring the rows `without`."""
     place, count, between = _knots(fixes, np.where(without, np.nan, fixes.positions))
     last = np.clip(place, 1, count - 1)
     return between(last - 1, last)
@@ -54,8 +57,8 @@ def adjustment(fixes: Fixes, without: Any = False) -> np.ndarray:
 def bridging(fixes: Fixes) -> np.ndarray:
     """For each row, the softness of the steps into it and out of it once its position is left out.
 
-    The thesis keeps their own. That tells the curve which neighbour the position is nearer to, and so at times makes
-    a penalty that is far too small score best.
+    The thesis keeps the softness computed with that position. That reveals which neighbour the held-out position is
+    nearer to, so a penalty that is far too small sometimes gets the best cross-validation score.
     """
     place, count, between = _knots(fixes, fixes.positions)
     first, last = np.where(place == 0, 1, place - 1), np.where(place == 0, 2, place + 1)

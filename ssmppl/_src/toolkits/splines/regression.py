@@ -2,7 +2,7 @@
 
 With K the covariance of the data z and T their polynomial trend, a prediction is w'z, where T'w matches the trend at
 the new time and w has the least error. That is the limit of a vague prior on the trend, and needs K to be positive
-definite only on the contrasts that T does not see.
+definite only on the contrasts that are orthogonal to T.
 """
 
 from collections.abc import Callable
@@ -27,7 +27,10 @@ _WORST_CONDITION = 1e13
 
 
 def _covariances(function: Covariance, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Of the values and then the derivatives at `first` with those at `second`. The last column is their variances."""
+    """The covariances of the values, and then the derivatives, at the times `first` with those at `second`.
+
+    An extra last column holds the variances at `first`.
+    """
 
     # At a tie, jnp.minimum and jnp.maximum would each give half of their derivative.
     nudge = 4 * np.spacing(max(np.abs(first).max(), np.abs(second).max(), 1e-100))
@@ -51,10 +54,10 @@ def _trend(times: np.ndarray, data_times: np.ndarray, terms: int) -> np.ndarray:
 
 
 def _predictor(covariance: np.ndarray, trend: np.ndarray, values: np.ndarray) -> Callable[..., Any]:
-    """From the new points' covariances with the data, variances and trend, to their means and variances."""
+    """A function from new points' covariances with the data, prior variances and trend to their posterior moments."""
     terms = trend.shape[1]
     if len(values) < max(terms, 1) or (terms and np.linalg.matrix_rank(trend) < terms):
-        raise DataError(f"Too little is seen of one coordinate to fit a trend of {terms} terms.")
+        raise DataError(f"One coordinate has too few observations to fit a trend of {terms} terms.")
     basis, upper = np.linalg.qr(trend, mode="complete")
     contrasts = basis[:, terms:]
     variances, axes = np.linalg.eigh(contrasts.T @ covariance @ contrasts)
@@ -76,7 +79,7 @@ def _predictor(covariance: np.ndarray, trend: np.ndarray, values: np.ndarray) ->
 
 
 def regressed(fixes: Fixes, function: Covariance, noises: tuple[float, float], terms: int) -> Curve:
-    """A velocity of infinite noise counts as missing."""
+    """The posterior curve. `noises` are the sds of positions and velocities; with an infinite sd, data are ignored."""
     times = fixes.times
     prior, trend = _covariances(function, times, times)[:, :-1], _trend(times, times, terms)
     if not np.isfinite(prior).all() or np.abs(prior - prior.T).max() > 1e-8 * np.abs(prior).max():
@@ -124,6 +127,6 @@ def gaussian_process(
         raise MethodError("Give velocity= and velocity_noise= together.")
     least = getattr(covariance, "trend", 0)
     require_count("trend", terms := least if trend is None else trend, least)
-    moving = np.inf if velocity_noise is None else require_positive("velocity_noise", velocity_noise)
+    velocity_sd = np.inf if velocity_noise is None else require_positive("velocity_noise", velocity_noise)
     fixes = read_fixes(data, position, velocity, time, per)[0]
-    return regressed(fixes, covariance, (require_positive("noise", noise), moving), terms)
+    return regressed(fixes, covariance, (require_positive("noise", noise), velocity_sd), terms)

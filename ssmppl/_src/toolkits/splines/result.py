@@ -32,9 +32,9 @@ class Spline(Curve):
         """The same curve as the posterior of its Gaussian process, at a cost that is cubic in the rows."""
         if not self.noise:
             raise MethodError("These positions have no noise, which leaves the process without a scale. Give noise=.")
-        covariance = VaryingWiener(self._fixes.times, self.noise**2 * self._smoother.wander(self._tuning))
-        moving = self.noise / math.sqrt(self.velocity_weight) if self.velocity_weight else math.inf
-        return regressed(self._fixes, covariance, (self.noise, moving), covariance.trend)
+        covariance = VaryingWiener(self._fixes.times, self.noise**2 * self._smoother.diffusion(self._tuning))
+        velocity_sd = self.noise / math.sqrt(self.velocity_weight) if self.velocity_weight else math.inf
+        return regressed(self._fixes, covariance, (self.noise, velocity_sd), covariance.trend)
 
     def _heading(self) -> list[str]:
         labelled = isinstance(self.penalty, dict)

@@ -1,4 +1,4 @@
-"""Choosing the penalties and the velocities' weight by cross-validation: a grid of their logs, then a simplex."""
+"""Choosing the penalties and the velocities' weight by cross-validation: a grid of their logs, then Nelder-Mead."""
 
 import itertools
 from typing import NamedTuple
@@ -22,8 +22,10 @@ class Selection(NamedTuple):
 
 
 def _bounds(smoother: SplineSmoother) -> np.ndarray:
-    """Of the log10 of each value. A penalty ranges from following every row to a straight line, and the weight from
-    velocities that are worse than a difference of positions to ones that are exact.
+    """The search range of the log10 of each value.
+
+    A penalty ranges from one that interpolates every row to one that gives a straight line. The weight ranges from
+    velocities that are less accurate than a difference of positions to ones that are exact.
     """
     gaps, (softness, group, labels, _), rows = smoother.gaps, smoother.steps, len(smoother.seen)
     span, found = gaps.sum(), []
@@ -62,7 +64,7 @@ def chosen(smoother: SplineSmoother, given: np.ndarray) -> Selection:
     def moved(logs: np.ndarray, place: int, value: float) -> np.ndarray:
         return np.where(np.arange(len(logs)) == place, value, logs)
 
-    # The grid gives all labels one penalty. Each then looks along its own range.
+    # The grid gives all labels one penalty. A search along each value's own range follows.
     penalties = np.flatnonzero(free < last)
     common = _line(bounds[penalties], 1.0) if len(penalties) else [0.0]
     weights = _line(bounds[-1], 2.0) if last in free else [0.0]

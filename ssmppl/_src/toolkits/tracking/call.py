@@ -23,7 +23,7 @@ from ssmppl._src.toolkits.tracking.scene import Scene, refuse_rate, require_targ
 _FEW_PARTICLES = 5
 
 
-def _complaints(rows: Tracked, clock: Clock, lead: int) -> list[str]:
+def _warnings(rows: Tracked, clock: Clock, lead: int) -> list[str]:
     found = []
     for label, counts in by_site(rows.invalid).items():
         if counts.any():
@@ -32,16 +32,16 @@ def _complaints(rows: Tracked, clock: Clock, lead: int) -> list[str]:
                 raise refuse_rate(label, where)
             found.append(
                 f"The arguments of {label.partition(':')[2]!r} were out of range for {counts.sum()} particles, first "
-                f"at {where}. They were taken to explain nothing. {unmet(rows.invalid, label)}".rstrip()
+                f"at {where}. They were given zero likelihood. {unmet(rows.invalid, label)}".rstrip()
             )
     if len(impossible := np.flatnonzero(rows.log_likelihood == -np.inf)):
         found.append(
-            f"Neither clutter nor any particle explains the scan at {clock.name(impossible[0] - lead)}, so what is "
-            "unexplained was ignored. Check the values, and the scene's births, detection and clutter."
+            f"Neither clutter nor any particle explains the scan at {clock.name(impossible[0] - lead)}, so the "
+            "unexplained detections were ignored. Check the values, and the scene's births, detection and clutter."
         )
-    sizes = rows.effective_size[rows.chance > 0.5]
+    sizes = rows.effective_size[rows.probability > 0.5]
     if len(sizes) and np.median(sizes) < _FEW_PARTICLES:
-        found.append(f"Most targets rest on under {_FEW_PARTICLES} particles. Raise particles and births.")
+        found.append(f"Most targets have an effective sample size below {_FEW_PARTICLES}. Raise particles and births.")
     return found
 
 
@@ -59,7 +59,7 @@ def track(
     """How many targets there are at each scan and where, when `model` describes one and `scene` all the rest.
 
     An observed column is a list with an array of detections for each scan (None if the sensor was off), or such an
-    array padded with NaN. With `time`, it may instead hold one detection a row, and those of one time form a scan.
+    array padded with NaN. With `time`, it may instead hold one detection per row, and those of one time form a scan.
     """
     with precision(dtype):
         graph, series, scan = read_scans(model, data, time)
@@ -76,21 +76,21 @@ def track(
         scan = scan._replace(log_clutter=scene.log_clutter(graph, scan.values))
         run = run_tracker(method, graph, values, scene.lowered(), series.rows._replace(guide=scan), stream_of(seed))
         cloud, rows = to_numpy(run)
-    warnings = _complaints(rows, series.clock, series.lead)
+    warnings = _warnings(rows, series.clock, series.lead)
     for message in warnings:
         warn(message)
     rows = jax.tree.map(lambda column: column[series.lead :], rows)
-    order = (np.arange(len(rows.mass))[:, None], np.argsort(-rows.chance, axis=1, kind="stable"))
-    chance = rows.chance[order]
+    order = (np.arange(len(rows.mass))[:, None], np.argsort(-rows.probability, axis=1, kind="stable"))
+    probability = rows.probability[order]
 
     def ranked(values: np.ndarray) -> np.ndarray:
-        return np.where((chance > 0).reshape(chance.shape + (1,) * (values.ndim - 2)), values[order], np.nan)
+        return np.where((probability > 0).reshape(probability.shape + (1,) * (values.ndim - 2)), values[order], np.nan)
 
     increments = rows.log_likelihood - scene.clutter * scan.taken[series.lead :]
     return Tracks(
         name=graph.name,
         count=rows.mass,
-        chance=chance,
+        chance=probability,
         mean=jax.tree.map(ranked, rows.mean),
         variance=jax.tree.map(ranked, rows.variance),
         effective_size=ranked(rows.effective_size),

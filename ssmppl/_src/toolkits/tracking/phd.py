@@ -1,6 +1,6 @@
 """The particle PHD filter (Vo, Singh and Doucet, 2005; Johansen, 2006, chapter 3).
 
-Particles stand for the intensity of the targets, whose total mass is their expected number. With survival e,
+Weighted particles represent the intensity of the targets, whose total mass is their expected number. With survival e,
 spawning b, detection p, the density h of a detection, and the clutter's intensity k:
 
     predict:  move each particle and multiply its weight by e, and a copy's by b;  add J new ones of weight births / J
@@ -33,6 +33,11 @@ from ssmppl._src.states.filters.loop import Cloud, FilterStep, LoopSettings, adv
 from ssmppl._src.toolkits.tracking.scans import Scan
 from ssmppl._src.toolkits.tracking.scene import Rates, Scene
 
+_BIRTHS = 0
+"""The child of the filter's stream for new targets. Survivors and offspring take the next two."""
+_OFFSPRING_STATE = 2
+"""The child of a particle's stream for `Scene.offspring`. `Noise.split` takes the children before it."""
+
 
 class Onward(FeynmanKac):
     """The transition, weighted by the expected number of targets that make it: survivors, or else offspring."""
@@ -46,7 +51,9 @@ class Onward(FeynmanKac):
         first, second = noise.split(normal_size(program))
         moved = self.system.execute(program, particle, row, first)
         if self.spawned:
-            moved = moved._replace(state=self.rates.scatter(self.params, moved.state, noise.stream.child(2)))
+            moved = moved._replace(
+                state=self.rates.scatter(self.params, moved.state, noise.stream.child(_OFFSPRING_STATE))
+            )
         rate, wrong = self.rates.at(name, self.params | particle)
         move = self.observe("transition", moved, row, second, jnp.log(rate))
         return move._replace(invalid=move.invalid | {name: wrong})
@@ -54,18 +61,18 @@ class Onward(FeynmanKac):
 
 class Updated(NamedTuple):
     weights: Float[Array, " particles"]
-    """Summing to the expected number of targets."""
-    shares: Float[Array, "candidates particles"]
-    """For each likely target, the part of the weights that stands for it. Its sum is the chance that it is real."""
+    """The updated weights, which sum to the expected number of targets."""
+    candidate_weights: Float[Array, "candidates particles"]
+    """The part of the weights due to each candidate target. It sums to the probability that the candidate is real."""
     log_likelihood: Array
 
 
 class Tracked(NamedTuple):
-    """What the filter reports of one row."""
+    """The filter's output for one row."""
 
     mass: Array
     log_likelihood: Array
-    chance: Array
+    probability: Array
     mean: State
     variance: State
     effective_size: Array
@@ -74,7 +81,7 @@ class Tracked(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class PHD:
-    """At each row, `particles` carry the earlier targets on, and `births` more stand for new ones."""
+    """The particle PHD filter. At each row, `particles` represent the earlier targets, and `births` more new ones."""
 
     particles: int = 4096
     births: int = 4096
@@ -97,10 +104,10 @@ class PHD:
         joint = jnp.where(scan.present[:, None], log_weights + jnp.log(detection) + log_fit, -jnp.inf)
         within, log_targets = jax.vmap(normalise)(joint)
         log_total = jnp.logaddexp(scan.log_clutter, log_targets)
-        shares = within * jnp.where(log_targets > -jnp.inf, jnp.exp(log_targets - log_total), 0.0)[:, None]
+        candidate_weights = within * jnp.where(log_targets > -jnp.inf, jnp.exp(log_targets - log_total), 0.0)[:, None]
         weights = jnp.exp(log_weights)
         log_likelihood = jnp.sum(jnp.where(scan.present, log_total, 0.0)) - jnp.sum(weights * detection)
-        return Updated(weights * (1 - detection) + jnp.sum(shares, 0), shares, log_likelihood)
+        return Updated(weights * (1 - detection) + jnp.sum(candidate_weights, 0), candidate_weights, log_likelihood)
 
     def _predict(
         self, system: System, params: Params, rates: Rates, before: Cloud | None, row: Row, stream: Stream
@@ -108,14 +115,15 @@ class PHD:
         """A step for each source of targets, and all their particles' log weights."""
 
         def settings(count: int) -> LoopSettings:
-            return LoopSettings(count, 1.0, lambda chances, stream, *_: systematic(chances, stream, count))
+            return LoopSettings(count, 1.0, lambda weights, stream, *_: systematic(weights, stream, count))
 
         onward = [False] + [True] * (rates.spawning is not None)
         if before is None:
             count = self.births + self.particles * len(onward)
-            steps, scales = [advance(FeynmanKac(system), settings(count), None, row, stream.child(0))], [rates.initial]
+            steps = [advance(FeynmanKac(system), settings(count), None, row, stream.child(_BIRTHS))]
+            scales = [rates.initial]
         else:
-            steps, scales = [advance(FeynmanKac(system), settings(self.births), None, row, stream.child(0))], []
+            steps = [advance(FeynmanKac(system), settings(self.births), None, row, stream.child(_BIRTHS))]
             for number, spawned in enumerate(onward):
                 model = Onward(system, params, rates, spawned)
                 steps.append(advance(model, settings(self.particles), before, row, stream.child(1 + number)))
@@ -142,7 +150,7 @@ class PHD:
         invalid = {f"observation:{n}": jnp.sum(jnp.any(f & scan.present[:, None], 0) & alive) for n, f in unfit.items()}
         invalid |= dict.fromkeys(("survival", "spawning"), jnp.zeros((), int))
         for number, step in enumerate(steps):
-            # An empty scene's particles are mere placeholders.
+            # After a row with zero intensity, the surviving particles are only placeholders, and do not count.
             counts = number == 0 or before is None or before.log_likelihood > -jnp.inf
             invalid |= {k: invalid.get(k, 0) + counts * jnp.sum(flags) for k, flags in step.move.invalid.items()}
         found: dict[str, Any] = {"points": None}
@@ -153,13 +161,13 @@ class PHD:
         log_fit = jnp.where(alive & (log_fit < jnp.inf), log_fit, -jnp.inf)
         updated = self.update(log_weights, log_fit, found["detection"] * scan.taken, found["points"], scan)
         weights, log_mass = normalise(jnp.log(updated.weights))
-        chance = jnp.sum(updated.shares, 1)
-        within = updated.shares / jnp.where(chance > 0, chance, 1.0)[:, None]
+        probability = jnp.sum(updated.candidate_weights, 1)
+        within = updated.candidate_weights / jnp.where(probability > 0, probability, 1.0)[:, None]
         moments = {name: _moments(within, value, alive) for name, value in (states | derived).items()}
         return Cloud(states, jnp.log(weights), weights, log_mass), Tracked(
             jnp.sum(updated.weights),
             updated.log_likelihood,
-            chance,
+            probability,
             {name: pair[0] for name, pair in moments.items()},
             {name: pair[1] for name, pair in moments.items()},
             1 / jnp.sum(within * within, 1),

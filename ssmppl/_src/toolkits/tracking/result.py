@@ -15,26 +15,26 @@ class Tracks:
     """Arrays have one entry for each row, given the scans up to it.
 
     A candidate is a detection, or for clusters a set of them, taken as a target. A row's candidates are sorted
-    by `chance`, and those of chance 0 only pad the arrays and hold NaN.
+    by `chance`, their probability of being a target. Those of probability 0 only pad the arrays and hold NaN.
     """
 
     name: str
     count: np.ndarray
     """The expected number of targets, undetected ones included."""
     chance: np.ndarray
-    """That the candidate is a target, shaped (row, candidate)."""
+    """The probability that the candidate is a target, shaped (row, candidate)."""
     mean: dict[str, np.ndarray]
-    """Of the candidate's state if it is a target, shaped (row, candidate, ...)."""
+    """The mean of the candidate's state if it is a target, shaped (row, candidate, ...)."""
     variance: dict[str, np.ndarray]
     effective_size: np.ndarray
-    """How many particles each candidate rests on."""
+    """The effective sample size of each candidate's weights."""
     log_likelihood: float
-    """Approximate: it takes the targets before each scan to be a Poisson process."""
+    """Approximate: it assumes that the targets before each scan are a Poisson process."""
     increments: np.ndarray
     particles: dict[str, np.ndarray]
     """The intensity at the last row."""
     weights: np.ndarray
-    """Of those particles. Their sum over a region is the expected number of targets in it."""
+    """The weights of those particles. Their sum over a region is the expected number of targets in it."""
     index: pd.Index
     warnings: tuple[str, ...]
     method: Any
@@ -47,13 +47,16 @@ class Tracks:
         return self.chance > above
 
     def targets(self, above: float | None = 0.5) -> list[dict[str, np.ndarray]]:
-        """For each row, the means of the candidates whose chance is `above` this. None takes the round(count) best."""
+        """For each row, the means of the candidates whose probability exceeds `above`.
+
+        With None, they are the round(count) most probable candidates.
+        """
         return [
             {name: mean[row, own] for name, mean in self.mean.items()} for row, own in enumerate(self._chosen(above))
         ]
 
     def to_frame(self, above: float | None = 0.5) -> pd.DataFrame:
-        """The same targets, one a line."""
+        """The candidates that `targets` selects, as a data frame with one line for each."""
         chosen = self._chosen(above)
         columns = {"chance": self.chance[chosen]}
         for name, mean in self.mean.items():

@@ -23,7 +23,7 @@ class Scan(NamedTuple):
     values: dict[str, Any]
     present: Any
     taken: Any
-    """False where the sensor was off. That says nothing, whereas an empty scan says that nothing was seen."""
+    """False where the sensor was off. That carries no information, whereas an empty scan says that nothing was seen."""
     log_clutter: Any = None
 
 
@@ -38,7 +38,7 @@ class _ByDetection(Clock):
 
 
 def _as_sets(table: Table, site: Site) -> list[np.ndarray | None] | None:
-    """A column as one array a row, or None if it holds one detection a row."""
+    """A column as one array of detections per row, or None if it holds one detection per row."""
     column = table.raw(site.name)
     if np.ma.isMaskedArray(column) or not (isinstance(column, list | tuple) or np.asarray(column).dtype == object):
         column = table.numbers(site.name)
@@ -57,10 +57,10 @@ def _as_sets(table: Table, site: Site) -> list[np.ndarray | None] | None:
 
 
 def _grouped(graph: Graph, table: Table, time: str | None) -> tuple[Table, dict[str, list[Any]]]:
-    """From one detection a row to one row a time."""
+    """Regroup data with one detection per row into one row per time."""
     if time is None:
         raise DataError(
-            "The data hold one detection a row. Name the column that says which belong together with time=, "
+            "The data hold one detection per row. Name the column that says which belong together with time=, "
             "or give a list with one array of detections for each row."
         )
     times = pd.Index(table.raw(time))
@@ -111,6 +111,6 @@ def read_scans(model: Model, data: Any, time: str | None) -> tuple[Graph, Series
     order = np.argsort(~present, axis=1, kind="stable")[:, : max(1, present.sum(1).max())]
     rows = np.r_[np.zeros(lead, int), np.arange(len(counts))]
     real = np.arange(len(rows)) >= lead
-    picked = (rows[:, None], order[rows])
-    values = {name: value[picked] for name, value in values.items()}
-    return graph, series, Scan(values, present[picked] & real[:, None], (counts >= 0)[rows] & real)
+    selected = (rows[:, None], order[rows])
+    values = {name: value[selected] for name, value in values.items()}
+    return graph, series, Scan(values, present[selected] & real[:, None], (counts >= 0)[rows] & real)

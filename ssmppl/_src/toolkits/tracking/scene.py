@@ -32,23 +32,26 @@ def _range(name: str) -> str:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Scene:
-    """The model's initial block is the law of a new target. Every rate is for one row, however long its gap."""
+    """The births, deaths, missed detections and clutter around a single target's model.
+
+    The model's initial block is the distribution of a new target. Every rate is for one row, however long its gap.
+    """
 
     births: float
     """The expected number of new targets at a row."""
     initial: float | None = None
     """The expected number of targets at the first row, if that is not `births`."""
     survival: Rate = 1.0
-    """The chance that a target lives on to the next row, given its state at this one."""
+    """The probability that a target survives to the next row, given its state at this one."""
     detection: Rate = 1.0
     clutter: float = 0.0
     """The expected number of false detections at a row."""
     clutter_law: Distribution | Mapping[str, Distribution] | None = None
     """The distribution of one false detection; a dict of them if the model observes several columns."""
     spawning: Rate = 0.0
-    """The expected number of targets that one gives rise to. Each makes its own transition from the parent's state."""
+    """The expected number of targets that one target spawns. Each makes its own transition from the parent's state."""
     offspring: Callable[..., Mapping[str, Distribution]] | None = None
-    """From a spawned target's values after that transition, new distributions for some parts of its state."""
+    """A function from a spawned target's values after that transition to new distributions for parts of its state."""
     points: Rate | None = None
     """For clusters: a detected target gives a Poisson number of detections with this mean, not exactly one."""
 
@@ -61,7 +64,7 @@ class Scene:
             if not number or not (0 <= value <= _MOST.get(name, math.inf) and math.isfinite(value)):
                 raise MethodError(f"{name} must be {_range(name)}, not {value!r}.")
         if self.clutter > 0 and self.clutter_law is None:
-            raise MethodError("Say where clutter falls, as in clutter_law=dist.Uniform(low, high).")
+            raise MethodError("Give the distribution of the clutter, as in clutter_law=dist.Uniform(low, high).")
         if self.offspring is not None and not self.spawns:
             raise MethodError("offspring describes spawned targets, but spawning is 0. Give it a rate.")
 
@@ -121,7 +124,7 @@ def _require_like(role: str, law: Any, shape: tuple[int, ...], discrete: bool) -
 
 
 class Rates(NamedTuple):
-    """A scene as compiled code takes it. Numbers are arrays, so that new ones need no new compilation."""
+    """A scene in the form that compiled code takes. Numbers are arrays, so that new ones need no new compilation."""
 
     births: Any
     initial: Any
@@ -132,7 +135,7 @@ class Rates(NamedTuple):
     points: Any
 
     def at(self, name: str, values: Mapping[str, Array]) -> tuple[Array, Array]:
-        """A rate for one target, and whether it is out of range. It is then 0."""
+        """A rate for one target, and whether it is out of range, in which case the rate given is 0."""
         rate = getattr(self, name)
         rate = jnp.asarray(rate.scalar(values) if isinstance(rate, Formula) else rate, float)
         valid = (rate >= 0) & (rate <= _MOST[name]) & (rate < jnp.inf)

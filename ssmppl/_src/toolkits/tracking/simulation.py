@@ -22,23 +22,25 @@ from ssmppl._src.lowering.system import State, System
 from ssmppl._src.toolkits.tracking.scene import Rates, Scene, refuse_rate, require_target_model
 
 _MOST_TARGETS = 10_000
+# Children of the stream for one target at one row.
+_TRANSITION, _OFFSPRING_STATE = range(2)
 
 
 class SimulatedScene(dict[str, Any]):
     """For each observed column, a list with every row's detections in random order. Usable as `data`."""
 
     targets: list[dict[str, np.ndarray]]
-    """The true states at each row, by name, with the targets first."""
+    """The true states at each row, by name, with the targets along the first axis."""
     labels: list[np.ndarray]
-    """Which target each of those is."""
+    """At each row, the identifying number of each of those targets."""
     time_column: str | None
 
 
 @jax.jit(static_argnums=(0, 1))
 def _target(graph: Graph, spawned: bool, params: Params, rates: Rates, parent: Any, row: Row, stream: Stream) -> Any:
     """A target's state, its rates, and what was out of range."""
-    moved = simulate_row(System.at(graph, params), parent, row, stream.child(0))
-    state = rates.scatter(params, moved.state, stream.child(1)) if spawned else moved.state
+    moved = simulate_row(System.at(graph, params), parent, row, stream.child(_TRANSITION))
+    state = rates.scatter(params, moved.state, stream.child(_OFFSPRING_STATE)) if spawned else moved.state
     names = [name for name in ("survival", "spawning", "detection", "points") if getattr(rates, name) is not None]
     invalid = {label: flag for label, flag in moved.invalid.items() if not label.startswith("observation:")}
     return state, {name: rates.at(name, params | state) for name in names}, invalid
@@ -80,8 +82,8 @@ def simulate(
         rates, root = scene.lowered(), stream_of(seed)
         generator, streams = host_generator(root), (substream(root, number) for number in itertools.count())
         laws = scene.clutter_laws(graph) if scene.clutter else {}
-        false = jax.jit(lambda stream: {n: draw_from(laws[n], stream.child(i)) for i, n in enumerate(laws)})
-        result, fresh = SimulatedScene({name: [] for name in graph.observed}), itertools.count()
+        draw_clutter = jax.jit(lambda stream: {n: draw_from(laws[n], stream.child(i)) for i, n in enumerate(laws)})
+        result, new_labels = SimulatedScene({name: [] for name in graph.observed}), itertools.count()
         result.targets, result.labels, result.time_column = [], [], time
         alive: dict[int, Any] = {}
         for number in range(series.rows.length):
@@ -90,12 +92,12 @@ def simulate(
                 (key, state, False) for key, (state, own) in alive.items() if generator.random() < own["survival"]
             ]
             for state, own in alive.values():
-                sources += [(next(fresh), state, True) for _ in range(generator.poisson(own.get("spawning", 0.0)))]
+                sources += [(next(new_labels), state, True) for _ in range(generator.poisson(own.get("spawning", 0.0)))]
             births = generator.poisson(rates.births if number else rates.initial)
             if len(sources) + births > _MOST_TARGETS:
                 raise DataError(f"There are over {_MOST_TARGETS:,} targets at {where}. Lower births or spawning.")
             alive, points = {}, []
-            for key, parent, spawned in sources + [(next(fresh), None, False) for _ in range(births)]:
+            for key, parent, spawned in sources + [(next(new_labels), None, False) for _ in range(births)]:
                 state, own, invalid = to_numpy(_target(graph, spawned, values, rates, parent, row, next(streams)))
                 _refuse_invalid(invalid, where)
                 if wrong := next((name for name, pair in own.items() if pair[1]), None):
@@ -109,7 +111,7 @@ def simulate(
                     point, invalid = _detection(graph, values, state, row, next(streams))
                     _refuse_invalid(invalid, where)
                     points.append(point)
-            points += [false(next(streams)) for _ in range(generator.poisson(scene.clutter))]
+            points += [draw_clutter(next(streams)) for _ in range(generator.poisson(scene.clutter))]
             shuffled = [points[i] for i in generator.permutation(len(points))]
             for name, found in _stacked(shuffled, graph.observed).items():
                 result[name].append(found)
