@@ -35,19 +35,19 @@ class _Events(families.Family):
         return jnp.all(args[1] >= 0) & jnp.all(jnp.diff(self._edges(args)) >= 0)
 
     def log_marginal(self, args: Args, value: Array, seen: Array) -> Array:
-        """The sum over pieces of count log rate - rate length, within the periods that are seen."""
-        edges, watched = self._edges(args), seen.all(1)
-        times = jnp.where(watched[:, None] & (value != _UNUSED), value, jnp.inf)
+        """The sum over pieces of count log rate - rate length, within the periods that are observed."""
+        edges, observed = self._edges(args), seen.all(1)
+        times = jnp.where(observed[:, None] & (value != _UNUSED), value, jnp.inf)
         period, counts = jnp.clip(edges.astype(int), 0, len(value) - 1), jnp.isfinite(times).sum(1)
         events = (jnp.cumsum(counts) - counts)[period] + jnp.sum(times[period] < edges[:, None], axis=1)
-        exposure = (jnp.cumsum(watched) - watched)[period] + watched[period] * (edges - period)
+        exposure = (jnp.cumsum(observed) - observed)[period] + observed[period] * (edges - period)
         return jnp.sum(times_log(jnp.diff(events).astype(float), args[1]) - args[1] * jnp.diff(exposure))
 
     def log_density(self, args: Args, value: Array) -> Array:
         return self.log_marginal(args, value, jnp.ones(value.shape, bool))
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
-        """By inverting the integrated rate. A period with more events than fit comes out as missing."""
+        """Draws by inverting the integrated rate. A period with more than `most_events` events is drawn as missing."""
         (periods, most_events), edges = self.shape, self._edges(args)
         integrated = jnp.append(0.0, jnp.cumsum(args[1] * jnp.diff(edges)))
         bounds = jnp.interp(jnp.arange(periods + 1.0), edges, integrated)[:, None]
@@ -75,7 +75,7 @@ def _rule(events: Events, shape: tuple[int, ...]) -> tuple[families.Family, Args
 
 
 def event_data(times: Any, periods: int, most_events: int = 32) -> dict[str, np.ndarray]:
-    """Event times in [0, periods) as one row of data, which has a line of `most_events` for each unit of time."""
+    """Event times in [0, periods) as one row of data, with `most_events` slots for each unit of time."""
     times, table = np.sort(np.ravel(np.asarray(times, float))), np.full((periods, most_events), _UNUSED)
     if not np.all((times >= 0) & (times < periods)):
         raise DataError(f"Every event time must be at least 0 and below {periods}.")

@@ -32,7 +32,7 @@ def coordinated_turn(
 ) -> None:
     """Rows are a second apart, lengths are in metres, and the column "bearing" is in radians from -pi to pi.
 
-    The turn rate is drawn anew with chance `changes` at each row, or never if that is None. If `told`, it is the
+    The turn rate is drawn anew with probability `changes` at each row, or never if that is None. If `told`, it is the
     column "turn". The bearing is von Mises, so that -179 and 179 degrees are close. The start is known to 50 m
     and 5 m/s.
     """

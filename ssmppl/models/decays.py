@@ -13,7 +13,7 @@ __all__ = ["decays", "signal"]
 
 def _responses(items: Array, present: Array, length: int, g: float) -> tuple[Array, Any]:
     ages = jnp.arange(1, length + 1)[:, None] - items[:, 0]
-    # Printed without the minus sign.
+    # The thesis prints the exponent without its minus sign.
     design = jnp.where(present & (ages >= 0), jnp.exp(-items[:, 1] * jnp.maximum(ages, 0)), 0.0)
     return design, dist.GPriorRegression(design, g, 0.005, 0.005)
 

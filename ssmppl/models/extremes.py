@@ -38,14 +38,14 @@ def fibre() -> None:
 
 @ssm.model
 def knapsack(sizes: tuple[float, ...] = tuple(range(1, 21))) -> None:
-    """Each item is packed with chance 1/2. So 2^items P("load" <= b) counts the packings that fit a capacity b."""
+    """Each item is packed with probability 1/2. So 2^items P("load" <= b) counts the packings that fit a capacity b."""
     packed = ssm.param("packed", dist.Bernoulli(0.5).expand([len(sizes)]))
     ssm.derived("load", jnp.sum(packed * jnp.array(sizes)))
 
 
 @ssm.model
 def gambler() -> None:
-    """A fortune "x" that starts at 0, and at each row rises by 1 with chance "up" or else falls by 1."""
+    """A fortune "x" that starts at 0, and at each row rises by 1 with probability "up" or else falls by 1."""
     up = ssm.param("up", dist.Uniform(0, 1))
     ssm.initial(lambda: 0)
     ssm.transition(lambda x: x + 2 * ssm.sample("win", dist.Bernoulli(up)) - 1)

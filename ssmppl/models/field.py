@@ -2,7 +2,7 @@
 
     dx = v dt,      dv = -grad U(x) dt + sigma dW,      y = x + Normal(0, noise)
 
-Positions are vectors, of one coordinate or more. The start is known to within `spread`.
+Positions are vectors, of one coordinate or more. The initial position and velocity have the sd `spread`.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,7 +23,7 @@ Vector = Sequence[float]
 
 
 def _tracked(position: Vector, velocity: Vector, spread: float, **memory: Array) -> Array:
-    """Declares all but the transition, and gives sigma."""
+    """Declare everything but the transition, and return sigma."""
     sigma, noise = (ssm.param(name, dist.LogNormal(-1, 1)) for name in ("sigma", "noise"))
 
     @ssm.initial
@@ -49,15 +49,15 @@ def _moving(potential: Callable[[Array], Array], sigma: Array) -> None:
 
 @ssm.model
 def known_field(potential: Callable[[Array], Array], position: Vector, velocity: Vector, spread: float = 0.1) -> None:
-    """For making data. With `potential=jnp.zeros_like` it is the model with no map."""
+    """The model with a known potential, for simulating data. With `potential=jnp.zeros_like` there is no force."""
     _moving(potential, _tracked(position, velocity, spread))
 
 
 @ssm.model
 def mapped_field(prior: Any, basis: gp.Basis | None, position: Vector, velocity: Vector, spread: float = 0.1) -> None:
-    """The potential is the unknown function "U". `prior` is a kernel, or with no basis the map of an earlier track.
+    """The potential is the unknown function "U". `prior` is a kernel or, with no basis, an earlier track's map of U.
 
-    The step is linear in U, so each particle holds U's exact law given its path. It learns from the change in the
+    The step is linear in U, so each particle holds U's exact posterior given its path. That uses the change in the
     velocity too, which the thesis's (5.18) leaves out.
     """
     _moving(ssm.function("U", prior, basis), _tracked(position, velocity, spread))
@@ -93,7 +93,7 @@ def exact_field(kernel: gp.Kernel, rows: int, position: Vector, velocity: Vector
         every = (origins[:, 0], origins[:, 1], gaps)
         blocks = jax.vmap(lambda first: jax.vmap(lambda second: covariance(first, second))(every))(every)
         blocks += jnp.eye(steps)[:, :, None, None] * jax.vmap(disturbance)(gaps)
-        # The steps still to come have no length and no covariance, so the identity stands in for them.
+        # The steps still to come have no length and no covariance, so the identity is their placeholder.
         gram = blocks.swapaxes(1, 2).reshape(2 * size * steps, -1) + jnp.diag(jnp.repeat(gaps == 0, 2 * size))
         lower = cholesky(gram, definite=True)
         white = solve_lower(lower, state["pushes"].ravel()).reshape(steps, -1) * (jnp.arange(steps) < taken)[:, None]
@@ -104,5 +104,5 @@ def exact_field(kernel: gp.Kernel, rows: int, position: Vector, velocity: Vector
 
 
 def ring_valley(x: Array, radius: float = 2.0, depth: float = 4.0) -> Array:
-    """A circular track: a potential that rises ever more evenly on both sides of `radius`."""
+    """A circular track: a potential that is least at `radius`, and rises almost linearly far from it."""
     return depth * jnp.log(jnp.cosh(1.5 * (jnp.linalg.norm(x) - radius))) / 1.5

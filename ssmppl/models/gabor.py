@@ -34,12 +34,12 @@ def dictionary(window: int, bins: int | None = None) -> np.ndarray:
     taper = hann / np.hypot(hann, np.roll(hann, window // 2))
     frequencies = np.arange(window // 2 + 1)[:bins, None]
     angles = 2 * np.pi * frequencies * np.arange(window) / window
-    heights = np.sqrt(np.where(frequencies % (window // 2), 2, 1) / window) * taper
-    return np.stack([heights * np.cos(angles), heights * np.sin(angles)], axis=1)
+    amplitudes = np.sqrt(np.where(frequencies % (window // 2), 2, 1) / window) * taper
+    return np.stack([amplitudes * np.cos(angles), amplitudes * np.sin(angles)], axis=1)
 
 
 def smoothness(bins: int) -> np.ndarray:
-    """f_k. The thesis's 1 / m is infinite at frequency 0."""
+    """f_k, which is 1 / (m + 1) at frequency m. The thesis's 1 / m is infinite at frequency 0."""
     return 1 / np.arange(1.0, bins + 1)
 
 
@@ -50,7 +50,7 @@ def synthesised(atoms: np.ndarray, weights: Array, length: int) -> Array:
 
 
 class IsingField(dist.Distribution):
-    """An Ising field of flags with four neighbours each. Its density lacks the constant, which nothing here moves."""
+    """An Ising field of indicators with four neighbours each. The density omits its fixed normalising constant."""
 
     support = dist.constraints.independent(dist.constraints.boolean, 2)
 
@@ -84,18 +84,18 @@ def _active(prior: str, shape: tuple[int, int]) -> Array:
 def _clicks(prior: str) -> None:
     if prior == "markov":
         stay_clean, stay_click = ssm.param("stay_clean", dist.Beta(50, 1)), ssm.param("stay_click", dist.Beta(1, 1))
-        share = (1 - stay_clean) / (2 - stay_clean - stay_click)
+        marginal = (1 - stay_clean) / (2 - stay_clean - stay_click)
     else:
-        share = ssm.param("click_chance", dist.Beta(1, 20))
+        marginal = ssm.param("click_chance", dist.Beta(1, 20))
 
     @ssm.initial
     def initial() -> Any:
-        return {"click": ssm.sample("click", dist.Bernoulli(share))}
+        return {"click": ssm.sample("click", dist.Bernoulli(marginal))}
 
     @ssm.transition
     def transition(state: Any) -> Any:
-        chance = jnp.where(state["click"] == 1, stay_click, 1 - stay_clean) if prior == "markov" else share
-        return {"click": ssm.sample("click", dist.Bernoulli(chance))}
+        probability = jnp.where(state["click"] == 1, stay_click, 1 - stay_clean) if prior == "markov" else marginal
+        return {"click": ssm.sample("click", dist.Bernoulli(probability))}
 
 
 def check_settings(window: int, atoms: str, clicks: str, impulse: float | None) -> None:
@@ -124,7 +124,7 @@ def sparse_audio(
 
     `atoms` is the prior of gamma: "bernoulli", a Markov chain along "time" or "frequency", or an Ising "field".
     `clicks` is that of i: "markov", "bernoulli" or "none". `impulse` is a fixed lambda. Left out, 1 + lambda_t is
-    inverse gamma, cut off below 1. `bins` keeps only the lowest frequencies.
+    inverse gamma, truncated to be at least 1. `bins` keeps only the lowest frequencies.
     """
     check_settings(window, atoms, clicks, impulse)
     require_count("length", length)

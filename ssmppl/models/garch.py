@@ -16,7 +16,7 @@ def noisy_garch() -> None:
     """x ~ N(0, variance), variance' = alpha + beta x^2 + gamma variance, and y ~ N(x, tau2).
 
     The parameters are the long-run variance `mu`, at which the variance starts, the persistence
-    `phi` = beta + gamma (printed as alpha + beta), and `share` = beta / phi.
+    `phi` = beta + gamma (which the thesis prints as alpha + beta), and `share` = beta / phi.
     """
     phi = ssm.param("phi", PositiveStretchedBeta(10, 1.5))
     mu = ssm.param("mu", dist.Uniform(0, 2))

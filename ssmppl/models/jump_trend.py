@@ -17,7 +17,7 @@ def jump_trend(langevin: bool = False, scale: float = 1.0, capacity: int = 5, ra
     """d level = (trend - level_decay level) dt + noise + jumps,   d trend = -trend_decay trend dt + noise + jumps.
 
     With `langevin`, the level only follows the trend. `rate` is the shape and rate of the gamma prior on the jumps'
-    rates. The thesis's table has (3, 1), under which a crowd of tiny jumps takes the place of the diffusion. The other
+    rates. The thesis's table has (3, 1), under which many tiny jumps take the place of the diffusion. The other
     priors are the thesis's, with every scale times `scale`.
     """
     parts = ("trend",) if langevin else ("level", "trend")

@@ -25,8 +25,9 @@ def _responses(features: Array, centres: Array, present: Array, scale: Any, nois
 def kernel_regression(features: Any, mean_kernels: float = 5.0, capacity: int = 20) -> None:
     """`features` is `design(x, x, width)`, and the responses are one row of data: {"y": y[None]}.
 
-    The coefficients are integrated out. Peters fixes `scale` and `noise`, their and the noise's standard deviations;
-    the priors here suit responses of order 1. Any input may be a centre from the start, and no two centres are equal.
+    The coefficients are integrated out. `scale` is their standard deviation and `noise` that of the noise. Peters fixes
+    both; the priors here suit responses of order 1. Any input may be a centre from the start, and no two centres are
+    equal.
     """
     centres = ssm.collection("centres", dist.Subset(dist.Poisson(mean_kernels), features.shape[1] - 1, capacity))
     scale, noise = ssm.param("scale", dist.LogNormal(0, 1)), ssm.param("noise", dist.LogNormal(-1, 1))

@@ -1,7 +1,7 @@
 """The step of `field` and `network` for  dx = v dt, dv = force(x) dt + dW,  and its parts.
 
-The integrator moves one state within a model. The step is linear in the force, so what it does to each feature of a
-basis, or to a kernel, is `push` of a force with more axes than the position.
+`INTEGRATOR` takes this step within a model. The step is linear in the force, so its effect on each feature of a
+basis, or on a kernel, is given by `push` of a force with more axes than the position.
 """
 
 from collections.abc import Callable
@@ -24,10 +24,10 @@ def push(force: Callable[[Array], Array], x: Array, v: Array, h: Array) -> tuple
 
 
 def noise_covariance(h: Array) -> Array:
-    """Of what the noise adds to one coordinate's position and velocity."""
+    """The covariance of what the noise adds to one coordinate's position and velocity."""
     return jnp.array([[h**3 / 3, h**2 / 2], [h**2 / 2, h]])
 
 
 def whitened(position: Array, velocity: Array, h: Array) -> Array:
-    """Additions to the two, along a new first axis, in units that make the noise standard normal."""
+    """Increments of position and velocity, stacked on a new first axis, and whitened to have standard normal noise."""
     return jnp.stack([position / jnp.sqrt(h**3 / 3), (velocity - 1.5 * position / h) / jnp.sqrt(h / 4)])

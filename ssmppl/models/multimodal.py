@@ -31,7 +31,7 @@ STRENGTH, SPREAD = 0.1, 0.1
 
 @ssm.model
 def student_t() -> None:
-    """The location of a t distribution with so few degrees of freedom that each value of "y" makes a peak."""
+    """The location of a t distribution with so few degrees of freedom that the likelihood peaks at each "y"."""
     location = ssm.param("location", dist.Uniform(-50, 50))
     ssm.observation(lambda: ssm.observe("y", dist.StudentT(FREEDOM, location, 1.0)))
 
@@ -62,7 +62,7 @@ def gaussian_mixture(components: int = 3) -> None:
 
 
 def _log_joint(params: Values, data: Values) -> Array:
-    """Of each value and each component that it may come from."""
+    """The joint log density of each value and each component that it may come from."""
     return jnp.log(params["weights"]) + norm.logpdf(data["y"][:, None], params["means"], jnp.sqrt(params["variances"]))
 
 
@@ -72,17 +72,18 @@ def _allocations(key: Array, params: Values, data: Values, power: Array) -> Arra
 
 
 def _components(key: Array, params: Values, data: Values, labels: Array, powers: Array, prior_power: Array) -> Values:
-    """The thesis's shape and scale for the variances are right only at the level 1."""
+    """The thesis's shape and scale for the variances are right only when the power is 1."""
     members = jnp.tensordot(powers, jax.nn.one_hot(labels, len(params["weights"])), 1)
     count, first, second = (jnp.nansum(members * data["y"][:, None] ** k + 0 * data["y"][:, None], 0) for k in range(3))
-    keys, strength = jax.random.split(key), prior_power * STRENGTH + count
+    gamma_key, mean_key = jax.random.split(key)
+    strength = prior_power * STRENGTH + count
     shape, scale = (
         (prior_power * (STRENGTH + 6) + count - 3) / 2,
         (prior_power * SPREAD + second - first**2 / strength) / 2,
     )
-    shares, gammas = jax.random.gamma(keys[0], jnp.stack([1 + count, shape]))
-    means = first / strength + jnp.sqrt(scale / gammas / strength) * jax.random.normal(keys[1], count.shape)
-    return {"weights": shares / jnp.sum(shares), "variances": scale / gammas, "means": means}
+    weights, gammas = jax.random.gamma(gamma_key, jnp.stack([1 + count, shape]))
+    means = first / strength + jnp.sqrt(scale / gammas / strength) * jax.random.normal(mean_key, count.shape)
+    return {"weights": weights / jnp.sum(weights), "variances": scale / gammas, "means": means}
 
 
 def _log_sum(params: Values, data: Values, power: Any) -> Array:
@@ -95,7 +96,7 @@ gaussian_mixture_conditionals = Conditionals(_allocations, _components, _log_sum
 
 @ssm.model
 def log_volatility() -> None:
-    """Stochastic volatility: the log variance of "y" is an autoregression, begun in its stationary law."""
+    """Stochastic volatility: the log variance of "y" is an autoregression, started from its stationary distribution."""
     alpha, delta = ssm.param("alpha", dist.Normal(0, 1)), ssm.param("delta", dist.Uniform(-1, 1))
     sigma = ssm.derived("sigma", jnp.sqrt(ssm.param("variance", dist.InverseGamma(1, 0.1))))
     ssm.initial(lambda: ssm.sample("x", dist.Normal(alpha / (1 - delta), sigma / jnp.sqrt(1 - delta**2))))

@@ -1,4 +1,4 @@
-"""Objects that pull on one another by unknown laws (Murphy, 2013, chapter 6).
+"""Objects that attract one another by unknown force laws (Murphy, 2013, chapter 6).
 
     dx = v dt,      dv = F dt + sqrt(diffusion_variance) dW,      y = x + Normal(0, sqrt(noise_variance))
 
@@ -28,6 +28,9 @@ from ssmppl.models import langevin
 
 __all__ = ["KNOWN_PATH", "Links", "distances", "known_network", "network", "pairs", "ranges", "rough_path"]
 
+_WEIGHTS = 0
+"""The child of the stream of `Links.update` that draws the weights. Link k takes child k + 1."""
+
 
 def pairs(objects: int, mutual: bool = True) -> np.ndarray:
     """The (i, j) of each link, in the order of the model's. If it is not `mutual`, j pulls on i alone."""
@@ -35,20 +38,20 @@ def pairs(objects: int, mutual: bool = True) -> np.ndarray:
 
 
 def distances(positions: Any, mutual: bool = True) -> np.ndarray:
-    """Of each link, for positions shaped (..., object, coordinate)."""
+    """The length of each link, for positions shaped (..., object, coordinate)."""
     first, second = pairs(np.shape(positions)[-2], mutual).T
     return np.linalg.norm(np.take(positions, second, -2) - np.take(positions, first, -2), axis=-1)
 
 
 def ranges(positions: Any, mutual: bool = True, margin: float = 0.05) -> np.ndarray:
-    """The least and greatest distance of each link over the rows, each moved out by a share of their difference."""
+    """The least and greatest distance of each link over the rows, each extended by `margin` times their difference."""
     found = distances(positions, mutual)
     near, far = np.nanmin(found, 0), np.nanmax(found, 0)
     return np.stack([near - margin * (far - near), far + margin * (far - near)])
 
 
 def forces(pull: Callable[[Array], Array], x: Array, mutual: bool = True) -> Array:
-    """On each object, when `pull` takes the distances of all the links to their attractions."""
+    """The force on each object, where `pull` maps the distances of all the links to their attractions."""
     first, second = np.eye(len(x))[pairs(len(x), mutual).T]
     gaps = (second - first) @ x
     distance = jnp.sqrt(jnp.sum(gaps**2, -1))
@@ -86,11 +89,12 @@ def known_network(pull: Callable[[Array], Array], start: Any, mutual: bool = Tru
 def network(
     start: Any, spans: Any, basis: gp.Basis | None = None, scale: float = 1.0, chance: float = 0.5, mutual: bool = True
 ) -> None:
-    """Each link is present with this `chance`, and its "pull" is an unknown function of about this `scale`.
+    """Each link is present with probability `chance`, and its "pull" is an unknown function of about this `scale`.
 
-    The function's input runs from 0 to 1 over the link's distances in `spans`, which `ranges` gives, and is five
-    lengths wide. The default basis is 9 inducing points. The step is linear in the pulls, and serves the links and
-    the path alike; the thesis draws the links from the positions alone, which is not their conditional.
+    The function's input runs from 0 to 1 over the link's distances in `spans`, which `ranges` gives, and that range is
+    five length scales wide. The default basis is 9 inducing points. The step is linear in the pulls, and the
+    conditionals of both the links and the path use it. The thesis draws the links from the positions alone, which is
+    not their conditional.
     """
     spans, shape = np.asarray(spans, float), (2, len(pairs(len(start), mutual)))
     if spans.shape != shape or not (np.isfinite(spans).all() and (spans[0] < spans[1]).all()):
@@ -130,7 +134,7 @@ def _regression(current: gibbs.Current) -> tuple[Array, Array]:
 
 @dataclasses.dataclass(frozen=True)
 class Links(gibbs.Block):
-    """For `network`: each link with all the pulls integrated out, and then all the pulls together.
+    """For `network`: draws each link with all the pulls integrated out, and then all the pulls together.
 
     It is far quicker than the general `gibbs.SpikeSlab`, since a link acts on two objects alone.
     `Links("pull")` leaves the links as they are.
@@ -149,7 +153,7 @@ class Links(gibbs.Block):
             """The log density of these links, and a draw of the weights."""
             on = jnp.repeat(link, shape[1])
             quadratic = Quadratic(on * linear, precision * jnp.outer(on, on) + jnp.eye(len(on)))
-            log_integral, weights = quadratic.integrated(stream.child(0).normal(on.shape))
+            log_integral, weights = quadratic.integrated(stream.child(_WEIGHTS).normal(on.shape))
             return log_integral + total(current.replace({"link": link}).factors([("param", "link")])), weights
 
         def flip(k: Array, old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -163,7 +167,7 @@ class Links(gibbs.Block):
 
 
 def rough_path(positions: Any, times: Any) -> dict[str, np.ndarray]:
-    """A `start=` for a Gibbs chain: the positions as they were seen, with gaps filled, and their differences."""
+    """A `start=` for a Gibbs chain: the observed positions, with gaps interpolated, and their finite differences."""
     times = np.asarray(times, float)
 
     def filled(column: np.ndarray) -> np.ndarray:

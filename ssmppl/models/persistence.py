@@ -12,13 +12,13 @@ __all__: list[str] = []
 
 
 def stretched_beta(a: float, b: float) -> Any:
-    """From -1 to 1."""
+    """A beta distribution rescaled to the interval from -1 to 1."""
     stretch = dist.transforms.AffineTransform(-1.0, 2.0, domain=dist.constraints.unit_interval)
     return dist.TransformedDistribution(dist.Beta(a, b), stretch)
 
 
 class PositiveStretchedBeta(dist.Distribution):
-    """The same, given that phi is above 0. For drawing, at least half of the mass must lie there."""
+    """`stretched_beta`, conditioned on phi > 0. For drawing, at least half of the mass must lie there."""
 
     support = dist.constraints.unit_interval
 

@@ -12,9 +12,9 @@ __all__ = ["constant_velocity"]
 def constant_velocity(
     acceleration: tuple[float, float] = (1.0, 0.1), noise: float = 2.5, velocity: tuple[float, float] = (3.0, -3.0)
 ) -> None:
-    """A target is born near the origin at about `velocity`, is pushed at random, and has its position seen as "z".
+    """A target is born near the origin at about `velocity` and accelerates at random.
 
-    `acceleration` and `noise` are standard deviations.
+    Its position is observed as "z". `acceleration` and `noise` are standard deviations.
     """
 
     @ssm.initial

@@ -23,19 +23,19 @@ def _observed_in_noise() -> None:
 
 @ssm.model
 def tractor_spline(shape: tuple[int, ...] = (), varying: bool = False) -> None:
-    """The velocity is a Wiener process that gains the variance `wander` a unit of time, from a flat start.
+    """The velocity is a Wiener process that gains the variance `wander` per unit of time, from a flat start.
 
     Its smoother is `ssm.spline` with penalty = sigma2 / (rows * wander) and velocity_weight = sigma2 / tau2. If it is
     `varying`, the column "stiffness" multiplies the penalty of the step into each row.
     """
-    wander = _positive("wander")
+    diffusion = _positive("wander")
     _observed_in_noise()
 
     ssm.initial(lambda: {name: ssm.sample(name, dist.Diffuse().expand(shape)) for name in ("position", "velocity")})
 
     @ssm.transition
     def transition(state: dict) -> dict:
-        scale = jnp.sqrt(wander / ssm.covariate("stiffness") if varying else wander)
+        scale = jnp.sqrt(diffusion / ssm.covariate("stiffness") if varying else diffusion)
         return ssm.sde("push", state, lambda x: {"position": x["velocity"]}, {"velocity": scale})
 
 

@@ -15,7 +15,7 @@ __all__ = ["variable_selection"]
 
 
 class Inclusions(Distribution):
-    """Flags that are independent given a rate, which is uniform and integrated out."""
+    """Indicators that are independent given their common probability, which is uniform and integrated out."""
 
     support = constraints.independent(constraints.boolean, 1)
 
@@ -27,7 +27,7 @@ class Inclusions(Distribution):
         return (uniforms[..., 1:] < uniforms[..., :1]).astype(int)
 
     def log_prob(self, value: Array) -> Array:
-        # Printed with the number of responses where the number of columns belongs.
+        # The thesis prints the number of responses where the number of columns belongs.
         return betaln(value.sum(-1) + 1.0, self.event_shape[0] - value.sum(-1) + 1.0)
 
 

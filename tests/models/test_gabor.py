@@ -80,8 +80,8 @@ def log_prior_of_atoms(flags, prior):
 
 
 def log_prior_of_clicks(prior):
-    chances = np.c_[np.full(256, 0.2 / 0.7), np.where(CLICKS[:, :-1], 0.5, 0.2)] if prior == "markov" else 0.2
-    return stats.bernoulli.logpmf(CLICKS, chances).sum(1)
+    probabilities = np.c_[np.full(256, 0.2 / 0.7), np.where(CLICKS[:, :-1], 0.5, 0.2)] if prior == "markov" else 0.2
+    return stats.bernoulli.logpmf(CLICKS, probabilities).sum(1)
 
 
 def fitted(model, blocks, store, **fixed):
@@ -90,9 +90,11 @@ def fitted(model, blocks, store, **fixed):
     return ssm.fit(model, {"y": Y}, samplers.Gibbs(blocks=blocks, store=store), 1, 20000, fixed)
 
 
-def assert_chances(flags, exact):
-    for k, chance in enumerate(exact):
-        assert_posterior(flags.reshape(1, -1, len(exact))[..., k] * 1.0, chance, np.sqrt(chance * (1 - chance)))
+def assert_probabilities(flags, exact):
+    for k, probability in enumerate(exact):
+        assert_posterior(
+            flags.reshape(1, -1, len(exact))[..., k] * 1.0, probability, np.sqrt(probability * (1 - probability))
+        )
     assert np.abs(flags.mean((0, 1)).ravel() - exact).max() < 0.02
 
 
@@ -114,22 +116,24 @@ def test_atoms_and_clicks_match_enumeration(atoms, clicks, sampled, bins):
     fit = fitted(model, [block], ["active", "click", "signal", *["noise_variance"] * (bins == 1)], **fixed)
     flags = np.array(list(itertools.product([0, 1], repeat=3 * bins)))
     prior = np.einsum("skc,fk,tkc->fst", columns(bins), flags * fixed["variances"].ravel(), columns(bins))[..., SEEN]
-    spread = prior[:, None, None, SEEN] + (noises[:, None] * (1 + IMPULSE * CLICKS[:, None, SEEN]))[..., None] * np.eye(
-        7
-    )
-    solved = np.linalg.solve(spread, Y[SEEN])
-    heights = -(solved @ Y[SEEN] + np.linalg.slogdet(spread)[1]) / 2 + log_prior_of_clicks(clicks)[:, None]
-    heights += log_prior_of_atoms(flags.reshape(-1, 3, bins), atoms)[:, None, None]
-    weights = special.softmax(heights + stats.invgamma.logpdf(noises, NOISE[0], scale=NOISE[1]) + np.log(noises))
+    covariance = prior[:, None, None, SEEN] + (noises[:, None] * (1 + IMPULSE * CLICKS[:, None, SEEN]))[
+        ..., None
+    ] * np.eye(7)
+    solved = np.linalg.solve(covariance, Y[SEEN])
+    log_densities = -(solved @ Y[SEEN] + np.linalg.slogdet(covariance)[1]) / 2 + log_prior_of_clicks(clicks)[:, None]
+    log_densities += log_prior_of_atoms(flags.reshape(-1, 3, bins), atoms)[:, None, None]
+    weights = special.softmax(log_densities + stats.invgamma.logpdf(noises, NOISE[0], scale=NOISE[1]) + np.log(noises))
     active = fit.draws["active"]
-    assert_chances(active.swapaxes(2, 3) if atoms == "frequency" else active, weights.sum((1, 2)) @ flags)
-    assert_chances(fit.draws["click"], weights.sum((0, 2)) @ CLICKS)
+    assert_probabilities(active.swapaxes(2, 3) if atoms == "frequency" else active, weights.sum((1, 2)) @ flags)
+    assert_probabilities(fit.draws["click"], weights.sum((0, 2)) @ CLICKS)
     signal = np.einsum("fcn,fst,fcnt->s", weights, prior, solved)
     assert np.all(np.abs(fit.mean["signal"] - signal) < 4 * fit.summary()["mcse_mean"].filter(like="signal"))
     if bins == 1:
-        chances, logs = weights.sum((0, 1)), np.log(noises)
+        probabilities, logs = weights.sum((0, 1)), np.log(noises)
         assert_posterior(
-            np.log(fit.draws["noise_variance"]), chances @ logs, np.sqrt(chances @ logs**2 - (chances @ logs) ** 2)
+            np.log(fit.draws["noise_variance"]),
+            probabilities @ logs,
+            np.sqrt(probabilities @ logs**2 - (probabilities @ logs) ** 2),
         )
 
 
@@ -140,8 +144,8 @@ def test_clicks_of_varying_size_match_their_closed_form():
     fit = fitted(sparse_audio(8, 8, bins=1), [], ["click"], noise_variance=0.3, **silent)
     rate = 20 + Y**2 / 0.6
     loud = special.gamma(1.5) * special.gammainc(1.5, rate) / special.gammainc(1, 20) * 20 / rate**1.5
-    heights = np.nansum(np.where(CLICKS, np.log(loud), -(Y**2) / 0.6), 1) + log_prior_of_clicks("markov")
-    exact = special.softmax(heights) @ CLICKS
+    log_densities = np.nansum(np.where(CLICKS, np.log(loud), -(Y**2) / 0.6), 1) + log_prior_of_clicks("markov")
+    exact = special.softmax(log_densities) @ CLICKS
     assert np.abs(fit.mean["click"] - exact).max() < 0.02
 
 
@@ -160,8 +164,8 @@ def test_a_time_column_says_which_samples_the_rows_are():
     fit = ssm.fit(model, {"y": Y[SEEN], "n": np.flatnonzero(SEEN)}, method, 1, 4000, fixed, time="n")
     flags = np.array(list(itertools.product([0, 1], repeat=6)))
     prior = np.einsum("skc,fk,tkc->fst", columns(2)[SEEN], flags * VARIANCES.ravel(), columns(2)[SEEN])
-    heights = np.array([stats.multivariate_normal.logpdf(Y[SEEN], cov=own + 0.5 * np.eye(7)) for own in prior])
-    weights = special.softmax(heights + stats.bernoulli.logpmf(flags, 0.4).sum(1))
+    log_densities = np.array([stats.multivariate_normal.logpdf(Y[SEEN], cov=own + 0.5 * np.eye(7)) for own in prior])
+    weights = special.softmax(log_densities + stats.bernoulli.logpmf(flags, 0.4).sum(1))
     means = np.einsum("skc,fk,tkc->fst", columns(2), flags * VARIANCES.ravel(), columns(2)[SEEN])
     signal = np.einsum("f,fst,ft->s", weights, means, np.linalg.solve(prior + 0.5 * np.eye(7), Y[SEEN]))
     assert np.all(np.abs(fit.mean["signal"] - signal) < 4 * fit.summary()["mcse_mean"].filter(like="signal"))

@@ -63,9 +63,9 @@ def given_links(links, present):
     """log p(path), and the mean and variance of the pulls at the edges."""
     design, pushes = links[2] * np.repeat(present, 11), links[3]
     prior = np.kron(np.eye(3), np.exp(-(((EDGES[:, None] - EDGES) / 0.2) ** 2) / 2))
-    spread = design @ prior @ design.T + np.kron(np.eye(11), NOISE)
-    gain = np.linalg.solve(spread, design @ prior).T
-    return multivariate_normal.logpdf(pushes, cov=spread), gain @ pushes, np.diag(prior - gain @ design @ prior)
+    covariance = design @ prior @ design.T + np.kron(np.eye(11), NOISE)
+    gain = np.linalg.solve(covariance, design @ prior).T
+    return multivariate_normal.logpdf(pushes, cov=covariance), gain @ pushes, np.diag(prior - gain @ design @ prior)
 
 
 def sampled(links, blocks, draws, **fixed):
@@ -93,11 +93,13 @@ def test_the_links_match_enumeration(links, blocks):
     assert blocks or "SpikeSlab(['link', 'pull'])" in fit.tuning["acceptance"]
     options = np.array(list(itertools.product([0, 1], repeat=3)))
     logs, means, variances = map(np.array, zip(*(given_links(links, own) for own in options), strict=True))
-    chances, mean = softmax(logs) @ options, softmax(logs) @ means
-    assert np.sum((chances > 0.05) & (chances < 0.95)) >= 1
-    for k in np.flatnonzero((chances > 0.01) & (chances < 0.99)):
-        assert_posterior(fit.draws["link"][..., k] * 1.0, chances[k], np.sqrt(chances[k] * (1 - chances[k])))
-    np.testing.assert_allclose(fit.mean["link"], chances, atol=0.03)
+    probabilities, mean = softmax(logs) @ options, softmax(logs) @ means
+    assert np.sum((probabilities > 0.05) & (probabilities < 0.95)) >= 1
+    for k in np.flatnonzero((probabilities > 0.01) & (probabilities < 0.99)):
+        assert_posterior(
+            fit.draws["link"][..., k] * 1.0, probabilities[k], np.sqrt(probabilities[k] * (1 - probabilities[k]))
+        )
+    np.testing.assert_allclose(fit.mean["link"], probabilities, atol=0.03)
     for k, variance in enumerate(softmax(logs) @ (variances + (means - mean) ** 2)):
         assert_posterior(pulls[..., k], mean[k], np.sqrt(variance))
 
@@ -118,9 +120,9 @@ def test_the_regression_of_the_links_is_that_of_the_integrator(x64, mutual):
         current = first_current(graph, rows, given, stream)
         return _regression(current), jax.vmap(lambda pull: current.replace({"pull": pull}).log_density())(pulls)
 
-    (linear, precision), heights = jax.device_get(both(rows, pulls, stream_of(0)))
+    (linear, precision), log_densities = jax.device_get(both(rows, pulls, stream_of(0)))
     quadratic = [linear @ w - w @ precision @ w / 2 - w @ w / 2 for w in pulls.reshape(4, -1)]
-    np.testing.assert_allclose(np.diff(quadratic), np.diff(heights), rtol=1e-8)
+    np.testing.assert_allclose(np.diff(quadratic), np.diff(log_densities), rtol=1e-8)
 
 
 @pytest.mark.parametrize("spans", [[0.5, 2.0], np.ones((2, 3)), [[0, 0, 0], [1, 1, np.nan]]])
@@ -139,8 +141,8 @@ def springs(distance):
 @ssm.model
 def linear_springs(diffusion):
     pull = np.kron([[-1, 1, 0], [1, -3, 2], [0, 2, -2]], np.eye(2))
-    bend = np.eye(6) + H**2 / 2 * pull
-    moves = np.block([[bend, H * np.eye(6)], [H * pull, bend]])
+    diagonal_block = np.eye(6) + H**2 / 2 * pull
+    moves = np.block([[diagonal_block, H * np.eye(6)], [H * pull, diagonal_block]])
     ssm.initial(lambda: ssm.sample("x", dist.Normal(np.r_[START.ravel(), np.zeros(6)], 1)))
     ssm.transition(
         lambda x: ssm.sample("x", dist.MultivariateNormal(moves @ x, NOISE * diffusion / FIXED["diffusion_variance"]))
@@ -170,7 +172,8 @@ def test_paths_match_the_kalman_smoother(block, draws, diffusion):
         known_network(springs, START), data, method, 1, draws, FIXED | {"diffusion_variance": diffusion}, start=start
     )
     found = np.concatenate([fit.draws[name].reshape(1, draws, 30, 6) for name in ("x", "v")], -1)
-    # Particles from so wide an initial law seldom renew the first row. tests/gibbs/test_paths.py checks that row.
+    # Particles from so wide an initial law seldom renew the first row. tests/parameters/gibbs/test_paths.py checks
+    # that row.
     first = 2 if isinstance(block, gibbs.ParticlePath) else 0
     for index in itertools.product([first, 4, 13, 29], [0, 3, 4, 7, 8, 11]):
         assert_posterior(found[(..., *index)], exact.mean["x"][index], np.sqrt(exact.variance["x"][index]))

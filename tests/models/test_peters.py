@@ -59,7 +59,7 @@ def test_change_points_match_the_grid_filter():
 @pytest.mark.slow
 def test_kernel_regression_matches_enumeration():
     features, fixed = np.column_stack([np.ones(7), DESIGN]), {"scale": 0.8, "noise": 0.6}
-    chances, log_evidence = exact.kernel_counts(features, Y, 2.0, **fixed)
+    probabilities, log_evidence = exact.kernel_counts(features, Y, 2.0, **fixed)
     posterior = ssm.fit(kernel_regression(features, 2.0, 5), {"y": Y[None]}, samplers.IBIS(), 16, fixed=fixed)
     assert_unbiased(posterior.evidence_by_chain, log_evidence)
-    assert_mean(posterior.draws["centres.size"].mean(1), chances @ np.arange(6), resolves=0.1)
+    assert_mean(posterior.draws["centres.size"].mean(1), probabilities @ np.arange(6), resolves=0.1)
