@@ -32,8 +32,8 @@ def logistic():
         return log_prior + (y * logits - np.logaddexp(0, logits)).sum(-1)
 
     mode = optimize.minimize(lambda slopes: -log_joint(slopes), np.zeros(x.shape[1])).x
-    chances = special.expit(x @ mode)
-    proposal = stats.multivariate_t(mode, np.linalg.inv(x.T * (chances * (1 - chances)) @ x), df=12, seed=0)
+    probabilities = special.expit(x @ mode)
+    proposal = stats.multivariate_t(mode, np.linalg.inv(x.T * (probabilities * (1 - probabilities)) @ x), df=12, seed=0)
     draws = proposal.rvs(50_000)
     exact = special.logsumexp(log_joint(draws) - proposal.logpdf(draws)) - math.log(len(draws))
     return {"model": "logistic", "x": x, "y": y, "exact": exact, **TEMPERING}

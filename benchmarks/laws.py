@@ -34,7 +34,7 @@ def level_log_density(job, xp, row, x):
 def epidemic_step(job, xp, stages, binomial):
     """One sub-step down a chain of stages, of which the last is infectious. Gives the stages and the recoveries.
 
-    `binomial(index, trials, chance)` draws those who leave stage `index`.
+    `binomial(index, trials, probability)` draws those who leave stage `index`.
     """
     rates = [job["beta"] * stages[-1] / job["population"], *job["rates"]]
     left = [binomial(i, stages[i], 1 - xp.exp(-rate / job["substeps"])) for i, rate in enumerate(rates)]

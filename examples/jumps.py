@@ -23,7 +23,7 @@ if __name__ == "__main__":
     print(posterior)
     means = {name: draws.mean() for name, draws in posterior.draws.items()}
     states = ssm.smooth(model, data, means, smoothers.BirthDeath(iterations=300))
-    print(pd.Series(states.mean["trend_jumps.any"], states.index, name="chance of a jump").nlargest(8))
+    print(pd.Series(states.mean["trend_jumps.any"], states.index, name="probability of a jump").nlargest(8))
     picture = Path("out/jumps.png")
     picture.parent.mkdir(exist_ok=True)
     states.plot(["level", "trend", "trend_jumps.any"]).savefig(picture, dpi=120)

@@ -80,8 +80,8 @@ def epidemic(job):
 
         @ssm.transition(substeps=job["substeps"], reset=["H"])
         def transition(state):
-            def binomial(index, trials, chance):
-                return ssm.sample(f"leave_{names[index]}", dist.Binomial(trials, chance))
+            def binomial(index, trials, probability):
+                return ssm.sample(f"leave_{names[index]}", dist.Binomial(trials, probability))
 
             stages, recovered = laws.epidemic_step(values, jnp, [state[name] for name in names], binomial)
             return dict(zip(names, stages, strict=True)) | {"H": state["H"] + recovered}

@@ -25,9 +25,12 @@ def run(report):
     densities["sampler as it comes"] = usual.density(EDGES).density
     for name, density in densities.items():
         report.near(f"{name}: mean square delay", WIDTH * np.nansum(density * density.index**2), 4, 0.4)
-        for threshold, chance in TAILS.items():
+        for threshold, probability in TAILS.items():
             report.near(
-                f"    P(delay > {threshold})", WIDTH * density[density.index > threshold].sum(), chance, chance / 4
+                f"    P(delay > {threshold})",
+                WIDTH * density[density.index > threshold].sum(),
+                probability,
+                probability / 4,
             )
     report.note("P(delay > 7.5)", f"{usual.probability:.2g} ± {usual.relative_error:.0%}")
     report.check("longest delay", usual.samples["score"].max(), 8, usual.samples["score"].max() <= 8, "at most 8")

@@ -4,7 +4,7 @@ import numpy as np
 
 
 def exact_phd(scans, birth, motion, sensor, *, births, survival, detection, clutter, initial=None, spawn=None):
-    """For each scan: the mass, the log-likelihood without the clutter's rate, and each detection's chance and mean.
+    """For each scan: the mass, the log-likelihood without the clutter rate, and each detection's probability and mean.
 
     `birth` is (mean, covariance), `motion` (F, Q), `sensor` (H, R), and `spawn` (rate, F, Q). `clutter` gives the
     intensity at a point. A scan of None is not taken. Components lighter than 1e-8 are dropped.
@@ -16,15 +16,17 @@ def exact_phd(scans, birth, motion, sensor, *, births, survival, detection, clut
         for rate, F, Q in [(survival, *motion)] + ([spawn] if spawn else []):
             parts.append((rate * weights, means @ F.T, F @ covariances @ F.T + Q))
         weights, means, covariances = map(np.concatenate, zip(*parts, strict=True))
-        chance = 0.0 if scan is None else detection
+        probability = 0.0 if scan is None else detection
         S = H @ covariances @ H.T + R
         precision = np.linalg.inv(S)
         gain = covariances @ H.T @ precision
         narrowed, scale = covariances - gain @ H @ covariances, np.sqrt(np.linalg.det(2 * np.pi * S))
-        parts, log_likelihood, candidates = [((1 - chance) * weights, means, covariances)], -chance * weights.sum(), []
+        parts = [((1 - probability) * weights, means, covariances)]
+        log_likelihood = -probability * weights.sum()
+        candidates = []
         for point in () if scan is None else scan:
             residual = point - means @ H.T
-            fit = chance * weights * np.exp(-np.einsum("ni,nij,nj->n", residual, precision, residual) / 2) / scale
+            fit = probability * weights * np.exp(-np.einsum("ni,nij,nj->n", residual, precision, residual) / 2) / scale
             moved = means + np.einsum("nij,nj->ni", gain, residual)
             shares = fit / (clutter(point) + fit.sum())
             parts.append((shares[shares > 1e-8], moved[shares > 1e-8], narrowed[shares > 1e-8]))

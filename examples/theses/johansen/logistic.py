@@ -19,9 +19,9 @@ COVARIATES = ["kids5", "kids618", "age", "educ", "huswage", "mtr", "exper"]
 def newton(x, y):
     beta = np.zeros(x.shape[1])
     for _ in range(30):
-        chance = special.expit(x @ beta)
-        curvature = (x.T * chance * (1 - chance)) @ x + np.eye(len(beta)) / SCALE**2
-        beta += np.linalg.solve(curvature, x.T @ (y - chance) - beta / SCALE**2)
+        probability = special.expit(x @ beta)
+        curvature = (x.T * probability * (1 - probability)) @ x + np.eye(len(beta)) / SCALE**2
+        beta += np.linalg.solve(curvature, x.T @ (y - probability) - beta / SCALE**2)
     return stats.bernoulli.logpmf(y, special.expit(x @ beta)).sum() + stats.norm.logpdf(beta, 0, SCALE).sum()
 
 

@@ -21,14 +21,14 @@ def run(report):
     for (up, unit), published in PUBLISHED.items():
         odds = (1 - up) / up
         reach = (1 - odds) / (1 - odds ** np.arange(1, GOAL + 2))
-        exact, chances = reach[-1] / unit, reach[1:] / reach[:-1]
+        exact, probabilities = reach[-1] / unit, reach[1:] / reach[:-1]
         methods = [rare.Splitting(size, levels=range(1, GOAL)) for size in published] + [rare.AdaptiveSplitting(2000)]
         for method in methods:
             result = ssm.rare_event(gambler, "x", GOAL, params={"up": up}, method=method, until=in_debt, runs=RUNS)
             found, fixed = np.exp(result.log_estimates) / unit, isinstance(method, rare.Splitting)
             name = f"up {up}, {type(method).__name__}({method.particles}): mean (sd) / {unit:g}"
             report.note(name, f"{found.mean():.2f} ({found.std(ddof=1):.2f})", published[method.particles] * fixed)
-            sd = exact * np.sqrt(np.prod(1 + (1 - chances) / (method.particles * chances)) - 1)
+            sd = exact * np.sqrt(np.prod(1 + (1 - probabilities) / (method.particles * probabilities)) - 1)
             report.near("    mean", found.mean(), exact, 3 * sd / np.sqrt(RUNS))
             if method.particles == 2000:
                 report.near("    sd", found.std(ddof=1), sd, sd / 4)

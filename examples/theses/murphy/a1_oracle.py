@@ -26,5 +26,5 @@ def run(report):
             ratios = np.exp(np.array([compiled.log_likelihood(params, key) for key in range(1000)]) - exact[0])
         report.near(f"{label}: likelihood estimate over the exact", ratios.mean(), 1, 4 * ratios.std() / 1000**0.5)
         for name, method in METHODS.items():
-            chances = ssm.smooth(model, data, params, method, time="t", paths=0).mean["jumps.any"]
-            report.near(f"{label}, {name}: worst chance", np.abs(chances - exact[1]).max(), 0, 0.02)
+            probabilities = ssm.smooth(model, data, params, method, time="t", paths=0).mean["jumps.any"]
+            report.near(f"{label}, {name}: worst probability", np.abs(probabilities - exact[1]).max(), 0, 0.02)

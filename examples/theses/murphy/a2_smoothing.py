@@ -34,7 +34,7 @@ def run(report):
         report.note(f"{kind.__name__}: mean squared error", np.mean((result.mean["trend"] - data["trend"]) ** 2))
         axis.vlines(result.index, 0, result.mean["trend_jumps.any"])
         axis.plot(np.where(data["trend_jumps.any"] == 1, 1.05, np.nan), "rv", markersize=3)
-        axis.set(ylabel=f"{kind.__name__}:\nchance of a jump")
+        axis.set(ylabel=f"{kind.__name__}:\nprobability of a jump")
     ratio = distinct[smoothers.Backward] / distinct[smoothers.Ancestry]
     report.check("different early jump times, backward over ancestry", ratio, "", ratio >= 3, "at least 3")
     report.plot("a2_smoothing", figure)

@@ -39,7 +39,7 @@ def run(report):
     told = np.mean([log_likelihood(d, ("level", "trend")) for d in sets])
     report.check("log-likelihood given the jumps, mean of 20", told, -1055.5, -1065 < told < -1015, "-1065 to -1015")
 
-    data, chances = simulated(300), {}
+    data, probabilities = simulated(300), {}
     methods = {
         "PIMH": smoothers.PIMH(RaoBlackwell(100), iterations=200, warmup=20),
         "particle Gibbs": smoothers.ParticleGibbs(particles=100, iterations=400, warmup=20),
@@ -50,11 +50,11 @@ def run(report):
         began = time.process_time()
         result = ssm.smooth(jump_trend, data, TRUTH, method, paths=0)
         report.note(f"{name}: processor seconds, with compiling", time.process_time() - began)
-        chances[name] = result.mean["trend_jumps.any"][1:]
-        axis.plot(result.index[1:], chances[name], ".", label=name)
+        probabilities[name] = result.mean["trend_jumps.any"][1:]
+        axis.plot(result.index[1:], probabilities[name], ".", label=name)
         if name == "PIMH":
             report.note("PIMH: share accepted", (result.diversity[0] - 1) / method.iterations, "0.025 at most")
-    gap = np.mean(np.abs(chances["particle Gibbs"] - chances["reversible jump"]))
-    report.near("particle Gibbs against reversible jump: mean gap in chance", gap, 0, 0.02)
+    gap = np.mean(np.abs(probabilities["particle Gibbs"] - probabilities["reversible jump"]))
+    report.near("particle Gibbs against reversible jump: mean gap in probability", gap, 0, 0.02)
     axis.legend(fontsize="small")
     report.plot("a3_known", figure)

@@ -42,7 +42,7 @@ def _conditioned(signal, cross, prior_variance, y, noise):
 
 
 def mixture(log_weights, counts, means, variances):
-    """The log-likelihood, the chance of a jump in each gap, and the states' means and variances."""
+    """The log-likelihood, the probability of a jump in each gap, and the states' means and variances."""
     weights = np.exp(log_weights) / np.exp(log_weights).sum()
     mean = weights @ means
     return np.log(np.exp(log_weights).sum()), weights @ (counts > 0), mean, weights @ (variances + (means - mean) ** 2)

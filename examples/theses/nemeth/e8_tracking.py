@@ -19,7 +19,7 @@ FILTER, TOLD = filters.Auxiliary(5000), coordinated_turn(told=True)
 
 @ssm.model
 def multiple_models(modes):
-    """The turn rate is on a grid, and stays with chance 0.95. Readings are converted to positions."""
+    """The turn rate is on a grid, and stays with probability 0.95. Readings are converted to positions."""
     stays = np.where(np.eye(modes), 0.95, 0.05 / (modes - 1))
 
     @ssm.initial

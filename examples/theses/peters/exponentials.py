@@ -34,14 +34,16 @@ def run(report):
         params = sequence.params(result.values)
         with jax.enable_x64(True):
             mean = result.mean(_signals(params["pulses"], y))
-        chances = np.bincount(params["pulses.size"], result.weights, 13)
+        probabilities = np.bincount(params["pulses.size"], result.weights, 13)
         near = result.mean((np.abs(params["pulses"][:, :, :1] - ONSETS) <= 1.5).any(1))
-        found.append([np.sqrt(np.mean((mean - truth) ** 2)), chances.argmax(), near.min(), chances[-1]])
+        found.append([np.sqrt(np.mean((mean - truth) ** 2)), probabilities.argmax(), near.min(), probabilities[-1]])
     errors, counts, near, full = np.transpose(found)
     report.check("500 particles, 5 noise draws: RMSE", errors.mean(), 0.257, errors.mean() <= 0.4, "at most 0.4")
     report.check("most likely number, mean", counts.mean(), 3.6, np.isin(counts, (3, 4)).all(), "3 or 4 each time")
-    report.check("least chance of an onset within 1.5 of a true one", near.min(), "", near.min() > 0.5, "above 0.5")
-    report.near("chance that the collection is full", full.max(), 0, 0.005)
+    report.check(
+        "least probability of an onset within 1.5 of a true one", near.min(), "", near.min() > 0.5, "above 0.5"
+    )
+    report.near("probability that the collection is full", full.max(), 0, 0.005)
     figure, axes = plt.subplots(figsize=(8, 3.5))
     axes.plot(TIMES, y, "k.", label="data")
     axes.plot(TIMES, truth, "--", label="truth")

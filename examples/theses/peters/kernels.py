@@ -22,7 +22,7 @@ def features(inputs, centres, width):
 
 
 def averaged(sequence, run, old, y, new):
-    """The model average of the prediction, and of the number of kernels; and the chance of a full collection."""
+    """The model average of the prediction, and of the number of kernels; and the probability of a full collection."""
     params = sequence.params(run.values)
     with jax.enable_x64(True):
         each = np.asarray(_predictions(params, old, y, new))
@@ -37,11 +37,11 @@ def small(report):
     rng = np.random.default_rng(1)
     x = rng.permutation(np.linspace(-10, 10, 12))
     y, old = np.sinc(x / np.pi) + rng.normal(0, 0.1, 12), features(x, x, 1.6)
-    chances, log_evidence = exact.kernel_counts(old, y, 5.0, **SINC)
+    probabilities, log_evidence = exact.kernel_counts(old, y, 5.0, **SINC)
     sequence = ssm.targets(kernel_regression(old, capacity=12), {"y": y[None]}, "rows", SINC)
     run = smc.run(sequence, sequence.schedule, smc.Settings(10000, MOVE, smc.Metropolis(JUMPS), 8))
     found = np.bincount(sequence.params(run.values)["centres.size"], run.weights, 13)
-    report.near("12 points: total variation in the number of kernels", np.abs(found - chances).sum() / 2, 0, 0.03)
+    report.near("12 points: total variation in the number of kernels", np.abs(found - probabilities).sum() / 2, 0, 0.03)
     report.note("12 points: log evidence", run.log_evidence, log_evidence)
 
 
@@ -59,7 +59,7 @@ def sinc(report):
     error, kernels, full = np.mean(found, axis=0)
     report.check("sinc, 250 particles, 20 data sets: RMSE", error, 0.0607, error <= 0.07, "at most 0.07")
     report.check("sinc: kernels", kernels, 7.05, 4 <= kernels <= 9, "from 4 to 9")
-    report.near("sinc: chance that the collection is full", full, 0, 0.005)
+    report.near("sinc: probability that the collection is full", full, 0, 0.005)
     figure, axes = plt.subplots(figsize=(7, 3.5))
     axes.plot(x, y, "k.", label="data")
     axes.plot(test, np.sinc(test / np.pi), "--", label="truth")
@@ -88,7 +88,7 @@ def boston(report):
     error, kernels, full = np.mean(found, axis=0)
     report.check("Boston, standardised inputs, 3 splits: RMSE", error, "7.96 (raw inputs?)", error < 6, "below 6")
     report.check("Boston: kernels", kernels, 8.6, kernels < 30, "below 30")
-    report.near("Boston: chance that the collection is full", full, 0, 0.005)
+    report.near("Boston: probability that the collection is full", full, 0, 0.005)
 
 
 def run(report):

@@ -55,7 +55,7 @@ def small(report):
     }.items():
         runs = [smc.run(sequence, smc.Levels(np.linspace(0, 1, 121) ** 2), settings, seed=seed) for seed in range(20)]
         miss = np.abs(np.mean([run.mean(run.values["included"]) for run in runs], axis=0) - inclusion).max()
-        report.near(f"12 bases, {name}: largest error of an inclusion chance", miss, 0, 0.02)
+        report.near(f"12 bases, {name}: largest error of an inclusion probability", miss, 0, 0.02)
         report.near(f"12 bases, {name}: log evidence", np.mean([r.log_evidence for r in runs]), logsumexp(logs), 0.1)
     mode = ssm.anneal(model, data, 200, 10)
     found = (mode.params["included"] == flags[logs.argmax()]).all()
