@@ -85,12 +85,12 @@ def test_gamma_poisson():
     x, data = np.arange(0.01, 20, 0.02), {"y": COUNTS, "u": EXPOSURE}
     rates = x[:, None, None] * EXPOSURE[:, None] * [1, 0.5]
     fits = np.nan_to_num(stats.poisson.pmf(COUNTS, rates), nan=1).prod(-1).T
-    exact, chances, _ = grid.forward_backward(
+    exact, probabilities, _ = grid.forward_backward(
         stats.gamma.pdf(x, 3, scale=0.5) / 50, stats.gamma.pdf(x, 3 + x[:, None], scale=0.4) / 50, fits
     )
     found, mean, _ = repeated(model, data, {}, filters.Adapted(512), runs=60)
     assert_unbiased(found, exact, resolves=0.01)
-    assert_mean(mean["x"], chances[-1] @ x, resolves=0.02)
+    assert_mean(mean["x"], probabilities[-1] @ x, resolves=0.02)
     assert_fully_adapted(model, data, {})
 
 

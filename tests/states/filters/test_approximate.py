@@ -96,14 +96,19 @@ def textbook(transform, pull):
             covariance = covariance + np.diag(NOISE**2)
             predicted.append((mean, covariance, cross @ np.linalg.inv(covariance)))
         if not np.isnan(y):
-            expected, spread, cross = transform(sensor, mean, covariance)
-            spread = spread + 0.04
-            total += norm.logpdf(y, expected, np.sqrt(spread)).item()
-            mean, covariance = mean + cross / spread @ (y - expected), covariance - cross @ cross.T / spread
+            expected, innovation_variance, cross = transform(sensor, mean, covariance)
+            innovation_variance = innovation_variance + 0.04
+            total += norm.logpdf(y, expected, np.sqrt(innovation_variance)).item()
+            mean, covariance = (
+                mean + cross / innovation_variance @ (y - expected),
+                covariance - cross @ cross.T / innovation_variance,
+            )
         filtered.append((mean, covariance))
     smooth = [filtered[-1]]
-    for (mean, covariance), (ahead, spread, gain) in zip(filtered[-2::-1], predicted[::-1], strict=True):
-        smooth.insert(0, (mean + gain @ (smooth[0][0] - ahead), covariance + gain @ (smooth[0][1] - spread) @ gain.T))
+    for (mean, covariance), (ahead, ahead_covariance, gain) in zip(filtered[-2::-1], predicted[::-1], strict=True):
+        smooth.insert(
+            0, (mean + gain @ (smooth[0][0] - ahead), covariance + gain @ (smooth[0][1] - ahead_covariance) @ gain.T)
+        )
     return total, filtered, smooth
 
 
@@ -136,9 +141,11 @@ def test_on_a_pendulum_the_ensemble_matches_the_textbook():
             x = swing(x, **PARAMS) + NOISE[:, None] * random.normal(size=x.shape) if row else x
             if not np.isnan(y):
                 covariance = np.cov(np.vstack([x, sensor(x)]))
-                spread = covariance[2, 2] + 0.04
-                total -= ((y - sensor(x).mean()) ** 2 / spread + np.log(2 * np.pi * spread)) / 2
-                x = x + covariance[:2, 2:] / spread * (y - sensor(x) - 0.2 * random.normal(size=members))
+                innovation_variance = covariance[2, 2] + 0.04
+                total -= (
+                    (y - sensor(x).mean()) ** 2 / innovation_variance + np.log(2 * np.pi * innovation_variance)
+                ) / 2
+                x = x + covariance[:2, 2:] / innovation_variance * (y - sensor(x) - 0.2 * random.normal(size=members))
         theirs.append([total, *x.mean(1), *x.var(1, ddof=1)])
     found, mean, variance = repeated(pendulum, {"y": ANGLES}, PARAMS, filters.EnsembleKalman(members), runs=1500)
     assert_mean(np.c_[found, mean["x"], variance["x"]] - theirs, 0.0, resolves=0.15)
@@ -150,16 +157,16 @@ def mixed(weights, means, covariances):
 
 
 def textbook_imm(params):
-    """The log-likelihood, and each row's chances, means and covariances by regime."""
-    chances, laws, total, history = np.array([0.7, 0.3]), [(None, None)] * 2, 0.0, []
+    """The log-likelihood, and each row's probabilities, means and covariances by regime."""
+    probabilities, laws, total, history = np.array([0.7, 0.3]), [(None, None)] * 2, 0.0, []
     for row in range(len(switching.DATA["u"])):
         if row:
-            joint = chances[:, None] * switching.chain(params)
-            chances, laws = joint.sum(0), [mixed(column / column.sum(), *history[-1][1:]) for column in joint.T]
+            joint = probabilities[:, None] * switching.chain(params)
+            probabilities, laws = joint.sum(0), [mixed(column / column.sum(), *history[-1][1:]) for column in joint.T]
         logs, *moments = map(np.array, zip(*(switching.kalman(params, row, s, *laws[s]) for s in (0, 1)), strict=True))
-        increment = logsumexp(logs, b=chances)
-        total, chances = total + increment, chances * np.exp(logs - increment)
-        history.append((chances, *moments))
+        increment = logsumexp(logs, b=probabilities)
+        total, probabilities = total + increment, probabilities * np.exp(logs - increment)
+        history.append((probabilities, *moments))
     return total, history
 
 
@@ -167,8 +174,8 @@ def textbook_kim(params):
     history = textbook_imm(params)[1]
     smooth = [history[-1]]
     for row in range(len(history) - 1, 0, -1):
-        (chances, means, covariances), later = history[row - 1], smooth[0]
-        joint = chances[:, None] * switching.chain(params)
+        (probabilities, means, covariances), later = history[row - 1], smooth[0]
+        joint = probabilities[:, None] * switching.chain(params)
         joint, laws = joint / joint.sum(0) * later[0], []
         for weights, mean, covariance in zip(joint, means, covariances, strict=True):
             pairs = []
@@ -203,7 +210,7 @@ def test_imm_matches_the_textbook():
         np.testing.assert_allclose(mean["x"], [mixed(*row)[0] for row in exact], atol=1e-10)
         np.testing.assert_allclose(variance["x"], [np.diag(mixed(*row)[1]) for row in exact], atol=1e-10)
     assert_mean(paths["x"], moments[0]["x"], resolves=0.1)
-    # One regime is nearly certain, so the sample's own spread is no guide to the error.
+    # One regime is nearly certain, so the sample's own variance is no guide to the error.
     assert np.all(np.abs(paths["s"].mean(0) - moments[0]["s"]) < 4 * np.sqrt(moments[1]["s"] / 4000))
 
 

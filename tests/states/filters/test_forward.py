@@ -56,15 +56,15 @@ def every_path(shift, slope, upto=4):
     s = np.array(list(itertools.product(range(3), repeat=5)))[:, None]
     flips = np.array(list(itertools.product([0], *[range(2)] * 4)))[None]
     s, flips = (values.reshape(-1, 5) for values in np.broadcast_arrays(s, flips))
-    chance = np.array([0.5, 0.5, 0])[s[:, 0]] * MATRIX[s[:, :-1], s[:, 1:]].prod(1)
-    chance *= stats.bernoulli.pmf(flips, expit(slope * DATA["u"] + s - 1))[:, 1:].prod(1)
+    probability = np.array([0.5, 0.5, 0])[s[:, 0]] * MATRIX[s[:, :-1], s[:, 1:]].prod(1)
+    probability *= stats.bernoulli.pmf(flips, expit(slope * DATA["u"] + s - 1))[:, 1:].prod(1)
     level = MEANS[s] * (1 + shift)
     level[:, 1:] += 0.3 * level[:, :-1].copy()
     parity, y = flips.cumsum(1) % 2, np.where(np.arange(5) <= upto, DATA["y"], np.nan)
     calm, wild = (
         np.nan_to_num(stats.norm.pdf(y, level + slope ** np.arange(5) * parity, sd), nan=1) for sd in (0.6, 2.6)
     )
-    chance *= (0.8 * calm + 0.2 * wild).prod(1)
+    probability *= (0.8 * calm + 0.2 * wild).prod(1)
     changed = np.c_[np.full(len(s), np.nan), s[:, 1:] != s[:, :-1]]
     values = {
         "s": s,
@@ -73,13 +73,13 @@ def every_path(shift, slope, upto=4):
         "changed": changed,
         "outlier": 0.2 * wild / (0.8 * calm + 0.2 * wild),
     }
-    return np.log(chance.sum()), chance / chance.sum(), values
+    return np.log(probability.sum()), probability / probability.sum(), values
 
 
 def moments(upto=4):
-    _, chance, values = every_path(**PARAMS, upto=upto)
-    mean = {name: chance @ value for name, value in values.items()}
-    return mean, {n: chance @ (v if n == "outlier" else v**2) - mean[n] ** 2 for n, v in values.items()}
+    _, probability, values = every_path(**PARAMS, upto=upto)
+    mean = {name: probability @ value for name, value in values.items()}
+    return mean, {n: probability @ (v if n == "outlier" else v**2) - mean[n] ** 2 for n, v in values.items()}
 
 
 def test_it_is_chosen_and_exact():
@@ -131,26 +131,26 @@ def test_random_chains_with_substeps(size):
         lambda x: ssm.observe("y", dist.Poisson(jnp.asarray(rates)[x])),
         substeps=2,
     )
-    total, chances, _ = grid.forward_backward(
+    total, probabilities, _ = grid.forward_backward(
         start, matrix @ matrix, np.nan_to_num(stats.poisson.pmf(y[:, None], rates), nan=1)
     )
     result = ssm.filter(model, {"y": y}, {}, filters.Forward())
     np.testing.assert_allclose(result.log_likelihood, total, rtol=1e-12)
-    np.testing.assert_allclose(result.mean["x"], chances @ np.arange(size), rtol=1e-10)
+    np.testing.assert_allclose(result.mean["x"], probabilities @ np.arange(size), rtol=1e-10)
     with pytest.warns(InferenceWarning, match="float32"), jax.enable_x64(False):
         np.testing.assert_allclose(ssm.compile(model, {"y": y}).log_likelihood({}), total, rtol=1e-5)
 
 
 @ssm.model
 def occupancy():
-    chance = ssm.param("chance", dist.Uniform(0, 1))
-    ssm.initial(lambda: ssm.sample("x", dist.Bernoulli(chance)))
-    ssm.transition(lambda x: ssm.sample("x", dist.Bernoulli(x * chance + (1 - x) * 0.3)))
+    probability = ssm.param("chance", dist.Uniform(0, 1))
+    ssm.initial(lambda: ssm.sample("x", dist.Bernoulli(probability)))
+    ssm.transition(lambda x: ssm.sample("x", dist.Bernoulli(x * probability + (1 - x) * 0.3)))
 
     @ssm.observation
     def observation(x):
-        ssm.observe("y", dist.Poisson(3 * x * chance))
-        ssm.observe("heard", dist.Bernoulli(x * chance))
+        ssm.observe("y", dist.Poisson(3 * x * probability))
+        ssm.observe("heard", dist.Bernoulli(x * probability))
 
 
 VISITS = {"y": np.array([0, 2, 1, 0, 0, np.nan, 3, 0, 1, 2]), "heard": np.array([0, 1, 0, 0, 0, 1, 1, 0, np.nan, 1])}

@@ -1,4 +1,4 @@
-"""The Kalman filter in legs and in parallel, against dense Gaussian calculations."""
+"""The Kalman filter in blocks of rows and in parallel, against dense Gaussian calculations."""
 
 import jax
 import jax.numpy as jnp
@@ -71,11 +71,11 @@ def system_and_rows(model, data, params, time=None):
 
 @pytest.mark.parametrize("uneven", [0.0, 1.5])
 @pytest.mark.slow
-def test_legs_give_the_likelihood_and_its_gradient(uneven, x64):
+def test_blocks_give_the_likelihood_and_its_gradient(uneven, x64):
     data, usual = steady_data(uneven), {"a": 0.9, "s": 0.6, "start": 1.0}
     assert block_length(*system_and_rows(steady, data, usual, "t")) == 12
     compiled = ssm.compile(steady, data, time="t")
-    # A vague start and explosive dynamics would each cost a leg many digits.
+    # A vague start and explosive dynamics would each cost a block many digits.
     for params in (usual, usual | {"start": 1e4}, usual | {"a": 1.8}, usual | {"s": 0.0}):
         assert compiled.log_likelihood(params) == pytest.approx(float(textbook(params, data)), rel=1e-9)
         score = compiled.score(params)
@@ -85,7 +85,7 @@ def test_legs_give_the_likelihood_and_its_gradient(uneven, x64):
     assert compiled.log_likelihood(usual | {"s": -0.1}) == -np.inf
 
 
-def test_a_matrix_that_varies_is_never_taken_in_legs(x64):
+def test_a_matrix_that_varies_is_never_taken_in_blocks(x64):
     assert block_length(*system_and_rows(linear.model, linear.data(ROWS), linear.PARAMS)) is None
 
 

@@ -42,8 +42,8 @@ def test_filtered_moments(method):
 
 
 @pytest.mark.slow
-def test_a_leg_is_its_rows_taken_one_by_one(x64):
-    # `filter` goes row by row and `compile` by legs. Eleven later rows leave the last leg short.
+def test_a_block_is_its_rows_taken_one_by_one(x64):
+    # `filter` goes row by row and `compile` by blocks. Eleven later rows leave the last block short.
     data, method = linear.data(), filters.Auxiliary(16, resample_below=0.9, resample_every=4)
     result = ssm.filter(linear.model, data, linear.PARAMS, method, seed=jax.random.key(3))
     assert set(np.flatnonzero(result.resampled)) <= {1, 5, 9} and result.resampled.any()
@@ -103,7 +103,7 @@ def test_twisted_on_volatility_is_unbiased_and_far_less_noisy():
 
 
 @pytest.mark.slow
-def test_twisted_is_unbiased_with_a_bent_transition_and_a_density_that_is_not_log_concave():
+def test_twisted_is_unbiased_with_a_nonlinear_transition_and_a_density_that_is_not_log_concave():
     def mean(x, xp=np):
         return 0.5 * x + 1.5 * xp.sin(x)
 

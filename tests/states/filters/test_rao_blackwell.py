@@ -155,12 +155,12 @@ def test_static_weights_feeding_a_nonlinear_state():
     part = partition(Problem.of(*arguments[:2], None).graph)
     # With the noise of z drawn, two rows would fix the weights exactly.
     assert (part.state, part.pinned, part.noise["transition"]) == ((0, 1), (2,), (0,))
-    log_likelihood, means, spread = learned_exactly(arguments[2])
+    log_likelihood, means, exact_variance = learned_exactly(arguments[2])
     found, mean, variance = repeated(*arguments, filters.RaoBlackwell(1024), runs=60)
     assert_unbiased(found, log_likelihood, resolves=0.02)
     for name, exact in means.items():
         assert_mean(mean[name], exact, resolves=0.02)
-    assert_mean(variance["w"], spread, resolves=0.01)
+    assert_mean(variance["w"], exact_variance, resolves=0.01)
     exact = differences(lambda params: learned_exactly(params)[0], arguments[2])
     assert_mean(scores(*arguments, filters.RaoBlackwell(1024), 30), exact, resolves=0.06)
 

@@ -125,7 +125,7 @@ def steady():
 
 
 @pytest.mark.slow_but("1-short")
-@pytest.mark.parametrize(("order", "rows"), [(1, 8), (1, 40), (2, 8)], ids=["1-short", "1-legs", "2-short"])
+@pytest.mark.parametrize(("order", "rows"), [(1, 8), (1, 40), (2, 8)], ids=["1-short", "1-blocks", "2-short"])
 def test_derivatives_of_the_likelihood_in_any_units(x64, order, rows):
     y = np.random.default_rng(2).normal(size=(rows, 2)).cumsum(0)
     y[0, 1] = y[1] = y[rows // 2, 0] = np.nan
@@ -198,7 +198,7 @@ def test_slow_waves_that_the_first_rows_cannot_tell_apart():
 
 
 @pytest.mark.slow
-def test_two_seasonals_that_stand_in_for_each_other_stay_undetermined():
+def test_two_seasonals_that_are_confounded_stay_undetermined():
     y = np.random.default_rng(0).normal(size=5000).cumsum() * 0.3
     both = ssm.filter(_with_level(lambda: Seasonal(7), lambda: Harmonics(7, 2)), {"y": y})
     alone = ssm.filter(_with_level(lambda: Seasonal(7)), {"y": y})
@@ -224,24 +224,24 @@ def measured(kind):
     @ssm.transition
     def transition(state):
         x, new = (state["x"] - origin[0]) / scale[0], regime(0.2 + 0.6 * state.get("regime", 0))
-        mean = jnp.array([0.8 * x[0] + 0.3 * (jnp.sin(x[1]) if kind == "bent" else x[1]), 0.9 * x[1] - 0.2 * x[0]])
+        mean = jnp.array([0.8 * x[0] + 0.3 * (jnp.sin(x[1]) if kind == "nonlinear" else x[1]), 0.9 * x[1] - 0.2 * x[0]])
         return {"x": drawn(mean, 0.4 + new.get("regime", 0)), **new}
 
     @ssm.observation
     def observation(state):
         x = (state["x"] - origin[0]) / scale[0]
-        mean = jnp.array([x[0] + 0.5 * x[1], x[0] * x[1] if kind == "bent" else x[1]])
+        mean = jnp.array([x[0] + 0.5 * x[1], x[0] * x[1] if kind == "nonlinear" else x[1]])
         ssm.observe("y", dist.Normal(origin[1] + scale[1] * mean, scale[1] * 0.8))
 
 
 METHODS = {
     "parallel": ("linear", filters.Kalman(parallel=True), smoothers.Recursive),
-    "extended": ("bent", filters.ExtendedKalman(), smoothers.Recursive),
-    "unscented": ("bent", filters.UnscentedKalman(), smoothers.Recursive),
-    "ensemble": ("bent", filters.EnsembleKalman(64), smoothers.Recursive),
+    "extended": ("nonlinear", filters.ExtendedKalman(), smoothers.Recursive),
+    "unscented": ("nonlinear", filters.UnscentedKalman(), smoothers.Recursive),
+    "ensemble": ("nonlinear", filters.EnsembleKalman(64), smoothers.Recursive),
     "imm": ("switching", filters.IMM(), smoothers.Recursive),
-    "bootstrap": ("bent", filters.Bootstrap(64), smoothers.Backward),
-    "twisted": ("bent", filters.Twisted(32), None),
+    "bootstrap": ("nonlinear", filters.Bootstrap(64), smoothers.Backward),
+    "twisted": ("nonlinear", filters.Twisted(32), None),
     "lagged": ("diffuse", filters.RaoBlackwell(32), smoothers.FixedLag),
     "backward": ("diffuse", filters.RaoBlackwell(32), smoothers.Backward),
 }

@@ -1,4 +1,4 @@
-"""A method that follows a gradient is refused where that is wrong, and a default takes another way."""
+"""A method that follows a gradient is refused where that is wrong, and a default uses another method."""
 
 import jax
 import jax.numpy as jnp
@@ -52,8 +52,8 @@ def test_a_method_that_does_not_ask_is_refused_too(x64, data):
 @pytest.mark.slow
 def test_the_default_learner_finds_the_posterior(data):
     widths, y = np.linspace(0.5, 5, 901), data["y"][:, None]
-    heights = np.log((norm.cdf(y / 0.5) - norm.cdf((y - widths) / 0.5)) / widths).sum(0)
-    weights = np.exp(heights - heights.max()) / np.exp(heights - heights.max()).sum()
+    log_likelihoods = np.log((norm.cdf(y / 0.5) - norm.cdf((y - widths) / 0.5)) / widths).sum(0)
+    weights = np.exp(log_likelihoods - log_likelihoods.max()) / np.exp(log_likelihoods - log_likelihoods.max()).sum()
     mean = weights @ widths
     with pytest.warns(ssm.InferenceWarning, match="start is not used"):
         found = ssm.learn(jitter, data, start=TRUE).params["width"]

@@ -118,10 +118,12 @@ def test_a_rao_blackwellised_particle_is_differentiated_twice(x64):
         for wild in np.ndindex(2, 2, 2):
             mean, covariance, mass = np.zeros(2), np.eye(2), np.prod(np.where(wild, 0.3, 0.7))
             for value, flag in zip(y, (*wild, 0), strict=True):
-                spread = covariance[0, 0] + 0.25
-                mass *= np.exp(-((value - mean[0]) ** 2) / (2 * spread)) / np.sqrt(spread)
-                mean = moves @ (mean + covariance[0] * (value - mean[0]) / spread)
-                covariance = moves @ (covariance - np.outer(covariance[0], covariance[0]) / spread) @ moves.T
+                innovation_variance = covariance[0, 0] + 0.25
+                mass *= np.exp(-((value - mean[0]) ** 2) / (2 * innovation_variance)) / np.sqrt(innovation_variance)
+                mean = moves @ (mean + covariance[0] * (value - mean[0]) / innovation_variance)
+                covariance = (
+                    moves @ (covariance - np.outer(covariance[0], covariance[0]) / innovation_variance) @ moves.T
+                )
                 covariance += np.eye(2) * (1 + p["jump"] if flag else 0.5) ** 2
             total += mass
         return np.log(total)
@@ -134,7 +136,7 @@ def test_a_rao_blackwellised_particle_is_differentiated_twice(x64):
 
 @pytest.mark.slow
 def test_the_kernel_puts_back_the_variance_that_it_shrinks_away(x64):
-    # With phi = 0 no later row tells of a state, so shrinking loses nothing. Without V the error would be several-fold.
+    # With phi = 0 no later row informs a state, so shrinking loses nothing. Without V the error would be several-fold.
     @ssm.model
     def model():
         sigma = ssm.param("sigma", dist.HalfNormal(1))

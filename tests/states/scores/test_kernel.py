@@ -49,9 +49,9 @@ def test_either_spelling_of_the_noise(centred, x64):
 def test_a_deterministic_state_that_depends_on_a_parameter_and_a_discrete_draw(x64):
     @ssm.model
     def model():
-        decay, chance = ssm.param("decay", dist.Uniform(0, 1)), ssm.param("chance", dist.Uniform(0, 1))
+        decay, probability = ssm.param("decay", dist.Uniform(0, 1)), ssm.param("chance", dist.Uniform(0, 1))
         ssm.initial(lambda: decay)
-        ssm.transition(lambda x: decay * x + ssm.sample("kick", dist.Bernoulli(chance)))
+        ssm.transition(lambda x: decay * x + ssm.sample("kick", dist.Bernoulli(probability)))
         ssm.observation(lambda x: ssm.observe("y", dist.Normal(x, 0.5)))
 
     y = np.array([0.4, 1.5, np.nan, 1.9, 1.0, 1.8, 0.6])

@@ -55,7 +55,7 @@ def vector():
 
 @ssm.model
 def pair_model(spelling, hidden=False):
-    """Position and velocity. `hidden` bends the observation where no state goes, so that the position is drawn."""
+    """Position and velocity. `hidden` makes the observation nonlinear far from any state, so the position is drawn."""
     s = ssm.param("s", dist.LogNormal(-0.5, 0.5))
 
     @ssm.initial
@@ -107,7 +107,7 @@ def pair(spelling, hidden=False):
 
 
 SWITCH = np.array([[0.8, 0.2], [0.35, 0.65]])
-SLOPE, SPREAD, SHIFT = np.array([0.9, -0.4]), np.array([0.5, 1.6]), np.array([0.0, 0.8])
+SLOPE, SCALE, SHIFT = np.array([0.9, -0.4]), np.array([0.5, 1.6]), np.array([0.0, 0.8])
 
 
 @ssm.model
@@ -123,7 +123,7 @@ def switching_model(diffuse=False):
     def transition(state):
         k = ssm.sample("k", dist.Categorical(jnp.asarray(SWITCH)[state["k"]]))
         mean = jnp.asarray(SLOPE)[k] * state["x"] + 0.5 * ssm.covariate("u")
-        return {"k": k, "x": mean + s * jnp.asarray(SPREAD)[k] * ssm.sample("e", dist.Normal(0, 1))}
+        return {"k": k, "x": mean + s * jnp.asarray(SCALE)[k] * ssm.sample("e", dist.Normal(0, 1))}
 
     @ssm.observation
     def observation(state):
@@ -131,14 +131,14 @@ def switching_model(diffuse=False):
 
 
 def switching_answer(s, diffuse=False):
-    """A sum over every sequence of regimes. A diffuse start is a variance so large that the moments cannot tell."""
+    """A sum over every sequence of regimes. A diffuse start is a variance too large to affect the moments."""
     regimes, seen = np.array(list(itertools.product((0, 1), repeat=ROWS))), ~np.isnan(Y)
     mean, factor = np.zeros(regimes.shape), np.zeros((*regimes.shape, ROWS))
     factor[:, 0, 0] = 1e4 if diffuse else 1.0
     for t in range(1, ROWS):
         mean[:, t] = SLOPE[regimes[:, t]] * mean[:, t - 1] + 0.5 * U[t]
         factor[:, t] = SLOPE[regimes[:, t], None] * factor[:, t - 1]
-        factor[:, t, t] = s * SPREAD[regimes[:, t]]
+        factor[:, t, t] = s * SCALE[regimes[:, t]]
     covariance = factor @ factor.swapaxes(1, 2)
     block, residual = covariance[:, seen][:, :, seen] + 0.36 * np.eye(seen.sum()), (Y - mean - SHIFT[regimes])[:, seen]
     gain, solved = np.linalg.solve(block, covariance[:, seen]), np.linalg.solve(block, residual[..., None])[..., 0]
@@ -146,10 +146,10 @@ def switching_answer(s, diffuse=False):
     weights = weights * np.exp(-0.5 * np.sum(residual * solved, 1)) / np.sqrt(np.linalg.det(2 * np.pi * block))
     means = mean + np.einsum("hot,ho->ht", gain, residual)
     variances = np.diagonal(covariance, 0, 1, 2) - np.sum(gain * covariance[:, seen], 1)
-    chances = weights / weights.sum()
-    k, x = chances @ regimes, chances @ means
+    probabilities = weights / weights.sum()
+    k, x = probabilities @ regimes, probabilities @ means
     total = np.log(weights.sum()) + (0.5 * np.log(2e8 * np.pi) if diffuse else 0.0)
-    return total, {"k": k, "x": x}, {"k": k * (1 - k), "x": chances @ (variances + means**2) - x**2}
+    return total, {"k": k, "x": x}, {"k": k * (1 - k), "x": probabilities @ (variances + means**2) - x**2}
 
 
 @functools.cache
@@ -160,13 +160,13 @@ def switching(diffuse=False):
 @functools.cache
 def volatility():
     params = {"mu": -0.3, "phi": 0.8, "sigma": 0.7}
-    points, total, _, chances = grid.volatility(Y, **params)
-    mean = chances @ points
-    return Case(models.volatility, {"y": Y}, params, total, {"x": mean}, {"x": chances @ points**2 - mean**2})
+    points, total, _, probabilities = grid.volatility(Y, **params)
+    mean = probabilities @ points
+    return Case(models.volatility, {"y": Y}, params, total, {"x": mean}, {"x": probabilities @ points**2 - mean**2})
 
 
 def moment_errors(case, paths):
-    """By path: values whose means are 0 if the paths have the right means and variances, in units of the sd."""
+    """For each path, values whose means are 0 if the paths have the right means and variances, in units of the sd."""
     columns = []
     for name, mean in case.mean.items():
         defined = ~np.isnan(mean)

@@ -17,9 +17,9 @@ slow = pytest.mark.slow
 def assert_moments(case, method, seeds=24, **options):
     runs = [ssm.smooth(case.model, case.data, case.params, method, seed=seed, **options) for seed in range(seeds)]
     for name, mean in case.mean.items():
-        defined, spread = ~np.isnan(mean), case.variance[name]
-        assert_mean([((run.mean[name] - mean) / np.sqrt(spread))[defined] for run in runs], 0.0, 4.5, resolves=0.1)
-        assert_mean([(run.variance[name] / spread)[defined] for run in runs], 1.0, 4.5, resolves=0.15)
+        defined, variance = ~np.isnan(mean), case.variance[name]
+        assert_mean([((run.mean[name] - mean) / np.sqrt(variance))[defined] for run in runs], 0.0, 4.5, resolves=0.1)
+        assert_mean([(run.variance[name] / variance)[defined] for run in runs], 1.0, 4.5, resolves=0.15)
     return runs[0]
 
 
@@ -57,9 +57,11 @@ def test_fixed_lag_conditions_on_that_many_later_rows():
 def test_backward_sampling_stays_diverse_where_ancestry_collapses():
     params = {"mu": -0.3, "phi": 0.8, "sigma": 0.7}
     y = np.resize(cases.Y, 600)
-    points, _, _, chances = grid.volatility(y, **params)
+    points, _, _, probabilities = grid.volatility(y, **params)
     result = ssm.smooth(models.volatility, {"y": y}, params, filters.Bootstrap(200), paths=7)
-    errors = (result.mean["x"] - chances @ points) / np.sqrt(chances @ points**2 - (chances @ points) ** 2)
+    errors = (result.mean["x"] - probabilities @ points) / np.sqrt(
+        probabilities @ points**2 - (probabilities @ points) ** 2
+    )
     assert np.sqrt(np.mean(errors**2)) < 1.5 / np.sqrt(np.median(result.diversity)) < 0.2
     assert result.paths["x"].shape == (7, 600) and len(result.index) == 600 and "7 paths" in repr(result)
     with pytest.warns(ssm.InferenceWarning, match="ancestry has collapsed"):
@@ -147,8 +149,8 @@ def test_a_panel_is_smoothed_one_series_at_a_time():
 
 @slow
 def test_a_filter_with_its_own_backward_recursion():
-    def regime(chances):
-        return ssm.sample("x", dist.Categorical(chances))
+    def regime(probabilities):
+        return ssm.sample("x", dist.Categorical(probabilities))
 
     model = built(lambda: regime(jnp.array([0.4, 0.6])), lambda x: regime(jnp.asarray(cases.SWITCH)[x]))
     likelihoods = np.nan_to_num(np.exp(-0.5 * (cases.Y[:, None] - [0, 1]) ** 2), nan=1.0)

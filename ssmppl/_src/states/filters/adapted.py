@@ -13,7 +13,7 @@ from ssmppl._src.states.filters.particle import Default, ParticleFilter
 
 @dataclasses.dataclass(frozen=True)
 class Adapted(ParticleFilter):
-    """Resample by the exact predictive density of the row, and draw from the exact conditional law.
+    """Resample by the exact predictive density of the row, and draw from the exact conditional distribution.
 
     Fits where each observation is conjugate to the row's draws, given the previous state.
     """

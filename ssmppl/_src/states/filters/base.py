@@ -1,4 +1,4 @@
-"""What every filter offers."""
+"""The interface that every filter implements, and scans over the rows."""
 
 import abc
 import dataclasses
@@ -25,9 +25,9 @@ class Summary(NamedTuple):
     mean: State
     variance: State
     impossible: dict[str, Array]
-    """By observation: whether it alone ruled out everything."""
+    """For each observation, whether it alone made the likelihood zero."""
     invalid: dict[str, Array]
-    """By "block:site": for how many particles the arguments were invalid."""
+    """For each "block:site", the number of particles for which the distribution's arguments were invalid."""
     effective_size: Array | None = None
     resampled: Array | None = None
     surprise: Array | None = None
@@ -35,29 +35,29 @@ class Summary(NamedTuple):
     predicted: tuple[State, ...] | None = None
     """The mean and variance of each observation given the earlier rows, where that law is exactly Gaussian."""
     rounding: Array | None = None
-    """The error in the log density that a learner's sufficient statistics give."""
+    """The rounding error in the log density that a learner computes from its sufficient statistics."""
     digit: Array | None = None
-    """For each element of the Gaussian observations, the worth of the last digit of its prediction's terms."""
+    """For each element of the Gaussian observations, the scale of the rounding error in its predicted mean."""
 
 
 class Filtered(NamedTuple):
     log_likelihood: Array
     rows: Summary
     carry: Any
-    """Enough to go on with later rows."""
+    """The filter's state after the last row, from which it can continue with later rows."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Filter(abc.ABC):
-    """A method is a small immutable value. Its functions are pure, and compile with it as a constant."""
+    """A filter is a small immutable value. Its methods are pure, and treat it as a compile-time constant."""
 
     accuracy: ClassVar[str]
-    """Of the likelihood: "exact", "unbiased" or "approximate"."""
+    """Whether the likelihood is "exact", "unbiased" or "approximate"."""
     random: ClassVar[bool] = False
-    """The likelihood depends on the seed."""
+    """Whether the likelihood depends on the seed."""
 
     def __str__(self) -> str:
-        """As it would be written: any particles, and whatever else is not the default."""
+        """The constructor call, showing the number of particles and any setting that is not the default."""
         changed = [f for f in dataclasses.fields(self) if f.name == "particles" or getattr(self, f.name) != f.default]
         return f"{type(self).__name__}({', '.join(f'{f.name}={getattr(self, f.name)!r}' for f in changed)})"
 
@@ -79,7 +79,7 @@ class Filter(abc.ABC):
 
     @property
     def row_by_row(self) -> "Filter":
-        """The filter that serves when rows arrive one at a time. Its carry has the same form."""
+        """The filter to use when rows arrive one at a time. Its carry has the same form."""
         return self
 
     def final(self, system: System, rows: Row, stream: Stream) -> Any:
@@ -91,7 +91,10 @@ class Filter(abc.ABC):
         """One draw of the state at the last row filtered."""
 
     def draw_proper(self, system: System, carry: Any, stream: Stream) -> tuple[State, Loading]:
-        """That draw without what is still diffuse in it, and the loading of the integrated elements on that."""
+        """Like `draw_state`, but without the part of the state that is still diffuse.
+
+        Also returns the loading of the integrated elements on that diffuse part.
+        """
         return self.draw_state(system, carry, stream), Loading.exact(jnp.zeros((0, 0)))
 
 
@@ -109,7 +112,7 @@ def _skipping_padding(step: Callable[[Any, Row], tuple[Any, Any]]) -> Callable[[
 
 
 def scan_rows(step: Callable[[Any, Row], tuple[Any, Any]], rows: Row, carry: Any = None) -> tuple[Any, Any]:
-    """`lax.scan` over rows, where a `carry` of None marks the first row ever and is stepped apart."""
+    """`lax.scan` over rows. A `carry` of None marks the start of the series, whose row is run outside the scan."""
     if rows.live is not None:
         step = _skipping_padding(step)
     if carry is not None:
@@ -128,19 +131,19 @@ def scan_rows(step: Callable[[Any, Row], tuple[Any, Any]], rows: Row, carry: Any
 
 
 def scan_blocks(step: Callable[[Any, Row], Any], carry: Any, rows: Row, length: int) -> Any:
-    """The carry after `step(carry, leg)` over all rows but the first, `length` at a time.
+    """The carry after `step(carry, block)` over all rows but the first, `length` at a time.
 
-    Rows that only fill up the last leg, or a panel's series, repeat a real one and are not `live`.
+    Rows that only pad the last block, or a panel's series, repeat a real row and are not `live`.
     """
     rows, length = jax.tree.map(jnp.asarray, rows), min(length, rows.length - 1)
 
     def one(carry: Any, first: Array) -> tuple[Any, None]:
         index = first + jnp.arange(length, dtype=first.dtype)
         inside = jnp.minimum(index, rows.length - 1)
-        leg = jax.tree.map(lambda column: column.at[inside].get(mode="promise_in_bounds"), rows)
+        block = jax.tree.map(lambda column: column.at[inside].get(mode="promise_in_bounds"), rows)
         if rows.live is None:
-            return step(carry, leg._replace(live=index == inside)), None
-        leg = leg._replace(live=leg.live & (index == inside))
-        return jax.lax.cond(leg.live[0], step, lambda carry, _: carry, carry, leg), None
+            return step(carry, block._replace(live=index == inside)), None
+        block = block._replace(live=block.live & (index == inside))
+        return jax.lax.cond(block.live[0], step, lambda carry, _: carry, carry, block), None
 
     return jax.lax.scan(one, carry, jnp.arange(1, rows.length, length, dtype=jnp.uint32))[0]

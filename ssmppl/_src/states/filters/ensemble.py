@@ -60,14 +60,14 @@ def _member(system: System, report: bool, row: Row, before: State | None, noise:
     return moved, seen, vector, expected, loading, expected + product(loading, second.normals[errors])
 
 
-def _spread(values: Array) -> Array:
+def _sample_factor(values: Array) -> Array:
     """A factor of the sample covariance."""
     return (values - jnp.mean(values, 0)).T / (len(values) - 1) ** 0.5
 
 
 @dataclasses.dataclass(frozen=True)
 class EnsembleKalman(Filter):
-    """Any transition that can be simulated, with Gaussian observations. Approximate, and random."""
+    """For any transition that can be simulated, with Gaussian observations. It is approximate and random."""
 
     members: int = 256
     accuracy: ClassVar[str] = "approximate"
@@ -83,14 +83,15 @@ class EnsembleKalman(Filter):
         self, system: System, stream: Stream, before: State | None, row: Row, report: bool = True
     ) -> _EnsembleRow:
         graph, part, block, count = system.graph, everything(system.graph), block_name(before), self.members
-        stream, size = stream.child(row.number), normal_size(graph.blocks[block]) + normal_size(graph.observation, True)
+        normal_stream, other_stream = stream.child(row.number).split(2)
+        size = normal_size(graph.blocks[block]) + normal_size(graph.observation, True)
         moved, seen, forecast, expected, loadings, drawn = jax.vmap(
-            lambda state, normals, lane: _member(system, report, row, state, Noise(normals, stream.child(1).at(lane)))
-        )(before, stream.child(0).normal((count, size)), jnp.arange(count, dtype=jnp.uint32))
+            lambda state, normals, lane: _member(system, report, row, state, Noise(normals, other_stream.at(lane)))
+        )(before, normal_stream.normal((count, size)), jnp.arange(count, dtype=jnp.uint32))
 
         errors = cholesky(jnp.einsum("mij,mkj->ik", loadings, loadings, precision="highest") / count)
-        measured = proper(jnp.mean(expected, 0), jnp.concatenate([_spread(expected), errors], 1))
-        joint = stack(measured, proper(jnp.zeros(forecast.shape[1]), _spread(forecast)))
+        measured = proper(jnp.mean(expected, 0), jnp.concatenate([_sample_factor(expected), errors], 1))
+        joint = stack(measured, proper(jnp.zeros(forecast.shape[1]), _sample_factor(forecast)))
         values, mask = column(part.observed, row.values), column(part.observed, row.seen, bool)
         innovations = condition(joint, values, mask)[1]
         analysis = forecast + jax.vmap(lambda y: condition(joint, values - y + measured.mean, mask)[0].mean)(drawn)
@@ -132,17 +133,17 @@ class EnsembleKalman(Filter):
         return at(carry, jnp.minimum((stream.uniform() * self.members).astype(int), self.members - 1))
 
     def _smoothed(self, system: System, rows: Row, stream: Stream) -> tuple[State, Array]:
-        """For each row, one member's state, for what is not random, and every member's smoothed vector."""
+        """For each row, one member's state, which supplies the non-random parts, and every member's smoothed vector."""
         size = len(everything(system.graph).state)
 
         def advance(before: State | None, row: Row) -> tuple[State, Any]:
             result = self._step(system, stream, before, row)
             return result.members, (at(result.members, 0), result.forecast[:, :size], result.analysis)
 
-        def back(later: tuple[Array, Array], own: tuple[Array, Array]) -> tuple[Any, Array]:
-            gain = product(_spread(own[1]), generalised_inverse(_spread(later[0])))
-            smoothed = own[1] + product(gain, (later[1] - later[0]).T).T
-            return (own[0], smoothed[:, :size]), smoothed
+        def back(later: tuple[Array, Array], current: tuple[Array, Array]) -> tuple[Any, Array]:
+            gain = product(_sample_factor(current[1]), generalised_inverse(_sample_factor(later[0])))
+            smoothed = current[1] + product(gain, (later[1] - later[0]).T).T
+            return (current[0], smoothed[:, :size]), smoothed
 
         states, forecasts, analyses = scan_rows(advance, rows)[1]
         return states, jax.lax.scan(back, (forecasts[-1],) * 2, (forecasts, analyses), reverse=True)[1]

@@ -3,7 +3,8 @@
     predicted(j) = sum of filtered(i) f(draws | i) over the edges (i, draws) that lead to j
     filtered(j)  = predicted(j) g(row | j) / p(row | earlier rows)
 
-Going back, a slot's smoothed probability is divided among its edges as its predicted one was.
+A slot holds one value j of the state. In the backward pass, a slot's smoothed probability is divided among the edges
+that lead to it, in proportion to their contributions to its predicted probability.
 """
 
 import dataclasses
@@ -26,6 +27,9 @@ from ssmppl._src.states.filters.base import Filter, Filtered, Summary, scan_rows
 from ssmppl._src.states.filters.loop import mixture_moments
 from ssmppl._src.states.filters.sweeps import scan_back, total_log_likelihood
 
+# The children of the stream that draws paths.
+_LAST_SLOT, _BACKWARD_ROWS = range(2)
+
 
 def _step(system: System, before: Slots | None, row: Row) -> FiniteRow:
     plan = finite(system.graph)
@@ -33,28 +37,28 @@ def _step(system: System, before: Slots | None, row: Row) -> FiniteRow:
     return finite_step(system, plan, before, row)
 
 
-def _edge_chances(result: FiniteRow, chances: Array) -> Array:
-    return chances[result.edges.targets] * result.edges.shares
+def _edge_probabilities(result: FiniteRow, probabilities: Array) -> Array:
+    return probabilities[result.edges.targets] * result.edges.shares
 
 
-def _moments(graph: Graph, result: FiniteRow, chances: Array) -> tuple[State, State]:
-    """Of the state and the derived quantities, when the slots have these chances."""
+def _moments(graph: Graph, result: FiniteRow, probabilities: Array) -> tuple[State, State]:
+    """The means and variances of the state and the derived quantities, when the slots have these probabilities."""
     mean, variance = derived_at_row(graph), derived_at_row(graph)
     for weights, values in (
-        (chances, result.slots.contents),
-        (_edge_chances(result, chances), result.moved),
-        (merged(chances[:, None] * result.weighed.shares), merged(result.seen)),
+        (probabilities, result.slots.contents),
+        (_edge_probabilities(result, probabilities), result.moved),
+        (merged(probabilities[:, None] * result.weighed.shares), merged(result.seen)),
     ):
         found = mixture_moments(weights, values, angles=state_angles(graph))
         mean, variance = mean | found[0], variance | found[1]
     return mean, variance
 
 
-def draw_index(chances: Array, stream: Stream) -> Array:
-    """One index along the last axis, never one of zero chance."""
-    sums = jnp.cumsum(chances, -1)
+def draw_index(probabilities: Array, stream: Stream) -> Array:
+    """Draw one index along the last axis. An index of zero probability is never drawn."""
+    sums = jnp.cumsum(probabilities, -1)
     point = stream.uniform(sums.shape[:-1]) * sums[..., -1]
-    return jnp.argmax((sums >= point[..., None]) & (chances > 0), -1)
+    return jnp.argmax((sums >= point[..., None]) & (probabilities > 0), -1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,7 +85,7 @@ class Forward(Filter):
             result = _step(system, before, row)
             return result.slots, result.weighed.log_likelihood
 
-        # Under a gradient, a row's table of edges is made again and not stored.
+        # Under a gradient, a row's table of edges is recomputed and not stored.
         return total_log_likelihood(jax.checkpoint(advance, prevent_cse=False), rows)
 
     def draw_state(self, system: System, carry: Slots, stream: Stream) -> State:
@@ -95,25 +99,28 @@ class Forward(Filter):
     def smooth(self, system: System, rows: Row, stream: Stream) -> tuple[State, State]:
         """The exact means and variances given all the rows."""
 
-        def back(chances: Array, result: FiniteRow, row: Row) -> tuple[Array, Any]:
-            earlier = jnp.zeros_like(chances).at[result.edges.sources].add(_edge_chances(result, chances))
-            return earlier, _moments(system.graph, result, chances)
+        def back(probabilities: Array, result: FiniteRow, row: Row) -> tuple[Array, Any]:
+            earlier = (
+                jnp.zeros_like(probabilities).at[result.edges.sources].add(_edge_probabilities(result, probabilities))
+            )
+            return earlier, _moments(system.graph, result, probabilities)
 
-        return self._backward(system, rows, lambda chances: chances, back)
+        return self._backward(system, rows, lambda probabilities: probabilities, back)
 
     def draw_paths(self, system: System, rows: Row, stream: Stream, count: int) -> State:
         """Independent paths given all the rows, by backward sampling."""
 
         def back(slots: Array, result: FiniteRow, row: Row) -> tuple[Array, State]:
-            edges, own = result.edges, stream.child(1).child(row.number)
-            edge = draw_index(jnp.where(edges.targets == slots[:, None], edges.shares, 0.0), own.child(0))
-            case = draw_index(result.weighed.shares[slots], own.child(1))
+            edges = result.edges
+            edge_stream, case_stream = stream.child(_BACKWARD_ROWS).child(row.number).split(2)
+            edge = draw_index(jnp.where(edges.targets == slots[:, None], edges.shares, 0.0), edge_stream)
+            case = draw_index(result.weighed.shares[slots], case_stream)
             derived = jax.vmap(lambda *found: derived_at_row(system.graph, *found), axis_size=count)(
                 at(result.moved, edge), at(result.seen, (slots, case))
             )
             return edges.sources[edge], at(result.slots.contents, slots) | derived
 
-        def last(chances: Array) -> Array:
-            return draw_index(jnp.broadcast_to(chances, (count, len(chances))), stream.child(0))
+        def last(probabilities: Array) -> Array:
+            return draw_index(jnp.broadcast_to(probabilities, (count, len(probabilities))), stream.child(_LAST_SLOT))
 
         return jax.tree.map(lambda paths: jnp.swapaxes(paths, 0, 1), self._backward(system, rows, last, back))

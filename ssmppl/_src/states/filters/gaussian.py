@@ -64,7 +64,7 @@ class _GaussianRow(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class AssumedGaussian(Filter):
-    """Keeps a Gaussian law for the state, which is exact only for a linear model."""
+    """A filter that approximates the state's distribution by a Gaussian, which is exact only for a linear model."""
 
     accuracy: ClassVar[str] = "approximate"
 
@@ -136,14 +136,15 @@ class AssumedGaussian(Filter):
         """Independent paths from the Gaussian approximation given all the rows."""
         positions = everything(system.graph).state
         size = len(positions)
+        last_stream, backward_stream = stream.split(2)
 
         def back(normals: Array, result: _GaussianRow, row: Row) -> tuple[Array, State]:
-            fresh = stream.child(1).child(row.number).normal((count, result.rest.shape[1]))
+            fresh = backward_stream.child(row.number).normal((count, result.rest.shape[1]))
             vectors = result.mean + product(result.lower, normals.T).T + product(result.rest, fresh.T).T
             read = functools.partial(named, system.graph, positions, result.belief.state)
             return vectors[:, size : 2 * size], jax.vmap(read)(vectors)
 
-        paths = self._backward(system, rows, stream.child(0).normal((count, size)), back)
+        paths = self._backward(system, rows, last_stream.normal((count, size)), back)
         return jax.tree.map(lambda values: jnp.swapaxes(values, 0, 1), paths)
 
 
@@ -160,8 +161,8 @@ class ExtendedKalman(AssumedGaussian):
 class UnscentedKalman(AssumedGaussian):
     """Match moments at sigma points over the state and the block's noise. Approximate.
 
-    With n of those variables, the points lie sqrt(n + kappa) standard deviations out. The default is 3 - n,
-    which matches a Gaussian's fourth moment, but no less than 0, which keeps every covariance valid.
+    With n of those variables, the points lie sqrt(n + kappa) standard deviations from the mean. The default kappa is
+    3 - n, which matches a Gaussian's fourth moment, but no less than 0, which keeps every covariance valid.
     """
 
     kappa: float | None = None

@@ -1,8 +1,10 @@
 """The interacting multiple model filter (Blom and Bar-Shalom, 1988), and the smoother of Kim (1994).
 
-Each value of the discrete state keeps one Gaussian. The predictions that lead to a value are replaced by one
-Gaussian with their mean and covariance, which is then updated. Where the dynamics depend on the new value
-alone, that is the same as the usual mixing before the prediction.
+The filter keeps one Gaussian for each value of the discrete state. The predictions that lead to a value are replaced by
+one Gaussian with their mean and covariance, which is then updated. Where the dynamics depend on the new value alone,
+that is the same as the usual mixing before the prediction.
+
+A slot holds one value of the discrete state, and an edge is a transition from a slot to one of the next row.
 """
 
 import dataclasses
@@ -35,25 +37,29 @@ from ssmppl._src.states.filters.gaussian import named_moments
 from ssmppl._src.states.filters.loop import mixture_moments, weighted_mean
 from ssmppl._src.states.filters.sweeps import scan_back, total_log_likelihood
 
+# The children of the stream that draws paths, and those of each row's stream within the backward pass.
+_LAST_SLOT, _LAST_STATE, _BACKWARD_ROWS = range(3)
+_DERIVED, _EDGE, _PREVIOUS_STATE = range(3)
+
 
 class _MixtureRow(NamedTuple):
     slots: Slots
     laws: Joint
-    """By slot: of the continuous state and, if reported, the derived quantities."""
+    """For each slot, the filtered law of the continuous state and, if they are reported, the derived quantities."""
     priors: Joint
-    """By edge, before mixing."""
+    """For each edge, the predicted law before mixing."""
     edges: Transitions
     weighed: Corrected
 
 
-def _collapse(shares: Array, laws: Joint) -> Joint:
-    """The Gaussian with the moments of a mixture. An element that is NaN stays so, and harms no other."""
-    mean = weighted_mean(shares, laws.mean)
+def _collapse(weights: Array, laws: Joint) -> Joint:
+    """The Gaussian with the moments of a mixture. An element that is NaN stays NaN, and does not affect the others."""
+    mean = weighted_mean(weights, laws.mean)
     wide = jnp.concatenate([laws.factor, (laws.mean - mean)[..., None]], -1)
-    covariance = weighted_mean(shares, jax.vmap(lambda factor: product(factor, factor.T))(wide))
-    lost = jnp.isnan(mean)
-    factor = cholesky(jnp.where(lost | lost[:, None], 0.0, covariance))
-    return proper(mean, jnp.where(lost[:, None], jnp.nan, factor))
+    covariance = weighted_mean(weights, jax.vmap(lambda factor: product(factor, factor.T))(wide))
+    undefined = jnp.isnan(mean)
+    factor = cholesky(jnp.where(undefined | undefined[:, None], 0.0, covariance))
+    return proper(mean, jnp.where(undefined[:, None], jnp.nan, factor))
 
 
 def _step(system: System, before: Slots | None, row: Row, report: bool = True) -> _MixtureRow:
@@ -64,18 +70,20 @@ def _step(system: System, before: Slots | None, row: Row, report: bool = True) -
     def move(belief: Belief | None, given: dict[str, Array]) -> Any:
         return predict(step._replace(given=(given, {})), tangent, belief, report)
 
-    def see(slot: tuple[State, Joint], given: dict[str, Array]) -> Any:
+    def observe(slot: tuple[State, Joint], given: dict[str, Array]) -> Any:
         return update(step._replace(given=({}, given)), tangent, *slot, report)[:2]
 
     earlier = None if before is None else before.contents
     moved, priors = over_cases(plan, block, earlier, move)
     edges = connect(graph, plan, before, None if earlier is None else earlier.state, moved)
-    # An empty slot follows the edge whose state it holds.
-    shares = jnp.where(edges.targets == jnp.arange(plan.size)[:, None], edges.shares, 0.0)
-    shares = jnp.where(edges.predicted[:, None] > -jnp.inf, shares, jax.nn.one_hot(edges.leaders, len(edges.shares)))
+    # A slot of zero probability takes the prediction of the edge whose state it holds.
+    mixing_weights = jnp.where(edges.targets == jnp.arange(plan.size)[:, None], edges.shares, 0.0)
+    mixing_weights = jnp.where(
+        edges.predicted[:, None] > -jnp.inf, mixing_weights, jax.nn.one_hot(edges.leaders, len(edges.shares))
+    )
     states = at(merged(moved.state), edges.leaders)
     seen, posteriors = over_cases(
-        plan, "observation", (states, jax.vmap(_collapse, (0, None))(shares, merged(priors))), see
+        plan, "observation", (states, jax.vmap(_collapse, (0, None))(mixing_weights, merged(priors))), observe
     )
     weighed = weigh(system, plan, block, edges, seen)
     laws = jax.vmap(_collapse)(weighed.shares, posteriors)
@@ -88,7 +96,7 @@ def _law(graph: Graph, belief: Belief) -> Joint:
     return proper(pick(graph, belief.state, partition(graph).state), belief.factor)
 
 
-def _given(law: Joint, state: Joint) -> Joint:
+def _with_state_law(law: Joint, state: Joint) -> Joint:
     """The law of a vector that starts with the state, once the state's own law is replaced."""
     size = len(state.mean)
     lower, rest = triangular(law.factor, size)
@@ -98,18 +106,18 @@ def _given(law: Joint, state: Joint) -> Joint:
     return proper(mean, jnp.concatenate([product(gain, state.factor), rest], 1))
 
 
-def _earlier(graph: Graph, before: Belief, prior: Joint, state: Joint) -> Joint:
+def _previous_law(graph: Graph, before: Belief, prior: Joint, state: Joint) -> Joint:
     """The law of the previous state along one edge, when the new state has this law."""
     size, old = len(state.mean), _law(graph, before)
-    normals = _given(prior.rows(slice(2 * size)), state).rows(slice(size, None))
+    normals = _with_state_law(prior.rows(slice(2 * size)), state).rows(slice(size, None))
     return proper(old.mean + product(old.factor, normals.mean), product(old.factor, normals.factor))
 
 
-def _moments(graph: Graph, chances: Array, states: State, laws: Joint) -> tuple[State, State]:
+def _moments(graph: Graph, probabilities: Array, states: State, laws: Joint) -> tuple[State, State]:
     means, variances = jax.vmap(
         lambda state, law: named_moments(graph, partition(graph).state, state, law.mean, jnp.sum(law.factor**2, 1))
     )(states, laws)
-    return mixture_moments(chances, means, variances, state_angles(graph))
+    return mixture_moments(probabilities, means, variances, state_angles(graph))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,8 +149,9 @@ class IMM(Filter):
         return total_log_likelihood(advance, rows)
 
     def draw_state(self, system: System, carry: Slots, stream: Stream) -> State:
-        belief = at(carry.contents, draw_index(jnp.exp(carry.log_probabilities), stream.child(0)))
-        return draw_state(system.graph, partition(system.graph), belief, stream.child(1))
+        slot_stream, state_stream = stream.split(2)
+        belief = at(carry.contents, draw_index(jnp.exp(carry.log_probabilities), slot_stream))
+        return draw_state(system.graph, partition(system.graph), belief, state_stream)
 
     def _backward(self, system: System, rows: Row, last: Callable[[Slots], Any], back: Callable[..., Any]) -> Any:
         history = scan_rows(lambda before, row: (_step(system, before, row, False).slots,) * 2, rows)[1]
@@ -157,19 +166,22 @@ class IMM(Filter):
         graph = system.graph
 
         def back(later: tuple[Array, Joint], before: Slots | None, result: _MixtureRow, row: Row) -> tuple[Any, Any]:
-            (chances, laws), edges = later, result.edges
-            moments = _moments(graph, chances, result.slots.contents.state, jax.vmap(_given)(result.laws, laws))
+            probabilities, laws = later
+            edges = result.edges
+            moments = _moments(
+                graph, probabilities, result.slots.contents.state, jax.vmap(_with_state_law)(result.laws, laws)
+            )
             if before is None:
                 return None, moments
-            by_edge = jax.vmap(functools.partial(_earlier, graph))(
+            by_edge = jax.vmap(functools.partial(_previous_law, graph))(
                 at(before.contents, edges.sources), result.priors, at(laws, edges.targets)
             )
-            joint = (chances[edges.targets] * edges.shares).reshape(len(chances), -1)
-            chances = jnp.sum(joint, 1)
+            joint = (probabilities[edges.targets] * edges.shares).reshape(len(probabilities), -1)
+            probabilities = jnp.sum(joint, 1)
             by_slot = jax.tree.map(lambda leaf: leaf.reshape(*joint.shape, *leaf.shape[1:]), by_edge)
             return (
-                chances,
-                jax.vmap(_collapse)(joint / jnp.where(chances > 0, chances, 1.0)[:, None], by_slot),
+                probabilities,
+                jax.vmap(_collapse)(joint / jnp.where(probabilities > 0, probabilities, 1.0)[:, None], by_slot),
             ), moments
 
         def last(slots: Slots) -> tuple[Array, Joint]:
@@ -181,26 +193,28 @@ class IMM(Filter):
         """Independent paths, under the same approximation as `smooth`."""
         graph = system.graph
 
-        def point(law: Joint, own: Stream) -> Joint:
-            value = law.mean + product(law.factor, own.normal((law.factor.shape[1],)))
+        def draw_point(law: Joint, noise_stream: Stream) -> Joint:
+            value = law.mean + product(law.factor, noise_stream.normal((law.factor.shape[1],)))
             return proper(value, jnp.zeros((len(value), 0)))
 
         def one(lane: Array) -> State:
             def back(
                 later: tuple[Array, Joint], before: Slots | None, result: _MixtureRow, row: Row
             ) -> tuple[Any, State]:
-                (slot, state), edges, own = later, result.edges, stream.child(2).child(row.number).at(lane)
-                vector = point(_given(at(result.laws, slot), state), own.child(0)).mean
+                slot, state = later
+                edges = result.edges
+                row_stream = stream.child(_BACKWARD_ROWS).child(row.number).at(lane)
+                vector = draw_point(_with_state_law(at(result.laws, slot), state), row_stream.child(_DERIVED)).mean
                 values = named(graph, partition(graph).state, at(result.slots.contents.state, slot), vector)
                 if before is None:
                     return None, values
-                edge = draw_index(jnp.where(edges.targets == slot, edges.shares, 0.0), own.child(1))
-                law = _earlier(graph, at(before.contents, edges.sources[edge]), at(result.priors, edge), state)
-                return (edges.sources[edge], point(law, own.child(2))), values
+                edge = draw_index(jnp.where(edges.targets == slot, edges.shares, 0.0), row_stream.child(_EDGE))
+                law = _previous_law(graph, at(before.contents, edges.sources[edge]), at(result.priors, edge), state)
+                return (edges.sources[edge], draw_point(law, row_stream.child(_PREVIOUS_STATE))), values
 
             def last(slots: Slots) -> tuple[Array, Joint]:
-                slot = draw_index(jnp.exp(slots.log_probabilities), stream.child(0).at(lane))
-                return slot, point(_law(graph, at(slots.contents, slot)), stream.child(1).at(lane))
+                slot = draw_index(jnp.exp(slots.log_probabilities), stream.child(_LAST_SLOT).at(lane))
+                return slot, draw_point(_law(graph, at(slots.contents, slot)), stream.child(_LAST_STATE).at(lane))
 
             return self._backward(system, rows, last, back)
 

@@ -24,7 +24,7 @@ from ssmppl._src.states.filters.kalman_blocks import block_length, in_blocks
 from ssmppl._src.states.filters.kalman_parallel import all_at_once, parallel_refusal
 from ssmppl._src.states.filters.sweeps import summing
 
-_LONG = 256
+_MIN_PARALLEL_ROWS = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Kalman(Filter):
     """The exact filter for a linear Gaussian model. Noise may be singular or zero, and the start diffuse.
 
     `parallel` works on all rows at once, which takes several times the work and memory but suits an accelerator.
-    Left out, it is chosen there.
+    By default it is used on an accelerator, for a long series.
     """
 
     parallel: bool | None = dataclasses.field(default=None, kw_only=True)
@@ -42,7 +42,7 @@ class Kalman(Filter):
         return partition(graph).obstacle or (parallel_refusal(graph) if self.parallel else None)
 
     def in_parallel(self, graph: Graph, rows: Row) -> bool:
-        wanted = not on_cpu() and rows.length >= _LONG if self.parallel is None else self.parallel
+        wanted = not on_cpu() and rows.length >= _MIN_PARALLEL_ROWS if self.parallel is None else self.parallel
         return wanted and rows.length > 1 and rows.live is None and parallel_refusal(graph) is None
 
     def _sweep(self, system: System, step: Any, rows: Row, carry: Belief | None = None) -> tuple[Belief, Any]:
@@ -97,7 +97,7 @@ class Kalman(Filter):
             return jnp.sum(self._sweep(system, step, rows)[1])
         if len(partition(system.graph).state) > 1 and (length := block_length(system, rows)):
             return in_blocks(system, rows, length, summing(step))
-        # A gradient then keeps only each row's belief and basis.
+        # With recomputation, a gradient stores only each row's belief and basis.
         return scan_rows(recomputed(summing(step)), rows)[0][1]
 
     def draw_state(self, system: System, carry: Belief, stream: Stream) -> State:

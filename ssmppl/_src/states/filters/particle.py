@@ -1,4 +1,4 @@
-"""Particle filters: each is a Feynman-Kac model handed to the one loop."""
+"""Particle filters: each is a Feynman-Kac model that is run by the common particle loop."""
 
 import dataclasses
 import functools
@@ -31,6 +31,9 @@ from ssmppl._src.states.filters.loop import (
     run_particles,
 )
 
+FINAL_PARTICLE, FINAL_STATE = range(2)
+"""The streams of a draw of the last state: one selects a particle, and the other draws what that integrates out."""
+
 
 class Default(int):
     """A particle count that the user did not choose, and that a sampler may therefore tune."""
@@ -51,18 +54,20 @@ def summarise(model: FeynmanKac, carry: None, step: FilterStep) -> tuple[None, S
     )
 
 
-def _sorted_systematic(chances: Array, stream: Stream, particles: Any) -> Array:
-    """Systematic resampling in Hilbert order, so that a small change in the weights picks nearby ancestors."""
+def _sorted_systematic(probabilities: Array, stream: Stream, particles: Any) -> Array:
+    """Systematic resampling in Hilbert order, so that a small change in the weights selects nearby ancestors."""
     parts = jax.tree.leaves(getattr(particles, "state", particles))
-    order = hilbert_order(jnp.concatenate([part.reshape(len(chances), -1).astype(chances.dtype) for part in parts], 1))
-    return gather(order, systematic(gather(chances, order), stream))
+    order = hilbert_order(
+        jnp.concatenate([part.reshape(len(probabilities), -1).astype(probabilities.dtype) for part in parts], 1)
+    )
+    return gather(order, systematic(gather(probabilities, order), stream))
 
 
 @dataclasses.dataclass(frozen=True)
 class ParticleFilter(Filter):
-    """A row resamples when the effective size is below `resample_below` times `particles`; 1 means always.
+    """A row resamples when the effective sample size is below `resample_below` times `particles`; 1 means always.
 
-    With `resample_every`, only one row in that many may. That is quicker when the weights change slowly.
+    With `resample_every=k`, only every k-th row may resample. That is quicker when the weights change slowly.
     """
 
     particles: int = Default(1024)
@@ -76,7 +81,7 @@ class ParticleFilter(Filter):
         require_count("particles", self.particles)
         require_count("resample_every", self.resample_every)
         if not 0 <= self.resample_below <= 1:
-            raise MethodError(f"resample_below is a share of the particles, from 0 to 1, not {self.resample_below}.")
+            raise MethodError(f"resample_below is a fraction of the particles, from 0 to 1, not {self.resample_below}.")
         if self.resampling not in (known := [*SCHEMES, "sorted"]):
             raise MethodError(f"There is no {self.resampling!r} resampling. {suggest(self.resampling, known)}")
 
@@ -89,15 +94,15 @@ class ParticleFilter(Filter):
 
     @property
     def settings(self) -> LoopSettings:
-        def resample(chances: Array, stream: Stream, particles: Any, row: Row) -> Array:
+        def resample(probabilities: Array, stream: Stream, particles: Any, row: Row) -> Array:
             if self.resampling == "sorted":
-                return _sorted_systematic(chances, stream, particles)
-            return SCHEMES[self.resampling](chances, stream)
+                return _sorted_systematic(probabilities, stream, particles)
+            return SCHEMES[self.resampling](probabilities, stream)
 
         return LoopSettings(int(self.particles), self.resample_below, resample, every=self.resample_every)
 
     def lower(self, system: System, rows: Row) -> tuple[FeynmanKac, Row]:
-        """The Feynman-Kac model, and the rows with whatever it has prepared for them."""
+        """The Feynman-Kac model, and the rows with any guiding information that it has computed for them."""
         return FeynmanKac(system), rows
 
     def refusal(self, graph: Graph) -> str | None:
@@ -125,11 +130,11 @@ class ParticleFilter(Filter):
         return self.final(system, rows, stream).log_likelihood
 
     def draw_state(self, system: System, carry: Cloud, stream: Stream) -> State:
-        index = multinomial(carry.weights, stream.child(0), 1)[0]
-        return self.state_of(system, at(carry.particles, index), stream.child(1))
+        index = multinomial(carry.weights, stream.child(FINAL_PARTICLE), 1)[0]
+        return self.state_of(system, at(carry.particles, index), stream.child(FINAL_STATE))
 
     def state_of(self, system: System, particle: Any, stream: Stream) -> State:
-        """A state from the law that one particle stands for."""
+        """A draw of the state from the distribution that one particle represents."""
         return particle
 
 
@@ -148,7 +153,7 @@ class Auxiliary(ParticleFilter):
 
 @dataclasses.dataclass(frozen=True)
 class Guided(ParticleFilter):
-    """Propose from the model's `@ssm.proposal` blocks. They must cover all that the transition can reach."""
+    """Propose from the model's `@ssm.proposal` blocks. Their support must contain that of the transition."""
 
     def lower(self, system: System, rows: Row) -> tuple[FeynmanKac, Row]:
         return UserProposal(system), rows

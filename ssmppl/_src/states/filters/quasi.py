@@ -26,12 +26,14 @@ def _sobol(size: int, count: int) -> np.ndarray:
 
 
 def sobol_normals(stream: Stream, shape: tuple[int, int], row: Row) -> Array:
-    """Sobol points under a random digital shift, as normals. Each particle's are exactly standard normal."""
+    """Sobol points with a random digital shift, mapped to normals. Each particle's are exactly standard normal."""
     if not shape[0]:
         return jnp.zeros(shape)
-    shift = (stream.child(0).uniform((shape[0], 1)) * 2**_BITS).astype(np.uint32)
-    cells, within = _sobol(*shape) ^ shift, stream.child(1).uniform(shape)
-    # Measured from the nearer end, so that rounding never reaches 0 or 1.
+    shift_stream, jitter_stream = stream.split(2)
+    shift = (shift_stream.uniform((shape[0], 1)) * 2**_BITS).astype(np.uint32)
+    cells = _sobol(*shape) ^ shift
+    within = jitter_stream.uniform(shape)
+    # The probability is measured from the nearer tail, so that it is never rounded to 0 or 1.
     upper = cells >= 2 ** (_BITS - 1)
     tail = ndtri((jnp.where(upper, 2**_BITS - 1 - cells, cells) + within) / 2**_BITS)
     return jnp.where(upper, -tail, tail)
@@ -39,9 +41,9 @@ def sobol_normals(stream: Stream, shape: tuple[int, int], row: Row) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class SQMC(ParticleFilter):
-    """The bootstrap filter with its particles in Hilbert order and its Gaussian noise evenly spread.
+    """The bootstrap filter with its particles in Hilbert order and its Gaussian noise from Sobol points.
 
-    The variance falls faster than 1 / particles, the more so the smaller the state. Other draws stay random.
+    The variance falls faster than 1 / particles, the more so the smaller the state. Other draws are pseudo-random.
     """
 
     particles: int = Default(512)
@@ -55,5 +57,5 @@ class SQMC(ParticleFilter):
 
     def refusal(self, graph: Graph) -> str | None:
         if not normal_size(graph.transition):
-            return "the transition has no Gaussian draw to spread evenly"
+            return "the transition has no Gaussian draw that quasi-random points could replace"
         return super().refusal(graph)

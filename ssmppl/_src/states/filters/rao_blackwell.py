@@ -17,14 +17,15 @@ from ssmppl._src.lowering.marginalised import GuidedMarginalised, Marginalised, 
 from ssmppl._src.lowering.system import State, System
 from ssmppl._src.lowering.trees import at
 from ssmppl._src.states.filters.loop import Cloud
-from ssmppl._src.states.filters.particle import Default, ParticleFilter
+from ssmppl._src.states.filters.particle import FINAL_PARTICLE, FINAL_STATE, Default, ParticleFilter
 
 
 @dataclasses.dataclass(frozen=True)
 class RaoBlackwell(ParticleFilter):
     """Integrate out the largest linear Gaussian block that the compiler finds, and draw only the rest.
 
-    With `guided`, the drawn elements whose law involves that block are drawn given the row's Gaussian observations.
+    With `guided`, the drawn elements whose distribution depends on that block are drawn given the row's Gaussian
+    observations.
     """
 
     particles: int = Default(256)
@@ -44,7 +45,9 @@ class RaoBlackwell(ParticleFilter):
         if site := noise_free_site(graph, part.origins):
             return f"{site} observes a value that must be drawn without noise, which no particle would match"
         if self.guided and not (part.pinned and guiding(graph)):
-            return "guided=True needs a drawn state that the integrated one moves, and a Gaussian observation of it"
+            return (
+                "guided=True needs a drawn state that depends on the integrated one, and a Gaussian observation of it"
+            )
         return None
 
     def lower(self, system: System, rows: Row) -> tuple[FeynmanKac, Row]:
@@ -54,5 +57,5 @@ class RaoBlackwell(ParticleFilter):
         return draw_state(system.graph, partition(system.graph), particle, stream)
 
     def draw_proper(self, system: System, carry: Cloud, stream: Stream) -> tuple[State, Loading]:
-        belief = at(carry.particles, multinomial(carry.weights, stream.child(0), 1)[0])
-        return draw_proper(system.graph, partition(system.graph), belief, stream.child(1)), belief.loading
+        belief = at(carry.particles, multinomial(carry.weights, stream.child(FINAL_PARTICLE), 1)[0])
+        return draw_proper(system.graph, partition(system.graph), belief, stream.child(FINAL_STATE)), belief.loading

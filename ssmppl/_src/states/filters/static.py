@@ -1,4 +1,4 @@
-"""The likelihood of a model with nothing hidden: a sum over rows, with no recursion."""
+"""The likelihood of a model with no latent variables: a sum over rows, with no recursion."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -18,7 +18,7 @@ from ssmppl._src.states.filters.base import Filter, Filtered, Summary
 
 @dataclasses.dataclass(frozen=True)
 class Static(Filter):
-    """Exact for a model with parameters and observations only. All rows are evaluated side by side."""
+    """Exact for a model with parameters and observations only. All rows are evaluated at once."""
 
     accuracy: ClassVar[str] = "exact"
 

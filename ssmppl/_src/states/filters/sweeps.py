@@ -1,4 +1,4 @@
-"""Passes over the rows that the filters without particles share."""
+"""Forward and backward passes over the rows, common to the filters that use no particles."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +12,7 @@ from ssmppl._src.states.filters.base import scan_rows
 
 
 def summing(step: Callable[[Any, Row], tuple[Any, Array]]) -> Callable[[Any, Row], tuple[Any, None]]:
-    """The step whose carry also holds the sum of the rows' log-likelihoods so far."""
+    """Wrap a step so that its carry also holds the sum of the rows' log-likelihoods so far."""
 
     def advance(carry: tuple[Any, Array] | None, row: Row) -> tuple[Any, None]:
         before, so_far = carry or (None, 0.0)

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.numerics.streams import SPARE, Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.feynman_kac import FeynmanKac
@@ -13,13 +13,16 @@ from ssmppl._src.lowering.twisted import TwistedModel
 from ssmppl._src.states.filters.base import Filtered
 from ssmppl._src.states.filters.particle import Bootstrap, Default, ParticleFilter
 
+_BOOTSTRAP_STREAM = SPARE - 1
+
 
 @dataclasses.dataclass(frozen=True)
 class Twisted(ParticleFilter):
-    """Steer the particles by a Laplace approximation of the whole path. Unbiased however poor that is.
+    """Guide the particles by a Laplace approximation of the whole path. However poor that approximation is, the
+    likelihood estimate is unbiased.
 
-    The particles follow the smoothed path, which makes them a poor sample of the filtered one. So the
-    row-by-row results come from a bootstrap filter of at least 1024 particles that runs alongside.
+    The particles follow the smoothing distribution, which makes them a poor sample of the filtering distribution. So
+    the row-by-row results come from a bootstrap filter of at least 1024 particles that runs alongside.
     """
 
     particles: int = Default(128)
@@ -43,7 +46,7 @@ class Twisted(ParticleFilter):
         return Bootstrap(max(int(self.particles), 1024), resampling=self.resampling)
 
     def run(self, system: System, rows: Row, stream: Stream, carry: Any = None) -> Filtered:
-        result = self.row_by_row.run(system, rows, stream.child(2**31 - 1), carry)
+        result = self.row_by_row.run(system, rows, stream.child(_BOOTSTRAP_STREAM), carry)
         if carry is not None:
             return result
         return result._replace(log_likelihood=self.log_likelihood(system, rows, stream))

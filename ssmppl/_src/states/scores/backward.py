@@ -1,6 +1,6 @@
 """Estimators that average over a particle's possible parents, which needs the transition's density.
 
-With B_ij the chance that j is the parent of i, and s_ij and h_ij the terms of that move,
+With B_ij the probability that j is the parent of i, and s_ij and h_ij the terms of that move,
 
     u_ij = a_{t-1}^j + s_ij,     a_t^i = sum_j B_ij u_ij,     b_t^i = sum_j B_ij (b_{t-1}^j + h_ij) + Var_j(u_ij)
 """
@@ -22,32 +22,41 @@ from ssmppl._src.lowering.links import Weighed
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.loop import FilterStep, gather
 from ssmppl._src.states.filters.rao_blackwell import RaoBlackwell
-from ssmppl._src.states.scores.base import Score, Sums, with_spread
+from ssmppl._src.states.scores.base import Score, Sums, with_variance
 from ssmppl._src.states.scores.terms import AdditiveFunctional
 
 _PAIRS_AT_ONCE = 2**14
+_POSITIONS = 0
+"""The stream of PaRIS's positions in its systematic samples. The samples themselves use the children after it."""
 
 
-def _total(values: Array, axis: int) -> Array:
+def _fused_sum(values: Array, axis: int) -> Array:
     """A sum. XLA fuses a few additions with what feeds them, which it does not do for a reduction."""
     return sum(jnp.unstack(values, axis=axis), jnp.zeros(())) if values.shape[axis] <= 8 else jnp.sum(values, axis)
 
 
 def _averaged(
-    terms: AdditiveFunctional, sums: Array, weighed: Weighed, log_weights: Array | float, own: Array
+    terms: AdditiveFunctional, sums: Array, weighed: Weighed, log_weights: Array | float, true_parent: Array
 ) -> Array:
-    """`sums` has axes (term, candidate, child). `own` is the true parent's place among them."""
-    comparable = weighed.point_masses == jnp.take_along_axis(weighed.point_masses, own[None], 0)
+    """The sums averaged over each child's candidate parents.
+
+    `sums` has axes (term, candidate, child). `true_parent` is the index of the actual ancestor among the candidates.
+    """
+    comparable = weighed.point_masses == jnp.take_along_axis(weighed.point_masses, true_parent[None], 0)
     log_probabilities = jnp.where(comparable, log_weights + weighed.log_density, -jnp.inf)
-    chances = jax.nn.softmax(log_probabilities, axis=0)
-    # Only a particle of zero weight has no possible parent. Its chances are NaN, and its sums become 0.
-    sums, chances = jnp.where(chances > 0, sums, 0.0), jnp.where(chances > 0, chances, 0.0)
-    average = _total(chances * sums, 1)
+    probabilities = jax.nn.softmax(log_probabilities, axis=0)
+    # Only a particle of zero weight has no possible parent. Its probabilities are NaN, and its sums become 0.
+    sums = jnp.where(probabilities > 0, sums, 0.0)
+    probabilities = jnp.where(probabilities > 0, probabilities, 0.0)
+    average = _fused_sum(probabilities * sums, 1)
     if not terms.second:
         return average
-    apart = sums[: terms.size] - average[: terms.size, None]
-    spread = [_total(chances * apart[i] * apart[j], 0) for i, j in zip(*np.triu_indices(terms.size), strict=True)]
-    return with_spread(terms, average, jnp.stack(spread))
+    deviations = sums[: terms.size] - average[: terms.size, None]
+    variance = [
+        _fused_sum(probabilities * deviations[i] * deviations[j], 0)
+        for i, j in zip(*np.triu_indices(terms.size), strict=True)
+    ]
+    return with_variance(terms, average, jnp.stack(variance))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +68,7 @@ class _OverParents(Score):
 
     @abc.abstractmethod
     def inherited(self, terms: AdditiveFunctional, before: Sums, step: FilterStep) -> Array:
-        """Each new particle's sums, but for the observation's terms."""
+        """Each new particle's sums, excluding the observation's terms."""
 
     def update(self, terms: AdditiveFunctional, before: Sums | None, step: FilterStep) -> Sums:
         if before is None:
@@ -68,7 +77,7 @@ class _OverParents(Score):
         new, tangents = terms.observed(step, parents)
         sums = self.inherited(terms, before, step) + new
         if TIED in step.row.reads:
-            # A row that has the time of the one before keeps its state, so only the true parent is possible.
+            # A row at the same time as the previous one keeps its state, so only the true parent is possible.
             own, moved = terms.along(step, parents)
             kept = (moved, gather(before.sums, step.ancestors, axis=1) + own)
             tangents, sums = jax.tree.map(lambda a, b: jnp.where(step.row.reads[TIED], a, b), kept, (tangents, sums))
@@ -98,10 +107,12 @@ class Marginal(_OverParents):
 
 @dataclasses.dataclass(frozen=True)
 class PaRIS(_OverParents):
-    """A few candidates for each particle (Olsson and Westerborn, 2017). Consistent and stable, at O(N).
+    """Average over a few candidate parents of each particle (Olsson and Westerborn, 2017). Consistent and stable, at
+    O(N).
 
-    They are its true parent and `draws` others drawn by weight, with B_ij proportional to f(i | j). That is one
-    Markov step that keeps the exact B, in the manner of Dau and Chopin (2023), so f needs no upper bound.
+    The candidates are its true parent and `draws` others drawn in proportion to their weights, with B_ij proportional
+    to f(i | j). That is one Markov step that leaves the exact B invariant, in the manner of Dau and Chopin (2023), so f
+    needs no upper bound.
     """
 
     draws: int = 3
@@ -112,9 +123,9 @@ class PaRIS(_OverParents):
     def inherited(self, terms: AdditiveFunctional, before: Sums, step: FilterStep) -> Array:
         assert step.before is not None
         weights, count = step.before.weights, len(step.ancestors)
-        places = jnp.minimum(step.stream.child(0).uniform((self.draws, count)) * count, count - 1)
-        # A random place in a systematic sample is a draw by weight, and costs no search.
-        drawn = [gather(systematic(weights, step.stream.child(k + 1)), places[k]) for k in range(self.draws)]
+        positions = jnp.minimum(step.stream.child(_POSITIONS).uniform((self.draws, count)) * count, count - 1)
+        # A uniform position in a systematic sample is a draw in proportion to the weights, and needs no search.
+        drawn = [gather(systematic(weights, step.stream.child(k + 1)), positions[k]) for k in range(self.draws)]
         candidates = jnp.stack([step.ancestors, *drawn])
         weighed, new = terms.across(step, before.tangents, jnp.arange(count), candidates)
         return _averaged(terms, gather(before.sums, candidates, 1) + new, weighed, 0.0, jnp.zeros(count, int))

@@ -1,11 +1,11 @@
-"""What every estimator of the score offers.
+"""The interface that every estimator of the score implements.
 
 With s the gradient of log f + log g summed over the rows and h its Hessian, the identities of Fisher and of
 Louis (1982) give, as moments of the path given all the data,
 
     score = E[s],        information = -E[h] - Var[s]
 
-An estimator is a way to carry such sums forward with the particles, so it serves for any additive terms.
+An estimator is a way to carry such sums forward with the particles, so it works for any additive functional.
 """
 
 import abc
@@ -31,7 +31,7 @@ from ssmppl._src.states.scores.terms import AdditiveFunctional, Derivatives, Tan
 class Sums(NamedTuple):
     tangents: Tangents
     sums: Array
-    """With axes (term, particle). Variance that has left the particles is kept with the Hessian's terms."""
+    """Axes are (term, particle). Variance that the estimator averaged out of them is added to the Hessian's terms."""
     total: Array
     """The estimate so far: the weighted mean of `sums`."""
     recent: Any = None
@@ -43,7 +43,7 @@ class Sums(NamedTuple):
         return Sums(tangents, sums, mean(sums, step.cloud.weights), recent)
 
     def scaled(self, factor: Array) -> "Sums":
-        """As if every term so far had been multiplied by `factor`."""
+        """The sums with every term so far multiplied by `factor`."""
         return Sums(self.tangents, *jax.tree.map(lambda leaf: factor * leaf, self[1:]))
 
 
@@ -59,15 +59,15 @@ def mean(values: Array, weights: Array) -> Array:
 
 
 def covariance(left: Array, right: Array, weights: Array) -> Array:
-    """Over the last axis, as the upper triangle of the symmetric part."""
+    """The weighted covariance over the last axis, as the upper triangle of its symmetric part."""
     left, right = (x - mean(x, weights)[:, None] for x in (left, right))
     matrix = mean(left[:, None] * right, weights)
     return ((matrix + matrix.T) / 2)[np.triu_indices(len(matrix))]
 
 
-def with_spread(terms: AdditiveFunctional, sums: Array, spread: Array) -> Array:
-    """The sums, with `spread` added to the Hessian's terms."""
-    return jnp.concatenate([sums[: terms.size], sums[terms.size :] + spread])
+def with_variance(terms: AdditiveFunctional, sums: Array, variance: Array) -> Array:
+    """The sums, with `variance` added to the Hessian's terms."""
+    return jnp.concatenate([sums[: terms.size], sums[terms.size :] + variance])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +90,10 @@ class Score(abc.ABC):
         singular: bool = True,
         information: bool = False,
     ) -> Estimate:
-        """From one run of a particle filter, or by autodiff of any other. Derivatives are 0 where the likelihood is."""
+        """Estimate from one run of a particle filter, or by automatic differentiation of any other filter.
+
+        The derivatives are 0 where the likelihood is 0.
+        """
         size, matrix = len(theta), None
         if isinstance(method, ParticleFilter):
             model, rows = method.lower(build(theta), rows)

@@ -1,7 +1,7 @@
 """When a filter's gradient may be relied on.
 
-Every estimate of a score takes a `Builder`, and a builder cannot be made without saying what its gradient is for. A
-method that would be misled is thus refused even if it did not ask `gradient_refusal` beforehand.
+Every estimate of a score takes a `Builder`, and a builder cannot be made without saying what its gradient is for. So a
+method that a wrong gradient would mislead is refused even if it did not call `gradient_refusal` beforehand.
 """
 
 import dataclasses
@@ -21,13 +21,15 @@ from ssmppl._src.states.filters.particle import ParticleFilter
 from ssmppl._src.states.filters.rao_blackwell import RaoBlackwell
 
 Use = Literal["proposal", "series", "rows"]
-"""What a gradient is for: a step that the likelihood itself then judges, or an answer that rests on the gradient of
-the whole series or on that of each row in turn."""
+"""What a gradient is for: a "proposal" that is then accepted or rejected by the likelihood itself, an estimate that
+rests on the gradient of the whole "series", or one that rests on the gradients of the "rows" in turn.
+"""
 
 
 def _matters(found: Obstacle, method: Filter, use: Use) -> bool:
     if found.observed:
-        # Such an edge is a wall. The gradient is right inside it, but those of single rows do not average to zero.
+        # The edge of an observation's support bounds the parameters. The gradient is right within that bound, but the
+        # gradients of single rows do not average to zero.
         return found.random or use == "rows"
     return found.certain or (found.random and method.random) or (found.by_row and use == "rows")
 
@@ -45,15 +47,15 @@ def gradient_obstacle(graph: Graph, names: Collection[str], method: Filter, use:
 def gradient_refusal(graph: Graph, names: Collection[str], method: Filter, use: Use = "series") -> str | None:
     """Why a method that follows the gradient would give a wrong answer, if it would."""
     found = gradient_obstacle(graph, names, method, use)
-    return f"it follows the gradient, which misses that {found}" if found and found.certain else None
+    return f"it follows the gradient, which ignores the fact that {found}" if found and found.certain else None
 
 
 def warn_of(found: Obstacle | None) -> None:
     if found is not None:
         doubt = " It is right if the model is continuous there." * (not found.certain)
         warn(
-            f"The score may miss part of the gradient: {found}.{doubt} A sampler that steers by it stays exact, but an "
-            "estimate that follows it does not."
+            f"The score may miss part of the gradient: {found}.{doubt} A sampler that uses it for proposals stays "
+            "exact, but an estimate that follows it does not."
         )
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssmppl._src.analysis.transitions import transition_density
+from ssmppl._src.core.numerics.streams import SPARE
 from ssmppl._src.lowering.links import Link, Weighed
 from ssmppl._src.lowering.parameters import Params
 from ssmppl._src.lowering.sufficient.statistics import Sufficient
@@ -16,7 +17,7 @@ from ssmppl._src.states.scores.terms import AdditiveFunctional, Tangents, over_p
 
 
 class Statistics(AdditiveFunctional):
-    """Each is multiplied by `gain`."""
+    """The sufficient statistics of each row, multiplied by `gain`."""
 
     def __init__(self, found: Sufficient, params: Params, gain: Array | float = 1.0) -> None:
         self.found, self.params, self.gain, self.size = found, params, gain, found.size
@@ -39,7 +40,7 @@ class Statistics(AdditiveFunctional):
 
         def one(parent: Any, state: Any, values: Any) -> tuple[Weighed, Array]:
             link = Link(system, transition_density(system.graph), step.row, state, values)
-            values = link.attach(parent, step.stream.child(2**31))[1]
+            values = link.attach(parent, step.stream.child(SPARE))[1]
             return link.weigh(parent), self.found.statistics(self.params, "transition", parent, step.row, values)
 
         parents = step.before.particles if shared else gather(step.before.particles, candidates)

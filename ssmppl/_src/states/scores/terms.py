@@ -1,7 +1,7 @@
 """The terms that an estimator adds up over the rows, and the derivatives of log f + log g as such terms.
 
-A state that is a function of the parameters, such as a GARCH variance or `mean + sd * noise`, moves while
-the draws stand still. So each particle also carries the derivatives of its state, its *tangents*.
+A state that is a function of the parameters, such as a GARCH variance or `mean + sd * noise`, changes with them even
+when the draws are held fixed. So each particle also carries the derivatives of its state, its *tangents*.
 
 Derivatives lie along the first axis of an array: the gradient, then if asked for the Hessian's upper triangle.
 """
@@ -25,10 +25,10 @@ from ssmppl._src.states.filters.loop import FilterStep, gather
 from ssmppl._src.states.scores.conditions import Builder
 
 Tangents = list[Array]
-"""Each with axes (derivative, particle, ...)."""
+"""Each array has axes (derivative, particle, ...)."""
 
 _REVERSE_FROM = 8
-"""Parameters for each output, beyond which reverse mode is the cheaper one."""
+"""The number of parameters per output beyond which reverse-mode differentiation is cheaper."""
 
 
 class AdditiveFunctional(abc.ABC):
@@ -36,7 +36,7 @@ class AdditiveFunctional(abc.ABC):
 
     size: int
     second: bool = False
-    """The first `size` terms are a gradient, and the rest its Hessian."""
+    """Whether the first `size` terms are a gradient and the rest its Hessian."""
 
     @abc.abstractmethod
     def along(self, step: FilterStep, tangents: Tangents) -> tuple[Array, Tangents]:
@@ -74,7 +74,11 @@ def with_floats(tree: Any, floats: list[Array]) -> Any:
 
 
 class Derivatives(AdditiveFunctional):
-    """`singular` allows for Gaussian draws with no spread, which makes every part of the state a moving one."""
+    """The derivatives of log f + log g with respect to the parameters.
+
+    `singular` allows for Gaussian draws of zero variance. Any part of the state may then depend on the parameters, so
+    every part carries tangents.
+    """
 
     def __init__(self, build: Builder, theta: Array, model: FeynmanKac, singular: bool, second: bool = False) -> None:
         self.model, self.singular, self.size, self.second = model, singular, len(theta), second
@@ -145,7 +149,7 @@ class Derivatives(AdditiveFunctional):
 
         def move(system: System, parent: Any, particle: Any, draws: Any) -> tuple[Any, Array]:
             state = system.execute(graph.transition, parent, step.row, given=draws[0], hold=self.singular).state
-            # Noise that is solved for moves, so that the elements that it makes stand still.
+            # Where the noise is solved for from the new state, the elements that it generates are held fixed instead.
             state = place(graph, state, solved, pick(graph, particle, solved)) if solved else state
             seen = system.execute(graph.observation, state, step.row, given=draws[1], hold=self.singular)
             return state, seen.log_density()
@@ -178,5 +182,5 @@ class Derivatives(AdditiveFunctional):
             log_densities, point, (self.directions, tangents if shared else gather(tangents, candidates, 1))
         )
         weighed = over_pairs(weigh, step, parents, children, shared)
-        # An element whose solved noise has no spread cannot stand still, so these terms would be wrong.
+        # An element whose solved noise has zero variance cannot be held fixed, so these terms would be wrong.
         return weighed, jnp.where(weighed.point_masses > 0, jnp.nan, terms) if density.solved else terms

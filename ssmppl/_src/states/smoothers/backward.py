@@ -1,6 +1,6 @@
 """Backward sampling (Godsill, Doucet and West, 2004).
 
-Given the state x at a row, its parent is particle j with chance proportional to  W_j f(x | particle j).
+Given the state x at a row, its parent is particle j with probability proportional to  W_j f(x | particle j).
 That costs O(N) for each path. Metropolis steps that start at the true ancestor and propose from W keep the same
 law at a cost that does not grow with N (Bunch and Godsill, 2013; Dau and Chopin, 2023).
 
@@ -36,19 +36,24 @@ from ssmppl._src.lowering.trees import at, stacked
 from ssmppl._src.states.smoothers.history import Genealogy
 from ssmppl._src.states.smoothers.trace import Trace, later
 
+# The children of the stream of `sample_backward`, and those of each row's stream within it.
+_LAST_PARTICLE, _LAST_STATE, _BACKWARD_ROWS, _FIRST_DRAWS = range(4)
+_PROPOSALS, _SELECT_PARENT, _ATTACH_PARENT = range(3)
+
 
 def density_for(graph: Graph, marginalised: bool) -> Density:
     return marginal_density(graph) if marginalised else transition_density(graph)
 
 
-def _comparable(weighed: Weighed, own: Weighed) -> Array:
-    return jnp.where(weighed.point_masses == own.point_masses, weighed.log_density, -jnp.inf)
+def _comparable(weighed: Weighed, reference: Weighed) -> Array:
+    """The log densities, or -inf where the number of point masses is not that of the `reference` parent."""
+    return jnp.where(weighed.point_masses == reference.point_masses, weighed.log_density, -jnp.inf)
 
 
 def _exact(link: Link, particles: Any, log_weights: Array, ancestor: Array, stream: Stream) -> Array:
     weighed = jax.vmap(link.weigh)(particles)
-    chances, total = normalise(log_weights + _comparable(weighed, at(weighed, ancestor)))
-    return jnp.where(total > -jnp.inf, multinomial(chances, stream, 1)[0], ancestor)
+    probabilities, total = normalise(log_weights + _comparable(weighed, at(weighed, ancestor)))
+    return jnp.where(total > -jnp.inf, multinomial(probabilities, stream, 1)[0], ancestor)
 
 
 def _metropolis(link: Link, particles: Any, proposals: Array, ancestor: Array, stream: Stream) -> Array:
@@ -67,7 +72,7 @@ def _marginal_values(
 ) -> tuple[Values, Values]:
     """The values of a Rao-Blackwellised particle's draws, given its whole state.
 
-    In a transition, only the held ones are right. `Link.attach` supplies the others.
+    In a transition, only the draws that the particle holds by value are correct. `Link.attach` supplies the others.
     """
     graph, part, step = system.graph, partition(system.graph), repeated_step(system, row, draws)
     noise = jnp.zeros(len(part.noise[block_name(parent)]))
@@ -94,37 +99,38 @@ def sample_backward(
     graph, marginalised = system.graph, history.marginalised
     density, lanes = density_for(graph, marginalised), jnp.arange(count, dtype=jnp.uint32)
 
-    def values_of(row: Row, parent: Any, draws: Any, state: State, own: Stream) -> tuple[Values, Values]:
-        return _marginal_values(system, row, parent, draws, state, own) if marginalised else draws
+    def values_of(row: Row, parent: Any, draws: Any, state: State, path_stream: Stream) -> tuple[Values, Values]:
+        return _marginal_values(system, row, parent, draws, state, path_stream) if marginalised else draws
 
     def back(carry: tuple[Array, State], item: Any) -> tuple[Any, Any]:
         row, particles, weights, log_weights, ancestors, draws = item
-        here = stream.child(2).child(row.number)
+        row_stream = stream.child(_BACKWARD_ROWS).child(row.number)
 
         def one(index: Array, state: State, proposals: Array, lane: Array) -> tuple[Any, Any]:
-            own, ancestor = here.at(lane), ancestors[index]
-            moved, seen = values_of(row, at(particles, ancestor), at(draws, index), state, own)
+            path_stream = row_stream.at(lane)
+            ancestor = ancestors[index]
+            moved, seen = values_of(row, at(particles, ancestor), at(draws, index), state, path_stream)
             link = Link(system, density, row, state, moved)
             if steps is None:
-                chosen = _exact(link, particles, log_weights, ancestor, own.child(1))
+                chosen = _exact(link, particles, log_weights, ancestor, path_stream.child(_SELECT_PARENT))
             else:
-                chosen = _metropolis(link, particles, proposals, ancestor, own.child(1))
+                chosen = _metropolis(link, particles, proposals, ancestor, path_stream.child(_SELECT_PARENT))
             chosen = chosen if row.live is None else jnp.where(row.live, chosen, ancestor)
-            parent, moved = link.attach(at(particles, chosen), own.child(2))
+            parent, moved = link.attach(at(particles, chosen), path_stream.child(_ATTACH_PARENT))
             return (chosen, parent), ((index, state, seen), moved)
 
-        proposals = multinomial(weights, here.child(0), count * (steps or 1)).reshape(count, -1)
+        proposals = multinomial(weights, row_stream.child(_PROPOSALS), count * (steps or 1)).reshape(count, -1)
         return jax.vmap(one)(*carry, proposals, lanes)
 
     def last_state(index: Array, lane: Array) -> State:
         particle = at(history.particles, (-1, index))
         draw = draw_proper if proper else draw_state
-        return draw(graph, partition(graph), particle, stream.child(1).at(lane)) if marginalised else particle
+        return draw(graph, partition(graph), particle, stream.child(_LAST_STATE).at(lane)) if marginalised else particle
 
     def first_values(index: Array, state: State, lane: Array) -> tuple[Values, Values]:
-        return values_of(rows.take(0), None, at(history.first_draws, index), state, stream.child(3).at(lane))
+        return values_of(rows.take(0), None, at(history.first_draws, index), state, stream.child(_FIRST_DRAWS).at(lane))
 
-    index = history.last_indices(stream.child(0), count)
+    index = history.last_indices(stream.child(_LAST_PARTICLE), count)
     earlier = at((history.particles, history.weights, history.log_weights), slice(-1))
     items = (later(rows), *earlier, history.ancestors, history.draws)
     (index, state), (rest, transition) = lax.scan(

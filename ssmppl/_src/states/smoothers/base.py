@@ -1,4 +1,4 @@
-"""What every smoother offers."""
+"""The interface that every smoother implements."""
 
 import abc
 import dataclasses
@@ -23,9 +23,9 @@ class Smoothed(NamedTuple):
     paths: State
     """Shaped (path, row, ...)."""
     diversity: Array | None = None
-    """For each row, about how many different values the estimate rests on."""
+    """For each row, the effective number of distinct values behind the estimate."""
     possible: Array | None = None
-    """Whether every path fits the data, where the filter's likelihood does not tell."""
+    """Whether every path has positive density, for smoothers where the filter's likelihood does not show this."""
 
 
 def from_paths(graph: Graph, paths: State, keep: int, diversity: Array | None) -> Smoothed:
@@ -42,12 +42,12 @@ def from_paths(graph: Graph, paths: State, keep: int, diversity: Array | None) -
 
 @dataclasses.dataclass(frozen=True)
 class Smoother(abc.ABC):
-    """A method is a small immutable value. `run` is pure, and compiles with it as a constant."""
+    """A smoother is a small immutable value. `run` is pure, and treats it as a compile-time constant."""
 
     filter: Filter | None = None
     """None lets the compiler choose."""
     remedy: ClassVar[str] = "Use more particles."
-    """What to do when the estimate rests on too few different values."""
+    """The advice to give when the estimate rests on too few distinct values."""
 
     def accepts(self, method: Filter) -> bool:
         return isinstance(method, ParticleFilter)

@@ -54,7 +54,7 @@ class PathChain(Smoother):
 
     @abc.abstractmethod
     def step(self, system: System, rows: Row, carry: Any, stream: Stream) -> tuple[Any, State, Array]:
-        """The next state, its path, and whether that path is possible."""
+        """The next state, its path, and whether that path has positive density."""
 
     def run(self, system: System, rows: Row, stream: Stream, paths: int) -> Smoothed:
         def iterate(carry: Any, number: Array) -> tuple[Any, Any]:
@@ -88,8 +88,9 @@ class PIMH(PathChain):
         return jnp.array(-jnp.inf, float), zeros_of(shapes)
 
     def step(self, system: System, rows: Row, carry: Any, stream: Stream) -> tuple[Any, State, Array]:
-        proposal = self._propose(system, rows, stream.child(0))
-        accepted, _ = metropolis_test(proposal[0] - carry[0], stream.child(1).uniform())
+        proposal_stream, accept_stream = stream.split(2)
+        proposal = self._propose(system, rows, proposal_stream)
+        accepted, _ = metropolis_test(proposal[0] - carry[0], accept_stream.uniform())
         carry = either(accepted, proposal, carry)
         return carry, carry[1], carry[0] > -jnp.inf
 
@@ -97,7 +98,7 @@ class PIMH(PathChain):
 @dataclasses.dataclass(frozen=True)
 class ParticleGibbs(PathChain):
     """Iterated conditional SMC with backward sampling. Where the transition has no density, a path may change
-    ancestor at `cuts` rows an iteration.
+    ancestor at `cuts` rows per iteration.
     """
 
     particles: int | None = dataclasses.field(default=None, kw_only=True)
@@ -117,8 +118,9 @@ class ParticleGibbs(PathChain):
 
     def step(self, system: System, rows: Row, carry: Any, stream: Stream) -> tuple[Any, State, Array]:
         assert isinstance(self.filter, ParticleFilter)
-        trace, possible = conditional_step(self.filter, system, rows, carry[0], stream.child(0), carry[1], self.cuts)
-        reference = reference_of(self.filter, system, rows, trace, stream.child(1))
+        path_stream, reference_stream = stream.split(2)
+        trace, possible = conditional_step(self.filter, system, rows, carry[0], path_stream, carry[1], self.cuts)
+        reference = reference_of(self.filter, system, rows, trace, reference_stream)
         return (reference, possible), quantities(system, rows, trace), possible
 
 
@@ -126,7 +128,7 @@ class ParticleGibbs(PathChain):
 class BirthDeath(PathChain):
     """Reversible jump MCMC over the times of jumps, for a model that is linear and Gaussian given those.
 
-    An iteration makes `moves` proposals at every gap, and then draws the state. It uses no particles.
+    An iteration makes `moves` proposals in every gap between rows, and then draws the state. It uses no particles.
     """
 
     moves: int = dataclasses.field(default=MOVES, kw_only=True)
@@ -142,5 +144,6 @@ class BirthDeath(PathChain):
         return blank_reference(RaoBlackwell(), system.graph, rows), jnp.array(False)
 
     def step(self, system: System, rows: Row, carry: Any, stream: Stream) -> tuple[Any, State, Array]:
-        noises, possible = jump_step(system, rows, carry[0], stream.child(0), carry[1], self.moves)
-        return (noises, possible), ForwardPass.over(system, rows, *noises).path(stream.child(1)), possible
+        jump_stream, state_stream = stream.split(2)
+        noises, possible = jump_step(system, rows, carry[0], jump_stream, carry[1], self.moves)
+        return (noises, possible), ForwardPass.over(system, rows, *noises).path(state_stream), possible

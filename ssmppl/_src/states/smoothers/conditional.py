@@ -47,7 +47,7 @@ def conditional_refusal(method: object) -> str | None:
 
 
 def conditional_filter(graph: Graph, method: Any, particles: int | None) -> ParticleFilter:
-    """The filter to condition. Left out, it integrates out what it can, unless that leaves nothing to draw."""
+    """The filter to condition. The default integrates out what it can, unless that leaves nothing to draw."""
     if method is None:
         wanted = partition(graph).obstacle is not None or Bootstrap().refusal(graph) is not None
         method = RaoBlackwell() if wanted and RaoBlackwell().refusal(graph) is None else Bootstrap()
@@ -85,7 +85,7 @@ def conditional_step(
     cuts: int = CUTS,
     anchor: Anchor = None,
 ) -> tuple[Trace, Array]:
-    """A new path, and whether it is possible, which it always is if the reference was.
+    """A new path, and whether it has positive density, which it always has if the reference had.
 
     Unless `active`, the reference is ignored: that starts a chain. Resampling is multinomial, whatever the filter's
     own scheme. `cuts` is the number of rows at which a transition with no density may change ancestor. The
@@ -101,14 +101,15 @@ def conditional_step(
         guide = (rest[0], reference.transition, rest[1])
     guide = stacked(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), guide), guide)
 
-    def resample(chances: Array, stream: Stream, *_: Any) -> Array:
-        ancestors = multinomial(chances, stream)
+    def resample(probabilities: Array, stream: Stream, *_: Any) -> Array:
+        ancestors = multinomial(probabilities, stream)
         return ancestors.at[0].set(jnp.where(active, 0, ancestors[0]))
 
     settings = LoopSettings(int(method.particles), method.resample_below, resample)
-    history = record(model, settings, rows._replace(guide=guide), stream.child(0))
+    filter_stream, backward_stream = stream.split(2)
+    history = record(model, settings, rows._replace(guide=guide), filter_stream)
     if density_for(system.graph, history.marginalised).obstacle:
-        trace = sample_by_replay(model, rows, history, stream.child(1), cuts)
+        trace = sample_by_replay(model, rows, history, backward_stream, cuts)
     else:
-        trace = at(sample_backward(system, rows, history, stream.child(1), 1, None)[0], 0)
+        trace = at(sample_backward(system, rows, history, backward_stream, 1, None)[0], 0)
     return trace, history.log_likelihood > -jnp.inf

@@ -35,15 +35,15 @@ from ssmppl._src.states.smoothers.paths import (
     run_forward,
 )
 
-_LEAST_PATHS = 1000
-_MOST_VALUES = 10_000_000
+_MIN_PATHS = 1000
+_MAX_VALUES = 10_000_000
 
 
 def _path_count(history: Genealogy, paths: int) -> int:
-    """How many paths the moments average over, however few are returned: one a particle, as memory allows."""
+    """How many paths the moments average over, however few are returned: one per particle, as memory allows."""
     particles = history.weights.shape[1]
     values = sum(leaf.size for leaf in jax.tree.leaves(history.particles)) // particles
-    return max(paths, _LEAST_PATHS, min(particles, _MOST_VALUES // max(values, 1)))
+    return max(paths, _MIN_PATHS, min(particles, _MAX_VALUES // max(values, 1)))
 
 
 def _history(smoother: Smoother, system: System, rows: Row, stream: Stream) -> Genealogy:
@@ -73,7 +73,7 @@ class Recursive(Smoother):
 
 @dataclasses.dataclass(frozen=True)
 class Backward(Smoother):
-    """Backward sampling, with `steps` Metropolis steps for each parent. None is the exact kernel, at O(N) a step."""
+    """Backward sampling, with `steps` Metropolis steps for each parent. None is the exact kernel, at O(N) per step."""
 
     steps: int | None = dataclasses.field(default=METROPOLIS_STEPS, kw_only=True)
     remedy: ClassVar[str] = "Use more particles or more steps, or smoothers.ParticleGibbs()."
@@ -90,7 +90,7 @@ class Backward(Smoother):
 
     def run(self, system: System, rows: Row, stream: Stream, paths: int) -> Smoothed:
         history = _history(self, system, rows, stream)
-        count = _path_count(history, paths) if self.steps else max(paths, _LEAST_PATHS)
+        count = _path_count(history, paths) if self.steps else max(paths, _MIN_PATHS)
         drawn, indices = by_backward_sampling(system, rows, history, backward_stream(stream), count, self.steps)
         return from_paths(system.graph, drawn, paths, diversity(indices, history.weights.shape[1]))
 
@@ -113,8 +113,10 @@ class Ancestry(Smoother):
 
 @dataclasses.dataclass(frozen=True)
 class FixedLag(Smoother):
-    """Each row given the data up to `lag` rows later (Kitagawa and Sato, 2001). That approximates the smoother
-    when the model forgets within `lag` rows. Rows are conditioned on different data, so there are no paths.
+    """The state at each row given the data up to `lag` rows later (Kitagawa and Sato, 2001).
+
+    That approximates the smoother when the model forgets within `lag` rows. Rows are conditioned on different data, so
+    there are no paths.
     """
 
     lag: int = dataclasses.field(default=20, kw_only=True)
@@ -125,8 +127,8 @@ class FixedLag(Smoother):
 
     def refusal(self, graph: Graph, method: Filter) -> str | None:
         derived = {report.name for program in graph.blocks.values() for report in program.reports}
-        if isinstance(method, RaoBlackwell) and (bent := derived - affine_reports(graph)):
-            return f"the derived {min(bent)!r} is not linear in the block that is integrated out"
+        if isinstance(method, RaoBlackwell) and (nonlinear := derived - affine_reports(graph)):
+            return f"the derived {min(nonlinear)!r} is not linear in the block that is integrated out"
         return super().refusal(graph, method)
 
     def run(self, system: System, rows: Row, stream: Stream, paths: int) -> Smoothed:

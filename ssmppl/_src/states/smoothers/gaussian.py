@@ -1,7 +1,8 @@
 """The Kalman smoother and simulation smoother, with no matrix inverse.
 
-The filter writes a row's state as  mean + factor u + diffuse d,  and its sources (the last row's u, this row's
-noise, and d) as an affine function of a standard normal s, where u = basis' s. Later rows see s only through u, so
+The filter writes a row's state as  mean + factor u + diffuse d,  and its sources (the previous row's u, this row's
+noise, and d) as an affine function of a standard normal s, where u = basis' s. Later rows depend on s only
+through u, so
 
     s = basis u + (I - basis basis') e,     e standard normal,
 
@@ -34,7 +35,7 @@ from ssmppl._src.states.filters.kalman_parallel import all_at_once
 from ssmppl._src.states.smoothers.trace import Trace, ended, later
 
 
-class _Kept(NamedTuple):
+class _RowRecord(NamedTuple):
     row: Row
     draws: Draws | None
     before: Belief | None
@@ -46,11 +47,11 @@ class ForwardPass(NamedTuple):
     """A Kalman filter's record of the first row, and of the others."""
 
     system: System
-    first: _Kept
-    rest: _Kept
+    first: _RowRecord
+    rest: _RowRecord
     last: Belief
     parallel: bool = False
-    """The backward pass is an associative scan."""
+    """Whether the backward pass is an associative scan."""
 
     @staticmethod
     def over(
@@ -58,9 +59,10 @@ class ForwardPass(NamedTuple):
     ) -> "ForwardPass":
         """`first` and `rest` are one history of whatever is not integrated out.
 
-        With an `anchor` that holds, the later rows follow from its state, and the first row's draws mean nothing.
+        If `anchor` says that the first state is known, the later rows are conditioned on that state, and the first
+        row's draws are meaningless.
         """
-        advance = functools.partial(_keep, system)
+        advance = functools.partial(_record_row, system)
         belief, head = advance(None, (rows.take(0), first))
         belief = belief if anchor is None else either(anchor[0], Belief.certain(anchor[1], belief), belief)
         belief, tail = lax.scan(advance, belief, (later(rows), rest))
@@ -68,32 +70,36 @@ class ForwardPass(NamedTuple):
 
     @staticmethod
     def of(method: Kalman, system: System, rows: Row) -> "ForwardPass":
-        """Row by row or all at once, as the filter would run."""
+        """The forward pass, run row by row or in parallel as this filter would run."""
         if not method.in_parallel(system.graph, rows):
             return ForwardPass.over(system, rows)
-        belief, head = _keep(system, None, (rows.take(0), None))
-        beliefs, tail, trusted = all_at_once(system, belief, later(rows), lambda b, row: _keep(system, b, (row, None)))
-        # A row's own factor and the scan's differ by a rotation, and the next row's sources are in the scan's terms.
+        belief, head = _record_row(system, None, (rows.take(0), None))
+        beliefs, tail, trusted = all_at_once(
+            system, belief, later(rows), lambda b, row: _record_row(system, b, (row, None))
+        )
+        # A row's own factor and the scan's differ by a rotation, and the next row's sources refer to the scan's.
         basis = jax.vmap(product)(tail.sources.basis, jax.vmap(rotation)(tail.after.factor, beliefs.factor))
         tail = tail._replace(after=beliefs, sources=tail.sources._replace(basis=basis))
         tail = lax.cond(
-            trusted, lambda: tail, lambda: lax.scan(functools.partial(_keep, system), belief, (later(rows), None))[1]
+            trusted,
+            lambda: tail,
+            lambda: lax.scan(functools.partial(_record_row, system), belief, (later(rows), None))[1],
         )
         return ForwardPass(system, head, tail, at(tail.after, -1), parallel=True)
 
     def _backwards(self, back: Any, end: Any, carried: Any) -> tuple[Any, Any]:
-        """`lax.scan` of `back` in reverse. In parallel, `carried` works out beforehand what it gives to each row."""
+        """`lax.scan` of `back` in reverse. In parallel, `carried()` computes beforehand the carry into each row."""
         if not self.parallel:
             return lax.scan(back, end, self.rest, reverse=True)
         earlier, outputs = jax.vmap(back)(carried(), self.rest)
         return at(earlier, 0), outputs
 
     def _composed(self, end: Joint, fresh: Any) -> Joint:
-        """The law of u at each later row, from `end` at the last. `fresh(kept)` is the law of that row's e."""
+        """The law of u at each later row, from `end` at the last. `fresh(record)` is the law of that row's e."""
         size = len(end.mean)
 
-        def link(kept: _Kept) -> tuple[Array, Array, Array]:
-            (mean, factor, _), basis, noise = kept.sources.law.rows(slice(size)), kept.sources.basis, fresh(kept)
+        def link(record: _RowRecord) -> tuple[Array, Array, Array]:
+            (mean, factor, _), basis, noise = record.sources.law.rows(slice(size)), record.sources.basis, fresh(record)
             gain = product(factor, basis)
             rest = factor - product(gain, basis.T)
             return gain, mean + product(rest, noise.mean), squared_off(product(rest, noise.factor))
@@ -107,14 +113,16 @@ class ForwardPass(NamedTuple):
         return jax.vmap(proper)(means, factors)
 
     def undetermined(self) -> Undetermined:
-        """At each row, what all the rows leave undetermined."""
+        """For each row, flags for the elements that are undetermined even given all the rows."""
         flat = self.last.loading.width
         if not flat:
             return Undetermined({}, {}, {})
 
-        def back(free: Loading, kept: _Kept) -> tuple[Loading, Undetermined]:
-            left = kept.sources.left.through(free)
-            return left, filtered_reach(_step(self.system, kept.row, kept.draws), kept.before, kept.after, left).flags
+        def back(free: Loading, record: _RowRecord) -> tuple[Loading, Undetermined]:
+            left = record.sources.left.through(free)
+            return left, filtered_reach(
+                _step(self.system, record.row, record.draws), record.before, record.after, left
+            ).flags
 
         free, rest = lax.scan(back, Loading.exact(jnp.eye(flat)), self.rest, reverse=True)
         return stacked(back(free, self.first)[1], rest)
@@ -123,18 +131,18 @@ class ForwardPass(NamedTuple):
         """The means and variances given all rows. What the data leave undetermined has infinite variance."""
         size, flat = self.last.diffuse.shape
 
-        def back(law: Joint, kept: _Kept) -> tuple[Joint, Any]:
-            (mean, factor, diffuse), basis = kept.sources
+        def back(law: Joint, record: _RowRecord) -> tuple[Joint, Any]:
+            (mean, factor, diffuse), basis = record.sources
             through = product(factor, basis)
             gain = jnp.concatenate([through, diffuse.matrix], axis=1)
-            spread = jnp.concatenate([product(gain, law.factor), factor - product(through, basis.T)], axis=1)
-            sources = proper(mean + product(gain, law.mean), spread)
-            step = _step(self.system, kept.row, kept.draws)
-            found = source_moments(step, kept.before, kept.after, sources, stream.child(kept.row.number))
-            if kept.before is None or not size + flat:
+            wide_factor = jnp.concatenate([product(gain, law.factor), factor - product(through, basis.T)], axis=1)
+            sources = proper(mean + product(gain, law.mean), wide_factor)
+            step = _step(self.system, record.row, record.draws)
+            found = source_moments(step, record.before, record.after, sources, stream.child(record.row.number))
+            if record.before is None or not size + flat:
                 return law, found
-            mean, spread = (_carried(part, size, flat) for part in (sources.mean, spread))
-            return proper(mean, compress(spread)[0]), found
+            mean, wide_factor = (_carried(part, size, flat) for part in (sources.mean, wide_factor))
+            return proper(mean, compress(wide_factor)[0]), found
 
         law = proper(jnp.zeros(size + flat), jnp.eye(size + flat) * (jnp.arange(size + flat) < size))
         unit = jnp.eye(self.rest.sources.basis.shape[1])
@@ -145,21 +153,22 @@ class ForwardPass(NamedTuple):
     def draw(self, stream: Stream) -> tuple[Trace, State]:
         """A trace and its quantities, in which whatever stays diffuse is left at its mean."""
         graph, (size, flat) = self.system.graph, self.last.diffuse.shape
+        last_stream, backward_stream = stream.split(2)
 
-        def drawn(kept: _Kept) -> Joint:
-            normals = stream.child(1).child(kept.row.number).normal((len(kept.sources.basis),))
+        def drawn(record: _RowRecord) -> Joint:
+            normals = backward_stream.child(record.row.number).normal((len(record.sources.basis),))
             return proper(normals, jnp.zeros((len(normals), 0)))
 
-        def back(carried: Array, kept: _Kept) -> tuple[Array, Any]:
-            (law, basis), fresh = kept.sources, drawn(kept).mean
+        def back(carried: Array, record: _RowRecord) -> tuple[Array, Any]:
+            (law, basis), fresh = record.sources, drawn(record).mean
             normals = fresh + product(basis, carried[:size] - product(basis.T, fresh))
             sources = law.mean + product(law.factor, normals) + product(law.diffuse.matrix, carried[size:])
-            step = _step(self.system, kept.row, kept.draws)
-            state, moved, seen = outcomes_from_sources(step, kept.before, kept.after, sources)
+            step = _step(self.system, record.row, record.draws)
+            state, moved, seen = outcomes_from_sources(step, record.before, record.after, sources)
             every = (state, drawn_values(graph.observation, seen), derived_at_row(graph, moved.derived, seen.derived))
-            return _carried(sources, size, flat), (every, drawn_values(graph.blocks[block_name(kept.before)], moved))
+            return _carried(sources, size, flat), (every, drawn_values(graph.blocks[block_name(record.before)], moved))
 
-        end = jnp.concatenate([stream.child(0).normal((size,)), jnp.zeros(flat)])
+        end = jnp.concatenate([last_stream.normal((size,)), jnp.zeros(flat)])
         point = proper(end, jnp.zeros((size, size)))
         carried, (rest, transition) = self._backwards(back, end, lambda: self._composed(point, drawn).mean)
         first, initial = back(carried, self.first)[1]
@@ -174,10 +183,10 @@ class ForwardPass(NamedTuple):
         return blanked(self.draw(stream)[1], self.undetermined().quantities)
 
 
-def _keep(system: System, before: Belief | None, item: tuple[Row, Draws | None]) -> tuple[Belief, _Kept]:
+def _record_row(system: System, before: Belief | None, item: tuple[Row, Draws | None]) -> tuple[Belief, _RowRecord]:
     result = _step(system, *item)(before, keep_sources=True)
     assert result.sources is not None
-    return result.belief, _Kept(*item, before, result.belief, result.sources)
+    return result.belief, _RowRecord(*item, before, result.belief, result.sources)
 
 
 def _step(system: System, row: Row, draws: Draws | None) -> GaussianStep:
@@ -185,5 +194,5 @@ def _step(system: System, row: Row, draws: Draws | None) -> GaussianStep:
 
 
 def _carried(sources: Array, size: int, flat: int) -> Array:
-    """The last row's (u, d), which are the first and the last of a row's sources."""
+    """The previous row's (u, d), which are the first and the last of a row's sources."""
     return jnp.concatenate([sources[:size], sources[len(sources) - flat :]])

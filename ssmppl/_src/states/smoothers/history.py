@@ -1,4 +1,4 @@
-"""Everything that a particle filter did, and the lines of descent within it."""
+"""The stored history of a particle filter, and the ancestral lineages within it."""
 
 from typing import Any, NamedTuple
 
@@ -46,7 +46,7 @@ class Genealogy(NamedTuple):
         return at(self.first_draws, lineage[0]), at(self.draws, (jnp.arange(len(lineage) - 1), lineage[1:]))
 
     def trace(self, system: System, rows: Row, lineage: Array, stream: Stream) -> Trace:
-        """One line of descent. Whatever was integrated out is drawn from its exact law given that line."""
+        """The path along one lineage. Whatever was integrated out is drawn from its exact law given that lineage."""
         first, rest = self.draws_along(lineage)
         if self.marginalised:
             return ForwardPass.over(system, rows, first, rest).trace(stream)
@@ -60,17 +60,19 @@ class Genealogy(NamedTuple):
 
 
 def record(model: FeynmanKac, settings: LoopSettings, rows: Row, stream: Stream) -> Genealogy:
-    """Run the particle loop, with the random numbers that it uses for the likelihood alone."""
+    """Run the particle loop and store its history. The random numbers are those of a run for the likelihood alone."""
     resample = settings.resample
 
-    def unless_padding(chances: Array, stream: Stream, particles: Any, row: Row) -> Array:
-        return jnp.where(row.live, resample(chances, stream, particles, row), jnp.arange(len(chances), dtype=jnp.int32))
+    def unless_padding(probabilities: Array, stream: Stream, particles: Any, row: Row) -> Array:
+        return jnp.where(
+            row.live, resample(probabilities, stream, particles, row), jnp.arange(len(probabilities), dtype=jnp.int32)
+        )
 
     def keep(before: Cloud | None, row: Row) -> tuple[Cloud, Any]:
         step = advance(model, settings, before, row, stream)
         cloud = step.cloud
         if before is not None and row.live is not None:
-            # Particles move on through a panel's padding, but what becomes of them there must not weigh on their past.
+            # Particles are propagated through a panel's padding, but those rows must not change their weights.
             cloud = either(row.live, cloud, before._replace(particles=cloud.particles))
         every = (cloud.particles, cloud.weights, cloud.log_weights, step.move.derived)
         return cloud, (every, step.ancestors, step.move.draws)
@@ -83,6 +85,6 @@ def record(model: FeynmanKac, settings: LoopSettings, rows: Row, stream: Stream)
 
 
 def diversity(indices: Array, particles: int) -> Array:
-    """For each row, the effective number of different particles among these, which are shaped (path, row)."""
+    """For each row, the effective number of distinct particles in `indices`, which are shaped (path, row)."""
     counts = jax.vmap(lambda row: jnp.zeros(particles).at[row].add(1.0), 1)(indices)
     return len(indices) ** 2 / jnp.sum(counts * counts, axis=1)

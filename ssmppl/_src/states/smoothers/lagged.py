@@ -1,8 +1,8 @@
 """Fixed-lag smoothing for Rao-Blackwellised particles (Murphy, 2013, section 3.6).
 
 A particle's belief is  mean + factor u + diffuse d.  It also holds each quantity of its latest rows as an affine
-function of (u, d), plus a remainder that no later row can see. That is the Kalman filter of the stacked states, at a
-cost that is linear in the lag.
+function of (u, d), plus a remainder that is independent of all later rows. That is the Kalman filter of the stacked
+states, at a cost that is linear in the lag.
 """
 
 from typing import Any, NamedTuple
@@ -30,8 +30,8 @@ from ssmppl._src.states.smoothers.history import Genealogy
 from ssmppl._src.states.smoothers.trace import later
 
 
-class _Held(NamedTuple):
-    """Axes are (lag, quantity, ...)."""
+class _LaggedQuantities(NamedTuple):
+    """The quantities of a particle's latest rows, as affine functions of (u, d). Axes are (lag, quantity, ...)."""
 
     mean: Array
     factor: Array
@@ -39,16 +39,20 @@ class _Held(NamedTuple):
     remainder: Array
 
 
-def _projected(mean: Array, matrix: Array, law: Joint, basis: Array, diffuse: Loading, remainder: Any) -> _Held:
-    """Of  mean + matrix (sources - their mean)."""
-    spread = product(matrix, law.factor)
-    factor = product(spread, basis)
-    unseen = jnp.sum((spread - product(factor, basis.T)) ** 2, -1)
-    return _Held(mean, factor, diffuse._replace(matrix=product(matrix, law.diffuse.matrix)), remainder + unseen)
+def _projected(
+    mean: Array, matrix: Array, law: Joint, basis: Array, diffuse: Loading, remainder: Any
+) -> _LaggedQuantities:
+    """Express  mean + matrix (sources - their mean)  as an affine function of (u, d), plus a remainder."""
+    source_factor = product(matrix, law.factor)
+    factor = product(source_factor, basis)
+    residual_variance = jnp.sum((source_factor - product(factor, basis.T)) ** 2, -1)
+    return _LaggedQuantities(
+        mean, factor, diffuse._replace(matrix=product(matrix, law.diffuse.matrix)), remainder + residual_variance
+    )
 
 
 def _loading(graph: Graph, like: State, found: Reach) -> Loading:
-    """Of all the quantities, in the order in which `like` is flattened."""
+    """The diffuse loading of all the quantities, in the order in which `like` is flattened."""
 
     def column(state: Array, derived: State) -> Array:
         zeros = jax.tree.map(jnp.zeros_like, like)
@@ -59,11 +63,13 @@ def _loading(graph: Graph, like: State, found: Reach) -> Loading:
 
 
 def lagged_moments(system: System, rows: Row, history: Genealogy, lag: int) -> tuple[State, State, Array]:
-    """Means and variances at each row given `lag` more, and the effective number of particles behind them."""
+    """Means and variances at each row given `lag` more rows, and the effective number of particles behind them."""
     like = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[2:]), {**history.derived, **history.particles.state})
     unravel = jax.vmap(ravel_pytree(like)[1])
 
-    def advance(before: tuple[Belief, _Held] | None, row: Row, draws: Draws) -> tuple[Belief, _Held]:
+    def advance(
+        before: tuple[Belief, _LaggedQuantities] | None, row: Row, draws: Draws
+    ) -> tuple[Belief, _LaggedQuantities]:
         parent, step = before and before[0], repeated_step(system, row, draws)
         result = step(parent, keep_sources=True)
         assert result.sources is not None
@@ -87,11 +93,11 @@ def lagged_moments(system: System, rows: Row, history: Genealogy, lag: int) -> t
         old = _projected(old.mean + product(matrix, earlier.mean), matrix, earlier, basis, diffuse, old.remainder)
         return result.belief, stacked(new, old)
 
-    def mixed(particles: tuple[Belief, _Held], weights: Array) -> tuple[Array, Array]:
-        held = particles[1]
-        mean = weighted_mean(weights, held.mean)
-        variance = weighted_mean(weights, held.remainder + jnp.sum(held.factor**2, -1) + (held.mean - mean) ** 2)
-        return mean, jnp.where(jnp.any(held.diffuse.undetermined(), 0), jnp.inf, variance)
+    def mixed(particles: tuple[Belief, _LaggedQuantities], weights: Array) -> tuple[Array, Array]:
+        lagged = particles[1]
+        mean = weighted_mean(weights, lagged.mean)
+        variance = weighted_mean(weights, lagged.remainder + jnp.sum(lagged.factor**2, -1) + (lagged.mean - mean) ** 2)
+        return mean, jnp.where(jnp.any(lagged.diffuse.undetermined(), 0), jnp.inf, variance)
 
     def onward(particles: Any, item: Any) -> tuple[Any, Any]:
         row, ancestors, draws, weights = item

@@ -1,7 +1,7 @@
 """The backward information filter, in square-root form.
 
-Given the draws that are not integrated out, the later rows say of the integrated block x what one observation would:
-`target = matrix x + e`, with e standard normal. The matrix may be singular.
+Given the draws that are not integrated out, the likelihood of the later rows, as a function of the integrated block x,
+is that of one pseudo-observation: `target = matrix x + e`, with e standard normal. The matrix may be singular.
 """
 
 from typing import NamedTuple
@@ -36,14 +36,14 @@ class Message(NamedTuple):
             return vector, vector
 
         matrix, loading, mean = linearise(readings, jnp.zeros(size), moving + len(part.noise["observation"]))
-        # A missing element becomes a reading of pure noise.
+        # A missing element becomes an observation of pure noise.
         factor = square_factor(jnp.column_stack([loading, jnp.diag(jnp.append(~seen, jnp.ones(size)))]))
         values = jnp.append(jnp.where(seen, step.vector(step.row.values), 0.0), self.target)
         upper = square_factor(solve_lower(factor, jnp.column_stack([matrix, values - mean])).T).T
         return Message(upper[:size, :size], upper[:size, size])
 
     def log_density(self, mean: Array, belief: Belief) -> Array:
-        """Of the later rows under this belief, up to a constant that depends on the later draws alone."""
+        """The log density of the later rows under this belief, up to a term that depends only on the later draws."""
         size = len(self.target)
         factor = jnp.column_stack([product(self.matrix, belief.factor), jnp.eye(size)])
         law = Joint(product(self.matrix, mean), factor, belief.loading.mapped(self.matrix))

@@ -21,6 +21,9 @@ from ssmppl._src.lowering.system import Noise, State, System, block_name, normal
 from ssmppl._src.lowering.trees import at, stacked
 from ssmppl._src.states.smoothers.trace import Trace, later
 
+# The children of the stream of `noises_of`.
+_SITE_NORMALS, _PINNED_NORMALS = range(2)
+
 
 class Noises(NamedTuple):
     first: Draws
@@ -28,7 +31,7 @@ class Noises(NamedTuple):
 
 
 def _whitened(site: Site, args: Args, value: Array, stream: Stream) -> Array:
-    """The normals that gave this value. Those that the value does not reveal are drawn afresh."""
+    """The standard normals that gave this value. Those that the value does not determine are drawn afresh."""
     fresh = stream.normal(site.shape)
     if site.kind == "observe" or not site.family.gaussian:
         return fresh
@@ -36,9 +39,9 @@ def _whitened(site: Site, args: Args, value: Array, stream: Stream) -> Array:
         return jnp.where(args[1] > 0, (value - args[0]) / args[1], fresh)
 
     def one(center: Array, factor: Array, value: Array, fresh: Array) -> Array:
-        unseen = jnp.diagonal(factor) == 0
-        system = jnp.where(unseen[:, None], jnp.eye(len(center)), factor)
-        return solve_lower(system, jnp.where(unseen, fresh, value - center))
+        undetermined = jnp.diagonal(factor) == 0
+        system = jnp.where(undetermined[:, None], jnp.eye(len(center)), factor)
+        return solve_lower(system, jnp.where(undetermined, fresh, value - center))
 
     return jnp.vectorize(one, signature="(n),(n,n),(n),(n)->(n)")(args[0], args[1], value, fresh)
 
@@ -60,9 +63,9 @@ def noises_of(system: System, rows: Row, trace: Trace, stream: Stream, marginali
     graph, states, rest = system.graph, trace.states, slice(1, None)
 
     def convert(parent: State | None, state: State, row: Row, moved: Values, seen: Values) -> Draws:
-        own = stream.child(0).child(row.number)
-        first = _block(system, graph.blocks[block_name(parent)], parent, row, moved, own.child(0), False)
-        second = _block(system, graph.observation, state, row, seen, own.child(1), marginalised)
+        state_stream, observation_stream = stream.child(_SITE_NORMALS).child(row.number).split(2)
+        first = _block(system, graph.blocks[block_name(parent)], parent, row, moved, state_stream, False)
+        second = _block(system, graph.observation, state, row, seen, observation_stream, marginalised)
         pinned = pick(graph, state, partition(graph).pinned if marginalised else ())
         return Draws((first[0], second[0]), (first[1], second[1]), pinned)
 
@@ -77,7 +80,7 @@ def noises_of(system: System, rows: Row, trace: Trace, stream: Stream, marginali
         row, draws = item
         prior = repeated_step(system, row, draws).predict(belief)[1]
         pins = condition(prior, draws.pins, jnp.ones(len(draws.pins), bool))[1].standardised
-        fresh = stream.child(1).child(row.number).normal(pins.shape)
+        fresh = stream.child(_PINNED_NORMALS).child(row.number).normal(pins.shape)
         draws = draws._replace(pins=jnp.where(jnp.isnan(pins), fresh, pins))
         return repeated_step(system, row, draws)(belief).belief, draws
 
@@ -86,7 +89,7 @@ def noises_of(system: System, rows: Row, trace: Trace, stream: Stream, marginali
 
 
 def rebuild(system: System, rows: Row, noises: Noises) -> tuple[Trace, Array]:
-    """The path that these noises give, and the log density of the data and of the draws held by value."""
+    """The path that these noises give, and the log density of the data and of the draws stored by value."""
     graph = system.graph
 
     def advance(carry: tuple[State | None, Any], item: tuple[Row, Draws]) -> tuple[Any, Any]:
@@ -105,7 +108,7 @@ def rebuild(system: System, rows: Row, noises: Noises) -> tuple[Trace, Array]:
 
 
 def marginal_log_density(system: System, rows: Row, noises: Noises) -> Array:
-    """As `rebuild`'s, with the linear Gaussian block integrated out."""
+    """The log density that `rebuild` gives, but with the linear Gaussian block integrated out."""
 
     def advance(carry: tuple[Belief | None, Any], item: tuple[Row, Draws]) -> tuple[Any, None]:
         result = repeated_step(system, *item)(carry[0])

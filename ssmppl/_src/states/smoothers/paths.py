@@ -9,7 +9,7 @@ from jax import Array
 
 from ssmppl._src.analysis.densities import diffuse_site
 from ssmppl._src.core.errors import MethodError
-from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.numerics.streams import SPARE, Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.lowering.system import State, System
 from ssmppl._src.lowering.undetermined import Undetermined, blanked
@@ -24,11 +24,14 @@ from ssmppl._src.states.smoothers.trace import quantities
 METROPOLIS_STEPS = 3
 # Up to this many paths, the exact backward kernel costs no more than the filter did.
 _FEW_PATHS = 2
+_BACKWARD_STREAM = SPARE - 2
+# The children of the backward stream, for paths that follow a particle's ancestry.
+_LAST_PARTICLE, _INTEGRATED_STATE = range(2)
 
 
 def backward_stream(stream: Stream) -> Stream:
-    """A filter uses the children that row numbers name, and no series reaches this one."""
-    return stream.child(2**31 - 2)
+    """The stream of the backward pass. A filter indexes its children by row, and no row number reaches this one."""
+    return stream.child(_BACKWARD_STREAM)
 
 
 def run_forward(method: ParticleFilter, system: System, rows: Row, stream: Stream) -> Genealogy:
@@ -38,9 +41,9 @@ def run_forward(method: ParticleFilter, system: System, rows: Row, stream: Strea
 
 def by_ancestry(system: System, rows: Row, history: Genealogy, stream: Stream, count: int) -> tuple[State, Array]:
     """Paths, and the particle that each passes through at each row."""
-    indices = history.lineage(history.last_indices(stream.child(0), count)).T
+    indices = history.lineage(history.last_indices(stream.child(_LAST_PARTICLE), count)).T
     paths = jax.lax.map(
-        lambda item: history.path(system, rows, item[0], stream.child(1).at(item[1])),
+        lambda item: history.path(system, rows, item[0], stream.child(_INTEGRATED_STATE).at(item[1])),
         (indices, jnp.arange(count, dtype=jnp.uint32)),
         # Each Rao-Blackwellised path keeps a Kalman filter's whole record, so few are made at once.
         batch_size=math.gcd(count, 8) if history.marginalised else count,
@@ -58,7 +61,7 @@ def by_backward_sampling(
         def flags(lineage: Array) -> State:
             return ForwardPass.over(system, rows, *history.draws_along(lineage)).undetermined().quantities
 
-        # Which elements the data determine seldom depends on the draws, so one path speaks for all.
+        # Which elements the data determine seldom depends on the draws, so the first path's answer is used for all.
         paths = blanked(paths, flags(indices[0]))
     return paths, indices
 
@@ -76,14 +79,17 @@ def gaussian_paths(forward: ForwardPass, stream: Stream, count: int) -> State:
 
 
 def proper_path(method: Filter, system: System, rows: Row, stream: Stream, back: Stream) -> tuple[State, Undetermined]:
-    """One path of a model with a diffuse start, in which what stays diffuse is left at its mean, and what that is."""
+    """One path of a model with a diffuse start, and flags for the elements that the data leave undetermined.
+
+    In the path, whatever stays diffuse is left at its mean.
+    """
     if isinstance(method, ParticleFilter):
         history = run_forward(method, system, rows, stream)
-        lineage = history.lineage(history.last_indices(back.child(0), 1))[:, 0]
+        lineage = history.lineage(history.last_indices(back.child(_LAST_PARTICLE), 1))[:, 0]
         forward = ForwardPass.over(system, rows, *history.draws_along(lineage))
     else:
         forward = ForwardPass.over(system, rows._replace(live=None))
-    return forward.draw(back.child(1))[1], forward.undetermined()
+    return forward.draw(back.child(_INTEGRATED_STATE))[1], forward.undetermined()
 
 
 def path_refusal(method: Filter) -> str | None:
@@ -108,7 +114,7 @@ def draw_paths(
     if isinstance(method, ParticleFilter):
         return particle_paths(system, rows, run_forward(method, system, rows, stream), back, count)
     own: Any = getattr(method, "draw_paths", None)
-    rows = rows._replace(live=None)  # to these filters, padding is rows with nothing seen
+    rows = rows._replace(live=None)  # these filters treat padding as rows with nothing observed
     if own is not None:
         return own(system, rows, stream, count)
     assert isinstance(method, Kalman)

@@ -1,8 +1,8 @@
 """Backward sampling for a transition with no density (Lindsten, Jordan and Schön, 2014, section 6).
 
-The draws of a path do have a density. So a path can be cut before a row and its later draws given to particle j,
-with chance proportional to  W_j p(later draws, later data | particle j).  Finding that replays the rest of the
-series, so it is done at a fixed number of rows, which keeps the cost linear in their number.
+The draws of a path do have a density. So a path can be cut before a row and its later draws attached to particle j,
+with probability proportional to  W_j p(later draws, later data | particle j).  Computing that replays the rest of the
+series, so it is done at a fixed number of rows, which keeps the cost linear in the length of the series.
 """
 
 from typing import Any
@@ -20,8 +20,12 @@ from ssmppl._src.lowering.trees import at, either, stacked
 from ssmppl._src.states.smoothers.history import Genealogy
 from ssmppl._src.states.smoothers.trace import Trace, later
 
+_LAST_PARTICLE, _CUT_OFFSET, _ANCESTORS, _INTEGRATED_STATE = range(4)
 
-def _regraft(model: FeynmanKac, rows: Row, history: Genealogy, lineage: Array, cut: Array, stream: Stream) -> Array:
+
+def _redraw_lineage(
+    model: FeynmanKac, rows: Row, history: Genealogy, lineage: Array, cut: Array, stream: Stream
+) -> Array:
     """Draw the lineage before row `cut` anew."""
 
     def forward(t: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
@@ -32,8 +36,8 @@ def _regraft(model: FeynmanKac, rows: Row, history: Genealogy, lineage: Array, c
 
     start = at((history.particles, history.log_weights), cut - 1)
     log_weights = lax.fori_loop(cut, rows.length, forward, start)[1]
-    chances, total = normalise(finite_or_impossible(log_weights))
-    chosen = jnp.where(total > -jnp.inf, multinomial(chances, stream, 1)[0], lineage[cut - 1])
+    probabilities, total = normalise(finite_or_impossible(log_weights))
+    chosen = jnp.where(total > -jnp.inf, multinomial(probabilities, stream, 1)[0], lineage[cut - 1])
 
     def back(k: Array, lineage: Array) -> Array:
         t = cut - 1 - k
@@ -45,14 +49,20 @@ def _regraft(model: FeynmanKac, rows: Row, history: Genealogy, lineage: Array, c
 def sample_by_replay(model: FeynmanKac, rows: Row, history: Genealogy, stream: Stream, cuts: int) -> Trace:
     """One trace, cut at `cuts` evenly spaced rows whose offset is random."""
     system, gaps = model.system, rows.length - 1
-    lineage, cuts = history.lineage(history.last_indices(stream.child(0), 1)[0]), min(cuts, gaps)
+    lineage = history.lineage(history.last_indices(stream.child(_LAST_PARTICLE), 1)[0])
+    cuts = min(cuts, gaps)
     if not cuts:
-        return history.trace(system, rows, lineage, stream.child(3))
-    places = (jnp.arange(cuts)[::-1] * gaps + (stream.child(1).uniform() * gaps).astype(int) % gaps) // cuts + 1
+        return history.trace(system, rows, lineage, stream.child(_INTEGRATED_STATE))
+    places = (
+        jnp.arange(cuts)[::-1] * gaps + (stream.child(_CUT_OFFSET).uniform() * gaps).astype(int) % gaps
+    ) // cuts + 1
     lineage = lax.fori_loop(
-        0, cuts, lambda k, own: _regraft(model, rows, history, own, places[k], stream.child(2).child(k)), lineage
+        0,
+        cuts,
+        lambda k, current: _redraw_lineage(model, rows, history, current, places[k], stream.child(_ANCESTORS).child(k)),
+        lineage,
     )
-    trace = history.trace(system, rows, lineage, stream.child(3))
+    trace = history.trace(system, rows, lineage, stream.child(_INTEGRATED_STATE))
     if history.marginalised:
         return trace
 

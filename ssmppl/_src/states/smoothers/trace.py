@@ -21,10 +21,12 @@ class Trace(NamedTuple):
 
 
 def ended(rest: Any, last: Any) -> Any:
+    """Append `last` to `rest` along the first axis of every leaf."""
     return jax.tree.map(lambda body, tail: jax.numpy.concatenate([body, tail[None]]), rest, last)
 
 
 def later(rows: Row) -> Row:
+    """All rows but the first."""
     return rows.take(slice(1, None))
 
 
