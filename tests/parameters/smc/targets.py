@@ -55,7 +55,7 @@ class Normal(smc.Sequence):
         return -jnp.sum(particle.value**2) / 2 - np.log(2 * np.pi) + level * particle.memo
 
     def exact(self):
-        """The log total and the mean at level 1."""
+        """The log normalising constant and the mean at level 1."""
         covariance = self.loadings @ self.loadings.T + self.noise**2 * np.eye(2)
         solved = np.linalg.solve(covariance, self.y)
         return -self.y @ solved / 2 - np.log(np.linalg.det(covariance) / self.noise**4) / 2, self.loadings.T @ solved

@@ -99,11 +99,11 @@ def test_a_full_collection_is_reported():
         ssm.fit(chosen(1), DATA, samplers.SMC(steps=5, kernel=MOVES["Metropolis birth and death"]))
 
 
-def stretch(item, noise):
+def nonlinear_split(item, noise):
     return item * jnp.exp(-noise), item * jnp.exp(2 * noise)
 
 
-def unstretch(first, second):
+def nonlinear_merge(first, second):
     return (first**2 * second) ** (1 / 3), jnp.log(second / first) / 3
 
 
@@ -119,7 +119,7 @@ def test_a_nonlinear_split_leaves_the_prior_as_it_is():
         ssm.derived("total", items.present @ items.values[:, 0])
         ssm.observation(lambda: ssm.observe("y", dist.Normal(0, 1)))
 
-    split = smc.SplitMerge("items", stretch, unstretch, dist.Normal(jnp.array([0.2, 0.0]), 0.2))
+    split = smc.SplitMerge("items", nonlinear_split, nonlinear_merge, dist.Normal(jnp.array([0.2, 0.0]), 0.2))
     method = samplers.ReversibleJump(kernel=smc.Metropolis(smc.OneOf([split, smc.Shift("items")])), thin=40)
     draws = ssm.fit(model, {"y": [0.0]}, method, draws=2000).draws
     assert_posterior(draws["items.size"], 3.0, 2**0.5)
@@ -157,13 +157,13 @@ def test_arrivals_unfold_with_the_rows_under_weighted_and_windowed_moves():
     move = smc.Mixture([smc.Weighted(recent), smc.NearOptimal(smc.Adjust("shots", 0.3, 1, window=1.3))], [1, 6])
     settings = smc.Settings(1000, move, sequence.kernel, steps=3)
     runs = [smc.run(sequence, sequence.schedule, settings, seed=seed) for seed in range(24)]
-    totals, size, spread = exact_shots(data["t"], data["y"])
+    totals, size, mean_square = exact_shots(data["t"], data["y"])
     assert_unbiased([run.history.log_evidence[1:] for run in runs], totals, resolves=0.15)
     found = [
         run.mean(jax.tree.map(np.asarray, [(p := sequence.params(run.values))["shots.size"], (p["last"] - 1) ** 2]))
         for run in runs
     ]
-    assert_mean(found, [size, spread], resolves=np.array([0.12, 1.2]))
+    assert_mean(found, [size, mean_square], resolves=np.array([0.12, 1.2]))
 
 
 def test_mistakes_with_collections_are_named():

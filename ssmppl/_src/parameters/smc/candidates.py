@@ -1,6 +1,6 @@
-"""Moves that pick from a few candidates in proportion to the target.
+"""Moves that select from a few candidates in proportion to the target.
 
-With G(x) the candidates about x and S(x) the sum of g_after over them, each is a kernel as it stands, and has a
+With G(x) the candidates around x and S(x) the sum of g_after over them, each is a kernel as it stands, and has a
 near-optimal backward kernel (Del Moral, Doucet and Jasra, 2006, section 3.3.2), for which
 
     w = 1 / sum over u in G(x) of g_before(u) / S(u)
@@ -29,7 +29,7 @@ from ssmppl._src.parameters.smc.randomness import Chance
 from ssmppl._src.parameters.smc.sequence import Particle
 
 Line = Callable[[Array], Any]
-"""From a whole number to a value, with 0 for the particle's own."""
+"""A map from an integer offset to a candidate value. Offset 0 gives the particle's own value."""
 
 
 def _repeated(function: Callable[[Array], Any], stage: Stage, offsets: Array) -> Any:
@@ -38,6 +38,8 @@ def _repeated(function: Callable[[Array], Any], stage: Stage, offsets: Array) ->
 
 @dataclasses.dataclass(frozen=True)
 class Candidates(Kernel):
+    """A kernel that selects among candidates on a line through the current value, in proportion to the target."""
+
     @abc.abstractmethod
     def line(self, stage: Stage, value: Any, chance: Chance) -> tuple[Line, int, bool]:
         """The line through a value, how far candidates reach along it, and whether it closes into a ring.
@@ -70,7 +72,7 @@ def _window_sums(logs: Array, reach: int) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class NearOptimal(Move):
-    """Pick among the candidates with no rejection, and weigh by the near-optimal backward kernel."""
+    """Select among the candidates with no rejection, and weight by the near-optimal backward kernel."""
 
     candidates: Candidates
 
@@ -98,7 +100,7 @@ class NearOptimal(Move):
 
 @dataclasses.dataclass(frozen=True)
 class Gibbs(Candidates):
-    """Redraw one element of the discrete part `name` (None for the whole value) from its conditional law.
+    """Redraw one element of the discrete part `name` (None for the whole value) from its full conditional.
 
     Its values are `lowest` and the next `levels` - 1 whole numbers. Successive steps take the elements in turn, or
     with `in_order=False` at random.
@@ -133,9 +135,9 @@ class Gibbs(Candidates):
 
 @dataclasses.dataclass(frozen=True)
 class Grid(Candidates):
-    """Pick among `shift(value, j)` for whole numbers j from -reach to reach.
+    """Select among `shift(value, j)` for whole numbers j from -reach to reach.
 
-    Shifts must add up, shift(shift(x, i), j) = shift(x, i + j), and keep volume.
+    Shifts must add up, shift(shift(x, i), j) = shift(x, i + j), and preserve volume.
     """
 
     shift: Callable[[Any, Array], Any]

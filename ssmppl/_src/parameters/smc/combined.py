@@ -69,10 +69,10 @@ class _Random(_Several):
         super().__post_init__()
         if self.chances is not None:
             object.__setattr__(self, "chances", tuple(map(float, self.chances)))
-            if len(self.chances) != len(self.parts) or not all(0 < chance < math.inf for chance in self.chances):
+            if len(self.chances) != len(self.parts) or not all(0 < weight < math.inf for weight in self.chances):
                 raise MethodError(f"chances needs a positive number for each of the {len(self.parts)} parts.")
 
-    def _one(self, method: str, stage: Stage, start: Any, chance: Chance) -> tuple[Any, Array]:
+    def _apply_one(self, method: str, stage: Stage, start: Any, chance: Chance) -> tuple[Any, Array]:
         chosen = chance.choice(jnp.log(np.array(self.chances or [1.0] * len(self.parts))))
         results = [
             tuple(getattr(part, method)(own, start, chance.when(chosen == index))[:2])
@@ -86,12 +86,12 @@ class _Random(_Several):
 
 @dataclasses.dataclass(frozen=True)
 class Mixture(_Random, Move):
-    """Each particle makes one of these moves. The chances are constant, so they cancel from the weight."""
+    """Each particle makes one of these moves. Their probabilities, `chances`, are constant and cancel in the weight."""
 
     kind: ClassVar[type] = Move
 
     def carry(self, stage: Stage, particle: Particle, chance: Chance) -> tuple[Particle, Array]:
-        return self._one("carry", stage, particle, chance)
+        return self._apply_one("carry", stage, particle, chance)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +101,7 @@ class OneOf(_Random, Proposal):
     kind: ClassVar[type] = Proposal
 
     def propose(self, stage: Stage, value: Any, chance: Chance) -> Proposed:
-        return Proposed(*self._one("propose", stage, value, chance))
+        return Proposed(*self._apply_one("propose", stage, value, chance))
 
     def sweep(self, value: Any) -> int:
         return sum(part.sweep(value) for part in self.parts)

@@ -22,16 +22,16 @@ from ssmppl._src.parameters.smc.randomness import Chance, log_probabilities
 from ssmppl._src.parameters.smc.sequence import Particle, Sequence
 
 _CHUNK = 512
-_MOST_CHOICES = 64
-_MOST_PATHS = 2_000_000
+_MAX_CHOICES = 64
+_MAX_PATHS = 2_000_000
 _CONTINUOUS = "The move draws {}, so its outcomes cannot be listed. Check it with a finite distribution in that place."
 
 
-class _Scripted(Chance):
-    """Takes each choice from a script, and notes the chance that it had."""
+class _EnumeratedChance(Chance):
+    """Takes each choice from a given list, and records its number of options and its log probability."""
 
-    def __init__(self, stream: Stream, script: Array, notes: list[tuple[int, Array]], active: Any = True) -> None:
-        self._stream, self.script, self.notes, self.active = stream, script, notes, active
+    def __init__(self, stream: Stream, choices: Array, recorded: list[tuple[int, Array]], active: Any = True) -> None:
+        self._stream, self.choices, self.recorded, self.active = stream, choices, recorded, active
 
     def stream(self) -> Stream:
         raise MethodError(_CONTINUOUS.format("from a stream"))
@@ -40,11 +40,11 @@ class _Scripted(Chance):
         return self._stream
 
     def choice(self, log_weights: Array) -> Array:
-        if len(self.notes) == _MOST_CHOICES:
-            raise MethodError(f"The move makes more than {_MOST_CHOICES} choices, too many to list.")
-        chosen = self.script[len(self.notes)]
+        if len(self.recorded) == _MAX_CHOICES:
+            raise MethodError(f"The move makes more than {_MAX_CHOICES} choices, too many to list.")
+        chosen = self.choices[len(self.recorded)]
         # An alternative that is not taken has one outcome, so that it does not multiply the paths.
-        self.notes.append(
+        self.recorded.append(
             (len(log_weights), jnp.where(self.active, log_probabilities(log_weights)[chosen], jnp.log(chosen == 0)))
         )
         return chosen
@@ -63,20 +63,20 @@ class _Scripted(Chance):
         return options[self.choice(jax.vmap(lambda option: log_density_of(distribution, option))(options))]
 
     def when(self, active: Array) -> Chance:
-        return _Scripted(self._stream, self.script, self.notes, self.active & active)
+        return _EnumeratedChance(self._stream, self.choices, self.recorded, self.active & active)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Carried:
-    """The result of `smc.check`. Masses are by listed value, as shares of the later target's total."""
+    """The result of `smc.check`. It has a mass for each listed value, as a fraction of the later target's total."""
 
     exact: np.ndarray
     carried: np.ndarray
     """The sum of g_before(x') K(x', x) w(x', x) over every x' and every outcome of the move's choices."""
     stray: float
-    """What was carried to values that are not in the list."""
+    """The mass that was carried to values that are not in the list."""
     moved: float
-    """The chance that the move changes a value, since one that never does is trivially right."""
+    """The probability that the move changes a value. A move that never does is trivially correct."""
 
     @property
     def error(self) -> float:
@@ -92,32 +92,32 @@ def _keys(values: Any) -> list[bytes]:
 
 
 def _outcomes(move: Move, stage: Stage, particles: Particle, starts: np.ndarray, stream: Stream) -> tuple[Any, ...]:
-    """Every path of positive chance: where it starts, its log chance, its end and its log weight."""
+    """For every sequence of choices of positive probability, its start, log probability, end and log weight."""
     sizes: list[int] = []
 
     @jax.jit
     @jax.vmap
-    def follow(start: Array, script: Array) -> tuple[Any, ...]:
-        notes: list[tuple[int, Array]] = []
+    def follow(start: Array, choices: Array) -> tuple[Any, ...]:
+        recorded: list[tuple[int, Array]] = []
         own = jax.tree.map(lambda leaf: leaf[start], particles)
-        new, log_weight = move.carry(stage, own, _Scripted(stream, script, notes))
-        sizes[:] = [size for size, _ in notes]
-        return jnp.array([log for _, log in notes], float), new.value, finite_or_impossible(log_weight)
+        new, log_weight = move.carry(stage, own, _EnumeratedChance(stream, choices, recorded))
+        sizes[:] = [size for size, _ in recorded]
+        return jnp.array([log for _, log in recorded], float), new.value, finite_or_impossible(log_weight)
 
     def follow_all() -> tuple[Any, ...]:
         rows = np.arange(-(-len(starts) // _CHUNK) * _CHUNK).reshape(-1, _CHUNK) % len(starts)
-        found = [to_numpy(follow(starts[chunk], scripts[chunk])) for chunk in rows]
+        found = [to_numpy(follow(starts[chunk], all_choices[chunk])) for chunk in rows]
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(starts)], *found)
 
-    scripts = np.zeros((len(starts), _MOST_CHOICES), int)
+    all_choices = np.zeros((len(starts), _MAX_CHOICES), int)
     follow_all()
     for slot, size in enumerate(sizes):
-        if len(starts) * size > _MOST_PATHS:
-            raise MethodError(f"The move has more than {_MOST_PATHS} outcomes from these values. List fewer.")
-        starts, scripts = np.repeat(starts, size), np.repeat(scripts, size, axis=0)
-        scripts[:, slot] = np.arange(len(starts)) % size
+        if len(starts) * size > _MAX_PATHS:
+            raise MethodError(f"The move has more than {_MAX_PATHS} outcomes from these values. List fewer.")
+        starts, all_choices = np.repeat(starts, size), np.repeat(all_choices, size, axis=0)
+        all_choices[:, slot] = np.arange(len(starts)) % size
         kept = follow_all()[0][:, slot] > -np.inf
-        starts, scripts = starts[kept], scripts[kept]
+        starts, all_choices = starts[kept], all_choices[kept]
     logs, ends, log_weights = follow_all()
     return starts, logs.sum(1), ends, log_weights
 
@@ -125,16 +125,16 @@ def _outcomes(move: Move, stage: Stage, particles: Particle, starts: np.ndarray,
 def check(
     move: Move, sequence: Sequence, values: Iterable[Any], before: float = 0.0, after: float = 1.0, *, turn: int = 0
 ) -> Carried:
-    """Carry the whole of one target through a move, and compare with the next. A right move has an `.error` near 0.
+    """Apply a move to one target exactly, and compare the result with the next. A correct move has `.error` near 0.
 
-    `values` lists all that a particle can hold. The move's own code runs, once for each outcome of its calls to
+    `values` lists every value that a particle can hold. The move's own code runs, once for each outcome of its calls to
     `chance`. `turn` is the step of a scan in fixed order.
     """
     require(Move, move, "move")
     with precision("float64"):
         depend_on(move, sequence)
         if not (listed := list(values)):
-            raise MethodError("values must list all that a particle can hold, and it is empty.")
+            raise MethodError("values must list every value that a particle can hold, and it is empty.")
         stacked, stream = jax.tree.map(lambda *leaves: np.stack(leaves), *listed), stream_of(0)
         places = {key: index for index, key in enumerate(_keys(stacked))}
         if len(places) < len(listed):

@@ -23,6 +23,9 @@ from ssmppl._src.parameters.smc.sequence import Particle
 from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.static import Static
 
+_PARAMETERS = 0
+"""The stream of `DataTempering`'s first draw of the parameters. The point processes use the children after it."""
+
 
 class Running(NamedTuple):
     carry: Any
@@ -33,7 +36,7 @@ class Running(NamedTuple):
 class Growing(ModelSequence):
     """Each particle keeps its filter's carry, so a new row costs one step of the filter.
 
-    The rows are padded, so that a few more of them compile nothing.
+    The rows are padded, so that a few more of them need no recompilation.
     """
 
     length: Any = 1
@@ -71,9 +74,9 @@ class Growing(ModelSequence):
     def advance(self, before: Array, after: Array, particle: Particle, stream: Stream) -> tuple[Particle, Array]:
         memo, system = particle.memo, self.target.system(self.position(particle.value))
         stream = stream if memo.seed is None else Stream(memo.seed)
-        rise, running = self._rows(system, before.astype(int), after, stream, (jnp.zeros((), float), memo.more))
-        memo = memo._replace(log_likelihood=finite_or_impossible(memo.log_likelihood + rise), more=running)
-        return Particle(particle.value, memo), rise
+        increment, running = self._rows(system, before.astype(int), after, stream, (jnp.zeros((), float), memo.more))
+        memo = memo._replace(log_likelihood=finite_or_impossible(memo.log_likelihood + increment), more=running)
+        return Particle(particle.value, memo), increment
 
     def bridge(self, before: Array, after: Array, value: Params, stream: Stream) -> tuple[Array, Particle]:
         old = self.particle(before, value, stream)
@@ -90,7 +93,7 @@ def integrated_moments(sequence: Growing, population: Population) -> tuple[State
     return mean, population.mean({name: variances.get(name, 0.0) + (means[name] - mean[name]) ** 2 for name in mean})
 
 
-def _unfolding(parameters: Parameters) -> list[str]:
+def _growing_processes(parameters: Parameters) -> list[str]:
     """The free point processes on which no other prior depends."""
     graph, facts = parameters.graph, structure(parameters.graph)
     return [
@@ -109,10 +112,10 @@ def _by_element(target: Target) -> bool:
 
 
 class DataTempering(ModelSequence):
-    """The likelihood is worked out anew at each level, with the later observations missing.
+    """The likelihood is recomputed at each level, with the later observations treated as missing.
 
     If the data are one row of vectors, the level counts their elements. A `dist.Arrivals` holds only what has
-    arrived by the time that a level has reached, and each stage draws the newcomers from the prior. That time is
+    arrived by the time that a level has reached, and each stage draws the new arrivals from the prior. That time is
     the last row's if the model reads `ssm.time()`, and otherwise passes evenly from the start to the end.
     """
 
@@ -138,7 +141,7 @@ class DataTempering(ModelSequence):
 
     def prior(self, name: str, level: Array, value: Params) -> Any:
         prior, times = super().prior(name, level, value), self.target.rows.reads.get("time")
-        if name not in _unfolding(self.target.parameters):
+        if name not in _growing_processes(self.target.parameters):
             return prior
         horizon = prior.start + (prior.end - prior.start) * level / self.length
         if times is not None and not _by_element(self.target):
@@ -146,13 +149,13 @@ class DataTempering(ModelSequence):
         return prior.until(jnp.where(level < self.length, horizon, prior.end))
 
     def _processes(self, level: Array, value: Params) -> dict[str, Arrivals]:
-        return {name: self.prior(name, level, value) for name in _unfolding(self.target.parameters)}
+        return {name: self.prior(name, level, value) for name in _growing_processes(self.target.parameters)}
 
     def _cut(self, level: Array, value: Params) -> Params:
         return value | {name: process.cut(value[name]) for name, process in self._processes(level, value).items()}
 
     def initial(self, level: Array, stream: Stream) -> tuple[Params, Array]:
-        value, log_weight = super().initial(level, stream.child(0))
+        value, log_weight = super().initial(level, stream.child(_PARAMETERS))
         for index, (name, process) in enumerate(self._processes(level, value).items(), 1):
             empty = jnp.full_like(value[name], jnp.nan)
             value[name] = process.extended(empty, process.start, stream.child(index))
@@ -180,8 +183,8 @@ class DataTempering(ModelSequence):
     def advance(self, before: Array, after: Array, particle: Particle, stream: Stream) -> tuple[Particle, Array]:
         own = stream if particle.memo.seed is None else Stream(particle.memo.seed)
         new = self.particle(after, self.extend(before, after, particle, stream), own)
-        rise = new.memo.log_likelihood - particle.memo.log_likelihood
-        return new, rise + self._log_room(before, after, particle.value)
+        increment = new.memo.log_likelihood - particle.memo.log_likelihood
+        return new, increment + self._log_room(before, after, particle.value)
 
     def bridge(self, before: Array, after: Array, value: Params, stream: Stream) -> tuple[Array, Particle]:
         new, old = self.particle(after, value, stream), self._cut(before, value)
@@ -190,9 +193,9 @@ class DataTempering(ModelSequence):
 
 def growing(target: Target, reports: bool = False) -> Growing | DataTempering:
     if target.parameters.units:
-        raise MethodError("The rows of a panel have no one order to arrive in. Use samplers.SMC().")
+        raise MethodError("The rows of a panel have no single order in which they arrive. Use samplers.SMC().")
     target, length = target.using(target.filter.row_by_row), target.rows.length
-    if (_by_element(target) and not reports) or _unfolding(target.parameters):
+    if (_by_element(target) and not reports) or _growing_processes(target.parameters):
         if reports:
             raise MethodError("A dist.Arrivals grows with the rows, so no filter can run alongside it. Use ssm.fit.")
         return DataTempering(target)

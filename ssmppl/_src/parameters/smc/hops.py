@@ -13,18 +13,21 @@ from ssmppl._src.parameters.smc.randomness import Chance
 from ssmppl._src.parameters.smc.sequence import Particle
 from ssmppl._src.states.filters.loop import weighted_mean
 
-_MOST_DOUBLINGS = 24
+_MAX_DOUBLINGS = 24
 
 
-def whole_step(spread: Array, chance: Chance) -> Array:
-    """Plus or minus a power of 2, up to about twice the spread."""
-    doublings = jnp.minimum(jnp.ceil(jnp.log2(1 + 2 * spread)), _MOST_DOUBLINGS).astype(int)
-    return (1 << chance.index(doublings, _MOST_DOUBLINGS)) * (2 * chance.flip(jnp.array(0.5)) - 1)
+def integer_step(sd: Array, chance: Chance) -> Array:
+    """Plus or minus a power of 2, up to about twice the standard deviation `sd`."""
+    doublings = jnp.minimum(jnp.ceil(jnp.log2(1 + 2 * sd)), _MAX_DOUBLINGS).astype(int)
+    return (1 << chance.index(doublings, _MAX_DOUBLINGS)) * (2 * chance.flip(jnp.array(0.5)) - 1)
 
 
 @dataclasses.dataclass(frozen=True)
 class Hop(Proposal):
-    """A random walk on one element of the discrete part `name`, with steps of many sizes. Elements take turns."""
+    """A random walk on one element of the discrete part `name`, with steps of many sizes.
+
+    Successive steps take the elements in turn.
+    """
 
     name: str | None = None
 
@@ -37,7 +40,7 @@ class Hop(Proposal):
         if own.dtype.kind not in "iu":
             raise MethodError(f"smc.Hop moves whole numbers, and {self.name or 'the value'} holds {own.dtype}.")
         site = stage.turn % own.size
-        new = own.ravel().at[site].add(whole_step(stage.tuning[site], chance).astype(own.dtype))
+        new = own.ravel().at[site].add(integer_step(stage.tuning[site], chance).astype(own.dtype))
         return Proposed(with_part(value, self.name, new.reshape(own.shape)), jnp.zeros(()))
 
     def travelled(self, stage: Stage, start: Particle, now: Particle, weights: Array) -> Array:

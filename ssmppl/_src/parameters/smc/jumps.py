@@ -1,9 +1,11 @@
 """Proposals for collections (Green, 1995; Peters, 2005, chapter 4).
 
-Each is its own way back: a birth is undone by a death, and a split by a merge. So the chances of the backward
-kernel sum to 1 at the new value, which those printed by Peters do not. One that cannot be made has a log ratio of
--inf, and the particle stays. A draw that underflowed is an atom (`numerics.edges`), which no continuous step can reach.
-So no such step leaves one either, and only births, deaths and replacements change it.
+Each proposal contains its own reverse move: a birth is undone by a death, and a split by a merge. So the probabilities
+of the backward kernel sum to 1 at the new value, which those printed by Peters do not. A proposal that cannot be made
+has a log ratio of -inf, and the particle is unchanged.
+
+A draw that underflowed is an atom (`numerics.edges`), which no continuous step can reach. For reversibility, no such
+step may leave an atom either, and only births, deaths and replacements change it.
 """
 
 import dataclasses
@@ -22,20 +24,20 @@ from ssmppl._src.core.numerics.linalg import cholesky
 from ssmppl._src.language.families.collections import Bounded, keys_of, rank_of, size_of, with_item, without_item
 from ssmppl._src.language.families.table import log_density_of
 from ssmppl._src.parameters.smc.candidates import Candidates, Line
-from ssmppl._src.parameters.smc.hops import whole_step
+from ssmppl._src.parameters.smc.hops import integer_step
 from ssmppl._src.parameters.smc.moves import Proposal, Proposed, Stage, Tunable, decorrelation, part, with_part
 from ssmppl._src.parameters.smc.randomness import Chance
 from ssmppl._src.parameters.smc.sequence import Particle
 from ssmppl._src.states.filters.loop import weighted_mean
 
 _DECADES = 2.5
-"""A continuous step's scale is drawn from this many powers of ten below the items' spread."""
-_TIE = 1e-4
+"""A continuous step's scale is log-uniform over this many powers of ten below the items' standard deviation."""
+_TIE_TOLERANCE = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
 class _OnItems(Tunable):
-    """With a `window`, only the arrivals within that time of the present are touched."""
+    """With a `window`, only the arrivals within that time of the present are changed."""
 
     name: str
     window: float | None = dataclasses.field(default=None, kw_only=True)
@@ -45,20 +47,22 @@ class _OnItems(Tunable):
             raise MethodError(f"window must be a positive length of time, not {self.window}.")
 
     def travelled(self, stage: Stage, start: Particle, now: Particle, weights: Array) -> Array:
-        """By the ranks of the log density, since a few items near an edge would make up all of its variance."""
+        """Measured on the ranks of the log density, since a few items near an edge would dominate its variance."""
         first, last = (jax.vmap(stage.log_density)(particles) for particles in (start, now))
         order = jnp.argsort(first)
         sums = jnp.append(0.0, jnp.cumsum(weights[order]))
 
         def ranks(logs: Array) -> Array:
             # Log densities that differ by rounding alone are tied.
-            below, above = (sums[jnp.searchsorted(first[order], logs + slack)] for slack in (-_TIE, _TIE))
+            below, above = (
+                sums[jnp.searchsorted(first[order], logs + slack)] for slack in (-_TIE_TOLERANCE, _TIE_TOLERANCE)
+            )
             return (below + above) / 2
 
         return decorrelation(ranks(first), ranks(last), weights)
 
-    def _open(self, stage: Stage, value: Any) -> tuple[Any, Array, Any]:
-        """The prior, the items, and the time up to which they are left alone."""
+    def _collection(self, stage: Stage, value: Any) -> tuple[Any, Array, Any]:
+        """The prior, the items, and the time up to which they are held fixed."""
         items, prior = part(value, self.name), stage.sequence.prior(self.name, stage.after, value)
         if not isinstance(prior, Bounded):
             raise MethodError(f"smc.{type(self).__name__} moves a collection, and {self.name!r} is not one.")
@@ -69,15 +73,15 @@ class _OnItems(Tunable):
         return prior, items, prior.horizon - self.window
 
     @staticmethod
-    def _one(items: Array, lowest: Any, chance: Chance, spare: Any = 0) -> tuple[Array, Array]:
-        """A uniform index among the items in the window, but for the last `spare`; and how many those are."""
-        count = jnp.sum(keys_of(items) > lowest) - spare
-        return size_of(items) - spare - count + chance.index(count, len(items)), count
+    def _choose_item(items: Array, lowest: Any, chance: Chance, excluded: Any = 0) -> tuple[Array, Array]:
+        """A uniform index among the items in the window except the last `excluded`, and the number of those items."""
+        count = jnp.sum(keys_of(items) > lowest) - excluded
+        return size_of(items) - excluded - count + chance.index(count, len(items)), count
 
-    def _result(self, value: Any, items: Array, fine: Array, log_ratio: Any) -> Proposed:
-        fine &= jnp.isfinite(log_ratio)
-        new = with_part(value, self.name, jnp.where(fine, items, part(value, self.name)))
-        return Proposed(new, jnp.where(fine, log_ratio, -jnp.inf))
+    def _result(self, value: Any, items: Array, valid: Array, log_ratio: Any) -> Proposed:
+        valid &= jnp.isfinite(log_ratio)
+        new = with_part(value, self.name, jnp.where(valid, items, part(value, self.name)))
+        return Proposed(new, jnp.where(valid, log_ratio, -jnp.inf))
 
 
 def _key(item: Array) -> Array:
@@ -90,7 +94,7 @@ def _no_atom_moves(item: Array, moved: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class _Drawing(_OnItems, Proposal):
-    """New items come from `item(value)`, given the value without them. Left out, they come from the prior."""
+    """New items come from `item(value)`, given the value without them. By default they come from the prior."""
 
     item: Callable[[Any], Any] | None = None
 
@@ -115,14 +119,14 @@ class BirthDeath(_Drawing):
     """Add an item u ~ q to k others, with the ratio 1 / ((k + 1) q(u)); or remove one, with the inverse."""
 
     def propose(self, stage: Stage, value: Any, chance: Chance) -> Proposed:
-        (prior, items, lowest), birth = self._open(stage, value), chance.flip(jnp.array(0.5))
+        (prior, items, lowest), birth = self._collection(stage, value), chance.flip(jnp.array(0.5))
         born = self._draw(prior, value, items, lowest, chance.when(birth))
-        index, count = self._one(items, lowest, chance.when(~birth))
+        index, count = self._choose_item(items, lowest, chance.when(~birth))
         fewer, item = jnp.where(birth, items, without_item(items, index)), jnp.where(birth, born, items[index])
         log_birth = -jnp.log((count + birth).astype(float)) - self._log_density(prior, value, fewer, lowest, item)
-        fine = jnp.where(birth, (size_of(items) < len(items)) & (_key(born) > lowest), count > 0)
+        valid = jnp.where(birth, (size_of(items) < len(items)) & (_key(born) > lowest), count > 0)
         new = jnp.where(birth, with_item(items, born), fewer)
-        return self._result(value, new, fine, jnp.where(birth, log_birth, -log_birth))
+        return self._result(value, new, valid, jnp.where(birth, log_birth, -log_birth))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,12 +134,16 @@ class Replace(_Drawing):
     """Swap one item for a new one."""
 
     def propose(self, stage: Stage, value: Any, chance: Chance) -> Proposed:
-        prior, items, lowest = self._open(stage, value)
-        index, count = self._one(items, lowest, chance)
+        prior, items, lowest = self._collection(stage, value)
+        index, count = self._choose_item(items, lowest, chance)
         others = without_item(items, index)
         born = self._draw(prior, value, others, lowest, chance)
-        back, forth = (self._log_density(prior, value, others, lowest, item) for item in (items[index], born))
-        return self._result(value, with_item(others, born), (count > 0) & (_key(born) > lowest), back - forth)
+        log_backward, log_forward = (
+            self._log_density(prior, value, others, lowest, item) for item in (items[index], born)
+        )
+        return self._result(
+            value, with_item(others, born), (count > 0) & (_key(born) > lowest), log_backward - log_forward
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,11 +155,11 @@ class _Scaled(_OnItems, Proposal):
             raise MethodError(f"smc.{type(self).__name__} moves a collection, and {self.name!r} is not one.")
         items = items.reshape(len(weights) * items.shape[1], -1)
         usable = (jnp.abs(items) < jnp.finfo(items.dtype).max ** 0.4).all(1)
-        shares = jnp.where(usable, jnp.repeat(weights, len(items) // len(weights)), 0.0)
-        shares /= shares.sum()
-        spread = jnp.sqrt(weighted_mean(shares, (items - weighted_mean(shares, items)) ** 2))
-        spread = jnp.where(spread > 0, spread, 1.0)
-        return spread if self.window is None else spread.at[0].min(self.window)
+        item_weights = jnp.where(usable, jnp.repeat(weights, len(items) // len(weights)), 0.0)
+        item_weights /= item_weights.sum()
+        sd = jnp.sqrt(weighted_mean(item_weights, (items - weighted_mean(item_weights, items)) ** 2))
+        sd = jnp.where(sd > 0, sd, 1.0)
+        return sd if self.window is None else sd.at[0].min(self.window)
 
     @staticmethod
     def _scales(stage: Stage, chance: Chance) -> Array:
@@ -163,16 +171,16 @@ class Shift(_Scaled):
     """A random walk on one coordinate of one item, with steps of many sizes."""
 
     def propose(self, stage: Stage, value: Any, chance: Chance) -> Proposed:
-        prior, items, lowest = self._open(stage, value)
-        (index, count), size = self._one(items, lowest, chance), len(stage.tuning)
+        prior, items, lowest = self._collection(stage, value)
+        (index, count), size = self._choose_item(items, lowest, chance), len(stage.tuning)
         if prior.whole:
-            step = whole_step(stage.tuning[0], chance)
+            step = integer_step(stage.tuning[0], chance)
         else:
             along = jnp.arange(size) == chance.index(size, size)
             step = (along * self._scales(stage, chance) * chance.stream().normal()).reshape(items.shape[1:])
         moved = items[index] + step
-        fine = (count > 0) & (_key(moved) > lowest) & _no_atom_moves(items[index], moved)
-        return self._result(value, with_item(without_item(items, index), moved), fine, 0.0)
+        valid = (count > 0) & (_key(moved) > lowest) & _no_atom_moves(items[index], moved)
+        return self._result(value, with_item(without_item(items, index), moved), valid, 0.0)
 
 
 def _apart(item: Array, noise: Array) -> tuple[Array, Array]:
@@ -187,9 +195,9 @@ def _together(first: Array, second: Array) -> tuple[Array, Array]:
 class SplitMerge(_Scaled):
     """Split an item into two neighbours, `split(item, u)` with u from `noise`; or merge two by `merge`.
 
-    `merge(first, second)` gives back (item, u), and u has an item's shape. The ratio of a split is |J| / q(u), with
-    the Jacobian J by automatic differentiation. A step that the two functions do not undo is not taken. The default
-    is item -/+ u, at many scales.
+    `merge(first, second)` gives back (item, u), and u has an item's shape. The ratio of a split is |J| / q(u), with the
+    Jacobian J by automatic differentiation. A step is not taken where the two functions fail to invert each other. The
+    default is item -/+ u, at many scales.
     """
 
     split: Callable[[Array, Array], tuple[Array, Array]] = _apart
@@ -210,9 +218,9 @@ class SplitMerge(_Scaled):
         return DiscreteUniform(1, 3) if prior.whole else Normal(0.0, self._scales(stage, chance).reshape(shape))
 
     def propose(self, stage: Stage, value: Any, chance: Chance) -> Proposed:
-        (prior, items, lowest), splits = self._open(stage, value), chance.flip(jnp.array(0.5))
+        (prior, items, lowest), splits = self._collection(stage, value), chance.flip(jnp.array(0.5))
         law, shape = self._noise(stage, prior, chance), items.shape[1:]
-        index, count = self._one(items, lowest, chance, (~splits).astype(int))
+        index, count = self._choose_item(items, lowest, chance, (~splits).astype(int))
         drawn, pair = chance.when(splits).sample(law).astype(float), jnp.stack([items[index], items[index + 1]])
         source = jnp.where(splits, jnp.stack([items[index], drawn]), jnp.stack(self.merge(*pair)))
         pair = jnp.where(splits, jnp.stack(self.split(*source)), pair)
@@ -221,24 +229,24 @@ class SplitMerge(_Scaled):
         def near(found: Any, expected: Array) -> Array:
             return jnp.all(abs(jnp.stack(found) - expected) <= jnp.finfo(items.dtype).eps ** 0.5 * abs(pair).max(0))
 
-        fine = (count > 0) & (size_of(others) + 2 <= len(items)) & (_key(pair[0]) < _key(pair[1]))
-        fine &= (_key(pair[0]) > lowest) & (_key(source[0]) > lowest)
-        fine &= rank_of(others, pair[0]) == rank_of(others, pair[1])
-        fine &= near(self.split(*source), pair) & near(self.merge(*pair), source)
-        fine &= ~at_edge(pair).any() & ~at_edge(source[0]).any()
+        valid = (count > 0) & (size_of(others) + 2 <= len(items)) & (_key(pair[0]) < _key(pair[1]))
+        valid &= (_key(pair[0]) > lowest) & (_key(source[0]) > lowest)
+        valid &= rank_of(others, pair[0]) == rank_of(others, pair[1])
+        valid &= near(self.split(*source), pair) & near(self.merge(*pair), source)
+        valid &= ~at_edge(pair).any() & ~at_edge(source[0]).any()
         if prior.whole:
-            fine &= jnp.all(source == jnp.round(source))
+            valid &= jnp.all(source == jnp.round(source))
             log_split = -log_density_of(law, source[1].astype(int))
         else:
             jacobian = jax.jacfwd(lambda both: jnp.stack(self.split(*both)))(source).reshape(2 * [2 * math.prod(shape)])
             log_split = jnp.sum(jnp.log(jnp.diag(cholesky(jacobian @ jacobian.T)))) - log_density_of(law, source[1])
         new = jnp.where(splits, with_item(with_item(others, pair[0]), pair[1]), with_item(others, source[0]))
-        return self._result(value, new, fine, jnp.where(splits, log_split, -log_split))
+        return self._result(value, new, valid, jnp.where(splits, log_split, -log_split))
 
 
 @dataclasses.dataclass(frozen=True)
 class Adjust(_OnItems, Candidates):
-    """Pick one coordinate of one item from a grid of this `spacing`, which reaches `reach` points to each side."""
+    """Redraw one coordinate of one item on a grid of this `spacing`, which extends `reach` points to each side."""
 
     spacing: float = 1.0
     reach: int = 4
@@ -251,17 +259,17 @@ class Adjust(_OnItems, Candidates):
             raise MethodError(f"spacing must be positive, not {self.spacing}.")
 
     def line(self, stage: Stage, value: Any, chance: Chance) -> tuple[Line, int, bool]:
-        _, items, lowest = self._open(stage, value)
+        _, items, lowest = self._collection(stage, value)
         if not 0 <= self.coordinate < items[0].size:
             raise MethodError(f"The items of {self.name!r} have no coordinate {self.coordinate}.")
-        index, count = self._one(items, lowest, chance)
+        index, count = self._choose_item(items, lowest, chance)
         step = self.spacing * (jnp.arange(items[0].size) == self.coordinate).reshape(items.shape[1:])
 
         def line(offset: Array) -> Any:
             moved = items[index] + offset * step
-            # A point outside the window could not be picked on the way back, so it is made impossible.
-            fine = (_key(moved) > lowest) & _no_atom_moves(items[index], moved)
-            new = with_item(without_item(items, index), jnp.where(fine, moved, jnp.inf))
+            # A point outside the window could not be selected by the reverse move, so it is made impossible.
+            valid = (_key(moved) > lowest) & _no_atom_moves(items[index], moved)
+            new = with_item(without_item(items, index), jnp.where(valid, moved, jnp.inf))
             return with_part(value, self.name, jnp.where(count > 0, new, items))
 
         return line, self.reach, False

@@ -1,4 +1,4 @@
-"""The one SMC sampler loop (Del Moral, Doucet and Jasra, 2006). A stage, with normalised weights W:
+"""The loop of every SMC sampler (Del Moral, Doucet and Jasra, 2006). With normalised weights W, a stage is:
 
     choose the next level
     make the move, multiply W by its weight w, and multiply the evidence by sum(W w)
@@ -28,17 +28,24 @@ from ssmppl._src.parameters.smc.sequence import Particle, Sequence
 from ssmppl._src.parameters.smc.spreading import InCompiledCode, over_particles
 from ssmppl._src.states.filters.loop import gather, weighted_mean
 
-_MOST_SWEEPS = 40
+_MAX_SWEEPS = 40
 _STALLED = 0.35
-"""A kernel that travels less than this share of far enough has not done its job."""
+"""A kernel has stalled if its measure of mixing, `travelled`, ends below this. The goal is 1."""
+# The children of a run's stream, and those of each stage's stream.
+_FIRST_POPULATION, _STAGES = range(2)
+_MOVE, _RESAMPLE, _KERNEL = range(3)
+_NEXT_STEP = 2**32 - 1
+"""The child of a kernel step's stream that seeds the next step. The others are indexed by particle."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """`steps` is the number of the kernel's steps at a stage; None goes on until it has travelled far enough.
+    """The settings of an SMC sampler's loop.
 
-    With `only_resampled`, the kernel runs only at stages that resample. With `waste_free`, resampling picks
-    particles / (steps + 1) ancestors, and every state of their chains is kept (Dau and Chopin, 2022).
+    `steps` is the number of kernel steps at a stage; None continues until the particles have mixed, as measured by the
+    kernel's `travelled`. With `only_resampled`, the kernel runs only at stages that resample. With `waste_free`,
+    resampling selects particles / (steps + 1) ancestors, and every state of their chains is kept
+    (Dau and Chopin, 2022).
     """
 
     particles: int = 512
@@ -58,7 +65,7 @@ class Settings:
         if self.steps is not None:
             require_count("steps", self.steps)
         if not 0 <= self.resample_below <= 1:
-            raise MethodError(f"resample_below is a share of the particles, from 0 to 1, not {self.resample_below}.")
+            raise MethodError(f"resample_below is a fraction of the particles, from 0 to 1, not {self.resample_below}.")
         if self.resampling not in SCHEMES:
             raise MethodError(f"There is no {self.resampling!r} resampling. {suggest(self.resampling, SCHEMES)}")
         if self.waste_free and (self.kernel is None or self.steps is None or self.particles % (self.steps + 1)):
@@ -75,14 +82,14 @@ class Population(NamedTuple):
     stage: Array
     log_evidence: Array
     log_path_evidence: Array
-    """By path sampling; NaN for a sequence that is not differentiable."""
+    """The log evidence by path sampling; NaN for a sequence that is not differentiable."""
     effective_size: Array
-    """At this stage, before resampling."""
+    """The effective sample size at this stage, before resampling."""
     resampled: Array
     acceptance: Array
-    """Of the kernel's latest step."""
+    """The mean acceptance probability of the kernel's latest step."""
     steps: Array
-    """Of the kernel, in all."""
+    """The total number of kernel steps so far."""
     stalled: Array
     move_tuning: Any
     kernel_tuning: Any
@@ -100,7 +107,7 @@ class Population(NamedTuple):
 
 
 Observer = Callable[[Any, Population], Any]
-"""(sequence, population) -> a pytree to keep of the first population and of that after each stage."""
+"""(sequence, population) -> a pytree to record, for the first population and after each stage."""
 
 
 def reweighted(population: Population, particles: Particle, log_ratios: Array) -> Population:
@@ -117,13 +124,15 @@ def reweighted(population: Population, particles: Particle, log_ratios: Array) -
 @jax.jit(static_argnums=0)
 def first_population(settings: Settings, sequence: Sequence, level: Array, stream: Stream) -> Population:
     count, zero, no = settings.particles, jnp.zeros((), float), jnp.zeros((), bool)
-    level, none, stream = zero + level, jnp.zeros((), int), stream.child(0)
+    level = zero + level
+    no_steps = jnp.zeros((), int)
+    stream = stream.child(_FIRST_POPULATION)
     particles, log_weights = over_particles(
         lambda number: sequence.begin(level, stream.child(number)), sequence.in_turn, jnp.arange(count)
     )
     particles = jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), particles)
     equal = jnp.full(count, -math.log(count), float)
-    blank = Population(particles, equal, level, none, zero, zero, zero, no, zero + 1, none, no, None, None)
+    blank = Population(particles, equal, level, no_steps, zero, zero, zero, no, zero + 1, no_steps, no, None, None)
     population = reweighted(blank, particles, log_weights)
     stage, weights = population.seen_by_kernel(sequence), population.weights
     return population._replace(
@@ -134,7 +143,10 @@ def first_population(settings: Settings, sequence: Sequence, level: Array, strea
 
 
 def _mean_slope(sequence: Sequence, population: Population) -> tuple[Array, Array]:
-    """Over the particles that any rise in the level leaves possible; and the log of their share."""
+    """The mean of d log g / d level, and the log of the total weight of the particles that it averages over.
+
+    Those are the particles whose density stays positive when the level rises.
+    """
     slopes = jax.vmap(lambda particle: sequence.slope(population.level, particle))(population.particles)
     weights = jnp.where(jnp.isfinite(slopes), population.weights, 0.0)
     return weighted_mean(weights, slopes) / weights.sum(), jnp.log(weights.sum())
@@ -143,7 +155,7 @@ def _mean_slope(sequence: Sequence, population: Population) -> tuple[Array, Arra
 @jax.jit(static_argnums=0)
 def _plan(move: Move, sequence: Sequence, schedule: Schedule, old: Population, stream: Stream) -> tuple[Any, ...]:
     """The next stage without its sequence, the streams for its three parts, and the left half of the trapezoid."""
-    stream = stream.child(1).child(old.stage)
+    stream = stream.child(_STAGES).child(old.stage)
 
     def log_ratios(level: Array) -> Array:
         return jax.vmap(lambda particle: sequence.advance(old.level, level, particle, stream)[1])(old.particles)
@@ -152,17 +164,17 @@ def _plan(move: Move, sequence: Sequence, schedule: Schedule, old: Population, s
     stage = Stage(sequence, old.level, level, old.stage, old.log_evidence, old.move_tuning)
     area = jnp.zeros(())
     if sequence.differentiable:
-        slope, log_share = _mean_slope(sequence, old)
-        area = log_share + slope * (level - old.level) / 2
-    streams = [stream.child(part).seed for part in range(3)]
+        slope, log_fraction = _mean_slope(sequence, old)
+        area = log_fraction + slope * (level - old.level) / 2
+    streams = [stream.child(part).seed for part in (_MOVE, _RESAMPLE, _KERNEL)]
     return stage.tuned(move.tune(stage, old.particles, old.weights))[1:], streams, area
 
 
 @jax.jit(static_argnums=0)
 def _weigh(below: float, old: Population, stage: Stage, particles: Particle, log_ratios: Array) -> Population:
     new = reweighted(old, particles, log_ratios)
-    low = (new.effective_size < below * len(log_ratios)) | (below >= 1)
-    return new._replace(level=stage.after, stage=old.stage + 1, move_tuning=stage.tuning, resampled=low)
+    low_ess = (new.effective_size < below * len(log_ratios)) | (below >= 1)
+    return new._replace(level=stage.after, stage=old.stage + 1, move_tuning=stage.tuning, resampled=low_ess)
 
 
 @jax.jit(static_argnums=0)
@@ -203,7 +215,7 @@ def _stepped(
     chains = walk.chains and jax.tree.map(
         lambda kept, x: lax.dynamic_update_index_in_dim(kept, x, taken, 1), walk.chains, now
     )
-    return _Rejuvenation(new, taken, travelled.astype(float), Stream(walk.seed).child(2**32 - 1).seed, chains)
+    return _Rejuvenation(new, taken, travelled.astype(float), Stream(walk.seed).child(_NEXT_STEP).seed, chains)
 
 
 def _mutate(
@@ -215,17 +227,19 @@ def _mutate(
     if settings.waste_free:
         chains = jax.tree.map(lambda leaf: jnp.repeat(leaf[:, None], (steps or 0) + 1, 1), start)
 
-    def going(walk: _Rejuvenation) -> Any:
+    def continues(walk: _Rejuvenation) -> Any:
         if steps is not None:
             return walk.taken < steps
-        return (walk.taken < sweep) | ((walk.taken < _MOST_SWEEPS * sweep) & (walk.travelled < 1))
+        return (walk.taken < sweep) | ((walk.taken < _MAX_SWEEPS * sweep) & (walk.travelled < 1))
 
     def step(walk: _Rejuvenation) -> _Rejuvenation:
         stage, particles = walk.population.seen_by_kernel(sequence), walk.population.particles
         moved = control.apply(settings.kernel, "step", stage, particles, Stream(walk.seed))
         return _stepped(settings, sequence, start, walk, *moved)
 
-    walk = control.repeat(going, step, _Rejuvenation(population, jnp.zeros((), int), jnp.ones((), float), seed, chains))
+    walk = control.repeat(
+        continues, step, _Rejuvenation(population, jnp.zeros((), int), jnp.ones((), float), seed, chains)
+    )
     population = walk.population._replace(stalled=population.stalled | (walk.travelled < _STALLED))
     if not settings.waste_free:
         return population
@@ -243,22 +257,22 @@ def _close_trapezoid(sequence: Sequence, population: Population, before: Array, 
 def advance(
     settings: Settings, sequence: Sequence, schedule: Schedule, old: Population, stream: Stream, control: InCompiledCode
 ) -> Population:
-    """One stage. Its random numbers depend on its number alone, so how a run is cut changes nothing."""
+    """One stage. Its random numbers depend only on its number, so splitting a run into chunks changes nothing."""
     fields, seeds, area = _plan(settings.move, sequence, schedule, old, stream)
     stage, kernel = Stage(sequence, *fields), settings.kernel
     carrier = InCompiledCode() if isinstance(settings.move, Stay) else control
-    carried = carrier.apply(settings.move, "carry", stage, old.particles, Stream(seeds[0]))
+    carried = carrier.apply(settings.move, "carry", stage, old.particles, Stream(seeds[_MOVE]))
     new = _weigh(settings.resample_below, old, stage, *carried)
 
     def resample(population: Population) -> Population:
         count = settings.particles // ((settings.steps or 0) + 1 if settings.waste_free else 1)
-        return _resample(settings.resampling, count, population, seeds[1])
+        return _resample(settings.resampling, count, population, seeds[_RESAMPLE])
 
     def rejuvenate(population: Population, resampling: Callable[[Population], Population]) -> Population:
         if kernel is None:
             return resampling(population)
         population = population._replace(kernel_tuning=_tune(kernel, sequence, population))
-        return _mutate(settings, sequence, resampling(population), seeds[2], control)
+        return _mutate(settings, sequence, resampling(population), seeds[_KERNEL], control)
 
     if settings.only_resampled or settings.waste_free:
         new = control.branch(new.resampled, lambda population: rejuvenate(population, resample), new)

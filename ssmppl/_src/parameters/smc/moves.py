@@ -27,7 +27,7 @@ from ssmppl._src.states.filters.loop import weighted_mean
 
 
 class Stage(NamedTuple):
-    """What a move may know, besides its particle."""
+    """What a move is given besides its particle: the sequence, the levels `before` and `after`, and its tuning."""
 
     sequence: Sequence
     before: Array
@@ -35,7 +35,7 @@ class Stage(NamedTuple):
     turn: Array
     """How many times the move has been made before, for a scan in fixed order."""
     log_evidence: Array
-    """The estimate of the log of the total of g_before."""
+    """The estimate of the log normalising constant of g_before."""
     tuning: Any = None
 
     def tuned(self, tuning: Any) -> "Stage":
@@ -53,7 +53,7 @@ class Trial(NamedTuple):
 
     acceptance: Array
     detail: Any = None
-    """For its own `adapt`."""
+    """Anything else that the kernel's `adapt` needs."""
 
 
 class Proposed(NamedTuple):
@@ -76,7 +76,7 @@ def with_part(value: Any, name: str | None, new: Any) -> Any:
 
 
 def decorrelation(first: Array, last: Array, weights: Array) -> Array:
-    """0 if a quantity has not changed, and 1 once its correlation with what it was has fallen to 0.3."""
+    """0 if a quantity has not changed, and 1 once its correlation with its first value has fallen to 0.3."""
     variance = weighted_mean(weights, (first - weighted_mean(weights, first)) ** 2)
     return jnp.where(variance > 1e-9, weighted_mean(weights, (last - first) ** 2) / (1.4 * variance), 1.0)
 
@@ -84,7 +84,7 @@ def decorrelation(first: Array, last: Array, weights: Array) -> Array:
 @dataclasses.dataclass(frozen=True)
 class Tunable:
     def tune(self, stage: Stage, particles: Particle, weights: Array) -> Any:
-        """What to put in `stage.tuning`, from the whole population. That holds the last one, or None at first."""
+        """The new `stage.tuning`, from the whole population. `stage` holds the previous tuning, or None at first."""
         return None
 
     def adapt(self, stage: Stage, trials: Trial) -> Any:
@@ -92,9 +92,9 @@ class Tunable:
         return stage.tuning
 
     def travelled(self, stage: Stage, start: Particle, now: Particle, weights: Array) -> Array:
-        """How far repeated steps have carried the particles, where 1 is far enough.
+        """How well repeated steps have mixed the particles, on a scale where 1 is enough to stop.
 
-        The default asks that the log density keep a correlation of at most 0.3 with what it was.
+        The default reaches 1 when the log density's correlation with its value at `start` has fallen to 0.3.
         """
         return decorrelation(jax.vmap(stage.log_density)(start), jax.vmap(stage.log_density)(now), weights)
 
@@ -105,6 +105,16 @@ class Tunable:
 
 @dataclasses.dataclass(frozen=True)
 class Move(Tunable, abc.ABC):
+    """A way to carry a particle from one target to the next, with an importance weight.
+
+    To write one, subclass this as a frozen dataclass and define `carry`, taking all randomness from `chance`. For a
+    move from x' to x by a forward kernel K, with a backward kernel L, the weight is
+
+        w = g_after(x) L(x, x') / (g_before(x') K(x', x))
+
+    `smc.Weighted` derives that weight from a `Proposal`, and `smc.check` tests it on a small discrete target.
+    """
+
     @abc.abstractmethod
     def carry(self, stage: Stage, particle: Particle, chance: Chance) -> tuple[Particle, Array]:
         """The particle at the level `stage.after`, and its log weight."""
@@ -112,7 +122,7 @@ class Move(Tunable, abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class Stay(Move):
-    """Only reweight."""
+    """Leave the particle where it is, and only reweight it."""
 
     def carry(self, stage: Stage, particle: Particle, chance: Chance) -> tuple[Particle, Array]:
         return stage.sequence.advance(stage.before, stage.after, particle, chance.filter_stream())
@@ -120,6 +130,12 @@ class Stay(Move):
 
 @dataclasses.dataclass(frozen=True)
 class Kernel(Move):
+    """A Markov kernel that leaves the current target invariant, such as a Metropolis-Hastings or Gibbs step.
+
+    To write one, subclass this as a frozen dataclass and define `step`, taking all randomness from `chance`. Used as a
+    `Move`, a kernel reweights the particle x' by g_after(x') / g_before(x') and then takes one step.
+    """
+
     @abc.abstractmethod
     def step(self, stage: Stage, particle: Particle, chance: Chance) -> tuple[Particle, Trial]:
         """One step that leaves the target at `stage.after` invariant."""
@@ -131,8 +147,15 @@ class Kernel(Move):
 
 @dataclasses.dataclass(frozen=True)
 class Proposal(Tunable, abc.ABC):
+    """A way to propose a new value from the current one, without regard to the targets.
+
+    To write one, subclass this as a frozen dataclass and define `propose`, taking all randomness from `chance`.
+    `smc.Metropolis` makes a `Kernel` of a proposal, and `smc.Weighted` makes a `Move` of it.
+    """
+
     @abc.abstractmethod
-    def propose(self, stage: Stage, value: Any, chance: Chance) -> Proposed: ...
+    def propose(self, stage: Stage, value: Any, chance: Chance) -> Proposed:
+        """The proposed value, and the log ratio of the backward to the forward proposal density."""
 
 
 def require(kind: type, given: object, where: str) -> None:
@@ -143,7 +166,7 @@ def require(kind: type, given: object, where: str) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class Proposing(Tunable):
-    """Leaves all tuning to its proposal."""
+    """A move or kernel that delegates all tuning to its proposal."""
 
     proposal: Proposal
 
@@ -195,7 +218,7 @@ class Weighted(Proposing, Move):
     This is the balance heuristic (Veach and Guibas, 1995). It is at most 1 / (1 - c) times the weight of staying at x.
     With c = 1 the backward kernel is the proposal's own reverse, and the weight has no such bound.
 
-    A proposal that has no way back, or that leaves the earlier target's support, is replaced by staying. Without
+    A proposal that cannot be reversed, or that leaves the earlier target's support, is replaced by staying. Without
     that the backward kernel would not sum to 1, which is the bias in the death weights of Peters (2005, 4.15).
     """
 
@@ -213,10 +236,10 @@ class Weighted(Proposing, Move):
         proposed = self.proposal.propose(stage, start, chance)
         log_start, stayed = sequence.bridge(*levels, start, stream)
         log_end, moved = sequence.bridge(*levels, proposed.value, stream)
-        able = jnp.isfinite(log_end + proposed.log_ratio)
-        goes = able if self.probability == 1 else able & chance.flip(jnp.array(self.probability))
-        log_kept = jnp.where(goes, log_end, log_start)
-        log_other = jnp.where(goes, log_start - proposed.log_ratio, log_end + proposed.log_ratio)
+        reversible = jnp.isfinite(log_end + proposed.log_ratio)
+        taken = reversible if self.probability == 1 else reversible & chance.flip(jnp.array(self.probability))
+        log_kept = jnp.where(taken, log_end, log_start)
+        log_other = jnp.where(taken, log_start - proposed.log_ratio, log_end + proposed.log_ratio)
         log_pair = jnp.logaddexp(jnp.log1p(-self.probability) + log_kept, jnp.log(self.probability) + log_other)
-        new = either(goes, moved, stayed)
-        return new, stage.log_density(new) - jnp.where(able, log_pair, log_start)
+        new = either(taken, moved, stayed)
+        return new, stage.log_density(new) - jnp.where(reversible, log_pair, log_start)

@@ -35,14 +35,14 @@ from ssmppl._src.parameters.smc.schedules import Adaptive, Schedule
 from ssmppl._src.parameters.smc.sequence import Particle, Sequence
 from ssmppl._src.plan.target import Target
 
-_MOST_GIBBS_LEVELS = 6
+_MAX_GIBBS_LEVELS = 6
 
 
 class Scores(NamedTuple):
     log_prior: Array
     log_likelihood: Array
     seed: Any
-    """Of the filter run, if that is random."""
+    """The seed of the filter run, if the filter is random."""
     more: Any = None
 
 
@@ -52,7 +52,7 @@ def _discrete_kernel(site: Site, estimated: bool) -> Kernel:
         raise MethodError(f"The elements of {site} cannot change one at a time. Give the sampler a kernel= for it.")
     support = constraints.integer_interval(0, 1) if support is constraints.boolean else support
     lowest, highest = np.min(getattr(support, "lower_bound", -np.inf)), np.max(getattr(support, "upper_bound", np.inf))
-    if estimated or not 0 < highest - lowest < _MOST_GIBBS_LEVELS:
+    if estimated or not 0 < highest - lowest < _MAX_GIBBS_LEVELS:
         return Metropolis(Hop(site.name))
     return Gibbs(site.name, int(highest - lowest) + 1, int(lowest))
 
@@ -69,7 +69,7 @@ class ModelSequence(Sequence):
     @property
     @abc.abstractmethod
     def schedule(self) -> Schedule:
-        """One that ends at the posterior."""
+        """A schedule that ends at the posterior."""
 
     @property
     def estimated(self) -> bool:
@@ -124,7 +124,7 @@ class ModelSequence(Sequence):
         return params | self.target.parameters.derived(params)
 
     def params(self, values: Params) -> Params:
-        """The same for all the values of a run."""
+        """The parameters on their natural scale, and what is derived from them, for all the values of a run."""
         with precision(self.dtype):
             return to_numpy(_all_natural(self, values))
 
@@ -162,7 +162,7 @@ def _all_natural(sequence: ModelSequence, values: Params) -> Params:
 
 
 class Tempered(ModelSequence):
-    """prior * likelihood^level."""
+    """The targets prior * likelihood^level."""
 
     differentiable: ClassVar[bool] = True
 

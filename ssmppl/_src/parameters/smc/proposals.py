@@ -23,8 +23,9 @@ from ssmppl._src.parameters.smc.sequence import Particle
 from ssmppl._src.plan.cuts import angle_of, element_of, log_slope
 from ssmppl._src.states.filters.loop import weighted_mean
 
-_FREEDOM = 6
-"""Of the multivariate t that makes independent proposals."""
+_T_DEGREES = 6
+"""The degrees of freedom of the multivariate t that makes independent proposals."""
+_NORMALS, _CHI_SQUARED = range(2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Redraw(Transition):
 
 
 class GaussianTuning(NamedTuple):
-    """A Gaussian picture of the population, and step settings."""
+    """A Gaussian approximation to the population, the log step size, and the fraction of independent proposals."""
 
     center: Array
     factor: Array
@@ -87,9 +88,9 @@ def _point(stage: Stage, center: Array, value: Any) -> tuple[Array, Any]:
     point, angles = stage.sequence.continuous(value), stage.sequence.angles
     if angles is None:
         return point, 0.0
-    turned = element_of(angle_of(point, xp=jnp), center, jnp)
-    log_jacobian = jnp.sum(jnp.where(angles, log_slope(point, jnp) - log_slope(turned, jnp), 0.0))
-    return jnp.where(angles, center + turned, point), log_jacobian
+    rotated = element_of(angle_of(point, xp=jnp), center, jnp)
+    log_jacobian = jnp.sum(jnp.where(angles, log_slope(point, jnp) - log_slope(rotated, jnp), 0.0))
+    return jnp.where(angles, center + rotated, point), log_jacobian
 
 
 def _points(stage: Stage, center: Array, particles: Particle) -> Array:
@@ -106,7 +107,7 @@ def _at_point(stage: Stage, center: Array, value: Any, point: Array) -> Any:
 class Gaussian(Transition):
     """Move the continuous part of a value, in coordinates whitened by the population's covariance.
 
-    A share `independent` of the proposals come from a t distribution around the population's mean, and the rest
+    A fraction `independent` of the proposals come from a t distribution around the population's mean, and the rest
     are random-walk steps of `step` standard deviations. Whichever is left out is tuned by the acceptance rates.
     """
 
@@ -115,7 +116,7 @@ class Gaussian(Transition):
 
     def __post_init__(self) -> None:
         if self.independent is not None and not 0 <= self.independent <= 1:
-            raise MethodError(f"independent is a share of the proposals, from 0 to 1, not {self.independent}.")
+            raise MethodError(f"independent is a fraction of the proposals, from 0 to 1, not {self.independent}.")
         if self.step is not None and not 0 < self.step < math.inf:
             raise MethodError(f"step must be positive, not {self.step}.")
 
@@ -133,61 +134,63 @@ class Gaussian(Transition):
         rounding = jnp.finfo(points.dtype).eps
         scales = jnp.maximum(jnp.sqrt(jnp.diag(covariance)), rounding * (abs(center) + rounding))
         factor = jnp.linalg.cholesky(jnp.where(eye, 1 + rounding**0.5, covariance / scales / scales[:, None]))
-        share = 0.5 if self.independent is None else self.independent
-        steps = jnp.array([math.log(self.step or adaptation.random_walk_step(size)), share])
+        fraction = 0.5 if self.independent is None else self.independent
+        steps = jnp.array([math.log(self.step or adaptation.random_walk_step(size)), fraction])
         inverse = solve_triangular(factor, eye, lower=True) / scales
         return GaussianTuning(
             center, scales[:, None] * factor, inverse, *(steps if stage.tuning is None else stage.tuning[3:])
         )
 
     def adapt(self, stage: Stage, trials: Trial) -> GaussianTuning:
-        shape, local = stage.tuning, trials.detail
-        goal = adaptation.random_walk_goal(len(shape.center)) * stage.sequence.acceptance_ceiling(stage.after)
-        # One imagined trial at the goal keeps a kind that was not tried from changing anything.
-        near, far = ((trials.acceptance @ kind + goal) / (kind.sum() + 1) for kind in (local, ~local))
+        tuning, local = stage.tuning, trials.detail
+        goal = adaptation.random_walk_goal(len(tuning.center)) * stage.sequence.acceptance_ceiling(stage.after)
+        # Each rate includes one pseudo-trial at the target rate, so that it equals the target if there were no trials.
+        walk_acceptance, independent_acceptance = (
+            (trials.acceptance @ kind + goal) / (kind.sum() + 1) for kind in (local, ~local)
+        )
         if self.step is None:
-            shape = shape._replace(log_step=jnp.maximum(shape.log_step + near - goal, -7.0))
+            tuning = tuning._replace(log_step=jnp.maximum(tuning.log_step + walk_acceptance - goal, -7.0))
         if self.independent is None:
-            shape = shape._replace(independent=jnp.clip(3 * far / goal, 0.1, 0.8))
-        return shape
+            tuning = tuning._replace(independent=jnp.clip(3 * independent_acceptance / goal, 0.1, 0.8))
+        return tuning
 
     def travelled(self, stage: Stage, start: Particle, now: Particle, weights: Array) -> Array:
         first, last = (_points(stage, stage.tuning.center, particles) for particles in (start, now))
-        # Independent draws would lie a mean square of 2 apart along each whitened axis.
-        spread = weighted_mean(weights, ((last - first) @ stage.tuning.inverse.T) ** 2).min()
-        return spread / (1.4 if first.shape[1] <= 8 else 1.0)
+        # Independent draws would have a mean squared distance of 2 along each whitened axis.
+        squared_jump = weighted_mean(weights, ((last - first) @ stage.tuning.inverse.T) ** 2).min()
+        return squared_jump / (1.4 if first.shape[1] <= 8 else 1.0)
 
-    def _log_t(self, shape: GaussianTuning, point: Array) -> Array:
-        size, white = len(point), shape.inverse @ (point - shape.center)
-        constant = math.lgamma((_FREEDOM + size) / 2) - math.lgamma(_FREEDOM / 2)
-        constant -= size / 2 * math.log(_FREEDOM * math.pi)
-        return constant - (_FREEDOM + size) / 2 * jnp.log1p(jnp.sum(white**2) / _FREEDOM)
+    def _log_t(self, tuning: GaussianTuning, point: Array) -> Array:
+        size, whitened = len(point), tuning.inverse @ (point - tuning.center)
+        constant = math.lgamma((_T_DEGREES + size) / 2) - math.lgamma(_T_DEGREES / 2)
+        constant -= size / 2 * math.log(_T_DEGREES * math.pi)
+        return constant - (_T_DEGREES + size) / 2 * jnp.log1p(jnp.sum(whitened**2) / _T_DEGREES)
 
     def propose(self, stage: Stage, value: Any, chance: Chance) -> Proposed:
-        shape, stream = stage.tuning, chance.stream()
-        point, log_jacobian = _point(stage, shape.center, value)
-        jump = shape.factor @ stream.child(0).normal(point.shape)
-        new, log_ratio, local = point + jnp.exp(shape.log_step) * jump, jnp.zeros(()), jnp.array(True)
+        tuning, stream = stage.tuning, chance.stream()
+        point, log_jacobian = _point(stage, tuning.center, value)
+        jump = tuning.factor @ stream.child(_NORMALS).normal(point.shape)
+        new, log_ratio, local = point + jnp.exp(tuning.log_step) * jump, jnp.zeros(()), jnp.array(True)
         if self.independent != 0:
-            local = ~chance.flip(shape.independent)
-            chi_squared = -2 * jnp.log(jnp.prod(stream.child(1).uniform((_FREEDOM // 2,))))
-            new = jnp.where(local, new, shape.center + jump * jnp.sqrt(_FREEDOM / chi_squared))
-            log_ratio = jnp.where(local, 0.0, self._log_t(shape, point) - self._log_t(shape, new))
-        moved = _at_point(stage, shape.center, value, new)
-        return Proposed(moved, log_ratio + log_jacobian - _point(stage, shape.center, moved)[1], local)
+            local = ~chance.flip(tuning.independent)
+            chi_squared = -2 * jnp.log(jnp.prod(stream.child(_CHI_SQUARED).uniform((_T_DEGREES // 2,))))
+            new = jnp.where(local, new, tuning.center + jump * jnp.sqrt(_T_DEGREES / chi_squared))
+            log_ratio = jnp.where(local, 0.0, self._log_t(tuning, point) - self._log_t(tuning, new))
+        moved = _at_point(stage, tuning.center, value, new)
+        return Proposed(moved, log_ratio + log_jacobian - _point(stage, tuning.center, moved)[1], local)
 
     def draw(self, stage: Stage, value: Any, chance: Chance) -> Any:
         return self.propose(stage, value, chance).value
 
     def log_density(self, stage: Stage, start: Any, end: Any) -> Array:
-        shape = stage.tuning
-        (first, _), (last, log_jacobian) = (_point(stage, shape.center, value) for value in (start, end))
-        white = (shape.inverse @ last - shape.inverse @ first) * jnp.exp(-shape.log_step)
-        near = -jnp.sum(white**2) / 2 - len(first) * (shape.log_step + math.log(2 * math.pi) / 2)
+        tuning = stage.tuning
+        (first, _), (last, log_jacobian) = (_point(stage, tuning.center, value) for value in (start, end))
+        whitened = (tuning.inverse @ last - tuning.inverse @ first) * jnp.exp(-tuning.log_step)
+        log_walk = -jnp.sum(whitened**2) / 2 - len(first) * (tuning.log_step + math.log(2 * math.pi) / 2)
         both = jnp.logaddexp(
-            jnp.log1p(-shape.independent) + near, jnp.log(shape.independent) + self._log_t(shape, last)
+            jnp.log1p(-tuning.independent) + log_walk, jnp.log(tuning.independent) + self._log_t(tuning, last)
         )
-        return both + log_jacobian - jnp.sum(jnp.log(jnp.diag(shape.factor)))
+        return both + log_jacobian - jnp.sum(jnp.log(jnp.diag(tuning.factor)))
 
     def moves_all(self, stage: Stage, value: Any) -> bool:
         return len(stage.sequence.continuous(value)) == sum(leaf.size for leaf in jax.tree.leaves(value))
@@ -195,7 +198,7 @@ class Gaussian(Transition):
 
 @dataclasses.dataclass(frozen=True)
 class Importance(Proposing, Move):
-    """Weigh a draw by g(x) / K(x', x), as population Monte Carlo does (Cappé, Guillin, Marin and Robert, 2004).
+    """Weight a draw by g(x) / K(x', x), as population Monte Carlo does (Cappé, Guillin, Marin and Robert, 2004).
 
     From every x', the proposal must be able to reach all of the target.
     """
@@ -209,7 +212,7 @@ class Importance(Proposing, Move):
         if not self.proposal.moves_all(stage, particle.value):
             raise MethodError(f"smc.{type(self).__name__} needs a proposal that draws every part of a particle.")
         new = stage.particle(self.proposal.draw(stage, particle.value, chance), chance)
-        # This weight estimates the new total outright, so the old estimate is divided out.
+        # This weight estimates the new normalising constant directly, so the old estimate is divided out.
         return new, stage.log_density(new) - stage.log_evidence
 
     def carry(self, stage: Stage, particle: Particle, chance: Chance) -> tuple[Particle, Array]:
@@ -219,7 +222,7 @@ class Importance(Proposing, Move):
 
 @dataclasses.dataclass(frozen=True)
 class Marginal(Importance):
-    """Weigh a draw by g(x) / sum_i W_i K(x_i, x): the optimal backward kernel, estimated at a cost of O(N^2).
+    """Weight a draw by g(x) / sum_i W_i K(x_i, x): the optimal backward kernel, estimated at a cost of O(N^2).
 
     The population as a whole must be able to reach all of the target.
     """

@@ -19,8 +19,8 @@ from ssmppl._src.parameters.smc.sequence import Sequence
 from ssmppl._src.parameters.smc.spreading import InCompiledCode, OnHost
 from ssmppl._src.plan.memory import require_room
 
-STRETCH = 64
-_MOST_STAGES = 10**6
+_CHUNK_STAGES = 64
+_MAX_STAGES = 10**6
 
 
 class History(NamedTuple):
@@ -55,11 +55,11 @@ def _stretch(
     start: Population,
     seed: Array,
 ) -> tuple[Population, History]:
-    """At least one stage and at most STRETCH."""
+    """Run a chunk of at least one stage and at most `_CHUNK_STAGES`."""
 
-    def going(carry: tuple[Population, History]) -> Array:
+    def continues(carry: tuple[Population, History]) -> Array:
         taken = carry[0].stage - start.stage
-        return (taken == 0) | ((taken < STRETCH) & unfinished(schedule, carry[0]))
+        return (taken == 0) | ((taken < _CHUNK_STAGES) & unfinished(schedule, carry[0]))
 
     def stage(carry: tuple[Population, History]) -> tuple[Population, History]:
         new = advance(settings, sequence, schedule, carry[0], Stream(seed), InCompiledCode())
@@ -67,11 +67,13 @@ def _stretch(
         return new, jax.tree.map(lambda kept, x: kept.at[index].set(x), carry[1], _entry(observer, sequence, new))
 
     like = _one_entry.eval_shape(observer, sequence, start)
-    return lax.while_loop(going, stage, (start, jax.tree.map(lambda x: jnp.zeros((STRETCH, *x.shape), x.dtype), like)))
+    return lax.while_loop(
+        continues, stage, (start, jax.tree.map(lambda x: jnp.zeros((_CHUNK_STAGES, *x.shape), x.dtype), like))
+    )
 
 
 class Progress(NamedTuple):
-    """All that one run has reached, in NumPy arrays."""
+    """The current population of one run and its history, as NumPy arrays."""
 
     population: Population
     history: History
@@ -79,33 +81,33 @@ class Progress(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class SamplerLoop:
-    """The loop with all that it needs, for a caller that acts between stretches. It follows JAX's precision."""
+    """The loop with all that it needs, for a caller that acts between chunks of stages. It uses JAX's precision."""
 
     settings: Settings
     sequence: Sequence
     schedule: Schedule
     observer: Observer | None = None
     shared: OnHost | None = None
-    """Given, a stretch is one stage, whose particles are shared out."""
+    """If given, each chunk is one stage, whose particles are distributed over the cores, devices and hosts."""
 
-    def _alone(self, population: Population) -> History:
+    def _single_entry(self, population: Population) -> History:
         return jax.tree.map(lambda x: np.array(x)[None], _one_entry(self.observer, self.sequence, population))
 
     def begin(self, stream: Stream) -> Progress:
         population = to_numpy(first_population(self.settings, self.sequence, self.schedule.first, stream))
-        return Progress(population, self._alone(population))
+        return Progress(population, self._single_entry(population))
 
     def onward(self, old: Population, stream: Stream) -> tuple[Population, History]:
-        """Some more stages. After the last level, one more stage at that level."""
+        """Run the next chunk of stages. After the last level, that is one more stage at the same level."""
         fixed = (self.sequence, self.schedule)
         if self.shared is None:
             new, history = to_numpy(_stretch(self.settings, self.observer, *fixed, old, stream.seed))
             history = jax.tree.map(lambda kept: kept[: new.stage - old.stage], history)
         else:
             new = to_numpy(advance(self.settings, *fixed, old, stream, self.shared))
-            history = self._alone(new)
-        if new.stage > _MOST_STAGES:
-            raise MethodError(f"After {new.stage} stages the level is only {new.level}. Lower keep, or the last level.")
+            history = self._single_entry(new)
+        if new.stage > _MAX_STAGES:
+            raise MethodError(f"After {new.stage} stages the level is only {new.level}. Lower keep or the last level.")
         return new, history
 
     def finish(self, stream: Stream) -> Progress:
@@ -119,14 +121,14 @@ class SamplerLoop:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Run:
-    """The result of `smc.run`. The evidence is the total of the last target."""
+    """The result of `smc.run`. The evidence is the normalising constant of the last target."""
 
     values: Any
-    """With the particles on the first axis."""
+    """The particles' values, with the particles on the first axis."""
     weights: np.ndarray
     log_evidence: float
     log_path_evidence: float | None
-    """By path sampling, if the sequence is differentiable. It has the bias of the trapezoid rule."""
+    """The log evidence by path sampling, if the sequence is differentiable. It has the bias of the trapezoid rule."""
     history: History
     population: Population
 
@@ -154,7 +156,7 @@ def run(
 ) -> Run:
     """Carry particles through the targets of a sequence. What `observer` returns is in `.history.observed`.
 
-    Unless it is `quiet`, a run warns if its particles all die or its kernel stalls.
+    Unless it is `quiet`, a run warns if all its particles get zero weight or its kernel stalls.
     """
     require(Sequence, sequence, "sequence")
     require(Schedule, schedule, "schedule")
@@ -166,7 +168,7 @@ def run(
         require_room({"the sampler's particles": 3.0 * sum(leaf.size for leaf in jax.tree.leaves(like))})
         last, history = SamplerLoop(settings, sequence, schedule, observer).finish(stream)
     if last.log_evidence == -np.inf and not quiet:
-        warn(f"Every particle was impossible at the level {last.level:g}. Raise the particles or take smaller steps.")
+        warn(f"Every particle was impossible at the level {last.level:g}. Use more particles or smaller steps.")
     elif last.stalled and not quiet:
         warn("The particles hardly moved at some level. Give the kernel more steps, or use another.")
     path = float(last.log_path_evidence) if sequence.differentiable else None

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ssmppl._src.core.errors import MethodError, require_probability
 
-_HALVINGS = 22
+_BISECTIONS = 22
 
 
 class Schedule(eqx.Module):
@@ -22,11 +22,14 @@ class Schedule(eqx.Module):
 
     @abc.abstractmethod
     def following(self, stage: Array, level: Array, weights: Array, log_ratios: Callable[[Array], Array]) -> Array:
-        """The level after this one; the last again once it is reached. `log_ratios(level)` is by particle."""
+        """The next level, or the last one again once it is reached.
+
+        `log_ratios(level)` gives each particle's log incremental weight for a step to that level.
+        """
 
     @abc.abstractmethod
     def progress(self, stage: Any, level: Any) -> Any:
-        """From 0 to exactly 1 at the end."""
+        """The fraction of the schedule that is done, which is exactly 1 at the end."""
 
 
 class Levels(Schedule):
@@ -39,7 +42,7 @@ class Levels(Schedule):
         if self.levels.ndim != 1 or not len(self.levels) or not np.isfinite(self.levels).all():
             raise MethodError("The levels must be a list of finite numbers, with at least one.")
         if (np.diff(self.levels) < 0).any():
-            raise MethodError("The levels must not fall.")
+            raise MethodError("The levels must not decrease.")
 
     @property
     def first(self) -> Any:
@@ -53,7 +56,7 @@ class Levels(Schedule):
 
 
 class Counting(Schedule):
-    """The whole numbers from `start` to `end`. Other bounds compile nothing."""
+    """The whole numbers from `start` to `end`. Changing those bounds needs no recompilation."""
 
     start: Any
     end: Any
@@ -75,10 +78,11 @@ class Counting(Schedule):
 
 
 class Adaptive(Schedule):
-    """Each level is the highest that keeps a share `keep` of the particles effective.
+    """Each level is the highest that keeps a fraction `keep` of the particles effective.
 
-    The share is the conditional effective size (sum W w)^2 / sum W w^2 of Zhou, Johansen and Aston (2016), among
-    the particles that stay possible. Choosing levels from the particles biases the evidence by O(1 / N).
+    That fraction is the conditional effective sample size (sum W w)^2 / sum W w^2 of Zhou, Johansen and Aston (2016),
+    among the particles whose density stays positive. Choosing the levels from the particles gives the evidence a bias
+    of O(1 / N).
     """
 
     start: Any
@@ -103,15 +107,15 @@ class Adaptive(Schedule):
             ratios = jnp.where(possible, jnp.exp(logs - logs.max()), 0.0)
             return jnp.sum(weights * ratios) ** 2 >= self.keep * jnp.sum(weights * ratios**2) * (weights @ possible)
 
-        def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        def bisect(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (bounds[0] + bounds[1]) / 2
-            fine = enough(level + jnp.exp(middle))
-            return jnp.where(fine, middle, bounds[0]), jnp.where(fine, bounds[1], middle)
+            acceptable = enough(level + jnp.exp(middle))
+            return jnp.where(acceptable, middle, bounds[0]), jnp.where(acceptable, bounds[1], middle)
 
-        # The search is on the log of the rise, since a vague prior needs a first step of almost nothing.
+        # The search is on the log of the increment, since a vague prior needs a first step of almost nothing.
         least = jnp.log(jnp.maximum(4 * jnp.finfo(level.dtype).eps * abs(level), jnp.finfo(level.dtype).tiny * 1e6))
-        log_rise = lax.fori_loop(0, _HALVINGS, halve, (least, jnp.maximum(jnp.log(self.end - level), least)))[0]
-        return jnp.where(enough(self.end), self.end, jnp.minimum(level + jnp.exp(log_rise), self.end))
+        log_increment = lax.fori_loop(0, _BISECTIONS, bisect, (least, jnp.maximum(jnp.log(self.end - level), least)))[0]
+        return jnp.where(enough(self.end), self.end, jnp.minimum(level + jnp.exp(log_increment), self.end))
 
     def progress(self, stage: Any, level: Any) -> Any:
         return 1 - (self.end - level) / (self.end - self.start)

@@ -17,14 +17,17 @@ class Particle(NamedTuple):
     value: Any
     """A pytree of arrays: what the moves change."""
     memo: Any = None
-    """What the sequence has worked out about the value, such as its likelihood."""
+    """What the sequence has computed and cached for the value, such as its likelihood."""
 
 
 class Sequence(eqx.Module):
-    """Every method is about one particle. Fields are leaves, so new data of the same shape compile nothing."""
+    """A sequence of unnormalised targets g. A subclass defines at least `initial` and `log_density`.
+
+    Every method handles one particle. Fields are pytree leaves, so new data of the same shape need no recompilation.
+    """
 
     differentiable: ClassVar[bool] = False
-    """`log_density` is smooth in the level for a given particle, so that path sampling applies."""
+    """Whether `log_density` is smooth in the level for a given particle, so that path sampling applies."""
 
     @abc.abstractmethod
     def initial(self, level: Array, stream: Stream) -> tuple[Any, Array]:
@@ -42,8 +45,9 @@ class Sequence(eqx.Module):
         return Particle(value, self.remember(level, value, stream))
 
     def begin(self, level: Array, stream: Stream) -> tuple[Particle, Array]:
-        value, log_weight = self.initial(level, stream.child(0))
-        return self.particle(level, value, stream.child(1)), log_weight
+        value_stream, memo_stream = stream.split(2)
+        value, log_weight = self.initial(level, value_stream)
+        return self.particle(level, value, memo_stream), log_weight
 
     def advance(self, before: Array, after: Array, particle: Particle, stream: Stream) -> tuple[Particle, Array]:
         """The particle at the next level if no move changes it, and its log weight. The space may grow here."""
@@ -64,7 +68,7 @@ class Sequence(eqx.Module):
 
     @property
     def in_turn(self) -> bool:
-        """A particle is so much work that it is best to take one at a time."""
+        """Whether each particle is so costly that they are best processed one at a time, and not vectorised."""
         return False
 
     def acceptance_ceiling(self, level: Array) -> Any:

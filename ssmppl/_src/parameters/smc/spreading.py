@@ -1,4 +1,4 @@
-"""Where the loop's control flow runs: inside compiled code, or on the host with the particles shared out."""
+"""Where the loop's control flow runs: inside compiled code, or on the host with the particles distributed."""
 
 import threading
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from ssmppl._src.parameters.smc.randomness import Chance
 from ssmppl._src.parameters.smc.sequence import Particle
 
 _BLOCK = 64
-"""Particles move in blocks of this many, the same however many devices share them out."""
+"""Particles move in blocks of this many, whatever the number of devices."""
 
 
 def over_particles(function: Callable[..., Any], in_turn: bool, *columns: Any) -> Any:
@@ -36,8 +36,8 @@ class InCompiledCode:
     def branch(self, flag: Array, function: Callable[[Any], Any], state: Any) -> Any:
         return lax.cond(flag, function, lambda state: state, state)
 
-    def repeat(self, going: Callable[[Any], Any], function: Callable[[Any], Any], state: Any) -> Any:
-        return lax.while_loop(going, function, state)
+    def repeat(self, continues: Callable[[Any], Any], function: Callable[[Any], Any], state: Any) -> Any:
+        return lax.while_loop(continues, function, state)
 
     def apply(self, move: Any, method: str, stage: Stage, particles: Particle, stream: Stream) -> Any:
         """A move's `carry` or `step`, for every particle."""
@@ -54,13 +54,13 @@ class OnHost(InCompiledCode):
     def branch(self, flag: Array, function: Callable[[Any], Any], state: Any) -> Any:
         return function(state) if flag else state
 
-    def repeat(self, going: Callable[[Any], Any], function: Callable[[Any], Any], state: Any) -> Any:
-        while going(state):
+    def repeat(self, continues: Callable[[Any], Any], function: Callable[[Any], Any], state: Any) -> Any:
+        while continues(state):
             state = function(state)
         return state
 
     def apply(self, move: Any, method: str, stage: Stage, particles: Particle, stream: Stream) -> Any:
-        # Only NumPy values belong to no device.
+        # Unlike JAX arrays, NumPy values are not tied to one device.
         stage = Stage(stage.sequence, *to_numpy(stage[1:]))
         (particles, stream), count = to_numpy((particles, stream)), len(jax.tree.leaves(particles)[0])
 
