@@ -57,25 +57,25 @@ def test_a_simulated_parameter_changes_as_often_as_declared_and_the_row_sees_its
 
 
 @pytest.mark.slow
-def test_the_chance_of_a_change_is_learned_with_a_variance_from_their_statistics():
+def test_the_probability_of_a_change_is_learned_with_a_variance_from_their_statistics():
     @ssm.model
     def model():
-        chance, variance = ssm.param("chance", dist.Beta(2, 6)), ssm.param("variance", dist.InverseGamma(4, 2))
-        high = ssm.param("high", dist.Bernoulli(0.5), changes=chance)
+        probability, variance = ssm.param("chance", dist.Beta(2, 6)), ssm.param("variance", dist.InverseGamma(4, 2))
+        high = ssm.param("high", dist.Bernoulli(0.5), changes=probability)
         ssm.initial(lambda: 0.0)
         ssm.transition(lambda x: x)
         ssm.observation(lambda x: ssm.observe("y", dist.Normal(3 * high, jnp.sqrt(variance))))
 
     y = np.nan_to_num(Y)
-    chance, variance = np.meshgrid((np.arange(200) + 0.5) / 200, np.exp(np.linspace(-4, 3, 200)))
+    probability, variance = np.meshgrid((np.arange(200) + 0.5) / 200, np.exp(np.linspace(-4, 3, 200)))
     mass = 0.0
     for path in map(np.array, itertools.product([0, 1], repeat=len(y))):
         flips = np.sum(np.diff(path) != 0)
         fit = np.exp(-np.sum((y - 3 * path) ** 2) / (2 * variance)) * variance ** (-len(y) / 2)
-        mass = mass + fit * (chance / 2) ** flips * (1 - chance / 2) ** (len(y) - 1 - flips)
-    mass = mass * stats.beta.pdf(chance, 2, 6) * stats.invgamma.pdf(variance, 4, scale=2) * variance
+        mass = mass + fit * (probability / 2) ** flips * (1 - probability / 2) ** (len(y) - 1 - flips)
+    mass = mass * stats.beta.pdf(probability, 2, 6) * stats.invgamma.pdf(variance, 4, scale=2) * variance
     runs = [ssm.learn(model, {"y": y}, seed=seed).params for seed in range(40)]
-    for name, values in {"chance": chance, "variance": variance}.items():
+    for name, values in {"chance": probability, "variance": variance}.items():
         assert_mean([one[name] for one in runs], np.sum(mass * values) / mass.sum(), resolves=0.01)
 
 

@@ -95,20 +95,20 @@ def ideal_practical_filter(y, lag, chains=20_000):
     for row in range(len(y)):
         first = 0 if row <= lag else row - lag + 1
         steps = np.arange(row + 1 - first)
-        spread = np.tril(grid[:, None, None] ** np.abs(steps[:, None] - steps)) * np.where(steps + first, 0.7, 1.0)
-        prior, seen = spread @ spread.swapaxes(1, 2), ~np.isnan(y[first : row + 1])
+        factor = np.tril(grid[:, None, None] ** np.abs(steps[:, None] - steps)) * np.where(steps + first, 0.7, 1.0)
+        prior, seen = factor @ factor.swapaxes(1, 2), ~np.isnan(y[first : row + 1])
         inverse = np.linalg.inv(prior[:, seen][:, :, seen] + 0.25 * np.eye(seen.sum()))
         means = anchor[:, None, None] * grid[:, None] ** (steps + 1)
         errors = y[first : row + 1][seen] - means[..., seen]
         logs = frozen + (np.linalg.slogdet(inverse)[1] - np.einsum("cgi,gij,cgj->cg", errors, inverse, errors)) / 2
-        pick, each = np.argmax(logs + generator.gumbel(size=logs.shape), axis=1), np.arange(chains)
-        found.append(grid[pick])
+        chosen, each = np.argmax(logs + generator.gumbel(size=logs.shape), axis=1), np.arange(chains)
+        found.append(grid[chosen])
         if row >= lag:
             gain = prior[:, :, seen] @ inverse
-            noise = np.linalg.cholesky(prior - gain @ prior[:, seen])[pick] @ generator.normal(
+            noise = np.linalg.cholesky(prior - gain @ prior[:, seen])[chosen] @ generator.normal(
                 size=(chains, len(steps), 1)
             )
-            x = means[each, pick] + (gain[pick] @ errors[each, pick][..., None] + noise)[..., 0]
+            x = means[each, chosen] + (gain[chosen] @ errors[each, chosen][..., None] + noise)[..., 0]
             before, anchor = (x[:, 0], x[:, 1]) if row == lag else (anchor, x[:, 0])
             frozen -= (anchor[:, None] - grid * before[:, None]) ** 2 / 0.98
     return np.array(found)

@@ -25,9 +25,12 @@ def fast_log_likelihood(y, phi, sigma, tau):
     mean, variance, total = 0.0, 1.0, 0.0
     for value in y.tolist():
         if value == value:
-            spread = variance + tau**2
-            total -= ((value - mean) ** 2 / spread + np.log(spread)) / 2
-            mean, variance = mean + variance / spread * (value - mean), variance * tau**2 / spread
+            innovation_variance = variance + tau**2
+            total -= ((value - mean) ** 2 / innovation_variance + np.log(innovation_variance)) / 2
+            mean, variance = (
+                mean + variance / innovation_variance * (value - mean),
+                variance * tau**2 / innovation_variance,
+            )
         mean, variance = phi * mean, phi**2 * variance + sigma**2
     return total
 
@@ -70,7 +73,7 @@ def test_one_pass_comes_near_the_maximum_of_the_likelihood(method):
     y = series(20_000)
     best = optimize.minimize(lambda x: -fast_log_likelihood(y, *x), [0.8, 1.0, 1.0], method="Nelder-Mead", tol=0.01)
     found = ssm.learn(autoregression, {"y": y}, method, START).params
-    # Within the 99.9% confidence region, from a start that is some thousands below it.
+    # Within the 99.9% confidence region, from a start whose log-likelihood is some thousands below the maximum.
     assert -best.fun - fast_log_likelihood(y, *(float(found[name]) for name in START)) < 8.1
 
 
@@ -88,8 +91,8 @@ def exact_online_em(y, phi, sigma, tau):
             sums, new[:4] = sums @ powers, [powers[2], [0, offset, slope], [0, 0, 1], [1, 0, 0]]
             mean, variance = phi * mean, predicted
         if seen := not np.isnan(value):
-            new[4:], share = [[value**2, -2 * value, 1], [1, 0, 0]], variance / (variance + tau**2)
-            mean, variance, rows = mean + share * (value - mean), variance * (1 - share), rows + 1
+            new[4:], kalman_gain = [[value**2, -2 * value, 1], [1, 0, 0]], variance / (variance + tau**2)
+            mean, variance, rows = mean + kalman_gain * (value - mean), variance * (1 - kalman_gain), rows + 1
         sums += gain * (new - sums)
         if seen and rows > 50:
             before, cross, after, steps, errors, count = sums @ [1, mean, mean**2 + variance]

@@ -1,5 +1,7 @@
-"""What every learner offers. A learner is a filter whose carry also holds the parameters, so that its result is
-updated, saved and loaded as any filter's is.
+"""The interface that every learner implements.
+
+A learner is a filter whose carry also holds the parameters, so that its result is updated, saved and loaded as any
+filter's is.
 """
 
 import abc
@@ -35,7 +37,7 @@ class Learner(Filter):
     accuracy: ClassVar[str] = "approximate"
     random: ClassVar[bool] = True
     starts_at_a_point: ClassVar[bool]
-    """Else it starts from the prior."""
+    """Whether the learner starts from a point estimate, and not from the prior."""
 
     @property
     def particles(self) -> int:
@@ -45,7 +47,7 @@ class Learner(Filter):
     def default_filter(self, graph: Graph) -> Filter: ...
 
     def begin(self, parameters: Parameters, row: Row, stream: Stream) -> Any:
-        """The carry before the first row, for a learner that steps it as it does the others."""
+        """The carry before the first row, for a learner that treats the first row like the others."""
         return None
 
     @abc.abstractmethod
@@ -57,7 +59,7 @@ class Learner(Filter):
         return "filters.Twisted() needs the whole series beforehand" if isinstance(self.filter, Twisted) else None
 
     def caveats(self, rows: int) -> list[str]:
-        """What the user must hear once there have been this many rows in all, whatever they held."""
+        """The warnings that apply after this total number of rows, whatever the data."""
         return []
 
     def refusal(self, graph: Graph) -> str | None:

@@ -1,4 +1,4 @@
-"""Learners whose particles stand for the posterior of the parameters and the state together."""
+"""Learners whose particles represent the joint posterior of the parameters and the state."""
 
 import abc
 import dataclasses
@@ -11,7 +11,7 @@ from jax import Array
 from ssmppl._src.core.errors import MethodError
 from ssmppl._src.core.numerics.diffuse import Loading
 from ssmppl._src.core.numerics.resampling import SCHEMES
-from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.numerics.streams import SPARE, Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.changing import changes
 from ssmppl._src.language.graph.graph import Graph
@@ -53,11 +53,11 @@ class _Bayesian(Learner):
         model = self.model(System.at(parameters.graph, parameters.constrain(start)[0]), parameters)
         settings = self.filter.settings
         if carry is not None:
-            model, carry = model.prepared(carry, row, stream.child(row.number).child(2**31))
+            model, carry = model.prepared(carry, row, stream.child(row.number).child(SPARE))
         if model.adapts:
             scheme = SCHEMES[self.filter.resampling]
             settings = LoopSettings(
-                self.particles, 1.0, lambda chances, stream, *_: scheme(chances, stream, self.particles)
+                self.particles, 1.0, lambda probabilities, stream, *_: scheme(probabilities, stream, self.particles)
             )
         step = advance(model, settings, carry, row, stream)
         cloud, summary = step.cloud, summarise(model, None, step)[1]
@@ -79,7 +79,8 @@ class ParticleLearning(_Bayesian):
     """Each particle carries the sufficient statistics of its path, and draws its parameters anew from them at every
     row (Storvik, 2002; Carvalho, Johannes, Lopes and Polson, 2010). The log-likelihood is the log evidence.
 
-    Exact as the particles grow. On a long series the paths share their past, and the posterior comes out too narrow.
+    It is consistent as the number of particles grows. On a long series the paths coalesce, and the posterior comes out
+    too narrow.
     """
 
     accuracy: ClassVar[str] = "unbiased"
@@ -94,14 +95,16 @@ class ParticleLearning(_Bayesian):
 @dataclasses.dataclass(frozen=True)
 class LiuWest(_Bayesian):
     """Kernel smoothing of the parameters (Liu and West, 2001), with bandwidth `jitter` on the unconstrained scale.
-    It fits any model that can be simulated. It is approximate, since the kernel pulls the posterior toward a normal.
+    It fits any model that can be simulated. It is approximate, since the kernel biases the posterior toward a normal.
     """
 
     jitter: float = dataclasses.field(default=0.1, kw_only=True)
 
     def __post_init__(self) -> None:
         if not 0 <= self.jitter <= 1:
-            raise MethodError(f"jitter is a share of the posterior's sd, from 0 to 1, not {self.jitter}.")
+            raise MethodError(
+                f"jitter is a fraction of the posterior standard deviation, from 0 to 1, not {self.jitter}."
+            )
 
     def model(self, system: System, parameters: Parameters) -> Carrying:
         return Carrying(
@@ -114,7 +117,7 @@ class APE(LiuWest):
     """The adaptive parameter estimation filter (Nemeth, Fearnhead and Mihaylova, 2014).
 
     For parameters declared with `changes=`, each particle offers two candidates, one that keeps them and one that
-    draws them anew, and N of the 2N are picked by how well they predict the row. Static parameters are learned as
+    draws them anew, and N of the 2N are selected by how well they predict the row. Static parameters are learned as
     by `ParticleLearning` where they have sufficient statistics. All others are smoothed as by `LiuWest`.
     """
 

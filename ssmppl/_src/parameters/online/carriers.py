@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from numpyro.distributions.transforms import biject_to
 
 from ssmppl._src.core.numerics.linalg import cholesky, product
-from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.numerics.streams import SPARE, Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.changing import changes
 from ssmppl._src.lowering.feynman_kac import FeynmanKac, Propagated
@@ -23,6 +23,9 @@ from ssmppl._src.parameters.online.base import reported
 from ssmppl._src.states.filters.loop import Cloud, weighted_mean
 from ssmppl._src.states.filters.particle import Auxiliary, ParticleFilter
 
+# The children of a particle's stream for its parameters.
+_PRIOR_DRAW, _REDRAW = range(2)
+
 
 class Carrier(NamedTuple):
     position: Array
@@ -30,7 +33,7 @@ class Carrier(NamedTuple):
     inner: Any
     """The filter's own particle."""
     given: Any = None
-    """Of a candidate for the next row: whether each changing parameter changes, and to what."""
+    """In a candidate for the next row, whether each changing parameter changes, and to what value."""
 
 
 class Carrying(FeynmanKac):
@@ -39,7 +42,7 @@ class Carrying(FeynmanKac):
 
         u' ~ Normal(a u + (1 - a) mean, jitter^2 covariance),     a^2 = 1 - jitter^2
 
-    which keeps the cloud's mean and covariance. Only the graph of `system` is used.
+    which preserves the cloud's mean and covariance. Only the graph of `system` is used.
     """
 
     parameters: Parameters
@@ -57,7 +60,7 @@ class Carrying(FeynmanKac):
     def defensive(self) -> float:
         return self.method.lower(self.system, None)[0].defensive  # type: ignore[arg-type]
 
-    def _smoothed(self, carrier: Carrier) -> tuple[Array, Any]:
+    def _kernel_vector(self, carrier: Carrier) -> tuple[Array, Any]:
         """What the kernel acts on as one unconstrained vector, and the function that puts such a vector back."""
         slices, others = self.parameters.slices, self.found.others
         maps = {
@@ -78,13 +81,15 @@ class Carrying(FeynmanKac):
 
     def prepared(self, cloud: Cloud, row: Row, stream: Stream) -> tuple["Carrying", Cloud]:
         """The model for this row, and the cloud to resample: shrunk, and with `adapts` doubled into candidates."""
-        vectors, model = jax.vmap(lambda carrier: self._smoothed(carrier)[0])(cloud.particles), self
+        vectors, model = jax.vmap(lambda carrier: self._kernel_vector(carrier)[0])(cloud.particles), self
         if vectors.shape[1]:
             mean = weighted_mean(cloud.weights, vectors)
-            apart = vectors - mean
-            factor = self.jitter * cholesky(weighted_mean(cloud.weights, apart[:, None] * apart[..., None]))
-            shrunk = mean + math.sqrt(1 - self.jitter**2) * apart
-            cloud = cloud._replace(particles=jax.vmap(lambda c, u: self._smoothed(c)[1](u))(cloud.particles, shrunk))
+            deviations = vectors - mean
+            factor = self.jitter * cholesky(weighted_mean(cloud.weights, deviations[:, None] * deviations[..., None]))
+            shrunk = mean + math.sqrt(1 - self.jitter**2) * deviations
+            cloud = cloud._replace(
+                particles=jax.vmap(lambda c, u: self._kernel_vector(c)[1](u))(cloud.particles, shrunk)
+            )
             model = eqx.tree_at(lambda own: own.factor, self, factor, is_leaf=lambda leaf: leaf is None)
         if not self.adapts:
             return model, cloud
@@ -95,10 +100,11 @@ class Carrying(FeynmanKac):
         return model, Cloud(particles, log_weights, jnp.exp(log_weights), cloud.log_likelihood)
 
     def _candidates(self, carrier: Carrier, row: Row, stream: Stream) -> list[tuple[Carrier, Array]]:
-        """One in which nothing changes and one in which something does, each with its log chance."""
+        """One candidate in which no parameter changes and one in which some do, each with its log probability."""
         system, found = self._at(carrier.position).system, list(changes(self.system.graph).values())
         program, flags = system.graph.transition, [change.flag.name for change in found]
-        noise = fresh_noise(stream.child(0), normal_size(program))
+        noise_stream, first_change_stream = stream.split(2)
+        noise = fresh_noise(noise_stream, normal_size(program))
         drawn = system.execute(program, carrier.inner, row, noise)
         log_stays = system.execute(
             program, carrier.inner, row, noise, dict.fromkeys(flags, jnp.zeros((), int))
@@ -106,11 +112,14 @@ class Carrying(FeynmanKac):
         log_none = jnp.cumsum(jnp.array([log_stays[name] for name in flags]))
         # Given that one changes, draw which is the first. Those after it change as they would anyway.
         log_some = jnp.log(-jnp.expm1(log_none[-1]))
-        first = jnp.sum(-jnp.expm1(log_none[:-1]) < stream.child(1).uniform() * jnp.exp(log_some))
-        news = {change.new.name: drawn.values[change.new.name] for change in found}
+        first = jnp.sum(-jnp.expm1(log_none[:-1]) < first_change_stream.uniform() * jnp.exp(log_some))
+        new_values = {change.new.name: drawn.values[change.new.name] for change in found}
         some = {name: jnp.where(k > first, drawn.values[name], k == first).astype(int) for k, name in enumerate(flags)}
         none = jax.tree.map(jnp.zeros_like, some)
-        return [(carrier._replace(given=news | none), log_none[-1]), (carrier._replace(given=news | some), log_some)]
+        return [
+            (carrier._replace(given=new_values | none), log_none[-1]),
+            (carrier._replace(given=new_values | some), log_some),
+        ]
 
     def normal_size(self, block: str) -> int:
         own = 0 if self.factor is None else len(self.factor)
@@ -120,18 +129,19 @@ class Carrying(FeynmanKac):
         model, graph = self._at(particle.position), self.system.graph
         if particle.given is None or not isinstance(self.method, Auxiliary):
             return model.look_ahead(particle.inner, row)
-        # The thesis shares one prediction between the candidates, which could then never be told apart.
+        # Nemeth (2014) uses one prediction for both candidates, which could then never be told apart.
         expected = model.system.execute(graph.transition, particle.inner, row, given=particle.given).state
         return model.system.execute(graph.observation, expected, row).log_density(graph.observed)
 
     def move(self, particle: Carrier | None, row: Row, noise: Noise) -> Propagated:
-        stream, log_weight = noise.stream.child(2**31), jnp.zeros(())
+        stream = noise.stream.child(SPARE)
+        log_weight = jnp.zeros(())
         if particle is None:
-            position, log_weight = self.parameters.draw_position(stream.child(0))
+            position, log_weight = self.parameters.draw_position(stream.child(_PRIOR_DRAW))
             particle = Carrier(position, jnp.zeros(self.found.size), None)
         elif self.factor is not None:
             own, noise = noise.split(len(self.factor))
-            vector, back = self._smoothed(particle)
+            vector, back = self._kernel_vector(particle)
             particle = back(vector + product(self.factor, own.normals))
         model, position, statistics = self._at(particle.position), particle.position, particle.statistics
         if particle.given is None:
@@ -144,7 +154,7 @@ class Carrying(FeynmanKac):
             params = self.parameters.constrain(position)[0]
             statistics += self.found.of_move(params, particle.inner, move.particle, row, move.draws)
         if self.found.names and particle.inner is not None:
-            position = redrawn(self.found, self.parameters, statistics, position, stream.child(1))[0]
+            position = redrawn(self.found, self.parameters, statistics, position, stream.child(_REDRAW))[0]
         return move._replace(
             particle=Carrier(position, statistics, move.particle), log_weight=move.log_weight + log_weight
         )

@@ -6,7 +6,7 @@ At row t it repeats
     x[t - lag + 1 : t] ~ p(. | anchor, parameters, those rows)
     parameters ~ p(. | s + the statistics of those rows)
 
-and then moves the oldest of those states into s for good. Later rows never revise or reweigh what is in s, and that
+and then moves the oldest of those states into s permanently. Later rows never revise or reweight what is in s, and that
 is the approximation.
 """
 
@@ -22,7 +22,7 @@ from jax.scipy.special import logsumexp
 from ssmppl._src.analysis.densities import diffuse_site, noise_free_site
 from ssmppl._src.core.errors import require_count
 from ssmppl._src.core.numerics.resampling import multinomial
-from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.numerics.streams import SPARE, Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.gaussian import Belief
@@ -44,11 +44,11 @@ from ssmppl._src.states.smoothers.trace import Trace, quantities
 
 @dataclasses.dataclass(frozen=True)
 class PracticalFilter(Learner):
-    """`chains` independent Gibbs samplers that each take `sweeps` steps a row over the last `lag` states.
+    """`chains` independent Gibbs samplers that each take `sweeps` steps per row over the last `lag` states.
 
     The states are drawn exactly with `filters.Kalman()`, or by conditional SMC with `filters.Bootstrap()`. No chain is
-    weighted, so an outlier does not thin them out. It is approximate at any finite lag and number of sweeps, and
-    warns once the series outgrows the lag.
+    weighted, so an outlier does not degenerate the sample. It is approximate at any finite lag and number of sweeps,
+    and warns once the series outgrows the lag.
     """
 
     lag: int = dataclasses.field(default=15, kw_only=True)
@@ -71,9 +71,11 @@ class PracticalFilter(Learner):
     def obstacle(self, parameters: Parameters) -> str | None:
         graph = parameters.graph
         if site := improper(graph, parameters.fixed) or diffuse_site(graph):
-            return f"{site} has no proper law to start from"
+            return f"{site} has no proper distribution to start from"
         if site := noise_free_site(graph):
-            return f"{site} has no noise, so given the states it could hold the parameters still"
+            return (
+                f"{site} has no noise, so the states could fix the parameters exactly, and the chains would never move"
+            )
         if type(self.filter) not in (Kalman, Bootstrap):
             return f"it draws paths by filters.Kalman() or filters.Bootstrap(), not by {type(self.filter).__name__}"
         if isinstance(self.filter, Bootstrap) and self.filter.particles < 2:
@@ -83,7 +85,8 @@ class PracticalFilter(Learner):
         return Sufficient(graph, parameters.free).obstacle
 
     def caveats(self, rows: int) -> list[str]:
-        # The chains' spread cannot tell frozen errors from real uncertainty, so the warning has no further test.
+        # The variation between chains cannot separate errors in the frozen states from posterior uncertainty, so the
+        # warning depends only on the number of rows.
         if rows <= self.lag + 1:
             return []
         return [
@@ -98,13 +101,13 @@ class PracticalFilter(Learner):
         statistics = jnp.zeros(Sufficient(parameters.graph, parameters.free).size, float)
 
         def one(number: Array) -> WindowChain:
-            position = parameters.draw_position(stream.child(2**31).child(number))[0]
+            position = parameters.draw_position(stream.child(SPARE).child(number))[0]
             return WindowChain(position, statistics, blank)
 
         return Window(jax.vmap(one)(jnp.arange(self.chains)), rows, jnp.zeros((), jnp.int32))
 
     def _predicted(self, system: System, state: State | None, row: Row, stream: Stream) -> Summary:
-        """The filter's own account of a row, from a known state before it."""
+        """The filter's summary of one row, given a known state at the row before."""
         rows = row.take(None)
         carry: Any = None
         if state is not None and isinstance(self.filter, Kalman):
@@ -115,7 +118,7 @@ class PracticalFilter(Learner):
         return at(self.filter.run(system, rows, stream, carry).rows, 0)
 
     def _path(self, system: System, window: Window, anchor: State, last: tuple[Trace, Array], stream: Stream) -> Any:
-        """A path, and whether it is possible. A conditional filter follows the `last` one, if that was."""
+        """A path, and whether it has positive density. Conditional SMC takes the `last` path as reference, if valid."""
         if isinstance(self.filter, Bootstrap):
             rows = window.rows._replace(live=window.rows.number <= window.newest)
             return conditional_step(
@@ -126,19 +129,21 @@ class PracticalFilter(Learner):
         trace = trace._replace(states=stacked(first, at(trace.states, slice(1, None))))
         return trace, jnp.array(True)
 
-    def _moved(self, parameters: Parameters, window: Window, chain: WindowChain, stream: Stream) -> tuple[Any, ...]:
+    def _swept(self, parameters: Parameters, window: Window, chain: WindowChain, stream: Stream) -> tuple[Any, ...]:
         """The chain after its sweeps, what it reports, its rounding error, and whether it found a path."""
         graph, found = parameters.graph, Sufficient(parameters.graph, parameters.free)
-        path = extended(System.at(graph, parameters.constrain(chain.position)[0]), window, chain.path, stream.child(0))
+        extend_stream, sweep_stream = stream.split(2)
+        path = extended(System.at(graph, parameters.constrain(chain.position)[0]), window, chain.path, extend_stream)
         anchor = at(path.states, 0)
 
         def sweep(number: Array, carry: Any) -> Any:
-            (position, last, _), own = carry, stream.child(1).child(number)
+            position, last, _ = carry
+            path_stream, parameter_stream = sweep_stream.child(number).split(2)
             params = parameters.constrain(position)[0]
-            trace, possible = self._path(System.at(graph, params), window, anchor, last, own.child(0))
+            trace, possible = self._path(System.at(graph, params), window, anchor, last, path_stream)
             by_row = statistics_by_row(found, params, window, trace)
             possible &= jnp.isfinite(by_row).all()
-            new = redrawn(found, parameters, chain.statistics + by_row.sum(0), position, own.child(1))[0]
+            new = redrawn(found, parameters, chain.statistics + by_row.sum(0), position, parameter_stream)[0]
             return jnp.where(possible, new, position), (trace, possible), by_row
 
         start = chain.position, (path, window.taken > 1), jnp.zeros((window.rows.length, found.size), float)
@@ -154,22 +159,24 @@ class PracticalFilter(Learner):
         )
 
     def step(self, parameters: Parameters, start: Array, carry: Any, row: Row, stream: Stream) -> tuple[Any, Summary]:
-        window, stream, numbers = carry.entered(row), stream.child(row.number), jnp.arange(self.chains)
+        window = carry.entered(row)
+        predict_stream, chain_stream, resample_stream = stream.child(row.number).split(3)
+        numbers = jnp.arange(self.chains)
 
         def predicted(latest: State | None) -> Summary:
             def one(position: Array, state: State | None, number: Array) -> Summary:
                 system = System.at(parameters.graph, parameters.constrain(position)[0])
-                return self._predicted(system, state, row, stream.child(0).child(number))
+                return self._predicted(system, state, row, predict_stream.child(number))
 
             return jax.vmap(one)(carry.chains.position, latest, numbers)
 
         seen = lax.cond(carry.taken == 0, lambda: predicted(None), lambda: predicted(carry.latest))
-        *moved, possible = jax.vmap(lambda chain, k: self._moved(parameters, window, chain, stream.child(1).child(k)))(
+        *moved, possible = jax.vmap(lambda chain, k: self._swept(parameters, window, chain, chain_stream.child(k)))(
             carry.chains, numbers
         )
         # A chain that found no path goes on as a copy of one that did.
         weights = jnp.where(possible.any(), possible / possible.sum(), 1 / self.chains).astype(float)
-        chains = gather(moved[0], jnp.where(possible, numbers, multinomial(weights, stream.child(2))))
+        chains = gather(moved[0], jnp.where(possible, numbers, multinomial(weights, resample_stream)))
         mean = {name: weighted_mean(weights, value) for name, value in moved[1].items()}
         by_chain = jnp.nan_to_num(seen.log_likelihood, nan=-jnp.inf, neginf=-jnp.inf)
         increment = logsumexp(by_chain) - math.log(self.chains)

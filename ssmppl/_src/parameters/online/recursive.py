@@ -38,10 +38,10 @@ from ssmppl._src.states.scores.kernel import Kernel
 from ssmppl._src.states.scores.statistics import Statistics
 from ssmppl._src.states.scores.terms import Derivatives, floats_of, with_floats
 
-_HEAD_START = 300
-"""Rows added to t in the gain of recursive maximum likelihood, whose first steps would otherwise be wild."""
-_LONGEST_STEP = 0.2
-"""Of a log or a logit at one row."""
+_GAIN_OFFSET = 300
+"""Rows added to t in the gain of recursive maximum likelihood, whose first steps would otherwise be too large."""
+_MAX_STEP = 0.2
+"""The largest change at one row in a parameter that is on a log or a logit scale."""
 _RIDGE = 0.01
 
 
@@ -49,7 +49,7 @@ class RecursiveState(NamedTuple):
     position: Array
     average: Array
     rows: Array
-    """How many have had something observed."""
+    """The number of rows so far in which something was observed."""
     filtered: Any
     """The filter's own carry."""
     sums: Any
@@ -62,16 +62,16 @@ class _Recursive(Learner):
     """None is `scores.PaRIS()` where the transition has a density, and `scores.Kernel()` elsewhere."""
     decay: float = dataclasses.field(default=0.6, kw_only=True)
     floor: float = dataclasses.field(default=0.0, kw_only=True)
-    """Above 0, the estimate never settles, and follows parameters that drift over about 1 / floor rows."""
+    """Above 0, the estimate never converges, and tracks parameters that drift over about 1 / floor rows."""
     wait: int = dataclasses.field(default=50, kw_only=True)
-    """Rows before the estimate first moves."""
+    """The number of rows before the estimate is first updated."""
     starts_at_a_point: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_count("wait", self.wait)
         if not 0.5 < self.decay <= 1:
             raise MethodError(
-                f"decay must be above 0.5 and at most 1, or the estimate cannot settle; not {self.decay}."
+                f"decay must be above 0.5 and at most 1, or the estimate cannot converge; not {self.decay}."
             )
         if not 0 <= self.floor < 1:
             raise MethodError(f"floor is a gain, from 0 to below 1, not {self.floor}.")
@@ -94,14 +94,14 @@ class _Recursive(Learner):
         )
 
     @abc.abstractmethod
-    def _moved(
+    def _update(
         self, parameters: Parameters, at: RecursiveState, row: Row, stream: Stream
     ) -> tuple[RecursiveState, Summary]: ...
 
     def step(self, parameters: Parameters, start: Array, carry: Any, row: Row, stream: Stream) -> tuple[Any, Summary]:
         at = carry or RecursiveState(start, start, jnp.zeros((), jnp.int32), None, None)
         observed = jnp.any(jnp.array([jnp.any(seen) for seen in row.seen.values()]))
-        new, summary = self._moved(parameters, at._replace(rows=at.rows + observed), row, stream)
+        new, summary = self._update(parameters, at._replace(rows=at.rows + observed), row, stream)
         moves = observed & (new.rows > self.wait) & (summary.log_likelihood > -jnp.inf)
         position = jnp.where(moves, new.position, at.position)
         average = at.average + moves * jnp.maximum(3 / (new.rows + 3.0), self.floor) * (position - at.average)
@@ -121,7 +121,7 @@ class _Recursive(Learner):
 class RecursiveML(_Recursive):
     """position += gain * F^-1 (S_t - S_{t-1}), with S the score so far (Le Gland and Mével, 1997; Nemeth, 2014).
 
-    F is a running mean of those increments' outer products, which frees the gain from the parameters' scales.
+    F is a running mean of those increments' outer products, which makes the gain independent of the parameters' scales.
     A filter without particles is differentiated exactly.
     """
 
@@ -153,16 +153,16 @@ class RecursiveML(_Recursive):
         (increment, tangents), run = jax.vmap(along, out_axes=(0, None))(jnp.eye(parameters.size), at.sums or [])
         return at._replace(filtered=run.carry, sums=tangents), increment, jax.tree.map(lambda x: x[0], run.rows)
 
-    def _moved(
+    def _update(
         self, parameters: Parameters, at: RecursiveState, row: Row, stream: Stream
     ) -> tuple[RecursiveState, Summary]:
         at, increment, summary = self._increment(parameters, at, row, stream)
         fisher = jnp.zeros((parameters.size,) * 2) if at.fisher is None else at.fisher
         scales = jnp.where(jnp.diagonal(fisher) > 0, jax.lax.rsqrt(jnp.diagonal(fisher)), 0.0)
         factor = cholesky(fisher * scales * scales[:, None] + _RIDGE * jnp.eye(parameters.size))
-        gain = self._gain(at.rows + float(_HEAD_START))
+        gain = self._gain(at.rows + float(_GAIN_OFFSET))
         step = gain * scales * solve_upper(factor.T, solve_lower(factor, scales * increment))
-        step /= jnp.max(jnp.where(bounded(parameters), jnp.abs(step) / _LONGEST_STEP, 0.0), initial=1.0)
+        step /= jnp.max(jnp.where(bounded(parameters), jnp.abs(step) / _MAX_STEP, 0.0), initial=1.0)
         fisher += jnp.maximum(gain / 2, 1 / (at.rows + 1.0)) * (jnp.outer(increment, increment) - fisher)
         return at._replace(position=at.position + step, fisher=fisher), summary
 
@@ -179,7 +179,7 @@ class OnlineEM(_Recursive):
     def obstacle(self, parameters: Parameters) -> str | None:
         return super().obstacle(parameters) or statistics_refusal(parameters, self.filter)
 
-    def _moved(
+    def _update(
         self, parameters: Parameters, at: RecursiveState, row: Row, stream: Stream
     ) -> tuple[RecursiveState, Summary]:
         graph, params, gain = parameters.graph, parameters.constrain(at.position)[0], self._gain(row.number + 1.0)

@@ -19,15 +19,15 @@ class WindowChain(NamedTuple):
     position: Array
     statistics: Array
     path: Trace
-    """Over the window's rows."""
+    """The chain's path over the window's rows."""
 
 
 class Window(NamedTuple):
     chains: WindowChain
     rows: Row
-    """The anchor's row and `lag` more. Until there is an anchor, they begin at the first row ever."""
+    """The anchor's row and `lag` more. Until there is an anchor, they begin at the start of the series."""
     taken: Array
-    """How many rows there have been."""
+    """The number of rows processed so far."""
 
     @property
     def anchored(self) -> Array:
@@ -42,7 +42,7 @@ class Window(NamedTuple):
         return at(self.chains.path.states, (slice(None), self.newest))
 
     def entered(self, row: Row) -> "Window":
-        """With one row more. The places after it hold copies in which nothing is seen."""
+        """The window with this row added. Any positions after it hold copies of it in which nothing is observed."""
         new, places = self._replace(taken=self.taken + 1), jnp.arange(self.rows.length, dtype=self.rows.number.dtype)
 
         def joined(old: Array, fresh: Array, filler: Any) -> Array:
@@ -55,7 +55,7 @@ class Window(NamedTuple):
 
 
 def extended(system: System, window: Window, path: Trace, stream: Stream) -> Trace:
-    """The last row's path over this row's window, with the newest state drawn from the transition."""
+    """The previous path shifted to the current window, with the newest state drawn from the transition."""
     model, newest = FeynmanKac(system), window.newest
     kept = (path.states, path.transition, path.observation)
     kept = either(window.anchored, jax.tree.map(lambda leaf: jnp.roll(leaf, -1, 0), kept), kept)
