@@ -136,7 +136,7 @@ def step(job):
 
     def run(seed):
         point = kernel.begin(target, position, substream(stream, seed), None)
-        return chain.run_stretch(kernel, target, tuning, chain.FROZEN, point, stream, seed, 1)[0].log_likelihood
+        return chain.run_chunk(kernel, target, tuning, chain.FROZEN, point, stream, seed, 1)[0].log_likelihood
 
     return run
 

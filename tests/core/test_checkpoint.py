@@ -11,6 +11,7 @@ import pytest
 import ssmppl as ssm
 from ssmppl import samplers
 from ssmppl._src.core import checkpoint
+from ssmppl._src.parameters.samplers.rounds import Chains
 from tests.support import run_fit
 from tests.support.models import autoregression
 from tests.support.quadrature import DATA, FIXED, MODEL
@@ -58,8 +59,8 @@ def test_a_killed_process_resumes_to_the_same_draws_and_only_for_the_same_run(tm
     assert path.read_bytes() == saved
 
     unbroken, firsts = run_fit.long(), []
-    advance = samplers.chains.Chains._advance
-    monkeypatch.setattr(samplers.chains.Chains, "_advance", lambda *args: firsts.append(args[2]) or advance(*args))
+    advance = Chains._advance
+    monkeypatch.setattr(Chains, "_advance", lambda *args: firsts.append(args[2]) or advance(*args))
     resumed = run_fit.long(path)
     assert min(firsts) > 0  # nothing was done over
     for name, draws in unbroken.draws.items():

@@ -14,9 +14,9 @@ from ssmppl._src.core.runtime import precision, stream_of
 from ssmppl._src.lowering.system import System
 from ssmppl._src.parameters.adaptation import FROZEN
 from ssmppl._src.parameters.samplers.base import Job
-from ssmppl._src.parameters.samplers.chain import Tuning, run_stretch
+from ssmppl._src.parameters.samplers.chain import Tuning, run_chunk
 from ssmppl._src.parameters.smc.loop import first_population
-from ssmppl._src.parameters.smc.running import _stretch
+from ssmppl._src.parameters.smc.running import _run_chunk
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.states.smoothers.paths import draw_paths
 from tests.support import grid, quadrature
@@ -139,7 +139,7 @@ def test_chains_lower(method, accelerator):
     kernel, position = method.chain_kernel(target), np.zeros(2)
     tuning = kernel.fit_proposal(Tuning(position, np.eye(2), 0.0, 0.5), None, 0.0).typed()
     point = kernel.begin(target, position, stream_of(0), None)
-    assert_lowers_for_cuda(run_stretch, kernel, target, tuning, FROZEN.typed(), point, stream_of(0), 0, 1)
+    assert_lowers_for_cuda(run_chunk, kernel, target, tuning, FROZEN.typed(), point, stream_of(0), 0, 1)
 
 
 @pytest.mark.slow
@@ -173,7 +173,7 @@ def test_smc_samplers_lower(method, accelerator):
     start = (loop.settings, loop.sequence, loop.schedule.first, stream)
     assert_lowers_for_cuda(first_population, *start)
     population = first_population.eval_shape(*start)
-    assert_lowers_for_cuda(_stretch, loop.settings, None, loop.sequence, loop.schedule, population, stream.seed)
+    assert_lowers_for_cuda(_run_chunk, loop.settings, None, loop.sequence, loop.schedule, population, stream.seed)
 
 
 @pytest.mark.slow

@@ -8,8 +8,8 @@ import pytest
 
 import ssmppl as ssm
 from ssmppl import dist, filters, gp, online
-from ssmppl._src.api.calls.learning import _bound
-from ssmppl._src.api.results.filter_runs import carry_form
+from ssmppl._src.api.calls.learning import _with_filter_and_parameters
+from ssmppl._src.api.results.filter_runs import carry_shapes
 from ssmppl._src.api.results.saving import _by_path
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.plan.problem import Problem
@@ -56,8 +56,8 @@ def paths(case):
     """From the shapes alone, so that no filter is compiled."""
     model, method, params = CASES[case]
     problem = Problem.of(model, {"y": np.zeros(3)}, None).integrating(params)
-    method = _bound(method, Parameters(problem.graph, {})) if case in online.__all__ else method
-    carry = carry_form(method, problem.graph, problem.checked(params, "params"))
+    method = _with_filter_and_parameters(method, Parameters(problem.graph, {})) if case in online.__all__ else method
+    carry = carry_shapes(method, problem.graph, problem.checked(params, "params"))
     return [name.removeprefix("carry") for name in _by_path(carry)]
 
 

@@ -13,8 +13,8 @@ import pytest
 from scipy import stats
 
 import ssmppl as ssm
-from ssmppl import dist, filters, samplers
-from ssmppl._src.api.results import sampling
+from ssmppl import dist, filters, samplers, smc
+from ssmppl._src.core import version
 from tests.support.checks import assert_posterior
 
 pytestmark = pytest.mark.filterwarnings("ignore:This file comes from other library versions")
@@ -50,7 +50,7 @@ def assert_right(posterior):
 
 @pytest.fixture(autouse=True)
 def _a_later_release(monkeypatch):
-    monkeypatch.setattr(sampling, "VERSION", "later")
+    monkeypatch.setattr(version, "VERSION", "later")
 
 
 def test_a_saved_fit():
@@ -76,3 +76,8 @@ def test_a_checkpoint_goes_on(tmp_path):
     unbroken = ssm.load(HERE / "posterior_1.nc")
     np.testing.assert_allclose(resumed.draws["drift"][:, :done], unbroken.draws["drift"][:, :done], rtol=1e-12)
     assert_right(resumed)
+
+
+def test_a_move_that_has_gained_a_setting_is_known_to_a_checkpoint_by_its_old_text():
+    proposal = smc.BirthDeath("changes")
+    assert repr(smc.Weighted(proposal)) == f"Weighted(proposal={proposal!r})" != repr(smc.Weighted(proposal, 0.5))

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import ssmppl as ssm
-from ssmppl._src.api.results import sampling
+from ssmppl._src.core import version
 from tests.formats.indexes import FITTED, INDEXES, frame, walk
 
 pytestmark = pytest.mark.filterwarnings("ignore:This file comes from other library versions")
@@ -16,7 +16,7 @@ LOST = {"hours", "months", "nickname"}
 
 @pytest.fixture
 def saved(tmp_path, monkeypatch):
-    monkeypatch.setattr(sampling, "VERSION", "later")
+    monkeypatch.setattr(version, "VERSION", "later")
     with zipfile.ZipFile(Path(__file__).parent / "labels_1.zip") as archive:
         yield lambda name: archive.extract(f"{name}.nc", tmp_path)
 

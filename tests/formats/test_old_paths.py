@@ -33,6 +33,11 @@ def test_an_old_path_gives_the_same_class(path):
     assert importlib.import_module(module).__name__.startswith("ssmppl._src.")
 
 
+def test_an_old_module_is_an_attribute_too():
+    assert ssm.runtime.precision and ssm.filters.quasi.SQMC is filters.SQMC
+    assert not hasattr(ssm, "missing") and not hasattr(filters, "missing")
+
+
 def test_a_pickled_method_loads():
     method = samplers.PMMH(filters.Bootstrap(64))
     today = pickle.dumps(method, protocol=0)

@@ -42,7 +42,7 @@ class Tag(NamedTuple):
 
     forms: Forms
     owner: Owner | None
-    still: bool = True
+    static: bool = True
     """Whether the positions of its elements are static, that is, determined by constants alone."""
 
 
@@ -119,7 +119,7 @@ class _Follower(Walker[Tag | None]):
         owners: Sequence[Owner | None] = [shared if single or not shared else _carried(op, shared, args)]
         if owners[0] is None and moved and not any(args[i] for i in index_operands):
             owners = self._moved(op, args, moved)
-        static = all(tag.still for tag in present) and all(
+        static = all(tag.static for tag in present) and all(
             args[i] or self._constant(op.inputs[i]) for i in index_operands
         )
         return [Tag(forms, owners[k % len(owners)], static) for k in range(len(op.outputs))]

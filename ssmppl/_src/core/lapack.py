@@ -45,7 +45,7 @@ def _lower_claim(context: Any, value: Any) -> list[Any]:
 mlir.register_lowering(_claim, _lower_claim)
 
 
-def claimed(data: Any) -> Any:
+def marked_for_guard(data: Any) -> Any:
     """The same arrays, marked so that the rest of their program is guarded even if the user compiles it."""
     return jax.tree.map(_claim.bind, data)
 

@@ -4,6 +4,7 @@ That release's manual showed some of these paths, and a pickle names a class by 
 same module as the new one, so there is never a second copy of a class.
 """
 
+import functools
 import importlib
 import importlib.abc
 import importlib.util
@@ -57,11 +58,19 @@ class _Redirection(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         sys.modules[module.__name__] = importlib.import_module(str(_present_path(module.__name__)))
 
 
+def _former_submodule(parent: str, name: str) -> ModuleType:
+    """Importing the package used to import all its modules, so that they could be reached as attributes."""
+    if name.startswith("_") or _Redirection().find_spec(f"{parent}.{name}") is None:
+        raise AttributeError(f"module {parent!r} has no attribute {name!r}", name=name, obj=sys.modules[parent])
+    return importlib.import_module(f"{parent}.{name}")
+
+
 def redirect_old_paths() -> None:
     """Call this once the public modules are imported, since some of them have the names of former packages."""
-    for name in _NOW:
-        if public := sys.modules.get(f"ssmppl.{name}"):
+    for name in ("ssmppl", *(f"ssmppl.{first}" for first in _NOW)):
+        if (public := sys.modules.get(name)) and public.__name__ == name:
             # Python looks for submodules only under a module that has a search path.
             vars(public).setdefault("__path__", [])
+            vars(public).setdefault("__getattr__", functools.partial(_former_submodule, name))
     if not any(isinstance(finder, _Redirection) for finder in sys.meta_path):
         sys.meta_path.insert(0, _Redirection())

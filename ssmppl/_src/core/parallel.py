@@ -22,7 +22,7 @@ _MODE: contextvars.ContextVar[str] = contextvars.ContextVar("mode", default="thr
 
 
 @contextlib.contextmanager
-def spreading(mode: str) -> Iterator[None]:
+def parallel_mode(mode: str) -> Iterator[None]:
     """Set how `in_parallel` distributes work within this scope.
 
     "threads" uses this process only. "hosts" also divides the items among the processes of `jax.distributed`, which
@@ -71,7 +71,7 @@ def _on_threads(
     @inheriting
     def call(position: int) -> Result:
         device = jax.default_device(devices[position % len(devices)]) if len(devices) > 1 else contextlib.nullcontext()
-        with device, spreading("inside"):
+        with device, parallel_mode("inside"):
             return function(items[position])
 
     if min(len(items), _local_workers()) <= 1:

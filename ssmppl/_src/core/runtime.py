@@ -13,7 +13,7 @@ from ssmppl._src.core.errors import MethodError
 from ssmppl._src.core.fusing import small_loops_fused
 from ssmppl._src.core.lapack import guard_batches
 from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.core.scopes import Shared, full_products, our_call
+from ssmppl._src.core.scopes import Shared, full_precision_products, our_call
 
 _COMPILER_SET_UP = Shared(compilation_cached, small_loops_fused)
 
@@ -31,7 +31,7 @@ def precision(dtype: Any) -> Iterator[None]:
     ):
         raise MethodError(f"dtype must be 'float64' or 'float32', not {dtype!r}.")
     guard_batches()
-    with jax.enable_x64(np.dtype(dtype) == np.float64), full_products(), our_call(), _COMPILER_SET_UP:
+    with jax.enable_x64(np.dtype(dtype) == np.float64), full_precision_products(), our_call(), _COMPILER_SET_UP:
         yield
 
 

@@ -43,7 +43,7 @@ class Shared:
                 self._entered.close()
 
 
-def full_products() -> contextlib.AbstractContextManager[Any]:
+def full_precision_products() -> contextlib.AbstractContextManager[Any]:
     """A scope in which matrix products have full precision, unless the user has chosen a precision.
 
     By default a recent GPU keeps only 10 bits in a float32 matrix product.

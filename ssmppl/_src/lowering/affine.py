@@ -72,7 +72,7 @@ def offsets(system: System, row: Row) -> Offsets:
     )
 
 
-def steady(function: Callable[[Row], Any], rows: Row) -> bool:
+def is_time_invariant(function: Callable[[Row], Any], rows: Row) -> bool:
     """Whether a function of what a row reads is the same in all rows that have the same `dt`."""
     row, varying = rows.take(0), {key: column for key, column in rows.reads.items() if key != "dt"}
     if not varying:

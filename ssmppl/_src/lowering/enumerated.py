@@ -33,11 +33,11 @@ class Slots(NamedTuple):
 class Transitions(NamedTuple):
     sources: Array
     targets: Array
-    shares: Array
+    probabilities: Array
     """The probability of each edge, given the slot that it leads to."""
     predicted: Array
     """The log probability of each slot."""
-    leaders: Array
+    best_edges: Array
     """The most probable edge into each slot."""
     invalid: dict[str, Array]
 
@@ -129,7 +129,7 @@ def connect(graph: Graph, plan: Enumeration, before: Slots | None, states: State
 class Corrected(NamedTuple):
     log_likelihood: Array
     log_probabilities: Array
-    shares: Array
+    case_probabilities: Array
     """The probability of each case of the observation block's draws, given the slot and the row: (slot, case)."""
     impossible: dict[str, Array]
     invalid: dict[str, Array]
@@ -173,7 +173,7 @@ def finite_step(system: System, plan: Enumeration, before: Slots | None, row: Ro
     earlier = None if before is None else before.contents
     moved = run(block, earlier)
     edges = connect(graph, plan, before, earlier, moved)
-    states = at(merged(moved.state), edges.leaders)
+    states = at(merged(moved.state), edges.best_edges)
     seen = run("observation", states)
     weighed = weigh(system, plan, block, edges, seen)
     return FiniteRow(Slots(states, weighed.log_probabilities), edges, weighed, merged(moved.derived), seen.derived)

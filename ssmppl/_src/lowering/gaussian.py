@@ -121,7 +121,7 @@ def masked(law: Joint, mask: Array) -> Joint:
     return jax.tree.map(lambda part: jnp.where(mask if part.ndim == 1 else mask[:, None], part, 0.0), law)
 
 
-def surprise(innovations: Innovations) -> Array:
+def largest_innovation(innovations: Innovations) -> Array:
     """The largest innovation, in standard deviations."""
     return jnp.max(jnp.abs(jnp.nan_to_num(innovations.standardised)), initial=0.0)
 

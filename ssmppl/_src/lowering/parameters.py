@@ -141,7 +141,7 @@ def _unconstrained_shapes(graph: Graph) -> dict[str, tuple[int, ...]]:
         return site.loops + found.shape
 
     def as_it_is(site: Site) -> bool:
-        return site.jumps or bool(getattr(site.family, "off_scale", None))
+        return site.jumps or bool(getattr(site.family, "why_no_unconstrained_scale", None))
 
     return {name: site.shape if as_it_is(site) else shape(site) for name, site in graph.params.items()}
 
@@ -191,7 +191,7 @@ class Parameters(eqx.Module):
                     "method moves on a continuous scale. Give it a value in fixed=, or use samplers.SMC(), "
                     "samplers.ReversibleJump() or ssm.anneal."
                 )
-            if reason := getattr(site.family, "off_scale", None):
+            if reason := getattr(site.family, "why_no_unconstrained_scale", None):
                 raise MethodError(
                     f"The prior of {site} {reason}, and this method moves on a continuous scale. Give it a value in "
                     "fixed=, or build it from parameters that are each discrete or continuous."

@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from ssmppl._src.analysis.gaussian import informative, partition
 from ssmppl._src.core.numerics.conditioning import Innovations, Joint, condition, stack
-from ssmppl._src.core.numerics.linalg import product, repeat, squared_off
+from ssmppl._src.core.numerics.linalg import product, repeat, square_factor_of_any_width
 from ssmppl._src.language.graph.functions import weights_in_state
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.gaussian import Belief, GaussianRow, GaussianStep, flat_noise, masked, proper
@@ -130,7 +130,7 @@ class PotterUpdate(GaussianStep):
         moving = len(law.mean)
         factor = jnp.pad(weights.factor, ((0, 0), (0, moving)))
         if moving:
-            factor = jnp.block([[law.factor[:, :size], squared_off(law.factor[:, size:])], [factor]])
+            factor = jnp.block([[law.factor[:, :size], square_factor_of_any_width(law.factor[:, size:])], [factor]])
         state, flat = place(graph, state, part.state, jnp.concatenate([law.mean, weights.mean])), factor[:, :0]
         log_densities = self._by_site(seen, innovations)
         total = sum(log_densities.values(), moved.penalty + seen.penalty)

@@ -39,7 +39,7 @@ BY_REQUEST: tuple[Filter, ...] = (
 _PILOT_PARTICLES = 32
 _TWISTED_IN_BLOCKS = filters.Twisted(resample_every=32)
 """Several times faster than allowing resampling at every row, and as accurate if the Laplace approximation is close."""
-AIM = 0.6
+TARGET_VARIANCE = 0.6
 """The variance of the log-likelihood estimate that samplers aim for, with any filter but the bootstrap."""
 _CLOSE = 0.016
 """The Laplace approximation counts as close if the log-likelihood's variance * particles / rows is at most this."""
@@ -58,9 +58,9 @@ class Pilot(NamedTuple):
     @property
     def work(self) -> float:
         """Variance times cost, at the variance that a sampler aims for."""
-        if isinstance(self.filter, filters.SQMC) and self.variance < AIM:
+        if isinstance(self.filter, filters.SQMC) and self.variance < TARGET_VARIANCE:
             # The variance of SQMC can fall as 1 / particles^2, so it loses its advantage with fewer particles.
-            return math.sqrt(AIM * self.variance) * self.cost
+            return math.sqrt(TARGET_VARIANCE * self.variance) * self.cost
         return self.variance * self.cost
 
 
@@ -69,7 +69,7 @@ class FilterPlan:
     filter: Filter
     reason: str
     trials: tuple[Pilot, ...] = ()
-    misled: bool = False
+    needs_new_search: bool = False
     """Whether the first candidate, which was used to find the position for the pilot runs, proved inaccurate there."""
 
 

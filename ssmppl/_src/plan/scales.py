@@ -98,7 +98,7 @@ def measured_widths(target: Target, position: np.ndarray, stream: Stream) -> np.
     return np.array([width(index) for index in range(target.size)])
 
 
-def strides(target: Target, position: np.ndarray, stream: Stream) -> np.ndarray:
+def step_scales(target: Target, position: np.ndarray, stream: Stream) -> np.ndarray:
     """How far a method that does not measure curvature may move each element in a few steps.
 
     It is the guess from the prior or, if that is less, about twice the standard error from one row of the data.

@@ -26,7 +26,7 @@ def _known(read: Any) -> Array:
         return jnp.array(jnp.nan)
 
 
-def center_and_spread(prior: Any) -> tuple[Array, Array]:
+def center_and_scale(prior: Any) -> tuple[Array, Array]:
     """The prior's location and scale in the unconstrained space, from its moments. Without those, they are 0 and 1."""
     transform, shape = biject_to(prior.support), prior.shape()
     mean, sd = (jnp.broadcast_to(_known(read), shape) for read in (lambda: prior.mean, lambda: prior.variance**0.5))
@@ -40,12 +40,12 @@ def center_and_spread(prior: Any) -> tuple[Array, Array]:
     return jnp.where(jnp.isfinite(center), center, 0.0), jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1.0)
 
 
-def prior_spreads(parameters: Parameters, params: Params) -> Array:
+def conditional_prior_scales(parameters: Parameters, params: Params) -> Array:
     """For each element of a position in one series, the scale of its prior given these values of the others."""
 
     def visit(site: Site, args: Args, value: Array) -> tuple[Array, Any]:
         family: Any = site.family
-        return value, None if site.name in parameters.fixed else family.apply(center_and_spread, args)[1]
+        return value, None if site.name in parameters.fixed else family.apply(center_and_scale, args)[1]
 
     found = run(parameters.graph.setup, {}, (), visit, params)[1]
     return jnp.concatenate([jnp.ravel(found[name]) for name in parameters.free])
@@ -53,7 +53,7 @@ def prior_spreads(parameters: Parameters, params: Params) -> Array:
 
 def _near_prior(prior: Any, stream: Stream) -> Array:
     """A random quantile if the prior has a quantile function, or else a random point around its mean."""
-    transform, shape, (center, scale) = biject_to(prior.support), prior.shape(), center_and_spread(prior)
+    transform, shape, (center, scale) = biject_to(prior.support), prior.shape(), center_and_scale(prior)
     around = transform(center + scale * (stream.child(_AROUND_MEAN).uniform(center.shape) - 0.5) * 4)
     if prior.event_dim:
         return around

@@ -7,7 +7,7 @@ import jax
 from jax.sharding import Mesh
 
 from ssmppl._src.core.errors import MethodError
-from ssmppl._src.core.parallel import spreading
+from ssmppl._src.core.parallel import parallel_mode
 from ssmppl._src.plan.panel import unit_mesh
 from ssmppl._src.plan.problem import Problem
 
@@ -19,5 +19,5 @@ def sharded(problem: Problem, chains: int, shard: str | None) -> Iterator[Mesh |
         raise MethodError(f"shard must be 'chains', or 'units' for a panel, not {shard!r}.")
     free = shard is None and jax.default_device.value is None
     by_unit = shard == "units" or (free and chains < jax.device_count() <= (problem.units or 0))
-    with spreading("mesh" if by_unit else "hosts"):
+    with parallel_mode("mesh" if by_unit else "hosts"):
         yield unit_mesh() if by_unit else None

@@ -7,7 +7,7 @@ from scipy import optimize, special, stats
 
 import ssmppl as ssm
 from ssmppl import dist, estimators, gibbs, samplers
-from ssmppl._src.api.results import sampling
+from ssmppl._src.core import version
 from ssmppl._src.parameters.samplers import driver
 from tests.support.checks import assert_posterior
 
@@ -121,7 +121,7 @@ def test_a_checkpoint_keeps_the_cuts_that_its_positions_go_with(moved_cuts, tmp_
         if not moved_cuts:
             earlier.setattr(driver, "recut", lambda target, *_: target)
         first = ssm.fit(heading(), {"y": y}, checkpoint=path)
-    monkeypatch.setattr(sampling, "VERSION", "later")
+    monkeypatch.setattr(version, "VERSION", "later")
     with pytest.warns(ssm.InferenceWarning, match="other library versions"):
         resumed = ssm.fit(heading(), {"y": y}, checkpoint=path)
     np.testing.assert_allclose(resumed.draws["turn"], first.draws["turn"], atol=1e-12)

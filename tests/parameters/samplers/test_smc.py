@@ -9,6 +9,10 @@ from scipy.special import logsumexp
 import ssmppl as ssm
 from ssmppl import dist, filters, samplers, smc
 from ssmppl._src.core import checkpoint
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.runtime import precision
+from ssmppl._src.lowering.system import System
+from ssmppl._src.parameters.samplers import sequential
 from tests.support import quadrature
 from tests.support.checks import assert_mean, assert_unbiased
 from tests.support.quadrature import DATA, FIXED, MODEL
@@ -37,19 +41,17 @@ def test_row_by_row_samplers_match_quadrature_at_once_and_as_a_stream(method):
 
 @pytest.mark.slow
 def test_smc2_grows_its_filters_stays_exact_and_resumes(monkeypatch, tmp_path):
-    monkeypatch.setattr(samplers.sequential, "_NOISIEST", 0.1)
-    monkeypatch.setattr(samplers.sequential, "_FIRST_PARTICLES", 24)
+    monkeypatch.setattr(sequential, "_NOISIEST", 0.1)
+    monkeypatch.setattr(sequential, "_FIRST_PARTICLES", 24)
     method = samplers.SMC2(filter=filters.Bootstrap())
     posterior = ssm.fit(MODEL, DATA, method, 20, 512, FIXED)
     assert posterior.filter.particles > 24
     assert_matches_quadrature(posterior, resolves=0.15)
 
     params = FIXED | {name: draws[3, 7] for name, draws in posterior.draws.items()}
-    with ssm.runtime.precision("float64"):
-        system = ssm.lowering.system.System.at(posterior.problem.graph, params)
-        again = posterior.filter.log_likelihood(
-            system, posterior.problem.rows, ssm.kernels.streams.Stream(posterior._seeds[3, 7])
-        )
+    with precision("float64"):
+        system = System.at(posterior.problem.graph, params)
+        again = posterior.filter.log_likelihood(system, posterior.problem.rows, Stream(posterior._seeds[3, 7]))
     assert float(again) == pytest.approx(posterior.stats["data_log_likelihood"][3, 7])
 
     record = checkpoint.Checkpoint.record

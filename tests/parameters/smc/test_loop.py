@@ -5,8 +5,8 @@ import pytest
 import ssmppl as ssm
 from ssmppl import smc
 from ssmppl._src.core.runtime import stream_of
+from ssmppl._src.parameters.smc.execution import OnHost
 from ssmppl._src.parameters.smc.running import SamplerLoop
-from ssmppl._src.parameters.smc.spreading import OnHost
 from tests.parameters.smc.targets import Normal, Table
 from tests.parameters.smc.test_moves import MOVES
 from tests.support.checks import assert_mean, assert_unbiased

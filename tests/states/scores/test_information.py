@@ -7,7 +7,7 @@ from jax.scipy.stats import norm
 
 import ssmppl as ssm
 from ssmppl import dist, filters, scores
-from ssmppl._src.api.calls.compiling import _call
+from ssmppl._src.api.results.compiled import _call
 from ssmppl._src.core.runtime import stream_of, substream
 from ssmppl._src.plan.derivatives import derivatives
 from ssmppl._src.plan.problem import Problem

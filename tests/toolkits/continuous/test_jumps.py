@@ -10,6 +10,7 @@ from examples.theses.murphy import enumeration as jumps
 from ssmppl import dist, filters, samplers, smoothers
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.states.smoothers.birth_death import propose
+from ssmppl._src.states.smoothers.chains import PathChain
 from ssmppl.filters import RaoBlackwell
 from tests.support.checks import assert_mean, assert_posterior, assert_unbiased, estimates
 
@@ -65,7 +66,7 @@ def test_every_smoother_matches_enumeration(case, method):
     _, probabilities, mean, variance = exact()
     level = result.paths["x"].reshape(DRAWS, len(mean), -1)[..., 0]
     np.testing.assert_allclose(result.mean["jumps.any"], probabilities, atol=0.02)
-    if isinstance(SMOOTHERS[method], smoothers.chains.Chain):
+    if isinstance(SMOOTHERS[method], PathChain):
         for row, jumped in enumerate(result.paths["jumps.any"].T):
             error = max(float(array_stats.mcse(jumped[None], method="mean")), 1e-3)
             assert abs(jumped.mean() - probabilities[row]) < 4 * error

@@ -31,14 +31,14 @@ _POPULATIONS = 2
 """The fewest independent particle populations that give a standard error for the log evidence."""
 
 
-def _bound(method: Learner, parameters: Parameters) -> Learner:
+def _with_filter_and_parameters(method: Learner, parameters: Parameters) -> Learner:
     return dataclasses.replace(
         method, filter=method.filter or method.default_filter(parameters.graph), learns=parameters.free
     )
 
 
 def _fits(method: Learner, parameters: Parameters) -> bool:
-    method = _bound(method, parameters)
+    method = _with_filter_and_parameters(method, parameters)
     return not (method.filter.refusal(parameters.graph) or method.obstacle(parameters))
 
 
@@ -49,7 +49,7 @@ def _checked_learner(method: Any, parameters: Parameters) -> Learner:
             "method must be a learner such as online.RecursiveML() or online.APE(), or a sampler that takes "
             f"a row at a time such as samplers.SMC2(), not {method!r}."
         )
-    method = _bound(method, parameters)
+    method = _with_filter_and_parameters(method, parameters)
     require_fit(method.filter, parameters.graph)
     if (reason := method.obstacle(parameters)) is None:
         return method
@@ -113,7 +113,11 @@ def learn(
         given = start_position(parameters, problem.checked(start, "start", complete=False))
         if given is not None and not learner.starts_at_a_point:
             name = f"online.{type(learner).__name__}()"
-            if method is not None or (reason := _bound(online.RecursiveML(), parameters).obstacle(parameters)) is None:
+            if (
+                method is not None
+                or (reason := _with_filter_and_parameters(online.RecursiveML(), parameters).obstacle(parameters))
+                is None
+            ):
                 raise MethodError(f"{name} starts from the prior, so it takes no start.")
             warn(f"start is not used, since {name} starts from the prior. online.RecursiveML() does not fit: {reason}.")
             given = None

@@ -23,8 +23,8 @@ from ssmppl._src.core.scopes import depend_on
 from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.lowering.parameters import Parameters, improper
 from ssmppl._src.parameters.estimators.ascent import OnScore
-from ssmppl._src.parameters.estimators.base import Climb, Estimator
-from ssmppl._src.parameters.estimators.surface import Height, LocalQuadratic, Surface
+from ssmppl._src.parameters.estimators.base import Estimator, Optimisation
+from ssmppl._src.parameters.estimators.surface import LocalQuadratic, LogLikelihoodEstimate, Surface
 from ssmppl._src.plan.choose import candidates, for_pilot, require_fit
 from ssmppl._src.plan.cuts import element_of
 from ssmppl._src.plan.memory import filter_size, require_room
@@ -104,7 +104,11 @@ def _completed_start(problem: Problem, target: Target, given: np.ndarray | None,
 
 
 def _non_convergence(
-    surface: Surface, run: Climb, at_estimate: Height, quadratic: LocalQuadratic | None, allowed: float | None
+    surface: Surface,
+    run: Optimisation,
+    at_estimate: LogLikelihoodEstimate,
+    quadratic: LocalQuadratic | None,
+    allowed: float | None,
 ) -> str | None:
     """The reason to believe that an optimisation run has not reached a maximum, or None if there is none."""
     if quadratic is None:
@@ -117,7 +121,7 @@ def _non_convergence(
         return f"the log-likelihood rose by {gain:.3g} in the last quarter of the run" if gain > allowed else None
     if np.isnan(quadratic.ascent).any():
         return "the likelihood is zero or has no derivative at points next to the estimate"
-    improvement = surface.rise(run.position, quadratic, at_estimate)
+    improvement = surface.improvement(run.position, quadratic, at_estimate)
     allowed = allowed or (_NOISY_TOLERANCE if surface.random else 1e-3 + quadratic.rounding)
     if improvement.value - 2 * improvement.error > allowed:
         return f"the log-likelihood is higher by {improvement.value:.3g} at a point near the estimate"
@@ -127,7 +131,11 @@ def _non_convergence(
 
 
 def _estimate_warnings(
-    parameters: Parameters, quadratic: LocalQuadratic | None, end_values: list[Height], best: Height, constant: str
+    parameters: Parameters,
+    quadratic: LocalQuadratic | None,
+    end_values: list[LogLikelihoodEstimate],
+    best: LogLikelihoodEstimate,
+    constant: str,
 ) -> list[str]:
     messages = []
     if quadratic and (names := [n for n, where in parameters.slices.items() if quadratic.undetermined[where].any()]):
@@ -160,10 +168,10 @@ def _check_convergence(
     problem: Problem,
     estimator: Estimator,
     surface: Surface,
-    best: Climb,
-    at_best: Height,
+    best: Optimisation,
+    at_best: LogLikelihoodEstimate,
     quadratic: LocalQuadratic | None,
-    ends: list[tuple[Climb, Height]],
+    ends: list[tuple[Optimisation, LogLikelihoodEstimate]],
 ) -> tuple[bool, list[str]]:
     """Whether the best run has reached a maximum, and the warnings."""
     target, constant = surface.target, constant_columns(problem)
@@ -180,9 +188,9 @@ def _check_convergence(
         )
         return False, [f"estimators.{type(estimator).__name__}() has not converged: {reason}. {remedy}", *messages]
 
-    def run_from(start: np.ndarray) -> tuple[Climb, Height]:
+    def run_from(start: np.ndarray) -> tuple[Optimisation, LogLikelihoodEstimate]:
         run = estimator.climb(target, start, substream(surface.stream, next(surface.calls)))
-        return run, surface.height(run.position)
+        return run, surface.log_likelihood(run.position)
 
     return True, messages + (
         rival_warnings(surface, best.position, quadratic, at_best, ends, run_from) if quadratic else []
@@ -255,15 +263,17 @@ def maximize(
         chosen = first if estimator.refusal(parameters, chosen) else chosen
         target = dataclasses.replace(pilot, filter=chosen, penalised=bool(prior))
 
-        def run_from_start(index: int) -> tuple[Climb, Height]:
+        def run_from_start(index: int) -> tuple[Optimisation, LogLikelihoodEstimate]:
             run = estimator.climb(target, start_positions[index], substream(stream, _MaximizeStream.RUNS, index))
-            return run, Surface(target, substream(stream, _MaximizeStream.END_VALUES, index)).height(run.position)
+            return run, Surface(target, substream(stream, _MaximizeStream.END_VALUES, index)).log_likelihood(
+                run.position
+            )
 
         optimisations, end_values = zip(*in_parallel(run_from_start, range(len(start_positions))), strict=True)
         best = optimisations[int(np.argmax([end.value for end in end_values]))]
         surface = Surface(target, substream(stream, _MaximizeStream.CHECKS), getattr(estimator, "score", None))
         # The largest of several noisy estimates is biased upwards, so the log-likelihood is estimated again.
-        if (at_best := surface.height(best.position)).value == -np.inf:
+        if (at_best := surface.log_likelihood(best.position)).value == -np.inf:
             cause = why_impossible(problem, target.filter, natural(parameters, best.position), stream) or ""
             raise DataError(f"Every run ended where the likelihood is zero. {cause} Try another start=.")
         quadratic = functools.cache(lambda: surface.shape(best.position, best.curvature))

@@ -124,7 +124,7 @@ class _Marginal(Scheme):
         starts = starts_for(target, FitStream.SEARCH)
         plan = plan_filter(problem, self.asked, fixed, substream(stream, FitStream.PILOTS), starts, mesh, target.probe)
         target = self.sampler.prepared(target.using(for_pilot(plan.filter, problem.graph, target.length)))
-        return target, starts_for(target, FitStream.SECOND_SEARCH) if plan.misled else starts
+        return target, starts_for(target, FitStream.SECOND_SEARCH) if plan.needs_new_search else starts
 
 
 def scheme_for(problem: Problem, method: Any, fixed: Any, start: Any) -> Scheme:

@@ -10,10 +10,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ssmppl._src.core.errors import MethodError, ModelError, warn
-from ssmppl._src.core.lapack import claimed
+from ssmppl._src.core.lapack import marked_for_guard
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import as_key, current_precision, precision
-from ssmppl._src.core.scopes import full_products
+from ssmppl._src.core.scopes import full_precision_products
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.digest import graph_digest
 from ssmppl._src.language.graph.graph import Graph
@@ -24,7 +24,7 @@ from ssmppl._src.plan.problem import Problem
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.particle import ParticleFilter
 from ssmppl._src.states.scores.base import Score
-from ssmppl._src.states.scores.conditions import Builder, gradient_obstacle, warn_of, watched
+from ssmppl._src.states.scores.conditions import Builder, gradient_obstacle, warn_of, with_gradient_warnings
 
 _Setting = tuple[Graph, Filter, Score, int | None]
 
@@ -34,8 +34,8 @@ def _with_library_settings(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def within(setting: _Setting, params: Params, rows: Row, key: Array) -> Any:
-        with full_products():
-            return function(setting, params, claimed(rows), key)
+        with full_precision_products():
+            return function(setting, params, marked_for_guard(rows), key)
 
     return within
 
@@ -144,7 +144,7 @@ class Compiled:
     def log_likelihood(self, params: Mapping[str, Any], key: Any = None) -> Array:
         """The log-likelihood, or the log of an unbiased estimate. Its `jax.grad` is `score`."""
         setting, values, rows, key = self._arguments(params, key)
-        return _call(False, setting, watched(setting[0], self.filter, values), rows, key)
+        return _call(False, setting, with_gradient_warnings(setting[0], self.filter, values), rows, key)
 
     def score(self, params: Mapping[str, Any], key: Any = None) -> Params:
         """The gradient of the log-likelihood, as a dict like `params`."""

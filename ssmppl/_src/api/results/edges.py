@@ -167,9 +167,8 @@ def posterior_edge_warnings(problem: Problem, parameters: Parameters, method: Fi
 
     def matters(name: str, params: Params) -> bool:
         target, moved = Target(parameters, problem.rows, method), params | {name: _inward(params[name])}
-        before, after = (
-            evaluate(target, parameters.unconstrain(x), stream_of(0), _COMMON_NUMBERS)[1] for x in (params, moved)
-        )  # type: ignore[arg-type]
+        positions = [np.asarray(parameters.unconstrain(values)) for values in (params, moved)]
+        before, after = (evaluate(target, position, stream_of(0), _COMMON_NUMBERS)[1] for position in positions)
         # In float32 the move is large enough to change an ancestor, and with it a particle filter's estimate.
         return not abs(after - before) < (5.0 if method.random and problem.dtype == "float32" else _LEAST_CHANGE)
 

@@ -24,7 +24,7 @@ def run_filter(method: Filter, graph: Graph, params: Params, rows: Row, stream: 
     return method.run_at(graph, params, rows, stream, carry)
 
 
-def carry_form(method: Filter, graph: Graph, params: Params) -> Any:
+def carry_shapes(method: Filter, graph: Graph, params: Params) -> Any:
     """The shapes and dtypes of the carry, which is what a filter passes from one row to the next."""
     row = Row(
         np.zeros(1, np.int32),
@@ -44,7 +44,7 @@ def require_variant(method: Filter, graph: Graph, reason: str | None = None) -> 
 
 
 def require_same_carry(method: Filter, graph: Graph, other: Graph, params: Params) -> None:
-    forms = [jax.tree.flatten(carry_form(method, own, params)) for own in (graph, other)]
+    forms = [jax.tree.flatten(carry_shapes(method, own, params)) for own in (graph, other)]
     if len({(tuple((leaf.shape, leaf.dtype) for leaf in leaves), tree) for leaves, tree in forms}) > 1:
         raise MethodError(f"{_NEW_FLAGS} {type(method).__name__} cannot go on to them. Start again with all the rows.")
 

@@ -33,7 +33,7 @@ def by_site(invalid: Mapping[str, Any]) -> dict[str, Any]:
     return {label: flags for label, flags in invalid.items() if NEEDS not in label}
 
 
-def unmet(invalid: Mapping[str, Any], label: str, row: Any = slice(None)) -> str:
+def unmet_conditions(invalid: Mapping[str, Any], label: str, row: Any = slice(None)) -> str:
     """Sentences that name the conditions which a site's arguments failed. The flags have rows on their last axis."""
     failed = [
         key.partition(NEEDS)[2]
@@ -62,7 +62,7 @@ def _cause_and_remedy(
     site = _site(graph, label)
     if isinstance(site.family, Guarded):
         return f"{site.family.trouble} ({site.source})", site.family.remedy
-    return f"The arguments of {site} were out of range", f"{unmet(invalid, label, row)} {remedy}".strip()
+    return f"The arguments of {site} were out of range", f"{unmet_conditions(invalid, label, row)} {remedy}".strip()
 
 
 def _row_name(series: Series, row: int) -> str:
@@ -89,8 +89,8 @@ def impossibility(graph: Graph, series: Series, summary: Summary, method: Filter
 
 def _outliers(summary: Summary, observed: np.ndarray, particles: int) -> np.ndarray:
     found = np.zeros(len(observed), bool)
-    if summary.surprise is not None:
-        return np.asarray(summary.surprise) > _OUTLIER_SDS
+    if summary.largest_innovation is not None:
+        return np.asarray(summary.largest_innovation) > _OUTLIER_SDS
     if summary.effective_size is not None and particles >= 100:
         found |= summary.effective_size < 2
     if observed.any():
@@ -102,17 +102,17 @@ def _outliers(summary: Summary, observed: np.ndarray, particles: int) -> np.ndar
 
 def _cancellation_warnings(graph: Graph, series: Series, summary: Summary) -> list[str]:
     """Warn if the Kalman filter made a prediction from terms so large that their rounding error shows in it."""
-    if summary.digit is None or summary.predicted is None:
+    if summary.prediction_rounding is None or summary.predicted is None:
         return []
     variance, seen = (
-        np.column_stack([np.reshape(by_name[name], (len(summary.digit), -1)) for name in graph.observed])
+        np.column_stack([np.reshape(by_name[name], (len(summary.prediction_rounding), -1)) for name in graph.observed])
         for by_name in (summary.predicted[1], series.rows.seen)
     )
     usable = seen & (variance > 0) & (variance < np.inf)
     median_variances = [
         np.median(own[chosen]) if chosen.any() else np.inf for own, chosen in zip(variance.T, usable.T, strict=True)
     ]
-    errors = np.max(np.where(usable, summary.digit / np.sqrt(median_variances), 0.0), axis=1, initial=0.0)
+    errors = np.max(np.where(usable, summary.prediction_rounding / np.sqrt(median_variances), 0.0), axis=1, initial=0.0)
     if errors.max() < _LEAST_ROUNDING_ERROR:
         return []
     return [

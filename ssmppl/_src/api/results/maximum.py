@@ -17,9 +17,9 @@ from ssmppl._src.core.errors import MethodError, require_probability, suggest, w
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import precision, substream, to_numpy
 from ssmppl._src.lowering.parameters import Parameters, Params
-from ssmppl._src.parameters.estimators.base import Climb, Estimator
+from ssmppl._src.parameters.estimators.base import Estimator, Optimisation
 from ssmppl._src.parameters.estimators.profile import profile_interval
-from ssmppl._src.parameters.estimators.surface import Height, LocalQuadratic, Surface
+from ssmppl._src.parameters.estimators.surface import LocalQuadratic, LogLikelihoodEstimate, Surface
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.plan.scales import bounded
 from ssmppl._src.plan.target import Target
@@ -90,7 +90,7 @@ class OptimiserRun:
     log_posterior: float | None = None
 
     @staticmethod
-    def of(target: Target, start: np.ndarray, run: Climb, at_end: Height) -> "OptimiserRun":
+    def of(target: Target, start: np.ndarray, run: Optimisation, at_end: LogLikelihoodEstimate) -> "OptimiserRun":
         parameters, log_likelihood = target.parameters, at_end.value - penalty(target, run.position)
         steps = [natural(parameters, position) for position in run.positions]
         trace = {name: np.array([step[name] for step in steps]) for name in parameters.free}
@@ -200,7 +200,7 @@ class Maximum:
         def value_at(at: float) -> Any:
             return natural(parameters, np.where(np.arange(parameters.size) == index, at, self._position))[name]
 
-        def profiler(at: float) -> Height:
+        def profiler(at: float) -> LogLikelihoodEstimate:
             target = dataclasses.replace(
                 self._target, parameters=dataclasses.replace(parameters, fixed=parameters.fixed | {name: value_at(at)})
             )
@@ -209,17 +209,17 @@ class Maximum:
             optima[at] = (
                 self.method.climb(target, start, substream(stream, _OPTIMISE)).position if len(start) else start
             )
-            return Surface(target, substream(stream, _EVALUATE)).height(optima[at])
+            return Surface(target, substream(stream, _EVALUATE)).log_likelihood(optima[at])
 
         quadratic = self._shape()
         angle = name in parameters.circular
-        maximum = Height(self.log_likelihood, self.log_likelihood_error)
+        maximum = LogLikelihoodEstimate(self.log_likelihood, self.log_likelihood_error)
         error = (
             quadratic.widths[index] if quadratic.undetermined[index] else np.sqrt(quadratic.covariance[index, index])
         )
         reach = np.inf
         if bounded(parameters)[index]:
-            flat_lengths = quadratic.stretches[index].lengths if index in quadratic.stretches else (0.0, 0.0)
+            flat_lengths = quadratic.plateaus[index].lengths if index in quadratic.plateaus else (0.0, 0.0)
             error, reach = min(error, 1.0), _PROFILE_REACH + min(flat_lengths)
         points, ends, drop = profile_interval(profiler, center, maximum, error, probability, reach, angle)
         if (gain := max(points.values()) - maximum.value) > (1 + 4 * maximum.error if self.filter.random else 1e-3):

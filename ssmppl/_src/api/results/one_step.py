@@ -19,7 +19,7 @@ from ssmppl._src.api.results import plots
 from ssmppl._src.api.results.diagnostics import element_label
 from ssmppl._src.core.errors import DataError, MethodError, warn
 from ssmppl._src.core.numerics.circular import TURN, around, wrap
-from ssmppl._src.core.numerics.streams import SPARE, Stream
+from ssmppl._src.core.numerics.streams import PREDICTIONS, Stream
 from ssmppl._src.data import records
 from ssmppl._src.data.series import Row, Series
 from ssmppl._src.language.graph.graph import Graph
@@ -34,8 +34,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_PREDICTIONS = SPARE - 3
-"""The child of the filter's stream that is used for predictive draws. No row number reaches it."""
 _STATE, _SIMULATION = range(2)
 """The children of one predictive draw's stream: for the previous state, and for simulating the row from it."""
 
@@ -78,7 +76,7 @@ def predict_rows(
 
     def step(carry: Any, row: Row) -> tuple[Any, Predicted]:
         def sample(number: Array) -> State:
-            sample_stream = stream.child(_PREDICTIONS).child(row.number).child(number)
+            sample_stream = stream.child(PREDICTIONS).child(row.number).child(number)
             state, loading = (
                 (None, None) if carry is None else method.draw_proper(system, carry, sample_stream.child(_STATE))
             )

@@ -11,8 +11,8 @@ from ssmppl._src.api.results.degeneracy import listed
 from ssmppl._src.api.results.maximum import linearised, natural
 from ssmppl._src.core.numerics.circular import wrap
 from ssmppl._src.lowering.parameters import Parameters
-from ssmppl._src.parameters.estimators.base import Climb
-from ssmppl._src.parameters.estimators.surface import Height, LocalQuadratic, Surface
+from ssmppl._src.parameters.estimators.base import Optimisation
+from ssmppl._src.parameters.estimators.surface import LocalQuadratic, LogLikelihoodEstimate, Surface
 
 _NEARLY_AS_HIGH = 2.0
 """A point whose log-likelihood is lower by less than this belongs in a 95% interval."""
@@ -24,7 +24,7 @@ def _too_far(distances: np.ndarray, drop: float) -> bool:
     return bool(distances.max() ** 2 / 2 > 3 + 3 * drop)
 
 
-def _is_peak(end: Climb) -> bool:
+def _is_peak(end: Optimisation) -> bool:
     """Whether a run is known to have ended where the log-likelihood is stationary and concave."""
     known = end.curvature
     return known is not None and bool(known.good.all() and (np.abs(known.gradient @ known.basis) < 0.01).all())
@@ -82,9 +82,9 @@ def rival_warnings(
     surface: Surface,
     position: np.ndarray,
     quadratic: LocalQuadratic,
-    best: Height,
-    others: Iterable[tuple[Climb, Height]],
-    run_from: Callable[[np.ndarray], tuple[Climb, Height]],
+    best: LogLikelihoodEstimate,
+    others: Iterable[tuple[Optimisation, LogLikelihoodEstimate]],
+    run_from: Callable[[np.ndarray], tuple[Optimisation, LogLikelihoodEstimate]],
 ) -> list[str]:
     """Warn if another run reached nearly the same log-likelihood, but much further off than the standard errors allow.
 
@@ -114,7 +114,7 @@ def rival_warnings(
         else:
             # The swap must be a symmetry of the likelihood, and not merely bring the two estimates together.
             swap = not _too_far(estimate.distances(swapped), drop)
-            swap = swap and abs(surface.height(estimate.position_of(swapped)).value - at_end.value) < tolerance
+            swap = swap and abs(surface.log_likelihood(estimate.position_of(swapped)).value - at_end.value) < tolerance
         if swap and surface.random:
             # The two ends of a ridge can be mirror images too. A run from between them then stays between them.
             middle, at_middle = run_from((position + end.position) / 2)

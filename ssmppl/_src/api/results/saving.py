@@ -13,7 +13,7 @@ import xarray as xr
 
 from ssmppl._src.analysis.functions import integrated
 from ssmppl._src.api.results.encoding import decode_method, encode_method
-from ssmppl._src.api.results.filter_runs import carry_form
+from ssmppl._src.api.results.filter_runs import carry_shapes
 from ssmppl._src.api.results.labels import decode_labels, encode_labels
 from ssmppl._src.api.results.records import FilterRecord, Position, PosteriorRecord
 from ssmppl._src.api.results.tree import Inputs, dataset, time_coordinate
@@ -183,7 +183,7 @@ def _position(tree: xr.DataTree, record: dict[str, Any], model: Model, result: F
         _require_same_model(graph, record, set(result.params))
         stream: Any = Stream(np.array(record["seed"], np.uint64 if record["dtype"] == "float64" else np.uint32))  # type: ignore[arg-type]
         graph = variant(graph, record.get("flags", ()))
-        like = carry_form(result.method, graph, result.params)
+        like = carry_shapes(result.method, graph, result.params)
     saved = _arrays(tree, "carry")
     leaves = [saved[name] if leaf.size else np.zeros(leaf.shape, leaf.dtype) for name, leaf in _by_path(like).items()]
     carry = migrated(jax.tree.unflatten(jax.tree.structure(like), leaves))

@@ -153,7 +153,7 @@ def _square_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
     return square, product(tangents[0], units)
 
 
-def squared_off(matrix: Float[Array, "n m"]) -> Float[Array, "n n"]:
+def square_factor_of_any_width(matrix: Float[Array, "n m"]) -> Float[Array, "n n"]:
     """The S of `compress`, for a matrix of any width."""
     missing = len(matrix) - matrix.shape[1]
     return jnp.pad(matrix, ((0, 0), (0, missing))) if missing >= 0 else compress(matrix)[0]
@@ -172,7 +172,7 @@ def rotation(own: Float[Array, "n n"], other: Float[Array, "n n"], sizes: Any = 
 
 
 @jax.custom_jvp
-def as_first_found(factor: Float[Array, "n n"], sizes: Float[Array, " n"]) -> Float[Array, "n n"]:
+def in_forward_basis(factor: Float[Array, "n n"], sizes: Float[Array, " n"]) -> Float[Array, "n n"]:
     """The factor itself, for the result of a `recomputed` function that saves no bases.
 
     The backward pass may then find another square root of the same covariance. The derivative is rotated into the basis
@@ -181,9 +181,9 @@ def as_first_found(factor: Float[Array, "n n"], sizes: Float[Array, " n"]) -> Fl
     return factor
 
 
-@as_first_found.defjvp
+@in_forward_basis.defjvp
 def _as_first_found_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    factor = as_first_found(*primals)
+    factor = in_forward_basis(*primals)
     own = lax.stop_gradient(factor)
     return factor, product(tangents[0], rotation(own, checkpoint_name(own, CHOICE), lax.stop_gradient(primals[1])))
 

@@ -28,19 +28,19 @@ _MOST_SUMMED = 160
 _Carry = tuple[Array, Array, Array, Array]
 
 
-def huge(like: Array) -> float:
+def gamma_limit_shape(like: Array) -> float:
     """A second shape at which a beta variable times that shape is a gamma variable, to rounding."""
     return 1e30 if jnp.finfo(like.dtype).bits == 64 else 1e18
 
 
-def farthest(like: Any) -> float:
+def largest_normal(like: Any) -> float:
     """The largest standard normal value whose tail probability does not underflow."""
     return 37.0 if jnp.finfo(like.dtype).bits == 64 else 12.5
 
 
 def normal_tail(z: Array) -> Array:
     """P(Z > z)."""
-    return erfc(jnp.minimum(z, farthest(z)) * math.sqrt(0.5)) / 2
+    return erfc(jnp.minimum(z, largest_normal(z)) * math.sqrt(0.5)) / 2
 
 
 def _log(x: Array) -> Array:
@@ -118,7 +118,7 @@ def beta_logit(a: Array, b: Array, z: Array) -> tuple[Array, Array]:
     Minus the log of the tail is convex in the logit. Each step solves for the exponential curve that has the same
     value, slope and curvature, which is exact far out in either tail.
     """
-    sign, z = jnp.where(z < 0, -1.0, 1.0), jnp.minimum(jnp.abs(z), farthest(z))
+    sign, z = jnp.where(z < 0, -1.0, 1.0), jnp.minimum(jnp.abs(z), largest_normal(z))
     a, b = jnp.where(sign < 0, b, a), jnp.where(sign < 0, a, b)
     log_target, log_peak, limits = _log(normal_tail(z)), _log_density_at_mode(a, b), jnp.finfo(z.dtype)
     bound = -0.9 * math.log(limits.tiny)
@@ -167,7 +167,7 @@ def _count(z: Array, first: Array, growth: Array, most: Array, beta: Callable[[A
     guess. Each round computes one tail probability and steps a few counts towards the target. If that does not reach
     it, Newton's method on the log of the tail gives the next guess, within a bracket.
     """
-    z = jnp.clip(z, -farthest(z), farthest(z))
+    z = jnp.clip(z, -largest_normal(z), largest_normal(z))
     tail, limits = normal_tail(jnp.abs(z)), jnp.finfo(z.dtype)
     log_target = _log(tail)
 
@@ -212,7 +212,10 @@ def _count(z: Array, first: Array, growth: Array, most: Array, beta: Callable[[A
 
 @_elementwise
 def poisson(mean: Array, z: Array) -> Array:
-    size, x = jnp.full_like(mean, huge(z)), jnp.maximum(mean / huge(z), jnp.finfo(z.dtype).tiny)
+    size, x = (
+        jnp.full_like(mean, gamma_limit_shape(z)),
+        jnp.maximum(mean / gamma_limit_shape(z), jnp.finfo(z.dtype).tiny),
+    )
     return _count(z, mean, jnp.zeros_like(x), jnp.full_like(x, jnp.inf), lambda k: (size, x, jnp.ones_like(x)))
 
 

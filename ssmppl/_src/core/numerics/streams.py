@@ -22,6 +22,8 @@ _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _CHILDREN = np.uint64(1 << 62)
 SPARE = 2**31
 """The index of a child for auxiliary draws, where the others are numbered by rows or steps, which never reach it."""
+FALLBACK, BACKWARD, PREDICTIONS = SPARE - 1, SPARE - 2, SPARE - 3
+"""Further such children of a filter's stream: for a second filter, for sampling paths, and for predictive draws."""
 
 
 @jax.jit

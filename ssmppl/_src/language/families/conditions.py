@@ -13,7 +13,7 @@ from ssmppl._src.language.families import nested
 from ssmppl._src.language.families.base import Conditions, all_hold
 from ssmppl._src.language.families.densities import log_nonzero
 from ssmppl._src.language.families.nested import components, wrapper_of
-from ssmppl._src.language.families.registry import RULES, ruled
+from ssmppl._src.language.families.registry import RULES, family_by_rule
 from ssmppl._src.language.families.supports import by_element, ends, inside, support_of
 from ssmppl._src.language.families.tails import limits
 
@@ -129,7 +129,7 @@ def conditions(d: Any, batch: Shape, exact_edges: bool = True) -> Conditions:
         found = conditions(d.base_dist, nested.base_batch(d, batch), exact_edges)
         return {text: jnp.all(flags, tuple(range(len(batch), flags.ndim))) for text, flags in found.items()}
     if type(d) in RULES and (exact_edges or d.support.is_discrete):
-        family, args = ruled(d, batch)
+        family, args = family_by_rule(d, batch)
         found = family.conditions(args) or {"its arguments to be in range": family.valid(args)}
         return {text: jnp.all(flags, tuple(range(len(batch), jnp.ndim(flags)))) for text, flags in found.items()}
     pairs = [(in_words(name, rule), rule(value)) for name, rule, value in stated_constraints(d)]

@@ -17,7 +17,7 @@ from numpyro.distributions import constraints, transforms
 
 from ssmppl._src.language.families import nested
 from ssmppl._src.language.families.nested import batch_of, components, over_event, steps_of, wrapper_of
-from ssmppl._src.language.families.registry import RULES, ruled
+from ssmppl._src.language.families.registry import RULES, family_by_rule
 from ssmppl._src.language.families.supports import by_element, harmless, has_atoms, inside, only_atoms
 from ssmppl._src.language.families.tails import (
     limits,
@@ -51,9 +51,9 @@ def stated_log_density(d: Any, value: Array) -> Array:
     if by_element(d.support) is not constraints.real:
         value = harmless(d.support, value, within, d.event_dim)
     value = value.astype(int if d.support.is_discrete else float)
-    with nested.own_code(d) as law:
+    with nested.with_local_validation(d) as law:
         if nested.is_foreign(d):
-            found = nested.one_by_one(lambda x: _checked_log_prob(law, x), d, value)
+            found = nested.map_over_values(lambda x: _checked_log_prob(law, x), d, value)
         else:
             found = law.log_prob(value)
     return jnp.where(within, found, -jnp.inf)
@@ -64,7 +64,7 @@ def log_density(d: Any, value: Any) -> Array:
     batch = batch_of(d, value)
     value = jnp.broadcast_to(value, (*batch, *d.event_shape))
     if type(d) in RULES:
-        family, args = ruled(d, batch)
+        family, args = family_by_rule(d, batch)
         if not family.discrete:
             return _summed(d, family.log_density(args, value.astype(float)), value)
         whole = jnp.isfinite(value) & (value == jnp.round(value))

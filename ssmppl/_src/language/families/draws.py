@@ -18,7 +18,7 @@ from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.language.families import nested, tails
 from ssmppl._src.language.families.densities import log_density, log_nonzero
 from ssmppl._src.language.families.nested import over_event, wrapper_of
-from ssmppl._src.language.families.registry import RULES, ruled
+from ssmppl._src.language.families.registry import RULES, family_by_rule
 from ssmppl._src.language.families.supports import ends, support_of
 from ssmppl._src.language.families.unconstrained import unconstrained
 
@@ -36,7 +36,7 @@ def draw(d: Any, key: Array, batch: Shape, exact_edges: bool = True) -> Array:
     Without `exact_edges`, a continuous law that wraps no other keeps NumPyro's sampler even if it has a family.
     """
     if type(d) in RULES and (exact_edges or d.support.is_discrete):
-        (family, args), stream = ruled(d, batch), Stream.from_key(key)
+        (family, args), stream = family_by_rule(d, batch), Stream.from_key(key)
         normals = stream.child(NORMALS_STREAM).normal((*batch, *d.event_shape)) if family.uses_normals else None
         value = family.draw(args, normals, stream.child(FAMILY_STREAM))
         return jnp.asarray(value).astype(int if family.discrete else float)
@@ -60,7 +60,7 @@ def stated_draw(d: Any, key: Array, batch: Shape) -> Array:
         copies = np.argsort(np.argsort(cells, kind="stable")) % (len(cells) // math.prod(own))
         values = jax.vmap(lambda key: stated_draw(d, key, own))(jax.random.split(key, int(copies.max()) + 1))
         return values.reshape(len(values), -1, *d.event_shape)[copies, cells].reshape((*batch, *d.event_shape))
-    with nested.own_code(d) as law:
+    with nested.with_local_validation(d) as law:
         found = jnp.asarray(law.expand(batch).sample(key))
     if found.shape != (*batch, *d.event_shape):
         raise ValueError(
@@ -178,7 +178,7 @@ def _copula(d: Any, key: Array, batch: Shape) -> Array:
     try:
         return d.marginal_dist.icdf(jnp.exp(log_p))
     except (NotImplementedError, ImportError):
-        return tails.least_with(lambda x: tails.log_tail(d.marginal_dist, x, False) >= log_p, log_p)
+        return tails.bisect_floats(lambda x: tails.log_tail(d.marginal_dist, x, False) >= log_p, log_p)
 
 
 def _polya_gamma(d: Any, key: Array, batch: Shape) -> Array:
@@ -189,7 +189,7 @@ def _polya_gamma(d: Any, key: Array, batch: Shape) -> Array:
         return jnp.sum((-1.0) ** terms * erfc((2 * terms + 1) / jnp.sqrt(8 * jnp.asarray(x)[..., None])), -1)
 
     target = _uniform(key, batch) * cdf(d.truncation_point)
-    return tails.least_with(lambda x: cdf(jnp.clip(x, 0.0, d.truncation_point)) >= target, target)
+    return tails.bisect_floats(lambda x: cdf(jnp.clip(x, 0.0, d.truncation_point)) >= target, target)
 
 
 _SAMPLERS: dict[Any, Callable[[Any, Array, Shape], Array]] = {

@@ -24,9 +24,9 @@ from ssmppl._src.language.families.nested import (
     contents,
     holds_tracer,
     laws_within,
-    own_code,
     rewrite,
     with_fields,
+    with_local_validation,
     wrapper_of,
 )
 from ssmppl._src.language.families.registry import RULES, unwrapped
@@ -81,7 +81,7 @@ class Generic(Family):
         return not any(isinstance(law, flat) for law in laws_within(self.template))
 
     @property
-    def off_scale(self) -> str | None:
+    def why_no_unconstrained_scale(self) -> str | None:
         """The reason why this prior has no unconstrained scale for continuous moves, or None if it has one."""
         if self.atoms:
             return "puts probability on single values"
@@ -155,7 +155,7 @@ class Generic(Family):
             with contextlib.suppress(NotImplementedError):
                 fallback = jnp.asarray(supports.support_of(d).feasible_like(fallback))
             try:
-                with own_code(d) as law:
+                with with_local_validation(d) as law:
                     mean = law.mean
                 return jnp.where(jnp.isfinite(mean), mean, fallback)
             except (NotImplementedError, ZeroDivisionError):

@@ -128,7 +128,7 @@ def _construct(kind: type, args: tuple[Any, ...], options: dict[str, Any]) -> An
 
 
 @contextlib.contextmanager
-def own_code(d: Any) -> Iterator[Any]:
+def with_local_validation(d: Any) -> Iterator[Any]:
     """A copy of a law whose methods can be called without regard to NumPyro's global validation switch.
 
     The caller checks the law's own support. The laws that a user's class holds or builds check their own.
@@ -154,7 +154,7 @@ def base_batch(d: Any, batch: tuple[int, ...]) -> tuple[int, ...]:
     return (*batch, *d.base_dist.batch_shape[len(d.batch_shape) :])
 
 
-def one_by_one(function: Callable[[Array], Array], d: Any, value: Array) -> Array:
+def map_over_values(function: Callable[[Array], Array], d: Any, value: Array) -> Array:
     """Apply a function of values of exactly the law's shape to a value that is broadcast against it."""
     batch = batch_of(d, value)
     value, extra = jnp.broadcast_to(value, (*batch, *d.event_shape)), len(batch) - len(d.batch_shape)

@@ -32,6 +32,6 @@ def unwrapped(distribution: Any) -> Any:
     return distribution
 
 
-def ruled(distribution: Any, batch: tuple[int, ...]) -> tuple[Family, Args]:
+def family_by_rule(distribution: Any, batch: tuple[int, ...]) -> tuple[Family, Args]:
     """The family of a distribution that has a rule, and its arguments for a batch of this shape."""
     return RULES[type(distribution)](distribution, (*batch, *distribution.event_shape))

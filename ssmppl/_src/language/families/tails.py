@@ -23,12 +23,12 @@ from ssmppl._src.language.families.nested import (
     TRUNCATED_GAMMA,
     components,
     is_foreign,
-    one_by_one,
-    own_code,
+    map_over_values,
     steps_of,
+    with_local_validation,
     wrapper_of,
 )
-from ssmppl._src.language.families.registry import RULES, ruled
+from ssmppl._src.language.families.registry import RULES, family_by_rule
 from ssmppl._src.language.families.supports import ends, has_atoms, support_of
 
 _LOG_HALF = math.log(0.5)
@@ -149,10 +149,10 @@ def standard_log_cdf(d: Any, z: Array) -> Array:
 def standard_quantile(d: Any, log_p: Array) -> Array:
     if type(d) in _QUANTILE:
         return _QUANTILE[type(d)](log_p)
-    return least_with(lambda z: standard_log_cdf(d, z) >= log_p, log_p)
+    return bisect_floats(lambda z: standard_log_cdf(d, z) >= log_p, log_p)
 
 
-def least_with(holds: Callable[[Array], Array], like: Array) -> Array:
+def bisect_floats(holds: Callable[[Array], Array], like: Array) -> Array:
     """The least number at which a monotone condition holds, by bisection over the ordered floating-point numbers."""
     bits = jnp.finfo(like.dtype).bits
     whole = jnp.dtype(f"int{bits}")
@@ -230,7 +230,7 @@ def _tail_within(d: Any, x: Array, upper: bool) -> Array:
     if type(d) in _TAILS:
         return _TAILS[type(d)](d, x, upper)
     if type(d) in RULES:
-        family, args = ruled(d, x.shape)
+        family, args = family_by_rule(d, x.shape)
         if family.name in ("Poisson", "NegativeBinomial", "Geometric"):
             return _count_tail(family.name, args, x, upper)
         if family.name == "Binomial":
@@ -252,8 +252,8 @@ def _tail_within(d: Any, x: Array, upper: bool) -> Array:
         return _transformed_tail(d, x, upper)
     if type(d).cdf is numpyro.Distribution.cdf:
         raise NotImplementedError(f"{type(d).__name__} has no distribution function")
-    with own_code(d) as law:
-        below = jnp.clip(one_by_one(law.cdf, d, x) if is_foreign(d) else law.cdf(x), 0.0, 1.0)
+    with with_local_validation(d) as law:
+        below = jnp.clip(map_over_values(law.cdf, d, x) if is_foreign(d) else law.cdf(x), 0.0, 1.0)
     return log_probability(1 - below if upper else below)
 
 

@@ -17,13 +17,13 @@ from ssmppl._src.core.numerics.streams import SPARE, Stream
 from ssmppl._src.core.runtime import substream
 from ssmppl._src.lowering.parameters import Parameters, improper
 from ssmppl._src.parameters import adaptation
-from ssmppl._src.parameters.estimators.base import Climb, Estimator
+from ssmppl._src.parameters.estimators.base import Estimator, Optimisation
 from ssmppl._src.parameters.estimators.conditionals import Completed, Conditionals
 from ssmppl._src.parameters.estimators.quasi_newton import QuasiNewton
 from ssmppl._src.parameters.estimators.replicated import Collapsed, Renew, Replicated
 from ssmppl._src.parameters.estimators.surface import Surface
 from ssmppl._src.parameters.smc.running import SamplerLoop
-from ssmppl._src.plan.scales import strides
+from ssmppl._src.plan.scales import step_scales
 from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.base import Filter
 
@@ -116,7 +116,7 @@ class _Annealing(Estimator):
         return smc.Levels(np.sort(np.r_[0.0, levels, missing]))
 
     def _sequence(self, target: Target, start: np.ndarray | None, stream: Stream) -> Collapsed:
-        scales = None if start is None else 0.1 * strides(target, start, substream(stream, SPARE))
+        scales = None if start is None else 0.1 * step_scales(target, start, substream(stream, SPARE))
         most = math.ceil(self._last(target.filter))
         if self.conditionals is not None:
             return Completed(target, start, scales, most, self.conditionals)
@@ -137,7 +137,7 @@ class _Annealing(Estimator):
     def _estimate(self, loop: SamplerLoop, last: smc.Population, target: Target, stream: Stream) -> np.ndarray:
         return last.particles.value["position"][0]
 
-    def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Climb:
+    def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Optimisation:
         loop = self._loop(target, start, substream(stream, _SETUP))
         last, history = loop.finish(substream(stream, _SAMPLER))
         if self.conditionals is not None and last.log_evidence > -np.inf and history.acceptance[1:].mean() < 0.1:
@@ -147,7 +147,7 @@ class _Annealing(Estimator):
             position = QuasiNewton().climb(target, position, substream(stream, _POLISH)).position
         shown = np.unique(np.linspace(0, len(history.level) - 1, _TRACED).round().astype(int))
         positions, objectives = (np.asarray(part[shown], float) for part in history.observed)
-        return Climb(position, positions, objectives)
+        return Optimisation(position, positions, objectives)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -198,7 +198,7 @@ class Annealed(_Annealing):
         found = {"mean": weights @ positions, "best": positions[np.argmax(np.where(weights > 0, objectives, -np.inf))]}
         if self.estimate is not None:
             return found[self.estimate]
-        mean, best = (Surface(target, stream).height(position) for position in found.values())
+        mean, best = (Surface(target, stream).log_likelihood(position) for position in found.values())
         return found[
             "best"
             if best.value - mean.value > 2 * math.hypot(mean.error, best.error) or mean.value == -np.inf

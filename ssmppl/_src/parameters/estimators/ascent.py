@@ -16,8 +16,8 @@ from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import substream
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Parameters
-from ssmppl._src.parameters.estimators.base import Climb, Estimator, estimate
-from ssmppl._src.plan.scales import bounded, strides
+from ssmppl._src.parameters.estimators.base import Estimator, Optimisation, estimate
+from ssmppl._src.plan.scales import bounded, step_scales
 from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.scores.backward import consistent_if_possible
@@ -66,7 +66,7 @@ class Newton(OnScore):
     by more than 1, and a step that lowers the log-likelihood by clearly more than the filter's noise is halved.
     """
 
-    def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Climb:
+    def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Optimisation:
         score, capped = self.score_for(target.graph, target.filter), bounded(target.parameters)
         position, step = np.array(start, float), np.zeros(len(start))
         positions: list[np.ndarray] = []
@@ -94,9 +94,9 @@ class Newton(OnScore):
             step = (1 + reversals) ** -_DECAY * white @ (white.T @ gradient)
             step /= np.max(np.abs(step[capped]), initial=1.0)
         if not positions:
-            return Climb(position, position[None], np.array([-np.inf]))
+            return Optimisation(position, position[None], np.array([-np.inf]))
         kept = positions[len(positions) // 2 :] if target.filter.random else positions[-1:]
-        return Climb(np.mean(kept, 0), np.array(positions), np.array(values))
+        return Optimisation(np.mean(kept, 0), np.array(positions), np.array(values))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,11 +114,11 @@ class Gradient(OnScore):
         if self.optimizer is not None and not isinstance(self.optimizer, optax.GradientTransformation):
             raise MethodError(f"optimizer must be an Optax optimiser such as optax.adam(0.05), not {self.optimizer!r}.")
 
-    def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Climb:
+    def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Optimisation:
         optimizer = self.optimizer or optax.adam(optax.cosine_decay_schedule(0.05, self.iterations, 0.02), b2=0.95)
         optimizer, score = optax.with_extra_args_support(optimizer), self.score_for(target.graph, target.filter)
         rows, position = target.rows.number.size, jnp.asarray(start, float)
-        units = 1.0 if self.optimizer else strides(target, start, substream(stream, self.iterations))
+        units = 1.0 if self.optimizer else step_scales(target, start, substream(stream, self.iterations))
 
         @jax.jit
         def step(position: Any, state: Any, loss: Any, gradient: Any) -> tuple[Any, Any]:
@@ -139,4 +139,4 @@ class Gradient(OnScore):
             position, state = step(position, state, -value / rows, -gradient / rows)
         first = int(len(values) > 1)
         kept = positions[-max(len(positions) // 10, 1) :] if target.filter.random else positions[-1:]
-        return Climb(np.mean(kept, 0), np.array(positions[first:]), np.array(values[first:]))
+        return Optimisation(np.mean(kept, 0), np.array(positions[first:]), np.array(values[first:]))

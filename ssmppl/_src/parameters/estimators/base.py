@@ -23,7 +23,7 @@ from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.scores.base import Estimate, Score
 
 
-class Climb(NamedTuple):
+class Optimisation(NamedTuple):
     """The result of one optimisation run."""
 
     position: np.ndarray
@@ -60,7 +60,7 @@ class Estimator(abc.ABC):
         return None
 
     @abc.abstractmethod
-    def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Climb:
+    def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Optimisation:
         """One optimisation run from an unconstrained start. Runs may be parallel, so the result holds NumPy arrays."""
 
 

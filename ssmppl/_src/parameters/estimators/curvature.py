@@ -81,7 +81,7 @@ class Curvature(NamedTuple):
     good: np.ndarray
     """The axes along which the log-likelihood curves downwards."""
     gradient: np.ndarray
-    stretches: dict[int, Plateau]
+    plateaus: dict[int, Plateau]
     """The plateau of each element in which the log-likelihood is flat, or far from quadratic."""
     rounding: float
     """The approximate rounding error of the log-likelihood."""

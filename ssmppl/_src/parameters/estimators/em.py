@@ -19,7 +19,7 @@ from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.lowering.sufficient.conditional import maximised
 from ssmppl._src.lowering.sufficient.statistics import MOST_ROUNDING, UNUSABLE, Sufficient
 from ssmppl._src.parameters.estimators.ascent import OnScore
-from ssmppl._src.parameters.estimators.base import Climb
+from ssmppl._src.parameters.estimators.base import Optimisation
 from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.adapted import Adapted
 from ssmppl._src.states.filters.base import Filter
@@ -76,7 +76,7 @@ class EM(OnScore):
             return "it takes one series, not a panel"
         return statistics_refusal(parameters, method) or super().refusal(parameters, method)
 
-    def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Climb:
+    def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Optimisation:
         score = self.score_for(target.graph, target.filter)
         positions, values = [np.asarray(start, jnp.result_type(float))], []
         for number in range(self.iterations):
@@ -86,4 +86,4 @@ class EM(OnScore):
         if not rounding < MOST_ROUNDING:
             warn(f"In EM, {UNUSABLE}")
         path = np.array(positions, float)
-        return Climb(path[-max(self.iterations // 4, 1) :].mean(0), path[:-1], np.array(values))
+        return Optimisation(path[-max(self.iterations // 4, 1) :].mean(0), path[:-1], np.array(values))

@@ -25,8 +25,8 @@ from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.feynman_kac import FeynmanKac, Propagated
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.lowering.system import Noise, System
-from ssmppl._src.parameters.estimators.base import Climb, Estimator
-from ssmppl._src.plan.scales import strides
+from ssmppl._src.parameters.estimators.base import Estimator, Optimisation
+from ssmppl._src.plan.scales import step_scales
 from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.loop import gather, run_particles
@@ -114,7 +114,7 @@ class IF2(Estimator):
 
     def _steps(self, target: Target, start: np.ndarray, stream: Stream) -> np.ndarray:
         root, by_name = np.sqrt(target.rows.length), self._by_name
-        steps = np.tile(_FIRST_PASS_SCALE / root * strides(target, start, stream), (2, 1))
+        steps = np.tile(_FIRST_PASS_SCALE / root * step_scales(target, start, stream), (2, 1))
         for name, where in target.parameters.slices.items():
             if given := by_name.get(name) if by_name else self.step:
                 steps[:, where] = given
@@ -122,7 +122,7 @@ class IF2(Estimator):
                 steps[:, where] *= [[root], [0.0]]
         return steps
 
-    def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Climb:
+    def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Optimisation:
         assert isinstance(target.filter, ParticleFilter)
         dtype, steps = jnp.result_type(float), self._steps(target, start, substream(stream, self.iterations))
         swarm, positions, values = jnp.asarray(np.tile(start, (target.filter.particles, 1)), dtype), [], []
@@ -132,4 +132,6 @@ class IF2(Estimator):
             )
             positions.append(np.asarray(center, float))
             values.append(float(value))
-        return Climb(np.mean(positions[-max(self.iterations // 10, 1) :], 0), np.array(positions), np.array(values))
+        return Optimisation(
+            np.mean(positions[-max(self.iterations // 10, 1) :], 0), np.array(positions), np.array(values)
+        )

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.stats import chi2
 
-from ssmppl._src.parameters.estimators.surface import Height
+from ssmppl._src.parameters.estimators.surface import LogLikelihoodEstimate
 
 _MOST_STEPS = 12
-Profiler = Callable[[float], Height]
+Profiler = Callable[[float], LogLikelihoodEstimate]
 """The highest log-likelihood at a value of one unconstrained element."""
 
 
@@ -54,7 +54,13 @@ def _smoothed_ends(places: np.ndarray, values: np.ndarray, quantile: float) -> t
 
 
 def profile_interval(
-    profiler: Profiler, center: float, top: Height, error: float, probability: float, reach: float, angle: bool = False
+    profiler: Profiler,
+    center: float,
+    top: LogLikelihoodEstimate,
+    error: float,
+    probability: float,
+    reach: float,
+    angle: bool = False,
 ) -> tuple[dict[float, float], tuple[float, float], float]:
     """The points found, the interval's ends (infinite where the profile never falls enough), and the cutoff used.
 

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from ssmppl._src.core.errors import require_count
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.lowering.parameters import Parameters
-from ssmppl._src.parameters.estimators.base import Climb, Estimator, estimate
+from ssmppl._src.parameters.estimators.base import Estimator, Optimisation, estimate
 from ssmppl._src.parameters.estimators.curvature import FiniteDifferences
 from ssmppl._src.plan.scales import magnitudes
 from ssmppl._src.plan.target import Target
@@ -45,14 +45,14 @@ class QuasiNewton(Estimator):
             return f"the likelihood from filters.{type(method).__name__}() is random"
         return gradient_refusal(parameters.graph, parameters.free, method)
 
-    def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Climb:
+    def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Optimisation:
         def evaluate(position: np.ndarray) -> tuple[float, np.ndarray]:
             return estimate(target, position, stream, _FILTER, Kernel())[:2]
 
         differences = FiniteDifferences(evaluate, target.parameters, start)
         positions, values, curvature = [np.array(start, float)], [differences.value], None
         if not np.isfinite(differences.value):
-            return Climb(positions[0], np.array(positions), np.array(values))
+            return Optimisation(positions[0], np.array(positions), np.array(values))
 
         def descend(basis: np.ndarray, most: int) -> None:
             origin, level = positions[-1], values[-1]
@@ -84,11 +84,11 @@ class QuasiNewton(Estimator):
             basis, widths, values[-1] = curvature.basis, curvature.widths, differences.value
             if len(values) > self.iterations:
                 break
-            plateau = max(curvature.stretches.values(), key=lambda plateau: plateau.gain, default=None)
+            plateau = max(curvature.plateaus.values(), key=lambda plateau: plateau.gain, default=None)
             if plateau and plateau.gain > 0:
                 positions.append(plateau.best)
                 values.append(differences.value + plateau.gain)
                 curvature = None
             elif np.abs(differences.gradient @ basis).max() < 1e-5 or (attempt and values[-1] - before < 1e-8):
                 break
-        return Climb(positions[-1], np.array(positions), np.array(values), curvature)
+        return Optimisation(positions[-1], np.array(positions), np.array(values), curvature)

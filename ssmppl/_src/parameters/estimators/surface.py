@@ -34,7 +34,7 @@ _COMMON = 0
 """The child of the stream for evaluations with common random numbers."""
 
 
-class Height(NamedTuple):
+class LogLikelihoodEstimate(NamedTuple):
     """An estimate of a log-likelihood, or of a difference of two, with its Monte Carlo standard error."""
 
     value: float
@@ -50,7 +50,7 @@ class LocalQuadratic(NamedTuple):
     """Newton's step."""
     widths: np.ndarray
     """A length for each element over which the log-likelihood changes by about 1, if it changes at all."""
-    stretches: dict[int, Plateau]
+    plateaus: dict[int, Plateau]
     """The plateau of each element along which the log-likelihood is nearly flat."""
     rounding: float = 0.0
     """The approximate rounding error of the log-likelihood."""
@@ -70,14 +70,14 @@ class Surface:
         )
         return value, score if value > -np.inf else score * np.nan
 
-    def height(self, position: np.ndarray, repeats: int = 24) -> Height:
+    def log_likelihood(self, position: np.ndarray, repeats: int = 24) -> LogLikelihoodEstimate:
         """The log of the mean of unbiased estimates, and its standard error."""
         if not self.random:
-            return Height(self._gradient(position)[0], 0.0)
+            return LogLikelihoodEstimate(self._gradient(position)[0], 0.0)
         runs = np.array([evaluate(self.target, position, self.stream, next(self.calls))[1] for _ in range(repeats)])
         value = float(logsumexp(runs) - np.log(repeats))
         sd = np.std(np.exp(runs - value), ddof=1) if value > -np.inf and repeats > 1 else np.inf
-        return Height(value, float(sd / np.sqrt(repeats)))
+        return LogLikelihoodEstimate(value, float(sd / np.sqrt(repeats)))
 
     def repeatable(self, target: Target, position: np.ndarray) -> float:
         """The log-likelihood of a target like this one, always from the same random numbers."""
@@ -96,9 +96,9 @@ class Surface:
             return gradient(0 * position), (matrix + matrix.T) / 2
 
         def value(step: np.ndarray) -> float:
-            return self.height(position + step, repeats).value
+            return self.log_likelihood(position + step, repeats).value
 
-        center = self.height(position, 3 * repeats).value
+        center = self.log_likelihood(position, 3 * repeats).value
         up, down = (np.array([value(sign * step) for step in basis.T]) for sign in (1, -1))
         with np.errstate(invalid="ignore"):
             matrix = np.diag(2 * center - up - down)
@@ -133,10 +133,10 @@ class Surface:
         values, vectors = np.linalg.eigh(matrix)
         axes, plateaus = basis @ vectors / np.sqrt(np.maximum(np.abs(values), flat)), {}
         if len(loose := np.flatnonzero(logs & (widths >= 1))):
-            here = self.height(position, _REPEATS)
+            here = self.log_likelihood(position, _REPEATS)
             for index in map(int, loose):
                 plateaus[index] = find_plateau(
-                    lambda point: self.height(point, 2).value - here.value,
+                    lambda point: self.log_likelihood(point, 2).value - here.value,
                     position,
                     index,
                     2.0,
@@ -162,11 +162,13 @@ class Surface:
         ascent = axes @ (gradient @ axes) + flat * widths * np.clip(gradient * widths, -1, 1)
         return LocalQuadratic(covariance, undetermined, ascent, widths, plateaus, rounding)
 
-    def rise(self, position: np.ndarray, shape: LocalQuadratic, here: Height) -> Height:
+    def improvement(
+        self, position: np.ndarray, shape: LocalQuadratic, here: LogLikelihoodEstimate
+    ) -> LogLikelihoodEstimate:
         """How much higher the log-likelihood is found to be along Newton's step, or at the best point of a plateau."""
         ascent = shape.ascent / np.max(np.abs(shape.ascent[bounded(self.target.parameters)]), initial=1.0)
         trials = [position + ascent * 0.4**k for k in range(4 if self.random else 12)]
-        trials += [plateau.best for plateau in shape.stretches.values() if plateau.gain > 0]
+        trials += [plateau.best for plateau in shape.plateaus.values() if plateau.gain > 0]
         # The best trial is measured again, since selecting the highest estimate biases it upwards.
-        there = self.height(max(trials, key=lambda trial: self.height(trial, _REPEATS).value))
-        return Height(there.value - here.value, float(np.hypot(there.error, here.error)))
+        there = self.log_likelihood(max(trials, key=lambda trial: self.log_likelihood(trial, _REPEATS).value))
+        return LogLikelihoodEstimate(there.value - here.value, float(np.hypot(there.error, here.error)))

@@ -19,7 +19,7 @@ from ssmppl._src.parameters.gibbs.base import Block, Grouped, Update, state_grou
 from ssmppl._src.parameters.gibbs.current import Current, involving, own_key, sites_of
 from ssmppl._src.parameters.gibbs.layout import Token, layout
 from ssmppl._src.parameters.gibbs.proofs import by_element, is_chain, separable
-from ssmppl._src.states.smoothers.trace import ended
+from ssmppl._src.states.smoothers.trace import appended
 
 MOST_LEVELS = 1024
 MOST_STATES = 64
@@ -49,7 +49,7 @@ def markov_chain(unary: Array, pairwise: Array, stream: Stream) -> Array:
     # Each row's value is drawn for every value that the next might take, so the backward pass only looks them up.
     parents = parent_stream.categorical(jnp.moveaxis(joints, 1, 0))
     end = end_stream.categorical(last)
-    return ended(lax.scan(lambda later, own: (own[later],) * 2, end, parents, reverse=True)[1], end)
+    return appended(lax.scan(lambda later, own: (own[later],) * 2, end, parents, reverse=True)[1], end)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -94,7 +94,7 @@ def _copies(graph: Graph, block: str, site: Site) -> np.ndarray:
             return system.interpret(program, parent, row, visit, feeds | {site.name: value})[0]
 
         for name, tag in follow(state, feeds[site.name]).items():
-            found[name] = bool(tag and tag.still and tag.forms and tag.forms <= {COPY, FREE, ZERO})
+            found[name] = bool(tag and tag.static and tag.forms and tag.forms <= {COPY, FREE, ZERO})
 
     jax.eval_shape(
         examine,

@@ -24,7 +24,7 @@ from ssmppl._src.parameters.gibbs.factors import total
 from ssmppl._src.parameters.gibbs.proofs import by_element, separable
 from ssmppl._src.parameters.gibbs.walk import Walked, walk
 from ssmppl._src.plan.scales import bounded
-from ssmppl._src.plan.scatter import prior_spreads
+from ssmppl._src.plan.scatter import conditional_prior_scales
 
 LARGEST = 500
 _FIRST_STEP = 0.3
@@ -125,7 +125,7 @@ class Metropolis(Block):
         if self.independent(current.graph):
             return jnp.full_like(current[self.names[0]], _FIRST_STEP)
         parameters = self._parameters(current)
-        scales = prior_spreads(parameters, current.params)
+        scales = conditional_prior_scales(parameters, current.params)
         return _FIRST_STEP * jnp.diag(jnp.where(bounded(parameters), jnp.minimum(4 * scales, 1.0), scales))
 
     def update(self, current: Current, memory: Array, stream: Stream) -> Update:

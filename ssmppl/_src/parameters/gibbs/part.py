@@ -28,7 +28,7 @@ from ssmppl._src.parameters.gibbs.layout import layout
 from ssmppl._src.parameters.gibbs.rows import redrawn_factors, row_factors
 from ssmppl._src.states.filters.loop import LoopSettings
 from ssmppl._src.states.smoothers.history import record
-from ssmppl._src.states.smoothers.trace import ended
+from ssmppl._src.states.smoothers.trace import appended
 
 _NORMALS, _OTHER_NOISE = range(2)
 """The children of a draw's stream."""
@@ -107,4 +107,4 @@ def redrawn_part(
     if not backward or rows.length == 1:
         return at(history.particles, (jnp.arange(rows.length), history.lineage(last)))
     end, earlier = at(history.particles, (-1, last)), at((history.particles, history.log_weights), slice(-1))
-    return ended(lax.scan(back, end, (jnp.arange(1, rows.length), *earlier, scales), reverse=True)[1], end)
+    return appended(lax.scan(back, end, (jnp.arange(1, rows.length), *earlier, scales), reverse=True)[1], end)

@@ -22,7 +22,7 @@ from ssmppl._src.lowering.system import State, System
 from ssmppl._src.lowering.trees import stacked
 from ssmppl._src.parameters.gibbs.base import state_obstacle, state_positions
 from ssmppl._src.parameters.gibbs.current import Current, sites_of
-from ssmppl._src.plan.scatter import center_and_spread
+from ssmppl._src.plan.scatter import center_and_scale
 from ssmppl._src.states.smoothers.trace import Trace, later
 
 
@@ -65,7 +65,7 @@ def _central_params(graph: Graph, given: Params, stream: Stream) -> Params:
 
             def jittered(prior: Any, noise: Array) -> Array:
                 transform = biject_to(prior.support)
-                position, scale = center_and_spread(prior)
+                position, scale = center_and_scale(prior)
                 length = jnp.minimum(2 * scale, 1.0)
                 return transform(position + length * noise.ravel()[: position.size].reshape(position.shape))
 

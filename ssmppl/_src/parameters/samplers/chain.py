@@ -133,7 +133,7 @@ class Record(NamedTuple):
 
 
 @jax.jit(static_argnums=0)
-def run_stretch(
+def run_chunk(
     kernel: ChainKernel,
     target: Target,
     tuning: Tuning,

@@ -18,7 +18,7 @@ from ssmppl._src.lowering.laplace import laplace
 from ssmppl._src.parameters import adaptation
 from ssmppl._src.parameters.adaptation import FROZEN, Adaptation
 from ssmppl._src.parameters.samplers import chain
-from ssmppl._src.parameters.samplers.chain import Point, Record, Stats, Tuning, accept_or_stay, run_stretch
+from ssmppl._src.parameters.samplers.chain import Point, Record, Stats, Tuning, accept_or_stay, run_chunk
 from ssmppl._src.parameters.samplers.curvature import follows_gradient
 from ssmppl._src.parameters.samplers.mixture import fit_mixture
 from ssmppl._src.plan.target import Target
@@ -156,5 +156,5 @@ class PseudoMarginal(chain.ChainKernel):
         """The log prior and the log-likelihood, by the chain's own compiled code. `seeds` has one for each block."""
         point, unused = self._pending(position, seeds), Stream(to_numpy(seeds[0]))
         tuning, rule = _placeholders(len(position), current_precision())
-        found = run_stretch(self, target, tuning, rule, point, unused, np.int32(0), np.int32(1))[0]
+        found = run_chunk(self, target, tuning, rule, point, unused, np.int32(0), np.int32(1))[0]
         return np.array([found.log_prior, found.log_likelihood], float)

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from ssmppl._src.core.numerics.streams import BLOCKS, Stream
 from ssmppl._src.core.parallel import in_parallel
 from ssmppl._src.core.runtime import host_generator, host_seeds, substream
-from ssmppl._src.plan.choose import AIM
+from ssmppl._src.plan.choose import TARGET_VARIANCE
 from ssmppl._src.plan.target import Target, noise_variance, replicates
 from ssmppl._src.states.filters.particle import Bootstrap, Default, ParticleFilter
 
@@ -66,7 +66,9 @@ def _tune(target: Target, stream: Stream, measure: Callable[[Target, Stream], fl
         if not (isinstance(method, ParticleFilter) and method.tunable):
             break
         # The other filters have a cost for each row that more particles hardly add to.
-        goal, fewest = (0.9, 4 * FEWEST) if isinstance(method, Bootstrap) else (AIM, min(FEWEST, method.particles))
+        goal, fewest = (
+            (0.9, 4 * FEWEST) if isinstance(method, Bootstrap) else (TARGET_VARIANCE, min(FEWEST, method.particles))
+        )
         factor = min(variance / goal, 8.0)
         particles = int(np.clip(method.particles * 2.0 ** round(math.log2(max(factor, 1e-3))), fewest, MOST))
         if particles == method.particles or 0.3 < factor < 1.6:

@@ -18,12 +18,12 @@ from ssmppl._src.core.runtime import host_generator, substream, to_numpy
 from ssmppl._src.lowering.gaussian import migrated
 from ssmppl._src.parameters.samplers.base import Job, PosteriorSampler, Sampled
 from ssmppl._src.parameters.samplers.particle_count import tune_particles
+from ssmppl._src.parameters.smc.execution import OnHost
 from ssmppl._src.parameters.smc.growing import Growing
 from ssmppl._src.parameters.smc.loop import Population, first_population
 from ssmppl._src.parameters.smc.moves import Kernel, Move, Stay, require
 from ssmppl._src.parameters.smc.posteriors import ModelSequence
 from ssmppl._src.parameters.smc.running import History, SamplerLoop, unfinished
-from ssmppl._src.parameters.smc.spreading import OnHost
 from ssmppl._src.plan.memory import require_room
 from ssmppl._src.plan.search import prior_positions
 from ssmppl._src.plan.target import Target, evaluate
@@ -169,7 +169,7 @@ class Particles(PosteriorSampler):
     def _onward(self, job: Job, loop: Any, chain: PopulationRun, stream: Stream) -> PopulationRun:
         population = chain.population
         if len(chain.kept.position) or unfinished(loop.schedule, population):
-            population, history = loop.onward(population, stream)
+            population, history = loop.next_chunk(population, stream)
             chain = chain._replace(fewest=np.minimum(chain.fewest, history.effective_size.min())).recording(
                 loop, history
             )

@@ -18,13 +18,13 @@ from ssmppl._src.parameters.samplers.base import Job
 from ssmppl._src.parameters.samplers.particle_count import MOST
 from ssmppl._src.parameters.samplers.population import Particles, PopulationRun, PopulationStream
 from ssmppl._src.parameters.smc.combined import OneOf
+from ssmppl._src.parameters.smc.execution import over_particles
 from ssmppl._src.parameters.smc.growing import Growing, growing, integrated_moments
 from ssmppl._src.parameters.smc.jumps import BirthDeath, SplitMerge
 from ssmppl._src.parameters.smc.loop import Population, Settings, reweighted
 from ssmppl._src.parameters.smc.moves import Weighted
 from ssmppl._src.parameters.smc.posteriors import ModelSequence
 from ssmppl._src.parameters.smc.running import SamplerLoop
-from ssmppl._src.parameters.smc.spreading import over_particles
 from ssmppl._src.plan.memory import filter_size, require_room
 from ssmppl._src.plan.target import Target, noise_variance
 from ssmppl._src.states.filters.base import Filter

@@ -22,10 +22,10 @@ from ssmppl._src.core.errors import MethodError, require_count, suggest
 from ssmppl._src.core.numerics.resampling import SCHEMES, effective_size, normalise
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.lowering.system import finite_or_impossible
+from ssmppl._src.parameters.smc.execution import InCompiledCode, over_particles
 from ssmppl._src.parameters.smc.moves import Kernel, Move, Stage, Stay, Trial, require
 from ssmppl._src.parameters.smc.schedules import Schedule
 from ssmppl._src.parameters.smc.sequence import Particle, Sequence
-from ssmppl._src.parameters.smc.spreading import InCompiledCode, over_particles
 from ssmppl._src.states.filters.loop import gather, weighted_mean
 
 _MAX_SWEEPS = 40

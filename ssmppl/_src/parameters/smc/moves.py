@@ -229,6 +229,11 @@ class Weighted(Proposing, Move):
         if not 0 < self.probability <= 1:
             raise MethodError(f"probability must be above 0 and at most 1, not {self.probability}.")
 
+    def __repr__(self) -> str:
+        # A checkpoint knows its method by this text, and those of release 0.1.0 have no probability in it.
+        given = "" if self.probability == 1 else f", probability={self.probability!r}"
+        return f"{type(self).__qualname__}(proposal={self.proposal!r}{given})"
+
     def carry(self, stage: Stage, particle: Particle, chance: Chance) -> tuple[Particle, Array]:
         require_exact(stage, self)
         sequence, levels, stream = stage.sequence, (stage.before, stage.after), chance.filter_stream()

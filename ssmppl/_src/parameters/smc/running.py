@@ -12,11 +12,11 @@ from ssmppl._src.core.errors import MethodError, warn
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import precision, stream_of, to_numpy
 from ssmppl._src.core.scopes import depend_on
+from ssmppl._src.parameters.smc.execution import InCompiledCode, OnHost
 from ssmppl._src.parameters.smc.loop import Observer, Population, Settings, advance, first_population
 from ssmppl._src.parameters.smc.moves import require
 from ssmppl._src.parameters.smc.schedules import Schedule
 from ssmppl._src.parameters.smc.sequence import Sequence
-from ssmppl._src.parameters.smc.spreading import InCompiledCode, OnHost
 from ssmppl._src.plan.memory import require_room
 
 _CHUNK_STAGES = 64
@@ -47,7 +47,7 @@ def unfinished(schedule: Schedule, population: Population) -> Any:
 
 
 @jax.jit(static_argnums=(0, 1))
-def _stretch(
+def _run_chunk(
     settings: Settings,
     observer: Observer | None,
     sequence: Sequence,
@@ -97,11 +97,11 @@ class SamplerLoop:
         population = to_numpy(first_population(self.settings, self.sequence, self.schedule.first, stream))
         return Progress(population, self._single_entry(population))
 
-    def onward(self, old: Population, stream: Stream) -> tuple[Population, History]:
+    def next_chunk(self, old: Population, stream: Stream) -> tuple[Population, History]:
         """Run the next chunk of stages. After the last level, that is one more stage at the same level."""
         fixed = (self.sequence, self.schedule)
         if self.shared is None:
-            new, history = to_numpy(_stretch(self.settings, self.observer, *fixed, old, stream.seed))
+            new, history = to_numpy(_run_chunk(self.settings, self.observer, *fixed, old, stream.seed))
             history = jax.tree.map(lambda kept: kept[: new.stage - old.stage], history)
         else:
             new = to_numpy(advance(self.settings, *fixed, old, stream, self.shared))
@@ -114,7 +114,7 @@ class SamplerLoop:
         population, first = self.begin(stream)
         histories = [first]
         while unfinished(self.schedule, population):
-            population, history = self.onward(population, stream)
+            population, history = self.next_chunk(population, stream)
             histories.append(history)
         return Progress(population, jax.tree.map(lambda *parts: np.concatenate(parts), *histories))
 

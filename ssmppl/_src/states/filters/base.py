@@ -30,13 +30,13 @@ class Summary(NamedTuple):
     """For each "block:site", the number of particles for which the distribution's arguments were invalid."""
     effective_size: Array | None = None
     resampled: Array | None = None
-    surprise: Array | None = None
+    largest_innovation: Array | None = None
     """The largest innovation, in standard deviations, where the filter knows it."""
     predicted: tuple[State, ...] | None = None
     """The mean and variance of each observation given the earlier rows, where that law is exactly Gaussian."""
     rounding: Array | None = None
     """The rounding error in the log density that a learner computes from its sufficient statistics."""
-    digit: Array | None = None
+    prediction_rounding: Array | None = None
     """For each element of the Gaussian observations, the scale of the rounding error in its predicted mean."""
 
 

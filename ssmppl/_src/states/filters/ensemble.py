@@ -24,7 +24,7 @@ from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.approximate import derived_vector, named, with_innovations
-from ssmppl._src.lowering.gaussian import column, proper, surprise
+from ssmppl._src.lowering.gaussian import column, largest_innovation, proper
 from ssmppl._src.lowering.simulator import invalid_sites
 from ssmppl._src.lowering.system import Noise, State, System, block_name, by_normal, normal_size, pick, place
 from ssmppl._src.lowering.trees import at
@@ -105,7 +105,7 @@ class EnsembleKalman(Filter):
             {},
             {name: densities[name] == -jnp.inf for name in graph.observed},
             {name: jnp.sum(flags) for name, flags in invalid.items()},
-            surprise=surprise(innovations),
+            largest_innovation=largest_innovation(innovations),
         )
         members = jax.vmap(lambda state, vector: place(graph, state, part.state, vector))(moved.state, analysis)
         return _EnsembleRow(members, forecast, analysis, summary)

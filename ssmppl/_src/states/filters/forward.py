@@ -38,7 +38,7 @@ def _step(system: System, before: Slots | None, row: Row) -> FiniteRow:
 
 
 def _edge_probabilities(result: FiniteRow, probabilities: Array) -> Array:
-    return probabilities[result.edges.targets] * result.edges.shares
+    return probabilities[result.edges.targets] * result.edges.probabilities
 
 
 def _moments(graph: Graph, result: FiniteRow, probabilities: Array) -> tuple[State, State]:
@@ -47,7 +47,7 @@ def _moments(graph: Graph, result: FiniteRow, probabilities: Array) -> tuple[Sta
     for weights, values in (
         (probabilities, result.slots.contents),
         (_edge_probabilities(result, probabilities), result.moved),
-        (merged(probabilities[:, None] * result.weighed.shares), merged(result.seen)),
+        (merged(probabilities[:, None] * result.weighed.case_probabilities), merged(result.seen)),
     ):
         found = mixture_moments(weights, values, angles=state_angles(graph))
         mean, variance = mean | found[0], variance | found[1]
@@ -113,8 +113,8 @@ class Forward(Filter):
         def back(slots: Array, result: FiniteRow, row: Row) -> tuple[Array, State]:
             edges = result.edges
             edge_stream, case_stream = stream.child(_BACKWARD_ROWS).child(row.number).split(2)
-            edge = draw_index(jnp.where(edges.targets == slots[:, None], edges.shares, 0.0), edge_stream)
-            case = draw_index(result.weighed.shares[slots], case_stream)
+            edge = draw_index(jnp.where(edges.targets == slots[:, None], edges.probabilities, 0.0), edge_stream)
+            case = draw_index(result.weighed.case_probabilities[slots], case_stream)
             derived = jax.vmap(lambda *found: derived_at_row(system.graph, *found), axis_size=count)(
                 at(result.moved, edge), at(result.seen, (slots, case))
             )

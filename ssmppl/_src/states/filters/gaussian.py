@@ -28,7 +28,7 @@ from ssmppl._src.lowering.approximate import (
     unscented,
     update,
 )
-from ssmppl._src.lowering.gaussian import Belief, GaussianStep, surprise
+from ssmppl._src.lowering.gaussian import Belief, GaussianStep, largest_innovation
 from ssmppl._src.lowering.gaussian_moments import draw_state
 from ssmppl._src.lowering.simulator import invalid_sites
 from ssmppl._src.lowering.system import State, System, block_name
@@ -87,7 +87,7 @@ class AssumedGaussian(Filter):
             {},
             {name: seen.log_densities[name] == -jnp.inf for name in graph.observed},
             invalid_sites(system, **{block_name(before): moved.invalid}, observation=seen.invalid),
-            surprise=surprise(innovations),
+            largest_innovation=largest_innovation(innovations),
         )
         return _GaussianRow(belief_of(step, moved.state, posterior.mean, lower), posterior.mean, lower, rest, summary)
 

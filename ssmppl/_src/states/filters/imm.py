@@ -77,16 +77,16 @@ def _step(system: System, before: Slots | None, row: Row, report: bool = True) -
     moved, priors = over_cases(plan, block, earlier, move)
     edges = connect(graph, plan, before, None if earlier is None else earlier.state, moved)
     # A slot of zero probability takes the prediction of the edge whose state it holds.
-    mixing_weights = jnp.where(edges.targets == jnp.arange(plan.size)[:, None], edges.shares, 0.0)
+    mixing_weights = jnp.where(edges.targets == jnp.arange(plan.size)[:, None], edges.probabilities, 0.0)
     mixing_weights = jnp.where(
-        edges.predicted[:, None] > -jnp.inf, mixing_weights, jax.nn.one_hot(edges.leaders, len(edges.shares))
+        edges.predicted[:, None] > -jnp.inf, mixing_weights, jax.nn.one_hot(edges.best_edges, len(edges.probabilities))
     )
-    states = at(merged(moved.state), edges.leaders)
+    states = at(merged(moved.state), edges.best_edges)
     seen, posteriors = over_cases(
         plan, "observation", (states, jax.vmap(_collapse, (0, None))(mixing_weights, merged(priors))), observe
     )
     weighed = weigh(system, plan, block, edges, seen)
-    laws = jax.vmap(_collapse)(weighed.shares, posteriors)
+    laws = jax.vmap(_collapse)(weighed.case_probabilities, posteriors)
     size = len(step.part.state)
     beliefs = jax.vmap(lambda state, law: belief_of(step, state, law.mean, law.factor[:, :size]))(states, laws)
     return _MixtureRow(Slots(beliefs, weighed.log_probabilities), laws, merged(priors), edges, weighed)
@@ -176,7 +176,7 @@ class IMM(Filter):
             by_edge = jax.vmap(functools.partial(_previous_law, graph))(
                 at(before.contents, edges.sources), result.priors, at(laws, edges.targets)
             )
-            joint = (probabilities[edges.targets] * edges.shares).reshape(len(probabilities), -1)
+            joint = (probabilities[edges.targets] * edges.probabilities).reshape(len(probabilities), -1)
             probabilities = jnp.sum(joint, 1)
             by_slot = jax.tree.map(lambda leaf: leaf.reshape(*joint.shape, *leaf.shape[1:]), by_edge)
             return (
@@ -208,7 +208,7 @@ class IMM(Filter):
                 values = named(graph, partition(graph).state, at(result.slots.contents.state, slot), vector)
                 if before is None:
                     return None, values
-                edge = draw_index(jnp.where(edges.targets == slot, edges.shares, 0.0), row_stream.child(_EDGE))
+                edge = draw_index(jnp.where(edges.targets == slot, edges.probabilities, 0.0), row_stream.child(_EDGE))
                 law = _previous_law(graph, at(before.contents, edges.sources[edge]), at(result.priors, edge), state)
                 return (edges.sources[edge], draw_point(law, row_stream.child(_PREVIOUS_STATE))), values
 

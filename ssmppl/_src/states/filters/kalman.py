@@ -13,7 +13,7 @@ from ssmppl._src.core.numerics.platform import on_cpu
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
-from ssmppl._src.lowering.gaussian import Belief, GaussianStep, surprise
+from ssmppl._src.lowering.gaussian import Belief, GaussianStep, largest_innovation
 from ssmppl._src.lowering.gaussian_moments import draw_proper, draw_state, source_moments, state_moments
 from ssmppl._src.lowering.simulator import invalid_sites
 from ssmppl._src.lowering.system import State, System, block_name, by_site
@@ -79,11 +79,11 @@ class Kalman(Filter):
                 variance,
                 {name: value == -jnp.inf for name, value in result.log_densities.items()},
                 invalid,
-                surprise=surprise(result.innovations),
+                largest_innovation=largest_innovation(result.innovations),
                 predicted=tuple(by_site(list(graph.observed.values()), x) for x in result.predicted)
                 if normal
                 else None,
-                digit=jnp.finfo(result.terms.dtype).eps * result.terms if normal else None,
+                prediction_rounding=jnp.finfo(result.terms.dtype).eps * result.terms if normal else None,
             )
 
         belief, summary = self._sweep(system, advance, rows, carry)

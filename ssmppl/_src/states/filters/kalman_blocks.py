@@ -18,15 +18,15 @@ from jax import Array, lax
 from ssmppl._src.analysis.gaussian import partition
 from ssmppl._src.core.numerics.linalg import (
     CHOICE,
-    as_first_found,
+    in_forward_basis,
     known_cholesky,
     product,
     recomputed,
-    squared_off,
+    square_factor_of_any_width,
     trial_cholesky,
 )
 from ssmppl._src.data.series import Row
-from ssmppl._src.lowering.affine import Matrices, all_random, matrices, offsets, state_at, steady
+from ssmppl._src.lowering.affine import Matrices, all_random, is_time_invariant, matrices, offsets, state_at
 from ssmppl._src.lowering.gaussian import Belief
 from ssmppl._src.lowering.system import System, flatten
 from ssmppl._src.states.filters.base import scan_blocks
@@ -44,7 +44,7 @@ def block_length(system: System, rows: Row) -> int | None:
         return None
     length = _BLOCK_OBSERVATIONS // sum(graph.observed[name].size for name in part.observed)
     worthwhile = length >= 3 and rows.length > 3 * length
-    return length if worthwhile and steady(functools.partial(matrices, system), rows) else None
+    return length if worthwhile and is_time_invariant(functools.partial(matrices, system), rows) else None
 
 
 class _BlockMatrices(NamedTuple):
@@ -70,7 +70,9 @@ class _BlockMatrices(NamedTuple):
         shocks = response(*(jnp.matmul(part, row.noise, precision="highest") for part in (seen, powers)))
         errors = jnp.pad(jnp.kron(jnp.eye(length), row.error), ((0, size), (0, 0)))
         start = jnp.concatenate([product(seen.reshape(-1, size), row.moves), whole])
-        return _BlockMatrices(start, response(seen, powers), squared_off(jnp.concatenate([shocks, errors], axis=1)))
+        return _BlockMatrices(
+            start, response(seen, powers), square_factor_of_any_width(jnp.concatenate([shocks, errors], axis=1))
+        )
 
 
 def in_blocks(system: System, rows: Row, length: int, step: Callable[[Any, Row], tuple[Carry, None]]) -> Array:
@@ -82,7 +84,7 @@ def in_blocks(system: System, rows: Row, length: int, step: Callable[[Any, Row],
     count = len(whole.start) - len(row_matrices.moves)
     from_noise = product(whole.noise, whole.noise[:count].T)
     from_drift = None
-    if steady(lambda row: offsets(system, row).drift, rows):
+    if is_time_invariant(lambda row: offsets(system, row).drift, rows):
         from_drift = product(whole.drifts, jnp.tile(offsets(system, second).drift, length))
 
     @functools.partial(recomputed, kept=(CHOICE,))
@@ -92,7 +94,7 @@ def in_blocks(system: System, rows: Row, length: int, step: Callable[[Any, Row],
 
         belief, total = lax.scan(one, carry, block)[0]
         sizes = jnp.linalg.norm(lax.stop_gradient(whole.noise[count:]), axis=1)
-        return belief._replace(factor=as_first_found(belief.factor, sizes)), total
+        return belief._replace(factor=in_forward_basis(belief.factor, sizes)), total
 
     def advance(carry: Carry, block: Row) -> Carry:
         belief, so_far = carry
@@ -122,7 +124,7 @@ def in_blocks(system: System, rows: Row, length: int, step: Callable[[Any, Row],
             factor = jnp.concatenate([inherited, whole.noise], axis=1)
             after = Belief(
                 state_at(graph, mean[count:] + product(gain, error)),
-                squared_off(factor[count:] - product(gain, factor[:count])),
+                square_factor_of_any_width(factor[count:] - product(gain, factor[:count])),
                 jnp.zeros_like(belief.diffuse),
                 jnp.zeros_like(belief.reference),
             )

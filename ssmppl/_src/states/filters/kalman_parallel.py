@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ssmppl._src.analysis.densities import diffuse_site
-from ssmppl._src.core.numerics.linalg import cholesky, product, solve_lower, squared_off, trial_cholesky
+from ssmppl._src.core.numerics.linalg import cholesky, product, solve_lower, square_factor_of_any_width, trial_cholesky
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.affine import all_random, matrices, offsets, state_at
@@ -59,7 +59,7 @@ def _condition_on(
         law.moves - product(gain, whitened[:, :-1]),
         law.mean + product(gain, whitened[:, -1]),
         factor - product(gain, basis),
-        squared_off(jnp.concatenate([law.evidence, whitened]).T).T,
+        square_factor_of_any_width(jnp.concatenate([law.evidence, whitened]).T).T,
     ), usable
 
 
@@ -67,7 +67,7 @@ def _of_row(system: System, row: Row) -> tuple[_SegmentSummary, Array]:
     (moves, noise, reads, error), found = matrices(system, row), offsets(system, row)
     prior = _SegmentSummary(moves, found.drift, noise, jnp.zeros((0, len(moves) + 1)))
     law, usable = _condition_on(prior, reads, error, found.target, found.seen)
-    return law._replace(factor=squared_off(law.factor)), usable
+    return law._replace(factor=square_factor_of_any_width(law.factor)), usable
 
 
 def _join(early: _SegmentSummary, late: _SegmentSummary) -> _SegmentSummary:
@@ -76,7 +76,7 @@ def _join(early: _SegmentSummary, late: _SegmentSummary) -> _SegmentSummary:
     return _SegmentSummary(
         product(late.moves, middle.moves),
         product(late.moves, middle.mean) + late.mean,
-        squared_off(jnp.concatenate([product(late.moves, middle.factor), late.factor], axis=1)),
+        square_factor_of_any_width(jnp.concatenate([product(late.moves, middle.factor), late.factor], axis=1)),
         middle.evidence,
     )
 

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from ssmppl._src.core.numerics.streams import SPARE, Stream
+from ssmppl._src.core.numerics.streams import FALLBACK, Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.feynman_kac import FeynmanKac
@@ -12,8 +12,6 @@ from ssmppl._src.lowering.system import System
 from ssmppl._src.lowering.twisted import TwistedModel
 from ssmppl._src.states.filters.base import Filtered
 from ssmppl._src.states.filters.particle import Bootstrap, Default, ParticleFilter
-
-_BOOTSTRAP_STREAM = SPARE - 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +44,7 @@ class Twisted(ParticleFilter):
         return Bootstrap(max(int(self.particles), 1024), resampling=self.resampling)
 
     def run(self, system: System, rows: Row, stream: Stream, carry: Any = None) -> Filtered:
-        result = self.row_by_row.run(system, rows, stream.child(_BOOTSTRAP_STREAM), carry)
+        result = self.row_by_row.run(system, rows, stream.child(FALLBACK), carry)
         if carry is not None:
             return result
         return result._replace(log_likelihood=self.log_likelihood(system, rows, stream))

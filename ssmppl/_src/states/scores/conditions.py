@@ -59,7 +59,7 @@ def warn_of(found: Obstacle | None) -> None:
         )
 
 
-def watched(graph: Graph, method: Filter, params: Params) -> Params:
+def with_gradient_warnings(graph: Graph, method: Filter, params: Params) -> Params:
     """The same parameters, which warn if they are differentiated where this filter's gradient may be wrong."""
 
     def watch(name: str, value: Array) -> Array:

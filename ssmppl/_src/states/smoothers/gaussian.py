@@ -19,7 +19,7 @@ from jax import Array, lax
 from ssmppl._src.analysis.gaussian import partition
 from ssmppl._src.core.numerics.conditioning import Joint
 from ssmppl._src.core.numerics.diffuse import Loading
-from ssmppl._src.core.numerics.linalg import compress, product, rotation, squared_off
+from ssmppl._src.core.numerics.linalg import compress, product, rotation, square_factor_of_any_width
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.lowering.conditional import Anchor
@@ -32,7 +32,7 @@ from ssmppl._src.lowering.trees import at, either, stacked
 from ssmppl._src.lowering.undetermined import Undetermined, blanked, filtered_reach
 from ssmppl._src.states.filters.kalman import Kalman
 from ssmppl._src.states.filters.kalman_parallel import all_at_once
-from ssmppl._src.states.smoothers.trace import Trace, ended, later
+from ssmppl._src.states.smoothers.trace import Trace, appended, later
 
 
 class _RowRecord(NamedTuple):
@@ -102,13 +102,13 @@ class ForwardPass(NamedTuple):
             (mean, factor, _), basis, noise = record.sources.law.rows(slice(size)), record.sources.basis, fresh(record)
             gain = product(factor, basis)
             rest = factor - product(gain, basis.T)
-            return gain, mean + product(rest, noise.mean), squared_off(product(rest, noise.factor))
+            return gain, mean + product(rest, noise.mean), square_factor_of_any_width(product(rest, noise.factor))
 
         def join(late: tuple[Array, ...], early: tuple[Array, ...]) -> tuple[Array, ...]:
             gain, mean, factor = (product(early[0], part) for part in late)
-            return gain, mean + early[1], squared_off(jnp.concatenate([factor, early[2]], axis=1))
+            return gain, mean + early[1], square_factor_of_any_width(jnp.concatenate([factor, early[2]], axis=1))
 
-        links = ended(jax.vmap(link)(at(self.rest, slice(1, None))), (0 * end.factor, end.mean, end.factor))
+        links = appended(jax.vmap(link)(at(self.rest, slice(1, None))), (0 * end.factor, end.mean, end.factor))
         _, means, factors = lax.associative_scan(jax.vmap(join), links, reverse=True)
         return jax.vmap(proper)(means, factors)
 

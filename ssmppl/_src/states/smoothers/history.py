@@ -15,7 +15,7 @@ from ssmppl._src.lowering.system import State, System
 from ssmppl._src.lowering.trees import at, either, stacked
 from ssmppl._src.states.filters.loop import Cloud, LoopSettings, advance
 from ssmppl._src.states.smoothers.gaussian import ForwardPass
-from ssmppl._src.states.smoothers.trace import Trace, ended, later, quantities
+from ssmppl._src.states.smoothers.trace import Trace, appended, later, quantities
 
 
 class Genealogy(NamedTuple):
@@ -40,7 +40,7 @@ class Genealogy(NamedTuple):
     def lineage(self, index: Array) -> Array:
         """The index at each row of the ancestors of these last particles."""
         earlier = lax.scan(lambda own, ancestors: (ancestors[own],) * 2, index, self.ancestors, reverse=True)[1]
-        return ended(earlier, index)
+        return appended(earlier, index)
 
     def draws_along(self, lineage: Array) -> tuple[Any, Any]:
         return at(self.first_draws, lineage[0]), at(self.draws, (jnp.arange(len(lineage) - 1), lineage[1:]))

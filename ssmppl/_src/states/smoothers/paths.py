@@ -9,7 +9,7 @@ from jax import Array
 
 from ssmppl._src.analysis.densities import diffuse_site
 from ssmppl._src.core.errors import MethodError
-from ssmppl._src.core.numerics.streams import SPARE, Stream
+from ssmppl._src.core.numerics.streams import BACKWARD, Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.lowering.system import State, System
 from ssmppl._src.lowering.undetermined import Undetermined, blanked
@@ -24,14 +24,13 @@ from ssmppl._src.states.smoothers.trace import quantities
 METROPOLIS_STEPS = 3
 # Up to this many paths, the exact backward kernel costs no more than the filter did.
 _FEW_PATHS = 2
-_BACKWARD_STREAM = SPARE - 2
 # The children of the backward stream, for paths that follow a particle's ancestry.
 _LAST_PARTICLE, _INTEGRATED_STATE = range(2)
 
 
 def backward_stream(stream: Stream) -> Stream:
     """The stream of the backward pass. A filter indexes its children by row, and no row number reaches this one."""
-    return stream.child(_BACKWARD_STREAM)
+    return stream.child(BACKWARD)
 
 
 def run_forward(method: ParticleFilter, system: System, rows: Row, stream: Stream) -> Genealogy:

@@ -20,7 +20,7 @@ class Trace(NamedTuple):
     observation: Values
 
 
-def ended(rest: Any, last: Any) -> Any:
+def appended(rest: Any, last: Any) -> Any:
     """Append `last` to `rest` along the first axis of every leaf."""
     return jax.tree.map(lambda body, tail: jax.numpy.concatenate([body, tail[None]]), rest, last)
 

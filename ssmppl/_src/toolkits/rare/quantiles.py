@@ -22,7 +22,7 @@ from ssmppl._src.language.families import nested, tails
 from ssmppl._src.language.families.base import Args, Family
 from ssmppl._src.language.families.densities import limits, log_gates, log_nonzero
 from ssmppl._src.language.families.generic import Generic
-from ssmppl._src.language.families.registry import RULES, ruled
+from ssmppl._src.language.families.registry import RULES, family_by_rule
 
 Shape = tuple[int, ...]
 
@@ -54,14 +54,17 @@ SHAPES = {"Gamma": (0,), "Beta": (0, 1), "StudentT": (2,)}
 
 
 def _beta_shapes(name: str, shapes: list[Array]) -> tuple[Any, Any]:
-    a, b = (jnp.clip(jnp.nan_to_num(shape), _LEAST_SHAPE, quantiles.huge(shape)) for shape in (shapes[0], shapes[-1]))
-    return (a, quantiles.huge(a)) if name == "Gamma" else (a / 2, a / 2) if name == "StudentT" else (a, b)
+    a, b = (
+        jnp.clip(jnp.nan_to_num(shape), _LEAST_SHAPE, quantiles.gamma_limit_shape(shape))
+        for shape in (shapes[0], shapes[-1])
+    )
+    return (a, quantiles.gamma_limit_shape(a)) if name == "Gamma" else (a / 2, a / 2) if name == "StudentT" else (a, b)
 
 
 @jax.jit(static_argnums=0)
 def tabulate(name: str, shapes: list[Array]) -> Array:
     """`_logit` and its derivative on a regular grid, for shapes that are the same on every path."""
-    most = round(quantiles.farthest(shapes[0]) * _KNOTS)
+    most = round(quantiles.largest_normal(shapes[0]) * _KNOTS)
     return jnp.stack(quantiles.beta_logit(*_beta_shapes(name, shapes), jnp.arange(-most, most + 1) / _KNOTS))
 
 
@@ -78,7 +81,7 @@ def _logit(name: str, shapes: list[Array], z: Array, table: Array | None = None)
 
 
 def _log_gamma(shape: Any, z: Array, table: Array | None = None) -> Array:
-    return _logit("Gamma", [jnp.asarray(shape, float)], z, table) + math.log(quantiles.huge(z))
+    return _logit("Gamma", [jnp.asarray(shape, float)], z, table) + math.log(quantiles.gamma_limit_shape(z))
 
 
 def _student(freedom: Array, z: Array, table: Array | None = None) -> Array:
@@ -252,19 +255,19 @@ def _by_probability(d: Any, z: Array) -> Array:
     probability = jnp.where(z > 0, 1 - jnp.maximum(tail, jnp.finfo(z.dtype).eps), tail)
     if not d.support.is_discrete:
         try:
-            with nested.own_code(d) as law:
-                return nested.one_by_one(law.icdf, d, probability)
+            with nested.with_local_validation(d) as law:
+                return nested.map_over_values(law.icdf, d, probability)
         except (NotImplementedError, ImportError):
             pass
     whole = jnp.floor if d.support.is_discrete else jnp.asarray
-    return whole(tails.least_with(lambda x: tails.log_tail(d, whole(x), False) >= jnp.log(probability), z))
+    return whole(tails.bisect_floats(lambda x: tails.log_tail(d, whole(x), False) >= jnp.log(probability), z))
 
 
 def of_law(d: Any, batch: Shape, normals: Normals) -> Array:
     """One value for each element of a batch against which a NumPyro law broadcasts."""
     kind, shape = nested.wrapper_of(d), (*batch, *d.event_shape)
     if type(d) in RULES:
-        return _of_family(*ruled(d, batch), shape, normals)
+        return _of_family(*family_by_rule(d, batch), shape, normals)
     if type(d) in _FORMULAS:
         return _FORMULAS[type(d)](d, normals.take(shape))
     if type(d).sample is numpyro.TransformedDistribution.sample:

@@ -24,11 +24,11 @@ from ssmppl._src.core.errors import MethodError, require_count, require_probabil
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import substream, to_numpy
 from ssmppl._src.lowering.trees import either
+from ssmppl._src.parameters.smc.execution import InCompiledCode
 from ssmppl._src.parameters.smc.loop import Population, Settings, advance, first_population
 from ssmppl._src.parameters.smc.moves import Kernel, Metropolis, Move, Stay, require
 from ssmppl._src.parameters.smc.schedules import Adaptive, Levels, Schedule
 from ssmppl._src.parameters.smc.sequence import Particle, Sequence
-from ssmppl._src.parameters.smc.spreading import InCompiledCode
 from ssmppl._src.toolkits.rare.base import Method, Replication, Stages, inside, needs_steps
 from ssmppl._src.toolkits.rare.event import Event, PathPoint
 from ssmppl._src.toolkits.rare.moves import Refresh

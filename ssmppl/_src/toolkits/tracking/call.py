@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ssmppl._src.analysis.densities import noise_free_site
-from ssmppl._src.api.results.health import by_site, unmet
+from ssmppl._src.api.results.health import by_site, unmet_conditions
 from ssmppl._src.core.errors import MethodError, warn
 from ssmppl._src.core.runtime import precision, stream_of, to_numpy
 from ssmppl._src.data.clock import Clock
@@ -32,7 +32,7 @@ def _warnings(rows: Tracked, clock: Clock, lead: int) -> list[str]:
                 raise refuse_rate(label, where)
             found.append(
                 f"The arguments of {label.partition(':')[2]!r} were out of range for {counts.sum()} particles, first "
-                f"at {where}. They were given zero likelihood. {unmet(rows.invalid, label)}".rstrip()
+                f"at {where}. They were given zero likelihood. {unmet_conditions(rows.invalid, label)}".rstrip()
             )
     if len(impossible := np.flatnonzero(rows.log_likelihood == -np.inf)):
         found.append(
