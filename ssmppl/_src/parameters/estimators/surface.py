@@ -109,7 +109,9 @@ class Surface:
 
     def _basis(self, position: np.ndarray, widths: np.ndarray) -> np.ndarray:
         """Steps along the axes of the likelihood's contours, long enough to stand out from the noise."""
-        reach, capped = 0.6 if self.smooth else 1.3, bounded(self.target.parameters)
+        # In standard errors. Shorter steps leave more of the score's noise in the curvature.
+        reach = 1.0 if self.smooth else 1.3
+        capped = bounded(self.target.parameters)
         basis = np.diag(reach * widths)
         for _ in range(_ROUNDS):
             matrix = self._differences(position, basis, 1 if self.smooth else 2)[1]
