@@ -179,7 +179,8 @@ def rare_event(
         method=chosen,
         _stages=None if done[0].stages is None else [_reached(run.stages) for run in done],
     )
-    warnings = _warnings(event, done, result)
+    with precision(dtype):
+        warnings = _warnings(event, done, result)
     for message in warnings:
         warn(message)
     return dataclasses.replace(result, warnings=tuple(warnings))

@@ -127,6 +127,11 @@ def _of_family(family: Family, args: Args, shape: Shape, normals: Normals) -> Ar
         args = tuple(jnp.where(nested.over_event(valid, arg.ndim - valid.ndim), arg, 1.0) for arg in args)
     if name == "Multinomial":
         return _multinomial(*args, normals.take(_fewer(shape)))  # type: ignore[call-arg]
+    if name == "DirichletMultinomial":
+        return _multinomial(args[0], _dirichlet(args[1], shape[:-1], normals), normals.take(_fewer(shape)))
+    if name == "BetaBinomial":
+        logit = _logit("Beta", [args[1][..., 0], args[1][..., 1]], normals.take(shape))
+        return quantiles.binomial(args[0], jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit), normals.take(shape))
     z = normals.take(shape)
     if family.normals_only:
         return family.draw(args, z, unused)  # type: ignore[arg-type]
@@ -218,10 +223,6 @@ def _dirichlet(concentration: Any, batch: Shape, normals: Normals) -> Array:
     return jax.nn.softmax(_log_gamma(concentration, normals.take((*batch, jnp.shape(concentration)[-1]))))
 
 
-def _trials(d: Any, batch: Shape) -> Array:
-    return jnp.broadcast_to(jnp.asarray(d.total_count, float), batch)
-
-
 def _of_wrapper(d: Any, kind: type, batch: Shape, normals: Normals) -> Array:
     if kind in (*nested.RESHAPED, numpyro.MaskedDistribution):
         return of_law(d.base_dist, nested.base_batch(d, batch), normals)
@@ -282,15 +283,6 @@ def of_law(d: Any, batch: Shape, normals: Normals) -> Array:
             return _category(jnp.broadcast_to(d.probs, (*batch, d.probs.shape[-1])), normals.take(batch))
         case numpyro.Dirichlet:
             return _dirichlet(d.concentration, batch, normals)
-        case numpyro.DirichletMultinomial:
-            return _multinomial(
-                _trials(d, batch), _dirichlet(d.concentration, batch, normals), normals.take(_fewer(shape))
-            )
-        case numpyro.BetaBinomial:
-            logit = _logit(
-                "Beta", [jnp.asarray(c, float) for c in (d.concentration1, d.concentration0)], normals.take(batch)
-            )
-            return quantiles.binomial(d.total_count, jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit), normals.take(batch))
         case numpyro.GaussianRandomWalk:
             return jnp.cumsum(normals.take(shape), -1) * jnp.asarray(d.scale)[..., None]
     if d.event_shape:
