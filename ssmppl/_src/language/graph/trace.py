@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ssmppl._src.core.errors import DataError, ModelError, suggest
+from ssmppl._src.core.errors import DataError, ModelError, Source, suggest
 from ssmppl._src.language.graph import checks
 from ssmppl._src.language.graph.changing import into_state
 from ssmppl._src.language.graph.convert import Converter, constant, pruned, variable
@@ -48,16 +48,25 @@ _FIXES: dict[type, str] = {
 @contextlib.contextmanager
 def _at_users_line(recording: Recording) -> Iterator[None]:
     """Restate an error from the model's code at the line that caused it."""
+
+    def declaration() -> Source | None:
+        """A block that a component supplies has no line of the user's, except the one that declared it."""
+        return recording.blocks[recording.block].source if recording.block else None
+
     try:
         yield
-    except (ModelError, DataError):
+    except DataError:
         raise
+    except ModelError as error:
+        if error.source or not declaration():
+            raise
+        raise ModelError(str(error), declaration()) from None
     except Exception as error:
         frames = [(frame.f_code.co_filename, line) for frame, line in traceback.walk_tb(error.__traceback__)]
         fix = next((text for kind, text in _FIXES.items() if isinstance(error, kind)), None)
         if isinstance(error, KeyError) and error.args and recording.state_names:
             fix = f"There is no {error.args[0]!r} here. {suggest(error.args[0], recording.state_names)}"
-        source = extension.first_user_line(reversed(frames))
+        source = extension.first_user_line(reversed(frames)) or declaration()
         raise ModelError(fix or f"{type(error).__name__}: {error}", source) from error
 
 
