@@ -146,7 +146,7 @@ _CHECKS = {
     tracking: [online.RecursiveML(FEW), online.OnlineEM(FEW)],
 }
 METHODS = {
-    f"{type(method).__module__.split('.')[1]}.{type(method).__name__}": (check, method)
+    f"{type(method).__module__.split('.')[-2]}.{type(method).__name__}": (check, method)
     for check, methods in _CHECKS.items()
     for method in methods
 }

@@ -202,7 +202,7 @@ def test_every_smoother(method):
 @pytest.mark.parametrize("method", [scores.Path(), scores.FixedLag(), scores.PaRIS(), scores.Marginal()], ids=_name)
 def test_every_score(method, x64):
     compiled = ssm.compile(brownian, DATA, filters.Bootstrap(256), score=method, time="t")
-    found = [compiled.score(PARAMS, jax.random.key(seed))["spread"] for seed in range(48)]
+    found = [compiled.score(PARAMS, jax.random.key(seed))["spread"] for seed in range(192)]
     assert_mean(found, SCORE, errors=5, resolves=0.2)
 
 

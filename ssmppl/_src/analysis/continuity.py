@@ -72,7 +72,8 @@ def _expanded(op: Op, args: list[Form]) -> Form | None:
         return args[1 + int(values[0])] if values[0] is not None else args[1] if len(set(args[1:])) == 1 else None
     if name == "convert_element_type" and not is_rounding(op):
         return args[0]
-    if name in primitives.REARRANGEMENTS and (op.inputs[0].size == 1 or values[0] is not None):
+    # A form may hold for the element at the threshold alone, so it cannot follow a change of order.
+    if name in primitives.RESHAPES and (op.inputs[0].size == 1 or values[0] is not None):
         return args[0]
     if None in values:
         return None

@@ -3,9 +3,9 @@
 from ssmppl._src.language.graph.ir import Op
 
 IDENTITIES = frozenset({"copy", "name", "sharding_constraint"})
-REARRANGEMENTS = IDENTITIES | {
-    *("broadcast_in_dim", "reshape", "rev", "slice", "split", "squeeze", "tile", "transpose", "unstack"),
-}
+RESHAPES = IDENTITIES | {"broadcast_in_dim", "reshape", "squeeze"}
+"""They add, drop or regroup axes, and so keep the elements in their order."""
+REARRANGEMENTS = RESHAPES | {"rev", "slice", "split", "tile", "transpose", "unstack"}
 """They copy the elements of their one operand to places that their parameters fix."""
 JOINS = frozenset({"concatenate", "stack"})
 LOOKUPS = frozenset({"dynamic_slice", "gather"})
