@@ -22,6 +22,6 @@ def regression():
 
 def test_it_goes_on_as_least_squares_does():
     result = ssm.load(Path(__file__).parent / "diffuse_filter_1.nc", regression).update({"y": Y[8:], "x": X[8:]})
-    assert np.isinf(result.variance["b"]).tolist() == [[0, 0, 1]] * 2 + [[0, 0, 0]] * 2
-    np.testing.assert_allclose(result.mean["b"][-1], np.linalg.lstsq(X, Y)[0], atol=1e-12)
-    np.testing.assert_allclose(result.variance["b"][-1], np.diag(np.linalg.inv(X.T @ X)), atol=1e-12)
+    assert np.isinf(result.variance["x"]).tolist() == [[0, 0, 1]] * 2 + [[0, 0, 0]] * 2
+    np.testing.assert_allclose(result.mean["x"][-1], np.linalg.lstsq(X, Y)[0], atol=1e-12)
+    np.testing.assert_allclose(result.variance["x"][-1], np.diag(np.linalg.inv(X.T @ X)), atol=1e-12)

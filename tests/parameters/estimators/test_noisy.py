@@ -97,7 +97,7 @@ def test_a_model_with_no_gradient_goes_to_iterated_filtering():
 
 
 def test_a_gradient_method_refuses_a_rounded_parameter():
-    with pytest.raises(ssm.MethodError, match=r"'share' acts through round.*these fit: estimators.IF2\(\)"):
+    with pytest.raises(ssm.MethodError, match=r"'share' moves the point where round.*these fit: estimators.IF2\(\)"):
         ssm.maximize(dying, {"y": [3]}, estimators.Newton())
 
 

@@ -184,7 +184,7 @@ def test_the_score_warns_of_a_threshold_on_a_gaussian_draw():
         ssm.observation(lambda x: ssm.observe("y", dist.Normal(x, 1)))
 
     compiled = ssm.compile(model, {"y": LEVELS}, filters.RaoBlackwell())
-    with pytest.warns(InferenceWarning, match="jumps"):
+    with pytest.warns(InferenceWarning, match="'centre' moves the point where a comparison.*jump"):
         jax.eval_shape(lambda: compiled.score({"centre": 0.0}, 0))
 
 
