@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ssmppl._src.analysis.terms import FIXED, ZERO, Terms, each, filled, joined, terms
-from ssmppl._src.language.graph import primitives
+from ssmppl._src.language.graph import host, primitives
 from ssmppl._src.language.graph.ir import Op, Var
 from ssmppl._src.language.syntax import extension
 
@@ -18,18 +18,6 @@ Known = Callable[[Var], Any]
 
 _ADDING_SCATTERS = {"scatter-add", "scatter_add", "scatter-sub", "scatter_sub"}
 _EXACT_PRODUCT_LIMIT = 50_000
-
-
-def _broadcast(op: Op, operand: Terms) -> Terms:
-    shape = [1] * len(op.outputs[0].shape)
-    for size, axis in zip(operand.shape, op.params["broadcast_dimensions"], strict=True):
-        shape[axis] = size
-    return np.broadcast_to(operand.reshape(shape), op.outputs[0].shape)
-
-
-def _slice(op: Op, operand: Terms) -> Terms:
-    strides = op.params["strides"] or [1] * operand.ndim
-    return operand[tuple(map(slice, op.params["start_indices"], op.params["limit_indices"], strides))]
 
 
 def _product(op: Op, left: Terms, right: Terms) -> Terms:
@@ -95,17 +83,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "select_n": lambda op, selector, *cases: _chosen(op, selector, sum(cases[1:], cases[0]), "a choice"),
     "reduce_sum": lambda op, a: a.sum(tuple(op.params["axes"]), initial=ZERO),
     "cumsum": _cumulative_sum,
-    "broadcast_in_dim": _broadcast,
-    "reshape": lambda op, a: a.transpose(op.params["dimensions"] or range(a.ndim)).reshape(op.outputs[0].shape),
-    "squeeze": lambda op, a: a.reshape(op.outputs[0].shape),
-    "transpose": lambda op, a: a.transpose(op.params["permutation"]),
-    "rev": lambda op, a: np.flip(a, op.params["dimensions"]),
-    "slice": _slice,
-    "tile": lambda op, a: np.tile(a, op.params["reps"]),
-    "concatenate": lambda op, *parts: np.concatenate(parts, op.params["dimension"]),
-    "stack": lambda op, *parts: np.stack(parts, op.params["axis"]),
-    "unstack": lambda op, a: list(np.moveaxis(a, op.params["axis"], 0)),
-    "split": lambda op, a: np.split(a, np.cumsum(op.params["sizes"])[:-1], op.params["axis"]),
+    **host.LAYOUTS,
     "triangular_solve": lambda op, a, b: solve(op, [a], [b]),
 }
 
@@ -123,10 +101,10 @@ def _rearranged(op: Op, args: Sequence[Terms], moved: Sequence[int], known: Know
     for i in moved:
         positions[i] = np.arange(start, start + args[i].size).reshape(args[i].shape).astype(dtype)
         start += args[i].size
-    with jax.ensure_compile_time_eval():
-        if op.name in _ADDING_SCATTERS:
+    if op.name in _ADDING_SCATTERS:
+        with jax.ensure_compile_time_eval():
             return _accumulated(op, args, positions)
-        origin = np.asarray(extension.apply(op.equation, positions)[0])
+    origin = np.asarray(host.evaluate(op, positions)[0])
     origin = np.where((origin >= 0) & (origin < start), origin, 0).astype(int)
     if op.name != "scatter":
         return pool[origin]

@@ -12,7 +12,7 @@ from ssmppl._src.core.caching import compilation_cached
 from ssmppl._src.core.errors import MethodError
 from ssmppl._src.core.fusing import small_loops_fused
 from ssmppl._src.core.lapack import guard_batches
-from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.numerics.streams import Stream, host_child_seed, host_first_seed
 from ssmppl._src.core.scopes import Shared, full_precision_products, our_call
 
 _COMPILER_SET_UP = Shared(compilation_cached, small_loops_fused)
@@ -62,6 +62,9 @@ def _seed_of(key: jax.Array) -> jax.Array:
 
 def stream_of(seed: Any) -> Stream:
     """The stream of a user's seed. Outside `jit` a stream's seed is a NumPy value, which belongs to no device."""
+    plain = type(seed) is int and -(2**63) <= seed < 2**64
+    if plain and current_precision() == "float64" and jax.config.values.get("jax_threefry_partitionable", True):
+        return Stream(to_numpy(np.uint64(host_first_seed(seed))))
     return Stream(to_numpy(_seed_of(as_key(seed))))
 
 
@@ -72,9 +75,12 @@ def _child_seed(seed: jax.Array, index: Any) -> jax.Array:
 
 def substream(stream: Stream, *path: int) -> Stream:
     """`Stream.child` along a path, for code that runs outside `jit`."""
-    seed = stream.seed
+    seed: Any = stream.seed
     for index in path:
-        seed = _child_seed(seed, np.uint32(index))
+        if seed.dtype == np.uint64:
+            seed = np.uint64(host_child_seed(int(seed), int(index)))
+        else:
+            seed = _child_seed(seed, np.uint32(index))
     return Stream(to_numpy(seed))
 
 

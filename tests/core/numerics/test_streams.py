@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from ssmppl._src.core.numerics.streams import Stream, splitmix64
+from ssmppl._src.core.runtime import as_key, stream_of, substream
 
 
 def test_splitmix64_matches_the_reference_outputs(x64):
@@ -34,3 +35,10 @@ def test_lanes_and_children_share_no_numbers(x64):
     for axis in range(3):
         lagged = np.corrcoef(values.ravel(), np.roll(values, 1, axis).ravel())[0, 1]
         assert abs(lagged) < 4 / np.sqrt(values.size)
+
+
+@pytest.mark.parametrize("seed", [0, 1, -5, 2**40 + 3, 2**64 - 1])
+def test_the_host_derives_the_same_seeds_as_compiled_code(x64, seed):
+    own = stream_of(seed)
+    assert own.seed.dtype == np.uint64 and own.seed == Stream.from_key(as_key(seed)).seed
+    assert substream(own, 3, 2**31).seed == own.child(3).child(2**31).seed

@@ -35,6 +35,27 @@ def splitmix64(seed: Array, position: ArrayLike) -> Array:
     return z ^ (z >> np.uint64(31))
 
 
+def host_child_seed(seed: int, index: int) -> int:
+    """The seed of `Stream.child` with 64-bit types, in Python's own integers."""
+    z = (seed + (index + int(_CHILDREN) + 1) * int(_GAMMA)) % 2**64
+    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9 % 2**64
+    z = (z ^ (z >> 27)) * 0x94D049BB133111EB % 2**64
+    return z ^ (z >> 31)
+
+
+def host_first_seed(number: int) -> int:
+    """The seed of `Stream.from_key` with 64-bit types, for the key of this number: Threefry-2x32 of a zero counter."""
+    keys = [*divmod(number % 2**64, 2**32)]
+    keys.append(keys[0] ^ keys[1] ^ 0x1BD11BDA)
+    high, low = keys[:2]
+    for group in range(1, 6):
+        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            high = (high + low) % 2**32
+            low = (low << turn | low >> (32 - turn)) % 2**32 ^ high
+        high, low = (high + keys[group % 3]) % 2**32, (low + keys[(group + 1) % 3] + group) % 2**32
+    return high << 32 | low
+
+
 class Stream(NamedTuple):
     """A source of random numbers. The same call gives the same numbers: use `child` for fresh ones.
 

@@ -3,10 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import jax
-
+from ssmppl._src.language.graph import host
 from ssmppl._src.language.graph.ir import Constant, Op, Program, Var
-from ssmppl._src.language.syntax import extension
 
 
 class Constants:
@@ -26,7 +24,5 @@ class Constants:
         if isinstance(var, Constant):
             return var.value
         if var not in self._values and (op := self._makers.get(var)):
-            args = list(map(self, op.inputs))
-            with jax.ensure_compile_time_eval():
-                self._values.update(zip(op.outputs, extension.apply(op.equation, args), strict=True))
+            self._values.update(zip(op.outputs, host.evaluate(op, list(map(self, op.inputs))), strict=True))
         return self._values.get(var)

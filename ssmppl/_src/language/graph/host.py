@@ -1,0 +1,124 @@
+"""Evaluating a primitive on constants. NumPy does the common exact ones, since XLA would compile a program for each."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ssmppl._src.language.graph.ir import Op
+from ssmppl._src.language.syntax import extension
+
+
+def _broadcast(op: Op, operand: Any) -> Any:
+    shape = [1] * len(op.outputs[0].shape)
+    for size, axis in zip(operand.shape, op.params["broadcast_dimensions"], strict=True):
+        shape[axis] = size
+    return np.broadcast_to(operand.reshape(shape), op.outputs[0].shape)
+
+
+def _slice(op: Op, operand: Any) -> Any:
+    strides = op.params["strides"] or [1] * operand.ndim
+    return operand[tuple(map(slice, op.params["start_indices"], op.params["limit_indices"], strides))]
+
+
+LAYOUTS: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "reshape": lambda op, a: a.transpose(op.params["dimensions"] or range(a.ndim)).reshape(op.outputs[0].shape),
+    "squeeze": lambda op, a: a.reshape(op.outputs[0].shape),
+    "transpose": lambda op, a: a.transpose(op.params["permutation"]),
+    "rev": lambda op, a: np.flip(a, op.params["dimensions"]),
+    "slice": _slice,
+    "tile": lambda op, a: np.tile(a, op.params["reps"]),
+    "concatenate": lambda op, *parts: np.concatenate(parts, op.params["dimension"]),
+    "stack": lambda op, *parts: np.stack(parts, op.params["axis"]),
+    "unstack": lambda op, a: list(np.moveaxis(a, op.params["axis"], 0)),
+    "split": lambda op, a: np.split(a, np.cumsum(op.params["sizes"])[:-1], op.params["axis"]),
+}
+"""The primitives that move elements by their parameters alone. These work on arrays of any objects."""
+
+
+def _pad(op: Op, operand: Any, filler: Any) -> Any:
+    if any(min(low, high) < 0 for low, high, _ in op.params["padding_config"]):
+        return None
+    result, steps = np.full(op.outputs[0].shape, filler), zip(op.params["padding_config"], operand.shape, strict=True)
+    result[tuple(slice(low, low + size * (gap + 1), gap + 1) for (low, _, gap), size in steps)] = operand
+    return result
+
+
+def _places(
+    shape: Sequence[int], starts: Any, indexed: Sequence[int], dropped: Sequence[int], window: Sequence[int], size: Any
+) -> tuple[Any, ...] | None:
+    """For each element of a gather's result or a scatter's update, its index in an operand of this shape.
+
+    `window` has the axes that run within a slice. None if any index is out of range, where the modes differ.
+    """
+    index = [np.zeros(size, int) for _ in shape]
+    for axis, start in zip(indexed, np.moveaxis(starts, -1, 0), strict=True):
+        index[axis] += np.expand_dims(start.astype(int), tuple(window))
+    for axis, own in zip((axis for axis in range(len(shape)) if axis not in dropped), window, strict=True):
+        index[axis] += np.indices(size, sparse=True)[own]
+    inside = all(((own >= 0) & (own < length)).all() for own, length in zip(index, shape, strict=True))
+    return tuple(index) if inside else None
+
+
+def _gather(op: Op, operand: Any, starts: Any) -> Any:
+    axes, size = op.params["dimension_numbers"], op.outputs[0].shape
+    if axes.operand_batching_dims or not operand.ndim:
+        return None
+    places = _places(operand.shape, starts, axes.start_index_map, axes.collapsed_slice_dims, axes.offset_dims, size)
+    return places and operand[places]
+
+
+def _scatter(op: Op, operand: Any, starts: Any, update: Any) -> Any:
+    axes = op.params["dimension_numbers"]
+    if axes.operand_batching_dims or op.params["update_jaxpr"] is not None or not operand.ndim:
+        return None
+    layout = axes.scatter_dims_to_operand_dims, axes.inserted_window_dims, axes.update_window_dims
+    if (places := _places(operand.shape, starts, *layout, update.shape)) is None:
+        return None
+    result = operand.copy()
+    result[places] = update
+    return result
+
+
+def _dynamic_slice(op: Op, operand: Any, *starts: Any) -> Any:
+    sizes = op.outputs[0].shape
+    first = np.clip(np.array(starts, int), 0, np.subtract(operand.shape, sizes))
+    return operand[tuple(map(slice, first, first + sizes))]
+
+
+def _convert(op: Op, operand: Any) -> Any:
+    return operand if operand.dtype.kind in "biu" or operand.dtype == op.outputs[0].dtype else None
+
+
+def _on_whole_numbers(function: Callable[..., Any], op: Op, *args: Any) -> Any:
+    return function(*args) if all(arg.dtype.kind in "biu" for arg in args) else None
+
+
+_ARITHMETIC = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "and": np.bitwise_and, "or": np.bitwise_or}
+_ARITHMETIC |= {"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater}
+_ARITHMETIC |= {"ge": np.greater_equal}
+_RULES: dict[str, Callable[..., Any]] = {
+    **LAYOUTS,
+    **{name: functools.partial(_on_whole_numbers, function) for name, function in _ARITHMETIC.items()},
+    "convert_element_type": _convert,
+    "dynamic_slice": _dynamic_slice,
+    "gather": _gather,
+    "iota": lambda op: np.indices(op.outputs[0].shape)[op.params["dimension"]],
+    "pad": _pad,
+    "scatter": _scatter,
+    "select_n": lambda op, pick, *cases: np.where(pick, cases[1], cases[0]) if pick.dtype == bool else None,
+}
+
+
+def evaluate(op: Op, args: Sequence[Any]) -> list[Any]:
+    """The outputs of a primitive, also while something is being traced."""
+    if op.name in _RULES and all(isinstance(var.dtype, np.dtype) for var in (*op.inputs, *op.outputs)):
+        found = _RULES[op.name](op, *(np.asarray(arg, var.dtype) for arg, var in zip(args, op.inputs, strict=True)))
+        if found is not None:
+            results = found if isinstance(found, list) else [found]
+            return [np.asarray(result).astype(var.dtype) for result, var in zip(results, op.outputs, strict=True)]
+    with jax.ensure_compile_time_eval():
+        return extension.apply(op.equation, args)
