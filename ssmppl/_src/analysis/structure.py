@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ssmppl._src.analysis.flow import Flow, SiteRule, trace_flow
-from ssmppl._src.analysis.terms import Term, Terms, each, filled, joined
+from ssmppl._src.analysis.terms import FIXED, Term, Terms, each, filled, joined
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.ir import Site
 
@@ -63,6 +63,11 @@ class Structure:
         first, self._count = self._count, self._count + math.prod(shape)
         return np.array([Term(1 << bit) for bit in range(first, self._count)], object).reshape(shape)
 
+    @functools.cached_property
+    def data(self) -> Term:
+        """An origin for all that is read of a row, for an analysis that needs to follow that."""
+        return self._fresh(()).item()
+
     def flow(self, block: str, state: Sequence[Terms], held: bool | Sequence[str] = False) -> Flow:
         """Analyse one block from a state with these terms. `held` holds all sites fixed, or only those it names."""
 
@@ -72,9 +77,11 @@ class Structure:
 
         return self.trace(block, state, rule)
 
-    def trace(self, block: str, state: Sequence[Terms], rule: SiteRule) -> Flow:
-        """Analyse one block, with the caller's own rule for its sites."""
-        return trace_flow(self.graph.blocks[block], self._outer, () if block == "initial" else state, rule)
+    def trace(self, block: str, state: Sequence[Terms], rule: SiteRule, reads: Term = FIXED) -> Flow:
+        """Analyse one block, with the caller's own rule for its sites, and this term for all that it reads of a row."""
+        program = self.graph.blocks[block]
+        outer = self._outer | {read: filled(read.shape, reads) for read in program.reads}
+        return trace_flow(program, outer, () if block == "initial" else state, rule)
 
     @staticmethod
     def _held(noises: dict[str, Terms], site: Site, args: Sequence[Terms], position: tuple[int, ...]) -> Terms:

@@ -8,8 +8,8 @@ when the state depends on its parent in no other way.
 import dataclasses
 
 import numpy as np
+import scipy
 from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import structural_rank
 
 from ssmppl._src.analysis.densities import noise_free_site
 from ssmppl._src.analysis.flow import Flow
@@ -65,7 +65,7 @@ def _gaussian_part(facts: Structure, flow: Flow, active: int) -> tuple[tuple[int
         names = ", ".join(facts.describe(origins_of(tied)))
         return gaussian, f"{names} is computed from the previous state, and not drawn or given Gaussian noise"
     pattern = np.array([[bool(made[i].origins & bit) for bit in bits(active)] for i in gaussian])
-    if gaussian and structural_rank(csr_matrix(pattern)) < len(gaussian):
+    if gaussian and scipy.sparse.csgraph.structural_rank(csr_matrix(pattern)) < len(gaussian):
         names = ", ".join(facts.describe(origins_of([own[i] for i in gaussian])))
         return gaussian, f"the elements of {names} outnumber the noise variables that drive them"
     return gaussian, None

@@ -32,7 +32,7 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str] | None = None, identity: Mapping[str, str] | None = None) -> None:
         self.path, self.identity = path, dict(identity or {})
         self._phases: dict[str, list[np.ndarray]] = {}
-        self._due, self._changed = 0.0, False
+        self._due, self._changed, self._prefix = 0.0, False, ""
         if path is None:
             return
         found: Any = {}
@@ -77,9 +77,14 @@ class Checkpoint:
         """Whether other library versions, which may turn a seed into other random numbers, made part of the run."""
         return VERSIONS in self._phases
 
+    def under(self, attempt: str) -> "Checkpoint":
+        """Itself, keeping from now on the phases of a further attempt apart from those of the earlier ones."""
+        self._prefix = f"{attempt} "
+        return self
+
     def restore(self, phase: str, like: Any) -> Any:
         """The saved state of a phase, with the tree structure of `like`; or `like` if there is none."""
-        if phase not in self._phases:
+        if (phase := self._prefix + phase) not in self._phases:
             return like
         if len(self._phases[phase]) != len(jax.tree.leaves(like)):
             raise DataError(f"The checkpoint {self.path} is from a run that chose another filter or kernel. {_ADVICE}")
@@ -88,7 +93,8 @@ class Checkpoint:
     def record(self, phase: str, state: Any) -> None:
         """Record a phase's state. It is written every few seconds, and writing takes at most 5% of the run time."""
         if self.path is not None:
-            self._phases[phase], self._changed = [np.asarray(leaf) for leaf in jax.tree.leaves(state)], True
+            self._phases[self._prefix + phase] = [np.asarray(leaf) for leaf in jax.tree.leaves(state)]
+            self._changed = True
             if time.monotonic() >= self._due:
                 self.flush()
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import connected_components
 
 from ssmppl._src.analysis.covariates import covariate_reach, covariate_reads
 from ssmppl._src.core.errors import DataError
@@ -59,7 +59,7 @@ def _placeholders(values: np.ndarray, last: np.ndarray, readers: np.ndarray) -> 
     """
     values = np.concatenate([last[None], values])
     known, pattern = np.isfinite(values), csr_matrix(readers, dtype=int)
-    count, groups = connected_components(pattern.T @ pattern)
+    count, groups = scipy.sparse.csgraph.connected_components(pattern.T @ pattern)
     complete = ~(~known @ (groups[:, None] == np.arange(count)))[:, groups]
     donors = _latest(np.where(complete.any(0), complete, known))
     return np.where(known.any(0), np.take_along_axis(values, donors, 0), 0.5)[1:]

@@ -2,13 +2,13 @@
 
 import datetime
 import itertools
+import sys
 import warnings
 from typing import Any
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ssmppl._src.core.errors import DataError
 
@@ -18,9 +18,15 @@ _LONGEST_HOLIDAY = 7
 """The longest run of missing weekdays that counts as a holiday."""
 
 
+def is_xarray(value: Any, *kinds: str) -> bool:
+    """`isinstance` for these classes of xarray, without importing it: a user who has such a value has done that."""
+    xarray = sys.modules.get("xarray")
+    return xarray is not None and isinstance(value, tuple(getattr(xarray, kind) for kind in kinds))
+
+
 def with_zone(column: Any) -> Any:
     """The column, as a pandas index if it holds dates with a time zone, which NumPy would drop."""
-    if isinstance(column, xr.DataArray | xr.Variable):
+    if is_xarray(column, "DataArray", "Variable"):
         return pd.DatetimeIndex(column.data) if isinstance(column.dtype, pd.DatetimeTZDtype) else column
     if isinstance(column, pd.Series | pd.DataFrame | pd.Index | np.ndarray | list):
         return column

@@ -41,6 +41,12 @@ def split(table: Table, unit: str, names: list[str]) -> dict[Any, Table]:
     }
 
 
+def rounded_length(length: int) -> int:
+    """The next of eight lengths in each doubling, so that series of nearly the same length share compiled code."""
+    step = max(2 ** (length.bit_length() - 4), 8)
+    return -(-length // step) * step
+
+
 def padded(rows: Row, length: int) -> Row:
     """The rows, then copies of the last one with nothing seen, marked as not live."""
     live = np.arange(length) < rows.length

@@ -2,15 +2,17 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ssmppl._src.core.errors import DataError, suggest
-from ssmppl._src.data.dates import instants, with_zone
+from ssmppl._src.data.dates import instants, is_xarray, with_zone
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,7 +91,7 @@ def _from_pandas(frame: pd.DataFrame, unit: str | None) -> Table:
     return Table({**levels, **{str(name): frame[name] for name in frame.columns}}, _labels(index))
 
 
-def _from_xarray(dataset: xr.Dataset, time: str | None) -> Table:
+def _from_xarray(dataset: "xr.Dataset", time: str | None) -> Table:
     leading = {array.dims[0] for array in dataset.data_vars.values() if array.ndim}
     if time in dataset.variables and dataset[time].ndim == 1:
         axis = dataset[time].dims[0]
@@ -106,7 +108,7 @@ def _from_xarray(dataset: xr.Dataset, time: str | None) -> Table:
 def _from_mapping(columns: Mapping[str, Any]) -> Table:
     indexes = {name: c.index for name, c in columns.items() if isinstance(c, pd.Series | pd.DataFrame)}
     for name, column in columns.items():
-        dated = isinstance(column, xr.DataArray) and column.ndim and instants(column.indexes.get(column.dims[0]))
+        dated = is_xarray(column, "DataArray") and column.ndim and instants(column.indexes.get(column.dims[0]))
         if isinstance(dated, pd.DatetimeIndex):
             indexes[name] = column.indexes[column.dims[0]]
     first = next(iter(indexes), None)
@@ -129,13 +131,13 @@ def time_column(data: Any, time: str | None) -> str | None:
 def as_table(data: Any, time: str | None = None, unit: str | None = None) -> Table:
     if isinstance(data, Table):
         return data
-    if isinstance(data, pd.Series | xr.DataArray) and data.name is not None:
+    if (isinstance(data, pd.Series) or is_xarray(data, "DataArray")) and data.name is not None:
         data = data.to_frame() if isinstance(data, pd.Series) else data.to_dataset()
-    if isinstance(data, xr.Dataset) and unit in data.dims:
+    if is_xarray(data, "Dataset") and unit in data.dims:
         data = data.to_dataframe(sorted(data.dims, key=lambda name: name != unit))
     if isinstance(data, pd.DataFrame):
         return _from_pandas(data, unit)
-    if isinstance(data, xr.Dataset):
+    if is_xarray(data, "Dataset"):
         return _from_xarray(data, time)
     if isinstance(data, Mapping):
         return _from_mapping(data)

@@ -50,7 +50,7 @@ def log_total(values: Array, axis: int = -1) -> tuple[Array, Array]:
     return jnp.squeeze(top + jnp.log(total), axis), weights / total
 
 
-def _cases(plan: Enumeration, block: str) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def cases_of(plan: Enumeration, block: str) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Every case of the block's draws: by site, and as a matrix with one row for each case."""
     rest, count = np.arange(plan.cases(block)), plan.cases(block)
     by_site = {}
@@ -65,7 +65,7 @@ def over_cases(plan: Enumeration, block: str, contents: Any, function: Callable[
     """`function(a slot's contents, draws)`, with axes (slot, case) in front. None counts as one slot."""
 
     def of_slot(one: Any) -> Any:
-        return jax.vmap(lambda given: function(one, given), axis_size=plan.cases(block))(_cases(plan, block)[0])
+        return jax.vmap(lambda given: function(one, given), axis_size=plan.cases(block))(cases_of(plan, block)[0])
 
     return jax.vmap(of_slot, axis_size=1 if contents is None else plan.size)(contents)
 
@@ -98,7 +98,7 @@ def connect(graph: Graph, plan: Enumeration, before: Slots | None, states: State
     log_joint = jnp.broadcast_to(finite_or_impossible(log_joint), shape).ravel()
 
     key = plan.keys[block]
-    targets = _number(0, key.draws, _cases(plan, block)[1])
+    targets = _number(0, key.draws, cases_of(plan, block)[1])
     targets = _number(targets, key.before, flat(states)[:, None]) if states else targets
     targets = _number(targets, key.after, jax.vmap(flat)(moved.state)) if moved.state else targets
     targets = jnp.broadcast_to(targets, shape).ravel()

@@ -99,8 +99,8 @@ def _parabolic_step(
     return top, at_top, float(np.sqrt(max(1.0, 1e-6 * abs(at_top)) / curvature))
 
 
-def _search(target: Target, given: np.ndarray | None, stream: Stream) -> Start:
-    """Take the best of some candidates, then sweep the axes with Metropolis steps of adaptive size.
+def _search(target: Target, given: np.ndarray | None, sweeps: bool, exploring: bool, stream: Stream) -> Start:
+    """Take the best of some candidates, and then with `sweeps` sweep the axes by Metropolis steps of adaptive size.
 
     The search works on an angle itself, not on its unconstrained scale, and so can cross the cut in its circle.
     """
@@ -114,7 +114,9 @@ def _search(target: Target, given: np.ndarray | None, stream: Stream) -> Start:
 
     def log_density(point: np.ndarray) -> float:
         position = to_position(point)
-        return float(evaluate(target, position, stream, next(evaluations)).sum() - cuts.log_slope(position[cut]).sum())
+        return float(
+            evaluate(target, position, stream, next(evaluations), exploring).sum() - cuts.log_slope(position[cut]).sum()
+        )
 
     candidates, prior_scale = _candidates(
         dataclasses.replace(target.parameters, periodic=True) if cut.any() else target.parameters,
@@ -131,7 +133,7 @@ def _search(target: Target, given: np.ndarray | None, stream: Stream) -> Start:
     while len(values) < len(candidates) and np.isfinite(values).sum() < min(12 + 2 * len(axes), 40):
         values.append(log_density(candidates[len(values)]))
     position, current, noise = candidates[np.argmax(values)], max(values), 0.0
-    if current == -np.inf:
+    if current == -np.inf or not sweeps:
         return Start(to_position(position), current, steps)
 
     log_steps, log_densities = [], []
@@ -171,13 +173,18 @@ def _search(target: Target, given: np.ndarray | None, stream: Stream) -> Start:
     return Start(to_position(position), current, steps / np.sqrt(2 + 2 * noise))
 
 
-def find_starts(target: Target, chains: int, stream: Stream, given: np.ndarray | None = None) -> list[Start]:
+def find_starts(
+    target: Target, chains: int, stream: Stream, given: np.ndarray | None = None, sweeps: bool = True
+) -> list[Start]:
     """One start for each chain, each found by its own search. The searches begin at `given`, except where it is NaN."""
-    for _ in range(3):
-        starts = in_parallel(functools.partial(_search, target, given), [substream(stream, i) for i in range(chains)])
+    for attempt in range(3):
+        one = functools.partial(_search, target, given, sweeps, attempt == 0)
+        starts = in_parallel(one, [substream(stream, i) for i in range(chains)])
         best = max(starts, key=lambda start: start.log_density)
         if best.log_density > -np.inf:
             return [start if start.log_density > -np.inf else best for start in starts]
+        if attempt == 0 and target.has_quick_form:
+            continue
         if not (isinstance(target.filter, ParticleFilter) and target.filter.tunable):
             break
         target = target.using(target.filter.with_particles(Default(8 * target.filter.particles)))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from ssmppl._src.core.compiler_options import SMALL_ARRAYS
 from ssmppl._src.core.numerics.streams import BLOCKS, Stream
 from ssmppl._src.core.runtime import host_seeds, substream
 from ssmppl._src.data.series import Row
@@ -18,6 +19,7 @@ from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.lowering.system import System
 from ssmppl._src.plan.panel import natural_score, unit_log_likelihoods
 from ssmppl._src.states.filters.base import Filter
+from ssmppl._src.states.filters.quick import Quick
 from ssmppl._src.states.scores.base import Score
 
 # The child stream whose own children give the replicated estimates.
@@ -52,6 +54,10 @@ class Target(eqx.Module):
 
     def using(self, method: Filter) -> "Target":
         return dataclasses.replace(self, filter=method, probe=self.probe if type(method) is type(self.filter) else None)
+
+    @property
+    def has_quick_form(self) -> bool:
+        return self.filter.has_quick_form(self.graph, self.length)
 
     def system(self, position: Array) -> System:
         return System.at(self.graph, self.parameters.constrain(position)[0])
@@ -94,8 +100,31 @@ def _evaluate(target: Target, position: Array, seed: Array, number: Array) -> Ar
     return jnp.stack([target.log_prior(position), target.log_likelihood(position, Stream(seed).child(number))])
 
 
-def evaluate(target: Target, position: np.ndarray, stream: Stream, number: int) -> np.ndarray:
-    """The log prior and the log-likelihood, with the random numbers of child `number`."""
+@jax.jit(compiler_options=SMALL_ARRAYS)
+def _evaluate_quickly(target: Target, position: Array) -> Array:
+    quick, unused = target.using(Quick(target.filter)), Stream(jnp.zeros(2, np.uint32))
+    value, gradient = jax.value_and_grad(quick.log_likelihood)(position, unused)
+    return jnp.concatenate([jnp.stack([target.log_prior(position), value]), jnp.where(value > -jnp.inf, gradient, 0.0)])
+
+
+def evaluate_quickly(target: Target, position: np.ndarray) -> tuple[float, float, np.ndarray]:
+    """The log prior, the log-likelihood and its gradient by the filter's quick form, which is one program for all uses.
+
+    The log-likelihood is NaN where only the filter itself can give it, or its gradient.
+    """
+    found = np.asarray(_evaluate_quickly(target, np.asarray(position, jnp.result_type(float))), float)
+    return found[0], np.nan if np.isnan(found[2:]).any() else found[1], found[2:]
+
+
+def evaluate(target: Target, position: np.ndarray, stream: Stream, number: int, exploring: bool = False) -> np.ndarray:
+    """The log prior and the log-likelihood, with the random numbers of child `number`.
+
+    When `exploring`, a position counts as impossible if the filter has a quick form that cannot evaluate it.
+    """
+    if target.has_quick_form:
+        log_prior, log_likelihood, _ = evaluate_quickly(target, position)
+        if not np.isnan(log_likelihood) or exploring:
+            return np.array([log_prior, np.fmax(log_likelihood, -np.inf)])
     if target.probe is not None:
         return target.probe(target, position, host_seeds(stream, number, BLOCKS))
     return np.asarray(

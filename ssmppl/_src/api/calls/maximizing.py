@@ -6,22 +6,23 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ssmppl import estimators
-from ssmppl._src.api.calls.planning import plan_filter, search, start_position
+from ssmppl._src.api.calls.planning import plan_filter
+from ssmppl._src.api.calls.starts import agree, given_starts, runs_from, searched_starts, unsearched_runs
 from ssmppl._src.api.results.degeneracy import REMEDY, constant_columns, exact_fit
 from ssmppl._src.api.results.filter_runs import filtered_basis_warnings, why_impossible
 from ssmppl._src.api.results.maximum import LISTED, Maximum, OptimiserRun, natural, penalty
 from ssmppl._src.api.results.rivals import rival_warnings
 from ssmppl._src.core.errors import DataError, MethodError, require_count, warn
-from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.core.parallel import in_parallel
 from ssmppl._src.core.runtime import precision, stream_of, substream
 from ssmppl._src.core.scopes import depend_on
+from ssmppl._src.data import panel
 from ssmppl._src.language.syntax.model import Model
-from ssmppl._src.lowering.parameters import Parameters, improper
+from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.parameters.estimators.ascent import OnScore
 from ssmppl._src.parameters.estimators.base import Estimator, Optimisation
 from ssmppl._src.parameters.estimators.surface import LocalQuadratic, LogLikelihoodEstimate, Surface
@@ -29,8 +30,7 @@ from ssmppl._src.plan.choose import candidates, for_pilot, require_fit
 from ssmppl._src.plan.cuts import element_of
 from ssmppl._src.plan.memory import filter_size, require_room
 from ssmppl._src.plan.problem import Problem
-from ssmppl._src.plan.search import Start, prior_positions
-from ssmppl._src.plan.target import Target
+from ssmppl._src.plan.search import Start
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.scores.conditions import gradient_obstacle, warn_of
 
@@ -48,6 +48,7 @@ class _MaximizeStream(enum.IntEnum):
     END_VALUES = 3
     CHECKS = 4
     PROFILES = 5
+    UNSEARCHED = 6
 
 
 def _default_estimator(parameters: Parameters, method: Filter, prior: bool) -> Estimator:
@@ -72,35 +73,6 @@ def _require_fit(estimator: Estimator, parameters: Parameters, method: Filter) -
         f"estimators.{type(estimator).__name__}() does not fit this model: {reason}. "
         f"With their defaults, these fit: {', '.join(fitting) or 'none'}."
     )
-
-
-def _given_starts(problem: Problem, parameters: Parameters, start: Any, count: int | None, random: bool) -> list[Any]:
-    """An unconstrained starting position for each run. Elements that were not given are NaN; a whole start is None."""
-    several = isinstance(start, Sequence) and not isinstance(start, str)
-    if several and not start:
-        raise DataError("start is an empty list. Give at least one dict of values, or leave it out.")
-    given = []
-    for one in start if several else [start]:
-        values = problem.checked(one, "start", complete=False)
-        # The `params` of an earlier result may be given as a start, and they include the fixed values.
-        values = {n: v for n, v in values.items() if not np.array_equal(v, parameters.fixed.get(n, np.nan))}
-        given.append(start_position(parameters, values))
-    if count is None:
-        count = len(given) if start else 1 if parameters.size > LISTED else 2 if random else 4
-    if count < len(given):
-        raise MethodError(f"start holds {len(given)} starts, but starts={count}. Leave starts out.")
-    partial = given[0] is not None and not several and np.isnan(given[0]).any()
-    return given + [given[0] if partial else None] * (count - len(given))
-
-
-def _completed_start(problem: Problem, target: Target, given: np.ndarray | None, stream: Stream) -> np.ndarray:
-    if given is not None and not np.isnan(given).any():
-        return given
-    if target.size <= LISTED or target.parameters.units or improper(target.graph, target.parameters.fixed):
-        return search(problem, target, 1, stream, given)[0].position
-    # A search along each axis would be slow, and would scramble a network's initial weights.
-    median = np.median(prior_positions(target.parameters, stream, 1024)[0], axis=0)
-    return median if given is None else np.where(np.isnan(given), median, given)
 
 
 def _non_convergence(
@@ -217,7 +189,8 @@ def maximize(
     prior density, and the estimate is the posterior mode.
 
     `start` is a dict of values or a list of them. `starts` is the total number of optimisation runs; those that
-    `start` does not supply begin where a short random search ends. A filter given as `method` means the default
+    `start` does not supply begin where a short random search ends. Left out, runs are added if the first ones disagree.
+    A filter given as `method` means the default
     estimator with that filter.
     """
     if starts is not None:
@@ -244,33 +217,28 @@ def maximize(
         require_room({"the filter's particles or the parameters": filter_size(graph, first) * (1.0 + parameters.size)})
 
         pilot = dataclasses.replace(problem.target(held, for_pilot(first, graph)), parameters=parameters)
-        given = _given_starts(problem, parameters, start, starts, first.random)
-        needed = len(given) if estimator.from_start else 1
-        start_positions = in_parallel(
-            lambda i: _completed_start(problem, pilot, given[i], substream(stream, _MaximizeStream.STARTS, i)),
-            range(needed),
-        )
-        start_positions *= len(given) // needed
-        pilot_starts = [
-            Start(
-                np.where(parameters.angles, element_of(start_positions[0]), start_positions[0]),
-                0.0,
-                np.ones(parameters.size),
-            )
-        ]
-        chosen = plan_filter(problem, requested, held, substream(stream, _MaximizeStream.PILOTS), pilot_starts).filter
-        # Pilot runs may select a filter that the estimator cannot use.
-        chosen = first if estimator.refusal(parameters, chosen) else chosen
-        target = dataclasses.replace(pilot, filter=chosen, penalised=bool(prior))
+        given = given_starts(problem, parameters, start, starts, first.random)
+        if pilot.has_quick_form and not problem.units:
+            rows = panel.padded(problem.rows, panel.rounded_length(pilot.length))
+            pilot = dataclasses.replace(pilot, rows=jax.device_put(rows))
+        target, runs = dataclasses.replace(pilot, penalised=bool(prior)), []
 
-        def run_from_start(index: int) -> tuple[Optimisation, LogLikelihoodEstimate]:
-            run = estimator.climb(target, start_positions[index], substream(stream, _MaximizeStream.RUNS, index))
-            return run, Surface(target, substream(stream, _MaximizeStream.END_VALUES, index)).log_likelihood(
-                run.position
+        # With an exact gradient the optimiser needs no search before it. If its runs then agree, that is enough.
+        if isinstance(estimator, estimators.QuasiNewton) and target.has_quick_form and not (start or starts):
+            runs = unsearched_runs(problem, estimator, target, substream(stream, _MaximizeStream.UNSEARCHED))
+        if not agree(runs):
+            needed = given if estimator.from_start else given[:1]
+            positions = searched_starts(problem, pilot, needed, substream(stream, _MaximizeStream.STARTS))
+            at = Start(
+                np.where(parameters.angles, element_of(positions[0]), positions[0]), 0.0, np.ones(parameters.size)
             )
+            chosen = plan_filter(problem, requested, held, substream(stream, _MaximizeStream.PILOTS), [at]).filter
+            # Pilot runs may select a filter that the estimator cannot use.
+            target = dataclasses.replace(target, filter=first if estimator.refusal(parameters, chosen) else chosen)
+            streams = (substream(stream, child) for child in (_MaximizeStream.RUNS, _MaximizeStream.END_VALUES))
+            runs += runs_from(estimator, target, positions * (len(given) // len(needed)), *streams)
 
-        optimisations, end_values = zip(*in_parallel(run_from_start, range(len(start_positions))), strict=True)
-        best = optimisations[int(np.argmax([end.value for end in end_values]))]
+        best = max(runs, key=lambda run: run.at_end.value).optimisation
         surface = Surface(target, substream(stream, _MaximizeStream.CHECKS), getattr(estimator, "score", None))
         # The largest of several noisy estimates is biased upwards, so the log-likelihood is estimated again.
         if (at_best := surface.log_likelihood(best.position)).value == -np.inf:
@@ -278,22 +246,19 @@ def maximize(
             raise DataError(f"Every run ended where the likelihood is zero. {cause} Try another start=.")
         quadratic = functools.cache(lambda: surface.shape(best.position, best.curvature))
         known = None if target.filter.random and parameters.size > LISTED else quadratic()
-        ends = list(zip(optimisations, end_values, strict=True))
+        ends = [(run.optimisation, run.at_end) for run in runs]
         converged, messages = _check_convergence(problem, estimator, surface, best, at_best, known, ends)
         messages += _zero_prior_warnings(parameters, best.position)
         messages += filtered_basis_warnings(problem, target.filter, natural(parameters, best.position))
         for message in messages:
             warn(message)
-        runs = tuple(
-            OptimiserRun.of(target, *found) for found in zip(start_positions, optimisations, end_values, strict=True)
-        )
         return Maximum(
             natural(parameters, best.position),
             at_best.value - penalty(target, best.position),
             at_best.error,
             converged,
             tuple(messages),
-            runs,
+            tuple(OptimiserRun.of(target, *run) for run in runs),
             estimator,
             target.filter,
             problem,

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from ssmppl._src.api.results import plots
 
@@ -51,7 +51,7 @@ class Calibration:
         rows = {}
         for name, ranks in self.ranks.items():
             components = smooth_test_components(ranks.to_numpy(), self.levels)
-            p_value, worst = stats.chi2.sf(components @ components, _DEGREE), int(np.argmax(np.abs(components)))
+            p_value, worst = scipy.stats.chi2.sf(components @ components, _DEGREE), int(np.argmax(np.abs(components)))
             fault = _DIAGNOSES.get((worst, bool(components[worst] > 0)), "the posterior has the wrong shape")
             rows[name] = (p_value, fault if p_value < self.false_alarm / self.ranks.shape[1] else "")
         return pd.DataFrame.from_dict(rows, orient="index", columns=["p_value", "fault"])

@@ -23,6 +23,7 @@ from ssmppl._src.plan.panel import natural_score, over_units, unit_log_likelihoo
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.particle import ParticleFilter
+from ssmppl._src.states.filters.quick import quick_or_exact
 from ssmppl._src.states.scores.base import Score
 from ssmppl._src.states.scores.conditions import Builder, gradient_obstacle, warn_of, with_gradient_warnings
 
@@ -43,6 +44,7 @@ def _with_library_settings(function: Callable[..., Any]) -> Callable[..., Any]:
 @_with_library_settings
 def _value(setting: _Setting, params: Params, rows: Row, key: Array) -> Array:
     graph, method, _, units = setting
+    method = quick_or_exact(method, graph, rows.number.shape[-1])
     if units:
         return jnp.sum(unit_log_likelihoods(method, graph, params, rows, Stream.from_key(key), units))
     return method.log_likelihood(System.at(graph, params), rows, Stream.from_key(key))
@@ -55,7 +57,7 @@ def _continuous(params: Params) -> tuple[str, ...]:
 @_with_library_settings
 def _value_and_score(setting: _Setting, params: Params, rows: Row, key: Array) -> tuple[Array, Params]:
     graph, method, estimator, units = setting
-    names = _continuous(params)
+    names, method = _continuous(params), quick_or_exact(method, graph, rows.number.shape[-1])
     return natural_score(method, estimator, graph, params, names, rows, Stream.from_key(key), units)
 
 

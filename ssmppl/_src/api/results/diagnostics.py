@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from arviz_stats.base import array_stats
 
 from ssmppl._src.core.numerics.circular import mean_direction, unwrapped
 from ssmppl._src.language.graph.digest import digest
@@ -54,6 +53,8 @@ def _mean_sd_and_quantiles(values: np.ndarray, probability: float) -> dict[str, 
 
 
 def _mixing(values: np.ndarray) -> dict[str, float]:
+    from arviz_stats.base import array_stats
+
     row = dict.fromkeys(("mcse_mean", "ess_bulk", "ess_tail", "r_hat"), np.nan)
     if values.shape[1] >= 8 and np.isfinite(values).all() and np.ptp(values) > 0:
         # ArviZ takes draws that span less than 1e-15 for a constant.

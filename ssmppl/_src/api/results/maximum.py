@@ -13,6 +13,7 @@ from jax import Array
 
 from ssmppl._src.analysis.structure import structure
 from ssmppl._src.api.results.diagnostics import element_label, printable, significant_digits
+from ssmppl._src.core.compiler_options import RUN_RARELY
 from ssmppl._src.core.errors import MethodError, require_probability, suggest, warn
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import precision, substream, to_numpy
@@ -39,15 +40,15 @@ def reported(parameters: Parameters, position: Array) -> Params:
     return {name: params[name] for name in parameters.free} | parameters.derived(params)
 
 
-@jax.jit
+@jax.jit(compiler_options=RUN_RARELY)
 def _natural(parameters: Parameters, position: Array) -> Params:
     return parameters.constrain(position)[0]
 
 
-_penalty = jax.jit(Target.log_penalty)
+_penalty = jax.jit(Target.log_penalty, compiler_options=RUN_RARELY)
 
 
-@jax.jit
+@jax.jit(compiler_options=RUN_RARELY)
 def _with_jacobian(parameters: Parameters, position: Array) -> tuple[Params, Params]:
     def floats(position: Array) -> Params:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), reported(parameters, position))

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import scipy
 from jax import Array
-from scipy import stats
 from scipy.special import logsumexp, ndtr, ndtri
 
 from ssmppl._src.analysis.angles import all_angles
@@ -158,7 +158,7 @@ def _warn_of_censoring(names: list[str]) -> None:
 def _from_normal(mean: np.ndarray, variance: np.ndarray, values: np.ndarray) -> tuple[Any, ...]:
     sd = np.where((variance > 0) & np.isfinite(variance), np.sqrt(variance), np.nan)
     z = (values - mean) / sd
-    return z, sd * (z * (2 * ndtr(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5), mean + 0 * sd
+    return z, sd * (z * (2 * ndtr(z) - 1) + 2 * scipy.stats.norm.pdf(z) - np.pi**-0.5), mean + 0 * sd
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -241,8 +241,8 @@ class OneStep:
                         "rmse": np.sqrt(np.mean(np.where(np.isnan(crps), np.nan, errors)[seen] ** 2)),
                         "crps": crps[seen].mean(),
                         "in 90%": np.mean(np.abs(z[seen]) < ndtri(0.95)),
-                        "uniform p": stats.kstest(z[seen], "norm").pvalue,
-                        "independent p": stats.chi2.sf(
+                        "uniform p": scipy.stats.kstest(z[seen], "norm").pvalue,
+                        "independent p": scipy.stats.chi2.sf(
                             count * (count + 2) * np.sum(rho**2 / (count - lags)), len(lags)
                         ),
                     }

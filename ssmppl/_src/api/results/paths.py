@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy.special import ndtri
 
 from ssmppl._src.api.results import plots
@@ -16,6 +15,7 @@ from ssmppl._src.core.errors import DataError, require_probability, suggest
 from ssmppl._src.core.numerics.circular import Centres, around, sample_moments
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.figure import Figure
 
 
@@ -124,7 +124,9 @@ class Paths(Bands, Mapping[str, np.ndarray]):
     def _data(self) -> Mapping[str, tuple[pd.Index, np.ndarray]]:
         return self.observed
 
-    def to_xarray(self) -> xr.Dataset:
+    def to_xarray(self) -> "xr.Dataset":
+        import xarray as xr
+
         arrays = {n: (("draw", "time", *(f"{n}_dim_{i}" for i in range(x.ndim - 2))), x) for n, x in self.items()}
         return xr.Dataset(arrays, coords={"time": self.index.rename("time")})
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import binom
+import scipy
 
 from ssmppl._src.api.results.diagnostics import element_label
 
@@ -177,7 +177,7 @@ def ranks(table: pd.DataFrame, levels: int) -> "Figure":
     figure, axes = _figure(-(-len(shown) // 3), 3, sharey=True)
     for axis, name in zip(axes.flat, shown, strict=False):
         axis.hist(table[name], edges, color=_COLOUR, edgecolor="white")
-        axis.axhspan(*binom.interval(0.99, len(table), 0.2), color="0.5", alpha=0.25, linewidth=0)
+        axis.axhspan(*scipy.stats.binom.interval(0.99, len(table), 0.2), color="0.5", alpha=0.25, linewidth=0)
         axis.set_xlabel(f"rank of {name}")
     for axis in axes.flat[len(shown) :]:
         axis.set_visible(False)

@@ -1,11 +1,10 @@
 """The data of the results that can be saved. The classes that users see add their methods to these."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ssmppl._src.api.results import diagnostics
 from ssmppl._src.api.results.tree import Inputs, posterior_tree
@@ -17,6 +16,9 @@ from ssmppl._src.lowering.parameters import Params, circular_names
 from ssmppl._src.parameters.samplers.base import PosteriorSampler
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.states.filters.base import Filter
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -70,7 +72,7 @@ class PosteriorRecord:
             raise DataError("This needs the model. Pass it when loading: ssm.load(path, model).")
         return self._problem
 
-    def to_arviz(self) -> xr.DataTree:
+    def to_arviz(self) -> "xr.DataTree":
         return posterior_tree(self.inputs, self.draws, self.stats)
 
 

@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from ssmppl._src.api.results.degeneracy import listed
 from ssmppl._src.api.results.maximum import linearised, natural
+from ssmppl._src.core.compiler_options import RUN_RARELY
 from ssmppl._src.core.numerics.circular import wrap
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.parameters.estimators.base import Optimisation
@@ -16,7 +17,7 @@ from ssmppl._src.parameters.estimators.surface import LocalQuadratic, LogLikelih
 
 _NEARLY_AS_HIGH = 2.0
 """A point whose log-likelihood is lower by less than this belongs in a 95% interval."""
-_unconstrained = jax.jit(Parameters.unconstrain)
+_unconstrained = jax.jit(Parameters.unconstrain, compiler_options=RUN_RARELY)
 
 
 def _too_far(distances: np.ndarray, drop: float) -> bool:
@@ -63,7 +64,7 @@ class _Estimate:
         # An element stays as it is unless another choice is clearly closer.
         costs = np.minimum(self.distances(forms[..., None]), 1e6) ** 2 + np.array([0, 0.02, 0.02])[:, None, None]
         costs += 0.01 * (1 - np.eye(len(values))) + 0.01 * (self.names != self.names[:, None])
-        places, sources = linear_sum_assignment(costs.min(0).T)
+        places, sources = scipy.optimize.linear_sum_assignment(costs.min(0).T)
         form = costs.argmin(0)[sources, places]
         kinds = {"labels": (sources != places) | (form == 2), "signs": form == 1}
         phrases = [

@@ -3,13 +3,12 @@
 import dataclasses
 import json
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
 import jax
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ssmppl._src.analysis.functions import integrated
 from ssmppl._src.api.results.encoding import decode_method, encode_method
@@ -33,13 +32,17 @@ from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.lowering.gaussian import migrated
 from ssmppl._src.plan.problem import Problem
 
+if TYPE_CHECKING:
+    import xarray as xr
+
+
 FORMAT = 1
 _NAMES_IN_FILES = {".log_probabilities": ".log_chances"}
 """The fields of a carry that format 1 knows by another name."""
 Path = str | os.PathLike[str]
 
 
-def _portable(group: xr.Dataset) -> xr.Dataset:
+def _portable(group: "xr.Dataset") -> "xr.Dataset":
     """The group, with its dates as text if they lie beyond the range in which xarray decodes them."""
     for name, values in group.coords.items():
         if values.dtype.kind == "M" and (abs(values.values.astype("datetime64[Y]").astype(int)) > 291).any():
@@ -47,7 +50,7 @@ def _portable(group: xr.Dataset) -> xr.Dataset:
     return group
 
 
-def _write(path: Path, tree: xr.DataTree, kind: str, record: dict[str, Any], groups: dict[str, xr.Dataset]) -> None:
+def _write(path: Path, tree: "xr.DataTree", kind: str, record: dict[str, Any], groups: "dict[str, xr.Dataset]") -> None:
     for name, group in groups.items():
         tree[name] = group
     text = json.dumps(record, default=lambda value: value.item())
@@ -60,7 +63,7 @@ def _present(**arrays: Any) -> dict[str, Any]:
     return {name: values for name, values in arrays.items() if values is not None}
 
 
-def _arrays(tree: xr.DataTree, group: str) -> dict[str, Any]:
+def _arrays(tree: "xr.DataTree", group: str) -> dict[str, Any]:
     found = tree[group].data_vars if group in tree.children else {}
     return {unquote(str(name)): np.array(variable) for name, variable in found.items()}
 
@@ -93,7 +96,7 @@ def _require_same_model(graph: Graph, record: dict[str, Any], params: set[str]) 
         warn("This file comes from other library versions, so it cannot be confirmed that the model is the same.")
 
 
-def _load_posterior(tree: xr.DataTree, record: dict[str, Any], model: Model | None) -> PosteriorRecord:
+def _load_posterior(tree: "xr.DataTree", record: dict[str, Any], model: Model | None) -> PosteriorRecord:
     labels = {name: decode_labels(value) for name, value in record["labels"].items()}
     table = Table(
         _arrays(tree, "observed_data") | _arrays(tree, "constant_data") | labels, decode_labels(record["index"])
@@ -132,6 +135,8 @@ def _by_path(carry: Any) -> dict[str, Any]:
 
 
 def save_filter(result: FilterRecord, path: Path) -> None:
+    import xarray as xr
+
     at = result._position
     if at is None:
         raise DataError("A filter that was loaded without its model cannot be saved again. Copy its file instead.")
@@ -176,7 +181,7 @@ def _clock(record: dict[str, Any], index: pd.Index) -> Clock:
     return Clock(times, labels, column, origin, record.get("holidays", column is None and has_holidays(index)))
 
 
-def _position(tree: xr.DataTree, record: dict[str, Any], model: Model, result: FilterRecord) -> Position:
+def _position(tree: "xr.DataTree", record: dict[str, Any], model: Model, result: FilterRecord) -> Position:
     with precision(record["dtype"]):
         graph = graph_of(model, {name: tuple(shape) for name, shape in record["shapes"].items()})
         graph = integrated(graph, result.params)
@@ -191,7 +196,7 @@ def _position(tree: xr.DataTree, record: dict[str, Any], model: Model, result: F
     return Position(graph, record["dtype"], stream, carry, cursor)
 
 
-def _load_filter(tree: xr.DataTree, record: dict[str, Any], model: Model | None) -> FilterRecord:
+def _load_filter(tree: "xr.DataTree", record: dict[str, Any], model: Model | None) -> FilterRecord:
     rows = _arrays(tree, "rows")
     result = FilterRecord(
         record["name"],
@@ -213,6 +218,8 @@ def _load_filter(tree: xr.DataTree, record: dict[str, Any], model: Model | None)
 
 
 def read(path: Path, model: Model | None) -> PosteriorRecord | FilterRecord:
+    import xarray as xr
+
     if not os.path.exists(path):
         raise FileNotFoundError(f"There is no file {os.fspath(path)}.")
     try:

@@ -2,11 +2,10 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ssmppl._src.core.version import versions
 from ssmppl._src.data.dates import as_dates
@@ -14,6 +13,9 @@ from ssmppl._src.data.table import Table
 from ssmppl._src.language.graph.digest import graph_digest
 from ssmppl._src.lowering.parameters import unit_names
 from ssmppl._src.plan.problem import Problem
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +59,9 @@ def safe_name(name: str) -> str:
     return f"%{ord(name[0]):02X}{escaped[1:]}" if name in ("chain", "draw", "time", "unit") else escaped
 
 
-def dataset(arrays: Mapping[str, Any], *leading: str, per_unit: Any = (), **coords: Any) -> xr.Dataset:
+def dataset(arrays: Mapping[str, Any], *leading: str, per_unit: Any = (), **coords: Any) -> "xr.Dataset":
+    import xarray as xr
+
     variables = {}
     for name, values in arrays.items():
         own = (*leading, *["unit"] * (name in per_unit))
@@ -77,7 +81,9 @@ def time_coordinate(labels: pd.Index) -> np.ndarray:
     return labels.to_numpy() if numbers else np.array([str(label) for label in labels], str)
 
 
-def posterior_tree(inputs: Inputs, draws: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray]) -> xr.DataTree:
+def posterior_tree(inputs: Inputs, draws: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray]) -> "xr.DataTree":
+    import xarray as xr
+
     table, (chains, count) = inputs.table, stats["lp"].shape
     labels = table.index if inputs.time is None else table.columns[inputs.time]
     rows = {"time": np.arange(len(table.columns[inputs.observed[0]])) if labels is None else time_coordinate(labels)}

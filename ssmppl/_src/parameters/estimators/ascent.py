@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from ssmppl._src.core.errors import MethodError, require_count
 from ssmppl._src.core.numerics.streams import Stream
@@ -110,11 +109,15 @@ class Gradient(OnScore):
     iterations: int = dataclasses.field(default=300, kw_only=True)
 
     def __post_init__(self) -> None:
+        import optax
+
         super().__post_init__()
         if self.optimizer is not None and not isinstance(self.optimizer, optax.GradientTransformation):
             raise MethodError(f"optimizer must be an Optax optimiser such as optax.adam(0.05), not {self.optimizer!r}.")
 
     def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Optimisation:
+        import optax
+
         optimizer = self.optimizer or optax.adam(optax.cosine_decay_schedule(0.05, self.iterations, 0.02), b2=0.95)
         optimizer, score = optax.with_extra_args_support(optimizer), self.score_for(target.graph, target.filter)
         rows, position = target.rows.number.size, jnp.asarray(start, float)

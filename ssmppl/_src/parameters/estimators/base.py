@@ -18,7 +18,7 @@ from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.parameters.estimators.curvature import Curvature
 from ssmppl._src.plan.derivatives import derivatives
-from ssmppl._src.plan.target import Target
+from ssmppl._src.plan.target import Target, evaluate_quickly
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.scores.base import Estimate, Score
 
@@ -78,6 +78,10 @@ def estimate(
     target: Target, position: np.ndarray, stream: Stream, number: int, score: Score, information: bool = False
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The log-likelihood, the score and (or else an empty array) the information, from child `number` of the stream."""
+    if not information and target.has_quick_form:
+        _, value, gradient = evaluate_quickly(target, position)
+        if not np.isnan(value):
+            return float(value), gradient, np.zeros(0)
     found = _estimate(
         score, information, target, np.asarray(position, jnp.result_type(float)), stream.seed, np.uint32(number)
     )

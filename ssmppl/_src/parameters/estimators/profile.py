@@ -5,8 +5,7 @@ profile of Ionides, Bretó, Park, Smith and King (2017).
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.stats import chi2
+import scipy
 
 from ssmppl._src.parameters.estimators.surface import LogLikelihoodEstimate
 
@@ -66,7 +65,7 @@ def profile_interval(
 
     An `angle` is followed for half a turn each way.
     """
-    quantile, noisy = float(chi2.ppf(probability, 1)), top.error > 0
+    quantile, noisy = float(scipy.stats.chi2.ppf(probability, 1)), top.error > 0
     drop, step = quantile / 2, (0.5 if noisy else 0.8) * error
     sides = [_walk(profiler, center, top.value, sign * step, drop + 1.5 * noisy, reach, angle) for sign in (-1, 1)]
     points = dict(sorted({center: top.value, **sides[0], **sides[1]}.items()))
@@ -89,7 +88,7 @@ def profile_interval(
             return sign * np.inf
         if noisy:
             return last
-        return center + brentq(
+        return center + scipy.optimize.brentq(
             lambda move: max(profiler(center + move).value - top.value, -1e6) + drop,
             inner[-1] - center,
             last - center,

@@ -1,10 +1,11 @@
 """Maximising a likelihood that has no Monte Carlo error."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from ssmppl._src.core.errors import require_count
 from ssmppl._src.core.numerics.streams import Stream
@@ -12,7 +13,7 @@ from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.parameters.estimators.base import Estimator, Optimisation, estimate
 from ssmppl._src.parameters.estimators.curvature import FiniteDifferences
 from ssmppl._src.plan.scales import magnitudes
-from ssmppl._src.plan.target import Target
+from ssmppl._src.plan.target import Target, evaluate_quickly
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.scores.conditions import gradient_refusal
 from ssmppl._src.states.scores.kernel import Kernel
@@ -26,9 +27,15 @@ _FILTER = 0
 """The child of the stream for every evaluation. The likelihood is not random, so one is enough."""
 
 
+def is_stationary(run: Optimisation) -> bool:
+    """Whether the run has ended within a hundredth of a standard error of where the gradient vanishes."""
+    found = run.curvature
+    return found is not None and bool(np.abs(found.gradient @ found.basis).max() < 0.01)
+
+
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton(Estimator):
-    """SciPy's L-BFGS on the gradient by autodiff, restarted for as long as that improves the log-likelihood.
+    """SciPy's L-BFGS on the exact gradient, restarted for as long as that improves the log-likelihood.
 
     It works in coordinates that the curvature sets, so that its steps and its tolerances are in standard errors.
     """
@@ -46,9 +53,26 @@ class QuasiNewton(Estimator):
         return gradient_refusal(parameters.graph, parameters.free, method)
 
     def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Optimisation:
-        def evaluate(position: np.ndarray) -> tuple[float, np.ndarray]:
-            return estimate(target, position, stream, _FILTER, Kernel())[:2]
+        """By the filter's quick form alone, unless the run is held up where that cannot evaluate the likelihood."""
+        failures = []
 
+        def quickly(position: np.ndarray) -> tuple[float, np.ndarray]:
+            _, value, gradient = evaluate_quickly(target, position)
+            if np.isnan(value):
+                failures.append(position)
+                return -np.inf, np.zeros(len(position))
+            return float(value), gradient
+
+        if target.has_quick_form:
+            run = self._climb(quickly, target, start)
+            if not failures or is_stationary(run):
+                return run
+            start = run.position
+        return self._climb(lambda position: estimate(target, position, stream, _FILTER, Kernel())[:2], target, start)
+
+    def _climb(
+        self, evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]], target: Target, start: np.ndarray
+    ) -> Optimisation:
         differences = FiniteDifferences(evaluate, target.parameters, start)
         positions, values, curvature = [np.array(start, float)], [differences.value], None
         if not np.isfinite(differences.value):
@@ -71,7 +95,9 @@ class QuasiNewton(Estimator):
             most = min(most, self.iterations + 1 - len(values))
             options = {"maxiter": most, "ftol": max(1e-13, differences.eps), "gtol": 1e-6, "maxcor": 30}
             with np.errstate(all="ignore"):
-                minimize(loss, np.zeros(len(origin)), jac=True, method="L-BFGS-B", callback=note, options=options)
+                scipy.optimize.minimize(
+                    loss, np.zeros(len(origin)), jac=True, method="L-BFGS-B", callback=note, options=options
+                )
 
         few = len(start) <= _MOST_MEASURED
         widths = differences.columns(None, slack=300.0).widths if few else magnitudes(target.parameters, start)

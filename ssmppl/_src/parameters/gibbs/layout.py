@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import connected_components
 
 from ssmppl._src.analysis.forms import follow
 from ssmppl._src.analysis.powers import COPY, FREE, ZERO
@@ -117,7 +117,7 @@ def _clusters(made: Terms, gaussian: tuple[int, ...], noises: Terms) -> dict[str
     if not gaussian:
         return {}
     pattern = csr_matrix([[int(bool(made[i].origins & noise.origins)) for noise in noises] for i in gaussian])
-    count, labels = connected_components(pattern @ pattern.T)
+    count, labels = scipy.sparse.csgraph.connected_components(pattern @ pattern.T)
     by_size: dict[tuple[int, int], list[Any]] = {}
     for label in range(count):
         own = np.array(gaussian)[labels == label], np.unique(pattern[labels == label].indices)

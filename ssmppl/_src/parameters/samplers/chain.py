@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ssmppl._src.core.compiler_options import SMALL_ARRAYS
 from ssmppl._src.core.numerics.metropolis import metropolis_test
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import as_floats
@@ -90,6 +91,11 @@ class ChainKernel(abc.ABC):
     @abc.abstractmethod
     def step(self, target: Target, tuning: Tuning, point: Point, stream: Stream) -> tuple[Point, Stats]: ...
 
+    @property
+    def small_arrays(self) -> bool:
+        """Whether a step is many operations on small arrays, which can be compiled with cheaper options."""
+        return False
+
     def first_step(self, size: int) -> float:
         """The step that suits a Gaussian posterior of this dimension whose covariance is known."""
         return 1.0
@@ -132,8 +138,7 @@ class Record(NamedTuple):
         return jax.tree.map(np.copy, Record(position, real, real, real, stats, seed))
 
 
-@jax.jit(static_argnums=0)
-def run_chunk(
+def _chunk(
     kernel: ChainKernel,
     target: Target,
     tuning: Tuning,
@@ -156,3 +161,12 @@ def run_chunk(
         return new, adapted, jax.tree.map(lambda column, value: column.at[i].set(value), records, record)
 
     return lax.fori_loop(0, count, iterate, (point, tuning.log_step, Record.blank(point, CHUNK)))
+
+
+run_chunk = jax.jit(_chunk, static_argnums=0)
+_run_small_chunk = jax.jit(_chunk, static_argnums=0, compiler_options=SMALL_ARRAYS)
+
+
+def chunk_runner(kernel: ChainKernel) -> Any:
+    """`run_chunk`, with the compiler's options that suit the kernel."""
+    return _run_small_chunk if kernel.small_arrays else run_chunk

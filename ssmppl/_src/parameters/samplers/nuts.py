@@ -1,6 +1,7 @@
 """The No-U-Turn sampler over an exact likelihood. NumPyro builds the trajectories."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import ClassVar
 
 import jax
@@ -13,17 +14,29 @@ from ssmppl._src.core.errors import require_count, require_probability
 from ssmppl._src.core.numerics.linalg import product
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.parameters.samplers.base import Job, Sampled
 from ssmppl._src.parameters.samplers.chain import ChainKernel, Point, Stats, Tuning
 from ssmppl._src.parameters.samplers.driver import MCMC
-from ssmppl._src.plan.target import Target
+from ssmppl._src.plan.target import Target, evaluate_quickly
 from ssmppl._src.states.filters.base import Filter
+from ssmppl._src.states.filters.quick import Quick
+
+_MOST_DIGITS_LOST = 0.7
+"""In float64 this leaves an error of 1e-5 in a log density, which no feasible number of draws could reveal."""
+_CHECKED_DRAWS = 200
 
 
 @dataclasses.dataclass(frozen=True)
 class Trajectories(ChainKernel):
     goal: float
     depth: int
+    quick: bool = False
+    """It uses the filter's quick form. Where that fails, a trajectory diverges."""
     step_range: ClassVar[float] = 12.0
+
+    @property
+    def small_arrays(self) -> bool:
+        return self.quick
 
     def first_step(self, size: int) -> float:
         return 0.9 / size**0.25
@@ -33,6 +46,7 @@ class Trajectories(ChainKernel):
 
     def step(self, target: Target, tuning: Tuning, point: Point, stream: Stream) -> tuple[Point, Stats]:
         filter_stream, momentum_stream, tree_stream = stream.split(3)
+        target = target.using(Quick(target.filter, _MOST_DIGITS_LOST)) if self.quick else target
 
         def potential(position: Array) -> Array:
             return -target.log_prior(position) - target.log_likelihood(position, filter_stream)
@@ -84,3 +98,28 @@ class NUTS(MCMC):
 
     def chain_kernel(self, target: Target) -> Trajectories:
         return Trajectories(self.acceptance, self.depth)
+
+    def sample(self, job: Job) -> Sampled:
+        """By the filter's quick form, unless the posterior comes near to where that fails.
+
+        The trajectories tolerate a loss of many more digits than the check does. So one that starts at a draw that
+        passes the check, and reaches a failure, has diverged for another reason.
+        """
+
+        def accurate(positions: Iterable[np.ndarray]) -> bool:
+            return not any(np.isnan(evaluate_quickly(job.target, position)[1]) for position in positions)
+
+        if not (job.target.has_quick_form and job.target.mesh is None and accurate(s.position for s in job.starts)):
+            return super().sample(job)
+        settings = {field.name: getattr(self, field.name) for field in dataclasses.fields(NUTS)}
+        sampled = MCMC.sample(_QuickNUTS(**settings), job)
+        diverged = sampled.positions[sampled.stats["diverging"]]
+        if accurate(diverged[:: len(diverged) // _CHECKED_DRAWS + 1]):
+            return sampled
+        return super().sample(job._replace(checkpoint=job.checkpoint.under("robust")))
+
+
+@dataclasses.dataclass(frozen=True)
+class _QuickNUTS(NUTS):
+    def chain_kernel(self, target: Target) -> Trajectories:
+        return Trajectories(self.acceptance, self.depth, quick=True)

@@ -14,7 +14,15 @@ from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.parallel import from_every_host, in_parallel
 from ssmppl._src.core.runtime import substream, to_numpy
 from ssmppl._src.parameters.adaptation import Adaptation
-from ssmppl._src.parameters.samplers.chain import CHUNK, ChainKernel, Point, Record, Stats, Tuning, run_chunk
+from ssmppl._src.parameters.samplers.chain import (
+    CHUNK,
+    ChainKernel,
+    Point,
+    Record,
+    Stats,
+    Tuning,
+    chunk_runner,
+)
 from ssmppl._src.plan.target import Target
 
 _SECONDS_A_ROUND = 1.0
@@ -64,7 +72,9 @@ class Chains:
         for start in range(first, first + count, CHUNK):
             length, tuning = np.int32(min(CHUNK, first + count - start)), tuning._replace(log_step=log_step)
             point, log_step, records = to_numpy(
-                run_chunk(self.kernel, self.target, tuning, rule, point, stream, np.int32(start), length)
+                chunk_runner(self.kernel)(
+                    self.kernel, self.target, tuning, rule, point, stream, np.int32(start), length
+                )
             )
             parts.append(records)
         return point, log_step, _thinned(jax.tree.map(lambda *columns: np.concatenate(columns)[:count], *parts), thin)

@@ -73,6 +73,21 @@ class Filter(abc.ABC):
     def log_likelihood(self, system: System, rows: Row, stream: Stream) -> Array:
         """The log-likelihood alone, keeping no history. Never NaN."""
 
+    def has_quick_form(self, graph: Graph, length: int) -> bool:
+        """Whether `quick_log_likelihood` serves this model over so many rows."""
+        return False
+
+    def quick_log_likelihood(self, system: System, rows: Row, digits: float) -> Array:
+        """The same likelihood by a recursion that is quicker to compile and to run, but less robust.
+
+        It is NaN where it may have lost more than this fraction of the digits.
+        """
+        raise NotImplementedError
+
+    def quick_only_for_gradients(self, system: System, rows: Row) -> bool:
+        """Whether `log_likelihood` itself runs at least as fast as the quick form, once it is compiled."""
+        return False
+
     def run_at(self, graph: Graph, params: Any, rows: Row, stream: Stream, carry: Any = None) -> Filtered:
         """`run` at these parameters. A filter that learns them starts from them."""
         return self.run(System.at(graph, params), rows, stream, carry)

@@ -17,11 +17,13 @@ from jax import Array
 
 from ssmppl._src.analysis.angles import state_angles
 from ssmppl._src.analysis.finite import Enumeration, finite
+from ssmppl._src.core.numerics import markov
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.enumerated import FiniteRow, Slots, finite_step, merged
 from ssmppl._src.lowering.system import State, System, derived_at_row
+from ssmppl._src.lowering.tables import has_tables, tables
 from ssmppl._src.lowering.trees import at
 from ssmppl._src.states.filters.base import Filter, Filtered, Summary, scan_rows
 from ssmppl._src.states.filters.loop import mixture_moments
@@ -87,6 +89,13 @@ class Forward(Filter):
 
         # Under a gradient, a row's table of edges is recomputed and not stored.
         return total_log_likelihood(jax.checkpoint(advance, prevent_cse=False), rows)
+
+    def has_quick_form(self, graph: Graph, length: int) -> bool:
+        return has_tables(graph, length)
+
+    def quick_log_likelihood(self, system: System, rows: Row, digits: float) -> Array:
+        live = jnp.ones(rows.length, bool) if rows.live is None else rows.live
+        return markov.log_likelihood(*tables(system, rows), live)
 
     def draw_state(self, system: System, carry: Slots, stream: Stream) -> State:
         return at(carry.contents, draw_index(jnp.exp(carry.log_probabilities), stream))

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ssmppl._src.analysis.gaussian import partition
+from ssmppl._src.core.numerics import kalman
 from ssmppl._src.core.numerics.diffuse import Loading
 from ssmppl._src.core.numerics.linalg import recomputed
 from ssmppl._src.core.numerics.platform import on_cpu
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
+from ssmppl._src.lowering.coefficients import coefficients, has_coefficients, pattern
 from ssmppl._src.lowering.gaussian import Belief, GaussianStep, largest_innovation
 from ssmppl._src.lowering.gaussian_moments import draw_proper, draw_state, source_moments, state_moments
 from ssmppl._src.lowering.simulator import invalid_sites
@@ -99,6 +101,17 @@ class Kalman(Filter):
             return in_blocks(system, rows, length, summing(step))
         # With recomputation, a gradient stores only each row's belief and basis.
         return scan_rows(recomputed(summing(step)), rows)[0][1]
+
+    def has_quick_form(self, graph: Graph, length: int) -> bool:
+        return (self.parallel is False or (self.parallel is None and on_cpu())) and has_coefficients(graph, length)
+
+    def quick_log_likelihood(self, system: System, rows: Row, digits: float) -> Array:
+        given, seen, valid = coefficients(system, rows)
+        return jnp.where(valid, kalman.log_likelihood(pattern(system.graph), digits, given, seen), -jnp.inf)
+
+    def quick_only_for_gradients(self, system: System, rows: Row) -> bool:
+        series, size = pattern(system.graph).reads.shape
+        return series == 1 if size == 1 else block_length(system, rows) is not None
 
     def draw_state(self, system: System, carry: Belief, stream: Stream) -> State:
         return draw_state(system.graph, partition(system.graph), carry, stream)

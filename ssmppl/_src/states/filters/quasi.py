@@ -5,9 +5,9 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.scipy.special import ndtri
-from scipy.stats import qmc
 
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.data.series import Row
@@ -21,7 +21,7 @@ _BITS = 20
 
 @functools.lru_cache(16)
 def _sobol(size: int, count: int) -> np.ndarray:
-    points = qmc.Sobol(size, scramble=False).random_base2((count - 1).bit_length())[:count]
+    points = scipy.stats.qmc.Sobol(size, scramble=False).random_base2((count - 1).bit_length())[:count]
     return (points.T * 2**_BITS).astype(np.uint32)
 
 

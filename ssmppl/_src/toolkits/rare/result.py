@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 from scipy.special import logsumexp, softmax
 
 from ssmppl._src.core.errors import MethodError, require_probability
@@ -66,7 +66,7 @@ class RareEvent:
         require_probability("probability", probability)
         if self.log_probability == -math.inf:
             return 0.0, 1.0
-        half = stats.t.ppf((1 + probability) / 2, len(self.log_estimates) - 1) * self.relative_error
+        half = scipy.stats.t.ppf((1 + probability) / 2, len(self.log_estimates) - 1) * self.relative_error
         return math.exp(self.log_probability - half), math.exp(min(self.log_probability + half, 0.0))
 
     def density(self, edges: Any) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import make_interp_spline
+import scipy
 
 from ssmppl._src.core.errors import DataError
 from ssmppl._src.data.table import Table
@@ -27,7 +27,9 @@ def _interpolated(times: np.ndarray, values: np.ndarray, knots: np.ndarray) -> n
     seen = ~np.isnan(values)
     distinct, place = np.unique(times[seen], return_inverse=True)
     means = np.bincount(place, values[seen] - values[seen][0]) / np.bincount(place)
-    return make_interp_spline(distinct, means, k=1)(knots) if len(distinct) > 1 else np.zeros(len(knots))
+    return (
+        scipy.interpolate.make_interp_spline(distinct, means, k=1)(knots) if len(distinct) > 1 else np.zeros(len(knots))
+    )
 
 
 def _knots(fixes: Fixes, positions: np.ndarray) -> tuple[np.ndarray, int, Callable[[Any, Any], np.ndarray]]:

@@ -4,7 +4,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from ssmppl._src.core.errors import DataError
 from ssmppl._src.core.runtime import current_precision
@@ -75,7 +75,7 @@ def chosen(smoother: SplineSmoother, given: np.ndarray) -> Selection:
         best = min([best, *(moved(best, place, value) for value in _line(bounds[place], 1.0))], key=loss)
     inward = np.where(best < bounds.mean(1), 0.5, -0.5)
     options = {"initial_simplex": np.vstack([best, best + np.diag(inward)]), "xatol": 0.01, "fatol": eps**0.4}
-    found = optimize.minimize(loss, best, method="Nelder-Mead", bounds=bounds, options=options)
+    found = scipy.optimize.minimize(loss, best, method="Nelder-Mead", bounds=bounds, options=options)
 
     # The score levels off toward an edge, so a value that does no better than the edge is taken to be there.
     best, edges = found.x, {}

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from ssmppl._src.core.errors import DataError, MethodError
 
@@ -24,5 +24,5 @@ def ospa(first: Any, second: Any, cutoff: float, order: float = 1.0) -> float:
         raise DataError(f"The two sets hold points of different shapes, {fewer.shape[1:]} and {more.shape[1:]}.")
     distances = np.linalg.norm((fewer[:, None] - more).reshape(len(fewer), len(more), -1), axis=-1)
     costs = np.minimum(distances, cutoff) ** order
-    total = costs[linear_sum_assignment(costs)].sum() + cutoff**order * (len(more) - len(fewer))
+    total = costs[scipy.optimize.linear_sum_assignment(costs)].sum() + cutoff**order * (len(more) - len(fewer))
     return float((total / len(more)) ** (1 / order))
