@@ -118,7 +118,7 @@ class _Update(NamedTuple):
     covariance: Array
 
 
-class _Forward(NamedTuple):
+class _FilterPass(NamedTuple):
     updates: _Update
     means: Array
     """After each row, what the gradient in `moves` needs: some rows of the means, and columns of moves @ covariance."""
@@ -129,7 +129,7 @@ class _Forward(NamedTuple):
     """For each diffuse variable, the sum of squares that its column of the regression would have with no cancelling."""
 
 
-def _forward(pattern: Pattern, given: Coefficients, seen: Array) -> _Forward:
+def _forward(pattern: Pattern, given: Coefficients, seen: Array) -> _FilterPass:
     width = given.diffuse.shape[1] + 1
     last = np.arange(width) == width - 1
     in_reads, in_moves = (np.flatnonzero(free.any(0)) for free in (pattern.free_reads, pattern.free_moves))
@@ -175,7 +175,7 @@ def _forward(pattern: Pattern, given: Coefficients, seen: Array) -> _Forward:
     means = jnp.concatenate([given.diffuse, given.mean[:, None]], 1)
     first = means, _first_covariance(given), jnp.zeros_like(given.mean), jnp.zeros(()), jnp.zeros(width)
     (*_, shrinkage, magnitudes), (updates, means, covariance) = _over_rows(step, first, parts, False)
-    return _Forward(updates, means, covariance, shrinkage, magnitudes[:-1])
+    return _FilterPass(updates, means, covariance, shrinkage, magnitudes[:-1])
 
 
 def _has_rounded_rotation(moves: Array) -> Array:
@@ -184,7 +184,9 @@ def _has_rounded_rotation(moves: Array) -> Array:
     return jnp.any((turns > 0) & (turns < float(jnp.finfo(moves.dtype).eps) ** 1.5))
 
 
-def _likelihood(pattern: Pattern, power: float, given: Coefficients, seen: Array, run: _Forward) -> tuple[Array, Array]:
+def _likelihood(
+    pattern: Pattern, power: float, given: Coefficients, seen: Array, run: _FilterPass
+) -> tuple[Array, Array]:
     """The log-likelihood, and the matrix that gives (d, 1) under its posterior from (standard normals, 1)."""
     precision, flat = run.updates.precision, given.diffuse.shape[1]
     least = float(jnp.finfo(precision.dtype).eps) ** power
@@ -205,7 +207,7 @@ def _likelihood(pattern: Pattern, power: float, given: Coefficients, seen: Array
     return jnp.where(accurate & jnp.isfinite(value), value, jnp.nan), posterior
 
 
-def _backward(pattern: Pattern, given: Coefficients, run: _Forward, posterior: Array) -> Coefficients:
+def _backward(pattern: Pattern, given: Coefficients, run: _FilterPass, posterior: Array) -> Coefficients:
     """The gradient, as the mean over the posterior of d of the gradient given d.
 
     In the notation of Durbin and Koopman (2012), `score` is r and `information` is N. A product of two means that are

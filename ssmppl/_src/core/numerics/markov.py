@@ -16,14 +16,14 @@ from ssmppl._src.core.numerics.linalg import product
 from ssmppl._src.core.numerics.sparse import fused_product
 
 
-class _Forward(NamedTuple):
+class _Scaled(NamedTuple):
     log_likelihood: Array
     filtered: Array
     ratios: Array
     """The density of each row given each state, over its density given the earlier rows."""
 
 
-def _forward(first: Array, moves: Array, log_densities: Array, live: Array) -> _Forward:
+def _forward(first: Array, moves: Array, log_densities: Array, live: Array) -> _Scaled:
     top = jnp.max(log_densities, 1, keepdims=True)
     relative = log_densities - jnp.where(top > -jnp.inf, top, 0.0)
     weights = jnp.exp(relative)
@@ -44,7 +44,7 @@ def _forward(first: Array, moves: Array, log_densities: Array, live: Array) -> _
     whole &= jnp.all((moves == 0) | (moves > floor**0.15), (-2, -1))
     accurate = jnp.all(whole | (ample & (totals[:, 0] > floor**0.3)), where=live)
     value = jnp.sum((jnp.log(totals) + top)[:, 0], where=live)
-    return _Forward(
+    return _Scaled(
         jnp.where(accurate & jnp.isfinite(value), value, jnp.nan), predicted * weights / totals, weights / totals
     )
 
