@@ -10,7 +10,8 @@ from jax import Array
 
 from ssmppl._src.analysis.coefficients import Entries, coefficient_entries
 from ssmppl._src.analysis.gaussian import partition
-from ssmppl._src.analysis.structure import per_graph
+from ssmppl._src.analysis.structure import per_graph, structure
+from ssmppl._src.analysis.terms import joined
 from ssmppl._src.core.numerics.kalman import Coefficients, Pattern
 from ssmppl._src.core.numerics.linalg import product
 from ssmppl._src.core.numerics.sparse import take
@@ -62,6 +63,12 @@ def has_coefficients(graph: Graph, length: int) -> bool:
     A transition that reads `ssm.dt()` is left out, since its matrices are costly and are mostly the same at every row.
     """
     if not all_random(graph) or partition(graph).observed != tuple(graph.observed):
+        return False
+    # The arguments of the sites are checked at the origin alone. That misleads if a draw which is only reported is
+    # not linear in the state.
+    facts = structure(graph)
+    drawn = joined(values for flow in facts.drawn.values() for values in flow.values.values())
+    if drawn.nonlinearity_within(facts.random | facts.all_noise):
         return False
     if any(read.kind == "dt" for read in graph.transition.reads):
         return False
@@ -161,6 +168,10 @@ def coefficients(system: System, rows: Row) -> tuple[Coefficients, Array, Array]
         jax.vmap(lambda own, t=t: column(names, own, t))(x) for x, t in ((rows.seen, bool), (rows.values, float))
     )  # type: ignore[misc]
     reads, error = observing.of_state(observation.of_state), errors[..., 0] ** 2
+    if reads.ndim > 2:
+        reads = jnp.where(seen[..., None] | jnp.isfinite(reads), reads, 0.0)
+    if error.ndim > 1:
+        error = jnp.where(seen | jnp.isfinite(error), error, 1.0)
     start, diffuse = _square(take(loading, np.flatnonzero(~flat), 1)), take(loading, np.flatnonzero(flat), 1)
     moves = moving.of_state(transition.of_state)
     noise = _square(moving.of_noise(np.eye(moving.count), transition.of_noise.varies))

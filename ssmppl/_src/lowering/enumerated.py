@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ssmppl._src.analysis.finite import Digits, Enumeration
+from ssmppl._src.core.numerics.markov import log_total
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.simulator import invalid_sites
@@ -40,14 +41,6 @@ class Transitions(NamedTuple):
     best_edges: Array
     """The most probable edge into each slot."""
     invalid: dict[str, Array]
-
-
-def log_total(values: Array, axis: int = -1) -> tuple[Array, Array]:
-    """The log-sum-exp and the normalised weights. Neither they nor their gradients are NaN when all values are -inf."""
-    top = lax.stop_gradient(jnp.max(values, axis, keepdims=True))
-    weights = jnp.exp(values - jnp.where(top > -jnp.inf, top, 0.0))
-    total = jnp.where(top > -jnp.inf, jnp.sum(weights, axis, keepdims=True), 1.0)
-    return jnp.squeeze(top + jnp.log(total), axis), weights / total
 
 
 def cases_of(plan: Enumeration, block: str) -> tuple[dict[str, np.ndarray], np.ndarray]:

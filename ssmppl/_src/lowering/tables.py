@@ -1,4 +1,4 @@
-"""A hidden Markov model as tables: the probabilities of its moves, and the density of each row given each state."""
+"""A hidden Markov model as tables: the log probabilities of its moves, and of each row given each state."""
 
 import itertools
 import math
@@ -13,13 +13,14 @@ from ssmppl._src.analysis.finite import Enumeration, finite
 from ssmppl._src.analysis.levels import levels
 from ssmppl._src.analysis.structure import flat, per_graph, structure
 from ssmppl._src.analysis.terms import joined
+from ssmppl._src.core.numerics.markov import log_total
 from ssmppl._src.core.numerics.sparse import take
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
-from ssmppl._src.lowering.enumerated import cases_of, log_total
+from ssmppl._src.lowering.enumerated import cases_of
 from ssmppl._src.lowering.system import Outcome, State, System, finite_or_impossible, flatten
 
-_MOST_STATES = 128
+_MOST_STATES = 64
 """With more, a dense matrix of moves costs more than following the few that can happen."""
 _MOST_NUMBERS = 2e7
 """The most entries of the tables of all rows."""
@@ -83,7 +84,7 @@ def tables(system: System, rows: Row) -> tuple[Array, Array, Array]:
 
     def leading_to(block: str, state: State | None, row: Row) -> Array:
         logs, made = over_cases(block, state, row)
-        return jnp.sum(jnp.where(jnp.all(made[:, None] == states.all, -1), jnp.exp(logs)[:, None], 0.0), 0)
+        return log_total(jnp.where(jnp.all(made[:, None] == states.all, -1), logs[:, None], -jnp.inf), 0)[0]
 
     def moves_into(row: Row) -> Array:
         return jax.vmap(lambda state: leading_to("transition", state, row))(_as_states(graph, states.all))

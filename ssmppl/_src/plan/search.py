@@ -99,7 +99,7 @@ def _parabolic_step(
     return top, at_top, float(np.sqrt(max(1.0, 1e-6 * abs(at_top)) / curvature))
 
 
-def _search(target: Target, given: np.ndarray | None, sweeps: bool, exploring: bool, stream: Stream) -> Start:
+def _search(target: Target, given: np.ndarray | None, sweeps: bool, stream: Stream) -> Start:
     """Take the best of some candidates, and then with `sweeps` sweep the axes by Metropolis steps of adaptive size.
 
     The search works on an angle itself, not on its unconstrained scale, and so can cross the cut in its circle.
@@ -114,9 +114,7 @@ def _search(target: Target, given: np.ndarray | None, sweeps: bool, exploring: b
 
     def log_density(point: np.ndarray) -> float:
         position = to_position(point)
-        return float(
-            evaluate(target, position, stream, next(evaluations), exploring).sum() - cuts.log_slope(position[cut]).sum()
-        )
+        return float(evaluate(target, position, stream, next(evaluations)).sum() - cuts.log_slope(position[cut]).sum())
 
     candidates, prior_scale = _candidates(
         dataclasses.replace(target.parameters, periodic=True) if cut.any() else target.parameters,
@@ -177,14 +175,12 @@ def find_starts(
     target: Target, chains: int, stream: Stream, given: np.ndarray | None = None, sweeps: bool = True
 ) -> list[Start]:
     """One start for each chain, each found by its own search. The searches begin at `given`, except where it is NaN."""
-    for attempt in range(3):
-        one = functools.partial(_search, target, given, sweeps, attempt == 0)
+    for _ in range(3):
+        one = functools.partial(_search, target, given, sweeps)
         starts = in_parallel(one, [substream(stream, i) for i in range(chains)])
         best = max(starts, key=lambda start: start.log_density)
         if best.log_density > -np.inf:
             return [start if start.log_density > -np.inf else best for start in starts]
-        if attempt == 0 and target.has_quick_form:
-            continue
         if not (isinstance(target.filter, ParticleFilter) and target.filter.tunable):
             break
         target = target.using(target.filter.with_particles(Default(8 * target.filter.particles)))

@@ -116,15 +116,12 @@ def evaluate_quickly(target: Target, position: np.ndarray) -> tuple[float, float
     return found[0], np.nan if np.isnan(found[2:]).any() else found[1], found[2:]
 
 
-def evaluate(target: Target, position: np.ndarray, stream: Stream, number: int, exploring: bool = False) -> np.ndarray:
-    """The log prior and the log-likelihood, with the random numbers of child `number`.
-
-    When `exploring`, a position counts as impossible if the filter has a quick form that cannot evaluate it.
-    """
+def evaluate(target: Target, position: np.ndarray, stream: Stream, number: int) -> np.ndarray:
+    """The log prior and the log-likelihood, with the random numbers of child `number`."""
     if target.has_quick_form:
         log_prior, log_likelihood, _ = evaluate_quickly(target, position)
-        if not np.isnan(log_likelihood) or exploring:
-            return np.array([log_prior, np.fmax(log_likelihood, -np.inf)])
+        if not np.isnan(log_likelihood):
+            return np.array([log_prior, log_likelihood])
     if target.probe is not None:
         return target.probe(target, position, host_seeds(stream, number, BLOCKS))
     return np.asarray(

@@ -178,6 +178,41 @@ def half_turn():
     ssm.observation(lambda x: ssm.observe("y", dist.Normal(x[0], sd[0])))
 
 
+def cancelling(start, weights):
+    """What is seen is a difference of two large terms, two rows after it was taken."""
+
+    @ssm.model
+    def model():
+        sd = ssm.param("sd", dist.HalfNormal(np.ones(3)))
+
+        @ssm.initial
+        def initial():
+            large = ssm.sample("large", start) * np.array([1.0, weights[0] / weights[1]])
+            return jnp.append(large, ssm.sample("rest", dist.Normal(np.zeros(2), 1)))
+
+        @ssm.transition
+        def transition(x):
+            difference = weights[0] * x[0] - weights[1] * x[1] + ssm.sample("e", dist.Normal(0, sd[1]))
+            return jnp.stack([x[0], x[1], difference, x[2]])
+
+        ssm.observation(lambda x: ssm.observe("y", dist.Normal(x[3], sd[0])))
+
+    return model
+
+
+@pytest.mark.parametrize(
+    ("start", "declines"),
+    [
+        (dist.Normal(0, 1e8), True),
+        pytest.param(dist.Diffuse(), True, marks=SLOW),
+        pytest.param(dist.Normal(0, 9), False, marks=SLOW),
+    ],
+)
+def test_it_declines_where_terms_cancel_in_the_transition(start, declines):
+    found = value_and_gradient(Quick(filters.Kalman()), cancelling(start, (0.3, 0.1)), SERIES, {"sd": np.ones(3)})
+    assert np.isnan(found[0]) == declines
+
+
 FRAGILE = {
     "vague start": structural(lambda sd: Level(sd[1], start=dist.Normal(0, 1e9))),
     "collinear": structural(lambda sd: Level(sd[1]) + Regression("one")),
@@ -316,5 +351,42 @@ def test_a_regime_that_underflows_and_comes_back_is_not_lost():
 
     y = np.repeat([0.0, 10.0], [20, 30])
     exact = logsumexp([stats.norm.logpdf(y, mean).sum() for mean in (0, 10)]) - np.log(2)
-    assert np.isnan(value_and_gradient(Quick(filters.Forward()), either, {"y": y}, {"gap": 10.0})[0])
-    assert ssm.compile(either, {"y": y}).log_likelihood({"gap": 10.0}) == pytest.approx(exact, rel=1e-12)
+    value, gradient = value_and_gradient(Quick(filters.Forward()), either, {"y": y}, {"gap": 10.0})
+    assert value == pytest.approx(exact, rel=1e-12) and gradient["gap"] == pytest.approx(np.sum(y - 10))
+
+
+@SLOW
+def test_a_long_series_after_a_change_point_has_its_maximum_and_its_posterior():
+    @ssm.model
+    def change():
+        after = ssm.param("after", dist.Normal(0, 3))
+        ssm.initial(lambda: ssm.sample("s", dist.Bernoulli(0.01)))
+        ssm.transition(lambda s: ssm.sample("s", dist.Bernoulli(jnp.where(s == 1, 1.0, 0.005))))
+        ssm.observation(lambda s: ssm.observe("y", dist.Normal(after * s, 1)))
+
+    y = np.repeat([0.0, 3.0, -3.0], [20, 1500, 40])
+    grid, changes = np.linspace(2.7, 3.0, 301), np.arange(1, 60)
+    prior = np.log(0.99 * 0.005) + (changes - 1) * np.log(0.995)
+    tails = np.cumsum(stats.norm.logpdf(y, grid[:, None])[:, ::-1], 1)[:, ::-1]
+    exact = logsumexp(prior + np.cumsum(stats.norm.logpdf(y))[changes - 1] + tails[:, changes], 1)
+    assert ssm.maximize(change, {"y": y}, seed=2).log_likelihood == pytest.approx(exact.max(), abs=1e-3)
+    weights = np.exp(exact - exact.max()) * stats.norm.pdf(grid, 0, 3)
+    mean, square = (np.average(grid**power, weights=weights) for power in (1, 2))
+    assert_posterior(ssm.fit(change, {"y": y}, seed=1).draws["after"], mean, np.sqrt(square - mean**2))
+
+
+def test_a_reported_draw_that_is_not_linear_leaves_the_likelihood_alone():
+    @ssm.model
+    def model(reports):
+        sd = ssm.param("sd", dist.HalfNormal(1))
+        ssm.initial(lambda: ssm.sample("x", dist.Normal(100, 1)))
+        ssm.transition(lambda x: ssm.sample("x", dist.Normal(x, sd)))
+
+        @ssm.observation
+        def observation(x):
+            ssm.observe("y", dist.Normal(x, 1))
+            if reports:
+                ssm.derived("log", ssm.sample("z", dist.Normal(jnp.log(x), 0.1)))
+
+    graphs = (Problem.of(model(reports), {"y": 100 + Y}, None).graph for reports in (False, True))
+    assert [filters.Kalman().has_quick_form(graph, len(Y)) for graph in graphs] == [True, False]

@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -61,6 +62,21 @@ class Pattern:
     @functools.cached_property
     def backward(self) -> Sparsity:
         return Sparsity.of(self.moves.T)
+
+    @functools.cached_property
+    def routes(self) -> tuple[np.ndarray, int]:
+        """The entries of `moves` by which an error can first reach an observation, and the longest path along them.
+
+        They are the entries on no cycle, and those on a shortest path to an element that is read.
+        """
+        graph, edges = scipy.sparse.csgraph, scipy.sparse.csr_matrix(self.moves)
+        groups = graph.connected_components(edges, connection="strong")[1]
+        distances = graph.shortest_path(edges, unweighted=True)[self.reads.any(0)].min(0, initial=np.inf)
+        routes = self.moves & ((groups[:, None] != groups) | (distances[:, None] < distances))
+        ends, longest = np.ones(len(routes), bool), 0
+        while (ends := routes[ends].any(0)).any():
+            longest += 1
+        return routes, longest
 
     def read(self, loading: Array, matrix: Array) -> Array:
         """`loading @ matrix`, for one series' row of `reads`."""
@@ -106,6 +122,19 @@ def _first_covariance(given: Coefficients) -> Array:
     return given.start + product(given.diffuse / jnp.where(precisions > 0, precisions, jnp.inf), given.diffuse.T)
 
 
+def _exposure(pattern: Pattern, given: Coefficients) -> Array:
+    """Shaped like `reads`: how much of each element's variance would reach each series, if no terms cancelled.
+
+    Rounding errors do not cancel, so they reach it in this proportion. Following cycles would only overstate that.
+    """
+    (routes, longest), squares = pattern.routes, given.reads**2
+    steps = jnp.max(given.moves**2, 0) if given.moves.ndim > 2 else given.moves**2
+    start = jnp.eye(len(steps)) if squares.ndim > 2 else squares
+    reach = lax.fori_loop(0, longest, lambda _, far: start + fused_product(far, steps * routes), start)
+    reach += fused_product(reach, steps)
+    return jnp.matmul(squares, reach, precision="highest") if squares.ndim > 2 else reach
+
+
 class _Update(NamedTuple):
     """What one series did at one row. The means are linear in (d, 1), so they have a column for each."""
 
@@ -136,7 +165,7 @@ def _forward(pattern: Pattern, given: Coefficients, seen: Array) -> _FilterPass:
 
     def update(carry: Any, series: Any) -> tuple[Any, _Update]:
         means, covariance, peaks, shrinkage, magnitudes = carry
-        loading, error, target, seen = series
+        loading, exposure, error, target, seen = series
         # Taking a row and a column, and not one of them twice, damps any asymmetry that rounding leaves.
         row, column = pattern.read(loading, covariance), pattern.read(loading, covariance.T)
         variance = pattern.read(loading, row) + error
@@ -144,9 +173,9 @@ def _forward(pattern: Pattern, given: Coefficients, seen: Array) -> _FilterPass:
         precision = jnp.where(seen, inverse, 0.0)
         innovation = jnp.where(last, target, 0.0) - pattern.read(loading, means)
         gain = column * precision
-        shrinkage = jnp.maximum(shrinkage, pattern.read(loading**2, peaks) * jnp.abs(precision))
+        shrinkage = jnp.maximum(shrinkage, fused_product(exposure, peaks) * jnp.abs(precision))
         if width > 1:
-            magnitudes += pattern.read(loading**2, means**2) * inverse
+            magnitudes += pattern.read(loading**2, means**2) * jnp.abs(inverse)
         means, covariance = means + gain[:, None] * innovation, covariance - gain[:, None] * row
         record = _Update(innovation, precision, gain, take(means, in_reads), take(covariance, in_reads))
         return (means, covariance, peaks, shrinkage, magnitudes), record
@@ -154,7 +183,7 @@ def _forward(pattern: Pattern, given: Coefficients, seen: Array) -> _FilterPass:
     def step(carry: Any, moves: Any, drift: Array, noise: Array, **series: Array) -> tuple[Any, Any]:
         means, covariance, peaks, *checks = carry
         peaks = jnp.maximum(peaks, covariance.reshape(-1)[:: len(covariance) + 1])
-        columns = tuple(series[name] for name in ("reads", "error", "target", "seen"))
+        columns = tuple(series[name] for name in ("reads", "exposure", "error", "target", "seen"))
         (means, covariance, *checks), updates = _over_series(
             update, (means, covariance, peaks, *checks), columns, False
         )
@@ -163,11 +192,13 @@ def _forward(pattern: Pattern, given: Coefficients, seen: Array) -> _FilterPass:
         record = updates, take(means, in_moves), take(half, in_moves, 1)
         return (predicted, pattern.forward.times(moves, half.T) + noise, *checks), record
 
+    exposure = _exposure(pattern, given)
     parts = {
         "moves": (pattern.forward.pack(given.moves), given.moves.ndim > 2),
         "drift": (given.drift, given.drift.ndim > 1),
         "noise": (given.noise, given.noise.ndim > 2),
         "reads": (given.reads, given.reads.ndim > 2),
+        "exposure": (exposure, exposure.ndim > 2),
         "error": (given.error, given.error.ndim > 1),
         "target": (given.target, True),
         "seen": (seen, True),
@@ -175,7 +206,14 @@ def _forward(pattern: Pattern, given: Coefficients, seen: Array) -> _FilterPass:
     means = jnp.concatenate([given.diffuse, given.mean[:, None]], 1)
     first = means, _first_covariance(given), jnp.zeros_like(given.mean), jnp.zeros(()), jnp.zeros(width)
     (*_, shrinkage, magnitudes), (updates, means, covariance) = _over_rows(step, first, parts, False)
-    return _FilterPass(updates, means, covariance, shrinkage, magnitudes[:-1])
+    weights = (
+        jnp.mean(jnp.sum(updates.precision[..., None] * exposure, 1), 0)
+        if exposure.ndim > 2
+        else fused_product(jnp.mean(updates.precision, 0), exposure)
+    )
+    return _FilterPass(
+        updates, means, covariance, shrinkage, magnitudes[:-1] + fused_product(weights, given.diffuse**2)
+    )
 
 
 def _has_rounded_rotation(moves: Array) -> Array:

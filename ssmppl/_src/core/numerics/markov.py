@@ -1,80 +1,73 @@
 """The likelihood of a hidden Markov chain from its tables, and the gradient in those tables.
 
-The forward recursion works on probabilities, scaled to sum to 1 at each row, and the gradient comes from the backward
-recursion (Baum, Petrie, Soules and Weiss, 1970). That is several times quicker than working with logarithms. But a
-probability can underflow and matter later, so the result is NaN unless that can be ruled out.
+The forward recursion works with logarithms, since a state whose probability has become tiny can matter again later. The
+gradient in a log probability is the smoothed probability of its event (Baum, Petrie, Soules and Weiss, 1970).
 """
 
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ssmppl._src.core.numerics.linalg import product
-from ssmppl._src.core.numerics.sparse import fused_product
+
+def log_total(values: Array, axis: int = -1) -> tuple[Array, Array]:
+    """The log-sum-exp and the normalised weights. Neither they nor their gradients are NaN when all values are -inf."""
+    top = lax.stop_gradient(jnp.max(values, axis, keepdims=True))
+    weights = jnp.exp(values - jnp.where(top > -jnp.inf, top, 0.0))
+    total = jnp.where(top > -jnp.inf, jnp.sum(weights, axis, keepdims=True), 1.0)
+    return jnp.squeeze(top + jnp.log(total), axis), weights / total
 
 
-class _Scaled(NamedTuple):
-    log_likelihood: Array
-    filtered: Array
-    ratios: Array
-    """The density of each row given each state, over its density given the earlier rows."""
+def _finite_or_zero(logs: Array) -> Array:
+    return jnp.where(logs > -jnp.inf, logs, 0.0)
 
 
-def _forward(first: Array, moves: Array, log_densities: Array, live: Array) -> _Scaled:
-    top = jnp.max(log_densities, 1, keepdims=True)
-    relative = log_densities - jnp.where(top > -jnp.inf, top, 0.0)
-    weights = jnp.exp(relative)
+def _forward(first: Array, moves: Array, log_densities: Array, live: Array) -> tuple[Array, Array, Array]:
+    """The log-likelihood, and for each row the logs of the filtered probabilities and of those predicted for the next.
 
-    def step(predicted: Array, row: Any) -> tuple[Array, Array]:
-        joint = predicted * row[0]
-        return fused_product(joint, moves if row[1] is None else row[1]) / jnp.sum(joint), predicted
+    Both are short of one constant for the row, which is chosen so that the largest filtered one is 0.
+    """
 
-    predicted = lax.scan(step, first, (weights, moves if moves.ndim > 2 else None))[1]
-    totals = jnp.sum(predicted * weights, 1, keepdims=True)
+    def step(predicted: Array, row: Any) -> tuple[Array, Any]:
+        joint = predicted + row[0]
+        top = jnp.max(joint)
+        filtered = joint - _finite_or_zero(top)
+        edges = filtered[:, None] + (moves if row[1] is None else row[1])
+        largest = jnp.max(edges, 0)
+        following = largest + jnp.log(jnp.sum(jnp.exp(edges - _finite_or_zero(largest)), 0))
+        return following, (top, filtered, following)
 
-    # A row's step loses nothing if no product in it can underflow, or if every state then has ample probability.
-    floor = float(jnp.finfo(first.dtype).tiny)
-    ample = jnp.roll(jnp.all(predicted > floor**0.6, 1), -1).at[-1].set(True)
-    whole = jnp.all(
-        ((predicted == 0) | (predicted > floor**0.5)) & ((relative > 0.3 * math.log(floor)) | (relative == -jnp.inf)), 1
-    )
-    whole &= jnp.all((moves == 0) | (moves > floor**0.15), (-2, -1))
-    accurate = jnp.all(whole | (ample & (totals[:, 0] > floor**0.3)), where=live)
-    value = jnp.sum((jnp.log(totals) + top)[:, 0], where=live)
-    return _Scaled(
-        jnp.where(accurate & jnp.isfinite(value), value, jnp.nan), predicted * weights / totals, weights / totals
-    )
+    tops, filtered, following = lax.scan(step, first, (log_densities, moves if moves.ndim > 2 else None))[1]
+    last = filtered[jnp.sum(live) - 1]
+    return jnp.sum(tops, where=live) + log_total(last)[0], filtered, following
 
 
 @jax.custom_jvp
 def log_likelihood(first: Array, moves: Array, log_densities: Array, live: Array) -> Array:
-    """From the probabilities of the states at the first row, of each move, and the log densities shaped (row, state).
+    """From the log probabilities of the first row's states and of the moves, and log densities shaped (row, state).
 
-    `moves` is shaped (from, to). With an axis of rows in front, entry t leads on from row t. Rows at the end that
-    are not `live` only pad the series.
+    `moves` is shaped (from, to). With an axis of rows in front, entry t leads on from row t. Rows at the end that are
+    not `live` only pad the series.
     """
-    return _forward(first, moves, log_densities, live).log_likelihood
+    return _forward(first, moves, log_densities, live)[0]
 
 
 @log_likelihood.defjvp
 def _along_gradient(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    first, moves, _, live = primals
-    value, filtered, ratios = _forward(*primals)
+    moves, live = primals[1], primals[3]
+    value, filtered, following = _forward(*primals)
+    varies, is_last = moves.ndim > 2, jnp.arange(len(live)) == jnp.sum(live) - 1
+    at_end = log_total(filtered[jnp.sum(live) - 1])[1]
 
-    def step(later: Array, row: Any) -> tuple[Array, Array]:
-        """`later` is the gradient in the predicted probabilities of the next row."""
-        onward = jnp.where(row[2], 1.0, fused_product(moves if row[1] is None else row[1], later))
-        return row[0] * onward, onward
+    def step(carry: Any, row: Any) -> tuple[Any, Any]:
+        (later, total), (filtered, following, is_last, own) = carry, row
+        pairs = jnp.exp(filtered[:, None] + (own if varies else moves) - _finite_or_zero(following)) * later
+        smoothed = jnp.where(is_last, at_end, jnp.sum(pairs, 1))
+        return (smoothed, None if varies else total + pairs), (smoothed, pairs if varies else None)
 
-    is_last, ratios = ~jnp.append(live[1:], False), jnp.where(live[:, None], ratios, 0.0)
-    rows = ratios, moves if moves.ndim > 2 else None, is_last
-    of_first, onward = lax.scan(step, jnp.zeros_like(first), rows, reverse=True)
-    later = (ratios * onward)[1:]
-    if moves.ndim > 2:
-        along_moves = jnp.sum(filtered[:-1, :, None] * later[:, None] * tangents[1][:-1])
-    else:
-        along_moves = jnp.sum(product(filtered[:-1].T, later) * tangents[1])
-    return value, jnp.sum(of_first * tangents[0]) + along_moves + jnp.sum(filtered * onward * tangents[2])
+    start = jnp.zeros_like(at_end), None if varies else jnp.zeros_like(moves)
+    rows = filtered, following, is_last, moves if varies else None
+    (first, total), (smoothed, by_row) = lax.scan(step, start, rows, reverse=True)
+    gradient = first, by_row if varies else total, smoothed
+    return value, sum(jnp.sum(slope * change) for slope, change in zip(gradient, tangents, strict=False))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy, velocity_verlet
 
-from ssmppl._src.core.errors import require_count, require_probability
+from ssmppl._src.core.errors import require_count, require_probability, warn
 from ssmppl._src.core.numerics.linalg import product
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.language.graph.graph import Graph
@@ -115,6 +115,9 @@ class NUTS(MCMC):
         sampled = MCMC.sample(_QuickNUTS(**settings), job)
         diverged = sampled.positions[sampled.stats["diverging"]]
         if accurate(diverged[:: len(diverged) // _CHECKED_DRAWS + 1]):
+            return sampled
+        if sampled.positions.shape[1] < job.draws:
+            warn("The interrupted run reached parameters that its filter could not evaluate. Do not rely on its draws.")
             return sampled
         return super().sample(job._replace(checkpoint=job.checkpoint.under("robust")))
 
