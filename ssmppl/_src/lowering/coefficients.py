@@ -100,7 +100,7 @@ def _run(system: System, block: str, row: Row, state: Array, normals: Array) -> 
     }
     made, records = system.interpret(program, None if block == "initial" else parts, row, visit, feeds)
     values = {name: records[name][0] for name in graph.observed} if block == "observation" else {}
-    valid = jnp.all(jnp.array([records[site.name][1] for site in program.sites], bool))
+    valid = jnp.all(jnp.array([jnp.all(records[site.name][1]) for site in program.sites], bool))
     return column(tuple(values), values) if values else flatten(graph, made), valid
 
 
