@@ -9,9 +9,14 @@ from ssmppl._src.core.scopes import our_call
 
 
 def pytest_configure(config):
-    """The quick tests mostly wait for XLA, and on JAX 0.10 these flags shorten that. The slow ones run without."""
+    """The tests mostly wait for XLA. The workers keep the cores busy, so splitting its work among threads only costs.
+
+    On JAX 0.10 the quick tests also use a cheaper code generator. The slow ones run the code that users get.
+    """
+    flags = "--xla_cpu_parallel_codegen_split_count=1"
     if config.option.markexpr == "not slow" and jax.__version__.startswith("0.10."):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1")
+        flags += " --xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    os.environ.setdefault("XLA_FLAGS", flags)
 
 
 @pytest.hookimpl(tryfirst=True)
