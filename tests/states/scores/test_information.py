@@ -74,8 +74,9 @@ def test_score_and_information_agree_with_the_kalman_filter(centred, method, est
 def test_a_vector_state_that_varies_with_time_and_has_gaps(estimator, x64):
     data = linear.data()
     method = filters.Kalman() if estimator is None else filters.Bootstrap(4000)
+    runs = 60 if isinstance(estimator, scores.PaRIS) else 240
     found, exact = runs_and_exact(
-        linear.model, data, linear.PARAMS, method, estimator or scores.Path(), lambda p: linear.exact(p, data)[0], 60
+        linear.model, data, linear.PARAMS, method, estimator or scores.Path(), lambda p: linear.exact(p, data)[0], runs
     )
     if estimator is None:
         assert found[0] == pytest.approx(exact, abs=1e-4)
