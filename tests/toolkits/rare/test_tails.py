@@ -72,7 +72,7 @@ EVENTS = {
 @pytest.mark.slow_but("one jump")
 def test_the_default_method(name):
     model, score, threshold, steps, when, exact = EVENTS[name]
-    result = ssm.rare_event(model, score, threshold, steps, when=when, runs=16)
+    result = ssm.rare_event(model, score, threshold, steps, when=when, runs=64 if name == "flows" else 16)
     assert exact < 1e-6
     assert_unbiased(result.log_estimates, np.log(exact), resolves=0.6)
 
@@ -82,7 +82,7 @@ def test_the_default_method(name):
     [
         (rare.AdaptiveSplitting(), "population collapsed"),
         pytest.param(rare.Splitting(levels=[1e3, 1e5, 1e7]), "population collapsed", marks=slow),
-        pytest.param(rare.CrossEntropy(), "different ways", marks=slow),
+        pytest.param(rare.CrossEntropy(), "limit on the number of levels", marks=slow),
         pytest.param(rare.Interacting(), "collapsed|so strong|No path", marks=slow),
     ],
     ids=str,

@@ -70,4 +70,5 @@ def _along_gradient(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> 
     rows = filtered, following, is_last, moves if varies else None
     (first, total), (smoothed, by_row) = lax.scan(step, start, rows, reverse=True)
     gradient = first, by_row if varies else total, smoothed
-    return value, sum(jnp.sum(slope * change) for slope, change in zip(gradient, tangents, strict=False))
+    terms = (jnp.sum(slope * change) for slope, change in zip(gradient, tangents, strict=False))
+    return value, sum(terms, jnp.zeros_like(value))
