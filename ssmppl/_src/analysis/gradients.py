@@ -11,6 +11,7 @@ import os
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,6 +47,8 @@ _PIECEWISE = (
     *(os.path.join(_OURS, "toolkits", *path) for path in (("components",), ("continuous", "integrators"))),
 )
 """Source files whose comparisons only choose between formulas for one continuous function."""
+_EQUINOX, _SOLVER = os.path.dirname(equinox.__file__), f"{os.sep}diffrax{os.sep}_"
+"""Diffrax, which calls JAX through Equinox, compares only to choose its steps. That is within its tolerance."""
 _PIECEWISE_FUNCTIONS = ("_interp", "hypot", "_calc_P_Q")
 """Further such functions of JAX: linear interpolation, `hypot`, and the approximants of the matrix exponential."""
 
@@ -86,6 +89,10 @@ def _written_in(node: Node, *functions: str) -> bool:
 
 def _is_piecewise_formula(op: Op) -> bool:
     for file, _ in extension.frames_of(op.equation):
+        if _SOLVER in file:
+            return True
+        if file.startswith(_EQUINOX):
+            continue
         if file.startswith(_PIECEWISE) or not file.startswith(_JAX):
             return file.startswith(_PIECEWISE) or _written_in(op, *_PIECEWISE_FUNCTIONS)
     return _written_in(op, *_PIECEWISE_FUNCTIONS)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -183,5 +183,7 @@ def find_starts(
             return [start if start.log_density > -np.inf else best for start in starts]
         if not (isinstance(target.filter, ParticleFilter) and target.filter.tunable):
             break
-        target = target.using(target.filter.with_particles(Default(8 * target.filter.particles)))
+        # A filter that resamples rarely loses every particle to an observation with a narrow support, however many.
+        plain: Any = target.filter.row_by_row
+        target = target.using(plain.with_particles(Default(8 * target.filter.particles)))
     raise NoStart(best.position)

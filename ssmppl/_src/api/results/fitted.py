@@ -72,6 +72,19 @@ def _posterior_basis_warnings(posterior: PosteriorRecord) -> list[str]:
     return basis_warnings(problem.graph, params, problem.rows, states)
 
 
+def _frozen_warnings(parameters: Parameters, sampled: Sampled) -> list[str]:
+    """An element that has one value in every draw has no R-hat, and would pass for a constant."""
+    if sampled.draws is not None or parameters.jumps or len(sampled.positions) < 2:
+        return []
+    frozen = np.ptp(sampled.positions, axis=(0, 1)) == 0
+    names = [repr(name) for name, where in parameters.slices.items() if frozen[where].any()]
+    if not names or frozen.all():
+        return []
+    return [
+        f"Do not rely on this fit: {', '.join(names)} never moved, since the steps became smaller than its rounding."
+    ]
+
+
 def _with_degeneracy(
     problem: Problem, parameters: Parameters, sampled: Sampled, draws: Params, messages: list[str]
 ) -> list[str]:
@@ -117,6 +130,7 @@ def record_of(
     messages = diagnostics.convergence_warnings(
         table, sampled.stats, sampled.tuning, getattr(sampled.filter, "particles", None)
     )
+    messages += _frozen_warnings(parameters, sampled)
     messages = _with_degeneracy(problem, parameters, sampled, free, messages)
     messages += _full_collection_warnings(problem.graph, sizes) + posterior_edge_warnings(
         problem, parameters, sampled.filter, draws
