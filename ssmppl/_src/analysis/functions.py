@@ -21,6 +21,8 @@ def integrated(graph: Graph, given: Collection[str]) -> Graph:
         key = (integrated, tuple(names))
         if key not in graph.facts:
             graph.facts[key] = with_weights_in_state(graph, names)
+            # Compiled code holds only the new graph. The next call finds that through the traced one, which must stay.
+            graph.facts[key].facts[integrated] = graph
         if not (nonlinear := _drawn(graph.facts[key], names)):
             return graph.facts[key]
         names = [name for name in names if name not in nonlinear]

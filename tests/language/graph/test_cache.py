@@ -1,6 +1,7 @@
 import dataclasses
 import datetime
 import functools
+import gc
 import importlib
 import threading
 import types
@@ -22,6 +23,7 @@ from ssmppl._src.core import scopes
 from ssmppl._src.core.runtime import precision
 from ssmppl._src.language.graph.cache import graph_of
 from ssmppl._src.lowering.system import System
+from ssmppl._src.plan.problem import Problem
 
 USED = None
 
@@ -272,3 +274,16 @@ def test_tracing_leaves_numpyros_checks_on_in_other_threads_and_afterwards():
         event.set()
         thread.join()
     assert len(made) == 2 and vars(dist.Distribution)["_validate_args"] is True
+
+
+def test_a_graph_with_its_function_integrated_out_is_found_again(x64):
+    @ssm.model
+    def model():
+        drift = ssm.function("drift", ssm.gp.SquaredExponential(1.0, 1.0), ssm.gp.Hilbert(-4, 4, 6))
+        ssm.initial(lambda: ssm.sample("x", dist.Normal(0, 1)))
+        ssm.transition(lambda x: ssm.sample("x", dist.Normal(drift(x), 1)))
+        ssm.observation(lambda x: ssm.observe("y", dist.Normal(x, 1)))
+
+    kept = Problem.of(model, {"y": [0.0, 1.0]}, None).integrating().graph
+    gc.collect()
+    assert "drift" in kept.state and Problem.of(model, {"y": [0.0, 1.0]}, None).integrating().graph is kept
