@@ -18,6 +18,7 @@ def pytest_configure(config):
     if config.option.markexpr == "not slow" and jax.__version__.startswith("0.10."):
         flags += " --xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
     os.environ.setdefault("XLA_FLAGS", flags)
+    os.environ["SSMPPL_PROGRESS"] = "off"  # what a test prints must not depend on how long it takes
 
 
 @pytest.hookimpl(tryfirst=True)

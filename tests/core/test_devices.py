@@ -169,7 +169,7 @@ POPULATIONS += [samplers.ResampleMove(filter=filters.Kalman()), samplers.SMC2(fi
 def test_smc_samplers_lower(method, accelerator):
     problem, stream = Problem.of(MODEL if method.filter else _bumps, DATA, None), stream_of(0)
     target = problem.target({}, method.filter or filters.Static(), None, not method.filter)
-    loop = method.loop(Job(target, [], 1, 10, stream, False, Checkpoint()))
+    loop = method.loop(Job(target, [], 1, 10, stream, Checkpoint()))
     start = (loop.settings, loop.sequence, loop.schedule.first, stream)
     assert_lowers_for_cuda(first_population, *start)
     population = first_population.eval_shape(*start)

@@ -21,6 +21,7 @@ from ssmppl._src.core.parallel import cores
 TABLES: list[Any] = [vars(numpyro.biject_to)]
 """The tables of rules that users can add to, and that are read while a method is traced."""
 _ONLY_FOR_LOGS = ("jax_log_compiles", "jax_explain_cache_misses", "jax_logging_level", "jax_debug_log_modules")
+_NOT_CODE = ("SSMPPL_CACHE", "SSMPPL_PROGRESS")
 
 
 @functools.cache
@@ -63,7 +64,7 @@ def environment() -> str | None:
     if jax.default_backend() != "cpu" or jax.device_count() > 1 or (code := _running_code()) is None:
         return None
     settings = {name: value for name, value in sorted(jax.config.values.items()) if name not in _ONLY_FOR_LOGS}
-    names = [name for name in sorted(os.environ) if name.startswith(("XLA_", "SSMPPL_")) and name != "SSMPPL_CACHE"]
+    names = [name for name in sorted(os.environ) if name.startswith(("XLA_", "SSMPPL_")) and name not in _NOT_CODE]
     # XLA reads its flags once, so these options can differ from what XLA_FLAGS says now.
     options = backend.get_compile_options(1, 1).SerializeAsString()
     checks = numpyro.Distribution._validate_args

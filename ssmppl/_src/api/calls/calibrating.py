@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from jax import Array
-from tqdm.auto import tqdm
 
 from ssmppl._src.api.calls.fitting import fit
 from ssmppl._src.api.calls.simulation import simulate
@@ -20,6 +19,7 @@ from ssmppl._src.api.results.simulation import Simulation
 from ssmppl._src.core.errors import DataError, InferenceWarning, MethodError, require_count, require_probability
 from ssmppl._src.core.lazy import pd
 from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.progress import phase, public_call
 from ssmppl._src.core.runtime import host_generator, precision, stream_of
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
@@ -99,24 +99,28 @@ def calibrate(
         generator = host_generator(stream_of(seed))
     ranks, sizes = [], []
     warned: dict[int, tuple[str, ...]] = {}
-    for run in tqdm(range(runs), "calibrating", disable=None if progress is None else not progress, leave=False):
-        seeds = generator.integers(2**31, size=2).tolist()
-        try:
-            truth = simulate(model, steps, fixed, seed=seeds[0], data=data, time=time, dtype=dtype)
-            with warnings.catch_warnings(action="ignore", category=InferenceWarning):
-                posterior = fit(model, truth, method, chains, draws, fixed, seed=seeds[1], progress=False, dtype=dtype)
-        except (DataError, MethodError) as error:
-            error.add_note(f"This was data set {run}: ssm.simulate with seed={seeds[0]}, ssm.fit with seed={seeds[1]}.")
-            raise
-        _require_drawable(posterior)
-        # Ties, as between whole numbers, are broken at random.
-        ranks.append(
-            {
-                name: np.sum(values[1:] < values[0]) + generator.integers(np.sum(values[1:] == values[0]) + 1)
-                for name, values in _quantities(posterior, truth).items()
-            }
-        )
-        # The effective sample size of a chain that never moved is NaN, and counts as 1.
-        sizes.append(np.nan_to_num(posterior.summary()["ess_bulk"].min(), nan=1.0))
-        warned |= {run: posterior.warnings} if posterior.warnings else {}
+    with public_call("calibrate", progress), phase("runs", runs) as bar:
+        for run in range(runs):
+            seeds = generator.integers(2**31, size=2).tolist()
+            try:
+                truth = simulate(model, steps, fixed, seed=seeds[0], data=data, time=time, dtype=dtype)
+                with warnings.catch_warnings(action="ignore", category=InferenceWarning):
+                    posterior = fit(model, truth, method, chains, draws, fixed, seed=seeds[1], dtype=dtype)
+            except (DataError, MethodError) as error:
+                error.add_note(
+                    f"This was data set {run}: ssm.simulate with seed={seeds[0]}, ssm.fit with seed={seeds[1]}."
+                )
+                raise
+            _require_drawable(posterior)
+            # Ties, as between whole numbers, are broken at random.
+            ranks.append(
+                {
+                    name: np.sum(values[1:] < values[0]) + generator.integers(np.sum(values[1:] == values[0]) + 1)
+                    for name, values in _quantities(posterior, truth).items()
+                }
+            )
+            # The effective sample size of a chain that never moved is NaN, and counts as 1.
+            sizes.append(np.nan_to_num(posterior.summary()["ess_bulk"].min(), nan=1.0))
+            warned |= {run: posterior.warnings} if posterior.warnings else {}
+            bar.update()
     return Calibration(model.name, pd.DataFrame(ranks), _RANKED_DRAWS + 1, np.array(sizes), warned, false_alarm)

@@ -15,10 +15,11 @@ from ssmppl._src.api.results.separate_posteriors import sampled_separately
 from ssmppl._src.core.checkpoint import Checkpoint
 from ssmppl._src.core.errors import MethodError, require_count
 from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.progress import phase, public_call
 from ssmppl._src.core.runtime import precision, stream_of, substream
 from ssmppl._src.core.scopes import depend_on
 from ssmppl._src.language.syntax.model import Model
-from ssmppl._src.parameters.samplers.base import Job, PosteriorSampler
+from ssmppl._src.parameters.samplers.base import Job, PosteriorSampler, described
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.plan.sharding import sharded
 from ssmppl._src.states.filters.base import Filter
@@ -30,19 +31,18 @@ def _run(
     draws: int,
     mesh: Mesh | None,
     stream: Stream,
-    progress: bool | None,
     saved: Checkpoint,
     seed: Any,
 ) -> PosteriorRecord:
-    # Choose the filter and the starting points, and then warm up and sample.
-    target, starts = scheme.target_and_starts(chains, mesh, stream)
-    job = Job(target, starts, chains, draws, substream(stream, FitStream.SAMPLER), progress, saved, given=scheme.start)
-    sampled = scheme.sampler.sample(job)
+    with phase("search"):
+        target, starts = scheme.target_and_starts(chains, mesh, stream)
+    job = Job(target, starts, chains, draws, substream(stream, FitStream.SAMPLER), saved, given=scheme.start)
+    with phase("sampling", method=described(scheme.sampler, target.filter)):
+        sampled = scheme.sampler.sample(job)
     if saved.mixes_versions:
         sampled = sampled._replace(seeds=None)
-
-    # Transform the draws to the natural scale, and run the diagnostics.
-    return record_of(scheme.problem, scheme.parameters, scheme.sampler, sampled, seed)
+    with phase("diagnostics"):
+        return record_of(scheme.problem, scheme.parameters, scheme.sampler, sampled, seed)
 
 
 def fit(
@@ -75,7 +75,7 @@ def fit(
         raise MethodError(
             f"samplers.{type(method).__name__}() fits one series. For a panel, use samplers.PMMH() or samplers.SMC()."
         )
-    with precision(dtype):
+    with public_call("fit", progress), precision(dtype):
         depend_on(method)
         # Trace the model, and check the data and the method against it.
         scheme = scheme_for(Problem.of(model, data, time, unit), method, fixed, start)
@@ -85,23 +85,15 @@ def fit(
         settings = run_settings(scheme.methods, [chains, draws], [parameters.fixed, scheme.start], stream)
 
         with sharded(problem, chains, shard) as mesh, checkpointed(checkpoint, problem, settings) as saved:
-
-            def of_unit(number: int, member: Problem) -> PosteriorRecord:
-                held, begun = (problem.of_unit(problem.checked(x, "fixed", False), number) for x in (fixed, start))
-                own = substream(stream, FitStream.UNITS, number)
-                return _run(
-                    scheme_for(member, method, held, begun),
-                    chains,
-                    draws,
-                    None,
-                    own,
-                    False,
-                    saved.of_unit(number),
-                    seed,
-                )
-
             if scheme.separate and not saved.is_of_a_joint_run:
-                record = sampled_separately(problem, parameters.fixed, seed, draws, progress, of_unit)
+                given = problem.checked(fixed, "fixed", False), problem.checked(start, "start", False)
+
+                def of_unit(number: int, member: Problem) -> PosteriorRecord:
+                    own = scheme_for(member, method, *(problem.of_unit(values, number) for values in given))
+                    own_stream = substream(stream, FitStream.UNITS, number)
+                    return _run(own, chains, draws, None, own_stream, saved.of_unit(number), seed)
+
+                record = sampled_separately(problem, parameters.fixed, seed, draws, of_unit)
             else:
-                record = _run(scheme, chains, draws, mesh, stream, progress, saved, seed)
+                record = _run(scheme, chains, draws, mesh, stream, saved, seed)
         return reported_posterior(record)

@@ -27,8 +27,10 @@ from ssmppl._src.api.results.updating import updated
 from ssmppl._src.core.errors import DataError, require_probability, suggest, warn
 from ssmppl._src.core.lazy import pd
 from ssmppl._src.core.numerics.circular import unwrapped
+from ssmppl._src.core.progress import public_call
 from ssmppl._src.core.runtime import precision
 from ssmppl._src.data.future import future_steps
+from ssmppl._src.parameters.samplers.base import described
 from ssmppl._src.plan.problem import unit_prefix
 from ssmppl._src.states.smoothers.paths import path_refusal
 
@@ -82,8 +84,8 @@ class Posterior(PosteriorRecord):
         A sampler that takes a row at a time, such as `samplers.SMC2`, continues with just the new rows, unless the
         posterior was loaded from a file.
         """
-        with precision(self.problem.dtype):
-            return reported_posterior(updated(self, data, seed, progress))
+        with public_call("update", progress), precision(self.problem.dtype):
+            return reported_posterior(updated(self, data, seed))
 
     def unit(self, label: Any) -> "Posterior":
         """The posterior for one series of a panel: the shared parameters and that unit's own."""
@@ -177,8 +179,7 @@ class Posterior(PosteriorRecord):
 
     def _heading(self) -> list[str]:
         chains, draws = self.stats["lp"].shape
-        by = type(self.method).__name__ + f" with {self.filter}" * self.method.filters
-        lines = [f"{self.inputs.name}: {chains} chains of {draws} draws by {by}"]
+        lines = [f"{self.inputs.name}: {chains} chains of {draws} draws by {described(self.method, self.filter)}"]
         if others := [name for name in self._moments if name not in self.draws]:
             lines.append(f"Only .mean and .variance are kept of {', '.join(others)}.")
         if self.filter.accuracy == "approximate":

@@ -13,9 +13,9 @@ from ssmppl._src.api.results.tree import Inputs
 from ssmppl._src.api.results.units import labelled, stacked
 from ssmppl._src.core.errors import DataError
 from ssmppl._src.core.parallel import in_parallel, parallel_mode
+from ssmppl._src.core.progress import phase
 from ssmppl._src.core.runtime import as_key
 from ssmppl._src.lowering.parameters import Params
-from ssmppl._src.parameters.samplers.base import progress_bar
 from ssmppl._src.plan.problem import Problem, unit_prefix
 
 BY_UNIT = "by_unit"
@@ -69,7 +69,6 @@ def sampled_separately(
     fixed: Params,
     seed: Any,
     draws: int,
-    progress: bool | None,
     sample: Callable[[int, Problem], PosteriorRecord],
 ) -> PosteriorRecord:
     """Join `sample(a series' number, its problem)` over the series, which share the cores, devices and hosts."""
@@ -87,6 +86,6 @@ def sampled_separately(
         # What is left can pass between hosts.
         return dataclasses.replace(record, _problem=None, _state=None)
 
-    with parallel_mode("hosts"), progress_bar("series", len(members), progress) as bar:
+    with parallel_mode("hosts"), phase("series", len(members)) as bar:
         # The first runs alone, or every thread would compile the same programs.
         return _joined(problem, fixed, seed, [one(0), *in_parallel(one, range(1, len(members)))])

@@ -18,9 +18,10 @@ from ssmppl._src.core.errors import DataError
 from ssmppl._src.core.numerics.circular import mean_direction
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.programs import program
+from ssmppl._src.core.progress import phase
 from ssmppl._src.core.runtime import stream_of, substream
 from ssmppl._src.lowering.parameters import Parameters, Params
-from ssmppl._src.parameters.samplers.base import Job
+from ssmppl._src.parameters.samplers.base import Job, described
 from ssmppl._src.plan.cuts import angle_of, element_of
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.plan.scales import prior_scales
@@ -57,18 +58,21 @@ def _starts_from(earlier: PosteriorRecord, parameters: Parameters) -> list[Start
 
 
 def _sampled_again(
-    earlier: PosteriorRecord, problem: Problem, mesh: Mesh | None, stream: Stream, seed: Any, progress: bool | None
+    earlier: PosteriorRecord, problem: Problem, mesh: Mesh | None, stream: Stream, seed: Any
 ) -> PosteriorRecord:
     chains, count = earlier.stats["lp"].shape
     jumps = any(site.jumps for name, site in problem.graph.params.items() if name not in earlier.fixed)
     parameters = Parameters(problem.graph, earlier.fixed, problem.units, jumps)
     starts = [] if jumps or earlier._state or not earlier.method.filters else _starts_from(earlier, parameters)
     target = problem.target(earlier.fixed, earlier.filter, mesh, jumps)
-    job = Job(target, starts, chains, count, stream, progress, Checkpoint(), earlier._state)
-    return record_of(problem, parameters, earlier.method, earlier.method.sample(job), seed)
+    job = Job(target, starts, chains, count, stream, Checkpoint(), earlier._state)
+    with phase("sampling", method=described(earlier.method, earlier.filter)):
+        sampled = earlier.method.sample(job)
+    with phase("diagnostics"):
+        return record_of(problem, parameters, earlier.method, sampled, seed)
 
 
-def updated(earlier: PosteriorRecord, data: Any, seed: Any, progress: bool | None) -> PosteriorRecord:
+def updated(earlier: PosteriorRecord, data: Any, seed: Any) -> PosteriorRecord:
     if earlier.problem.length is not None:
         raise DataError("One unit cannot be updated alone. Update the whole panel.")
     problem, (chains, count), stream = earlier.problem.extended(data), earlier.stats["lp"].shape, stream_of(seed)
@@ -79,9 +83,9 @@ def updated(earlier: PosteriorRecord, data: Any, seed: Any, progress: bool | Non
             raise DataError("The earlier fit had none to start from. Call ssm.fit on all the data.")
         draws, fixed = problem.of_unit(earlier.draws, number, axis=2), problem.of_unit(earlier.fixed, number)
         own = dataclasses.replace(earlier, draws=draws, fixed=fixed)
-        return _sampled_again(own, member, None, substream(stream, number), seed, False)
+        return _sampled_again(own, member, None, substream(stream, number), seed)
 
     if BY_UNIT in earlier.tuning:
-        return sampled_separately(problem, earlier.fixed, seed, count, progress, of_unit)
+        return sampled_separately(problem, earlier.fixed, seed, count, of_unit)
     with sharded(problem, chains, None) as mesh:
-        return _sampled_again(earlier, problem, mesh, stream, seed, progress)
+        return _sampled_again(earlier, problem, mesh, stream, seed)

@@ -5,7 +5,6 @@ import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from ssmppl._src.core.checkpoint import Checkpoint
 from ssmppl._src.core.numerics.streams import Stream
@@ -13,11 +12,6 @@ from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.plan.search import Start
 from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.base import Filter
-
-
-def progress_bar(label: str, total: float, progress: bool | None, **options: Any) -> tqdm:
-    """With `progress=None`, a bar shows on a terminal or in a notebook and stays out of logs."""
-    return tqdm(desc=label, total=total, disable=None if progress is None else not progress, leave=False, **options)
 
 
 class Job(NamedTuple):
@@ -28,15 +22,11 @@ class Job(NamedTuple):
     chains: int
     draws: int
     stream: Stream
-    progress: bool | None
     checkpoint: Checkpoint
     earlier: Any = None
     """When a fit is updated with more rows, the `state` that the sampler reached on the earlier ones."""
     given: Any = None
     """The user's starting values, for a sampler that finds its own starts."""
-
-    def bar(self, label: str, total: float, **options: Any) -> tqdm:
-        return progress_bar(label, total, self.progress, **options)
 
 
 class Sampled(NamedTuple):
@@ -85,3 +75,8 @@ class PosteriorSampler(abc.ABC):
 
     @abc.abstractmethod
     def sample(self, job: Job) -> Sampled: ...
+
+
+def described(sampler: PosteriorSampler, method: Filter) -> str:
+    """The sampler's name, and the filter if it runs one."""
+    return type(sampler).__name__ + f" with {method}" * sampler.filters

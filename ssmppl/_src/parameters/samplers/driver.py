@@ -11,10 +11,11 @@ import numpy as np
 
 from ssmppl._src.core.errors import require_count
 from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.progress import phase
 from ssmppl._src.core.runtime import substream
 from ssmppl._src.parameters import adaptation
 from ssmppl._src.parameters.adaptation import FROZEN, Adaptation
-from ssmppl._src.parameters.samplers.base import Job, PosteriorSampler, Sampled
+from ssmppl._src.parameters.samplers.base import Job, PosteriorSampler, Sampled, described
 from ssmppl._src.parameters.samplers.chain import ChainKernel, Record, Tuning
 from ssmppl._src.parameters.samplers.cuts import recut, translated
 from ssmppl._src.parameters.samplers.particle_count import Tuned, acceptance_ceiling, measure_noise, tune_particles
@@ -159,12 +160,13 @@ class MCMC(PosteriorSampler):
         warmup = self.default_warmup(len(shared) + own.shape[1]) if self.warmup is None else self.warmup
         lengths = [max(round(fraction * warmup), 4) for fraction in adaptation.WINDOWS] if warmup else []
         thin = self.thin or 1
-        with job.bar("warm-up", sum(lengths) * job.chains) as bar:
+        with phase("warm-up", sum(lengths) * job.chains) as bar:
             chains = self._begin(job)
             for window, length in enumerate(lengths):
+                bar.method = described(self, chains.target.filter)
                 record = self._window(chains, window, length, substream(job.stream, ChainStream.WARMUP, window), bar)
                 thin = self.thin or adaptation.thinning(record.position, job.draws, _quick(chains.target))
-        with job.bar("sampling", job.draws * thin * job.chains) as bar:
+        with phase("sampling", job.draws * thin * job.chains, described(self, chains.target.filter)) as bar:
             record = chains.run(
                 "sampling",
                 FROZEN,

@@ -9,6 +9,7 @@ import numpy as np
 
 from ssmppl._src.core.errors import require_count, require_probability, warn
 from ssmppl._src.core.numerics import mixing
+from ssmppl._src.core.progress import phase
 from ssmppl._src.core.runtime import current_precision, substream
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.parameters.adaptation import FROZEN
@@ -149,7 +150,7 @@ class NUTS(MCMC):
         warmup = 200 + 5 * (len(shared) + own.shape[1]) if self.warmup is None else self.warmup
         learning = Learning(job, kernel, self.acceptance, substream(job.stream, ChainStream.WARMUP))
         if warmup:
-            with job.bar("warm-up", warmup * job.chains) as bar:
+            with phase("warm-up", warmup * job.chains) as bar:
                 learning.warm_up(warmup, bar)
         chains, thin, changes = learning.chains, self.thin or 1, []
 
@@ -171,7 +172,7 @@ class NUTS(MCMC):
             verdicts: list[Any] = []
             first = max(job.draws // 4, _FEWEST_JUDGED)
             stream, iterations = substream(job.stream, ChainStream.SAMPLING, attempt), thin * learning.stride
-            with job.bar("sampling", job.draws * iterations * job.chains) as bar:
+            with phase("sampling", job.draws * iterations * job.chains) as bar:
                 review = (first, functools.partial(abandoned, watching))
                 record = chains.run(f"draws {attempt}", FROZEN, stream, job.draws, iterations, bar, True, review)
             stopped = bool(verdicts) and (verdicts[0][0] or verdicts[0][2] is not None)
@@ -187,7 +188,7 @@ class NUTS(MCMC):
             longer = min(math.ceil(thin * min(1.5 * fault.shortfall, 3)), _MOST_THINNING, affordable)
             thin, learning.goal = max(longer, thin), goal if fault.diverged else learning.goal
             learning.learn_from(record)
-            with job.bar("warm-up", warmup // 4 * job.chains) as bar:
+            with phase("warm-up", warmup // 4 * job.chains) as bar:
                 learning.finish(warmup // 4, bar)
             remedies = ["refitted its proposals", *[f"raised its acceptance rate to {goal}"] * fault.diverged]
             remedies += [f"thinned by {thin}"] * (thin > 1)

@@ -15,6 +15,7 @@ from ssmppl._src.core.errors import MethodError, require_count
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.parallel import in_parallel, workers
 from ssmppl._src.core.programs import program
+from ssmppl._src.core.progress import phase
 from ssmppl._src.core.runtime import host_generator, substream, to_numpy
 from ssmppl._src.lowering.gaussian import migrated
 from ssmppl._src.parameters.samplers.base import Job, PosteriorSampler, Sampled
@@ -210,7 +211,7 @@ class Particles(PosteriorSampler):
         def onward(index: int) -> PopulationRun:
             return self._onward(job, loop, chains[index], streams[index])
 
-        with job.bar(type(self).__name__, job.chains, bar_format="{l_bar}{bar}| {elapsed}") as bar:
+        with phase("sampling", job.chains) as bar:
             while True:
                 loop, chains, memory = self._between(job, loop, chains, memory)
                 if not (active := [index for index, own in enumerate(chains) if len(own.kept.position) < job.draws]):

@@ -9,12 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 from scipy import ndimage
-from tqdm.auto import tqdm
 
 from ssmppl import gibbs, samplers
 from ssmppl._src.api.calls.fitting import fit
 from ssmppl._src.api.results.posterior import Posterior
 from ssmppl._src.core.errors import DataError, MethodError, require_count
+from ssmppl._src.core.progress import Phase, phase, public_call
 from ssmppl._src.core.runtime import as_key
 from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.toolkits.audio import wav
@@ -75,33 +75,32 @@ def _restored_block(samples: np.ndarray, method: Restorer, key: Any, dtype: Any)
         return samples
     peak = np.abs(samples).max()
     scale = peak * np.sqrt(np.mean((samples[~silent] / peak) ** 2))
-    found = method.fit(np.where(silent, np.nan, samples / scale), seed=key, dtype=dtype, progress=False)
+    found = method.fit(np.where(silent, np.nan, samples / scale), seed=key, dtype=dtype)
     return np.where(silent, 0.0, scale * found.mean["signal"])
 
 
 def _restored(
-    read: Callable[[int, int], np.ndarray], length: int, method: Any, seed: Any, progress: bool | None, dtype: Any
+    read: Callable[[int, int], np.ndarray], length: int, method: Any, seed: Any, bar: Phase, dtype: Any
 ) -> Iterator[np.ndarray]:
     """The restored sound, piece by piece. `read(first, count)` gives samples shaped (sample, channel)."""
     if not isinstance(method := Restorer() if method is None else method, Restorer):
         raise MethodError(f"method must be an audio.Restorer(), not {method!r}.")
     size, overlap, key = min(method.block, length), 2 * method.window, as_key(seed)
     fade = np.sin(np.pi / 2 * (np.arange(overlap) + 0.5) / overlap)[:, None] ** 2
-    done, tail, disable = 0, None, None if progress is None else not progress
-    with tqdm(desc="restoring", total=length, unit="sample", unit_scale=True, disable=disable, leave=False) as bar:
-        while done < length:
-            # The last block starts early enough to have the full size, so that one compilation serves all blocks.
-            first, own = min(done, length - size), jax.random.fold_in(key, done // overlap)
-            channels = enumerate(read(first, size).T)
-            piece = np.stack([_restored_block(x, method, jax.random.fold_in(own, k), dtype) for k, x in channels], 1)
-            piece = piece[done - first :]
-            if tail is not None:
-                piece[:overlap] = tail + fade * (piece[:overlap] - tail)
-            if first + size < length:
-                piece, tail = piece[:-overlap], piece[-overlap:]
-            done += len(piece)
-            bar.update(len(piece))
-            yield piece
+    done, tail = 0, None
+    while done < length:
+        # The last block starts early enough to have the full size, so that one compilation serves all blocks.
+        first, own = min(done, length - size), jax.random.fold_in(key, done // overlap)
+        channels = enumerate(read(first, size).T)
+        piece = np.stack([_restored_block(x, method, jax.random.fold_in(own, k), dtype) for k, x in channels], 1)
+        piece = piece[done - first :]
+        if tail is not None:
+            piece[:overlap] = tail + fade * (piece[:overlap] - tail)
+        if first + size < length:
+            piece, tail = piece[:-overlap], piece[-overlap:]
+        done += len(piece)
+        bar.update(len(piece))
+        yield piece
 
 
 def restore(
@@ -115,8 +114,9 @@ def restore(
         )
     table = given.reshape(len(given), -1).astype(float)
     wav.require_finite(table, 0, "samples")
-    pieces = _restored(lambda first, count: table[first : first + count], len(table), method, seed, progress, dtype)
-    return np.concatenate(list(pieces)).reshape(given.shape)
+    with public_call("restore", progress), phase("restoring", len(table)) as bar:
+        pieces = _restored(lambda first, count: table[first : first + count], len(table), method, seed, bar, dtype)
+        return np.concatenate(list(pieces)).reshape(given.shape)
 
 
 def restore_file(
@@ -134,6 +134,11 @@ def restore_file(
     `target` is written completely or not at all. It cannot be `source`, and replaces another file only with
     `overwrite`.
     """
-    with wav.opened(source) as sound, wav.writing(target, sound, overwrite) as write:
-        for piece in _restored(functools.partial(wav.read, sound), sound.frames, method, seed, progress, dtype):
+    with (
+        public_call("restore", progress),
+        wav.opened(source) as sound,
+        wav.writing(target, sound, overwrite) as write,
+        phase("restoring", sound.frames) as bar,
+    ):
+        for piece in _restored(functools.partial(wav.read, sound), sound.frames, method, seed, bar, dtype):
             write(piece)
