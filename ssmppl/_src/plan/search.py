@@ -36,6 +36,8 @@ class Start(NamedTuple):
     log_density: float
     scales: np.ndarray
     """Roughly the posterior's scale along each axis. For an angle, the circle is cut opposite the start."""
+    factor: np.ndarray | None = None
+    """If `position` is a peak of the posterior, a square root L of the covariance L L' that its curvature gives."""
 
 
 class NoStart(MethodError):

@@ -14,11 +14,12 @@ from jax.sharding import Mesh
 from ssmppl._src.core.compiler_options import SMALL_ARRAYS
 from ssmppl._src.core.numerics.streams import BLOCKS, Stream
 from ssmppl._src.core.programs import program
-from ssmppl._src.core.runtime import host_seeds, substream
+from ssmppl._src.core.runtime import host_seeds, substream, substreams
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.lowering.system import System
+from ssmppl._src.plan.batches import evaluate_all
 from ssmppl._src.plan.panel import natural_score, unit_log_likelihoods
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.quick import Quick
@@ -134,6 +135,8 @@ def evaluate(target: Target, position: np.ndarray, stream: Stream, number: int) 
             return np.array(found[:2])
     elif target.probe is not None:
         return target.probe(target, position, host_seeds(stream, number, BLOCKS))
+    elif target.filter.random:
+        return np.ravel(evaluate_all(target, [position], [substream(stream, number).seed]))
     return np.asarray(
         _evaluate(target, np.asarray(position, jnp.result_type(float)), stream.seed, np.uint32(number)), float
     )
@@ -142,6 +145,8 @@ def evaluate(target: Target, position: np.ndarray, stream: Stream, number: int) 
 def replicates(target: Target, position: np.ndarray, stream: Stream, count: int = 24) -> np.ndarray:
     """Independent estimates of the log-likelihood at one position."""
     stream = substream(stream, _REPLICATES)
+    if target.filter.random and target.probe is None:
+        return evaluate_all(target, [position] * count, [own.seed for own in substreams(stream, count)])[1]
     return np.array([evaluate(target, position, stream, number)[1] for number in range(count)])
 
 
