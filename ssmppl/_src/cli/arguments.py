@@ -89,6 +89,13 @@ _COMMANDS = {
 _PARAM_MEANINGS = {"simulate": "the others come from their priors", "filter": "all are needed", "explain": "optional"}
 
 
+def _add_reporting(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--traceback", action="store_true", help="show Python's traceback on an error")
+    add("--progress", action="store_true", default=None, help="show every phase at once (default: after 2 s)")
+    add("--no-progress", dest="progress", action="store_false", default=None, help="show no progress")
+
+
 def _add_command(command: argparse.ArgumentParser, name: str) -> None:
     add = command.add_argument
     add("model", metavar="MODEL.py[:NAME]", help="a Python file, and which model if it has several")
@@ -141,7 +148,7 @@ def _add_command(command: argparse.ArgumentParser, name: str) -> None:
             default=[],
             help="a file option for --future alone",
         )
-    add("--traceback", action="store_true", help="show Python's traceback on an error")
+    _add_reporting(command)
     _add_file_options(command)
 
 
@@ -169,7 +176,7 @@ def _add_restore(commands: Any) -> None:
             help=f"{meaning} (default: %(default)s)",
         )
     add("--seed", metavar="N", type=_count(0), default=0, help="default: 0")
-    add("--traceback", action="store_true", help="show Python's traceback on an error")
+    _add_reporting(command)
 
 
 def parser() -> argparse.ArgumentParser:

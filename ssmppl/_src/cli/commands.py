@@ -15,6 +15,7 @@ from ssmppl._src.cli import inputs
 from ssmppl._src.cli.arguments import UsageError
 from ssmppl._src.cli.outputs import check_outputs, wide, write, write_figure, write_table
 from ssmppl._src.core.errors import DataError
+from ssmppl._src.core.progress import each, phase, reporting
 from ssmppl._src.data.files.reading import TableFile
 from ssmppl._src.data.files.writing import SUFFIXES, as_csv
 from ssmppl._src.data.series import later_columns
@@ -24,17 +25,19 @@ class _Job:
     """The model with its data and the given parameters."""
 
     def __init__(self, args: argparse.Namespace) -> None:
-        self.args, self.model, self.file = args, inputs.load_model(args), inputs.open_data(args)
-        self.graph = inputs.trace(self.model, self.file)
-        self.params = inputs.parameters(args, self.graph)
+        self.args, self.model = args, inputs.load_model(args)
+        with reporting("reading", args.progress), phase("data"):
+            self.file = inputs.open_data(args)
+            self.graph = inputs.trace(self.model, self.file)
+            self.params = inputs.parameters(args, self.graph)
+            self.data = inputs.read_columns(self.graph, self.file, args.time, args.unit)
         self.free = [name for name in self.graph.params if name not in self.params]
-        self.data = inputs.read_columns(self.graph, self.file, args.time, args.unit)
         for name in self.graph.observed:
             if all(np.all(pd.isna(value)) for value in self.data[name]):
                 print(f"warning: Column {name!r} of {args.data} has no values.", file=sys.stderr)
         if args.time is None and args.unit is None and (dates := inputs.backward_dates(self.file)):
             print(f"warning: The rows are taken in order, but {dates!r} runs backwards. Sort them.", file=sys.stderr)
-        self.options = {"seed": args.seed, "time": args.time, "unit": args.unit}
+        self.options = {"seed": args.seed, "time": args.time, "unit": args.unit, "progress": args.progress}
 
     def filter(self) -> Any:
         return ssm.filter(self.model, self.data, self.params, inputs.method(self.args, sampling=False), **self.options)
@@ -85,7 +88,7 @@ def simulate(args: argparse.Namespace) -> None:
     if file is not None:
         data = _first_rows(inputs.read_columns(graph, file, args.time, observed=False), args.steps, file)
     params, steps = inputs.parameters(args, graph), args.steps or len(data)
-    run = ssm.simulate(model, steps, params, seed=args.seed, data=data, time=args.time)
+    run = ssm.simulate(model, steps, params, seed=args.seed, data=data, time=args.time, progress=args.progress)
     for name in (name for name in run.params if name not in params):
         print(f"drawn from its prior: {name}={run.params[name].tolist()}", file=sys.stderr)
     times = {args.time: data[args.time].array} if args.time else {} if "time" in run else {"time": np.arange(steps)}
@@ -174,8 +177,8 @@ def _forecast_by_unit(filtered: ByUnit, steps: int, future: pd.DataFrame | None,
     if future is not None and filtered.column in future:
         parts = {label: rows.reset_index(drop=True) for label, rows in future.groupby(filtered.column, sort=False)}
     seeds = dict(zip(filtered, np.random.default_rng(seed).integers(2**31, size=len(filtered)).tolist(), strict=True))
-    found = {label: filtered[label].forecast(steps, rows, seed=seeds[label]) for label, rows in parts.items()}
-    return ByUnit(filtered.column, found)
+    found = each("series", lambda label: filtered[label].forecast(steps, parts[label], seed=seeds[label]), parts)
+    return ByUnit(filtered.column, dict(zip(parts, found, strict=True)))
 
 
 def forecast(args: argparse.Namespace) -> None:
@@ -186,9 +189,10 @@ def forecast(args: argparse.Namespace) -> None:
     if job.free:
         _show(_summary(source, args.probability), sys.stderr)
     if isinstance(source, ByUnit):
-        result = _forecast_by_unit(source, steps, future, args.seed)
+        with reporting("forecast", args.progress):
+            result = _forecast_by_unit(source, steps, future, args.seed)
     else:
-        result = source.forecast(steps, future, seed=args.seed)
+        result = source.forecast(steps, future, seed=args.seed, progress=args.progress)
     table = result.to_frame(args.probability)
     if args.out:
         write_table(table, args.out)
@@ -203,4 +207,6 @@ def forecast(args: argparse.Namespace) -> None:
 def restore(args: argparse.Namespace) -> None:
     """Restore a WAV file. `restore_file` checks the output path itself."""
     method = audio.Restorer(**{field.name: getattr(args, field.name) for field in dataclasses.fields(audio.Restorer)})
-    audio.restore_file(args.source, args.target, method, overwrite=args.overwrite, seed=args.seed)
+    audio.restore_file(
+        args.source, args.target, method, overwrite=args.overwrite, seed=args.seed, progress=args.progress
+    )

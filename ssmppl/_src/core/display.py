@@ -16,6 +16,8 @@ TICK = 0.2
 """The seconds between two updates of a line."""
 _LOG_GAPS = (10.0, 300.0)
 """A log gets its next line once the call has run for half as long again, within these limits."""
+_LONG = 30.0
+"""After a call of this length, a summary takes the place of the line on a terminal."""
 _QUICK = 0.05
 """A call that is shorter than this leaves the timer to stop at its next tick, so that a loop of them shares one."""
 
@@ -77,7 +79,7 @@ class Display:
             with self._writing():
                 if self._line is not None:
                     self._line.close()
-                if error is None and (self._logged or self._at_once):
+                if error is None and (self._logged or self._at_once or self._elapsed() >= _LONG):
                     _Line.write(f"{self._name} took {self._summary}", self._stream)
             if _DISPLAYS:
                 return

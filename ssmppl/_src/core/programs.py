@@ -25,6 +25,7 @@ from jax.interpreters import mlir
 from ssmppl._src.core import caching, program_files
 from ssmppl._src.core.environment import environment
 from ssmppl._src.core.fingerprints import Settled, lasting_fingerprint
+from ssmppl._src.core.progress import COMPILING, TRACING, counted_as
 from ssmppl._src.core.scopes import only_our_code
 
 try:
@@ -151,7 +152,7 @@ class KeptProgram:
         types = tuple(map(jax.typeof, leaves))
         with _LOCK:
             code = _held(self, tree, trace_context(), types, *static)
-        with code.lock:
+        with code.lock, counted_as(TRACING):
             if code.run is None:
                 code.run = self._made(folder, static, tree, leaves, types)
         return code.run
@@ -168,7 +169,7 @@ class KeptProgram:
         if setting is None or (key := lasting_fingerprint(parts)) is None:
             return lambda *leaves: self._jitted(*arguments(leaves))
         if entry := program_files.read(folder, key):
-            with contextlib.suppress(Exception):  # whatever the reason, the entry is replaced
+            with counted_as(COMPILING), contextlib.suppress(Exception):  # whatever the reason, the entry is replaced
                 return _loaded(entry, len(leaves))
 
         def flat(*leaves: Any) -> Any:

@@ -6,17 +6,23 @@ compiles or one kernel runs. Nothing but that line and a result's `timings` depe
 
 import contextlib
 import contextvars
+import dataclasses
+import functools
 import os
 import threading
 import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
 from ssmppl._src.core.display import Display, duration
 from ssmppl._src.core.errors import MethodError
+
+Arguments = ParamSpec("Arguments")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 clock = time.perf_counter
 
@@ -80,18 +86,21 @@ class _Ledger:
         return clock() - self.began
 
     def status(self) -> str:
-        """The open phases from the outside in, and the innermost method. Of concurrent phases it takes the oldest."""
+        """The innermost phase and method, after any phases around it that count steps.
+
+        Of phases that run side by side it follows the oldest, so that the line does not flicker between them.
+        """
         with self.lock:
             now, overhead = self.charge(), self.overhead()
             chain: list[Phase] = []
             for own in self.open:
                 if own.parent is (chain[-1] if chain else None):
                     chain.append(own)
-            # A phase inside another of its name is the same work, and is shown once.
-            named = {own.name: own for own in chain} | {own.name: own for own in chain if own.total}
-            parts = [own.status(now) for name, own in named.items() if name != OTHER]
+            shown = [own for own in chain if own.total]
+            shown += [own for own in chain[-1:] if own.name not in (OTHER, *(other.name for other in shown))]
+            parts = [own.status(now) for own in shown]
         methods = [str(own.method) for own in chain if own.method is not None]
-        return ", ".join([*parts, *filter(None, [overhead]), *methods[-1:]]) or "working"
+        return ", ".join([*parts, *filter(None, [overhead]), *methods[-1:]]) or "preparing"
 
 
 class Phase:
@@ -154,8 +163,18 @@ def phase(name: str, total: float | None = None, method: object = None) -> conte
     return _entered(Phase(name, total, method, parent, parent.ledger))
 
 
+def each(name: str, function: Callable[[Item], Result], items: Collection[Item]) -> list[Result]:
+    """Map over the items in turn, as a phase in which each is one step."""
+    results = []
+    with phase(name, len(items)) as bar:
+        for item in items:
+            results.append(function(item))
+            bar.update()
+    return results
+
+
 @contextlib.contextmanager
-def public_call(name: str, progress: bool | None = None) -> Iterator[None]:
+def reporting(name: str, progress: object = None) -> Iterator[None]:
     """The scope of a call that may take long. Of nested calls only the outermost is shown, as its `progress` says."""
     if progress is not None and not isinstance(progress, int | np.bool_):
         raise MethodError(f"progress must be True, False or None, not {progress!r}.")
@@ -177,23 +196,52 @@ def public_call(name: str, progress: bool | None = None) -> Iterator[None]:
         own.timings.update({key: seconds for key, seconds in spent.items() if seconds > 0})
 
 
+def public_call(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run a function inside `reporting`, under its own name and its keyword-only argument `progress`."""
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **named: Arguments.kwargs) -> Result:
+        with reporting(function.__name__, named.get("progress")):
+            return function(*args, **named)
+
+    return call
+
+
 def current_timings() -> Timings:
-    """The timings of the public call that is under way, for its result. They are filled in when that call ends."""
+    """The timings of the public call that is under way. They are filled in when that call ends."""
     own = _CURRENT.get()
     return Timings() if own is None else own.timings
 
 
-def _on_jax_event(event: str, change: int) -> None:
-    if event in _JAX_EVENTS and (own := _CURRENT.get()) is not None:
-        own.ledger.count(_JAX_EVENTS[event], change)
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Timed:
+    """A result that has the timings of the call in which it was made."""
+
+    timings: Timings = dataclasses.field(default_factory=current_timings, kw_only=True, repr=False, compare=False)
+    """The seconds that the call spent in each phase, with tracing and compiling counted apart."""
+
+
+@contextlib.contextmanager
+def counted_as(overhead: str) -> Iterator[None]:
+    """Charge work of which JAX gives no report to `TRACING` or `COMPILING`."""
+    _count(overhead, 1)
+    try:
+        yield
+    finally:
+        _count(overhead, -1)
+
+
+def _count(overhead: str | None, change: int) -> None:
+    if overhead and (own := _CURRENT.get()) is not None:
+        own.ledger.count(overhead, change)
 
 
 def _on_start(event: str, value: Any, **details: Any) -> None:
-    _on_jax_event(event, 1)
+    _count(_JAX_EVENTS.get(event), 1)
 
 
 def _on_end(event: str, duration_secs: float, **details: Any) -> None:
-    _on_jax_event(event, -1)
+    _count(_JAX_EVENTS.get(event), -1)
 
 
 # JAX reports the start of each of these events as a scalar, and its end as a duration, on the working thread.

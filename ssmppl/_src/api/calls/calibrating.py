@@ -70,6 +70,7 @@ def _require_drawable(posterior: Posterior) -> None:
         raise MethodError(f"The prior of the fixed {names[0]!r} depends on a free parameter, so fix both or neither.")
 
 
+@public_call
 def calibrate(
     model: Model,
     steps: int,
@@ -99,7 +100,7 @@ def calibrate(
         generator = host_generator(stream_of(seed))
     ranks, sizes = [], []
     warned: dict[int, tuple[str, ...]] = {}
-    with public_call("calibrate", progress), phase("runs", runs) as bar:
+    with phase("runs", runs) as bar:
         for run in range(runs):
             seeds = generator.integers(2**31, size=2).tolist()
             try:

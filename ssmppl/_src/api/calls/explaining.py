@@ -12,6 +12,7 @@ from ssmppl._src.analysis.transitions import transition_density
 from ssmppl._src.api.calls.planning import default_sampler, plan_filter
 from ssmppl._src.api.results.explanation import Explanation
 from ssmppl._src.core.numerics.streams import SPARE
+from ssmppl._src.core.progress import phase, reporting
 from ssmppl._src.core.runtime import precision, stream_of, substream
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.ir import Site
@@ -77,6 +78,17 @@ def _refusals(graph: Graph, plan: FilterPlan) -> Iterator[str]:
                 yield f"{name_of(method)}: {reason}"
 
 
+def _text(graph: Graph, sections: dict[str, list[str]]) -> str:
+    lines = [f"Model {graph.name}"]
+    for title, entries in sections.items():
+        lines += [title] * bool(entries)
+        lines += [
+            textwrap.fill(e, 110, initial_indent="  ", subsequent_indent="      ", break_on_hyphens=False)
+            for e in entries
+        ]
+    return "\n".join(lines)
+
+
 def explain(
     model: Model,
     data: Any,
@@ -87,17 +99,18 @@ def explain(
     unit: str | None = None,
     show: bool = True,
     dtype: Any = "float64",
+    progress: bool | None = None,
 ) -> Explanation:
     """Print the structure that the compiler found, the methods that it chose, and why better filters were ruled out.
 
     If filters have to be compared by pilot runs, those take place at `params`, or at values found from the data.
     """
-    with precision(dtype):
+    with reporting("explain", progress), precision(dtype):
         problem = Problem.of(model, data, time, unit).integrating(params)
         graph = problem.graph
-        plan = plan_filter(
-            problem, None, problem.checked(params, "params", complete=False), substream(stream_of(seed), SPARE)
-        )
+        values = problem.checked(params, "params", complete=False)
+        with phase("planning"):
+            plan = plan_filter(problem, None, values, substream(stream_of(seed), SPARE))
         sampler = default_sampler(plan.filter, any(site.jumps for site in graph.params.values()))
         sections = {
             "Parameters": list(map(_site, graph.params.values())),
@@ -106,14 +119,7 @@ def explain(
             "Plan": list(_plan(plan, sampler)),
             "Ruled out": list(_refusals(graph, plan)),
         }
-    lines = [f"Model {graph.name}"]
-    for title, entries in sections.items():
-        lines += [title] * bool(entries)
-        lines += [
-            textwrap.fill(e, 110, initial_indent="  ", subsequent_indent="      ", break_on_hyphens=False)
-            for e in entries
-        ]
-    explanation = Explanation(plan.filter, sampler, graph, "\n".join(lines))
+        explanation = Explanation(plan.filter, sampler, graph, _text(graph, sections))
     if show:
         print(explanation)
     return explanation

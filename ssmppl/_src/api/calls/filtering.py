@@ -8,6 +8,7 @@ from ssmppl._src.api.calls.planning import plan_filter
 from ssmppl._src.api.results.filtered import FilterResult, filtered
 from ssmppl._src.api.results.paths import ByUnit, Result
 from ssmppl._src.core.numerics.streams import SPARE, Stream
+from ssmppl._src.core.progress import each, phase, public_call
 from ssmppl._src.core.runtime import precision, stream_of, substream
 from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.lowering.parameters import Params
@@ -21,11 +22,13 @@ def each_series(
     """Call `report(problem, params, stream=, prefix=)` on a single series, or on each series of a panel."""
     if problem.unit is None:
         return report(problem, values, stream=stream)
-    results = {
-        label: report(member, problem.of_unit(values, i), stream=substream(stream, i), prefix=unit_prefix(label))
-        for i, (label, member) in enumerate(problem.members.items())
-    }
-    return ByUnit(problem.unit, results)
+
+    def of_unit(label: Any) -> Result:
+        number = problem.position_of(label)
+        own = problem.of_unit(values, number)
+        return report(problem.members[label], own, stream=substream(stream, number), prefix=unit_prefix(label))
+
+    return ByUnit(problem.unit, dict(zip(problem.members, each("series", of_unit, problem.members), strict=True)))
 
 
 @overload
@@ -39,6 +42,7 @@ def filter(
     time: str | None = None,
     unit: None = None,
     dtype: Any = "float64",
+    progress: bool | None = None,
 ) -> FilterResult: ...
 
 
@@ -53,9 +57,11 @@ def filter(
     time: str | None = None,
     unit: str,
     dtype: Any = "float64",
+    progress: bool | None = None,
 ) -> ByUnit[FilterResult]: ...
 
 
+@public_call
 def filter(
     model: Model,
     data: Any,
@@ -66,6 +72,7 @@ def filter(
     time: str | None = None,
     unit: str | None = None,
     dtype: Any = "float64",
+    progress: bool | None = None,
 ) -> FilterResult | ByUnit[FilterResult]:
     """The log-likelihood at `params`, and the states given the data up to each row, as a `FilterResult`.
 
@@ -74,5 +81,6 @@ def filter(
     with precision(dtype):
         problem, stream = Problem.of(model, data, time, unit).integrating(params), stream_of(seed)
         values = problem.checked(params, "params")
-        chosen = plan_filter(problem, method, values, substream(stream, SPARE)).filter
+        with phase("planning"):
+            chosen = plan_filter(problem, method, values, substream(stream, SPARE)).filter
         return each_series(problem, values, stream, functools.partial(filtered, method=chosen))

@@ -19,10 +19,10 @@ from ssmppl._src.core.progress import phase, public_call
 from ssmppl._src.core.runtime import precision, stream_of, substream
 from ssmppl._src.core.scopes import depend_on
 from ssmppl._src.language.syntax.model import Model
-from ssmppl._src.parameters.samplers.base import Job, PosteriorSampler, described
+from ssmppl._src.parameters.samplers.base import Job, PosteriorSampler
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.plan.sharding import sharded
-from ssmppl._src.states.filters.base import Filter
+from ssmppl._src.states.filters.base import Filter, described
 
 
 def _run(
@@ -37,7 +37,7 @@ def _run(
     with phase("search"):
         target, starts = scheme.target_and_starts(chains, mesh, stream)
     job = Job(target, starts, chains, draws, substream(stream, FitStream.SAMPLER), saved, given=scheme.start)
-    with phase("sampling", method=described(scheme.sampler, target.filter)):
+    with phase("sampler", method=described(scheme.sampler, target.filter)):
         sampled = scheme.sampler.sample(job)
     if saved.mixes_versions:
         sampled = sampled._replace(seeds=None)
@@ -45,6 +45,7 @@ def _run(
         return record_of(scheme.problem, scheme.parameters, scheme.sampler, sampled, seed)
 
 
+@public_call
 def fit(
     model: Model,
     data: Any,
@@ -75,7 +76,7 @@ def fit(
         raise MethodError(
             f"samplers.{type(method).__name__}() fits one series. For a panel, use samplers.PMMH() or samplers.SMC()."
         )
-    with public_call("fit", progress), precision(dtype):
+    with precision(dtype):
         depend_on(method)
         # Trace the model, and check the data and the method against it.
         scheme = scheme_for(Problem.of(model, data, time, unit), method, fixed, start)

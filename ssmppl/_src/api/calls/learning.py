@@ -14,6 +14,7 @@ from ssmppl._src.api.results.learned import Learned
 from ssmppl._src.api.results.maximum import natural
 from ssmppl._src.core.errors import MethodError, warn
 from ssmppl._src.core.numerics.streams import SPARE
+from ssmppl._src.core.progress import public_call
 from ssmppl._src.core.runtime import precision, stream_of, substream
 from ssmppl._src.core.scopes import depend_on
 from ssmppl._src.language.graph.changing import changes
@@ -73,6 +74,7 @@ def _require_distinct_names(graph: Graph, free: tuple[str, ...]) -> None:
             raise MethodError(f"{name!r} names both a parameter and a state, and both are reported. Rename one.")
 
 
+@public_call
 def learn(
     model: Model,
     data: Any,
@@ -84,6 +86,7 @@ def learn(
     time: str | None = None,
     unit: str | None = None,
     dtype: Any = "float64",
+    progress: bool | None = None,
 ) -> FilterResult | Learned:
     """Filter the rows while learning the parameters that are not `fixed`. `.update` continues with later rows.
 

@@ -22,6 +22,7 @@ from ssmppl._src.core.errors import DataError
 from ssmppl._src.core.numerics.platform import on_cpu
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.parallel import in_parallel
+from ssmppl._src.core.progress import phase
 from ssmppl._src.core.runtime import substream
 from ssmppl._src.data import panel
 from ssmppl._src.lowering.parameters import Parameters
@@ -180,6 +181,7 @@ class Maximiser:
                 except DataError as error:
                     found = error.with_traceback(None)
                 results.append(found)
+                bar.update()
             return results
 
         size = (_CPU_BATCH if on_cpu() else _ACCELERATOR_BATCH) if isinstance(self.estimator, QuasiNewton) else 1
@@ -187,4 +189,5 @@ class Maximiser:
         lead = 1 if on_cpu() else size
         size = min(size, max(-(-len(tasks) // 8), lead))
         later = [range(first, min(first + size, len(tasks))) for first in range(lead, len(tasks), size)]
-        return [own for part in [batch(range(min(lead, len(tasks)))), *in_parallel(batch, later)] for own in part]
+        with phase("series", len(tasks)) as bar:
+            return [own for part in [batch(range(min(lead, len(tasks)))), *in_parallel(batch, later)] for own in part]

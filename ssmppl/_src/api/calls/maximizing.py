@@ -10,6 +10,7 @@ from ssmppl._src.api.results.maximum import LISTED, Maximum
 from ssmppl._src.api.results.separate_maxima import SeparateMaxima
 from ssmppl._src.api.results.units import abridged
 from ssmppl._src.core.errors import MethodError, require_count, warn
+from ssmppl._src.core.progress import phase, public_call
 from ssmppl._src.core.runtime import precision, stream_of
 from ssmppl._src.core.scopes import depend_on
 from ssmppl._src.language.syntax.model import Model
@@ -19,7 +20,7 @@ from ssmppl._src.parameters.estimators.base import Estimator
 from ssmppl._src.plan.choose import candidates, require_fit
 from ssmppl._src.plan.memory import filter_size, require_room
 from ssmppl._src.plan.problem import Problem
-from ssmppl._src.states.filters.base import Filter
+from ssmppl._src.states.filters.base import Filter, described
 from ssmppl._src.states.scores.conditions import gradient_obstacle, warn_of
 
 _MOST_FOR_NEWTON = 12
@@ -49,6 +50,7 @@ def _require_fit(estimator: Estimator, parameters: Parameters, method: Filter) -
     )
 
 
+@public_call
 def maximize(
     model: Model,
     data: Any,
@@ -62,6 +64,7 @@ def maximize(
     time: str | None = None,
     unit: str | None = None,
     dtype: Any = "float64",
+    progress: bool | None = None,
 ) -> Maximum:
     """Maximise the likelihood over the parameters that are not `fixed`.
 
@@ -101,17 +104,18 @@ def maximize(
 
         given = given_starts(problem, parameters, start, starts, 1 if own.size > LISTED else 2 if first.random else 4)
         maximiser = Maximiser(estimator, requested, first, bool(prior), not (start or starts), stream_of(seed))
-        if parameters.separate:
-            tasks = [
-                Task(member, parameters.of_unit(number), [None if x is None else x[places] for x in given])
-                for number, (member, places) in enumerate(
-                    zip(problem.members.values(), parameters.blocks[1], strict=True)
-                )
-            ]
-            members = dict(zip(problem.members, maximiser.separately(tasks), strict=True))
-            result: Maximum = SeparateMaxima.of(problem, held, members)
-        else:
-            result = maximiser.alone(Task(problem, parameters, given))
+        with phase("maximising", method=described(estimator, first)):
+            if parameters.separate:
+                tasks = [
+                    Task(member, parameters.of_unit(number), [None if x is None else x[places] for x in given])
+                    for number, (member, places) in enumerate(
+                        zip(problem.members.values(), parameters.blocks[1], strict=True)
+                    )
+                ]
+                members = dict(zip(problem.members, maximiser.separately(tasks), strict=True))
+                result: Maximum = SeparateMaxima.of(problem, held, members)
+            else:
+                result = maximiser.alone(Task(problem, parameters, given))
     for message in abridged(result.warnings):
         warn(message)
     return result

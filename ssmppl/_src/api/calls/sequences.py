@@ -12,6 +12,7 @@ from ssmppl import smc
 from ssmppl._src.api.calls.planning import plan_filter
 from ssmppl._src.api.results.mode import Mode
 from ssmppl._src.core.errors import MethodError, require_count, suggest
+from ssmppl._src.core.progress import public_call
 from ssmppl._src.core.runtime import precision, stream_of
 from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.lowering.parameters import Params
@@ -56,6 +57,7 @@ def best_particle(sequence: PosteriorPowers, population: smc.Population) -> tupl
     return best.memo.more, sequence.natural(best.value)
 
 
+@public_call
 def anneal(
     model: Model,
     data: Any,
@@ -70,6 +72,7 @@ def anneal(
     time: str | None = None,
     unit: str | None = None,
     dtype: Any = "float64",
+    progress: bool | None = None,
 ) -> Mode:
     """Search for the posterior's highest mode, by SMC on its powers up to `power` (Peters, 2005, section 3.5.3).
 

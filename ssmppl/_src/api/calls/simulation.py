@@ -16,6 +16,7 @@ from ssmppl._src.api.results.simulation import Simulation
 from ssmppl._src.core.errors import DataError, MethodError, require_count, warn
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.programs import program
+from ssmppl._src.core.progress import phase, public_call
 from ssmppl._src.core.runtime import precision, stream_of, to_numpy
 from ssmppl._src.data.series import Row, build_series, input_columns
 from ssmppl._src.data.table import simulation_inputs
@@ -44,6 +45,7 @@ def require_simulable(graph: Graph, given: Params) -> None:
         raise MethodError(f"The prior of {site} is improper and cannot be drawn from. Give its value in params.")
 
 
+@public_call
 def simulate(
     model: Model,
     steps: int,
@@ -53,6 +55,7 @@ def simulate(
     data: Any = None,
     time: Any = None,
     dtype: Any = "float64",
+    progress: bool | None = None,
 ) -> Simulation:
     """Simulate `steps` rows. Parameters that `params` leaves out are drawn from their priors.
 
@@ -70,7 +73,8 @@ def simulate(
         graph = variant(graph, series.rows.reads)
         given = checked(graph, params, "params", complete=False)
         require_simulable(graph, given)
-        used, run = to_numpy(run_simulation(graph, given, series.rows, stream_of(seed)))
+        with phase("simulating"):
+            used, run = to_numpy(run_simulation(graph, given, series.rows, stream_of(seed)))
         refuse_invalid(graph, series, run.invalid)
         warn_if_censored(graph, series)
         for message in basis_warnings(graph, used, series.rows, run.state):
@@ -90,6 +94,7 @@ def _from_prior(graph: Graph, method: None, given: Params, rows: Row, stream: St
     return run_simulation(graph, given, rows, stream.child(number))
 
 
+@public_call
 def prior_predictive(
     model: Model,
     data: Any,
@@ -99,6 +104,7 @@ def prior_predictive(
     seed: Any = 0,
     time: str | None = None,
     dtype: Any = "float64",
+    progress: bool | None = None,
 ) -> Paths:
     """Simulate series like `data` from the prior, for `.check()` and `.plot()`. Values in `params` are held fixed."""
     require_count("draws", draws)

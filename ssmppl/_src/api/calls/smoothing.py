@@ -11,6 +11,7 @@ from ssmppl._src.api.results.paths import ByUnit
 from ssmppl._src.api.results.smoothed import SmoothResult, smoothed
 from ssmppl._src.core.errors import MethodError, require_count
 from ssmppl._src.core.numerics.streams import SPARE, Stream
+from ssmppl._src.core.progress import phase, public_call
 from ssmppl._src.core.runtime import precision, stream_of, substream
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.syntax.model import Model
@@ -93,6 +94,7 @@ def smooth(
     paths: int = 200,
     at: Any = None,
     dtype: Any = "float64",
+    progress: bool | None = None,
 ) -> SmoothResult: ...
 
 
@@ -109,9 +111,11 @@ def smooth(
     paths: int = 200,
     at: Any = None,
     dtype: Any = "float64",
+    progress: bool | None = None,
 ) -> ByUnit[SmoothResult]: ...
 
 
+@public_call
 def smooth(
     model: Model,
     data: Any,
@@ -124,6 +128,7 @@ def smooth(
     paths: int = 200,
     at: Any = None,
     dtype: Any = "float64",
+    progress: bool | None = None,
 ) -> SmoothResult | ByUnit[SmoothResult]:
     """The states at `params`, given all of the data: their moments at each row, and `paths` joint draws.
 
@@ -135,7 +140,8 @@ def smooth(
     with precision(dtype):
         problem, stream = Problem.of(model, data, time, unit).integrating(params), stream_of(seed)
         values = problem.checked(params, "params")
-        smoother = plan_smoother(problem, method, values, substream(stream, SPARE))
+        with phase("planning"):
+            smoother = plan_smoother(problem, method, values, substream(stream, SPARE))
         likelihood_filter = smoother.filter
         assert likelihood_filter is not None
         if isinstance(smoother, PathChain) and isinstance(likelihood_filter, ParticleFilter):

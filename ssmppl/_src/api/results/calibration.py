@@ -10,6 +10,7 @@ import scipy
 
 from ssmppl._src.api.results import plots
 from ssmppl._src.core.lazy import pd
+from ssmppl._src.core.progress import Timed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,7 +35,7 @@ def smooth_test_components(ranks: np.ndarray, levels: int) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Calibration:
+class Calibration(Timed):
     """The ranks of the true values among their posterior draws. Under a correct sampler they are uniform."""
 
     name: str

@@ -12,6 +12,7 @@ from ssmppl._src.analysis.densities import diffuse_site
 from ssmppl._src.core.numerics.streams import Stream, spliced
 from ssmppl._src.core.parallel import in_parallel, workers
 from ssmppl._src.core.programs import program
+from ssmppl._src.core.progress import phase
 from ssmppl._src.core.runtime import to_numpy
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
@@ -48,9 +49,12 @@ def for_each_draw(function: Callable[..., Any], fixed: tuple[Any, ...], varying:
     def batch(first: int) -> Any:
         chosen, used = np.minimum(np.arange(first, first + _BATCH), count - 1), min(size, count - first)
         found = _mapped(function, *fixed[:2], fixed[2:], jax.tree.map(lambda x: x[chosen], varying), np.int32(used))
-        return jax.tree.map(lambda column: column[:used], to_numpy(found))
+        found = jax.tree.map(lambda column: column[:used], to_numpy(found))
+        bar.update(used)
+        return found
 
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *in_parallel(batch, range(0, count, size)))
+    with phase("drawing", count, fixed[1]) as bar:
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *in_parallel(batch, range(0, count, size)))
 
 
 @program(static_argnums=(0, 1, 2))

@@ -2,13 +2,14 @@
 
 import dataclasses
 
+from ssmppl._src.core.progress import Timed
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.parameters.samplers.base import PosteriorSampler
 from ssmppl._src.states.filters.base import Filter
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Explanation:
+class Explanation(Timed):
     filter: Filter
     sampler: PosteriorSampler
     graph: Graph

@@ -18,6 +18,7 @@ from ssmppl._src.api.results.paths import Bands, Paths
 from ssmppl._src.api.results.records import FilterRecord, Position
 from ssmppl._src.core.errors import DataError, MethodError, require_count, warn
 from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.progress import phase, public_call
 from ssmppl._src.core.runtime import host_generator, precision, stream_of, to_numpy
 from ssmppl._src.data.future import future_series, future_steps
 from ssmppl._src.data.series import Row, Series, build_series
@@ -56,7 +57,8 @@ class FilterResult(FilterRecord, Bands):
         fixed = {name: value for name, value in self.params.items() if name not in _learned(self.method)}
         return self.method.obstacle(Parameters(graph, fixed))
 
-    def update(self, data: Any) -> "FilterResult":
+    @public_call
+    def update(self, data: Any, *, progress: bool | None = None) -> "FilterResult":
         """Filter further rows, at a cost that does not depend on the earlier ones.
 
         The arrays of the result cover only the new rows.
@@ -72,8 +74,16 @@ class FilterResult(FilterRecord, Bands):
             result = _report(at, series, series.rows, self.params, self.method)
         return dataclasses.replace(result, log_likelihood=self.log_likelihood + result.log_likelihood)
 
+    @public_call
     def forecast(
-        self, steps: int | None = None, data: Any = None, *, at: Any = None, draws: int = 1000, seed: Any = 0
+        self,
+        steps: int | None = None,
+        data: Any = None,
+        *,
+        at: Any = None,
+        draws: int = 1000,
+        seed: Any = 0,
+        progress: bool | None = None,
     ) -> Paths:
         """Simulate `steps` rows after the last, or rows at the times `at`. `data` holds their covariates."""
         steps = future_steps(steps, at)
@@ -100,21 +110,25 @@ class FilterResult(FilterRecord, Bands):
         exact = {name: (rows.mean[name], rows.variance[name]) for name in names}
         return exact | {n: (mean, rows.predicted[1][n]) for n, mean in (rows.predicted or [{}])[0].items()}
 
-    def one_step(self, *, draws: int = 1000, seed: Any = 0) -> OneStep:
+    @public_call
+    def one_step(self, *, draws: int = 1000, seed: Any = 0, progress: bool | None = None) -> OneStep:
         """How well each row was predicted from the earlier ones: exact for the Kalman filter, else by simulation."""
         require_count("draws", draws, 2)
         at = self._at()
         if self._last_run is None:
             raise DataError("A loaded filter keeps only its last state. Call .one_step() on the result of .update().")
         series, rows, carry = self._last_run
-        with precision(at.dtype):
+        with precision(at.dtype), phase("predicting", method=self.method):
             require_room({"draws": 3.0 * draws * rows.length * row_size(at.graph)})
             stream = stream_of(seed)
             run = to_numpy(predict_rows(at.graph, self.method, draws, self.params, rows, stream, carry))
         step = OneStep.of(series, [run], host_generator(stream))
         return dataclasses.replace(step, mean=series.determined(step.mean))
 
-    def function(self, name: str, *, draws: int = 1000, seed: Any = 0) -> functions.FunctionPosterior:
+    @public_call
+    def function(
+        self, name: str, *, draws: int = 1000, seed: Any = 0, progress: bool | None = None
+    ) -> functions.FunctionPosterior:
         """The posterior of an unknown function given all the rows so far."""
         require_count("draws", draws)
         at = self._at()
@@ -159,7 +173,8 @@ def _report(at: Position, series: Series, rows: Row, params: Params, method: Fil
     require_room(
         {"the filter's particles": filter_size(graph, method), "the rows": 4.0 * rows.length * row_size(graph)}
     )
-    run = to_numpy(run_filter(method, graph, params, rows, at.stream, at.carry))
+    with phase("learning" if isinstance(method, Learner) else "filtering", method=method):
+        run = to_numpy(run_filter(method, graph, params, rows, at.stream, at.carry))
     summary = jax.tree.map(lambda column: column[: series.rows.length], run.rows)
     messages = [prefix + text for text in health.filter_warnings(graph, series, summary, method)]
     if diverged := [name for name in _learned(method) if np.isnan(summary.mean[name][-1]).any()]:

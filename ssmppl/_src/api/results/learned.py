@@ -12,10 +12,11 @@ from scipy.special import logsumexp
 from ssmppl._src.api.results.paths import Bands, Paths
 from ssmppl._src.api.results.posterior import Posterior
 from ssmppl._src.core.lazy import pd
+from ssmppl._src.core.progress import Timed, public_call
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Learned(Bands):
+class Learned(Bands, Timed):
     """Arrays have one entry for each row. `mean` and `variance` are of the states and the parameters given the data
     up to that row, with the parameters integrated out:
 
@@ -70,7 +71,8 @@ class Learned(Bands):
     def warnings(self) -> tuple[str, ...]:
         return self.posterior.warnings
 
-    def update(self, data: Any, *, seed: Any = 0) -> "Learned":
+    @public_call
+    def update(self, data: Any, *, seed: Any = 0, progress: bool | None = None) -> "Learned":
         """Continue with further rows. The arrays of the result cover only the new rows."""
         return Learned.of(self.posterior.update(data, seed=seed), self.log_likelihood)
 

@@ -17,6 +17,7 @@ from ssmppl._src.api.results.units import for_each_unit
 from ssmppl._src.core.errors import MethodError
 from ssmppl._src.core.lazy import pd
 from ssmppl._src.core.numerics.streams import SPARE
+from ssmppl._src.core.progress import Timed, phase, public_call, reporting
 from ssmppl._src.core.runtime import precision, stream_of, substream
 from ssmppl._src.data.future import future_steps
 from ssmppl._src.lowering.parameters import Params
@@ -24,7 +25,7 @@ from ssmppl._src.parameters.estimators.base import Estimator, Optimisation
 from ssmppl._src.parameters.estimators.surface import FinishedRun, LogLikelihoodEstimate
 from ssmppl._src.plan.problem import Problem, unit_prefix
 from ssmppl._src.plan.target import Target
-from ssmppl._src.states.filters.base import Filter
+from ssmppl._src.states.filters.base import Filter, described
 
 LISTED = 30
 """With more free parameters than this and a random filter, standard errors are computed only when asked for."""
@@ -62,7 +63,7 @@ class OptimiserRun:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Maximum:
+class Maximum(Timed):
     params: Params
     """Every parameter, the fixed ones included, so that it can be passed to `ssm.filter`."""
     log_likelihood: float
@@ -86,7 +87,7 @@ class Maximum:
 
     @functools.cached_property
     def _linearised(self) -> tuple[Params, np.ndarray]:
-        with precision(self._problem.dtype):
+        with reporting("standard_errors"), precision(self._problem.dtype), phase("curvature", method=self.filter):
             return linearised(self._peak.target.parameters, self._peak.position, self._peak.shape())
 
     @property
@@ -115,9 +116,10 @@ class Maximum:
         flat = {title: np.concatenate([x.ravel() for x in values.values()]) for title, values in columns.items()}
         return pd.DataFrame(flat, self._labels)
 
-    def profile(self, name: str, probability: float = 0.95) -> Profile:
+    @public_call
+    def profile(self, name: str, probability: float = 0.95, *, progress: bool | None = None) -> Profile:
         """The profile likelihood of a scalar parameter, and its interval. Each point costs an optimisation run."""
-        with precision(self._problem.dtype):
+        with precision(self._problem.dtype), phase("profile", method=described(self.method, self.filter)):
             return self._peak.profile(name, probability)
 
     def unit(self, label: Any) -> "Maximum":
@@ -125,8 +127,16 @@ class Maximum:
         self._problem.position_of(label)
         raise MethodError("The series share a free parameter, so none has a maximum of its own. See .params.")
 
+    @public_call
     def forecast(
-        self, steps: int | None = None, data: Any = None, *, at: Any = None, draws: int = 1000, seed: Any = 0
+        self,
+        steps: int | None = None,
+        data: Any = None,
+        *,
+        at: Any = None,
+        draws: int = 1000,
+        seed: Any = 0,
+        progress: bool | None = None,
     ) -> Paths | ByUnit[Paths]:
         """Simulate `steps` rows after the last, or rows at the times `at`. `data` holds their covariates.
 
@@ -160,7 +170,7 @@ class Maximum:
     def _heading(self, starts: str) -> list[str]:
         error = f"standard error {self.log_likelihood_error:.2g}" if self.filter.random else self.filter.accuracy
         lines = [
-            f"{self._problem.graph.name} maximised by {type(self.method).__name__} with {self.filter}",
+            f"{self._problem.graph.name} maximised by {described(self.method, self.filter)}",
             f"log-likelihood {self.log_likelihood:.4f} ({error}), {starts}; "
             f"{'converged' if self.converged else 'NOT CONVERGED'}",
         ]

@@ -5,11 +5,12 @@ import dataclasses
 import numpy as np
 
 from ssmppl import smc
+from ssmppl._src.core.progress import Timed
 from ssmppl._src.lowering.parameters import Params
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Mode:
+class Mode(Timed):
     """The result of `ssm.anneal`: the best values that any particle held at the end of a stage."""
 
     params: Params

@@ -23,6 +23,7 @@ from ssmppl._src.core.lazy import pd
 from ssmppl._src.core.numerics.circular import TURN, around, wrap
 from ssmppl._src.core.numerics.streams import PREDICTIONS, Stream
 from ssmppl._src.core.programs import program
+from ssmppl._src.core.progress import Timed
 from ssmppl._src.data import records
 from ssmppl._src.data.series import Row, Series
 from ssmppl._src.language.graph.graph import Graph
@@ -165,7 +166,7 @@ def _from_normal(mean: np.ndarray, variance: np.ndarray, values: np.ndarray) -> 
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class OneStep:
+class OneStep(Timed):
     """One-step-ahead predictions and their scores, by observation, with one entry for each row.
 
     An entry is NaN where the value is missing or the state is still diffuse.

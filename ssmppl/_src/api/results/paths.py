@@ -15,6 +15,7 @@ from ssmppl._src.api.results.diagnostics import element_label
 from ssmppl._src.core.errors import DataError, require_probability, suggest
 from ssmppl._src.core.lazy import pd
 from ssmppl._src.core.numerics.circular import Centres, around, sample_moments
+from ssmppl._src.core.progress import Timed, Timings, current_timings
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -80,7 +81,7 @@ class Bands:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Paths(Bands, Mapping[str, np.ndarray]):
+class Paths(Bands, Timed, Mapping[str, np.ndarray]):
     """Draws by name, shaped (draw, row, ...). Draw i of every name belongs with draw i of `params`."""
 
     title: str
@@ -191,9 +192,11 @@ Result = TypeVar("Result")
 class ByUnit(dict[Any, Result]):
     """A result for each series of a panel, by label."""
 
+    timings: Timings
+
     def __init__(self, column: str, results: Mapping[Any, Result]) -> None:
         super().__init__(results)
-        self.column = column
+        self.column, self.timings = column, current_timings()
 
     @property
     def _each(self) -> dict[Any, Any]:

@@ -11,6 +11,7 @@ from ssmppl._src.api.results.diagnostics import significant_digits
 from ssmppl._src.api.results.natural import natural
 from ssmppl._src.core.errors import MethodError, require_probability, suggest, warn
 from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.progress import Timed
 from ssmppl._src.core.runtime import substream
 from ssmppl._src.parameters.estimators.base import Estimator
 from ssmppl._src.parameters.estimators.profile import profile_interval
@@ -25,7 +26,7 @@ _OPTIMISE, _EVALUATE = range(2)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Profile:
+class Profile(Timed):
     """The profile log-likelihood of one parameter: at each of its `values`, the maximum over the other parameters."""
 
     name: str

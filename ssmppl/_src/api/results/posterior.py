@@ -30,8 +30,8 @@ from ssmppl._src.core.numerics.circular import unwrapped
 from ssmppl._src.core.progress import public_call
 from ssmppl._src.core.runtime import precision
 from ssmppl._src.data.future import future_steps
-from ssmppl._src.parameters.samplers.base import described
 from ssmppl._src.plan.problem import unit_prefix
+from ssmppl._src.states.filters.base import described
 from ssmppl._src.states.smoothers.paths import path_refusal
 
 if TYPE_CHECKING:
@@ -78,13 +78,14 @@ class Posterior(PosteriorRecord):
         """Write a netCDF file that `ssm.load` and ArviZ open. It holds the data but not the model."""
         save_posterior(self, path)
 
+    @public_call
     def update(self, data: Any, *, seed: Any = 0, progress: bool | None = None) -> "Posterior":
         """The posterior given these further rows too. It samples again over all rows, starting from this posterior.
 
         A sampler that takes a row at a time, such as `samplers.SMC2`, continues with just the new rows, unless the
         posterior was loaded from a file.
         """
-        with public_call("update", progress), precision(self.problem.dtype):
+        with precision(self.problem.dtype):
             return reported_posterior(updated(self, data, seed))
 
     def unit(self, label: Any) -> "Posterior":
@@ -121,13 +122,19 @@ class Posterior(PosteriorRecord):
     def _observed(self) -> Observed:
         return observed_in(self.problem.graph, self.problem.table, self.problem.series)
 
-    def states(self, draws: int = 1000, *, at: Any = None, seed: Any = 0) -> Paths | ByUnit[Paths]:
+    @public_call
+    def states(
+        self, draws: int = 1000, *, at: Any = None, seed: Any = 0, progress: bool | None = None
+    ) -> Paths | ByUnit[Paths]:
         """Paths of the state, each drawn jointly with one draw of the parameters: at the rows, or at these times."""
         if self.problem.members:
             return self._by_unit(lambda unit, _, seed: unit.states(draws, at=at, seed=seed), None, seed)
         return self._thinned(draws).states(at, seed)
 
-    def function(self, name: str, draws: int | None = None, *, seed: Any = 0) -> functions.FunctionPosterior:
+    @public_call
+    def function(
+        self, name: str, draws: int | None = None, *, seed: Any = 0, progress: bool | None = None
+    ) -> functions.FunctionPosterior:
         """The posterior of an unknown function.
 
         If its weights were integrated out, each of the `draws` (200 by default) costs one run of the filter.
@@ -139,8 +146,16 @@ class Posterior(PosteriorRecord):
         usual = self.stats["lp"].size if name in problem.graph.params else _FUNCTION_DRAWS
         return self._thinned(usual if draws is None else draws).function(name, seed)
 
+    @public_call
     def forecast(
-        self, steps: int | None = None, data: Any = None, *, at: Any = None, draws: int = 1000, seed: Any = 0
+        self,
+        steps: int | None = None,
+        data: Any = None,
+        *,
+        at: Any = None,
+        draws: int = 1000,
+        seed: Any = 0,
+        progress: bool | None = None,
     ) -> Paths | ByUnit[Paths]:
         """Simulate `steps` rows after the last, including the uncertainty in the state and the parameters.
 
@@ -153,8 +168,9 @@ class Posterior(PosteriorRecord):
             )
         return self._thinned(draws).forecast(steps, data, at, self._observed(), seed)
 
+    @public_call
     def predictive(
-        self, draws: int = 1000, *, given_states: bool | None = None, seed: Any = 0
+        self, draws: int = 1000, *, given_states: bool | None = None, seed: Any = 0, progress: bool | None = None
     ) -> Paths | ByUnit[Paths]:
         """Replicates of the data, for `.check()` and `.plot()`.
 
@@ -167,7 +183,10 @@ class Posterior(PosteriorRecord):
             )
         return self._thinned(draws).replicates(given_states, self._observed(), seed)
 
-    def one_step(self, data: Any = None, *, draws: int = 40, seed: Any = 0) -> OneStep | ByUnit[OneStep]:
+    @public_call
+    def one_step(
+        self, data: Any = None, *, draws: int = 40, seed: Any = 0, progress: bool | None = None
+    ) -> OneStep | ByUnit[OneStep]:
         """How well each row is predicted from those before it, averaged over `draws` of the parameters.
 
         The parameters were fitted to these same rows, which favours a flexible model. For a fair comparison, pass

@@ -12,6 +12,7 @@ from ssmppl._src.api.results.tree import Inputs, posterior_tree
 from ssmppl._src.core.errors import DataError
 from ssmppl._src.core.lazy import pd
 from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.progress import Timed
 from ssmppl._src.data.series import Cursor, Row, Series
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Params, circular_names
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class PosteriorRecord:
+class PosteriorRecord(Timed):
     draws: dict[str, np.ndarray]
     """The free parameters and derived quantities, shaped (chain, draw, ...). A per-unit value has the unit next."""
     stats: dict[str, np.ndarray]
@@ -90,7 +91,7 @@ class Position:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class FilterRecord:
+class FilterRecord(Timed):
     name: str
     log_likelihood: float
     """The log-likelihood of all rows so far, including those before an `update`."""

@@ -20,6 +20,7 @@ from ssmppl._src.api.results.tree import Inputs, dataset, time_coordinate
 from ssmppl._src.core.errors import DataError, warn
 from ssmppl._src.core.lazy import pd
 from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.progress import Timings
 from ssmppl._src.core.runtime import precision, replacing
 from ssmppl._src.core.version import versions
 from ssmppl._src.data.clock import Clock
@@ -78,6 +79,7 @@ def save_posterior(posterior: PosteriorRecord, path: Path) -> None:
         "filter": encode_method(posterior.filter),
         "tuning": posterior.tuning,
         "warnings": posterior.warnings,
+        "timings": posterior.timings,
         "order": list(posterior.draws),
         "index": encode_labels(inputs.table.index),
         "labels": {name: encode_labels(inputs.table.columns[name]) for name in (inputs.time, inputs.unit) if name},
@@ -124,6 +126,7 @@ def _load_posterior(tree: "xr.DataTree", record: dict[str, Any], model: Model | 
         extras.get("seeds") if record["versions"] == versions() else None,
         problem,
         _moments=moments,
+        timings=Timings(record.get("timings", {})),
     )
 
 
@@ -155,6 +158,7 @@ def save_filter(result: FilterRecord, path: Path) -> None:
         "log_likelihood": result.log_likelihood,
         "invalid": result.invalid,
         "warnings": result.warnings,
+        "timings": result.timings,
         "index": encode_labels(result.index),
         "shapes": shapes,
         "next_row": at.cursor.number,
@@ -215,6 +219,7 @@ def _load_filter(tree: "xr.DataTree", record: dict[str, Any], model: Model | Non
         _arrays(tree, "params"),
         _arrays(tree, "observed_data"),
         None,
+        timings=Timings(record.get("timings", {})),
     )
     return result if model is None else dataclasses.replace(result, _position=_position(tree, record, model, result))
 

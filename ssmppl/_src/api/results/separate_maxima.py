@@ -17,6 +17,7 @@ from ssmppl._src.api.results.peak import Profile
 from ssmppl._src.api.results.units import abridged, labelled, stacked
 from ssmppl._src.core.errors import DataError, MethodError
 from ssmppl._src.core.lazy import pd
+from ssmppl._src.core.progress import public_call
 from ssmppl._src.lowering.parameters import Params, unit_names
 from ssmppl._src.plan.problem import Problem, unit_prefix
 from ssmppl._src.states.filters.base import Filter
@@ -126,7 +127,8 @@ class SeparateMaxima(Maximum):
             matrix[np.ix_(where, where)] = member._linearised[1] if member else np.nan
         return pd.DataFrame(matrix, labels, labels)
 
-    def profile(self, name: str, probability: float = 0.95) -> Profile:
+    @public_call
+    def profile(self, name: str, probability: float = 0.95, *, progress: bool | None = None) -> Profile:
         raise MethodError(f"Each series has its own parameters. Use .unit(label).profile({name!r}).")
 
     def __repr__(self) -> str:

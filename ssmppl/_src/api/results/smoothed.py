@@ -19,6 +19,7 @@ from ssmppl._src.core.lazy import pd
 from ssmppl._src.core.numerics.circular import Centres
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.programs import program
+from ssmppl._src.core.progress import Timed, phase, public_call
 from ssmppl._src.core.runtime import precision, to_numpy
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
@@ -26,7 +27,7 @@ from ssmppl._src.lowering.parameters import Params
 from ssmppl._src.lowering.system import System
 from ssmppl._src.plan.memory import filter_size, require_room, row_size
 from ssmppl._src.plan.problem import Problem
-from ssmppl._src.states.filters.base import Filter
+from ssmppl._src.states.filters.base import Filter, described
 from ssmppl._src.states.filters.kalman import Kalman
 from ssmppl._src.states.smoothers.base import Smoothed, Smoother
 from ssmppl._src.states.smoothers.chains import PathChain
@@ -44,7 +45,7 @@ _run_exact = program(_run_smoother, static_argnums=(0, 1, 2), options=EXACT_PASS
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class SmoothResult(Bands):
+class SmoothResult(Bands, Timed):
     """The states and derived quantities given all of the data. Moments have one entry for each row."""
 
     name: str
@@ -64,7 +65,10 @@ class SmoothResult(Bands):
     """The filter's result, which is kept if the model has unknown functions."""
     _angles: Centres = dataclasses.field(default_factory=dict)
 
-    def function(self, name: str, *, draws: int = 1000, seed: Any = 0) -> functions.FunctionPosterior:
+    @public_call
+    def function(
+        self, name: str, *, draws: int = 1000, seed: Any = 0, progress: bool | None = None
+    ) -> functions.FunctionPosterior:
         """The posterior of an unknown function given all of the data. An MCMC smoother gives a draw for each path."""
         if self._forward is None:
             raise DataError(f"The model has no function {name!r}, nor any other.")
@@ -144,7 +148,8 @@ def smoothed(
     )
     forward = filtered(problem, params, likelihood_filter, stream, prefix)
     run_smoother = _run_random if method.filter.random else _run_exact
-    run = to_numpy(run_smoother(method, graph, paths, params, problem.series.rows, stream))
+    with phase("smoothing", method=described(method, method.filter)):
+        run = to_numpy(run_smoother(method, graph, paths, params, problem.series.rows, stream))
     possible = forward.log_likelihood > -np.inf if run.possible is None else bool(run.possible)
     if possible:
         messages = _smoother_warnings(problem, run, method)

@@ -18,6 +18,7 @@ from ssmppl._src.api.results.paths import Paths
 from ssmppl._src.api.results.predictive import Observed, require_determined, simulated_paths, state_paths
 from ssmppl._src.core.errors import MethodError, require_count
 from ssmppl._src.core.parallel import in_parallel
+from ssmppl._src.core.progress import phase
 from ssmppl._src.core.runtime import host_generator, precision, stream_of, substream, to_numpy
 from ssmppl._src.data.future import future_series
 from ssmppl._src.data.series import Row, build_series
@@ -161,7 +162,7 @@ class Thinned:
 
     def one_step(self, data: Any, seed: Any) -> OneStep:
         problem = self.problem
-        with precision(problem.dtype):
+        with precision(problem.dtype), phase("predicting", self.count, self.filter) as bar:
             graph, series, rows, stream = problem.graph, problem.series, problem.rows, stream_of(seed)
             if data is not None:
                 series = build_series(
@@ -181,7 +182,9 @@ class Thinned:
                     if data is None
                     else run_filter(self.filter, graph, values, problem.rows, draw_stream, None).carry
                 )
-                return to_numpy(predict_rows(graph, self.filter, _SAMPLES_PER_RUN, values, rows, draw_stream, carry))
+                run = to_numpy(predict_rows(graph, self.filter, _SAMPLES_PER_RUN, values, rows, draw_stream, carry))
+                bar.update()
+                return run
 
             step = OneStep.of(series, in_parallel(one, range(self.count)), host_generator(stream))
         return dataclasses.replace(step, mean=series.determined(step.mean))

@@ -8,6 +8,7 @@ import numpy as np
 from ssmppl._src.api.results.degeneracy import listed
 from ssmppl._src.api.results.paths import ByUnit
 from ssmppl._src.core.errors import warn
+from ssmppl._src.core.progress import phase
 from ssmppl._src.core.runtime import host_generator, precision, stream_of, substream
 from ssmppl._src.data import panel
 from ssmppl._src.data.clock import with_dates
@@ -33,10 +34,12 @@ def for_each_unit(
         stream = stream_of(seed)
         seeds = [host_generator(substream(stream, problem.position_of(label))).integers(2**63) for label in parts]
     results = {}
-    for (label, part), unit_seed in zip(parts.items(), seeds, strict=True):
-        if label not in failed:
-            with in_unit(label):
-                results[label] = call(label, part, int(unit_seed))
+    with phase("series", len(parts)) as bar:
+        for (label, part), unit_seed in zip(parts.items(), seeds, strict=True):
+            if label not in failed:
+                with in_unit(label):
+                    results[label] = call(label, part, int(unit_seed))
+            bar.update()
     return ByUnit(str(problem.unit), results)
 
 

@@ -21,12 +21,13 @@ from ssmppl._src.core.programs import program
 from ssmppl._src.core.progress import phase
 from ssmppl._src.core.runtime import stream_of, substream
 from ssmppl._src.lowering.parameters import Parameters, Params
-from ssmppl._src.parameters.samplers.base import Job, described
+from ssmppl._src.parameters.samplers.base import Job
 from ssmppl._src.plan.cuts import angle_of, element_of
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.plan.scales import prior_scales
 from ssmppl._src.plan.search import Start
 from ssmppl._src.plan.sharding import sharded
+from ssmppl._src.states.filters.base import described
 
 
 def _require_fit(earlier: PosteriorRecord, problem: Problem) -> None:
@@ -66,7 +67,7 @@ def _sampled_again(
     starts = [] if jumps or earlier._state or not earlier.method.filters else _starts_from(earlier, parameters)
     target = problem.target(earlier.fixed, earlier.filter, mesh, jumps)
     job = Job(target, starts, chains, count, stream, Checkpoint(), earlier._state)
-    with phase("sampling", method=described(earlier.method, earlier.filter)):
+    with phase("sampler", method=described(earlier.method, earlier.filter)):
         sampled = earlier.method.sample(job)
     with phase("diagnostics"):
         return record_of(problem, parameters, earlier.method, sampled, seed)

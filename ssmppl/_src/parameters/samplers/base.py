@@ -75,8 +75,3 @@ class PosteriorSampler(abc.ABC):
 
     @abc.abstractmethod
     def sample(self, job: Job) -> Sampled: ...
-
-
-def described(sampler: PosteriorSampler, method: Filter) -> str:
-    """The sampler's name, and the filter if it runs one."""
-    return type(sampler).__name__ + f" with {method}" * sampler.filters

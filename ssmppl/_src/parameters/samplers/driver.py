@@ -15,13 +15,14 @@ from ssmppl._src.core.progress import phase
 from ssmppl._src.core.runtime import substream
 from ssmppl._src.parameters import adaptation
 from ssmppl._src.parameters.adaptation import FROZEN, Adaptation
-from ssmppl._src.parameters.samplers.base import Job, PosteriorSampler, Sampled, described
+from ssmppl._src.parameters.samplers.base import Job, PosteriorSampler, Sampled
 from ssmppl._src.parameters.samplers.chain import ChainKernel, Record, Tuning
 from ssmppl._src.parameters.samplers.cuts import recut, translated
 from ssmppl._src.parameters.samplers.particle_count import Tuned, acceptance_ceiling, measure_noise, tune_particles
 from ssmppl._src.parameters.samplers.rounds import Chains
 from ssmppl._src.plan.cuts import log_slope
 from ssmppl._src.plan.target import Target
+from ssmppl._src.states.filters.base import described
 from ssmppl._src.states.filters.particle import ParticleFilter
 
 _ITERATIONS, _RETUNING, _RESTARTS = range(3)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from ssmppl._src.core.errors import MethodError, warn
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.programs import program
+from ssmppl._src.core.progress import phase, public_call
 from ssmppl._src.core.runtime import precision, stream_of, to_numpy
 from ssmppl._src.core.scopes import depend_on
 from ssmppl._src.parameters.smc.execution import InCompiledCode, OnHost
@@ -114,9 +115,11 @@ class SamplerLoop:
     def finish(self, stream: Stream) -> Progress:
         population, first = self.begin(stream)
         histories = [first]
-        while unfinished(self.schedule, population):
-            population, history = self.next_chunk(population, stream)
-            histories.append(history)
+        with phase("stages", 1) as bar:
+            while unfinished(self.schedule, population):
+                population, history = self.next_chunk(population, stream)
+                histories.append(history)
+                bar.update(float(self.schedule.progress(population.stage, population.level)) - bar.n)
         return Progress(population, jax.tree.map(lambda *parts: np.concatenate(parts), *histories))
 
 
@@ -145,6 +148,7 @@ class Run:
         )
 
 
+@public_call
 def run(
     sequence: Sequence,
     schedule: Schedule,
@@ -154,6 +158,7 @@ def run(
     seed: Any = 0,
     dtype: Any = "float64",
     quiet: bool = False,
+    progress: bool | None = None,
 ) -> Run:
     """Carry particles through the targets of a sequence. What `observer` returns is in `.history.observed`.
 
@@ -162,7 +167,7 @@ def run(
     require(Sequence, sequence, "sequence")
     require(Schedule, schedule, "schedule")
     require(Settings, settings, "settings")
-    with precision(dtype):
+    with precision(dtype), phase("sampler", method=f"SMC with {settings.particles} particles"):
         depend_on(sequence, schedule, settings, observer)
         stream = stream_of(seed)
         like = first_population.eval_shape(settings, sequence, schedule.first, stream)

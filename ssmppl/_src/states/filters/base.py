@@ -162,3 +162,8 @@ def scan_blocks(step: Callable[[Any, Row], Any], carry: Any, rows: Row, length: 
         return jax.lax.cond(block.live[0], step, lambda carry, _: carry, carry, block), None
 
     return jax.lax.scan(one, carry, jnp.arange(1, rows.length, length, dtype=jnp.uint32))[0]
+
+
+def described(method: object, chosen: Filter) -> str:
+    """The name of a sampler, an estimator or a smoother, and the filter if it runs one."""
+    return type(method).__name__ + f" with {chosen}" * getattr(method, "filters", True)

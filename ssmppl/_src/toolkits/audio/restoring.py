@@ -103,6 +103,7 @@ def _restored(
         yield piece
 
 
+@public_call
 def restore(
     samples: Any, method: Restorer | None = None, *, seed: Any = 0, progress: bool | None = None, dtype: Any = "float64"
 ) -> np.ndarray:
@@ -114,11 +115,12 @@ def restore(
         )
     table = given.reshape(len(given), -1).astype(float)
     wav.require_finite(table, 0, "samples")
-    with public_call("restore", progress), phase("restoring", len(table)) as bar:
+    with phase("restoring", len(table)) as bar:
         pieces = _restored(lambda first, count: table[first : first + count], len(table), method, seed, bar, dtype)
         return np.concatenate(list(pieces)).reshape(given.shape)
 
 
+@public_call
 def restore_file(
     source: str | os.PathLike[str],
     target: str | os.PathLike[str],
@@ -135,7 +137,6 @@ def restore_file(
     `overwrite`.
     """
     with (
-        public_call("restore", progress),
         wav.opened(source) as sound,
         wav.writing(target, sound, overwrite) as write,
         phase("restoring", sound.frames) as bar,

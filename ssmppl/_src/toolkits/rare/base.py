@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from ssmppl._src.core.errors import require_count
 from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.progress import each
 from ssmppl._src.core.runtime import substream, to_numpy
 from ssmppl._src.toolkits.rare.event import Event, PathPoint, each_lane
 
@@ -78,7 +79,7 @@ class Method(abc.ABC):
 
     def runs(self, event: Event, stream: Stream, count: int) -> list[Replication]:
         """Independent runs, in NumPy arrays."""
-        return [to_numpy(_run(self, event, substream(stream, number))) for number in range(count)]
+        return each("runs", lambda number: to_numpy(_run(self, event, substream(stream, number))), range(count))
 
 
 @jax.jit(static_argnums=0)

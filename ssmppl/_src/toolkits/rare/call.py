@@ -16,6 +16,7 @@ from ssmppl._src.analysis.terms import joined
 from ssmppl._src.api.calls.simulation import require_simulable
 from ssmppl._src.core.errors import MethodError, require_count, warn
 from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.progress import phase, public_call
 from ssmppl._src.core.runtime import precision, stream_of, substream
 from ssmppl._src.data.series import build_series
 from ssmppl._src.data.table import simulation_inputs
@@ -79,7 +80,8 @@ def _run(method: object, event: Event, stream: Stream, count: int) -> tuple[Meth
     """Splitting never redraws a step once taken. If it collapses for that, the default moves whole paths instead."""
     chosen = _checked_method(method, event)
     require_room({"particles": chosen.particles * chosen.size(event)})
-    runs = chosen.runs(event, stream, count)
+    with phase("runs", method=f"{type(chosen).__name__} with {chosen.particles} particles"):
+        runs = chosen.runs(event, stream, count)
     if (
         method is None
         and is_collapsed(runs, _AMPLE_FOUNDERS)
@@ -117,6 +119,7 @@ def _warnings(event: Event, runs: list[Replication], result: RareEvent) -> list[
     return found
 
 
+@public_call
 def rare_event(
     model: Model,
     score: str | Callable[..., Any],
@@ -132,6 +135,7 @@ def rare_event(
     data: Any = None,
     time: Any = None,
     dtype: Any = "float64",
+    progress: bool | None = None,
 ) -> RareEvent:
     """The probability that `score` is at least `threshold` on a path of `steps` rows, as `ssm.simulate` makes them.
 

@@ -10,6 +10,7 @@ import scipy
 from scipy.special import logsumexp, softmax
 
 from ssmppl._src.core.errors import MethodError, require_probability
+from ssmppl._src.core.progress import Timed
 
 
 def _scientific(log_value: float) -> str:
@@ -21,7 +22,7 @@ def _scientific(log_value: float) -> str:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class RareEvent:
+class RareEvent(Timed):
     """The mean of independent estimates of a probability. Its standard error comes from their variance."""
 
     name: str

@@ -22,6 +22,7 @@ from jax.scipy.special import logsumexp
 
 from ssmppl._src.core.errors import MethodError, require_count, require_probability
 from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.progress import each
 from ssmppl._src.core.runtime import substream, to_numpy
 from ssmppl._src.lowering.trees import either
 from ssmppl._src.parameters.smc.execution import InCompiledCode
@@ -134,7 +135,8 @@ class OverPaths(Method):
     def runs(self, event: Event, stream: Stream, count: int) -> list[Replication]:
         event = tabulated(event)
         pilot, pilot_schedule = _perform(self, event, self._blank(event, stream), substream(stream, count))
-        done = [_perform(self, event, pilot_schedule, substream(stream, number))[0] for number in range(count)]
+        streams = [substream(stream, number) for number in range(count)]
+        done = each("runs", lambda own: to_numpy(_perform(self, event, pilot_schedule, own)[0]), streams)
         return to_numpy([run._replace(unfinished=pilot.unfinished, doubtful=pilot.doubtful) for run in done])
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ssmppl._src.core.errors import DataError, MethodError, require_count, suggest, warn
+from ssmppl._src.core.progress import phase, public_call
 from ssmppl._src.core.runtime import precision
 from ssmppl._src.toolkits.splines.covariances import require_positive
 from ssmppl._src.toolkits.splines.curve import Moments
@@ -55,6 +56,7 @@ def _elsewhere(smoother: SplineSmoother, tuning: SplineTuning, noise: float, dty
         return _named(smoother, noise, smoother.at(tuning, times))
 
 
+@public_call
 def spline(
     data: Any,
     *,
@@ -69,6 +71,7 @@ def spline(
     folds: int | None = None,
     noise: float | None = None,
     dtype: Any = "float64",
+    progress: bool | None = None,
 ) -> Spline:
     """Smooth positions and velocities with the tractor spline of Cao (2017), in time linear in the rows.
 
@@ -96,7 +99,8 @@ def spline(
         labels = smoother.steps.labels
         if folds is not None and folds > len(smoother.seen) - 2:
             raise MethodError(f"{folds} folds need {folds + 2} rows, and there are {len(smoother.seen)}.")
-        choice = chosen(smoother, np.array([*_penalties(penalty, labels), weight]))
+        with phase("cross-validation"):
+            choice = chosen(smoother, np.array([*_penalties(penalty, labels), weight]))
         tuning = choice.tuning
         fitted, score = smoother.fit(tuning), smoother.score(tuning)
     freedom = float(fitted.freedom.sum())

@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 from ssmppl._src.core.errors import MethodError
+from ssmppl._src.core.progress import Timed
 from ssmppl._src.toolkits.splines.covariances import VaryingWiener
 from ssmppl._src.toolkits.splines.curve import Curve
 from ssmppl._src.toolkits.splines.regression import regressed
@@ -12,7 +13,7 @@ from ssmppl._src.toolkits.splines.smoother import SplineSmoother, SplineTuning
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Spline(Curve):
+class Spline(Curve, Timed):
     """The curve at the data's rows, and how it was tuned."""
 
     penalty: Any

@@ -9,6 +9,7 @@ import numpy as np
 from ssmppl._src.analysis.densities import noise_free_site
 from ssmppl._src.api.results.health import by_site, unmet_conditions
 from ssmppl._src.core.errors import MethodError, warn
+from ssmppl._src.core.progress import phase, public_call
 from ssmppl._src.core.runtime import precision, stream_of, to_numpy
 from ssmppl._src.data.clock import Clock
 from ssmppl._src.language.syntax.model import Model
@@ -45,6 +46,7 @@ def _warnings(rows: Tracked, clock: Clock, lead: int) -> list[str]:
     return found
 
 
+@public_call
 def track(
     model: Model,
     data: Any,
@@ -55,6 +57,7 @@ def track(
     seed: Any = 0,
     time: str | None = None,
     dtype: Any = "float64",
+    progress: bool | None = None,
 ) -> Tracks:
     """How many targets there are at each scan and where, when `model` describes one and `scene` all the rest.
 
@@ -74,8 +77,9 @@ def track(
             raise MethodError(f"tracking.{type(method).__name__}() does not fit: {reason}.")
         require_room({"particles": (method.particles + method.births) * (3.0 * row_size(graph) + method.size(width))})
         scan = scan._replace(log_clutter=scene.log_clutter(graph, scan.values))
-        run = run_tracker(method, graph, values, scene.lowered(), series.rows._replace(guide=scan), stream_of(seed))
-        cloud, rows = to_numpy(run)
+        with phase("filtering", method=f"{type(method).__name__} with {method.particles} particles"):
+            run = run_tracker(method, graph, values, scene.lowered(), series.rows._replace(guide=scan), stream_of(seed))
+            cloud, rows = to_numpy(run)
     warnings = _warnings(rows, series.clock, series.lead)
     for message in warnings:
         warn(message)

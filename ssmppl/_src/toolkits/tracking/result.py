@@ -8,10 +8,11 @@ import pandas as pd
 
 from ssmppl._src.api.results.diagnostics import element_label
 from ssmppl._src.core.errors import MethodError
+from ssmppl._src.core.progress import Timed
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Tracks:
+class Tracks(Timed):
     """Arrays have one entry for each row, given the scans up to it.
 
     A candidate is a detection, or for clusters a set of them, taken as a target. A row's candidates are sorted
