@@ -14,7 +14,10 @@ plugins:
         python:
           paths: [.]
           options:
-            docstring_style: null
+            docstring_style: google
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
             filters: ["!^_"]
             heading_level: 3
             show_bases: false

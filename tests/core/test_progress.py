@@ -1,6 +1,7 @@
 """Phases, their display and their timings, on a clock that only the tests move."""
 
 import io
+import os
 import sys
 import threading
 import warnings
@@ -101,6 +102,23 @@ def test_a_notebook_has_one_line_though_it_is_no_terminal(world):
     assert world.stream.screen == [""]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="It needs a pseudo-terminal.")
+@pytest.mark.parametrize(("size", "width"), [((0, 0), 79), ((24, 40), 39)])
+def test_the_line_fits_a_terminal_even_of_unknown_size(world, size, width):
+    import termios
+
+    ours, theirs = os.openpty()
+    try:
+        termios.tcsetwinsize(theirs, size)
+        world.stream.fileno = lambda: theirs
+        with world.call(terminal=True), phase("search", method="long" * 30):
+            world.wait(2)
+            assert world.stream.screen == [("fit [2 s] search, " + "long" * 30)[:width]]
+    finally:
+        os.close(ours)
+        os.close(theirs)
+
+
 def test_a_log_gets_plain_lines_ever_more_rarely(world):
     with world.call(), phase("sampling", 3600) as bar:
         for _ in range(3600):
@@ -125,6 +143,17 @@ def test_the_time_left_ignores_restored_steps_and_follows_a_change_of_pace(world
             bar.update()
         world.wait(0)
         assert "94% (60 s left)" in world.stream.screen[0]
+
+
+def test_the_time_left_leaves_out_the_preparations_and_waits_for_a_second_of_steps(world):
+    with world.call(terminal=True), phase("warm-up", 100) as bar:
+        world.wait(8)
+        bar.update(0)
+        for expected in ("warm-up 10%", "warm-up 20% (4 s left)"):
+            world.now += 0.5
+            bar.update(10)
+            world.wait(0)
+            assert world.stream.screen[0].endswith(expected)
 
 
 def test_true_shows_each_phase_at_once_and_false_nothing(world, monkeypatch):

@@ -56,6 +56,7 @@ def _a_later_release(monkeypatch):
 def test_a_saved_fit():
     posterior = ssm.load(HERE / "posterior_1.nc")
     assert_right(posterior)
+    assert posterior.timings == ssm.load(HERE / "filter_1.nc").timings == {}
     assert (posterior.fixed, posterior.filter, posterior.method.thin) == ({"noise": 0.8}, filters.Bootstrap(64), 4)
     np.testing.assert_array_equal(posterior.to_arviz()["observed_data"]["y"], Y)
     posterior = ssm.load(HERE / "posterior_1.nc", level)

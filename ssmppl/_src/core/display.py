@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import os
 import sys
 import threading
 import warnings
@@ -20,6 +21,8 @@ _LONG = 30.0
 """After a call of this length, a summary takes the place of the line on a terminal."""
 _QUICK = 0.05
 """A call that is shorter than this leaves the timer to stop at its next tick, so that a loop of them shares one."""
+_IN_A_NOTEBOOK = {"position": 0, "ncols": 160, "nrows": 24}
+"""tqdm's options for a notebook, which has no width and cannot move the cursor to another line."""
 
 _LOCK = threading.RLock()
 _DISPLAYS: list["Display"] = []
@@ -42,16 +45,22 @@ class _Line(tqdm):
     monitor_interval = 0  # or tqdm would start a thread that never ends
 
 
+def _on_terminal(stream: Any) -> dict[str, Any]:
+    """tqdm's options. It would draw nothing on a terminal that gives its size as 0, as a container's may."""
+    with contextlib.suppress(OSError):
+        if min(os.get_terminal_size(stream.fileno())) > 2:
+            return {"dynamic_ncols": True}
+    return {"ncols": 79, "nrows": 24}
+
+
 class _ShowWarning:
-    """Stands in for `warnings.showwarning` while a line is drawn, and erases that first. The next tick redraws it."""
+    """Stands in for `warnings.showwarning` while a line is drawn, so that a warning appears above it."""
 
     def __init__(self, show: Callable[..., None]) -> None:
         self.show = show
 
     def __call__(self, *args: Any, **named: Any) -> None:
-        with _LOCK:
-            for display in _DISPLAYS:
-                display.erase()
+        with _Line.external_write_mode(sys.stderr):
             self.show(*args, **named)
 
 
@@ -104,11 +113,6 @@ class Display:
         if self._line is not None or self._elapsed() >= self._due:
             self._context.run(self._draw)
 
-    def erase(self) -> None:
-        if self._line is not None:
-            with self._writing():
-                self._line.clear()
-
     def _draw(self) -> None:
         elapsed, stream = self._elapsed(), self._stream
         text = f"{self._name} [{duration(elapsed, rough=True)}] {self._status()}"
@@ -117,8 +121,7 @@ class Display:
             if self._line is not None:
                 self._line.set_description_str(text)
             elif notebook or stream.isatty():
-                # A notebook has no width, and cannot move the cursor to another line.
-                place = {"position": 0} if notebook else {"dynamic_ncols": True}
+                place = _IN_A_NOTEBOOK if notebook else _on_terminal(stream)
                 self._line = _Line(desc=text, bar_format="{desc}", file=stream, leave=False, **place)
             else:
                 self._logged, self._due = True, elapsed + min(max(elapsed / 2, _LOG_GAPS[0]), _LOG_GAPS[1])
@@ -147,8 +150,10 @@ class _Timer(threading.Thread):
     @classmethod
     def ensure(cls) -> None:
         if cls.running is None or not cls.running.is_alive():
-            cls.running = cls()
-            cls.running.start()
+            cls.running, timer = None, cls()
+            with contextlib.suppress(RuntimeError):  # no thread can start, as while Python exits
+                timer.start()
+                cls.running = timer
 
     @classmethod
     def release(cls) -> "_Timer | None":
@@ -160,6 +165,8 @@ class _Timer(threading.Thread):
     def run(self) -> None:
         while not self._released.wait(TICK):
             with _LOCK:
-                if not _DISPLAYS and _Timer.running is self:
+                if _Timer.running is not self:
+                    return
+                if not _DISPLAYS:
                     _Timer.release()
                 tick()

@@ -34,6 +34,8 @@ _JAX_EVENTS = {
 }
 _SETTLING = 0.25
 """Steps that are counted within this many seconds of a phase's start, as from a checkpoint, do not set its pace."""
+_LEAST_MEASURED = 1.0
+"""The seconds over which a pace must have been measured before it gives the time left."""
 _SHORTEST_WINDOW = 5.0
 """The pace is that of the last fifth or so of a phase, and of at least this many seconds."""
 
@@ -112,14 +114,14 @@ class Phase:
         self.n: float = 0
         with ledger.lock:
             self._began = self._updated = ledger.charge()
-        self._older = self._newer = (self._began, self.n)
+        self._older = self._newer = (self._began, 0.0)
 
     def update(self, n: float = 1) -> None:
-        """Count `n` more steps as done. Any thread may call this."""
+        """Count `n` more steps as done, from any thread. A first count of 0 says that the steps begin only now."""
         with self.ledger.lock:
             self.n += n
             now = self._updated = self.ledger.charge()
-            if now - self._began < _SETTLING:
+            if not self.n or now - self._began < _SETTLING:
                 self._older = self._newer = (now, self.n)
             elif now - self._newer[0] >= max(_SHORTEST_WINDOW, (now - self._began) / 5):
                 self._older, self._newer = self._newer, (now, self.n)
@@ -128,7 +130,7 @@ class Phase:
         if not self.total:
             return self.name
         text, (since, before) = f"{self.name} {int(100 * min(self.n / self.total, 1))}%", self._older
-        if self.n <= before:
+        if self.n <= before or self._updated - since < _LEAST_MEASURED:
             return text
         left = (self.total - self.n) * (self._updated - since) / (self.n - before) - (now - self._updated)
         return f"{text} ({duration(max(left, 1), rough=True)} left)" if left > 0 else text

@@ -103,7 +103,29 @@ def explain(
 ) -> Explanation:
     """Print the structure that the compiler found, the methods that it chose, and why better filters were ruled out.
 
-    If filters have to be compared by pilot runs, those take place at `params`, or at values found from the data.
+    Args:
+        model: A function decorated with `ssm.model`.
+        data: The observations and covariates: a dict of arrays with time first, a data frame, or an xarray dataset. NaN
+            marks a missing value.
+        params: The values at which to compare filters, if that takes pilot runs. Those left out are found from the
+            data.
+        seed: An int or a JAX key. The same seed gives the same result.
+        time: The name of the column of times or dates. Without it, the rows are at 0, 1, 2 and so on.
+        unit: The name of the column that identifies each series of a panel.
+        show: Whether to print the explanation.
+        dtype: The precision, "float64" or "float32".
+        progress: None shows progress on standard error after 2 s, True shows it at once, and False never.
+
+    Returns:
+        An `Explanation`, with the chosen `.filter` and `.sampler`, and the `.text`.
+
+    Examples:
+        >>> import ssmppl as ssm
+        >>> from ssmppl.models.autoregression import noisy_autoregression as model
+        >>> truth = {"phi": 0.8, "sigma2": 0.25, "tau2": 1.0}
+        >>> data = ssm.simulate(model, 100, truth)
+        >>> ssm.explain(model, data, show=False)
+        <plan for noisy_autoregression: Kalman(), NUTS>
     """
     with reporting("explain", progress), precision(dtype):
         problem = Problem.of(model, data, time, unit).integrating(params)

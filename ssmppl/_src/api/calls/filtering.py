@@ -74,9 +74,32 @@ def filter(
     dtype: Any = "float64",
     progress: bool | None = None,
 ) -> FilterResult | ByUnit[FilterResult]:
-    """The log-likelihood at `params`, and the states given the data up to each row, as a `FilterResult`.
+    """The log-likelihood at `params`, and the states given the data up to each row.
 
-    With `unit`, the result is a dict with a `FilterResult` for each unit, and its `.log_likelihood` is their sum.
+    Args:
+        model: A function decorated with `ssm.model`.
+        data: The observations and covariates: a dict of arrays with time first, a data frame, or an xarray dataset. NaN
+            marks a missing value.
+        params: The value of every parameter, by name.
+        method: A filter from `ssm.filters`. The default is exact if the model allows that, and is otherwise a particle
+            filter.
+        seed: An int or a JAX key. The same seed gives the same result.
+        time: The name of the column of times or dates. Without it, the rows are at 0, 1, 2 and so on.
+        unit: The name of the column that identifies each series of a panel.
+        dtype: The precision, "float64" or "float32".
+        progress: None shows progress on standard error after 2 s, True shows it at once, and False never.
+
+    Returns:
+        A `FilterResult`. With `unit`, a dict that has one for each series, and whose `.log_likelihood` is their sum.
+
+    Examples:
+        >>> import ssmppl as ssm
+        >>> from ssmppl.models.autoregression import noisy_autoregression as model
+        >>> truth = {"phi": 0.8, "sigma2": 0.25, "tau2": 1.0}
+        >>> data = ssm.simulate(model, 100, truth)
+        >>> result = ssm.filter(model, data, truth)
+        >>> print(result.method, result.mean["x"].shape)
+        Kalman() (100,)
     """
     with precision(dtype):
         problem, stream = Problem.of(model, data, time, unit).integrating(params), stream_of(seed)

@@ -63,12 +63,40 @@ def fit(
     progress: bool | None = None,
     dtype: Any = "float64",
 ) -> Posterior:
-    """Draw the parameters from their posterior, conditional on the values in `fixed`.
+    """Draw the parameters from their posterior.
 
-    `unit` names the column that identifies each series of a panel. `start` tells the search for a starting point
-    where to begin. With `checkpoint`, progress is saved to that path, and repeating the call resumes from it. `shard`
-    says whether "chains" or "units" are divided among several devices. If every free parameter is `per_unit` and the
-    likelihood is not random, each series is sampled by itself.
+    If every free parameter of a panel is `per_unit` and the likelihood is not random, each series is sampled by itself.
+
+    Args:
+        model: A function decorated with `ssm.model`.
+        data: The observations and covariates: a dict of arrays with time first, a data frame, or an xarray dataset. NaN
+            marks a missing value.
+        method: A sampler from `ssm.samplers`, or a filter from `ssm.filters` for the default sampler to use. By default
+            both are chosen from the model's structure, as `ssm.explain` shows.
+        chains: The number of independent chains.
+        draws: The number of draws to keep from each chain, after warm-up and thinning.
+        fixed: Values, by name, at which to hold some of the parameters.
+        seed: An int or a JAX key. The same seed gives the same result.
+        time: The name of the column of times or dates. Without it, the rows are at 0, 1, 2 and so on.
+        unit: The name of the column that identifies each series of a panel.
+        start: Values, by name, at which the search for a starting point begins.
+        checkpoint: A file in which to save the run as it goes. Repeating the call resumes from it.
+        shard: Whether "chains" or "units" are divided among several devices. By default that follows from their
+            numbers.
+        progress: None shows progress on standard error after 2 s, True shows it at once, and False never.
+        dtype: The precision, "float64" or "float32".
+
+    Returns:
+        A `Posterior`, with the draws, their diagnostics, and methods for states and forecasts.
+
+    Examples:
+        >>> import ssmppl as ssm
+        >>> from ssmppl.models.autoregression import noisy_autoregression as model
+        >>> truth = {"phi": 0.8, "sigma2": 0.25, "tau2": 1.0}
+        >>> data = ssm.simulate(model, 100, truth)
+        >>> posterior = ssm.fit(model, data, fixed={"sigma2": 0.25, "tau2": 1.0})
+        >>> posterior.draws["phi"].shape
+        (4, 1000)
     """
     require_count("chains", chains)
     require_count("draws", draws)

@@ -88,14 +88,37 @@ def learn(
     dtype: Any = "float64",
     progress: bool | None = None,
 ) -> FilterResult | Learned:
-    """Filter the rows while learning the parameters that are not `fixed`. `.update` continues with later rows.
-
-    `.mean[name]` holds each parameter's estimate after each row, and `.params` the latest. A method that gives a
-    point estimate begins at `start`, or at the prior's median. The default is `online.APE()`, which gives a
-    posterior; with `start`, it is `online.RecursiveML()` wherever the model has a gradient to follow.
+    """Filter the rows while learning the parameters that are not `fixed`.
 
     With `samplers.IBIS()`, `SMC2()` or `ResampleMove()`, the moments are those of the exact posterior after each row.
     These samplers revisit the earlier rows, so their cost per row grows with the length of the series.
+
+    Args:
+        model: A function decorated with `ssm.model`.
+        data: The observations and covariates: a dict of arrays with time first, a data frame, or an xarray dataset. NaN
+            marks a missing value.
+        method: A learner from `ssm.online`, or one of those samplers. The default is `online.APE()`, which gives a
+            posterior; with `start`, it is `online.RecursiveML()` wherever the model has a gradient to follow.
+        start: Where a method that gives a point estimate begins, by name. The default is the prior's median.
+        fixed: Values, by name, at which to hold some of the parameters.
+        seed: An int or a JAX key. The same seed gives the same result.
+        time: The name of the column of times or dates. Without it, the rows are at 0, 1, 2 and so on.
+        unit: Must be None, since a learner takes one series.
+        dtype: The precision, "float64" or "float32".
+        progress: None shows progress on standard error after 2 s, True shows it at once, and False never.
+
+    Returns:
+        A `FilterResult`, or from a sampler a `Learned`. `.mean[name]` holds each parameter's estimate after each row,
+        `.params` holds the latest, and `.update` continues with later rows.
+
+    Examples:
+        >>> import ssmppl as ssm
+        >>> from ssmppl.models.autoregression import noisy_autoregression as model
+        >>> truth = {"phi": 0.8, "sigma2": 0.25, "tau2": 1.0}
+        >>> data = ssm.simulate(model, 100, truth)
+        >>> result = ssm.learn(model, data, start={"phi": 0.5}, fixed={"sigma2": 0.25, "tau2": 1.0})
+        >>> result.mean["phi"].shape
+        (100,)
     """
     if unit is not None:
         raise MethodError("ssm.learn takes one series, and not a panel. ssm.fit and ssm.maximize take unit=.")

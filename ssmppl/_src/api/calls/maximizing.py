@@ -68,14 +68,37 @@ def maximize(
 ) -> Maximum:
     """Maximise the likelihood over the parameters that are not `fixed`.
 
-    A parameter's prior supplies only its range and starting values. With `prior`, the likelihood is multiplied by the
-    prior density, and the estimate is the posterior mode.
+    A parameter's prior supplies only its range and starting values. If every free parameter of a panel is `per_unit`,
+    each series is fitted by itself.
 
-    `start` is a dict of values or a list of them. `starts` is the total number of optimisation runs; those that
-    `start` does not supply begin where a short random search ends. Left out, runs are added until they agree.
-    A filter given as `method` means the default estimator with that filter.
+    Args:
+        model: A function decorated with `ssm.model`.
+        data: The observations and covariates: a dict of arrays with time first, a data frame, or an xarray dataset. NaN
+            marks a missing value.
+        method: An estimator from `ssm.estimators`, or a filter from `ssm.filters` for the default estimator to use. By
+            default both are chosen from the model's structure.
+        start: Starting values by name, or a list of such dicts with one for each optimisation run.
+        fixed: Values, by name, at which to hold some of the parameters.
+        starts: The total number of runs. Those that `start` does not supply begin where a short random search ends.
+            Left out, runs are added until they agree.
+        prior: Whether to multiply the likelihood by the prior density, so that the estimate is the posterior mode.
+        seed: An int or a JAX key. The same seed gives the same result.
+        time: The name of the column of times or dates. Without it, the rows are at 0, 1, 2 and so on.
+        unit: The name of the column that identifies each series of a panel.
+        dtype: The precision, "float64" or "float32".
+        progress: None shows progress on standard error after 2 s, True shows it at once, and False never.
 
-    If `unit` names the series of a panel and every free parameter is `per_unit`, each series is fitted by itself.
+    Returns:
+        A `Maximum`, with the estimate, its standard errors, and whether the runs converged.
+
+    Examples:
+        >>> import ssmppl as ssm
+        >>> from ssmppl.models.autoregression import noisy_autoregression as model
+        >>> truth = {"phi": 0.8, "sigma2": 0.25, "tau2": 1.0}
+        >>> data = ssm.simulate(model, 100, truth)
+        >>> maximum = ssm.maximize(model, data, fixed={"sigma2": 0.25, "tau2": 1.0})
+        >>> print(maximum.converged, maximum.standard_errors["phi"] < 0.2)
+        True True
     """
     if starts is not None:
         require_count("starts", starts)

@@ -130,11 +130,34 @@ def smooth(
     dtype: Any = "float64",
     progress: bool | None = None,
 ) -> SmoothResult | ByUnit[SmoothResult]:
-    """The states at `params`, given all of the data: their moments at each row, and `paths` joint draws.
+    """The states at `params`, given all of the data.
 
-    `method` is a smoother, or a filter for which a smoother is then chosen. For a model in continuous time, `at`
-    gives the times at which the states are wanted. The result is a `SmoothResult`, or with `unit` a dict with one for
-    each unit.
+    Args:
+        model: A function decorated with `ssm.model`.
+        data: The observations and covariates: a dict of arrays with time first, a data frame, or an xarray dataset. NaN
+            marks a missing value.
+        params: The value of every parameter, by name.
+        method: A smoother from `ssm.smoothers`, or a filter from `ssm.filters` for which a smoother is then chosen. By
+            default both are chosen from the model's structure.
+        seed: An int or a JAX key. The same seed gives the same result.
+        time: The name of the column of times or dates. Without it, the rows are at 0, 1, 2 and so on.
+        unit: The name of the column that identifies each series of a panel.
+        paths: The number of joint draws of the whole path.
+        at: For a model in continuous time, the times at which the states are wanted. The default is those of the rows.
+        dtype: The precision, "float64" or "float32".
+        progress: None shows progress on standard error after 2 s, True shows it at once, and False never.
+
+    Returns:
+        A `SmoothResult`, with the moments at each row and the paths. With `unit`, a dict that has one for each series.
+
+    Examples:
+        >>> import ssmppl as ssm
+        >>> from ssmppl.models.autoregression import noisy_autoregression as model
+        >>> truth = {"phi": 0.8, "sigma2": 0.25, "tau2": 1.0}
+        >>> data = ssm.simulate(model, 100, truth)
+        >>> result = ssm.smooth(model, data, truth)
+        >>> result.mean["x"].shape, result.paths["x"].shape
+        ((100,), (200, 100))
     """
     require_count("paths", paths, 0)
     with precision(dtype):

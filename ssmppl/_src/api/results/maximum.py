@@ -64,6 +64,8 @@ class OptimiserRun:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Maximum(Timed):
+    """The result of `ssm.maximize`. The examples of its methods continue that of `ssm.maximize`."""
+
     params: Params
     """Every parameter, the fixed ones included, so that it can be passed to `ssm.filter`."""
     log_likelihood: float
@@ -112,18 +114,57 @@ class Maximum(Timed):
         return {name: part.reshape(values[name].shape) for name, part in zip(values, parts, strict=True)}
 
     def summary(self) -> pd.DataFrame:
+        """The estimates of the free parameters and derived quantities, with their standard errors.
+
+        Returns:
+            A data frame with a row for each element.
+
+        Examples:
+            >>> list(maximum.summary().columns)
+            ['estimate', 'standard_error']
+        """
         columns = {"estimate": self._estimates, "standard_error": self.standard_errors}
         flat = {title: np.concatenate([x.ravel() for x in values.values()]) for title, values in columns.items()}
         return pd.DataFrame(flat, self._labels)
 
     @public_call
     def profile(self, name: str, probability: float = 0.95, *, progress: bool | None = None) -> Profile:
-        """The profile likelihood of a scalar parameter, and its interval. Each point costs an optimisation run."""
+        """The profile likelihood of a parameter, and its interval. Each point costs an optimisation run.
+
+        Args:
+            name: A free parameter that is one number.
+            probability: The confidence level of the interval.
+            progress: None shows progress on standard error after 2 s, True shows it at once, and False never.
+
+        Returns:
+            A `Profile`, with the `.interval`, and the `.log_likelihoods` at the `.values` that were tried.
+
+        Examples:
+            >>> lower, upper = maximum.profile("phi").interval
+            >>> print(lower < maximum.params["phi"] < upper)
+            True
+        """
         with precision(self._problem.dtype), phase("profile", method=described(self.method, self.filter)):
             return self._peak.profile(name, probability)
 
     def unit(self, label: Any) -> "Maximum":
-        """The result for one series of a panel in which every free parameter is `per_unit`."""
+        """The result for one series of a panel in which every free parameter is `per_unit`.
+
+        Args:
+            label: The series' value in the column that `unit` named.
+
+        Returns:
+            That series' own `Maximum`.
+
+        Examples:
+            >>> @ssm.model
+            ... def sites():
+            ...     level = ssm.param("level", ssm.dist.Normal(0, 5), per_unit=True)
+            ...     ssm.observation(lambda: ssm.observe("y", ssm.dist.Normal(level, 1)))
+            >>> panel = {"site": ["a", "a", "b", "b"], "y": [0.9, 1.1, 2.9, 3.1]}
+            >>> print(ssm.maximize(sites, panel, unit="site").unit("b").params["level"].round(2))
+            3.0
+        """
         self._problem.position_of(label)
         raise MethodError("The series share a free parameter, so none has a maximum of its own. See .params.")
 
@@ -138,9 +179,25 @@ class Maximum(Timed):
         seed: Any = 0,
         progress: bool | None = None,
     ) -> Paths | ByUnit[Paths]:
-        """Simulate `steps` rows after the last, or rows at the times `at`. `data` holds their covariates.
+        """Simulate rows after the last.
 
         The parameters are held at the estimate, so the intervals leave out their uncertainty.
+
+        Args:
+            steps: The number of rows ahead.
+            data: The covariates of those rows, and their times if these do not simply continue.
+            at: The times of the rows, in place of their number.
+            draws: The number of paths.
+            seed: An int or a JAX key. The same seed gives the same result.
+            progress: None shows progress on standard error after 2 s, True shows it at once, and False never.
+
+        Returns:
+            `Paths` of the states and the observations, with arrays shaped (draw, row, ...) by name. For a panel, a dict
+            that has them for each series.
+
+        Examples:
+            >>> maximum.forecast(12).mean["y"].shape
+            (12,)
         """
         from ssmppl._src.api.results.filtered import filtered
 

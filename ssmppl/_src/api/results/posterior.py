@@ -44,7 +44,10 @@ _PATHS_TO_CHECK = 64
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Posterior(PosteriorRecord):
-    """The result of `ssm.fit`. For a panel, the methods that give series return one result for each unit."""
+    """The result of `ssm.fit`. The examples of its methods continue that of `ssm.fit`.
+
+    For a panel, the methods that give series return a dict with one result for each unit.
+    """
 
     @property
     def log_evidence(self) -> float | None:
@@ -59,15 +62,34 @@ class Posterior(PosteriorRecord):
         return None if runs is None or len(runs) < 2 else float(np.std(runs, ddof=1) / math.sqrt(len(runs)))
 
     def summary(self, probability: float = 0.9) -> pd.DataFrame:
-        """Means, central intervals, Monte Carlo errors, effective sizes and R-hat.
+        """Means, central intervals, Monte Carlo errors, effective sample sizes and R-hat.
 
         For an angle they are taken around its mean direction, so its interval may reach beyond plus or minus pi.
+
+        Args:
+            probability: The posterior probability of each interval.
+
+        Returns:
+            A data frame with a row for each element of the draws.
+
+        Examples:
+            >>> lower, upper = posterior.summary(0.95).loc["phi", ["2.5%", "97.5%"]]
         """
         require_probability("probability", probability)
         return self._summariser.table(self.draws, probability, self.inputs.labels, self._circular)
 
     def plot(self, names: list[str] | None = None) -> "Figure":
-        """A Matplotlib figure of each chain's histogram and trace."""
+        """Plot each chain's histogram and trace.
+
+        Args:
+            names: The quantities to show. The default is all that have a fixed size.
+
+        Returns:
+            A Matplotlib figure.
+
+        Examples:
+            >>> posterior.plot(["phi"]).savefig("chains.png")
+        """
         for name in names or ():
             if name not in self.draws:
                 raise DataError(f"There are no draws of {name!r}. {suggest(name, self.draws)}")
@@ -75,21 +97,58 @@ class Posterior(PosteriorRecord):
         return plots.traces({name: draws[name] for name in names or diagnostics.fixed_size(draws)})
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF file that `ssm.load` and ArviZ open. It holds the data but not the model."""
+        """Write a netCDF file that `ssm.load` and ArviZ open. It holds the data but not the model.
+
+        Args:
+            path: The file, which is replaced if it exists.
+
+        Examples:
+            >>> posterior.save("posterior.nc")
+            >>> ssm.load("posterior.nc", model).draws["phi"].shape
+            (4, 1000)
+        """
         save_posterior(self, path)
 
     @public_call
     def update(self, data: Any, *, seed: Any = 0, progress: bool | None = None) -> "Posterior":
-        """The posterior given these further rows too. It samples again over all rows, starting from this posterior.
+        """The posterior given further rows too. It samples again over all rows, starting from this posterior.
 
         A sampler that takes a row at a time, such as `samplers.SMC2`, continues with just the new rows, unless the
         posterior was loaded from a file.
+
+        Args:
+            data: The rows that follow the fitted ones, with the same columns.
+            seed: An int or a JAX key. The same seed gives the same result.
+            progress: None shows progress on standard error after 2 s, True shows it at once, and False never.
+
+        Returns:
+            A new `Posterior`, with as many chains and draws as this one.
+
+        Examples:
+            >>> posterior.update({"y": [0.3, -0.1]}).draws["phi"].shape
+            (4, 1000)
         """
         with precision(self.problem.dtype):
             return reported_posterior(updated(self, data, seed))
 
     def unit(self, label: Any) -> "Posterior":
-        """The posterior for one series of a panel: the shared parameters and that unit's own."""
+        """The posterior for one series of a panel.
+
+        Args:
+            label: The series' value in the column that `unit` named.
+
+        Returns:
+            A `Posterior` of the shared parameters and that series' own.
+
+        Examples:
+            >>> @ssm.model
+            ... def sites():
+            ...     level = ssm.param("level", ssm.dist.Normal(0, 5), per_unit=True)
+            ...     ssm.observation(lambda: ssm.observe("y", ssm.dist.Normal(level, 1)))
+            >>> panel = {"site": ["a", "a", "b", "b"], "y": [0.9, 1.1, 2.9, 3.1]}
+            >>> ssm.fit(sites, panel, unit="site").unit("b").draws["level"].shape
+            (4, 1000)
+        """
         problem = self.problem
         position, seeds = problem.position_of(label), self._seeds
         member, tuning, warnings = problem.members[label], self.tuning, self.warnings
@@ -126,7 +185,22 @@ class Posterior(PosteriorRecord):
     def states(
         self, draws: int = 1000, *, at: Any = None, seed: Any = 0, progress: bool | None = None
     ) -> Paths | ByUnit[Paths]:
-        """Paths of the state, each drawn jointly with one draw of the parameters: at the rows, or at these times."""
+        """Paths of the state, each drawn jointly with one draw of the parameters.
+
+        Args:
+            draws: The number of paths.
+            at: For a model in continuous time, the times at which the states are wanted. The default is those of the
+                rows.
+            seed: An int or a JAX key. The same seed gives the same result.
+            progress: None shows progress on standard error after 2 s, True shows it at once, and False never.
+
+        Returns:
+            `Paths`, with arrays shaped (draw, row, ...) by name.
+
+        Examples:
+            >>> posterior.states(200)["x"].shape
+            (200, 100)
+        """
         if self.problem.members:
             return self._by_unit(lambda unit, _, seed: unit.states(draws, at=at, seed=seed), None, seed)
         return self._thinned(draws).states(at, seed)
@@ -137,7 +211,25 @@ class Posterior(PosteriorRecord):
     ) -> functions.FunctionPosterior:
         """The posterior of an unknown function.
 
-        If its weights were integrated out, each of the `draws` (200 by default) costs one run of the filter.
+        Args:
+            name: The name that the model gave to `ssm.function`.
+            draws: The number of draws. If the function's weights were integrated out, each costs one run of the filter,
+                and the default is 200. Otherwise it is all of the posterior's.
+            seed: An int or a JAX key. The same seed gives the same result.
+            progress: None shows progress on standard error after 2 s, True shows it at once, and False never.
+
+        Returns:
+            A `FunctionPosterior`, which can be evaluated with `.at` and plotted.
+
+        Examples:
+            >>> @ssm.model
+            ... def curve():
+            ...     f = ssm.function("f", ssm.gp.SquaredExponential(1.0, 1.0), ssm.gp.Inducing([-1.0, 0.0, 1.0]))
+            ...     sd = ssm.param("sd", ssm.dist.LogNormal(-1, 0.5))
+            ...     ssm.observation(lambda: ssm.observe("y", ssm.dist.Normal(f(ssm.covariate("u")), sd)))
+            >>> fitted = ssm.fit(curve, {"u": [-1.0, 0.0, 1.0], "y": [0.2, 0.9, 0.4]})
+            >>> fitted.function("f").at([-0.5, 0.5]).mean.shape
+            (2,)
         """
         problem = self.problem
         functions.require_function(problem.graph, name)
@@ -157,9 +249,23 @@ class Posterior(PosteriorRecord):
         seed: Any = 0,
         progress: bool | None = None,
     ) -> Paths | ByUnit[Paths]:
-        """Simulate `steps` rows after the last, including the uncertainty in the state and the parameters.
+        """Simulate rows after the last, including the uncertainty in the state and the parameters.
 
-        `at` gives the rows' times in place of their number, and `data` holds their covariates.
+        Args:
+            steps: The number of rows ahead.
+            data: The covariates of those rows, and their times if these do not simply continue.
+            at: The times of the rows, in place of their number.
+            draws: The number of paths.
+            seed: An int or a JAX key. The same seed gives the same result.
+            progress: None shows progress on standard error after 2 s, True shows it at once, and False never.
+
+        Returns:
+            `Paths` of the states and the observations, with arrays shaped (draw, row, ...) by name.
+
+        Examples:
+            >>> lower, upper = posterior.forecast(12).interval("y", 0.9)
+            >>> lower.shape
+            (12,)
         """
         steps = future_steps(steps, at)
         if self.problem.members:
@@ -174,8 +280,20 @@ class Posterior(PosteriorRecord):
     ) -> Paths | ByUnit[Paths]:
         """Replicates of the data, for `.check()` and `.plot()`.
 
-        Each is a new series from the initial block. With `given_states`, only the observations are drawn anew, on a
-        posterior path; that is the default for a model with a diffuse start, which cannot be simulated.
+        Args:
+            draws: The number of replicates.
+            given_states: If True, only the observations are drawn anew, on a posterior path. If False, each replicate
+                is a new series from the initial block. The default is True only for a model with a diffuse start, which
+                cannot be simulated.
+            seed: An int or a JAX key. The same seed gives the same result.
+            progress: None shows progress on standard error after 2 s, True shows it at once, and False never.
+
+        Returns:
+            `Paths`, with arrays shaped (draw, row, ...) by name.
+
+        Examples:
+            >>> posterior.predictive(200)["y"].shape
+            (200, 100)
         """
         if self.problem.members:
             return self._by_unit(
@@ -187,10 +305,23 @@ class Posterior(PosteriorRecord):
     def one_step(
         self, data: Any = None, *, draws: int = 40, seed: Any = 0, progress: bool | None = None
     ) -> OneStep | ByUnit[OneStep]:
-        """How well each row is predicted from those before it, averaged over `draws` of the parameters.
+        """How well each row is predicted from those before it.
 
-        The parameters were fitted to these same rows, which favours a flexible model. For a fair comparison, pass
-        later rows as `data`: only those are then scored.
+        The parameters were fitted to these same rows, which favours a flexible model. For a fair comparison, pass later
+        rows as `data`.
+
+        Args:
+            data: Rows that follow the fitted ones. If they are given, only they are scored.
+            draws: The number of draws of the parameters over which the predictions are averaged.
+            seed: An int or a JAX key. The same seed gives the same result.
+            progress: None shows progress on standard error after 2 s, True shows it at once, and False never.
+
+        Returns:
+            A `OneStep`, with each row's PIT, residual, CRPS and log score.
+
+        Examples:
+            >>> posterior.one_step().residuals["y"].shape
+            (100,)
         """
         if self.problem.members:
             return self._by_unit(lambda unit, part, seed: unit.one_step(part, draws=draws, seed=seed), data, seed)

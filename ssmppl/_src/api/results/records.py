@@ -76,6 +76,15 @@ class PosteriorRecord(Timed):
         return self._problem
 
     def to_arviz(self) -> "xr.DataTree":
+        """The draws, the sampler's statistics and the data, in the form that ArviZ takes.
+
+        Returns:
+            An xarray `DataTree`.
+
+        Examples:
+            >>> posterior.to_arviz()["posterior"]["phi"].dims
+            ('chain', 'draw')
+        """
         return posterior_tree(self.inputs, self.draws, self.stats)
 
 

@@ -195,9 +195,9 @@ def _position(tree: "xr.DataTree", record: dict[str, Any], model: Model, result:
         stream: Any = Stream(np.array(record["seed"], np.uint64 if record["dtype"] == "float64" else np.uint32))  # type: ignore[arg-type]
         graph = variant(graph, record.get("flags", ()))
         like = carry_shapes(result.method, graph, result.params)
-    saved = _arrays(tree, "carry")
-    leaves = [saved[name] if leaf.size else np.zeros(leaf.shape, leaf.dtype) for name, leaf in _by_path(like).items()]
-    carry = migrated(jax.tree.unflatten(jax.tree.structure(like), leaves))
+        saved = _arrays(tree, "carry")
+        leaves = [saved[name] if x.size else np.zeros(x.shape, x.dtype) for name, x in _by_path(like).items()]
+        carry = migrated(jax.tree.unflatten(jax.tree.structure(like), leaves))
     cursor = Cursor(_clock(record, result.index), record["next_row"], _arrays(tree, "previous"))
     return Position(graph, record["dtype"], stream, carry, cursor)
 
