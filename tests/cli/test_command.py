@@ -15,6 +15,7 @@ from ssmppl import filters, samplers
 from ssmppl._src.cli import inputs
 from ssmppl._src.cli.arguments import parser
 from ssmppl._src.cli.main import main
+from ssmppl._src.core import display
 from tests.support.checks import assert_posterior
 
 MODELS = """
@@ -239,3 +240,13 @@ def test_as_a_process(run, monkeypatch):
 def test_the_future_may_have_a_separator_of_its_own_by_name(run):
     args = parser().parse_args(f"forecast {WALK} --future future.csv --future-option separator=tab".split())
     assert inputs.open_future(args, inputs.open_data(args)).options.separator == "\t"
+
+
+def test_progress_goes_to_standard_error_and_can_be_turned_off(run, monkeypatch):
+    shown = run(f"filter {WALK} {PARAMS} --progress")
+    assert "filtering, Kalman()" in shown.err and "filter took " in shown.err
+    monkeypatch.delenv("SSMPPL_PROGRESS")
+    monkeypatch.setattr(display, "_LONG", 0.0)  # so that even the shortest call ends with its timings
+    assert "filter took " in run(f"filter {WALK} {PARAMS}").err
+    quiet = run(f"filter {WALK} {PARAMS} --no-progress")
+    assert quiet.out == shown.out and quiet.err == "3 rows filtered by Kalman() (exact)\n"

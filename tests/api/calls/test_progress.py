@@ -39,6 +39,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow_but("^(fit|filter panel|explain|maximize|states)$")
 @pytest.mark.parametrize("case", CALLS)
 def test_a_call_shows_its_phase_and_method_and_its_result_has_the_timings(case, capsys):
     (call, shown), name = CALLS[case], case.split()[0]

@@ -14,6 +14,7 @@ from ssmppl._src.core.compiler_options import RUN_RARELY
 from ssmppl._src.core.errors import DataError
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.programs import program
+from ssmppl._src.core.progress import phase
 from ssmppl._src.core.runtime import substream
 from ssmppl._src.lowering.parameters import Parameters, Params
 from ssmppl._src.parameters.samplers.base import PosteriorSampler
@@ -68,7 +69,8 @@ def search(
 ) -> list[Start]:
     """Starting points for the free parameters. If there are none, the error says which row is to blame."""
     try:
-        return find_starts(target, chains, stream, given)
+        with phase("search", method=target.filter):
+            return find_starts(target, chains, stream, given)
     except NoStart as error:
         params = natural(target.parameters, error.position)
         cause = why_impossible(problem, target.filter, params, stream) or "The prior density was zero."
