@@ -68,6 +68,32 @@ def seir():
     return _outbreak(3, model="seir", population=3_000_000, start=start, beta=3.4, rates=[1.0, 1.4], rho=0.3)
 
 
+LONDON = {"R0": 56.8, "sigma": 28.9, "gamma": 30.4, "alpha": 0.976, "iota": 2.9, "sigmaSE": 0.0878, "psi": 0.116}
+LONDON |= {"rho": 0.488, "amplitude": 0.554, "cohort": 0.557}
+
+
+def london():
+    """14 years of weekly measles, simulated at the estimates for London of He, Ionides and King (2010).
+
+    Each day has a gamma draw, Poisson births, and two exits from each of three compartments.
+    """
+    rng, dt, years = np.random.default_rng(6), 1 / 365.25, np.arange(1949, 1965, 1 / 12)
+    case = {"model": "london", "mu": 0.02, "substeps": 7, "start": [100_980, 176, 175], "years": years, **LONDON}
+    case |= {"people": 3.4e6 - 1.5e4 * (years - 1950), "births": 5.5e4 + 5e3 * np.cos((years - 1951) / 2)}
+    times, stages, y = 1950 + 7 * dt * np.arange(731), np.array(case["start"]), []
+    for monday in times[:-1]:
+        week = 0
+        for day in range(7):
+            births, force = laws.london_rates(case, np, monday + day * dt, dt, stages[2])
+            noise = rng.gamma(dt / case["sigmaSE"] ** 2, case["sigmaSE"] ** 2) / dt
+            rates = np.array([force * noise, case["sigma"], case["gamma"]])
+            left = rng.binomial(stages, -np.expm1(-(rates + case["mu"]) * dt))
+            onward = rng.binomial(left, rates / (rates + case["mu"]))
+            stages, week = stages - left + [rng.poisson(births * dt), *onward[:2]], week + onward[2]
+        y.append(max(round(rng.normal(*laws.london_reports(case, np, week))), 0))
+    return case | {"first_time": times[0], "times": times[1:], "y": y}
+
+
 def _linear(model, steps, moves, loadings, noisy):
     """x' = moves x + noise in the elements `noisy`, y = loadings . x + noise, and x is N(0, 10 I) at first."""
     rng, size = np.random.default_rng(4), len(moves)

@@ -41,6 +41,23 @@ def epidemic_step(job, xp, stages, binomial):
     return [stage + came - went for stage, came, went in zip(stages, [0, *left[:-1]], left, strict=True)], left[-1]
 
 
+def london_rates(job, xp, time, dt, infectious):
+    """The rate of entry to school, and the force of infection before its noise (He, Ionides and King, 2010)."""
+    days, terms = time % 1 * 365.25, np.array([[7, 100], [115, 199], [252, 300], [308, 356]])
+    season = 1 + job["amplitude"] * xp.where(xp.any((terms[:, 0] <= days) & (days <= terms[:, 1])), 0.2411 / 0.7589, -1)
+    beta = job["R0"] * season * -xp.expm1(-(job["gamma"] + job["mu"]) * dt) / dt
+    people, births = (xp.interp(time, np.array(job["years"]), np.array(job[name])) for name in ("people", "births"))
+    entry = xp.abs(time % 1 - 251 / 365) < dt / 2
+    force = beta * (infectious + job["iota"]) ** job["alpha"] / people
+    return births * (1 - job["cohort"] + entry * job["cohort"] / dt), force
+
+
+def london_reports(job, xp, recovered):
+    """The mean and sd of the normal that is rounded to give the reported cases."""
+    mean = job["rho"] * recovered
+    return mean, xp.sqrt(mean * (1 - job["rho"] + job["psi"] ** 2 * mean)) + 1e-18
+
+
 def cases_log_density(job, xp, row, recovered):
     """Negative binomial, where a mean of 0 is legal."""
     odds = job["rho"] * recovered / job["size"]

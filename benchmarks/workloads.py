@@ -75,6 +75,14 @@ def sir(session, report):
         report.compare("Compartments", case["model"], entries, rivals, 1, 3)
 
 
+def london(session, report):
+    case = cases.london()
+    results = session.results("london", case, ("ours", "pypomp"))
+    entries = _estimates(results, 1e9 / (PARTICLES * len(case["y"]) * case["substeps"]))
+    report.show("Compartments: measles in London", "ns a particle-sub-step", results, entries)
+    report.compare("Compartments", "london", entries, ["pypomp"], 2, 3)
+
+
 def kalman(session, report):
     for case in (cases.local_level(), cases.noisy_autoregression(), cases.structural(), cases.dense()):
         results, entries = session.results("kalman", case, ("ours", "statsmodels", "dynamax")), {}
@@ -143,5 +151,6 @@ def smc2(session, report):
 
 
 WORKLOADS = {
-    workload.__name__: workload for workload in (sv, variance, sir, kalman, posterior, pmala, tempering, smc2, whole)
+    workload.__name__: workload
+    for workload in (sv, variance, sir, london, kalman, posterior, pmala, tempering, smc2, whole)
 }

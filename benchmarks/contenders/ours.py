@@ -5,13 +5,15 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 
 import ssmppl as ssm
-from benchmarks import laws
+from benchmarks import cases, laws
 from ssmppl import dist, filters, samplers, smc
 from ssmppl._src.core.runtime import stream_of, substream
 from ssmppl._src.parameters.samplers import chain
 from ssmppl._src.plan.problem import Problem
+from ssmppl.components import flows
 
 
 @ssm.model
@@ -39,7 +41,7 @@ def latent_level(model, extra=False):
 
 
 def _data(job):
-    return {"y": np.array(job["y"], float)}
+    return {"y": np.array(job["y"], float)} | ({"time": np.array(job["times"])} if "times" in job else {})
 
 
 def _level_params(job):
@@ -47,7 +49,7 @@ def _level_params(job):
 
 
 def _timed(model, job, params, method):
-    compiled = ssm.compile(model, _data(job), method)
+    compiled = ssm.compile(model, _data(job), method, time="time" if "times" in job else None)
     log_likelihood = jax.jit(lambda params, seed: compiled.log_likelihood(params, jax.random.key(seed)))
     params = jax.device_put(params)
 
@@ -67,7 +69,7 @@ def planned(job):
     return _timed(latent_level(job["model"]), job, _level_params(job), None)
 
 
-def epidemic(job):
+def epidemic_model(job):
     names = "SEI" if len(job["start"]) == 3 else "SI"
 
     @ssm.model
@@ -90,8 +92,44 @@ def epidemic(job):
         def observation(state):
             ssm.observe("y", dist.NegativeBinomial2(values["rho"] * state["H"], job["size"]))
 
+    return outbreak()
+
+
+def epidemic(job):
     method = filters.Bootstrap(particles=job["particles"], resample_below=1.0)
-    return _timed(outbreak(), job, {"beta": job["beta"], "rho": job["rho"]}, method)
+    return _timed(epidemic_model(job), job, {"beta": job["beta"], "rho": job["rho"]}, method)
+
+
+class RoundedNormal(dist.Normal):
+    support = dist.constraints.nonnegative_integer
+
+    def log_prob(self, value):
+        below = jnp.where(value > 0, ndtr((value - 0.5 - self.loc) / self.scale), 0)
+        return jnp.log(ndtr((value + 0.5 - self.loc) / self.scale) - below + 1e-18)
+
+
+def london_model(job):
+    @ssm.model
+    def measles():
+        p = job | {name: ssm.param(name, dist.LogNormal(math.log(job[name]), 0.1)) for name in cases.LONDON}
+        ssm.initial(at=job["first_time"])(lambda: dict(zip("SEIC", [*job["start"], 0], strict=True)))
+
+        @ssm.transition(substeps=job["substeps"], reset=["C"])
+        def transition(x):
+            dt = ssm.dt()
+            births, force = laws.london_rates(p, jnp, ssm.time() - dt, dt, x["I"])
+            noise = ssm.sample("dw", dist.Gamma(dt / p["sigmaSE"] ** 2, p["sigmaSE"] ** -2)) / dt
+            rates = {"-> S": births, "S -> E": force * noise, "E -> I": p["sigma"], "I -> C": p["gamma"]}
+            return flows(x, rates | {f"{name} ->": p["mu"] for name in "SEI"})
+
+        ssm.observation(lambda x: ssm.observe("y", RoundedNormal(*laws.london_reports(p, jnp, x["C"]))))
+
+    return measles()
+
+
+def london(job):
+    method = filters.Bootstrap(particles=job["particles"], resample_below=1.0)
+    return _timed(london_model(job), job, {name: job[name] for name in cases.LONDON}, method)
 
 
 def kalman(job):

@@ -5,9 +5,20 @@ import jax.numpy as jnp
 import pandas as pd
 import pypomp
 import pypomp.functional
+from pypomp.models.measles import model_001
 from pypomp.random import fast_binomial
 
 from benchmarks import laws
+
+
+def _timed(job, model):
+    struct, values = model.to_struct(), jnp.array([[job[name] for name in model.canonical_param_names]])
+
+    def run(seed):
+        keys = jax.random.key(seed).reshape(1, 1)
+        return pypomp.functional.pfilter(struct, values, job["particles"], keys)["logLik"][0, 0]
+
+    return run
 
 
 def _filter(job, names, parameters, rinit, rproc, log_density, **options):
@@ -16,14 +27,7 @@ def _filter(job, names, parameters, rinit, rproc, log_density, **options):
 
     rows = pd.DataFrame(laws.rows(job), columns=["y", "constant"], index=1.0 + pd.RangeIndex(len(job["y"])))
     theta = pypomp.PompParameters({name: job[name] for name in parameters})
-    model = pypomp.Pomp(rows, theta, names, 0.0, rinit, pypomp.vectorized(rproc), dmeas=dmeas, **options)
-    struct, values = model.to_struct(), jnp.array([[job[name] for name in model.canonical_param_names]])
-
-    def run(seed):
-        keys = jax.random.key(seed).reshape(1, 1)
-        return pypomp.functional.pfilter(struct, values, job["particles"], keys)["logLik"][0, 0]
-
-    return run
+    return _timed(job, pypomp.Pomp(rows, theta, names, 0.0, rinit, pypomp.vectorized(rproc), dmeas=dmeas, **options))
 
 
 def bootstrap(job):
@@ -50,4 +54,25 @@ def epidemic(job):
     options = {"nstep": job["substeps"], "accumvars": ["H"]}
     run = _filter(job, [*names, "H"], ["beta", "rho"], rinit, rproc, laws.cases_log_density, **options)
     run.note = "approximate binomials"
+    return run
+
+
+def london(job):
+    """Its own version of the model."""
+    people = float(jnp.interp(job["first_time"], jnp.array(job["years"]), jnp.array(job["people"])))
+    job = job | dict(zip(["S_0", "E_0", "I_0", "R_0"], [*job["start"], people - sum(job["start"])], strict=True))
+    model = pypomp.Pomp(
+        pd.DataFrame({"cases": job["y"]}, index=job["times"], dtype=float),
+        pypomp.PompParameters({name: float(job[name]) for name in model_001.param_names}),
+        model_001.statenames,
+        job["first_time"],
+        model_001.rinit,
+        model_001.rproc,
+        dmeas=model_001.dmeas,
+        covars=pd.DataFrame({"pop": job["people"], "birthrate": job["births"]}, index=job["years"]),
+        nstep=job["substeps"],
+        accumvars=model_001.accumvars,
+    )
+    run = _timed(job, model)
+    run.note = "approximate binomial, Poisson and gamma draws"
     return run
