@@ -5,20 +5,30 @@ from scipy import stats
 
 import ssmppl as ssm
 from ssmppl import dist, filters
+from ssmppl._src.api.calls.planning import plan_filter
+from ssmppl._src.core.runtime import precision, stream_of
 from ssmppl._src.plan.choose import Pilot
+from ssmppl._src.plan.costs import MANY_RUNS, Cost
+from ssmppl._src.plan.problem import Problem
 from tests.support import grid
 from tests.support.checks import assert_unbiased, estimates
 from tests.support.models import built
 
+VOLATILITY = built(
+    transition=lambda x: ssm.sample("x", dist.Normal(0.9 * x, 0.3)),
+    observation=lambda x: ssm.observe("y", dist.Normal(0, jnp.exp(x / 2))),
+)
+
+
+def plan_for_many_runs(model, data, runs=MANY_RUNS):
+    with precision("float64"):
+        return plan_filter(Problem.of(model, data, None), None, {}, stream_of(0), runs=runs)
+
 
 def test_a_close_approximation_gets_the_twisted_filter_in_blocks_and_explain_names_the_obstacle():
-    model = built(
-        transition=lambda x: ssm.sample("x", dist.Normal(0.9 * x, 0.3)),
-        observation=lambda x: ssm.observe("y", dist.Normal(0, jnp.exp(x / 2))),
-    )
-    data = {"y": ssm.simulate(model, 200, seed=1)["y"]}
-    plan = ssm.explain(model, data, show=False)
-    assert plan.filter == filters.Twisted(resample_every=32)
+    data = {"y": ssm.simulate(VOLATILITY, 200, seed=1)["y"]}
+    plan = ssm.explain(VOLATILITY, data, show=False)
+    assert plan.filter == filters.Twisted(resample_every=32) and "for many runs" in plan.text
     assert "jnp.exp(x / 2)" in " ".join(plan.text.split()) and "the transition has a density" in plan.text
 
 
@@ -56,5 +66,6 @@ def test_a_prior_far_from_the_origin_is_found():
 
 def test_quasi_monte_carlo_gets_no_credit_for_accuracy_that_a_sampler_gives_up():
     """The pilot runs of the README's model, where SQMC leads at 256 particles and trails at 64."""
-    quasi, twisted = Pilot(filters.SQMC(256), 0, 0.043, 0, 1280), Pilot(filters.Twisted(32), 0, 0.64, 0, 240)
-    assert quasi.variance * quasi.cost < twisted.work < quasi.work
+    quasi = Pilot(filters.SQMC(256), 0, 0.043, 0, Cost(0, 0, 5))
+    twisted = Pilot(filters.Twisted(32), 0, 0.64, 0, Cost(0, 0, 7.5))
+    assert quasi.cost.run(256 * 0.043 / 0.6) < twisted.work < quasi.work

@@ -1,22 +1,25 @@
-"""Which filter to use."""
+"""Which filter to use. A choice may cost only a share of the job that it serves, as `costs.py` counts it."""
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ssmppl import filters
-from ssmppl._src.analysis.gaussian import partition
 from ssmppl._src.analysis.structure import structure
 from ssmppl._src.core.errors import MethodError
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.parallel import in_parallel
-from ssmppl._src.core.runtime import substream
+from ssmppl._src.core.progress import phase
+from ssmppl._src.core.runtime import host_seeds
 from ssmppl._src.language.graph.graph import Graph
-from ssmppl._src.lowering.system import normal_size
-from ssmppl._src.plan.target import Target, noise_variance, replicates
-from ssmppl._src.states.filters.base import Filter
+from ssmppl._src.plan import costs
+from ssmppl._src.plan.batches import evaluate_all
+from ssmppl._src.plan.costs import TARGET_VARIANCE, Cost, filter_cost
+from ssmppl._src.plan.target import Target, noise_variance
+from ssmppl._src.states.filters.base import Filter, Summary
 from ssmppl._src.states.filters.particle import Default, ParticleFilter
 
 EXACT: tuple[Filter, ...] = (filters.Static(), filters.Kalman(), filters.Forward())
@@ -39,29 +42,26 @@ BY_REQUEST: tuple[Filter, ...] = (
 _PILOT_PARTICLES = 32
 _TWISTED_IN_BLOCKS = filters.Twisted(resample_every=32)
 """Several times faster than allowing resampling at every row, and as accurate if the Laplace approximation is close."""
-TARGET_VARIANCE = 0.6
-"""The variance of the log-likelihood estimate that samplers aim for, with any filter but the bootstrap."""
-_CLOSE = 0.016
-"""The Laplace approximation counts as close if the log-likelihood's variance * particles / rows is at most this."""
 
 
 class Pilot(NamedTuple):
-    """A pilot run's estimates of the log-likelihood."""
+    """The estimates of the log-likelihood in a filter's pilot runs."""
 
     filter: ParticleFilter
     mean: float
     variance: float
     error: float
     """The standard error of the mean."""
-    cost: float
+    cost: Cost
 
     @property
     def work(self) -> float:
-        """Variance times cost, at the variance that a sampler aims for."""
-        if isinstance(self.filter, filters.SQMC) and self.variance < TARGET_VARIANCE:
+        """The cost of one run with the variance that a sampler aims for."""
+        ratio = self.variance / TARGET_VARIANCE
+        if isinstance(self.filter, filters.SQMC) and ratio < 1:
             # The variance of SQMC can fall as 1 / particles^2, so it loses its advantage with fewer particles.
-            return math.sqrt(TARGET_VARIANCE * self.variance) * self.cost
-        return self.variance * self.cost
+            ratio = math.sqrt(ratio)
+        return self.cost.run(max(ratio * self.filter.particles, costs.FEWEST_PARTICLES))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +71,8 @@ class FilterPlan:
     trials: tuple[Pilot, ...] = ()
     needs_new_search: bool = False
     """Whether the first candidate, which was used to find the position for the pilot runs, proved inaccurate there."""
+    untried: tuple[Filter, ...] = ()
+    """The filters that fit, but would have cost more to try than they could save."""
 
 
 def name_of(method: object) -> str:
@@ -113,18 +115,77 @@ def candidates(graph: Graph) -> list[Filter]:
     return [_TWISTED_IN_BLOCKS, *fitting] if isinstance(fitting[0], filters.Twisted) else fitting
 
 
-def _cost(method: Filter, graph: Graph) -> float:
-    """The cost of one particle, in bootstrap particles. It is a formula, since a plan must not depend on timing."""
-    size = sum(var.size for var in graph.state.values())
-    if isinstance(method, filters.RaoBlackwell):
-        return 4 + len(partition(graph).state) ** 3 / size
-    if isinstance(method, filters.Adapted):
-        return 3 + sum(site.size for site in graph.observed.values()) * normal_size(graph.transition) / 2
-    if isinstance(method, filters.SQMC):
-        return 4 + size
-    if isinstance(method, filters.Bootstrap):
-        return 1
-    return (4 if _resamples_in_blocks(method) else 7) + normal_size(graph.transition) * size / 2
+def forced_plan(graph: Graph) -> FilterPlan | None:
+    """The plan, if there is nothing to choose."""
+    first, *others = candidates(graph)
+    if isinstance(first, filters.Guided):
+        return FilterPlan(first, "the model has its own proposal")
+    why = "it is exact" if first.accuracy == "exact" else "no other kind of filter fits"
+    return None if others else FilterPlan(first, why)
+
+
+def _particle_filters(graph: Graph) -> list[ParticleFilter]:
+    return [method for method in candidates(graph) if isinstance(method, ParticleFilter)]
+
+
+def _by_structure(options: list[ParticleFilter]) -> tuple[ParticleFilter, str]:
+    """The filter that does most of its work exactly, with the reason. It relies on no approximation."""
+    reasons = {
+        filters.RaoBlackwell(): "it integrates out a part of the state",
+        filters.Adapted(): "it draws each state given its row, exactly",
+        filters.Bootstrap(): "it is the quickest to compile",
+    }
+    return next((method, why) for method, why in reasons.items() if method in options)
+
+
+def run_variance(summary: Summary, method: ParticleFilter) -> float:
+    """The variance of a run's log-likelihood, from its own weights, or infinity if they collapsed.
+
+    Each row adds what it adds to 1 / (effective size). That leaves out the lasting effects of resampling, so it is
+    somewhat low for a persistent state.
+    """
+    sizes = np.asarray(summary.effective_size)
+    if not sizes.min() >= costs.COLLAPSED_SIZE:
+        return math.inf
+    before = np.where(summary.resampled, method.particles, np.r_[method.particles, sizes[:-1]])
+    return max(float(np.sum(1 / sizes - 1 / before)), 0.0)
+
+
+Trial = Callable[[ParticleFilter], tuple[float, float]]
+"""A filter -> its log-likelihood and `run_variance` in one run, by the program that the job itself would use."""
+
+
+def choose_for_one_run(graph: Graph, rows: int, trial: Trial) -> FilterPlan:
+    """The filter for a job of one run, which has no time for a comparison.
+
+    The structure decides, unless a trial shows that filter to be too noisy, and another is worth compiling. The trial
+    has its own random numbers, so the choice leaves the job's estimate unbiased.
+    """
+    options = _particle_filters(graph)
+    first, why = _by_structure(options)
+    # The others do nothing to move the particles toward the data.
+    remedies = [m for m in (filters.Adapted(), filters.Twisted()) if m in options and m != first]
+    if not remedies:
+        return FilterPlan(first, why)
+    estimate, variance = trial(first)
+    if variance < costs.NOISY_VARIANCE:
+        return FilterPlan(first, f"{why}, and a trial run shows a variance of only about {variance:.2g}")
+
+    def price(method: ParticleFilter) -> float:
+        return filter_cost(method, graph, rows).job(method.particles, 2)
+
+    trouble = f"had a variance of about {variance:.2g}" if variance < math.inf else "collapsed"
+    affordable = [method for method in remedies if price(method) <= costs.MENDING_PRICE * variance * price(first)]
+    for method in affordable:
+        found, own_variance = trial(method)
+        # The log of an unbiased estimate is seldom far above the log-likelihood, so a far lower one is the worse. The
+        # weights of a twisted filter follow the smoothing distribution, and its run does not report them.
+        steadier = isinstance(method, filters.Twisted) or own_variance < variance
+        if steadier and found > estimate - 3 * math.sqrt(min(variance, costs.MISLEADING_VARIANCE)):
+            return FilterPlan(method, f"a trial run of {name_of(first)} {trouble}")
+    verdict = "no other filter did better" if affordable else "that is not worth compiling another filter for one run"
+    untried = tuple(method for method in remedies if method not in affordable)
+    return FilterPlan(first, f"{why}. Its trial run {trouble}, but {verdict}", untried=untried)
 
 
 def _resamples_in_blocks(method: Filter) -> bool:
@@ -139,37 +200,43 @@ def for_pilot(method: Filter, graph: Graph, rows: int = 4000) -> Filter:
         return method.with_particles(Default(8 * 2 ** max(round(math.log2(rows / 1000)), 0)))
     if isinstance(method, filters.SQMC):
         return method.with_particles(Default(256))  # with fewer it gains nothing
-    budget = _PILOT_PARTICLES * max(8, *(_cost(other, graph) for other in candidates(graph)))
-    particles = 2 ** round(math.log2(min(budget / _cost(method, graph), 2048)))
+    own, plain, *others = (
+        filter_cost(other, graph, 1).per_particle for other in (method, filters.Bootstrap(), *_particle_filters(graph))
+    )
+    particles = 2 ** round(math.log2(min(_PILOT_PARTICLES * max([8 * plain, *others]) / own, 2048)))
     return method.with_particles(Default(max(particles, _PILOT_PARTICLES)))
 
 
-def _trial(target: Target, position: np.ndarray, stream: Stream) -> Pilot:
+def _pilot(target: Target, position: np.ndarray, seeds: np.ndarray, cost: Cost) -> Pilot:
     assert isinstance(target.filter, ParticleFilter)
-    estimates = replicates(target, position, stream)
+    with phase("pilot runs", len(seeds), target.filter) as bar:
+        estimates = evaluate_all(target, np.tile(position, (len(seeds), 1)), seeds, bar)[1]
     variance, finite = noise_variance(estimates), estimates[np.isfinite(estimates)]
     mean = float(finite.mean()) if len(finite) else -math.inf
-    cost = target.filter.particles * _cost(target.filter, target.graph)
     return Pilot(target.filter, mean, variance, math.sqrt(variance / len(estimates)), cost)
 
 
-def choose(target: Target, position: np.ndarray, stream: Stream) -> FilterPlan:
-    """The best filter for the target's model and data, by pilot runs at `position` if there is a choice."""
-    graph, options = target.graph, candidates(target.graph)
-    if len(options) == 1:
-        why = {"exact": "it is exact", "unbiased": "no other kind of filter fits"}[options[0].accuracy]
-        return FilterPlan(
-            options[0], "the model has its own proposal" if isinstance(options[0], filters.Guided) else why
-        )
-    trials: dict[Filter, Pilot] = {}
+def choose(target: Target, position: np.ndarray, stream: Stream, runs: int = costs.MANY_RUNS) -> FilterPlan:
+    """The best filter for a job of so many runs, by pilot runs at `position`.
 
-    def run_pilots(methods: list[Filter]) -> None:
-        def one(method: Filter) -> Pilot:
-            pilot = target.using(for_pilot(method, graph, target.length))
-            return _trial(pilot, position, substream(stream, options.index(method)))
+    The first candidate is compared with the one that the structure suggests. The others follow from the cheapest up,
+    for as long as their pilot runs stay within a share of what the job would cost with the best so far.
+    """
+    graph, rows = target.graph, target.length * (target.parameters.units or 1)
+    if (plan := forced_plan(graph)) is not None:
+        return plan
+    options = _particle_filters(graph)
+    cost = {method: filter_cost(method, graph, rows) for method in options}
+    trials: dict[ParticleFilter, Pilot] = {}
 
-        methods = [method for method in methods if method not in trials]
-        trials.update(zip(methods, in_parallel(one, methods), strict=True))
+    def pilot(method: ParticleFilter) -> Pilot:
+        seeds = host_seeds(stream, options.index(method), costs.PILOT_RUNS)
+        return _pilot(target.using(for_pilot(method, graph, target.length)), position, seeds, cost[method])
+
+    def price(method: ParticleFilter) -> float:
+        small = for_pilot(method, graph, target.length)
+        assert isinstance(small, ParticleFilter)
+        return cost[method].job(small.particles, costs.PILOT_RUNS)
 
     def too_low(trial: Pilot) -> bool:
         # For an unbiased filter, the mean of the log estimate is at most the log-likelihood. So a filter with low
@@ -178,20 +245,28 @@ def choose(target: Target, position: np.ndarray, stream: Stream) -> FilterPlan:
         bounds = [other.mean - 3 * other.error for other in trials.values() if math.isfinite(other.variance)]
         return trial.mean + trial.variance / 2 + 4 * trial.error < max(bounds, default=-math.inf)
 
-    run_pilots(
-        [method for method in options if method not in (filters.Twisted(), filters.SQMC()) or method == options[0]]
-    )
-    first, eligible = trials[options[0]], list(trials)
-    rows = target.length * (target.parameters.units or 1)
-    if (
-        options[0] != _TWISTED_IN_BLOCKS
-        or too_low(first)
-        or not first.variance * first.filter.particles <= _CLOSE * rows
-    ):
-        run_pilots(options)
-        eligible = [method for method in options if method != _TWISTED_IN_BLOCKS]
-    best = min(reversed(eligible), key=lambda m: (too_low(trials[m]), trials[m].work))
-    misled = best != options[0] and (too_low(first) or not first.variance < 4)
+    def best() -> ParticleFilter:
+        # Without resampling, the variance can be far larger than a few runs show, unless the approximation is close.
+        close = first.variance * first.filter.particles <= costs.CLOSE * rows
+        eligible = [method for method in reversed(trials) if close or not _resamples_in_blocks(method)]
+        return min(eligible, key=lambda method: (too_low(trials[method]), trials[method].work))
+
+    needed = list(dict.fromkeys([options[0], _by_structure(options)[0]]))
+    trials.update(zip(needed, in_parallel(pilot, needed), strict=True))
+    first, spent = trials[options[0]], 0.0
+    for method in sorted((method for method in options if method not in trials), key=price):
+        if _resamples_in_blocks(best()) and isinstance(method, filters.Twisted | filters.SQMC):
+            continue
+        work = trials[best()].work
+        if cost[method].run(costs.FEWEST_PARTICLES) < work and spent + price(method) <= costs.PILOT_SHARE * runs * work:
+            trials[method], spent = pilot(method), spent + price(method)
+    chosen, tried = best(), {type(method) for method in trials}
     return FilterPlan(
-        best, "in pilot runs, its estimates were the most accurate for their cost", tuple(trials.values()), misled
+        chosen,
+        "in pilot runs, its estimates were the most accurate for their cost"
+        if len(trials) > 1
+        else _by_structure(options)[1],
+        tuple(trials.values()),
+        chosen != options[0] and (too_low(first) or not first.variance < costs.MISLEADING_VARIANCE),
+        tuple(method for method in options if type(method) not in tried),
     )

@@ -18,7 +18,8 @@ from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.ir import Site
 from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.parameters.samplers.base import PosteriorSampler
-from ssmppl._src.plan.choose import EXACT, UNBIASED, FilterPlan, name_of
+from ssmppl._src.plan.choose import EXACT, UNBIASED, FilterPlan, forced_plan, name_of
+from ssmppl._src.plan.costs import MANY_RUNS
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.states.filters.static import Static
 
@@ -64,10 +65,18 @@ def _data(problem: Problem) -> Iterator[str]:
         yield f"{graph.substeps} sub-steps between rows"
 
 
-def _plan(plan: FilterPlan, sampler: PosteriorSampler) -> Iterator[str]:
+def _plan(graph: Graph, plan: FilterPlan, sampler: PosteriorSampler, once: bool) -> Iterator[str]:
     yield f"{name_of(plan.filter)}, because {plan.reason}. Its likelihood is {plan.filter.accuracy}."
     for trial in plan.trials:
         yield (f"pilot, {trial.filter}: log-likelihood {trial.mean:.2f}, variance {trial.variance:.3g}")
+    if plan.untried:
+        yield f"not worth the cost of trying: {', '.join(map(name_of, plan.untried))}"
+    if forced_plan(graph) is None:
+        yield (
+            "This plan is for one run, as in filter and smooth. fit, maximize and compile compare more filters."
+            if once
+            else "This plan is for many runs, as in fit, maximize and compile. For that of filter, give all params."
+        )
     yield f"fit uses samplers.{type(sampler).__name__}()"
 
 
@@ -107,8 +116,8 @@ def explain(
         model: A function decorated with `ssm.model`.
         data: The observations and covariates: a dict of arrays with time first, a data frame, or an xarray dataset. NaN
             marks a missing value.
-        params: The values at which to compare filters, if that takes pilot runs. Those left out are found from the
-            data.
+        params: With a value for every parameter, the plan is that of `filter` with the same arguments. Otherwise it is
+            for a job of many runs, such as `fit`, and any values that pilot runs need are found from the data.
         seed: An int or a JAX key. The same seed gives the same result.
         time: The name of the column of times or dates. Without it, the rows are at 0, 1, 2 and so on.
         unit: The name of the column that identifies each series of a panel.
@@ -131,14 +140,15 @@ def explain(
         problem = Problem.of(model, data, time, unit).integrating(params)
         graph = problem.graph
         values = problem.checked(params, "params", complete=False)
+        once = params is not None and values.keys() >= graph.params.keys()
         with phase("planning"):
-            plan = plan_filter(problem, None, values, substream(stream_of(seed), SPARE))
+            plan = plan_filter(problem, None, values, substream(stream_of(seed), SPARE), runs=1 if once else MANY_RUNS)
         sampler = default_sampler(plan.filter, any(site.jumps for site in graph.params.values()))
         sections = {
             "Parameters": list(map(_site, graph.params.values())),
             "State": [*_states(graph), *([] if plan.filter.accuracy == "exact" else [str(transition_density(graph))])],
             f"Data, {len(problem.table.columns[next(iter(graph.observed))])} rows": list(_data(problem)),
-            "Plan": list(_plan(plan, sampler)),
+            "Plan": list(_plan(graph, plan, sampler, once)),
             "Ruled out": list(_refusals(graph, plan)),
         }
         explanation = Explanation(plan.filter, sampler, graph, _text(graph, sections))

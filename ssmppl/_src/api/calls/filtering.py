@@ -105,5 +105,5 @@ def filter(
         problem, stream = Problem.of(model, data, time, unit).integrating(params), stream_of(seed)
         values = problem.checked(params, "params")
         with phase("planning"):
-            chosen = plan_filter(problem, method, values, substream(stream, SPARE)).filter
+            chosen = plan_filter(problem, method, values, substream(stream, SPARE), runs=1).filter
         return each_series(problem, values, stream, functools.partial(filtered, method=chosen))

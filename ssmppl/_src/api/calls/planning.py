@@ -1,6 +1,7 @@
 """Turning a user's `method=` into a filter, a sampler and starting points. The public calls share this."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ssmppl import samplers
-from ssmppl._src.api.results.filter_runs import why_impossible
+from ssmppl._src.api.results.filter_runs import trial_run, why_impossible
 from ssmppl._src.api.results.natural import natural
 from ssmppl._src.core.compiler_options import RUN_RARELY
 from ssmppl._src.core.errors import DataError
@@ -18,7 +19,16 @@ from ssmppl._src.core.progress import phase
 from ssmppl._src.core.runtime import substream
 from ssmppl._src.lowering.parameters import Parameters, Params
 from ssmppl._src.parameters.samplers.base import PosteriorSampler
-from ssmppl._src.plan.choose import FilterPlan, candidates, choose, for_pilot, require_fit
+from ssmppl._src.plan.choose import (
+    FilterPlan,
+    candidates,
+    choose,
+    choose_for_one_run,
+    for_pilot,
+    forced_plan,
+    require_fit,
+)
+from ssmppl._src.plan.costs import MANY_RUNS
 from ssmppl._src.plan.memory import filter_size, require_room
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.plan.search import NoStart, Start, find_starts
@@ -37,17 +47,25 @@ def plan_filter(
     starts: list[Start] | None = None,
     mesh: Any = None,
     probe: Any = None,
+    runs: int = MANY_RUNS,
 ) -> FilterPlan:
-    """The user's filter if it fits, or else the compiler's choice. Pilot runs take place at the best start."""
+    """The user's filter if it fits, or else the compiler's choice for a job of about so many `runs` of it.
+
+    A job of one run must have every parameter in `fixed`. For a larger one, pilot runs take place at the best start.
+    """
     if method is not None:
         return FilterPlan(require_fit(method, problem.graph), "it was asked for")
+    if (plan := forced_plan(problem.graph)) is not None:
+        return plan
+    if runs == 1:
+        trial = functools.partial(trial_run, problem, fixed, substream(stream, _PILOTS))
+        return choose_for_one_run(problem.graph, problem.rows.number.size, trial)
     options = candidates(problem.graph)
-    if len(options) > 1:
-        require_room({"the size of the state": filter_size(problem.graph, for_pilot(options[-1], problem.graph))})
+    require_room({"the size of the state": filter_size(problem.graph, for_pilot(options[-1], problem.graph))})
     discrete = {n: np.zeros(s.shape, s.value.dtype) for n, s in problem.graph.params.items() if s.family.discrete}
     discrete |= {n: np.zeros(0) for n, s in problem.graph.params.items() if s.collection is not None}
     target, position = problem.target(problem.checked(discrete, "params", False) | fixed, options[0], mesh), np.zeros(0)
-    if len(options) > 1 and target.size:
+    if target.size:
         try:
             starts = starts or find_starts(
                 target.using(for_pilot(options[0], problem.graph, target.length)), 1, substream(stream, _SEARCH)
@@ -55,7 +73,7 @@ def plan_filter(
         except NoStart:
             return FilterPlan(options[-1], "no parameter values were found at which to compare the filters")
         position = max(starts, key=lambda start: start.log_density).position
-    return choose(dataclasses.replace(target, probe=probe), position, substream(stream, _PILOTS))
+    return choose(dataclasses.replace(target, probe=probe), position, substream(stream, _PILOTS), runs)
 
 
 def default_sampler(method: Filter, jumps: bool = False) -> PosteriorSampler:

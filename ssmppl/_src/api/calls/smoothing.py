@@ -51,7 +51,7 @@ def _filter_under(method: Smoother, problem: Problem, values: Params, stream: St
     usable = [other for other in fitting if method.refusal(graph, other) is None]
     if fitting and not usable:
         return next((other for other in fitting if method.accepts(other)), fitting[0])
-    planned = plan_filter(problem, None, values, stream).filter
+    planned = plan_filter(problem, None, values, stream, runs=1).filter
     return usable[0] if method.refusal(graph, planned) else planned
 
 
@@ -65,7 +65,7 @@ def plan_smoother(problem: Problem, method: Any, values: Params, stream: Stream)
     if isinstance(method, Smoother):
         method = method.using(_filter_under(method, problem, values, stream))
     elif method is None or isinstance(method, Filter):
-        method = smoother_for(problem.graph, plan_filter(problem, method, values, stream).filter)
+        method = smoother_for(problem.graph, plan_filter(problem, method, values, stream, runs=1).filter)
     else:
         raise MethodError(
             f"method must be a filter such as filters.Bootstrap(), or a smoother such as smoothers.Backward(), "

@@ -1,5 +1,6 @@
 """Running a filter on behalf of a result, and diagnosing problems from such a run."""
 
+import itertools
 import operator
 from collections.abc import Iterator
 from typing import Any
@@ -13,12 +14,19 @@ from ssmppl._src.core.compiler_options import EXACT_PASSES
 from ssmppl._src.core.errors import MethodError
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.programs import program
-from ssmppl._src.core.runtime import stream_of, to_numpy
+from ssmppl._src.core.progress import phase
+from ssmppl._src.core.runtime import stream_of, substream, to_numpy
 from ssmppl._src.data.series import Row, Series
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Params
+from ssmppl._src.plan.choose import run_variance
+from ssmppl._src.plan.memory import filter_size, require_room, row_size
 from ssmppl._src.plan.problem import Problem, unit_prefix
 from ssmppl._src.states.filters.base import Filter, Filtered, Summary
+from ssmppl._src.states.filters.particle import ParticleFilter
+
+_TRIAL_UNITS = 8
+"""A trial run covers at most so many series of a panel."""
 
 
 def _run_filter(method: Filter, graph: Graph, params: Params, rows: Row, stream: Stream, carry: Any) -> Filtered:
@@ -31,6 +39,26 @@ _run_exact = program(_run_filter, static_argnums=(0, 1), options=EXACT_PASSES)
 
 def run_filter(method: Filter, graph: Graph, params: Params, rows: Row, stream: Stream, carry: Any) -> Filtered:
     return (_run_random if method.random else _run_exact)(method, graph, params, rows, stream, carry)
+
+
+def require_room_for_run(graph: Graph, method: Filter, rows: Row) -> None:
+    require_room(
+        {"the filter's particles": filter_size(graph, method), "the rows": 4.0 * rows.length * row_size(graph)}
+    )
+
+
+def trial_run(problem: Problem, values: Params, stream: Stream, method: ParticleFilter) -> tuple[float, float]:
+    """The log-likelihood of one run, and its variance as the weights show it. Of a panel, only some series are run."""
+    members, log_likelihood, variance = list(problem.members.values()) or [problem], 0.0, 0.0
+    require_room_for_run(problem.graph, method, members[0].rows)
+    with phase("trial run", method=method):
+        for position, member in itertools.islice(enumerate(members), 0, None, -(-len(members) // _TRIAL_UNITS)):
+            params = problem.of_unit(values, position) if problem.members else dict(values)
+            run = to_numpy(run_filter(method, problem.graph, params, member.rows, substream(stream, position), None))
+            summary = jax.tree.map(operator.itemgetter(slice(member.series.rows.length)), run.rows)
+            log_likelihood += float(run.log_likelihood)
+            variance = max(variance, run_variance(summary, method))
+    return log_likelihood, variance
 
 
 def carry_shapes(method: Filter, graph: Graph, params: Params) -> Any:

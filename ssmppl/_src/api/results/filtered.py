@@ -12,7 +12,7 @@ from ssmppl._src.analysis.gaussian import affine_reports
 from ssmppl._src.api.results import drawing, functions, health, plots, predictive
 from ssmppl._src.api.results.coverage import basis_warnings
 from ssmppl._src.api.results.edges import edge_warnings
-from ssmppl._src.api.results.filter_runs import require_same_carry, require_variant, run_filter
+from ssmppl._src.api.results.filter_runs import require_room_for_run, require_same_carry, require_variant, run_filter
 from ssmppl._src.api.results.one_step import OneStep, predict_rows
 from ssmppl._src.api.results.paths import Bands, Paths
 from ssmppl._src.api.results.records import FilterRecord, Position
@@ -27,7 +27,7 @@ from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.variants import variant
 from ssmppl._src.lowering.parameters import Parameters, Params
 from ssmppl._src.parameters.online.base import Learner
-from ssmppl._src.plan.memory import filter_size, require_room, row_size
+from ssmppl._src.plan.memory import require_room, row_size
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.kalman import Kalman
@@ -170,9 +170,7 @@ class FilterResult(FilterRecord, Bands):
 
 def _report(at: Position, series: Series, rows: Row, params: Params, method: Filter, prefix: str = "") -> FilterResult:
     graph = at.graph
-    require_room(
-        {"the filter's particles": filter_size(graph, method), "the rows": 4.0 * rows.length * row_size(graph)}
-    )
+    require_room_for_run(graph, method, rows)
     with phase("learning" if isinstance(method, Learner) else "filtering", method=method):
         run = to_numpy(run_filter(method, graph, params, rows, at.stream, at.carry))
     summary = jax.tree.map(lambda column: column[: series.rows.length], run.rows)
