@@ -21,6 +21,7 @@ from ssmppl._src.plan.costs import TARGET_VARIANCE, Cost, filter_cost
 from ssmppl._src.plan.target import Target, noise_variance
 from ssmppl._src.states.filters.base import Filter, Summary
 from ssmppl._src.states.filters.particle import Default, ParticleFilter
+from ssmppl._src.states.smoothers.direct import Backward
 
 EXACT: tuple[Filter, ...] = (filters.Static(), filters.Kalman(), filters.Forward())
 UNBIASED: tuple[ParticleFilter, ...] = (
@@ -39,7 +40,7 @@ BY_REQUEST: tuple[Filter, ...] = (
     filters.IMM(),
 )
 
-_PILOT_PARTICLES = 32
+_PILOT_PARTICLES, _SMOOTHING_PARTICLES = 32, 1024
 _TWISTED_IN_BLOCKS = filters.Twisted(resample_every=32)
 """Several times faster than allowing resampling at every row, and as accurate if the Laplace approximation is close."""
 
@@ -138,54 +139,84 @@ def _by_structure(options: list[ParticleFilter]) -> tuple[ParticleFilter, str]:
     return next((method, why) for method, why in reasons.items() if method in options)
 
 
-def run_variance(summary: Summary, method: ParticleFilter) -> float:
-    """The variance of a run's log-likelihood, from its own weights, or infinity if they collapsed.
+class Trial(NamedTuple):
+    """One run of a filter, by the program that the job itself would use."""
 
-    Each row adds what it adds to 1 / (effective size). That leaves out the lasting effects of resampling, so it is
-    somewhat low for a persistent state.
-    """
-    sizes = np.asarray(summary.effective_size)
-    if not sizes.min() >= costs.COLLAPSED_SIZE:
-        return math.inf
-    before = np.where(summary.resampled, method.particles, np.r_[method.particles, sizes[:-1]])
-    return max(float(np.sum(1 / sizes - 1 / before)), 0.0)
+    log_likelihood: float
+    variance: float
+    resamplings: int
+
+    @staticmethod
+    def of(log_likelihood: float, summary: Summary, particles: int) -> "Trial":
+        """Each row adds to the variance what it adds to 1 / (effective size).
+
+        That leaves out the lasting effects of resampling, so it is too low for a state with a long memory.
+        """
+        sizes, resampled = np.asarray(summary.effective_size), np.asarray(summary.resampled)
+        if not sizes.min() >= costs.COLLAPSED_SIZE:
+            return Trial(log_likelihood, math.inf, int(resampled.sum()))
+        before = np.where(resampled, particles, np.r_[particles, sizes[:-1]])
+        return Trial(log_likelihood, max(float(np.sum(1 / sizes - 1 / before)), 0.0), int(resampled.sum()))
 
 
-Trial = Callable[[ParticleFilter], tuple[float, float]]
-"""A filter -> its log-likelihood and `run_variance` in one run, by the program that the job itself would use."""
+def _for_one_run(method: ParticleFilter, graph: Graph, rows: int, smoothing: bool) -> ParticleFilter:
+    """The method with its particles. Those of the bootstrap filter are doubled while compiling dwarfs their cost."""
+    if smoothing:
+        return for_smoothing(method)
+    cost, particles = filter_cost(method, graph, rows), int(method.particles)
+    while (
+        isinstance(method, filters.Bootstrap)
+        and particles < costs.MOST_PARTICLES
+        and 2 * cost.run(2 * particles) <= costs.RUNNING_SHARE * cost.compiling
+    ):
+        particles *= 2
+    return method.with_particles(Default(particles))
 
 
-def choose_for_one_run(graph: Graph, rows: int, trial: Trial) -> FilterPlan:
+def for_smoothing(method: ParticleFilter) -> ParticleFilter:
+    """Enough particles for the likelihood can be too few for the smoothed moments, unless they carry their own."""
+    enough = not method.tunable or isinstance(method, filters.RaoBlackwell)
+    return method if enough else method.with_particles(Default(_SMOOTHING_PARTICLES))
+
+
+def choose_for_one_run(
+    graph: Graph, rows: int, run: Callable[[ParticleFilter], Trial], smoothing: bool = False
+) -> FilterPlan:
     """The filter for a job of one run, which has no time for a comparison.
 
-    The structure decides, unless a trial shows that filter to be too noisy, and another is worth compiling. The trial
+    The structure decides, unless a trial shows that filter to be so noisy that another is worth compiling. The trial
     has its own random numbers, so the choice leaves the job's estimate unbiased.
     """
     options = _particle_filters(graph)
-    first, why = _by_structure(options)
-    # The others do nothing to move the particles toward the data.
-    remedies = [m for m in (filters.Adapted(), filters.Twisted()) if m in options and m != first]
-    if not remedies:
-        return FilterPlan(first, why)
-    estimate, variance = trial(first)
-    if variance < costs.NOISY_VARIANCE:
-        return FilterPlan(first, f"{why}, and a trial run shows a variance of only about {variance:.2g}")
+    suggested, why = _by_structure(options)
+    # Only these move the particles toward the data.
+    others = [m for m in (filters.Adapted(), filters.Twisted()) if m in options and m != suggested]
+    if not others:
+        return FilterPlan(suggested, why)
+    first, *remedies = (_for_one_run(method, graph, rows, smoothing) for method in (suggested, *others))
+    trial = run(first)
+    variance, trouble = trial.variance, f"had a variance of about {trial.variance:.2g}"
+    if variance == math.inf:
+        trouble = "collapsed"
+    elif smoothing and trial.resamplings > costs.MOST_RESAMPLINGS and Backward().refusal(graph, first):
+        variance, trouble = math.inf, "left few ancestral lines"
 
     def price(method: ParticleFilter) -> float:
         return filter_cost(method, graph, rows).job(method.particles, 2)
 
-    trouble = f"had a variance of about {variance:.2g}" if variance < math.inf else "collapsed"
-    affordable = [method for method in remedies if price(method) <= costs.MENDING_PRICE * variance * price(first)]
+    limit = costs.MENDING_PRICE * min(variance, costs.COLLAPSED_VARIANCE) * price(first)
+    affordable = [method for method in remedies if price(method) <= limit]
     for method in affordable:
-        found, own_variance = trial(method)
+        other = run(method)
         # The log of an unbiased estimate is seldom far above the log-likelihood, so a far lower one is the worse. The
-        # weights of a twisted filter follow the smoothing distribution, and its run does not report them.
-        steadier = isinstance(method, filters.Twisted) or own_variance < variance
-        if steadier and found > estimate - 3 * math.sqrt(min(variance, costs.MISLEADING_VARIANCE)):
+        # run of a twisted filter does not report its own weights.
+        steadier = isinstance(method, filters.Twisted) or other.variance < trial.variance
+        margin = 3 * math.sqrt(min(variance, costs.MISLEADING_VARIANCE))
+        if steadier and other.log_likelihood > trial.log_likelihood - margin:
             return FilterPlan(method, f"a trial run of {name_of(first)} {trouble}")
-    verdict = "no other filter did better" if affordable else "that is not worth compiling another filter for one run"
+    verdict = ", but no other filter did better" * bool(affordable)
     untried = tuple(method for method in remedies if method not in affordable)
-    return FilterPlan(first, f"{why}. Its trial run {trouble}, but {verdict}", untried=untried)
+    return FilterPlan(first, f"{why}. A trial run {trouble}{verdict}", untried=untried)
 
 
 def _resamples_in_blocks(method: Filter) -> bool:

@@ -31,14 +31,17 @@ CLOSE = 0.016
 by volatility and Poisson counts, where it is."""
 MISLEADING_VARIANCE = 4.0
 """A search is repeated if its filter proves to have a larger variance than this, and another filter is chosen."""
-NOISY_VARIANCE = 0.5
-"""For a single run, another filter is considered from this variance on. The bootstrap filter has about 0.15 on 945 rows
-of volatility and 0.1 on a renewal model of an epidemic, and 1 on cholera in Dacca."""
-MENDING_PRICE = 3.0
-"""That filter may cost this many times the first, for each unit of the variance. The twisted filter is then bought for
-a few thousand rows of volatility, and not for cholera in Dacca, where it is no better."""
-COLLAPSED_SIZE = 2.0
-"""Below this effective number of particles a run cannot tell its variance, and another filter is tried at any cost."""
+
+RUNNING_SHARE, MOST_PARTICLES = 0.15, 8192
+"""A single run of the bootstrap filter gets more particles while running takes at most this share of compiling. With
+1,024, its log-likelihood has a variance of 0.5 on 130 days of a renewal model of an epidemic."""
+MENDING_PRICE = 1.5
+"""For a single run, another filter may cost this many times the first, for each unit of the first's variance. On
+cholera in Dacca that variance is 2, and the twisted filter costs several times as much and is no better."""
+COLLAPSED_SIZE, COLLAPSED_VARIANCE = 2.0, 10.0
+"""Below this effective number of particles a run cannot tell its variance, which is then taken to be this."""
+MOST_RESAMPLINGS = 8
+"""After more, few of the ancestral lines are left, as in the renewal model. For a smoother that is a collapse."""
 
 # In nanoseconds for one element of one particle. The bootstrap filter set them, on volatility, Poisson counts,
 # SIR, SEIR and measles in London.
@@ -97,8 +100,10 @@ def _work(program: Program, varying: set[Var]) -> tuple[float, int]:
         nanoseconds += _nanoseconds(node) if own and isinstance(node, Op | Site) else 0.0
         operations += 1
         for body in node.bodies:
-            varying.update(body.inputs if own else ())
-            inner, repeats = _work(body, varying), node.length if isinstance(node, Loop) else 1
+            repeats, carried = (node.length, node.carried) if isinstance(node, Loop) else (1, 0)
+            varying.update(body.inputs[:carried] if own else ())
+            varying.update([var for var, outer in zip(body.inputs, node.inputs, strict=False) if outer in varying])
+            inner = _work(body, varying)
             nanoseconds, operations = nanoseconds + repeats * inner[0], operations + repeats * inner[1]
     return nanoseconds, operations
 

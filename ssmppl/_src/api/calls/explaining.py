@@ -73,7 +73,7 @@ def _plan(graph: Graph, plan: FilterPlan, sampler: PosteriorSampler, once: bool)
         yield f"not worth the cost of trying: {', '.join(map(name_of, plan.untried))}"
     if forced_plan(graph) is None:
         yield (
-            "This plan is for one run, as in filter and smooth. fit, maximize and compile compare more filters."
+            "This plan is for one run, as in filter. fit, maximize and compile compare more filters."
             if once
             else "This plan is for many runs, as in fit, maximize and compile. For that of filter, give all params."
         )

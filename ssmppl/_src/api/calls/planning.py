@@ -48,6 +48,7 @@ def plan_filter(
     mesh: Any = None,
     probe: Any = None,
     runs: int = MANY_RUNS,
+    smoothing: bool = False,
 ) -> FilterPlan:
     """The user's filter if it fits, or else the compiler's choice for a job of about so many `runs` of it.
 
@@ -59,7 +60,7 @@ def plan_filter(
         return plan
     if runs == 1:
         trial = functools.partial(trial_run, problem, fixed, substream(stream, _PILOTS))
-        return choose_for_one_run(problem.graph, problem.rows.number.size, trial)
+        return choose_for_one_run(problem.graph, problem.rows.number.size, trial, smoothing)
     options = candidates(problem.graph)
     require_room({"the size of the state": filter_size(problem.graph, for_pilot(options[-1], problem.graph))})
     discrete = {n: np.zeros(s.shape, s.value.dtype) for n, s in problem.graph.params.items() if s.family.discrete}

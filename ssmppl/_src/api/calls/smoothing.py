@@ -16,7 +16,7 @@ from ssmppl._src.core.runtime import precision, stream_of, substream
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.syntax.model import Model
 from ssmppl._src.lowering.parameters import Params
-from ssmppl._src.plan.choose import EXACT, UNBIASED, require_fit
+from ssmppl._src.plan.choose import EXACT, UNBIASED, for_smoothing, require_fit
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.particle import ParticleFilter
@@ -25,8 +25,6 @@ from ssmppl._src.states.smoothers.base import Smoother
 from ssmppl._src.states.smoothers.chains import PathChain
 from ssmppl._src.states.smoothers.conditional import conditional_filter, conditional_refusal
 from ssmppl._src.states.smoothers.direct import smoother_for
-
-_PARTICLES = 1024
 
 
 def _refuse(method: Smoother, reason: str, graph: Graph, chosen: Filter) -> MethodError:
@@ -51,7 +49,7 @@ def _filter_under(method: Smoother, problem: Problem, values: Params, stream: St
     usable = [other for other in fitting if method.refusal(graph, other) is None]
     if fitting and not usable:
         return next((other for other in fitting if method.accepts(other)), fitting[0])
-    planned = plan_filter(problem, None, values, stream, runs=1).filter
+    planned = plan_filter(problem, None, values, stream, runs=1, smoothing=True).filter
     return usable[0] if method.refusal(graph, planned) else planned
 
 
@@ -65,7 +63,9 @@ def plan_smoother(problem: Problem, method: Any, values: Params, stream: Stream)
     if isinstance(method, Smoother):
         method = method.using(_filter_under(method, problem, values, stream))
     elif method is None or isinstance(method, Filter):
-        method = smoother_for(problem.graph, plan_filter(problem, method, values, stream, runs=1).filter)
+        method = smoother_for(
+            problem.graph, plan_filter(problem, method, values, stream, runs=1, smoothing=True).filter
+        )
     else:
         raise MethodError(
             f"method must be a filter such as filters.Bootstrap(), or a smoother such as smoothers.Backward(), "
@@ -73,11 +73,8 @@ def plan_smoother(problem: Problem, method: Any, values: Params, stream: Stream)
         )
     if (reason := method.refusal(problem.graph, method.filter)) is not None:
         raise _refuse(method, reason, problem.graph, method.filter)
-    chosen = method.filter
-    if isinstance(chosen, ParticleFilter) and chosen.tunable and not isinstance(method, PathChain):
-        # Enough particles for the likelihood can be too few for the smoothed moments. Rao-Blackwellised particles
-        # carry their own moments, and need no more.
-        return method if isinstance(chosen, RaoBlackwell) else method.using(chosen.with_particles(_PARTICLES))
+    if isinstance(method.filter, ParticleFilter) and not isinstance(method, PathChain):
+        return method.using(for_smoothing(method.filter))
     return method
 
 

@@ -1,6 +1,5 @@
 """Running a filter on behalf of a result, and diagnosing problems from such a run."""
 
-import itertools
 import operator
 from collections.abc import Iterator
 from typing import Any
@@ -19,7 +18,7 @@ from ssmppl._src.core.runtime import stream_of, substream, to_numpy
 from ssmppl._src.data.series import Row, Series
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Params
-from ssmppl._src.plan.choose import run_variance
+from ssmppl._src.plan.choose import Trial
 from ssmppl._src.plan.memory import filter_size, require_room, row_size
 from ssmppl._src.plan.problem import Problem, unit_prefix
 from ssmppl._src.states.filters.base import Filter, Filtered, Summary
@@ -47,18 +46,18 @@ def require_room_for_run(graph: Graph, method: Filter, rows: Row) -> None:
     )
 
 
-def trial_run(problem: Problem, values: Params, stream: Stream, method: ParticleFilter) -> tuple[float, float]:
-    """The log-likelihood of one run, and its variance as the weights show it. Of a panel, only some series are run."""
-    members, log_likelihood, variance = list(problem.members.values()) or [problem], 0.0, 0.0
+def trial_run(problem: Problem, values: Params, stream: Stream, method: ParticleFilter) -> Trial:
+    """One run for the planner. Of a panel only some series are run, and the noisiest one counts."""
+    members, trials = list(problem.members.values()) or [problem], []
     require_room_for_run(problem.graph, method, members[0].rows)
     with phase("trial run", method=method):
-        for position, member in itertools.islice(enumerate(members), 0, None, -(-len(members) // _TRIAL_UNITS)):
-            params = problem.of_unit(values, position) if problem.members else dict(values)
+        for position in range(0, len(members), -(-len(members) // _TRIAL_UNITS)):
+            member, params = members[position], problem.of_unit(values, position) if problem.members else dict(values)
             run = to_numpy(run_filter(method, problem.graph, params, member.rows, substream(stream, position), None))
             summary = jax.tree.map(operator.itemgetter(slice(member.series.rows.length)), run.rows)
-            log_likelihood += float(run.log_likelihood)
-            variance = max(variance, run_variance(summary, method))
-    return log_likelihood, variance
+            trials.append(Trial.of(float(run.log_likelihood), summary, method.particles))
+    log_likelihoods, variances, resamplings = zip(*trials, strict=True)
+    return Trial(sum(log_likelihoods), max(variances), max(resamplings))
 
 
 def carry_shapes(method: Filter, graph: Graph, params: Params) -> Any:
