@@ -8,7 +8,9 @@ if not _lazy.defer_imports(__name__):
     from ssmppl._src.states.filters.forward import Forward
     from ssmppl._src.states.filters.gaussian import ExtendedKalman, UnscentedKalman
     from ssmppl._src.states.filters.imm import IMM
+    from ssmppl._src.states.filters.importance import Importance
     from ssmppl._src.states.filters.kalman import Kalman
+    from ssmppl._src.states.filters.laplace import Laplace
     from ssmppl._src.states.filters.particle import Auxiliary, Bootstrap, Guided
     from ssmppl._src.states.filters.quasi import SQMC
     from ssmppl._src.states.filters.rao_blackwell import RaoBlackwell
@@ -25,7 +27,9 @@ __all__ = [
     "ExtendedKalman",
     "Forward",
     "Guided",
+    "Importance",
     "Kalman",
+    "Laplace",
     "RaoBlackwell",
     "Static",
     "Twisted",

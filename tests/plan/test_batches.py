@@ -1,5 +1,3 @@
-import dataclasses
-
 import jax
 import numpy as np
 
@@ -12,18 +10,6 @@ from ssmppl._src.plan.problem import Problem
 from tests.support.quadrature import DATA, FIXED, MODEL
 
 POSITIONS = np.random.default_rng(0).normal(size=(70, 2))
-
-
-@dataclasses.dataclass(frozen=True)
-class InFives(filters.Bootstrap):
-    """Its own batch function adds 1, to show that it was used."""
-
-    def batch_size(self, target):
-        return 5
-
-    def log_likelihoods(self, target, positions, seeds):
-        assert positions.shape == (5, 2)
-        return jax.vmap(lambda at, seed: target.log_likelihood(at, Stream(seed)))(positions, seeds) + 1
 
 
 def target_with(method):
@@ -42,8 +28,6 @@ def test_a_value_depends_on_its_position_and_seed_alone(x64, monkeypatch):
     monkeypatch.setattr(batches, "workers", lambda: 9)
     np.testing.assert_array_equal(evaluate_all(target, POSITIONS[::-2], seeds[::-2]), found[:, ::-2])
     assert np.shape(evaluate_all(target, POSITIONS[:0], seeds[:0])) == (2, 0)
-    own = evaluate_all(target_with(InFives(16)), POSITIONS[:13], seeds[:13])
-    np.testing.assert_allclose(own, expected[:, :13] + [[0], [1]], rtol=1e-10)
 
 
 def test_a_gpu_takes_as_many_as_fit_and_the_program_lowers_for_it(monkeypatch):

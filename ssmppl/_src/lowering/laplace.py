@@ -1,222 +1,320 @@
-"""A Laplace approximation of the whole path, for models driven by Gaussian noise.
+"""The mode of the whole path, and the Laplace approximation there, for models driven by Gaussian noise.
 
-The path is a function of its standard normal noise e, and its mode maximises sum_t log g(y_t | x_t) - |e_t|^2 / 2.
-Gauss-Newton passes find it (Durbin and Koopman, 1997; Bell, 1994), working on the noise so that transitions may be
-singular. Each backward pass gives, for every row, a Gaussian twisting function psi_t that approximates
-p(this and later rows | x_t):
+The mode maximises sum_t log g(y_t | x_t) - |e_t|^2 / 2 over the noise e. Newton's method finds it at a cost linear in
+the rows, as differential dynamic programming (Jacobson and Mayne, 1970). A backward pass factorises the Hessian row by
+row, and gives each row a `Policy`. A forward pass follows the policies, whose feedback keeps even a chaotic model near
+the last path. The pivots of the factorisation give the determinant in the approximation (Skaug and Fournier, 2006).
 
-    log psi_t(x) = slope' (x - mode) - (x - mode)' curvature (x - mode) / 2
-
-Curvature of the wrong sign is dropped, so every psi_t is log-concave whatever the model.
+Several systems can be solved side by side. Their arrays then have a last axis of *lanes*, and no lane affects another.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ssmppl._src.analysis.structure import per_graph, structure
-from ssmppl._src.analysis.terms import joined
-from ssmppl._src.core.numerics.linalg import cholesky, positive_part, product, solve_lower, solve_upper
+from ssmppl._src.core.numerics.linalg import cholesky, convex_part, product, solve_lower, solve_upper
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
-from ssmppl._src.lowering.system import Noise, State, System, block_name, normal_size, pick, place
-from ssmppl._src.lowering.trees import at, stacked
+from ssmppl._src.lowering.noise_path import (
+    Taylor,
+    carried_back,
+    guided,
+    guided_positions,
+    log_observed,
+    noise_size,
+    observation_terms,
+    transited,
+)
+from ssmppl._src.lowering.system import State, System, normal_size
+from ssmppl._src.lowering.trees import at, either, stacked
 
-_MOST_PASSES = 40
-_TOLERANCE = 0.2
-"""The search has converged once a pass changes the log density by less than this times its step size."""
-
-
-class Guide(NamedTuple):
-    """One row's twisting function psi_t."""
-
-    mode: Array
-    slope: Array
-    curvature: Array
-    noise: Array
-    """The row's noise on the modal path; the first row's is kept apart, in `Laplace.first_noise`."""
-
-
-class Laplace(NamedTuple):
-    guides: Guide
-    first_noise: Array
-    log_likelihood: Array
-
-
-class Tilted(NamedTuple):
-    """The law of a row's noise, times psi: Normal(mean, (factor factor')^-1), with mass exp(log_mass)."""
-
-    mean: Array
-    factor: Array
-    log_mass: Array
-
-    @property
-    def log_det(self) -> Array:
-        return jnp.sum(jnp.log(jnp.diagonal(self.factor)))
+_IMPOSSIBLE = -1e12
+"""The log density of a row that is impossible. Being finite, it lets a path with fewer such rows count as better."""
+_LEAST_PIVOT = 1e-3
+"""The prior alone gives a pivot of 1. Below this one, the path is not at a proper maximum."""
+_SHORTEST_STEP = 1e-9
+MOST_PASSES = 200
+OFF_CENTRE = 0.01
+"""The noise of a first path that must not be a saddle point, as the path with no noise is in a symmetric model."""
 
 
-@per_graph
-def guided_positions(graph: Graph) -> tuple[int, ...]:
-    """The continuous random elements of the state."""
-    facts = structure(graph)
-    parts = zip(facts.state, graph.state.values(), strict=True)
-    return facts.positions(
-        facts.random & joined(t for t, var in parts if jnp.issubdtype(var.dtype, jnp.floating)).origins
-    )
+class ByRow(NamedTuple):
+    """Something for the first row, whose noise has a size of its own, and the same stacked for the later rows."""
+
+    first: Any
+    later: Any
 
 
-def tilt(offset: Array, loading: Array, slope: Array, curvature: Array) -> Tilted:
-    """Tilt standard normal noise e by psi at x - mode = offset + loading e."""
-    gradient = slope - product(curvature, offset)
-    factor = cholesky(jnp.eye(loading.shape[1]) + product(loading.T, product(curvature, loading)), definite=True)
-    whitened = solve_lower(factor, product(loading.T, gradient))
-    quadratic = product(offset, slope + gradient) + product(whitened, whitened)
-    log_mass = 0.5 * quadratic - jnp.sum(jnp.log(jnp.diagonal(factor)))
-    return Tilted(solve_upper(factor.T, whitened), factor, log_mass)
-
-
-def next_state(system: System, state: State | None, row: Row, noise: Array) -> State:
-    return system.execute(system.graph.blocks[block_name(state)], state, row, Noise(noise, None)).state
-
-
-class _Path(NamedTuple):
+class NoisePath(NamedTuple):
     states: State
-    first_noise: Array
-    noises: Array
-    log_density: Array
+    noises: ByRow
 
 
-class _Linear(NamedTuple):
-    """The model to first order along a path: x' - mode' = matrix (x - mode) + loading (e - modal e)."""
+class Policy(NamedTuple):
+    """A row's Gaussian law of its noise, given the data and the state before, which lies `deviation` off the path.
 
-    matrix: Array
-    loading: Array
-    slope: Array
-    curvature: Array
-
-
-class _Policy(NamedTuple):
-    """A Newton step: e = modal e + step * shift - gain (x - mode)."""
+    The mean is the path's noise plus `shift - gain deviation`. The precision is `factor factor'`.
+    """
 
     shift: Array
     gain: Array
+    factor: Array
+
+    def mean(self, noise: Array, deviation: Array, step: Any = 1.0) -> Array:
+        """With this fraction of the shift, which is Newton's step."""
+        return noise + step * self.shift - product(self.gain, deviation)
 
 
-class _Problem(NamedTuple):
+class PathPlan(NamedTuple):
+    """A path, and the Gaussian approximation around it."""
+
+    path: NoisePath
+    policies: ByRow
+
+    @property
+    def half_log_determinant(self) -> Array:
+        first, later = jnp.diagonal(self.policies.first.factor, 0, 0, 1), self.policies.later.factor
+        pivots = sum(
+            (jnp.log(later[:, i, i]) for i in range(later.shape[1])), jnp.zeros((len(later), *first.shape[:-1]))
+        )
+        return jnp.sum(jnp.log(first), -1) + jnp.sum(pivots, 0)
+
+
+class Effort(NamedTuple):
+    """When the search for a mode ends. The fields may be traced."""
+
+    tolerance: Any
+    """The rise in the log density that may still be expected."""
+    passes: Any
+
+
+class PathMode(NamedTuple):
+    plan: PathPlan
+    log_density: Array
+    found: Array
+    """Whether the search converged to a maximum at which every row is possible."""
+    usable: Array
+    """Whether the policies are finite, and their precisions positive."""
+    passes: Array
+    onward: Taylor | None
+    """From a convex search: for each row, the log density of it and the later rows, as a function of its state."""
+
+    @property
+    def log_likelihood(self) -> Array:
+        return jnp.where(self.found, self.log_density - self.plan.half_log_determinant, -jnp.inf)
+
+
+def prior_plan(graph: Graph, length: int, noise: float = 0.0, xp: Any = jnp) -> PathPlan:
+    """A plan with no feedback, in JAX's arrays or NumPy's. With no `noise`, it is the model's own law."""
+    real = jax.dtypes.canonicalize_dtype(float)
+
+    def of(block: str, size: int, *rows: int) -> tuple[Any, Policy]:
+        count = noise_size(graph, block)
+        own = xp.full(count, noise), Policy(xp.zeros(count), xp.zeros((count, size)), xp.eye(count))
+        return jax.tree.map(lambda x: xp.broadcast_to(x.astype(real), (*rows, *x.shape)), own)
+
+    noises, policies = map(ByRow, of("initial", 0), of("transition", len(guided_positions(graph)), length - 1))
+    states = {name: xp.zeros((length, *var.shape), var.dtype) for name, var in graph.state.items()}
+    return PathPlan(NoisePath(states, noises), policies)
+
+
+def deviation(graph: Graph, state: State | None, on_path: State | None) -> Array:
+    return guided(graph, state) - guided(graph, on_path)
+
+
+def _forward_row(
+    system: System, before: State | None, on_path: State | None, noise: Array, policy: Policy, step: Array, row: Row
+) -> tuple[State, Array, Array]:
+    noise = policy.mean(noise, deviation(system.graph, before, on_path), step)
+    moved = transited(system, before, row, noise)
+    return moved.state, noise, jnp.where(moved.penalty == 0, -jnp.sum(noise**2) / 2, _IMPOSSIBLE)
+
+
+def _possible(system: System, state: State, noise: Array, row: Row) -> Array:
+    log_density = log_observed(system, state, row, noise)
+    return jnp.where((log_density > _IMPOSSIBLE) & (log_density < jnp.inf), log_density, _IMPOSSIBLE)
+
+
+class Future(NamedTuple):
+    """The maximum of the log density of the later rows, to second order in the guided state."""
+
+    expansion: Taylor
+    rise: Array
+    """What Newton's step is expected to add to that log density."""
+    definite: Array
+
+
+def _backward_row(
+    system: System, future: Future, own: Taylor, before: State | None, noise: Array, exact: Array | None, row: Row
+) -> tuple[Future, Policy, Taylor]:
+    """Also gives the expansion of the log density of this and the later rows, in the row's state."""
+    extra = normal_size(system.graph.observation)
+    onward = jax.tree.map(lambda x, y: x + (jnp.pad(y, (0, extra)) if extra else y), own, future.expansion)
+    blocks = carried_back(system, before, noise, row, onward, exact)
+    factor = cholesky(jnp.eye(len(noise)) + blocks.ee, definite=True)
+    whitened, cross = solve_lower(factor, blocks.e - noise), solve_lower(factor, blocks.ex)
+    rest = blocks.xx - product(cross.T, cross)
+    earlier = Future(
+        Taylor(blocks.x - product(cross.T, whitened), (rest + rest.T) / 2 if len(rest) > 1 else rest),
+        future.rise + jnp.sum(whitened**2) / 2,
+        future.definite & jnp.all(jnp.diagonal(factor) ** 2 > _LEAST_PIVOT),
+    )
+    return earlier, Policy(solve_upper(factor.T, whitened), solve_upper(factor.T, cross), factor), onward
+
+
+class _Newton(NamedTuple):
+    mode: PathMode
+    expected: Array
+    """The rise that the policies promise, or infinity if they are unusable."""
+    step: Array
+    going: Array
+    exact: Array
+    """Whether the policies are from the exact Hessian."""
+    exact_next: Array
+    retry: Array
+    """The expected rise below which the exact Hessian is tried again."""
+
+
+class Passes(NamedTuple):
+    """The two passes over a series. `lanes` is the shape of the last axis, or () for a single system."""
+
     system: System
     rows: Row
+    lanes: tuple[int, ...] = ()
 
-    def vector(self, state: State) -> Array:
-        return pick(self.system.graph, state, guided_positions(self.system.graph))
+    def each(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function(system, ..., row)` in every lane. The row is shared."""
 
-    def moved(self, state: State, vector: Array) -> State:
-        return place(self.system.graph, state, guided_positions(self.system.graph), vector)
+        def mapped(*args: Any) -> Any:
+            if not self.lanes:
+                return function(self.system, *args)
+            return jax.vmap(lambda *own: function(*own, args[-1]), -1, -1)(self.system, *args[:-1])
 
-    def log_observation(self, state: State, row: Row) -> Array:
-        graph = self.system.graph
-        return self.system.execute(graph.observation, state, row).log_density(graph.observed)
+        return mapped
 
-    def follow(self, first_noise: Array, noises: Array, gains: Array, modes: Array) -> _Path:
-        """The path whose noise is `noises` minus `gains` times the previous state's deviation from `modes`."""
+    def in_every_lane(self, tree: Any) -> Any:
+        if not self.lanes:
+            return tree
+        return jax.tree.map(lambda x: jnp.broadcast_to(jnp.asarray(x)[..., None], (*jnp.shape(x), *self.lanes)), tree)
 
-        def step(state: State, inputs: Any) -> tuple[State, Any]:
-            row, noise, gain, mode = inputs
-            noise = noise - product(gain, self.vector(state) - mode)
-            state = next_state(self.system, state, row, noise)
-            return state, (state, noise)
+    def scan(self, step: Callable[..., Any], carry: Any, states: Any, later: Any, reverse: bool = False) -> Any:
+        """`step(carry, states at the row before, states at the row, later at the row, row)` over the later rows.
 
-        first = next_state(self.system, None, self.rows.take(0), first_noise)
-        states, noises = lax.scan(step, first, (self.rows.take(slice(1, None)), noises, gains, modes))[1]
-        states = stacked(first, states)
-        # A row with zero density gets a huge finite penalty, so that a path with fewer such rows counts as better.
-        log_likelihood = jnp.sum(
-            jnp.nan_to_num(jax.vmap(self.log_observation)(states, self.rows), nan=-1e12, neginf=-1e12)
-        )
-        return _Path(states, first_noise, noises, log_likelihood - 0.5 * (jnp.sum(first_noise**2) + jnp.sum(noises**2)))
+        `states` covers all the rows. Its entries are read in place, since slicing them would copy them all.
+        """
+        whole = jax.tree.map(jnp.asarray, (states, self.rows))
 
-    def _observation_terms(self, state: State, row: Row) -> tuple[Array, Array]:
-        def slope(vector: Array) -> tuple[Array, Array]:
-            gradient = jax.jacfwd(lambda x: self.log_observation(self.moved(state, x), row))(vector)
-            return gradient, gradient
-
-        hessian, gradient = jax.jacfwd(slope, has_aux=True)(self.vector(state))
-        usable = jnp.all(jnp.isfinite(hessian)) & jnp.all(jnp.isfinite(gradient))
-        return jnp.where(usable, gradient, 0.0), jnp.where(usable, -hessian, 0.0)
-
-    def _transition_terms(self, state: State, row: Row, noise: Array) -> tuple[Array, Array]:
-        def function(vector: Array, noise: Array) -> Array:
-            return self.vector(next_state(self.system, self.moved(state, vector), row, noise))
-
-        matrices = jax.jacfwd(function, (0, 1))(self.vector(state), noise)
-        return jax.tree.map(lambda matrix: jnp.where(jnp.isfinite(matrix), matrix, 0.0), matrices)
-
-    def backward(self, path: _Path) -> tuple[Laplace, _Policy, Array]:
-        """The twisting functions along a path, the Newton step for the later rows, and that for the first row."""
-        slopes, curvatures = jax.vmap(self._observation_terms)(path.states, self.rows)
-        # Eigenvalues depend on the units, so each element is first scaled by its average curvature.
-        units = jnp.sqrt(jnp.mean(jnp.abs(jnp.diagonal(curvatures, 0, 1, 2)), 0))
-        units = jnp.outer(units, units)
-        curvatures = units * jax.vmap(positive_part)(curvatures / jnp.where(units > 0, units, jnp.inf))
-        earlier = at(path.states, slice(-1))
-        matrices = jax.vmap(self._transition_terms)(earlier, self.rows.take(slice(1, None)), path.noises)
-
-        def step(later: tuple[Array, Array], inputs: tuple[_Linear, Array]) -> tuple[Any, Any]:
-            (slope, curvature), (linear, noise) = later, inputs
-            offset = -product(linear.loading, noise)
-            tilted = tilt(offset, linear.loading, slope, curvature)
-            cross = solve_lower(tilted.factor, product(linear.loading.T, product(curvature, linear.matrix)))
-            propagated = product(linear.matrix.T, product(curvature, linear.matrix)) - product(cross.T, cross)
-            gradient = slope - product(curvature, offset + product(linear.loading, tilted.mean))
-            here = (
-                linear.slope + product(linear.matrix.T, gradient),
-                linear.curvature + (propagated + propagated.T) / 2,
+        def one(carry: Any, inputs: tuple[Array, Any]) -> Any:
+            (before, _), (own, row) = (
+                jax.tree.map(lambda x, i=i: lax.dynamic_index_in_dim(x, i, 0, False), whole)
+                for i in (inputs[0], inputs[0] + 1)
             )
-            return here, (
-                later,
-                _Policy(tilted.mean - noise, solve_upper(tilted.factor.T, cross)),
-                jnp.diagonal(tilted.factor),
+            return step(carry, before, own, inputs[1], row)
+
+        return lax.scan(one, carry, (jnp.arange(self.rows.length - 1, dtype=jnp.uint32), later), reverse=reverse)
+
+    def _at_every_row(self, function: Callable[..., Any], path: NoisePath) -> Any:
+        """`function(system, state, the observation block's noise, row)`."""
+        extra, (first, later) = normal_size(self.system.graph.observation), path.noises
+        noises = stacked(first[len(first) - extra :], later[:, later.shape[1] - extra :])
+        return jax.vmap(self.each(function))(path.states, noises, self.rows)
+
+    def forward(self, plan: PathPlan, step: Array) -> tuple[NoisePath, Array]:
+        """The path that follows the plan with this fraction of its shifts, and its log density."""
+        advance, (states, noises), policies = self.each(_forward_row), *plan
+
+        def one(carry: tuple[State, Array], on_path: State, _: State, own: Any, row: Row) -> tuple[Any, Any]:
+            state, noise, log_density = advance(carry[0], on_path, *own, step, row)
+            return (state, carry[1] + log_density), (state, noise)
+
+        state, noise, log_prior = advance(None, None, noises.first, policies.first, step, self.rows.take(0))
+        (_, log_prior), later = self.scan(one, (state, log_prior), states, (noises.later, policies.later))
+        path = NoisePath(stacked(state, later[0]), ByRow(noise, later[1]))
+        return path, jnp.nan_to_num(log_prior, nan=_IMPOSSIBLE) + jnp.sum(self._at_every_row(_possible, path), 0)
+
+    def backward(self, path: NoisePath, exact: Array | Literal[True] | None) -> tuple[ByRow, Future, ByRow]:
+        """The policies along a path, the totals over all the rows, and each row's expansion from `_backward_row`.
+
+        Unless it is `exact`, the Hessian is that of Gauss and Newton, less any curvature of the wrong sign.
+        """
+        size, retreat = len(guided_positions(self.system.graph)), self.each(_backward_row)
+        slopes, curvatures = self._at_every_row(observation_terms, path)
+
+        def convex() -> Array:
+            found = jax.vmap(jax.vmap(convex_part, -1, -1) if self.lanes else convex_part)(curvatures)
+            return found if exact is None else jnp.where(exact, curvatures, found)
+
+        if exact is True:
+            terms, exact = Taylor(slopes, curvatures), jnp.ones(self.lanes, bool)
+        elif exact is None or slopes.shape[1] <= 1:
+            terms = Taylor(slopes, convex())
+        else:
+            terms = Taylor(slopes, lax.cond(jnp.all(exact), lambda: curvatures, convex))
+
+        def one(future: Future, before: Any, own: Any, noise: Array, row: Row) -> tuple[Future, Any]:
+            earlier, *found = retreat(future, own[1], before[0], noise, exact, row)
+            return earlier, found
+
+        nothing = Future(Taylor(jnp.zeros(size), jnp.zeros((size, size))), jnp.zeros(()), jnp.array(True))
+        future, later = self.scan(one, self.in_every_lane(nothing), (path.states, terms), path.noises.later, True)
+        whole, first = one(future, [None], (None, at(terms, 0)), path.noises.first, self.rows.take(0))
+        return ByRow(first[0], later[0]), whole, ByRow(first[1], later[1])
+
+    def mode(self, start: PathPlan, effort: Effort, convex: bool = False) -> PathMode:
+        """Search from the path that `start` gives, which is near the mode if it is the plan of a similar system.
+
+        Where the Hessian is not definite, the search goes on with a convex one until it has come much nearer. With
+        `convex` it uses no other, and so may end at a saddle point.
+        """
+        eps = float(jnp.finfo(jnp.result_type(float)).eps)
+
+        def improve(last: _Newton) -> _Newton:
+            mode, step, going, expected = last.mode, last.step, last.going, last.expected
+            trial, log_density = self.forward(mode.plan, step)
+            rise, blur = log_density - mode.log_density, eps**0.4 + 64 * eps * jnp.abs(log_density)
+            # Where the rise is lost in rounding, the step is taken on trust for as long as the expected rise falls.
+            unclear = (expected < blur) & (rise > -10 * blur)
+            tried, first = going & (expected < jnp.inf), mode.passes == 0
+            better = first | tried & ((rise > 0) | unclear)
+            path, log_density = either(better, (trial, log_density), (mode.plan.path, mode.log_density))
+
+            exact = jnp.where(going, last.exact_next, last.exact)
+            policies, whole, onward = self.backward(path, None if convex else exact)
+            usable = whole.definite & (whole.rise < jnp.inf)
+            level = (whole.rise < effort.tolerance) | unclear & last.exact & (whole.rise > expected / 4)
+            ended, passes = usable & level & exact, mode.passes + going
+            found = jnp.where(going, ended & (log_density > _IMPOSSIBLE / 2), mode.found)
+            mode = PathMode(
+                PathPlan(path, policies), log_density, found, usable, passes, stacked(*onward) if convex else None
             )
 
-        linear = _Linear(*matrices, slopes[:-1], curvatures[:-1])
-        first, (later, policy, pivots) = lax.scan(
-            step, (slopes[-1], curvatures[-1]), (linear, path.noises), reverse=True
-        )
-        loading = jax.jacfwd(lambda e: self.vector(next_state(self.system, None, self.rows.take(0), e)))(
-            path.first_noise
-        )
-        tilted = tilt(-product(loading, path.first_noise), loading, *first)
-        noises = jnp.concatenate([jnp.zeros((1, path.noises.shape[1])), path.noises])
-        slopes, curvatures = stacked(first, later)
-        guides = Guide(jax.vmap(self.vector)(path.states), slopes, curvatures, noises)
-        log_likelihood = path.log_density - jnp.sum(jnp.log(pivots)) - tilted.log_det
-        return Laplace(guides, path.first_noise, log_likelihood), policy, tilted.mean - path.first_noise
+            step = jnp.where(
+                tried, jnp.where(better, jnp.minimum(2 * step, 1.0), step / 4), jnp.where(first, 1.0, step)
+            )
+            just_failed = last.exact & ~exact
+            retry = jnp.where(just_failed, whole.rise / 10, last.retry)
+            stuck = ~usable & (~exact | convex) | (step < _SHORTEST_STEP) | just_failed & (whole.rise < eps**2)
+            going &= ~ended & ~stuck & (passes < effort.passes)
+            exact_next = jnp.where(exact, usable, whole.rise < retry)
+            return _Newton(mode, jnp.where(usable, whole.rise, jnp.inf), step, going, exact, exact_next, retry)
+
+        zeros, yes = jnp.zeros(self.lanes), jnp.ones(self.lanes, bool)
+        shape = self.rows.length, len(guided_positions(self.system.graph))
+        flat = self.in_every_lane(Taylor(jnp.zeros(shape), jnp.zeros(shape + shape[1:]))) if convex else None
+        mode = PathMode(start, zeros, ~yes, ~yes, jnp.zeros(self.lanes, jnp.int32), flat)
+        first = _Newton(mode, zeros + jnp.inf, zeros, yes, yes, yes, zeros)
+        return lax.while_loop(lambda search: jnp.any(search.going), improve, first).mode
+
+    def safe_plan(self, mode: PathMode) -> PathPlan:
+        """The mode's plan, or the model's own law if that plan does not define a distribution."""
+        sizes = (jnp.sum(jnp.abs(x), tuple(range(x.ndim - len(self.lanes)))) for x in mode.plan.path.states.values())
+        usable = mode.usable & jnp.isfinite(sum(sizes))
+        return either(usable, mode.plan, self.in_every_lane(prior_plan(self.system.graph, self.rows.length)))
 
 
-def laplace(system: System, rows: Row) -> Laplace:
-    """The twisting functions at the modal path, and the Laplace approximation of the log-likelihood."""
-    graph, problem = system.graph, _Problem(system, rows)
-    size, count, later = len(guided_positions(graph)), normal_size(graph.transition), rows.length - 1
-
-    def improve(carry: Any) -> Any:
-        """Try a step, and quarter it if it fails. The first pass has no shift, and gives the path with zero noise."""
-        path, (found, policy, first_shift), step, passes, _ = carry
-        noises = path.noises + step * policy.shift
-        trial = problem.follow(path.first_noise + step * first_shift, noises, policy.gain, found.guides.mode[:-1])
-        gain = trial.log_density - path.log_density
-        better = (gain > 0) | (passes == 0)
-        path, plan = lax.cond(better, lambda: (trial, problem.backward(trial)), lambda: carry[:2])
-        converged = ((jnp.abs(gain) < _TOLERANCE * step) & (passes > 0)) | (step < 1e-4)
-        return path, plan, jnp.where(better, jnp.minimum(4 * step, 1.0), step / 4), passes + 1, converged
-
-    first, states = jnp.zeros(normal_size(graph.initial)), graph.state.items()
-    vectors, noises = jnp.zeros((rows.length, size)), jnp.zeros((rows.length, count))
-    path = _Path({n: jnp.zeros((rows.length, *v.shape), v.dtype) for n, v in states}, first, noises[1:], jnp.zeros(()))
-    flat = Laplace(Guide(vectors, vectors, jnp.zeros((rows.length, size, size)), noises), first, jnp.zeros(()))
-    start = path, (flat, _Policy(noises[1:], jnp.zeros((later, count, size))), first)
-    carry = (*start, jnp.ones(()), jnp.zeros((), jnp.int32), jnp.array(False))
-    found = lax.while_loop(lambda carry: (carry[3] < _MOST_PASSES) & ~carry[4], improve, carry)[1][0]
-    # A constant psi gives the bootstrap filter, which is always valid. The sum is finite only if every term is.
-    usable = jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves(found))))
-    return lax.cond(usable, lambda: found, lambda: flat._replace(log_likelihood=jnp.array(-jnp.inf)))
+def cold_mode(system: System, rows: Row, tolerance: float) -> PathMode:
+    """The mode, from a start that knows nothing of the data."""
+    return Passes(system, rows).mode(prior_plan(system.graph, rows.length, OFF_CENTRE), Effort(tolerance, MOST_PASSES))

@@ -7,7 +7,7 @@ turn, and the positions are divided among the cores. A result depends only on it
 
 import dataclasses
 import functools
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.parallel import in_parallel, workers
 from ssmppl._src.core.programs import program
 from ssmppl._src.core.progress import Phase
+from ssmppl._src.plan.guided import guided_batch, is_guided, lane_count
 from ssmppl._src.plan.memory import filter_size
 
 _IN_TURN = 64
@@ -29,20 +30,6 @@ _SHORTEST_CALL, _LONGEST_CALL = 5e4, 1e7
 """In particle-steps. Less is not worth a thread, and more would delay an interruption."""
 
 
-class Batched(Protocol):
-    """A filter, or a target, that evaluates a batch better than `vmap` or a loop would."""
-
-    def batch_size(self, target: Any) -> int: ...
-
-    def log_likelihoods(self, target: Any, positions: Array, seeds: Array) -> Array:
-        """`target.log_likelihood(positions[i], Stream(seeds[i]))` for each i, with the same random numbers."""
-
-
-def _specialist(target: Any) -> Batched | None:
-    owners = () if target.parameters.units else (target, target.filter)
-    return next((own for own in owners if hasattr(own, "log_likelihoods")), None)
-
-
 def particle_steps(target: Any) -> int:
     """The number of times that one run of the filter moves a particle."""
     return int(getattr(target.filter, "particles", 1)) * target.rows.number.size * target.graph.substeps
@@ -50,8 +37,8 @@ def particle_steps(target: Any) -> int:
 
 def lanes(target: Any) -> int:
     """How many positions are evaluated side by side. Fewer take as long."""
-    if (specialist := _specialist(target)) is not None:
-        return int(specialist.batch_size(target))
+    if is_guided(target):
+        return lane_count(target)
     if on_cpu() or target.mesh is not None:
         return 1
     fitting = _NUMBERS_ON_A_GPU // (filter_size(target.graph, target.filter) * (target.parameters.units or 1))
@@ -61,10 +48,7 @@ def lanes(target: Any) -> int:
 @program
 def side_by_side(target: Any, positions: Array, seeds: Array) -> Array:
     """The log priors and the log-likelihoods, stacked."""
-    if (specialist := _specialist(target)) is not None:
-        log_likelihoods = specialist.log_likelihoods(target, positions, seeds)
-    else:
-        log_likelihoods = jax.vmap(lambda at, seed: target.log_likelihood(at, Stream(seed)))(positions, seeds)
+    log_likelihoods = jax.vmap(lambda at, seed: target.log_likelihood(at, Stream(seed)))(positions, seeds)
     return jnp.stack([jax.vmap(target.log_prior)(positions), log_likelihoods])
 
 
@@ -81,9 +65,11 @@ def in_turn(target: Any, positions: Array, seeds: Array, count: Array) -> Array:
 
 def _piece(target: Any, width: int, bar: Phase | None, part: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
     count = len(part[0])
-    filled = np.minimum(np.arange(width if width > 1 else _IN_TURN), count - 1)
+    together = width > 1 or is_guided(target)
+    filled = np.minimum(np.arange(width if together else _IN_TURN), count - 1)
     arguments = (target, part[0][filled], part[1][filled])
-    found = np.asarray(side_by_side(*arguments) if width > 1 else in_turn(*arguments, np.int32(count)), float)
+    batch = guided_batch if is_guided(target) else side_by_side
+    found = np.asarray(batch(*arguments) if together else in_turn(*arguments, np.int32(count)), float)
     if bar is not None:
         bar.update(count)
     return found[:, :count]
@@ -99,7 +85,7 @@ def evaluate_all(target: Any, positions: Any, seeds: Any, bar: Phase | None = No
         raise ValueError(f"There are {len(positions)} positions and {len(seeds)} seeds.")
     target = target if target.probe is None else dataclasses.replace(target, probe=None)
     size = width = lanes(target)
-    if width == 1 and len(positions) > 1:
+    if width == 1 and len(positions) > 1 and not is_guided(target):
         steps = particle_steps(target)
         share = max(-(-len(positions) // workers()), _SHORTEST_CALL // steps)
         size = int(max(min(share, _LONGEST_CALL // steps, _IN_TURN), 1))

@@ -34,6 +34,8 @@ UNBIASED: tuple[ParticleFilter, ...] = (
 )
 BY_REQUEST: tuple[Filter, ...] = (
     filters.Auxiliary(),
+    filters.Importance(),
+    filters.Laplace(),
     filters.ExtendedKalman(),
     filters.UnscentedKalman(),
     filters.EnsembleKalman(),

@@ -41,6 +41,8 @@ class Target(eqx.Module):
     """If given, `probe(target, position, seeds)` replaces `evaluate`, so that the filter is compiled only once."""
     penalised: bool = eqx.field(static=True, default=False)
     """Whether `log_likelihood` includes `log_penalty`, so that its maximum is the posterior's mode."""
+    start: Any = None
+    """For `filters.Importance`, the Laplace approximation at the peak, from which a batch's searches start."""
 
     @property
     def graph(self) -> Graph:

@@ -31,6 +31,7 @@ from ssmppl._src.plan.memory import require_room, row_size
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.kalman import Kalman
+from ssmppl._src.states.filters.laplace import Laplace
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -175,6 +176,8 @@ def _report(at: Position, series: Series, rows: Row, params: Params, method: Fil
         run = to_numpy(run_filter(method, graph, params, rows, at.stream, at.carry))
     summary = jax.tree.map(lambda column: column[: series.rows.length], run.rows)
     messages = [prefix + text for text in health.filter_warnings(graph, series, summary, method)]
+    if isinstance(method, Laplace) and not messages and run.log_likelihood == -np.inf:
+        messages.append(prefix + method.failure)
     if diverged := [name for name in _learned(method) if np.isnan(summary.mean[name][-1]).any()]:
         messages.append(f"The estimate of {diverged[0]!r} became NaN. Try another start or method, or narrower priors.")
     latest = params | {name: np.array(summary.mean[name][-1]) for name in _learned(method)}

@@ -14,7 +14,7 @@ from ssmppl._src.core.numerics.linalg import product
 from ssmppl._src.core.numerics.metropolis import metropolis_test
 from ssmppl._src.core.numerics.streams import Stream, spliced
 from ssmppl._src.core.runtime import current_precision, host_seeds, to_numpy
-from ssmppl._src.lowering.laplace import laplace
+from ssmppl._src.lowering.twisted import rough_mode
 from ssmppl._src.parameters import adaptation
 from ssmppl._src.parameters.adaptation import FROZEN, Adaptation
 from ssmppl._src.parameters.samplers import chain
@@ -125,7 +125,7 @@ class PseudoMarginal(chain.ChainKernel):
 
         approximate, screen_log_ratio = None, jnp.zeros(())
         if self.screen == "laplace":
-            approximate = log_prior + laplace(target.system(position), target.rows).log_likelihood
+            approximate = log_prior + rough_mode(target.system(position), target.rows).log_likelihood
             screen_log_ratio = approximate - point.latent + log_ratio
         elif self.screen:
             screen_log_ratio = after - before + log_ratio

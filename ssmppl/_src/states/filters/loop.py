@@ -110,6 +110,11 @@ def _select(model: FeynmanKac, settings: LoopSettings, cloud: Cloud, row: Row, s
     return *lax.cond(low_ess, resample, lambda: (jnp.arange(count, dtype=jnp.int32), cloud.log_weights)), low_ess
 
 
+def normals_stream(stream: Stream, number: Any) -> Stream:
+    """The stream that a filter's `Normals` get at the row with this number."""
+    return stream.child(number).child(_NORMALS)
+
+
 def _row_normals(model: FeynmanKac, settings: LoopSettings, block: str, row: Row, stream: Stream) -> Array:
     return settings.normals(stream.child(_NORMALS), (model.normal_size(block), settings.particles), row)
 

@@ -7,9 +7,9 @@ from ssmppl._src.core.numerics.streams import FALLBACK, Stream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.feynman_kac import FeynmanKac
-from ssmppl._src.lowering.laplace import guided_positions, laplace
+from ssmppl._src.lowering.noise_path import guided_positions
 from ssmppl._src.lowering.system import System
-from ssmppl._src.lowering.twisted import TwistedModel
+from ssmppl._src.lowering.twisted import twisted_rows
 from ssmppl._src.states.filters.base import Filtered
 from ssmppl._src.states.filters.particle import Bootstrap, Default, ParticleFilter
 
@@ -36,8 +36,7 @@ class Twisted(ParticleFilter):
         return super().refusal(graph)
 
     def lower(self, system: System, rows: Row) -> tuple[FeynmanKac, Row]:
-        found = laplace(system, rows)
-        return TwistedModel(system, found.first_noise, rows.length), rows._replace(guide=found.guides)
+        return twisted_rows(system, rows)
 
     @property
     def row_by_row(self) -> Bootstrap:

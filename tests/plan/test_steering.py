@@ -1,0 +1,88 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import ssmppl as ssm
+from ssmppl import dist, filters
+from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.runtime import host_seeds, precision, stream_of
+from ssmppl._src.plan import guided
+from ssmppl._src.plan.batches import evaluate_all
+from ssmppl._src.plan.problem import Problem
+from ssmppl._src.plan.steering import steer
+from tests.support.models import volatility
+
+
+def target_of(model, y):
+    return Problem.of(model, {"y": y}, None).target({}, filters.Bootstrap())
+
+
+def level(unit, observe):
+    @ssm.model
+    def model():
+        drift = ssm.param("drift", dist.Normal(0, 1e4 * unit))
+        sd = ssm.param("sd", dist.LogNormal(np.log(unit), 2))
+        ssm.initial(lambda: ssm.sample("x", dist.Normal(0, 2 * unit)))
+        ssm.transition(lambda x: ssm.sample("x", dist.Normal(drift + x, sd)))
+        ssm.observation(lambda x: ssm.observe("y", observe(x)))
+
+    return model
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+@pytest.mark.slow_but("1e-09")
+def test_the_peak_and_curvature_are_exact_for_a_linear_model_in_any_units(unit):
+    generator, rows = np.random.default_rng(0), np.arange(40)
+    y = np.cumsum(generator.normal(0.3, 0.8, 40)) + generator.normal(0, 0.5, 40)
+
+    def loss(at):
+        covariance = 4 + np.exp(2 * at[1]) * np.minimum.outer(rows, rows) + 0.25 * np.eye(40)
+        return -stats.multivariate_normal(at[0] * rows, covariance).logpdf(y)
+
+    best = optimize.minimize(loss, [0.0, 0.0], method="Nelder-Mead", options={"xatol": 1e-7})
+    moves = 1e-3 * np.eye(2)
+    hessian = [
+        [sum(i * j * loss(best.x + i * a + j * b) for i in (1, -1) for j in (1, -1)) for a in moves] for b in moves
+    ]
+    with precision("float64"):
+        found = steer(target_of(level(unit, lambda x: dist.Normal(x, unit / 2)), unit * y), stream_of(0), None, False)
+    (peak,), units = found.peaks, np.array([unit, 1.0])
+    assert peak.regular and peak.value + 40 * np.log(unit) == pytest.approx(-best.fun, abs=1e-3)
+    np.testing.assert_allclose((peak.position - [0, np.log(unit)]) / units, best.x, atol=5e-3)
+    covariance = peak.factor @ peak.factor.T / np.outer(units, units)
+    np.testing.assert_allclose(covariance, np.linalg.inv(np.array(hessian) / 4e-6), rtol=0.02, atol=1e-4)
+    assert found.variance < 1e-6 and found.target.filter == filters.Importance(8)
+
+
+@pytest.mark.slow
+def test_a_path_with_two_modes_is_not_steered():
+    @ssm.model
+    def model():
+        sd = ssm.param("sd", dist.HalfNormal(1))
+        ssm.initial(lambda: ssm.sample("x", dist.Normal(0.5, 2)))
+        ssm.transition(lambda x: ssm.sample("x", dist.Normal(x, sd)))
+        ssm.observation(lambda x: ssm.observe("y", dist.Normal(jnp.square(x), 0.5)))
+
+    with precision("float64"):
+        assert steer(target_of(model, 9 + np.sin(np.arange(20))), stream_of(0)) is None
+
+
+@pytest.mark.slow
+def test_a_guided_batch_is_the_filter_run_alone_and_lowers_for_a_gpu():
+    y = np.array(ssm.simulate(volatility, 100, {"mu": -1.0, "phi": 0.9, "sigma": 0.4})["y"])
+    with precision("float64"):
+        (peak,), target, _ = steer(target_of(volatility, y), stream_of(0))
+        positions = peak.position + np.random.default_rng(0).normal(size=(40, 3)) @ peak.factor.T
+        seeds = host_seeds(stream_of(0), 0, 40)
+        alone = jax.jit(lambda at, seed: (target.log_prior(at), target.log_likelihood(at, Stream(seed))))
+        found = np.array(evaluate_all(target, positions, seeds))
+        np.testing.assert_allclose(found.T, [alone(*pair) for pair in zip(positions, seeds, strict=True)], atol=0.02)
+        np.testing.assert_allclose(evaluate_all(target, positions[::-3], seeds[::-3]), found[:, ::-3], atol=1e-9)
+
+        def batch(*arguments):
+            return guided._approximated(target.parameters, target.rows, target.start, *arguments, guided.NEARBY, 8)
+
+        exported = jax.export.export(jax.jit(batch), platforms=["cuda"])(positions[:32], seeds[:32])
+    assert "callback" not in exported.mlir_module()
