@@ -16,7 +16,6 @@ from ssmppl._src.analysis.terms import joined
 from ssmppl._src.core.numerics.collapse import collapse, collapsed_pattern
 from ssmppl._src.core.numerics.kalman import Coefficients, Pattern
 from ssmppl._src.core.numerics.linalg import SMALL
-from ssmppl._src.core.numerics.sparse import take
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.families.base import Args
 from ssmppl._src.language.graph.graph import Graph
@@ -88,30 +87,55 @@ def _diffuse(graph: Graph) -> np.ndarray:
     return by_normal(graph.initial, lambda site: site.family.name == "Diffuse")
 
 
-def _run(system: System, block: str, row: Row, state: Array, normals: Array, check: bool = False) -> tuple[Array, Any]:
-    """The block's next state or its observations as a vector, and with `check` whether its arguments are valid."""
+def _run(
+    system: System, block: str, row: Row, state: Array | None, normals: dict[str, Array], check: bool = False
+) -> tuple[Array, Any]:
+    """The block's next state or its observations as a vector, and with `check` whether its arguments are valid.
+
+    The normals of a site that is left out are 0.
+    """
     graph, program = system.graph, system.graph.blocks[block]
 
     def visit(site: Site, args: Args, feed: Any) -> tuple[Array, Any]:
         own, seen = feed
-        value = site.family.draw(args, own, None)  # type: ignore[arg-type]
+        if own is None and site.family.gaussian:
+            value = args[0]
+        else:
+            value = site.family.draw(args, jnp.zeros(site.value.shape) if own is None else own, None)  # type: ignore[arg-type]
         if not check:
             return value, (value, None)
         valid = site.family.valid(args)
         return value, (value, jnp.all(valid if seen is None else valid | ~site.family.any_seen(seen)))
 
-    drawn = by_site(normal_sites(program, True), normals)
-    feeds = {s.name: (drawn.get(s.name), row.seen[s.name] if s.kind == "observe" else None) for s in program.sites}
+    feeds = {s.name: (normals.get(s.name), row.seen[s.name] if s.kind == "observe" else None) for s in program.sites}
     ends = np.cumsum([var.size for var in graph.state.values()])
-    parts = {
-        n: state[end - v.size : end].reshape(v.shape) for (n, v), end in zip(graph.state.items(), ends, strict=True)
-    }
-    made, records = system.interpret(program, None if block == "initial" else parts, row, visit, feeds)
+    named = zip(graph.state.items(), ends, strict=True)
+    parts = None if state is None else {n: state[end - v.size : end].reshape(v.shape) for (n, v), end in named}
+    made, records = system.interpret(program, parts, row, visit, feeds)
     values = {name: records[name][0] for name in graph.observed} if block == "observation" else {}
     valid = check and functools.reduce(
         jnp.logical_and, (jnp.all(records[s.name][1]) for s in program.sites), jnp.array(True)
     )
     return column(tuple(values), values) if values else flatten(graph, made), valid
+
+
+def _linearised(function: Callable[[Array], tuple[Array, Any]], directions: np.ndarray) -> tuple[Array, Array, Any]:
+    """An affine function's value at 0, its changes along the rows of `directions` as columns, and its second result."""
+
+    def along(direction: Array) -> tuple[Array, Array, Any]:
+        return jax.jvp(function, (jnp.zeros(len(direction)),), (direction,), has_aux=True)
+
+    return jax.vmap(along, out_axes=(None, 1, None))(jnp.asarray(directions, float))
+
+
+def _start(system: System, row: Row, flat: bool) -> tuple[Array, Array, Any]:
+    """The first state's mean, its loadings on the diffuse or the proper normals, and whether the arguments are valid.
+
+    The two kinds are taken apart, since the diffuse loadings are usually constants, and then need no gradient.
+    """
+    sites = [site for site in normal_sites(system.graph.initial) if (site.family.name == "Diffuse") == flat]
+    directions = np.eye(sum(site.size for site in sites))
+    return _linearised(lambda normals: _run(system, "initial", row, None, by_site(sites, normals), True), directions)
 
 
 class _Block:
@@ -126,28 +150,21 @@ class _Block:
         return jax.vmap(function)(self.rows) if varies else function(self.rows.take(0))
 
     def offset(self, varies: bool) -> tuple[Array, Array]:
-        return self._at(
-            lambda row: _run(self.system, self.block, row, jnp.zeros(self.size), jnp.zeros(self.count), True), varies
-        )
+        return self._at(lambda row: _run(self.system, self.block, row, jnp.zeros(self.size), {}, True), varies)
 
-    def _slopes(self, function: Callable[[Row, Array], Array], directions: np.ndarray, varies: bool) -> Array:
-        def at_row(row: Row) -> Array:
-            def along(direction: Array) -> Array:
-                return jax.jvp(lambda x: function(row, x), (jnp.zeros(len(direction)),), (direction,))[1]
-
-            return jax.vmap(along, out_axes=1)(jnp.asarray(directions, float))
-
-        return self._at(at_row, varies)
+    def _slopes(self, function: Callable[[Row, Array], Any], directions: np.ndarray, varies: bool) -> Array:
+        return self._at(lambda row: _linearised(functools.partial(function, row), directions)[1], varies)
 
     def of_state(self, entries: Entries) -> Array:
-        def function(row: Row, state: Array) -> Array:
-            return _run(self.system, self.block, row, state, jnp.zeros(self.count))[0]
+        def function(row: Row, state: Array) -> Any:
+            return _run(self.system, self.block, row, state, {})
 
         return self._slopes(function, np.eye(self.size), entries.varies)
 
     def of_noise(self, directions: np.ndarray, varies: bool) -> Array:
-        def function(row: Row, normals: Array) -> Array:
-            return _run(self.system, self.block, row, jnp.zeros(self.size), normals)[0]
+        def function(row: Row, normals: Array) -> Any:
+            drawn = by_site(normal_sites(self.system.graph.blocks[self.block], True), normals)
+            return _run(self.system, self.block, row, jnp.zeros(self.size), drawn)
 
         return self._slopes(function, directions, varies)
 
@@ -164,11 +181,10 @@ def coefficients(system: System, rows: Row) -> tuple[Coefficients, Array, Array]
     transition, observation = coefficient_entries(graph).values()
     # The transition into a row is wanted at the row before it. The last is computed twice, and the copy is not used.
     following = jax.tree.map(lambda own: jnp.concatenate([own[1:], own[-1:]]), rows)
-    first, moving = _Block(system, "initial", rows), _Block(system, "transition", following)
-    observing = _Block(system, "observation", rows)
+    moving, observing = _Block(system, "transition", following), _Block(system, "observation", rows)
 
-    mean, starts = first.offset(False)
-    loading, flat = first.of_noise(np.eye(first.count), False), _diffuse(graph)
+    mean, proper, starts = _start(system, rows.take(0), False)
+    diffuse = _start(system, rows.take(0), True)[1] if _diffuse(graph).any() else proper[:, :0]
     drift, moves_on = moving.offset(bool(graph.transition.reads))
     level, observes = observing.offset(True)
     errors = observing.of_noise(np.vstack([private, np.eye(observing.count)[shared]]), observation.of_noise.varies)
@@ -184,8 +200,7 @@ def coefficients(system: System, rows: Row) -> tuple[Coefficients, Array, Array]
         reads = jnp.where(seen[..., None] | jnp.isfinite(reads), reads, 0.0)
     if error.ndim > 1:
         error = jnp.where(seen | jnp.isfinite(error), error, 1.0)
-    start, diffuse = _square(take(loading, np.flatnonzero(~flat), 1)), take(loading, np.flatnonzero(flat), 1)
-    moves = moving.of_state(transition.of_state)
+    start, moves = _square(proper), moving.of_state(transition.of_state)
     noise = _square(moving.of_noise(np.eye(moving.count), transition.of_noise.varies))
     if extra := len(shared):
 

@@ -93,6 +93,15 @@ def has_tables(graph: Graph, length: int) -> bool:
     return bool(moves <= max(_FEW_MOVES, 4 * followed) and numbers <= _MOST_NUMBERS)
 
 
+@jax.custom_jvp
+def _possible(log_density: Array) -> Array:
+    """`finite_or_impossible`. Its derivative needs no mask, since an impossible case has no weight in the gradient."""
+    return finite_or_impossible(log_density)
+
+
+_possible.defjvp(lambda primals, tangents: (_possible(*primals), tangents[0]))
+
+
 def _as_states(graph: Graph, vectors: np.ndarray) -> State:
     parts = np.split(vectors, np.cumsum([var.size for var in graph.state.values()])[:-1], axis=1)
     named = zip(graph.state.items(), parts, strict=True)
@@ -111,7 +120,7 @@ def tables(system: System, rows: Row) -> tuple[Moves, Array, Array, Array]:
         def one(state: State | None, given: dict[str, Any]) -> tuple[Array, Array | None]:
             found = system.execute(graph.blocks[block], state, row, given=given)
             made = None if block == "observation" else flatten(graph, found.state)
-            return finite_or_impossible(found.log_density(names) + found.penalty), made
+            return _possible(found.log_density(names) + found.penalty), made
 
         return over_cases(plan, block, None if before is None else _as_states(graph, before), one)
 

@@ -8,11 +8,10 @@ import numpy as np
 from jax import Array
 from numpyro.distributions.transforms import biject_to
 
-from ssmppl._src.core.compiler_options import RUN_RARELY
 from ssmppl._src.core.numerics.streams import Stream
-from ssmppl._src.core.programs import program
 from ssmppl._src.language.families.base import Args
 from ssmppl._src.language.families.table import unwrapped
+from ssmppl._src.language.graph.folding import uncompiled
 from ssmppl._src.language.graph.interpret import run
 from ssmppl._src.language.graph.ir import Site
 from ssmppl._src.lowering.parameters import Parameters, Params
@@ -68,8 +67,8 @@ def _near_prior(prior: Any, stream: Stream, central: Array) -> Array:
     return jnp.where(jnp.isfinite(quantile), quantile, around)
 
 
-@program(static_argnums=2, options=RUN_RARELY)
-def _scattered(parameters: Parameters, stream: Stream, count: int, central: Array) -> Array:
+@uncompiled
+def _scattered(parameters: Parameters, stream: Stream, lanes: Array, central: Array) -> Array:
     graph = parameters.graph
     fixed = {name: value[0] if parameters.per_unit(name) else value for name, value in parameters.fixed.items()}
 
@@ -84,7 +83,7 @@ def _scattered(parameters: Parameters, stream: Stream, count: int, central: Arra
         units = {name: (parameters.units or 1,) * parameters.per_unit(name) for name in parameters.free}
         return parameters.unconstrain({n: jnp.broadcast_to(found[n], units[n] + found[n].shape) for n in units})
 
-    return jax.vmap(one)(jnp.arange(count, dtype=jnp.uint32))
+    return jax.vmap(one)(lanes)
 
 
 def scattered(parameters: Parameters, stream: Stream, count: int, central: bool = False) -> np.ndarray:
@@ -92,4 +91,4 @@ def scattered(parameters: Parameters, stream: Stream, count: int, central: bool 
 
     With `central`, each position is the centre of the prior, at which parameters that have the same prior are equal.
     """
-    return np.asarray(_scattered(parameters, stream, count, np.bool_(central)), float)
+    return np.asarray(_scattered(parameters, stream, np.arange(count, dtype=np.uint32), np.bool_(central)), float)

@@ -11,16 +11,17 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ssmppl._src.core.compiler_options import SMALL_ARRAYS
+from ssmppl._src.core.compiler_options import RUN_RARELY, SMALL_ARRAYS
 from ssmppl._src.core.numerics.streams import BLOCKS, Stream
 from ssmppl._src.core.programs import program
 from ssmppl._src.core.runtime import host_seeds, substream, substreams
 from ssmppl._src.data.series import Row
+from ssmppl._src.language.graph.folding import folded
 from ssmppl._src.language.graph.graph import Graph
-from ssmppl._src.lowering.parameters import Parameters
+from ssmppl._src.lowering.parameters import Parameters, Params
 from ssmppl._src.lowering.system import System
 from ssmppl._src.plan.batches import evaluate_all
-from ssmppl._src.plan.panel import natural_score, unit_log_likelihoods
+from ssmppl._src.plan.panel import natural_score, over_units, unit_log_likelihoods
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.quick import Quick
 from ssmppl._src.states.scores.base import Score
@@ -105,34 +106,67 @@ def _evaluate(target: Target, position: Array, seed: Array, number: Array) -> Ar
     return jnp.stack([target.log_prior(position), target.log_likelihood(position, Stream(seed).child(number))])
 
 
+def value_and_gradient(target: Target, position: Array) -> tuple[Array, Array]:
+    """For a filter that is not random, by its quick form if it has one."""
+    unused = Stream(jnp.zeros(2, np.uint32))
+    method = Quick(target.filter) if target.has_quick_form else target.filter
+    if not (units := target.parameters.units):
+        return jax.value_and_grad(target.using(method).log_likelihood)(position, unused)
+    # Differentiating each series in turn keeps none of its intermediate values for later.
+    graph, free = target.graph, target.parameters.free
+
+    def of_unit(params: Params, rows: Row, stream: Stream) -> tuple[Array, Params]:
+        def log_likelihood(own: Params) -> Array:
+            return method.log_likelihood(System.at(graph, params | own), rows, stream)
+
+        return jax.value_and_grad(log_likelihood)({name: params[name] for name in free})
+
+    def constrained(position: Array) -> tuple[tuple[Params, Array], Params]:
+        params = target.parameters.constrain(position)[0]
+        return ({name: params[name] for name in free}, target.log_penalty(position)), params
+
+    (_, penalty), pull_back, params = jax.vjp(constrained, position, has_aux=True)
+    values, slopes = over_units(of_unit, graph, params, target.rows, unused, units, target.mesh)
+    slopes = {name: own if target.parameters.per_unit(name) else jnp.sum(own, 0) for name, own in slopes.items()}
+    return jnp.sum(values) + penalty, pull_back((slopes, jnp.ones_like(penalty)))[0]
+
+
 @program(options=SMALL_ARRAYS)
 def _evaluate_quickly(target: Target, position: Array) -> Array:
-    quick, unused = target.using(Quick(target.filter)), Stream(jnp.zeros(2, np.uint32))
-    value, gradient = jax.value_and_grad(quick.log_likelihood)(position, unused)
-    return jnp.concatenate([jnp.stack([target.log_prior(position), value]), jnp.where(value > -jnp.inf, gradient, 0.0)])
+    return jnp.append(*folded(value_and_gradient, target, position))
 
 
-def evaluate_quickly(target: Target, position: np.ndarray) -> tuple[float, float, np.ndarray]:
-    """The log prior, the log-likelihood and its gradient by the filter's quick form, which is one program for all uses.
+_log_prior = program(Target.log_prior, options=RUN_RARELY)
+
+
+def evaluate_quickly(target: Target, position: np.ndarray) -> tuple[float, np.ndarray]:
+    """The log-likelihood and its gradient by the filter's quick form, which is one program for all uses.
 
     The log-likelihood is NaN where only the filter itself can give it, or its gradient.
     """
-    (log_prior,), (log_likelihood,), (gradient,) = evaluate_all_quickly([target], [position])
-    return log_prior, log_likelihood, gradient
+    (log_likelihood,), (gradient,) = evaluate_all_quickly([target], [position])
+    return log_likelihood, gradient
 
 
-def evaluate_all_quickly(targets: Sequence[Target], positions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def evaluate_all_quickly(targets: Sequence[Target], positions: Any) -> tuple[np.ndarray, np.ndarray]:
     """`evaluate_quickly` for each pair. All are begun before any is awaited, so the device never waits for Python."""
     positions = np.asarray(positions, jax.dtypes.canonicalize_dtype(float))
     begun = [_evaluate_quickly(target, position) for target, position in zip(targets, positions, strict=True)]
     found = np.array([np.asarray(own) for own in begun], float)
-    return found[:, 0], np.where(np.isnan(found[:, 2:]).any(1), np.nan, found[:, 1]), found[:, 2:]
+    if np.isfinite(found).all():
+        return found[:, 0], found[:, 1:]
+    gradients = np.where(found[:, :1] > -np.inf, found[:, 1:], 0.0)
+    return np.where(np.isnan(gradients).any(1), np.nan, found[:, 0]), gradients
 
 
 def evaluate(target: Target, position: np.ndarray, stream: Stream, number: int) -> np.ndarray:
     """The log prior and the log-likelihood, with the random numbers of child `number`."""
     if target.has_quick_form:
-        found = target.probe(target, position, None) if target.probe else evaluate_quickly(target, position)
+        if target.probe:
+            found = target.probe(target, position, None)
+        else:
+            log_prior = _log_prior(target, np.asarray(position, jnp.result_type(float)))
+            found = float(log_prior), evaluate_quickly(target, position)[0]
         if not np.isnan(found[1]):
             return np.array(found[:2])
     elif target.probe is not None:

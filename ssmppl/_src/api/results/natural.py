@@ -5,9 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssmppl._src.core.compiler_options import RUN_RARELY
-from ssmppl._src.core.programs import program
-from ssmppl._src.core.runtime import to_numpy
+from ssmppl._src.language.graph.folding import uncompiled
 from ssmppl._src.lowering.parameters import Parameters, Params
 from ssmppl._src.parameters.estimators.surface import LocalQuadratic
 from ssmppl._src.plan.target import Target
@@ -19,15 +17,15 @@ def reported(parameters: Parameters, position: Array) -> Params:
     return {name: params[name] for name in parameters.free} | parameters.derived(params)
 
 
-@program(options=RUN_RARELY)
+@uncompiled
 def _natural(parameters: Parameters, position: Array) -> Params:
     return parameters.constrain(position)[0]
 
 
-_penalty = program(Target.log_penalty, options=RUN_RARELY)
+_penalty = uncompiled(Target.log_penalty)
 
 
-@program(options=RUN_RARELY)
+@uncompiled
 def _with_jacobian(parameters: Parameters, position: Array) -> tuple[Params, Params]:
     def floats(position: Array) -> Params:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), reported(parameters, position))
@@ -36,13 +34,13 @@ def _with_jacobian(parameters: Parameters, position: Array) -> tuple[Params, Par
 
 
 def natural(parameters: Parameters, position: np.ndarray) -> Params:
-    found = to_numpy(_natural(parameters, np.asarray(position, jnp.result_type(float))))
+    found = _natural(parameters, np.asarray(position, float))
     return {name: found[name] for name in parameters.graph.params}
 
 
 def linearised(parameters: Parameters, position: np.ndarray, quadratic: LocalQuadratic) -> tuple[Params, np.ndarray]:
     """The reported quantities, free parameters first, and the covariance of all their elements by the delta method."""
-    values, jacobians = to_numpy(_with_jacobian(parameters, np.asarray(position, jnp.result_type(float))))
+    values, jacobians = _with_jacobian(parameters, np.asarray(position, float))
     values = {name: values[name] for name in dict.fromkeys([*parameters.free, *values])}
     jacobian = np.concatenate([jacobians[name].reshape(-1, parameters.size) for name in values]).astype(float)
     undetermined = (jacobian[:, quadratic.undetermined] != 0).any(1)
@@ -54,4 +52,4 @@ def linearised(parameters: Parameters, position: np.ndarray, quadratic: LocalQua
 
 
 def penalty(target: Target, position: np.ndarray) -> float:
-    return float(_penalty(target, np.asarray(position, jnp.result_type(float)))) if target.penalised else 0.0
+    return float(_penalty(target, np.asarray(position, float))) if target.penalised else 0.0

@@ -8,16 +8,15 @@ import scipy
 
 from ssmppl._src.api.results.degeneracy import listed
 from ssmppl._src.api.results.natural import linearised, natural
-from ssmppl._src.core.compiler_options import RUN_RARELY
 from ssmppl._src.core.numerics.circular import wrap
-from ssmppl._src.core.programs import program
+from ssmppl._src.language.graph.folding import uncompiled
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.parameters.estimators.base import Optimisation
 from ssmppl._src.parameters.estimators.surface import LocalQuadratic, LogLikelihoodEstimate, Surface
 
 _NEARLY_AS_HIGH = 2.0
 """A point whose log-likelihood is lower by less than this belongs in a 95% interval."""
-_unconstrained = program(Parameters.unconstrain, options=RUN_RARELY)
+_unconstrained = uncompiled(Parameters.unconstrain)
 
 
 def _too_far(distances: np.ndarray, drop: float) -> bool:

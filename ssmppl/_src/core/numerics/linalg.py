@@ -45,6 +45,50 @@ def product(left: Array, right: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
+def _tolerance(covariance: Array) -> Array:
+    return 4 * len(covariance) * jnp.finfo(covariance.dtype).eps
+
+
+def _eliminated(rest: Array, k: Any, row: Array, pivot: Array, least: Array) -> tuple[Array, Array]:
+    """What is left after pivot k, and the factor's column there. That is 0 unless the pivot exceeds `least`."""
+    positive = pivot > least
+    column = jnp.where(positive & (jnp.arange(len(rest)) >= k), row, 0.0)
+    column = column * lax.rsqrt(jnp.where(positive, pivot, 1.0))
+    return rest - jnp.outer(column, column), column
+
+
+@jax.custom_jvp
+def _large_factor(covariance: Array) -> tuple[Array, Array]:
+    """What the elimination leaves, which has no derivative, and the factor."""
+
+    def step(rest: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
+        # A mask takes the row, since an index compiles into three times as many kernels.
+        here = jnp.arange(len(rest)) == own[0]
+        row = jnp.sum(jnp.where(here[:, None], rest, 0.0), 0)
+        return _eliminated(rest, own[0], row, jnp.sum(jnp.where(here, row, 0.0)), own[1])
+
+    least = _tolerance(covariance) * jnp.diagonal(covariance)
+    rest, columns = lax.scan(step, covariance, (jnp.arange(len(covariance)), least))
+    return rest, columns.T
+
+
+@_large_factor.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """dL = L tril(L^-1 dA L^-T), with the diagonal halved. A skipped pivot counts as 1, and its column stays 0."""
+    rest, factor = _large_factor(*primals)
+    identity, lower = jnp.eye(len(factor), dtype=factor.dtype), jnp.tri(len(factor), dtype=factor.dtype)
+    skipped = jnp.sum(factor * identity, 0) == 0
+    whole = jnp.where(skipped, identity, factor)
+    # The elimination reads only the upper triangle.
+    change = jnp.where(lower > 0, tangents[0].T, tangents[0])
+    white = lax.linalg.triangular_solve(whole, change, left_side=True, lower=True)
+    white = lax.linalg.triangular_solve(whole, white, lower=True, transpose_a=True)
+    return (rest, factor), (
+        jnp.zeros_like(rest),
+        product(whole, jnp.where(skipped, 0.0, white * (lower - identity / 2))),
+    )
+
+
 def cholesky(covariance: Float[Array, "n n"], definite: bool = False) -> Float[Array, "n n"]:
     """A lower factor of a positive semi-definite matrix. An indefinite one gives NaN.
 
@@ -53,18 +97,14 @@ def cholesky(covariance: Float[Array, "n n"], definite: bool = False) -> Float[A
     size = covariance.shape[0]
     if definite and not 1 < size <= SMALL:
         return jnp.sqrt(covariance) if size <= 1 else jnp.linalg.cholesky(covariance)
-    diagonal = jnp.diagonal(covariance)
-    tolerance = 4 * size * jnp.finfo(covariance.dtype).eps
-
-    def eliminate(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, factor = carry
-        pivot = rest[k, k]
-        positive = pivot > tolerance * diagonal[k]
-        column = jnp.where(positive & (jnp.arange(size) >= k), rest[k], 0.0)
-        column = column * lax.rsqrt(jnp.where(positive, pivot, 1.0))
-        return rest - jnp.outer(column, column), factor.at[:, k].set(column)
-
-    rest, factor = repeat(size, eliminate, (covariance, jnp.zeros_like(covariance)))
+    diagonal, tolerance = jnp.diagonal(covariance), _tolerance(covariance)
+    if size > SMALL:
+        rest, factor = _large_factor(covariance)
+    else:
+        rest, factor = covariance, jnp.zeros_like(covariance)
+        for k in range(size):
+            rest, column = _eliminated(rest, k, rest[k], rest[k, k], tolerance * diagonal[k])
+            factor = factor.at[:, k].set(column)
     if definite:
         return factor
     exact = jnp.all(rest * rest <= 16 * tolerance * jnp.abs(jnp.outer(diagonal, diagonal)))

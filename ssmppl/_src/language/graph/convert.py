@@ -57,16 +57,18 @@ class Converter:
             return constant(atom.val, atom.aval) if extension.is_literal(atom) else scope[atom]
 
         for equation in jaxpr.eqns:
-            # JAX caches the jaxprs of its own helpers, with the line of whoever called them first.
-            inherited = source is not None and extension.is_library(jaxpr)
-            line = source if inherited else extension.source_of(equation) or source
-            outputs = self._equation(equation, tuple(map(lookup, equation.invars)), line)
+            outputs = self._equation(equation, tuple(map(lookup, equation.invars)), self._line(jaxpr, equation, source))
             scope.update(zip(equation.outvars, outputs, strict=True))
         return [lookup(atom) for atom in jaxpr.outvars]
 
+    def _line(self, jaxpr: Any, equation: Any, source: Source | None) -> Source | None:
+        # JAX caches the jaxprs of its own helpers, with the line of whoever called them first.
+        inherited = source is not None and extension.is_library(jaxpr)
+        return source if inherited else extension.source_of(equation) or source
+
     def _body(self, closed: Any, bound: Sequence[Var], source: Source | None, loops: Shape) -> Program:
         inputs = [variable(var.aval) for var in extension.opened(closed)[0].invars[len(bound) :]]
-        inner = Converter(self.reads, loops)
+        inner = type(self)(self.reads, loops)
         inner.clock = dict(self.clock)
         outputs = inner.inline(closed, [*bound, *inputs], source)
         return pruned(inputs, inner.nodes, outputs)
@@ -116,7 +118,23 @@ class Converter:
         return output
 
 
-def program_of(closed: Any, source: Source | None = None) -> tuple[Program, dict[Var, Any]]:
+class ValuesOnly(Converter):
+    """For a program that is only run: it keeps no source lines, and no rules for derivatives."""
+
+    def _line(self, jaxpr: Any, equation: Any, source: Source | None) -> None:
+        return None
+
+    def _equation(self, equation: Any, inputs: tuple[Var, ...], source: Source | None) -> Sequence[Var]:
+        if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+            return self.inline(equation.params["call_jaxpr"], inputs, source)
+        if (expanded := extension.expansion(equation)) is not None:
+            return self.inline(expanded, inputs, source)
+        return super()._equation(equation, inputs, source)
+
+
+def program_of(
+    closed: Any, source: Source | None = None, kind: type[Converter] = Converter
+) -> tuple[Program, dict[Var, Any]]:
     """A jaxpr as a program of its own, and the traced values that it closes over."""
     jaxpr, values = extension.opened(closed)
     constants: list[Var] = []
@@ -127,6 +145,6 @@ def program_of(closed: Any, source: Source | None = None) -> tuple[Program, dict
             outer[constants[-1]] = value
         else:
             constants.append(constant(value, var.aval))
-    converter, inputs = Converter({}), [variable(var.aval) for var in jaxpr.invars]
+    converter, inputs = kind({}), [variable(var.aval) for var in jaxpr.invars]
     outputs = converter.inline(closed, inputs, source, constants)
     return pruned(inputs, converter.nodes, outputs), outer

@@ -63,23 +63,34 @@ def _places(
     return tuple(index) if inside else None
 
 
-def _gather(op: Op, operand: Any, starts: Any) -> Any:
-    axes, size = op.params["dimension_numbers"], op.outputs[0].shape
-    if axes.operand_batching_dims or not operand.ndim:
+def gathered_places(op: Op, starts: Any) -> tuple[Any, ...] | None:
+    axes, shape, size = op.params["dimension_numbers"], op.inputs[0].shape, op.outputs[0].shape
+    if axes.operand_batching_dims or not shape:
         return None
-    places = _places(operand.shape, starts, axes.start_index_map, axes.collapsed_slice_dims, axes.offset_dims, size)
+    return _places(shape, starts, axes.start_index_map, axes.collapsed_slice_dims, axes.offset_dims, size)
+
+
+def scattered_places(op: Op, starts: Any) -> tuple[Any, ...] | None:
+    axes, shape = op.params["dimension_numbers"], op.inputs[0].shape
+    if axes.operand_batching_dims or not shape:
+        return None
+    layout = axes.scatter_dims_to_operand_dims, axes.inserted_window_dims, axes.update_window_dims
+    return _places(shape, starts, *layout, op.inputs[2].shape)
+
+
+def _gather(op: Op, operand: Any, starts: Any) -> Any:
+    places = gathered_places(op, starts)
     return places and operand[places]
 
 
-def _scatter(op: Op, operand: Any, starts: Any, update: Any) -> Any:
-    axes = op.params["dimension_numbers"]
-    if axes.operand_batching_dims or op.params["update_jaxpr"] is not None or not operand.ndim:
-        return None
-    layout = axes.scatter_dims_to_operand_dims, axes.inserted_window_dims, axes.update_window_dims
-    if (places := _places(operand.shape, starts, *layout, update.shape)) is None:
+def scatter(op: Op, operand: Any, starts: Any, update: Any, add: bool = False) -> Any:
+    if (op.params["update_jaxpr"] is not None and not add) or (places := scattered_places(op, starts)) is None:
         return None
     result = operand.copy()
-    result[places] = update
+    if add:
+        np.add.at(result, places, update)
+    else:
+        result[places] = update
     return result
 
 
@@ -109,13 +120,13 @@ def _exactly(function: Callable[..., Any], op: Op, *args: Any) -> Any:
     return result if result.dtype == op.outputs[0].dtype and _is_ordinary(result) else None
 
 
-_ARITHMETIC: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
-_ARITHMETIC |= {"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater}
-_ARITHMETIC |= {"ge": np.greater_equal, "neg": np.negative, "abs": np.abs, "not": np.invert, "and": np.bitwise_and}
-_ARITHMETIC |= {"or": np.bitwise_or}
-_RULES: dict[str, Callable[..., Any]] = {
+ARITHMETIC: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
+ARITHMETIC |= {"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater}
+ARITHMETIC |= {"ge": np.greater_equal, "neg": np.negative, "abs": np.abs, "not": np.invert, "and": np.bitwise_and}
+ARITHMETIC |= {"or": np.bitwise_or}
+RULES: dict[str, Callable[..., Any]] = {
     **LAYOUTS,
-    **{name: functools.partial(_exactly, function) for name, function in _ARITHMETIC.items()},
+    **{name: functools.partial(_exactly, function) for name, function in ARITHMETIC.items()},
     "convert_element_type": _convert,
     "dynamic_slice": _dynamic_slice,
     "gather": _gather,
@@ -123,15 +134,15 @@ _RULES: dict[str, Callable[..., Any]] = {
     "pad": _pad,
     "reduce_and": lambda op, a: a.all(op.params["axes"]) if a.dtype == bool else None,
     "reduce_or": lambda op, a: a.any(op.params["axes"]) if a.dtype == bool else None,
-    "scatter": _scatter,
+    "scatter": scatter,
     "select_n": lambda op, pick, *cases: np.where(pick, cases[1], cases[0]) if pick.dtype == bool else None,
 }
 
 
 def evaluate(op: Op, args: Sequence[Any]) -> list[Any]:
     """The outputs of a primitive, also while something is being traced."""
-    if op.name in _RULES and all(isinstance(var.dtype, np.dtype) for var in (*op.inputs, *op.outputs)):
-        found = _RULES[op.name](op, *(np.asarray(arg, var.dtype) for arg, var in zip(args, op.inputs, strict=True)))
+    if op.name in RULES and all(isinstance(var.dtype, np.dtype) for var in (*op.inputs, *op.outputs)):
+        found = RULES[op.name](op, *(np.asarray(arg, var.dtype) for arg, var in zip(args, op.inputs, strict=True)))
         if found is not None:
             results = found if isinstance(found, list) else [found]
             return [np.asarray(result).astype(var.dtype) for result, var in zip(results, op.outputs, strict=True)]

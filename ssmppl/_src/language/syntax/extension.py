@@ -171,6 +171,14 @@ def apply(equation: Any, args: Sequence[Any]) -> list[Any]:
     return list(result) if primitive.multiple_results else [result]
 
 
+def expansion(equation: Any) -> Any:
+    """The jaxpr that an equation stands for, if JAX defines its primitive by others, as `einsum` is in 0.12."""
+    if equation.primitive.name != "call_hi_primitive" or not hasattr(equation.primitive, "to_lojax"):
+        return None
+    types = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+    return jax.make_jaxpr(functools.partial(equation.primitive.to_lojax, **equation.params))(*types)
+
+
 def is_library(jaxpr: Any) -> bool:
     """Whether a jaxpr is the trace of a library's function."""
     file = jaxpr.debug_info.func_filename

@@ -80,7 +80,7 @@ def estimate(
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The log-likelihood, the score and (or else an empty array) the information, from child `number` of the stream."""
     if not information and target.has_quick_form:
-        _, value, gradient = evaluate_quickly(target, position)
+        value, gradient = evaluate_quickly(target, position)
         if not np.isnan(value):
             return float(value), gradient, np.zeros(0)
     found = _estimate(

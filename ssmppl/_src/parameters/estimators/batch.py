@@ -8,12 +8,10 @@ import numpy as np
 from jax import Array
 
 from ssmppl._src.core.numerics.platform import on_cpu
-from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.programs import program
 from ssmppl._src.core.runtime import stream_of
 from ssmppl._src.parameters.estimators.base import estimate
-from ssmppl._src.plan.target import Target, evaluate_all_quickly
-from ssmppl._src.states.filters.quick import Quick
+from ssmppl._src.plan.target import Target, evaluate_all_quickly, value_and_gradient
 from ssmppl._src.states.scores.kernel import Kernel
 
 
@@ -22,9 +20,7 @@ def vectorised(stacked: Target, series: Array, positions: Array) -> tuple[Array,
     """The leaves of `stacked` have the series as their first axis."""
 
     def one(number: Array, position: Array) -> tuple[Array, Array]:
-        target = jax.tree.map(lambda leaf: leaf[number], stacked)
-        target = target.using(Quick(target.filter)) if target.has_quick_form else target
-        return jax.value_and_grad(target.log_likelihood)(position, Stream(jnp.zeros(2, np.uint32)))
+        return value_and_gradient(jax.tree.map(lambda leaf: leaf[number], stacked), position)
 
     return jax.vmap(one)(series, positions)
 
@@ -44,7 +40,7 @@ class Likelihoods:
         if self.stacked is None:
             targets = [self.targets[number] for number in series]
             if self.quick:
-                return evaluate_all_quickly(targets, positions)[1:]
+                return evaluate_all_quickly(targets, positions)
             each = [estimate(*pair, stream_of(0), 0, Kernel()) for pair in zip(targets, positions, strict=True)]
             return np.array([own[0] for own in each]), np.array([own[1] for own in each])
         padded = np.minimum(np.arange(self.width), len(series) - 1)

@@ -70,7 +70,7 @@ class QuasiNewton(Estimator):
         failures = []
 
         def quickly(position: np.ndarray) -> tuple[float, np.ndarray]:
-            _, value, gradient = evaluate_quickly(target, position)
+            value, gradient = evaluate_quickly(target, position)
             if np.isnan(value):
                 failures.append(position)
                 return -np.inf, np.zeros(len(position))

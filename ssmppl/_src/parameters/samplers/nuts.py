@@ -76,7 +76,7 @@ def _fault(record: Record, relabelling: Relabelling | None, draws: int) -> _Faul
 
 
 def _accurate(target: Target, positions: Any) -> bool:
-    return not any(np.isnan(evaluate_quickly(target, position)[1]) for position in positions)
+    return not any(np.isnan(evaluate_quickly(target, position)[0]) for position in positions)
 
 
 def _near_failure(learning: Learning, record: Record) -> bool:
