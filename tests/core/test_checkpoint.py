@@ -9,23 +9,22 @@ import numpy as np
 import pytest
 
 import ssmppl as ssm
-from ssmppl import samplers
+from ssmppl import filters, samplers
 from ssmppl._src.core import checkpoint
-from ssmppl._src.parameters.samplers.rounds import Chains
+from ssmppl._src.parameters.samplers.independence import BatchedKernel
 from tests.support import run_fit
 from tests.support.models import autoregression
 from tests.support.quadrature import DATA, FIXED, MODEL
 
 EAGER = "import runpy, ssmppl._src.core.checkpoint as c; c._SECONDS_BETWEEN_WRITES = 0; "
-EAGER += "import ssmppl._src.parameters.samplers.rounds as s; "
-EAGER += "s._SECONDS_A_ROUND = 0.02; runpy.run_module('tests.support.run_fit', run_name='__main__')"
+EAGER += "runpy.run_module('tests.support.run_fit', run_name='__main__')"
 
 
 def draws_saved(path):
     if not path.exists():
         return 0
     with np.load(path) as archive:
-        return int(archive["sampling.0"]) if "sampling" in json.loads(str(archive["header"]))["phases"] else 0
+        return int(archive["sampling 0.0"]) if "sampling 0" in json.loads(str(archive["header"]))["phases"] else 0
 
 
 def stop_in_mid_run(job, folder, how):
@@ -59,10 +58,10 @@ def test_a_killed_process_resumes_to_the_same_draws_and_only_for_the_same_run(tm
     assert path.read_bytes() == saved
 
     unbroken, firsts = run_fit.long(), []
-    advance = Chains._advance
-    monkeypatch.setattr(Chains, "_advance", lambda *args: firsts.append(args[2]) or advance(*args))
+    advance = BatchedKernel.run
+    monkeypatch.setattr(BatchedKernel, "run", lambda *args: firsts.append(args[2]) or advance(*args))
     resumed = run_fit.long(path)
-    assert min(firsts) > 0  # nothing was done over
+    assert firsts[1] > 100  # nothing but the burn-in was done over
     for name, draws in unbroken.draws.items():
         np.testing.assert_array_equal(resumed.draws[name], draws)
 
@@ -75,7 +74,16 @@ def test_ctrl_c_keeps_the_draws_so_far(tmp_path):
     np.testing.assert_array_equal(kept[:, :3000], run_fit.long().draws["phi"][:, : kept.shape[1]])
 
 
-@pytest.mark.parametrize("method", [samplers.SMC(particles=128), samplers.NUTS()], ids=["SMC", "NUTS"])
+@pytest.mark.parametrize(
+    "method",
+    [
+        samplers.SMC(particles=128),
+        samplers.NUTS(),
+        samplers.PMMH(filters.Bootstrap()),
+        samplers.PMMH(filters.Bootstrap(32), independent=0),
+    ],
+    ids=["SMC", "NUTS", "PMMH", "random walk"],
+)
 @pytest.mark.slow_but("NUTS")
 def test_a_run_stopped_early_resumes_to_the_same_draws(method, tmp_path, monkeypatch):
     def fit(path):

@@ -21,6 +21,7 @@ from ssmppl._src.parameters.samplers.cuts import recut, translated
 from ssmppl._src.parameters.samplers.particle_count import Tuned, acceptance_ceiling, measure_noise, tune_particles
 from ssmppl._src.parameters.samplers.rounds import Chains
 from ssmppl._src.plan.cuts import log_slope
+from ssmppl._src.plan.search import Start
 from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.base import described
 from ssmppl._src.states.filters.particle import ParticleFilter
@@ -44,6 +45,13 @@ def _quick(target: Target) -> bool:
     """Whether a filter run is so short that compiling it is much of the wait."""
     steps = target.rows.number.size * target.graph.substeps
     return isinstance(target.filter, ParticleFilter) and target.filter.particles * steps <= 2e4
+
+
+def first_factor(start: Start, target: Target) -> np.ndarray:
+    """The Cholesky factor of a first guess at the covariance. A curvature does not survive the move of a cut."""
+    if start.factor is None or target.parameters.circular:
+        return np.diag(start.scales)
+    return adaptation.factor_of(start.factor @ start.factor.T)
 
 
 def statistics(record: Record) -> dict[str, np.ndarray]:
@@ -91,6 +99,10 @@ class MCMC(PosteriorSampler):
         """The fraction of proposals that are independence proposals, or None to tune it in warm-up."""
         return 0.0
 
+    def probed(self, target: Target) -> Target:
+        """The target, with its `probe` set if the tuning of the filter can reuse the chain's compiled code."""
+        return target
+
     def tune_filter(self, target: Target, positions: np.ndarray, stream: Stream) -> Tuned:
         return Tuned(*tune_particles(target, positions, stream))
 
@@ -102,11 +114,12 @@ class MCMC(PosteriorSampler):
         best = job.starts[index]._replace(position=positions[index])
         nearby = np.stack([best.position, best.position + best.scales / 2])
         target, noise, correlation = self.tune_filter(
-            self.prepared(target), nearby, substream(job.stream, ChainStream.FILTER_TUNING)
+            self.probed(target), nearby, substream(job.stream, ChainStream.FILTER_TUNING)
         )
-        target = self.prepared(target)
+        target = self.probed(target)
         kernel = self.chain_kernel(target)
-        tuning = Tuning(best.position, np.diag(best.scales), math.log(kernel.first_step(target.size)), 0.0)
+        factor = first_factor(best, target)
+        tuning = Tuning(best.position, factor, math.log(kernel.first_step(target.size)), 0.0)
         tuning = kernel.fit_proposal(tuning._replace(correlation=correlation), None, noise)
         points = [
             kernel.begin(target, p, substream(job.stream, ChainStream.STARTS, i), None) for i, p in enumerate(positions)

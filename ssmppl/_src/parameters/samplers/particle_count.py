@@ -2,20 +2,25 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from ssmppl._src.core.numerics.streams import BLOCKS, Stream
 from ssmppl._src.core.parallel import in_parallel
 from ssmppl._src.core.runtime import host_generator, host_seeds, substream
-from ssmppl._src.plan.choose import TARGET_VARIANCE
+from ssmppl._src.plan.batches import evaluate_all
+from ssmppl._src.plan.costs import MANY_RUNS, TARGET_VARIANCE, Cost, filter_cost
 from ssmppl._src.plan.target import Target, noise_variance, replicates
-from ssmppl._src.states.filters.particle import Bootstrap, Default, ParticleFilter
+from ssmppl._src.states.filters.base import Filter
+from ssmppl._src.states.filters.particle import Default, ParticleFilter
 
 FEWEST, MOST = 32, 16384
 _CORRELATION = 0.8
+_MEASURABLE, _HOPELESS = 3.0, 100.0
+_HELPS = 1.5
+"""More particles are kept only if they divide the variance by this much."""
 _FIRST_MEASUREMENT = 0
 """The child of the tuning stream for the initial particle count. Attempt k to change the count uses child k."""
 
@@ -27,13 +32,35 @@ class Tuned(NamedTuple):
     correlation: float = 0.0
 
 
+def typical_noise(runs: np.ndarray) -> float:
+    """The variance of the log-likelihood estimate, from several estimates in a row for each position.
+
+    An estimate that is far too low only costs a rejection, but it would dominate a sample variance, and so would one
+    bad position. So this is the variance of the Gaussian noise with which a chain would accept as often. That cannot be
+    measured where next to nothing is accepted, and there it is the median of the sample variances.
+    """
+    count, top = runs.shape[1], runs.max(1, keepdims=True)
+    ratios = np.exp(np.sort(runs, axis=1) - np.where(np.isfinite(top), top, 0.0))
+    smaller = ratios @ np.arange(count - 1, -1, -1) / (count * (count - 1) / 2)
+    acceptance = np.sort(smaller / np.maximum(ratios.mean(1), 1e-300))[(len(runs) + 2) // 4 :].mean()
+    if acceptance > acceptance_ceiling(_MEASURABLE):
+        return float(2 * ndtri(min(acceptance, 1.0) / 2) ** 2)
+    return float(np.clip(np.sort([noise_variance(run) for run in runs])[(len(runs) - 1) // 2], _MEASURABLE, _HOPELESS))
+
+
 def measure_noise(target: Target, positions: np.ndarray, stream: Stream) -> float:
-    """The variance of the log-likelihood estimate, averaged over these positions."""
+    """The typical variance of the log-likelihood estimate at these positions."""
     if not target.filter.random:
         return 0.0
     count = max(48 // len(positions), 8)
-    runs = in_parallel(lambda i: replicates(target, positions[i], substream(stream, i), count), range(len(positions)))
-    return float(np.mean([min(noise_variance(run), 100.0) for run in runs]))
+    if target.probe is None:
+        repeated = np.repeat(positions, count, axis=0)
+        runs: Any = evaluate_all(target, repeated, host_seeds(stream, 0, len(repeated)))[1]
+    else:
+        runs = in_parallel(
+            lambda i: replicates(target, positions[i], substream(stream, i), count), range(len(positions))
+        )
+    return typical_noise(np.reshape(runs, (-1, count)))
 
 
 def _ratio_noise(target: Target, positions: np.ndarray, stream: Stream, correlation: float) -> tuple[float, float]:
@@ -51,36 +78,73 @@ def _ratio_noise(target: Target, positions: np.ndarray, stream: Stream, correlat
         with np.errstate(invalid="ignore"):
             return (noise_variance(here) + noise_variance(there)) / 2, noise_variance(there - here) / 2
 
-    variance, relative = np.mean(np.minimum(in_parallel(pairs, range(len(positions))), 100.0), axis=0)
+    variance, relative = np.median(np.minimum(in_parallel(pairs, range(len(positions))), _HOPELESS), axis=0)
     return float(variance), float(relative)
 
 
-def _tune(target: Target, stream: Stream, measure: Callable[[Target, Stream], float]) -> tuple[Target, float]:
-    """A variance near 1 gives the most effective draws for the work (Doucet, Pitt, Deligiannidis and Kohn, 2015).
+def slowdown(variance: float) -> float:
+    """Roughly the factor by which noise lengthens a chain's autocorrelation time (Pitt et al., 2012)."""
+    return 2 * math.exp(1.15 * min(variance, _HOPELESS)) - 1
 
-    Counts are powers of 2, and change only when the variance is far from its goal, since each count is compiled anew.
+
+class Demand(NamedTuple):
+    """What a job asks of its filter."""
+
+    runs: Callable[[float], float] = lambda variance: MANY_RUNS * slowdown(variance) / slowdown(TARGET_VARIANCE)
+    """How often it will run the filter, given the variance of the log-likelihood estimate."""
+    most_variance: float = 1.5
+
+
+def cost_of(target: Target) -> Cost:
+    return filter_cost(target.filter, target.graph, target.rows.number.size)  # type: ignore[arg-type]
+
+
+def _best_count(measured: dict[int, float], latest: int, cost: Cost, demand: Demand) -> int:
+    """The count that finishes the job soonest. One that has not been measured must still be compiled.
+
+    Without a cost for compiling or for each row, it gives a variance near 1 (Doucet et al., 2015).
     """
-    variance = measure(target, substream(stream, _FIRST_MEASUREMENT))
+    counts = [
+        n for n in 2 ** np.arange(MOST.bit_length()) if max(min(FEWEST, *measured), latest / 8) <= n <= 8 * latest
+    ]
+    variances = {int(n): measured[latest] * latest / n for n in counts} | measured
+
+    def seconds(count: int) -> float:
+        return cost.compiling * (count not in measured) + demand.runs(variances[count]) * cost.run(count)
+
+    allowed = [
+        n for n, variance in variances.items() if variance <= demand.most_variance * (1 if n in measured else 0.8)
+    ]
+    return min(allowed, key=seconds) if allowed else max(variances)
+
+
+def _tune(
+    target: Target, stream: Stream, measure: Callable[[Target, Stream], float], demand: Demand
+) -> tuple[Target, float]:
+    method, variance = target.filter, measure(target, substream(stream, _FIRST_MEASUREMENT))
+    if not (isinstance(method, ParticleFilter) and method.tunable):
+        return target, variance
+    count, cost = int(method.particles), cost_of(target)
+    measured = {count: variance}
     for attempt in range(1, 4):
-        method = target.filter
-        if not (isinstance(method, ParticleFilter) and method.tunable):
+        earlier, count = count, _best_count(measured, count, cost, demand)
+        if count in measured:
             break
-        # The other filters have a cost for each row that more particles hardly add to.
-        goal, fewest = (
-            (0.9, 4 * FEWEST) if isinstance(method, Bootstrap) else (TARGET_VARIANCE, min(FEWEST, method.particles))
+        measured[count] = measure(target.using(method.with_particles(Default(count))), substream(stream, attempt))
+        if count >= 4 * earlier and _HOPELESS > measured[count] > measured[earlier] / _HELPS:
+            break
+    if measured[count] > demand.most_variance:
+        count = min(
+            n for n, own in measured.items() if own <= max(_HELPS * min(measured.values()), demand.most_variance)
         )
-        factor = min(variance / goal, 8.0)
-        particles = int(np.clip(method.particles * 2.0 ** round(math.log2(max(factor, 1e-3))), fewest, MOST))
-        if particles == method.particles or 0.3 < factor < 1.6:
-            break
-        target = target.using(method.with_particles(Default(particles)))
-        variance = measure(target, substream(stream, attempt))
-    return target, variance
+    return target.using(method.with_particles(Default(count))), measured[count]
 
 
-def tune_particles(target: Target, positions: np.ndarray, stream: Stream) -> tuple[Target, float]:
-    """The target with enough particles, and the variance of the log-likelihood estimate with that many."""
-    return _tune(target, stream, lambda target, stream: measure_noise(target, positions, stream))
+def tune_particles(
+    target: Target, positions: np.ndarray, stream: Stream, demand: Demand | None = None
+) -> tuple[Target, float]:
+    """The target with the best number of particles, and the variance of the log-likelihood estimate with that many."""
+    return _tune(target, stream, lambda target, stream: measure_noise(target, positions, stream), demand or Demand())
 
 
 def tune_correlated(target: Target, positions: np.ndarray, stream: Stream, correlation: float | None) -> Tuned:
@@ -88,16 +152,17 @@ def tune_correlated(target: Target, positions: np.ndarray, stream: Stream, corre
 
     With None, some are kept only where that reduces the noise enough.
     """
-    used: list[float] = []
+    used: dict[Filter, float] = {}
 
     def measure(target: Target, stream: Stream) -> float:
         variance, relative = _ratio_noise(target, positions, stream, correlation or _CORRELATION)
         pays = correlation is not None or (relative < 0.55 * variance and variance > 0.4)
-        used.append((correlation or _CORRELATION) if pays else 0.0)
+        used[target.filter] = (correlation or _CORRELATION) if pays else 0.0
         # The kept numbers change slowly, so the chain mixes badly if an estimate's own error is far above 1.
         return max(relative, variance / 4) if pays else variance
 
-    return Tuned(*_tune(target, stream, measure), used[-1])
+    target, noise = _tune(target, stream, measure, Demand())
+    return Tuned(target, noise, used[target.filter])
 
 
 def acceptance_ceiling(variance: float) -> float:

@@ -8,11 +8,13 @@ from ssmppl._src.core.errors import MethodError, suggest
 from ssmppl._src.core.numerics.streams import BLOCKS, Stream
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.parameters.samplers import chain
+from ssmppl._src.parameters.samplers.base import Job, Sampled
 from ssmppl._src.parameters.samplers.curvature import HessianMALA
 from ssmppl._src.parameters.samplers.driver import MCMC
 from ssmppl._src.parameters.samplers.metropolis import PseudoMarginal
 from ssmppl._src.parameters.samplers.panel import PanelKernel
 from ssmppl._src.parameters.samplers.particle_count import FEWEST, Tuned, tune_correlated, tune_particles
+from ssmppl._src.parameters.samplers.pooled import MOST_PARAMETERS, Pooled
 from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.particle import Default, ParticleFilter
@@ -78,7 +80,24 @@ class PMMH(MCMC):
             raise MethodError("Per-unit parameters take random-walk steps only. Leave out independent= and screen=.")
         return PanelKernel()
 
+    def _pools(self, target: Target) -> bool:
+        """Whether the proposals are evaluated in batches. The other settings need a chain that is compiled whole."""
+        plain = self.screen in ("auto", None) and not self.correlation and 0 not in (self.independent, self.warmup)
+        return plain and not target.parameters.blocks[1].size and target.size <= MOST_PARAMETERS
+
+    def sample(self, job: Job) -> Sampled:
+        if not self._pools(job.target) or (job.checkpoint.holds("window 0") and not job.checkpoint.holds("pool 0")):
+            return super().sample(job)
+        pooled = Pooled(job, self.warmup, self.thin, self.independent)
+        if (sampled := pooled.sample()) is not None:
+            return sampled
+        sampled = super().sample(pooled.remaining_job())
+        return sampled._replace(tuning=sampled.tuning | {"changes": pooled.changes})
+
     def prepared(self, target: Target) -> Target:
+        return target if self._pools(target) else self.probed(target)
+
+    def probed(self, target: Target) -> Target:
         kernel = self.chain_kernel(target)
         usable = isinstance(kernel, PseudoMarginal) and kernel.blocks and kernel.score is None
         return dataclasses.replace(target, probe=kernel) if usable else target
@@ -120,7 +139,10 @@ class PMALA(PMMH):
             return f"walk names {name!r}, which is not a parameter. {suggest(name, graph.params)}".rstrip(".")
         return score_refusal(self.score, graph, method)
 
-    def prepared(self, target: Target) -> Target:
+    def _pools(self, target: Target) -> bool:
+        return False
+
+    def probed(self, target: Target) -> Target:
         return target
 
     def tune_filter(self, target: Target, positions: np.ndarray, stream: Stream) -> Tuned:

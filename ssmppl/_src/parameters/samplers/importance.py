@@ -1,0 +1,150 @@
+"""Learning a proposal by adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert, 2012).
+
+Each round draws from the latest mixture, and the next mixture is fitted to the draws of all the rounds. A draw's weight
+is the estimate of the posterior density, divided by the density of all the rounds' proposals together.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ssmppl._src.parameters.samplers.proposal import ProposalMixture, log_sum, refitted
+
+_FRONTIER, _SCOUTS = 0.25, 6
+"""This share of a round is drawn around so many of the heaviest draws, which lie where the proposals were too thin."""
+_AT_STARTS, _ROUNDS_AT_STARTS = 0.1, 6
+"""This share of the first rounds stays at the starts, so that a mode is not dropped before its mass is known."""
+
+
+class Evaluated(NamedTuple):
+    """Positions, each with the run of the filter that estimated its likelihood. The leading axes are common."""
+
+    position: np.ndarray
+    seed: np.ndarray
+    log_prior: np.ndarray
+    log_likelihood: np.ndarray
+
+    @property
+    def log_density(self) -> np.ndarray:
+        return self.log_prior + self.log_likelihood
+
+    def take(self, index: Any) -> "Evaluated":
+        return Evaluated(*(field[index] for field in self))
+
+    def followed_by(self, other: "Evaluated") -> "Evaluated":
+        return Evaluated(*map(np.concatenate, zip(self, other, strict=True)))
+
+
+Evaluate = Callable[[np.ndarray, np.random.Generator], Evaluated]
+
+
+def normalised(log_weights: np.ndarray) -> np.ndarray:
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def clipped(log_weights: np.ndarray, least: float) -> np.ndarray:
+    """Normalised weights, with the largest lowered until `least` draws are effective (Koblents and Míguez, 2015)."""
+    ordered = np.sort(log_weights[np.isfinite(log_weights)])[::-1]
+    count = 1
+    while True:
+        weights = normalised(np.minimum(log_weights, ordered[min(count, len(ordered)) - 1]))
+        if count >= len(ordered) or least * (weights @ weights) <= 1:
+            return weights
+        count = math.ceil(1.3 * count)
+
+
+class Pool(NamedTuple):
+    """The state of warm-up."""
+
+    mixture: ProposalMixture
+    """The latest fit."""
+    sources: ProposalMixture
+    """The proposals of all the rounds, each weighted by its number of draws."""
+    positions: np.ndarray
+    log_densities: np.ndarray
+    log_sources: np.ndarray
+    gains: np.ndarray
+    """For each round, the log of the factor by which its refit raised the efficiency."""
+
+    @staticmethod
+    def empty(mixture: ProposalMixture) -> "Pool":
+        nothing = np.zeros(0)
+        return Pool(
+            mixture, ProposalMixture(*(field[:0] for field in mixture)), mixture.centers[:0], nothing, nothing, nothing
+        )
+
+    @property
+    def count(self) -> int:
+        return len(self.positions)
+
+    @property
+    def log_weights(self) -> np.ndarray:
+        return self.log_densities - self.log_sources
+
+    @property
+    def effective(self) -> float:
+        """The effective number of draws."""
+        return float(1 / np.sum(normalised(self.log_weights) ** 2)) if np.isfinite(self.log_densities).any() else 0.0
+
+    @property
+    def efficiency(self) -> float:
+        """The fraction of the mixture's proposals that would be effective: 1 / E[w^2] for weights w with mean 1."""
+        if not self.effective:
+            return 1e-300
+        relative = self.log_sources - self.mixture.defended().log_density(self.positions)
+        squares = 2 * (self.log_weights - self.log_weights.max())
+        return max(float(np.exp(2 * log_sum(squares / 2) - log_sum(squares + relative))), 1e-300)
+
+    @property
+    def least(self) -> float:
+        """A fit to fewer effective draws than this would collapse."""
+        return min(6 + 2 * self.positions.shape[1], self.count / 5)
+
+    @property
+    def settled(self) -> bool:
+        """Whether the draws suffice for the mixture, and the last two rounds hardly improved it."""
+        enough = 5 * self.mixture.numbers + 50 * len(self.mixture.weights)
+        return self.effective >= enough and self.gains[-2:].sum() < 0.15
+
+    def chosen(self, count: int, generator: np.random.Generator, power: float = 1.0) -> np.ndarray:
+        """Different positions, chosen by a power of their weights. If too few are possible, they are repeated."""
+        keys = power * self.log_weights + generator.gumbel(size=self.count)
+        return self.positions[np.resize(np.argsort(-keys)[: max(np.isfinite(keys).sum(), 1)], count)]
+
+    def _explorer(self, starts: ProposalMixture, generator: np.random.Generator) -> ProposalMixture:
+        shares = np.sqrt(self.mixture.weights)
+        proposal = self.mixture._replace(weights=shares / shares.sum()).defended()
+        if not self.effective:
+            return proposal
+        proposal = proposal.mixed(self.mixture.around(self.chosen(_SCOUTS, generator, 3.0), 1.3), _FRONTIER)
+        return proposal.mixed(starts, _AT_STARTS) if len(self.gains) < _ROUNDS_AT_STARTS else proposal
+
+    def after_round(
+        self, count: int, starts: ProposalMixture, evaluate: Evaluate, generator: np.random.Generator
+    ) -> "Pool":
+        proposal = self._explorer(starts, generator)
+        return self.joined_by(evaluate(proposal.draw(count, generator), generator), proposal, generator)
+
+    def joined_by(self, draws: Evaluated, proposal: ProposalMixture, generator: np.random.Generator) -> "Pool":
+        """With these draws from the proposal, and with the mixture fitted again."""
+        source = proposal.times(len(draws.position))
+        sources = self.sources.beside(source)
+        earlier = np.logaddexp(self.log_sources, source.log_density(self.positions))
+        pool = self._replace(
+            sources=sources,
+            positions=np.concatenate([self.positions, draws.position]),
+            log_densities=np.concatenate([self.log_densities, draws.log_density]),
+            log_sources=np.concatenate([earlier, sources.log_density(draws.position)]),
+        )
+        if pool.effective:
+            # The fit is to a slightly flattened posterior, which carries it along ridges and into tails.
+            power = 1 - 0.6 / (draws.position.shape[1] + 1) if pool.effective > 2 * pool.least else 0.75
+            weights = clipped(power * pool.log_densities - pool.log_sources, pool.least)
+            mixture = refitted(self.mixture, pool.positions, weights, generator)
+        else:
+            mixture = ProposalMixture.of(self.mixture.weights, self.mixture.centers, self.mixture.factors / 4)
+        gain = math.log(pool._replace(mixture=mixture).efficiency / pool.efficiency)
+        return pool._replace(mixture=mixture, gains=np.append(self.gains, gain))
