@@ -1,6 +1,6 @@
 """Metropolis-Hastings chains whose proposals are evaluated in batches and then accepted in turn.
 
-Every proposal is reversible under one mixture q: it is an independent draw from q, or a local step of `ProposalMixture.near`.
+Every proposal is reversible under one mixture q: it is an independent draw from q, or a local step by its `near`.
 So each is accepted with probability min(1, w' / w), where w is the estimate of the posterior density divided by q
 (Tierney, 1994). A chain keeps its estimate until it moves, which makes it exact (Andrieu and Roberts, 2009).
 """
