@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ssmppl._src.core.numerics.linalg import cholesky, convex_part, product, solve_lower, solve_upper
+from ssmppl._src.core.numerics.lanes import convex_part, inner, transposed
+from ssmppl._src.core.numerics.linalg import cholesky, product, solve_lower, solve_upper
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.noise_path import (
@@ -27,8 +28,9 @@ from ssmppl._src.lowering.noise_path import (
     noise_size,
     observation_terms,
     transited,
+    transition_terms,
 )
-from ssmppl._src.lowering.system import State, System, normal_size
+from ssmppl._src.lowering.system import State, System, block_name, normal_size
 from ssmppl._src.lowering.trees import at, either, stacked
 
 _IMPOSSIBLE = -1e12
@@ -147,22 +149,13 @@ class Future(NamedTuple):
     definite: Array
 
 
-def _backward_row(
-    system: System, future: Future, own: Taylor, before: State | None, noise: Array, exact: Array | None, row: Row
-) -> tuple[Future, Policy, Taylor]:
-    """Also gives the expansion of the log density of this and the later rows, in the row's state."""
-    extra = normal_size(system.graph.observation)
-    onward = jax.tree.map(lambda x, y: x + (jnp.pad(y, (0, extra)) if extra else y), own, future.expansion)
-    blocks = carried_back(system, before, noise, row, onward, exact)
-    factor = cholesky(jnp.eye(len(noise)) + blocks.ee, definite=True)
-    whitened, cross = solve_lower(factor, blocks.e - noise), solve_lower(factor, blocks.ex)
-    rest = blocks.xx - product(cross.T, cross)
-    earlier = Future(
-        Taylor(blocks.x - product(cross.T, whitened), (rest + rest.T) / 2 if len(rest) > 1 else rest),
-        future.rise + jnp.sum(whitened**2) / 2,
-        future.definite & jnp.all(jnp.diagonal(factor) ** 2 > _LEAST_PIVOT),
-    )
-    return earlier, Policy(solve_upper(factor.T, whitened), solve_upper(factor.T, cross), factor), onward
+def _solved(system: System, slope: Array, curvature: Array, row: Row) -> tuple[Policy, Array, Array, Array]:
+    """From the noise's part of a row's expansion: the policy, the whitened slope and cross terms, and if it is proper."""
+    size = curvature.shape[1] - len(slope)
+    factor = cholesky(jnp.eye(len(slope)) + curvature[:, size:], definite=True)
+    whitened, cross = solve_lower(factor, slope), solve_lower(factor, curvature[:, :size])
+    policy = Policy(solve_upper(factor.T, whitened), solve_upper(factor.T, cross), factor)
+    return policy, whitened, cross, jnp.all(jnp.diagonal(factor) ** 2 > _LEAST_PIVOT)
 
 
 class _Newton(NamedTuple):
@@ -235,32 +228,58 @@ class Passes(NamedTuple):
         path = NoisePath(stacked(state, later[0]), ByRow(noise, later[1]))
         return path, jnp.nan_to_num(log_prior, nan=_IMPOSSIBLE) + jnp.sum(self._at_every_row(_possible, path), 0)
 
+    def _backward_row(
+        self, future: Future, own: Taylor, before: State | None, noise: Array, exact: Any, row: Row
+    ) -> tuple[Future, tuple[Policy, Taylor]]:
+        """Also gives the expansion of the log density of this and the later rows, in the row's state."""
+        graph = self.system.graph
+        onward = jax.tree.map(
+            lambda x, y: (
+                x + lax.pad(y, jnp.zeros((), y.dtype), [(0, n - m, 0) for n, m in zip(x.shape, y.shape, strict=True)])
+            ),
+            own,
+            future.expansion,
+        )
+        weights = None if exact is None else jnp.where(exact, onward.slope, 0.0)
+        bend = self.each(transition_terms)(before, noise, weights, row)
+        slope, curvature = carried_back(graph, block_name(before), bend, onward)
+        size = len(slope) - len(noise)
+        policy, whitened, cross, definite = self.each(_solved)(slope[size:] - noise, curvature[size:], row)
+        rest = curvature[:size, :size] - inner(cross, cross)
+        slope = slope[:size] - inner(cross, whitened[:, None])[:, 0]
+        expansion = Taylor(slope, (rest + transposed(rest)) / 2 if size > 1 else rest)
+        return Future(expansion, future.rise + jnp.sum(whitened**2, 0) / 2, future.definite & definite), (
+            policy,
+            onward,
+        )
+
     def backward(self, path: NoisePath, exact: Array | Literal[True] | None) -> tuple[ByRow, Future, ByRow]:
         """The policies along a path, the totals over all the rows, and each row's expansion from `_backward_row`.
 
         Unless it is `exact`, the Hessian is that of Gauss and Newton, less any curvature of the wrong sign.
         """
-        size, retreat = len(guided_positions(self.system.graph)), self.each(_backward_row)
-        slopes, curvatures = self._at_every_row(observation_terms, path)
+        size, (slopes, curvatures) = (
+            len(guided_positions(self.system.graph)),
+            self._at_every_row(observation_terms, path),
+        )
 
         def convex() -> Array:
-            found = jax.vmap(jax.vmap(convex_part, -1, -1) if self.lanes else convex_part)(curvatures)
+            found = jnp.moveaxis(convex_part(jnp.moveaxis(curvatures, 0, 2)), 2, 0)
             return found if exact is None else jnp.where(exact, curvatures, found)
 
         if exact is True:
-            terms, exact = Taylor(slopes, curvatures), jnp.ones(self.lanes, bool)
+            terms = Taylor(slopes, curvatures)
         elif exact is None or slopes.shape[1] <= 1:
             terms = Taylor(slopes, convex())
         else:
             terms = Taylor(slopes, lax.cond(jnp.all(exact), lambda: curvatures, convex))
 
         def one(future: Future, before: Any, own: Any, noise: Array, row: Row) -> tuple[Future, Any]:
-            earlier, *found = retreat(future, own[1], before[0], noise, exact, row)
-            return earlier, found
+            return self._backward_row(future, own[1], before[0], noise, exact, row)
 
         nothing = Future(Taylor(jnp.zeros(size), jnp.zeros((size, size))), jnp.zeros(()), jnp.array(True))
         future, later = self.scan(one, self.in_every_lane(nothing), (path.states, terms), path.noises.later, True)
-        whole, first = one(future, [None], (None, at(terms, 0)), path.noises.first, self.rows.take(0))
+        whole, first = self._backward_row(future, at(terms, 0), None, path.noises.first, exact, self.rows.take(0))
         return ByRow(first[0], later[0]), whole, ByRow(first[1], later[1])
 
     def mode(self, start: PathPlan, effort: Effort, convex: bool = False) -> PathMode:

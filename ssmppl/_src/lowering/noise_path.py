@@ -10,14 +10,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ssmppl._src.analysis.copies import copies
 from ssmppl._src.analysis.structure import per_graph, structure
 from ssmppl._src.analysis.terms import joined
-from ssmppl._src.core.numerics.linalg import product
+from ssmppl._src.core.numerics.lanes import inner, rewired, transposed
+from ssmppl._src.core.numerics.linalg import SMALL
+from ssmppl._src.core.numerics.sparse import sparse_product
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
-from ssmppl._src.language.graph.ir import Op
+from ssmppl._src.language.graph.ir import Loop, Op
 from ssmppl._src.lowering.system import Noise, Outcome, State, System, block_name, normal_size, pick, place
 
 
@@ -32,10 +36,11 @@ def guided_positions(graph: Graph) -> tuple[int, ...]:
 
 
 @per_graph
-def _has_while_loop(graph: Graph) -> bool:
-    """JAX cannot differentiate such a model in reverse mode."""
-    nodes = (node for program in graph.blocks.values() for node in program.walk())
-    return any(isinstance(node, Op) and node.name == "while" for node in nodes)
+def _kinds_of_loop(graph: Graph) -> set[str]:
+    """JAX cannot differentiate a "while" loop in reverse mode."""
+    nodes = [node for program in graph.blocks.values() for node in program.walk()]
+    scans = {"scan" for node in nodes if isinstance(node, Loop)}
+    return scans | {"while" for node in nodes if isinstance(node, Op) and node.name == "while"}
 
 
 @per_graph
@@ -76,16 +81,19 @@ class Taylor(NamedTuple):
     curvature: Array
 
 
-def _with_hessian(graph: Graph, function: Callable[..., Array], *point: Array) -> tuple[Any, Any]:
-    """The blocks of the gradient and of the Hessian."""
-    numbers = tuple(range(len(point)))
-    few = sum(map(len, point)) <= 1
+def _derivatives(graph: Graph, function: Callable[[Array], Array], point: Array, terms: int) -> tuple[Array, Array]:
+    """The gradient and Hessian of a sum of so many terms.
 
-    def gradient(*point: Array) -> tuple[Any, Any]:
-        found = (jax.jacfwd if few or _has_while_loop(graph) else jax.grad)(function, numbers)(*point)
+    Forward mode costs nothing until the first nonlinear operation, so it is the quicker for a few terms.
+    """
+    loops = _kinds_of_loop(graph)
+    forward = "while" in loops or len(point) <= 2 or (terms <= SMALL and not loops)
+
+    def gradient(point: Array) -> tuple[Array, Array]:
+        found = (jax.jacfwd if forward else jax.grad)(function)(point)
         return found, found
 
-    return jax.jacfwd(gradient, numbers, has_aux=True)(*point)[::-1]
+    return jax.jacfwd(gradient, has_aux=True)(point)[::-1]
 
 
 def moved_to(graph: Graph, state: State | None, vector: Array) -> Any:
@@ -99,43 +107,75 @@ def observation_terms(system: System, state: State, noise: Array, row: Row) -> T
     def log_density(point: Array) -> Array:
         return log_observed(system, moved_to(graph, state, point[: len(vector)]), row, point)
 
-    (gradient,), ((hessian,),) = _with_hessian(graph, log_density, jnp.concatenate([vector, noise]))
+    terms = sum(site.size for site in graph.observed.values())
+    gradient, hessian = _derivatives(graph, log_density, jnp.concatenate([vector, noise]), terms)
     return Taylor(*(jnp.where(jnp.isfinite(x), x, 0.0) for x in (gradient, -hessian)))
 
 
-class Blocks(NamedTuple):
-    """A `Taylor` expansion in the guided state before a row (x), and in the row's noise (e)."""
+class _Wiring(NamedTuple):
+    """How a row's inputs, the guided state before and the noise, give the outputs that `observation_terms` takes."""
 
-    x: Array
-    e: Array
-    xx: Array
-    ex: Array
-    ee: Array
+    computed: np.ndarray
+    """The outputs that are not mere copies."""
+    sources: np.ndarray
+    """The inputs that are copied, in increasing order."""
+    copies: np.ndarray
+    """The output that each of those is copied to."""
+    size: int
+    """The number of inputs."""
 
 
-def carried_back(system: System, before: State | None, noise: Array, row: Row, after: Taylor, bend: Any) -> Blocks:
-    """A function of what `observation_terms` takes, as one of what comes before the transition.
+@per_graph
+def _wirings(graph: Graph) -> dict[str, _Wiring]:
+    number = {position: i for i, position in enumerate(guided_positions(graph))}
+    found, extra = {}, normal_size(graph.observation)
+    for block, before in (("initial", 0), ("transition", len(number))):
+        size, shifted = before + noise_size(graph, block), copies(graph, block, ()).of_state
+        wires = {number[old]: number[new] for new, old in shifted.items() if old in number and new in number}
+        wires |= {size - extra + i: len(number) + i for i in range(extra)}
+        sources, outputs = np.array(sorted(wires.items()), int).reshape(-1, 2).T
+        found[block] = _Wiring(np.setdiff1d(np.arange(len(number)), outputs), sources, outputs, size)
+    return found
 
-    The transition's own second derivatives count with the weight `bend`, or not at all if that is None. The curvature
-    goes through the transition's transpose and not its Jacobian, so a delay line costs a copy and not a product.
-    """
+
+class Bend(NamedTuple):
+    """A transition's derivatives in its inputs."""
+
+    jacobian: Array
+    """Of the outputs that are not mere copies."""
+    hessian: Array | None
+    """Of a weighted sum of the outputs. None stands for zero."""
+
+
+def transition_terms(system: System, before: State | None, noise: Array, weights: Array | None, row: Row) -> Bend:
     graph, block = system.graph, block_name(before)
-    point, own = (guided(graph, before), noise), normal_size(graph.blocks[block])
+    vector, computed = guided(graph, before), _wirings(graph)[block].computed
 
-    def function(vector: Array, noise: Array) -> Array:
-        state = transited(system, moved_to(graph, before, vector), row, noise).state
-        return jnp.concatenate([guided(graph, state), noise[own:]])
+    def outputs(point: Array) -> Array:
+        moved = transited(system, moved_to(graph, before, point[: len(vector)]), row, point[len(vector) :])
+        return guided(graph, moved.state)
 
-    def by_jacobian(jacobians: tuple[Array, ...], weights: Array) -> tuple[Array, ...]:
-        return tuple(product(weights, jacobian) for jacobian in jacobians)
+    def weighted(weights: Array, point: Array) -> Array:
+        return sparse_product(weights, np.isin(np.arange(len(weights)), computed), outputs(point))
 
-    if _has_while_loop(graph):
-        transposed: Any = functools.partial(by_jacobian, jax.jacfwd(function, (0, 1))(*point))
-    else:
-        transposed = jax.vjp(function, *point)[1]
-    by_state, by_noise = jax.vmap(transposed)(after.curvature)
-    found = Blocks(*transposed(after.slope), jax.vmap(transposed, 1)(by_state)[0], *jax.vmap(transposed, 1)(by_noise))
-    if bend is None or block in _affine_blocks(graph):
-        return found
-    (xx, _), (ex, ee) = _with_hessian(graph, lambda *point: product(bend * after.slope, function(*point)), *point)[1]
-    return found._replace(xx=found.xx - xx, ex=found.ex - ex, ee=found.ee - ee)
+    point = jnp.concatenate([vector, noise])
+    jacobian = rewired(jax.jacfwd(outputs)(point), computed, np.arange(len(computed)), len(computed))
+    if weights is None or block in _affine_blocks(graph):
+        return Bend(jacobian, None)
+    function = functools.partial(weighted, weights[: len(guided_positions(graph))])
+    return Bend(jacobian, _derivatives(graph, function, point, len(computed))[1])
+
+
+def carried_back(graph: Graph, block: str, bend: Bend, after: Taylor) -> Taylor:
+    """A function of a row's outputs, as one of its inputs. The arrays may have lanes.
+
+    A delay line costs a copy of the curvature, where a dense Jacobian would cost a product.
+    """
+    wiring = _wirings(graph)[block]
+
+    def pulled(matrix: Array) -> Array:
+        found = inner(bend.jacobian, matrix, wiring.computed)
+        return found + rewired(matrix, wiring.copies, wiring.sources, wiring.size) if len(wiring.copies) else found
+
+    curvature = pulled(transposed(pulled(after.curvature)))
+    return Taylor(pulled(after.slope[:, None])[:, 0], curvature if bend.hessian is None else curvature - bend.hessian)

@@ -25,8 +25,9 @@ from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.lowering.system import System
 from ssmppl._src.states.filters.importance import TOLERANCE, Importance, row_seeds
 
-_LANES = {True: (32, 2**22), False: (256, 2**27)}
-"""On a CPU and elsewhere: the most lanes, and the most numbers that they may hold together."""
+_LANES = {True: (32, 2**19), False: (256, 2**26)}
+"""On a CPU and elsewhere: the most lanes, and the most numbers that they may hold together. More would leave a CPU's
+cache: a renewal model with 15 states is twice as quick in 8 lanes as in 32."""
 NEARBY = Effort(TOLERANCE, 20)
 """From the plan of a nearby position. A lane that needs more passes would hold up the others."""
 

@@ -78,7 +78,7 @@ class _Surface:
     def __init__(self, target: Target, posterior: bool, scales: np.ndarray) -> None:
         self.target, self.posterior, self.longest = target, posterior, 0.1 * scales
         self.eps = float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
-        self.effort = Effort(self.eps, 40)
+        self.effort = Effort(self.eps**0.8, 40)
 
     def values(self, found: Approximated) -> np.ndarray:
         values = found.laplace.astype(float) + (found.log_prior if self.posterior else 0.0)
@@ -100,8 +100,11 @@ class _Surface:
     def __call__(self, runs: np.ndarray, positions: np.ndarray, tries: int = 8) -> tuple[np.ndarray, np.ndarray]:
         size, steps = self.target.size, self.steps[runs]
         pattern = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+        plans, origins = self.plans, runs
+        if len(runs) * len(pattern) > lane_count(self.target):  # the long search is then made once for each run
+            plans, origins = approximated(self.target, positions, plans, runs, self.effort).plan, np.arange(len(runs))
         points = (positions[:, None] + steps[:, None] * pattern).reshape(-1, size)
-        found = approximated(self.target, points, self.plans, np.repeat(runs, len(pattern)), self.effort)
+        found = approximated(self.target, points, plans, np.repeat(origins, len(pattern)), self.effort)
         values = self.values(found).reshape(len(runs), -1)
         centre, up, down = values[:, 0], values[:, 1 : size + 1], values[:, size + 1 :]
         with np.errstate(all="ignore"):

@@ -7,7 +7,7 @@ from scipy import optimize
 
 import ssmppl as ssm
 from ssmppl import dist, filters
-from ssmppl._src.core.numerics.linalg import convex_part
+from ssmppl._src.core.numerics.lanes import convex_part
 from ssmppl._src.core.runtime import stream_of
 from ssmppl._src.lowering.system import System
 from ssmppl._src.plan.problem import Problem

@@ -133,26 +133,6 @@ def positive_part(symmetric: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return product(vectors * jnp.maximum(values, 0.0), vectors.T)
 
 
-def convex_part(symmetric: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """A positive semi-definite matrix like this one, and equal to it if it is such. Unlike `positive_part`, it does not
-    depend on the units. It is Cholesky's elimination, with no column allowed to exceed what is left of the diagonal.
-    """
-    if len(symmetric) <= 1:
-        return jnp.maximum(symmetric, 0.0)
-    rounding = 4 * len(symmetric) * jnp.finfo(symmetric.dtype).eps * jnp.abs(jnp.diagonal(symmetric))
-
-    def eliminate(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, total = carry
-        left = jnp.diagonal(rest)
-        kept = (left > rounding) & (jnp.arange(len(rest)) >= k)
-        room = jnp.where(kept, jnp.sqrt(jnp.where(kept, left, 1.0)), 0.0)
-        column = jnp.clip(rest[k] / jnp.where(room[k] > 0, room[k], jnp.inf), -room, room)
-        part = jnp.outer(column, column)
-        return rest - part, total + part
-
-    return repeat(len(symmetric), eliminate, (symmetric, jnp.zeros_like(symmetric)))[1]
-
-
 def generalised_inverse(matrix: Float[Array, "n m"]) -> Float[Array, "m n"]:
     """The pseudo-inverse after scaling each row to unit norm, so that a small row is not taken for rounding error."""
     sizes = jnp.linalg.norm(lax.stop_gradient(matrix), axis=1)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ssmppl._src.analysis.densities import noise_free_site
+from ssmppl._src.core.numerics.lanes import convex_part
 from ssmppl._src.core.numerics.linalg import (
     cholesky,
-    convex_part,
     product,
     solve_lower,
     solve_upper,
@@ -23,7 +23,7 @@ from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.feynman_kac import FeynmanKac, Propagated
 from ssmppl._src.lowering.importance import guided_rows
 from ssmppl._src.lowering.laplace_likelihood import exact_mode, laplace_log_likelihood
-from ssmppl._src.lowering.noise_path import carried_back, guided, moved_to, observation_terms
+from ssmppl._src.lowering.noise_path import carried_back, guided, moved_to, observation_terms, transition_terms
 from ssmppl._src.lowering.system import Noise, State, System, block_name, finite_or_impossible, normal_size
 from ssmppl._src.lowering.trees import either
 from ssmppl._src.states.filters.base import Filter, Filtered, Summary, scan_rows
@@ -87,11 +87,11 @@ def _filter_row(system: System, before: ModalBelief | None, row: Row) -> tuple[M
         earlier, noise, moved = normals[: len(spread)], normals[len(spread) :], move(normals)
         terms = observation_terms(system, moved.particle, noise[len(noise) - normal_size(graph.observation) :], row)
         terms = terms._replace(curvature=convex_part(terms.curvature))
-        found = carried_back(system, _state_at(graph, before, earlier), noise, row, terms, None)
-        cross = product(found.ex, spread)
-        hessian = jnp.block([[product(spread.T, product(found.xx, spread)), cross.T], [cross, found.ee]])
-        factor = cholesky(jnp.eye(size) + hessian, definite=True)
-        gradient = jnp.concatenate([product(found.x, spread), found.e]) - normals
+        bend = transition_terms(system, _state_at(graph, before, earlier), noise, None, row)
+        slope, curvature = carried_back(graph, block_name(before), bend, terms)
+        inputs = jax.scipy.linalg.block_diag(spread, jnp.eye(len(noise)))
+        factor = cholesky(jnp.eye(size) + product(inputs.T, product(curvature, inputs)), definite=True)
+        gradient = product(slope, inputs) - normals
         log_density = finite_or_impossible(moved.log_weight) - jnp.sum(normals**2) / 2
         return normals, log_density, solve_upper(factor.T, solve_lower(factor, gradient)), factor
 
