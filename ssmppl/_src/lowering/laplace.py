@@ -150,7 +150,7 @@ class Future(NamedTuple):
 
 
 def _solved(system: System, slope: Array, curvature: Array, row: Row) -> tuple[Policy, Array, Array, Array]:
-    """From the noise's part of a row's expansion: the policy, the whitened slope and cross terms, and if it is proper."""
+    """From the noise's part of a row's expansion: the policy, the whitened slope and cross terms, and if it exists."""
     size = curvature.shape[1] - len(slope)
     factor = cholesky(jnp.eye(len(slope)) + curvature[:, size:], definite=True)
     whitened, cross = solve_lower(factor, slope), solve_lower(factor, curvature[:, :size])

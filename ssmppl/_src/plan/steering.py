@@ -86,7 +86,7 @@ class _Surface:
 
     def bend(self, value: np.ndarray | float) -> np.ndarray:
         """A second difference that is far above the rounding error of such a value, and otherwise small."""
-        return np.maximum(1e-4, 1e3 * self.eps * np.abs(value))
+        return np.maximum(1e-4, 1e3 * self.eps * np.abs(np.nan_to_num(value, neginf=0.0)))
 
     def begin(self, positions: np.ndarray, plans: PathPlan) -> tuple[Points, np.ndarray]:
         """The runs' first points, and a basis for each."""
@@ -97,12 +97,21 @@ class _Surface:
             self.target.size
         )
 
-    def __call__(self, runs: np.ndarray, positions: np.ndarray, tries: int = 8) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, runs: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if len(runs) * (2 * self.target.size + 1) <= lane_count(self.target):
+            return self._with_gradients(runs, positions, in_lanes(self.plans, runs))
+        # The long search is made once for each run, and a point that is no better needs no gradient.
+        found = approximated(self.target, positions, self.plans, runs, self.effort)
+        values, gradients = self.values(found), np.zeros_like(positions)
+        if len(up := np.flatnonzero(values > self.best[runs] - self.bend(values))):
+            values[up], gradients[up] = self._with_gradients(runs[up], positions[up], in_lanes(found.plan, up))
+        return values, gradients
+
+    def _with_gradients(
+        self, runs: np.ndarray, positions: np.ndarray, plans: PathPlan, tries: int = 8
+    ) -> tuple[np.ndarray, np.ndarray]:
         size, steps = self.target.size, self.steps[runs]
-        pattern = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
-        plans, origins = self.plans, runs
-        if len(runs) * len(pattern) > lane_count(self.target):  # the long search is then made once for each run
-            plans, origins = approximated(self.target, positions, plans, runs, self.effort).plan, np.arange(len(runs))
+        pattern, origins = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)]), np.arange(len(runs))
         points = (positions[:, None] + steps[:, None] * pattern).reshape(-1, size)
         found = approximated(self.target, points, plans, np.repeat(origins, len(pattern)), self.effort)
         values = self.values(found).reshape(len(runs), -1)
@@ -118,7 +127,10 @@ class _Surface:
             for kept, new in zip(jax.tree.leaves(self.plans), jax.tree.leaves(found.plan), strict=True):
                 kept[..., runs[i]] = new[..., i * len(pattern)]
         if tries and (again := better & (np.abs(np.log(wanted / steps)) > np.log(25)).any(1)).any():
-            centre[again], gradients[again] = self(runs[again], positions[again], tries - 1)
+            own = runs[again]
+            centre[again], gradients[again] = self._with_gradients(
+                own, positions[again], in_lanes(self.plans, own), tries - 1
+            )
         return centre, gradients
 
     def peak(self, run: int, ascent: Ascent) -> LaplacePeak:
@@ -151,12 +163,13 @@ class _Surface:
 def _climbed(target: Target, stream: Stream, given: np.ndarray | None, posterior: bool) -> list[LaplacePeak]:
     """The distinct peaks that are reached from the best of some points from the prior."""
     candidates, prior_scale = starting_points(target.parameters, stream)
+    candidates[0] = np.median(candidates[: 2 * _CANDIDATES], 0)
     candidates = candidates if given is None else np.where(np.isnan(given), candidates, given)
     logs = bounded(target.parameters)
     surface, cold = _Surface(target, posterior, np.where(logs, 1.0, prior_scale)), cold_plans(target, OFF_CENTRE)
-    for points in np.split(candidates[: 2 * _CANDIDATES], 2):
+    for points, passes in zip(np.split(candidates[: 2 * _CANDIDATES], 2), (MOST_PASSES // 5, MOST_PASSES), strict=True):
         points = np.unique(points, axis=0)
-        found = approximated(target, points, cold, 0, Effort(0.1, MOST_PASSES // 2))
+        found = approximated(target, points, cold, 0, Effort(0.1, passes))
         values = surface.values(found)
         if len(best := np.argsort(-values)[: min(_RUNS, np.isfinite(values).sum())]):
             break
