@@ -134,6 +134,9 @@ def filter_cost(method: ParticleFilter, graph: Graph, rows: int) -> Cost:
         return scaled(2, 2, 3, 2 * sum(site.size for site in graph.observed.values()) * normals**2)
     if isinstance(method, filters.SQMC):  # set by volatility and Ricker growth
         return scaled(2, 2, 1, 40 + 15 * size)
+    if isinstance(method, filters.Importance):  # in batches; set by one and two factors of volatility, and renewal
+        cost = scaled(3 + math.log2(1 + size + normals) / 2, 0, 0.7, size * normals)
+        return cost._replace(fixed=6 * cost.per_particle + 2e-8 * rows * (size + normals) ** 2)
     if isinstance(method, filters.Twisted):  # set by volatility, Ricker growth, the renewal model and Dacca
         passes = (1 if method.resample_every > 1 else 2) + normals / 2
         cost = scaled(2.5 + math.log2(1 + size + normals), 1, passes, normals * (size + normals) ** 2 / 4)

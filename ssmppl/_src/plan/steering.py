@@ -17,7 +17,7 @@ from ssmppl._src.lowering.importance import GROUP
 from ssmppl._src.lowering.laplace import MOST_PASSES, OFF_CENTRE, ByRow, Effort, PathPlan
 from ssmppl._src.plan.guided import NEARBY, Approximated, approximated, cold_plans, in_lanes, lane_count
 from ssmppl._src.plan.scales import bounded
-from ssmppl._src.plan.search import starting_points
+from ssmppl._src.plan.search import Start, starting_points
 from ssmppl._src.plan.target import Target, noise_variance
 from ssmppl._src.states.filters.importance import Importance
 from ssmppl._src.states.filters.laplace import Laplace
@@ -54,6 +54,11 @@ class Steered(NamedTuple):
     """With enough paths, or None if importance sampling is too noisy, as it is on a long series."""
     variance: float
     """That of the log-likelihood estimate, with so many paths."""
+
+    def starts(self, count: int) -> list[Start]:
+        """The peaks in turn."""
+        peaks = [self.peaks[i % len(self.peaks)] for i in range(count)]
+        return [Start(peak.position, peak.value, np.linalg.norm(peak.factor, axis=1), peak.factor) for peak in peaks]
 
 
 def can_steer(target: Target) -> bool:

@@ -35,7 +35,7 @@ def _run(
     seed: Any,
 ) -> PosteriorRecord:
     with phase("search"):
-        target, starts = scheme.target_and_starts(chains, mesh, stream)
+        target, starts = scheme.target_and_starts(chains, mesh, stream, saved)
     job = Job(target, starts, chains, draws, substream(stream, FitStream.SAMPLER), saved, given=scheme.start)
     with phase("sampler", method=described(scheme.sampler, target.filter)):
         sampled = scheme.sampler.sample(job)

@@ -32,8 +32,10 @@ from ssmppl._src.plan.costs import MANY_RUNS
 from ssmppl._src.plan.memory import filter_size, require_room
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.plan.search import NoStart, Start, find_starts
+from ssmppl._src.plan.steering import Steered, steer
 from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.base import Filter
+from ssmppl._src.states.filters.importance import Importance
 
 _SEARCH, _PILOTS = range(2)
 """The children of the random stream of `plan_filter`."""
@@ -75,6 +77,16 @@ def plan_filter(
             return FilterPlan(options[-1], "no parameter values were found at which to compare the filters")
         position = max(starts, key=lambda start: start.log_density).position
     return choose(dataclasses.replace(target, probe=probe), position, substream(stream, _PILOTS), runs)
+
+
+def steering(target: Target, asked: object, stream: Stream, given: np.ndarray | None = None) -> Steered | None:
+    """What the Laplace approximation tells of the posterior, unless the user or the model calls for another filter."""
+    if not isinstance(asked, Importance):
+        return steer(target, stream, given) if asked is None and forced_plan(target.graph) is None else None
+    steered = steer(target, stream, given)
+    if steered and steered.target and not asked.tunable:
+        return steered._replace(target=steered.target.using(asked))
+    return steered
 
 
 def default_sampler(method: Filter, jumps: bool = False) -> PosteriorSampler:

@@ -10,7 +10,8 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from ssmppl._src.api.calls.planning import default_sampler, plan_filter, search, start_position
+from ssmppl._src.api.calls.planning import default_sampler, plan_filter, search, start_position, steering
+from ssmppl._src.core.checkpoint import Checkpoint
 from ssmppl._src.core.errors import MethodError
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.parallel import cores
@@ -34,6 +35,7 @@ class FitStream(enum.IntEnum):
     SAMPLER = 2
     SECOND_SEARCH = 3
     UNITS = 4
+    STEERING = 5
 
 
 class Scheme(abc.ABC):
@@ -57,7 +59,9 @@ class Scheme(abc.ABC):
         return
 
     @abc.abstractmethod
-    def target_and_starts(self, chains: int, mesh: Mesh | None, stream: Stream) -> tuple[Target, list[Start]]: ...
+    def target_and_starts(
+        self, chains: int, mesh: Mesh | None, stream: Stream, saved: Checkpoint
+    ) -> tuple[Target, list[Start]]: ...
 
 
 class _Joint(Scheme):
@@ -71,7 +75,9 @@ class _Joint(Scheme):
     def methods(self) -> list[Any]:
         return [self.sampler]
 
-    def target_and_starts(self, chains: int, mesh: Mesh | None, stream: Stream) -> tuple[Target, list[Start]]:
+    def target_and_starts(
+        self, chains: int, mesh: Mesh | None, stream: Stream, saved: Checkpoint
+    ) -> tuple[Target, list[Start]]:
         # The sampler finds its own starts. The filter is used only by the result, for forecasts and the like.
         return self.problem.target(self.parameters.fixed, candidates(self.problem.graph)[0], jumps=True), []
 
@@ -119,15 +125,25 @@ class _Marginal(Scheme):
             }
         )
 
-    def target_and_starts(self, chains: int, mesh: Mesh | None, stream: Stream) -> tuple[Target, list[Start]]:
-        """Search for starting points of high posterior density, and then choose the filter by pilot runs there."""
+    def target_and_starts(
+        self, chains: int, mesh: Mesh | None, stream: Stream, saved: Checkpoint
+    ) -> tuple[Target, list[Start]]:
+        """Search for starting points of high posterior density, and then choose the filter by pilot runs there.
+
+        The Laplace approximation does the search if it can, and where it is close there is no filter to choose.
+        """
         problem, fixed = self.problem, self.parameters.fixed
 
         def starts_for(target: Target, child: FitStream) -> list[Start]:
             return search(problem, target, chains, substream(stream, child), self.start) if self.searches else []
 
         target = self.sampler.prepared(problem.target(fixed, self.pilot, mesh, self.parameters.jumps))
-        starts = starts_for(target, FitStream.SEARCH)
+        steered = None
+        if self.searches and self.sampler.can_be_steered(target, saved):
+            steered = steering(target, self.asked, substream(stream, FitStream.STEERING), self.start)
+        starts = steered.starts(chains) if steered else starts_for(target, FitStream.SEARCH)
+        if steered and steered.target:
+            return steered.target, starts
         plan = plan_filter(problem, self.asked, fixed, substream(stream, FitStream.PILOTS), starts, mesh, target.probe)
         target = self.sampler.prepared(target.using(for_pilot(plan.filter, problem.graph, target.length)))
         return target, starts_for(target, FitStream.SECOND_SEARCH) if plan.needs_new_search else starts

@@ -69,6 +69,10 @@ class PosteriorSampler(abc.ABC):
     def needs_starts(self, method: Filter) -> bool:
         return True
 
+    def can_be_steered(self, target: Target, checkpoint: Checkpoint) -> bool:
+        """Whether it evaluates in batches, and can begin from one peak and its curvature."""
+        return False
+
     def prepared(self, target: Target) -> Target:
         """The target, with its `probe` set if the search and the pilot runs can reuse the sampler's compiled code."""
         return target

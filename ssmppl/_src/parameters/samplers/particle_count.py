@@ -12,6 +12,7 @@ from ssmppl._src.core.parallel import in_parallel
 from ssmppl._src.core.runtime import host_generator, host_seeds, substream
 from ssmppl._src.plan.batches import evaluate_all
 from ssmppl._src.plan.costs import MANY_RUNS, TARGET_VARIANCE, Cost, filter_cost
+from ssmppl._src.plan.guided import is_guided
 from ssmppl._src.plan.target import Target, noise_variance, replicates
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.particle import Default, ParticleFilter
@@ -125,7 +126,7 @@ def _tune(
     if not (isinstance(method, ParticleFilter) and method.tunable):
         return target, variance
     count, cost = int(method.particles), cost_of(target)
-    measured = {count: variance}
+    measured, cost = {count: variance}, cost._replace(compiling=0.0) if is_guided(target) else cost
     for attempt in range(1, 4):
         earlier, count = count, _best_count(measured, count, cost, demand)
         if count in measured:

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from ssmppl._src.core.checkpoint import Checkpoint
 from ssmppl._src.core.errors import MethodError, suggest
 from ssmppl._src.core.numerics.streams import BLOCKS, Stream
 from ssmppl._src.language.graph.graph import Graph
@@ -85,8 +86,12 @@ class PMMH(MCMC):
         plain = self.screen in ("auto", None) and not self.correlation and 0 not in (self.independent, self.warmup)
         return plain and not target.parameters.blocks[1].size and target.size <= MOST_PARAMETERS
 
+    def can_be_steered(self, target: Target, checkpoint: Checkpoint) -> bool:
+        begun_whole = checkpoint.holds("window 0") and not checkpoint.holds("pool 0")  # as by release 0.1.0
+        return self._pools(target) and not begun_whole
+
     def sample(self, job: Job) -> Sampled:
-        if not self._pools(job.target) or (job.checkpoint.holds("window 0") and not job.checkpoint.holds("pool 0")):
+        if not self.can_be_steered(job.target, job.checkpoint):
             return super().sample(job)
         pooled = Pooled(job, self.warmup, self.thin, self.independent)
         if (sampled := pooled.sample()) is not None:
