@@ -8,6 +8,7 @@ import numpy as np
 
 import ssmppl as ssm
 from benchmarks.environments import ROOT
+from examples import gallery
 from ssmppl import dist
 from ssmppl.components import ARMA, Cycle, Seasonal, Trend, observing
 
@@ -148,6 +149,9 @@ def sample(job):
 
         table = ssm.read_table(ROOT / "examples/sales/sales.csv", ["sales", "price", "promotion"], time="date")
         model, data, time = sales, table, "date"
+    elif job["model"] in gallery.CASES:
+        model, time = gallery.CASES[job["model"]][0], None
+        data = gallery.simulated(*gallery.CASES[job["model"]])
     else:
         (model, data), time = _problem(job), None
 

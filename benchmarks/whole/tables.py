@@ -19,6 +19,9 @@ TITLES = {
     "var": "VAR(2) with gaps",
     "co2": "Weekly CO2, 53 states",
     "sales": "`examples/sales`",
+    "fishery": "Fishery",
+    "two_factor_volatility": "Two factors of volatility",
+    "seir": "SEIR",
     "factors": "120 series, 3 factors",
     "regimes": "32 regimes",
 }
@@ -71,7 +74,9 @@ def maximum(session, name):
 
 
 def sample(session, name):
-    ours = _measure(session, "sample", {"model": name} if name == "sales" else _case(session, name), "ours")
+    ours = _measure(
+        session, "sample", _case(session, name) if name in ("cycle", "hamilton") else {"model": name}, "ours"
+    )
     cells = [TITLES[name], short(ours["first"]), short(ours["effective"]), f"{ours['r_hat']:.3f}"]
     return cells, ours["effective"] >= 400 and ours["r_hat"] < 1.02
 
@@ -125,7 +130,7 @@ TABLES = [
         "Default `fit`",
         ["Model", "Seconds", "Least effective draws", "Largest R-hat", "Converged"],
         sample,
-        {f"fit-{name}": name for name in ("cycle", "hamilton", "sales")},
+        {f"fit-{name}": name for name in ("cycle", "hamilton", "sales", "fishery", "two_factor_volatility", "seir")},
     ),
     (
         "One log-likelihood through `ssm.compile`, milliseconds",

@@ -40,20 +40,23 @@ SAMPLERS = {
 ONLY = {"NUTS": ["linear"], "IBIS": ["linear"], "BirthDeath": ["jumps"], "TDSMC": []}
 CELLS = [(model, name) for model in FILTERS for name in SAMPLERS if model in ONLY.get(name, FILTERS)]
 CELLS += [("changes", name) for name in ("ReversibleJump", "SMC", "TDSMC")]
+CELLS += [(model, "default") for model in ("volatility", "binary", "squared", "counts")]
 CELLS += [("linear", fault) for fault in FAULTS]
 
 
 def run(cell):
     """Whether the cell holds, and a line about it. All the cells together raise a false alarm one time in 20."""
-    (model, name), began = cell, time.process_time()
+    (model, name), began, draws = cell, time.process_time(), DRAWS
     if name in FAULTS:
         # Estimating twice is biased only where the filter is noisy, and there a right chain sticks. So these have two
         # particles, few rows and long chains.
         method, rows, runs = Faulty(filters.Bootstrap(2), warmup=500, thin=100, correlation=0.0, fault=name), 4, 200
+    elif name == "default":
+        method, rows, runs, draws = None, 2 * ROWS, RUNS, 5 * DRAWS
     else:
         method, rows, runs = SAMPLERS[name](FILTERS.get(model)), ROWS, RUNS
     try:
-        found = ssm.calibrate(getattr(models, model), rows, method, runs, 1, DRAWS, false_alarm=0.05 / len(CELLS))
+        found = ssm.calibrate(getattr(models, model), rows, method, runs, 1, draws, false_alarm=0.05 / len(CELLS))
     except Exception:
         return False, traceback.format_exc()
     jax.clear_caches()
@@ -61,4 +64,4 @@ def run(cell):
     worst = table["p_value"].idxmin()
     text = f"{time.process_time() - began:4.0f} s  median ESS {np.median(found.effective_sizes):4.0f}  "
     text += f"least p {table['p_value'][worst]:.1e} ({worst}) {table['fault'][worst]}"
-    return found.passed == (name in SAMPLERS or name == "no fault"), text
+    return found.passed == (name not in FAULTS or name == "no fault"), text

@@ -1,4 +1,4 @@
-"""Six small models, with priors under which a few rows are informative."""
+"""Small models, with priors under which a few rows are informative."""
 
 import jax.numpy as jnp
 
@@ -20,6 +20,24 @@ def volatility():
     ssm.initial(lambda: ssm.sample("x", dist.Normal(mu, sigma / 0.6)))
     ssm.transition(lambda x: ssm.sample("x", dist.Normal(mu + 0.8 * (x - mu), sigma)))
     ssm.observation(lambda x: ssm.observe("y", dist.Normal(0, jnp.exp(x / 2))))
+
+
+@ssm.model
+def binary():
+    """Each row says little about a widely spread state, so the Laplace approximation is poor."""
+    mu, sigma = ssm.param("mu", dist.Normal(0, 1)), ssm.param("sigma", dist.Gamma(4, 1.5))
+    ssm.initial(lambda: ssm.sample("x", dist.Normal(0, sigma)))
+    ssm.transition(lambda x: ssm.sample("x", dist.Normal(0.5 * x, sigma)))
+    ssm.observation(lambda x: ssm.observe("y", dist.Bernoulli(logits=mu + x)))
+
+
+@ssm.model
+def squared():
+    """The sign of the state is not seen, so the path has several modes for some data, and one for others."""
+    shift, sigma = ssm.param("shift", dist.Normal(0.5, 0.5)), ssm.param("sigma", dist.Gamma(4, 6))
+    ssm.initial(lambda: ssm.sample("x", dist.Normal(shift, 1)))
+    ssm.transition(lambda x: ssm.sample("x", dist.Normal(shift + 0.6 * x, sigma)))
+    ssm.observation(lambda x: ssm.observe("y", dist.Normal(jnp.square(x), 1)))
 
 
 @ssm.model

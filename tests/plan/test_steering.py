@@ -12,6 +12,8 @@ from ssmppl._src.plan import guided
 from ssmppl._src.plan.batches import evaluate_all
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.plan.steering import steer
+from tests.support import grid
+from tests.support.checks import assert_posterior
 from tests.support.models import volatility
 
 
@@ -86,3 +88,56 @@ def test_a_guided_batch_is_the_filter_run_alone_and_lowers_for_a_gpu():
 
         exported = jax.export.export(jax.jit(batch), platforms=["cuda"])(positions[:32], seeds[:32])
     assert "callback" not in exported.mlir_module()
+
+
+def _volatility_posterior(y):
+    """By quadrature, with mu = -1 and phi = 0.8: the mean and sd of sigma, and those of the state at row 5."""
+    sigmas, found = np.linspace(0.01, 4, 160), []
+    for sigma in sigmas:
+        points, log_likelihood, _, smoothed = grid.volatility(y, -1.0, 0.8, sigma)
+        found.append([log_likelihood - sigma**2 / 2, sigma, smoothed[5] @ points, sigma**2, smoothed[5] @ points**2])
+    log_weights, *values = np.transpose(found)
+    means, squares = np.average(values, 1, np.exp(log_weights - log_weights.max())).reshape(2, 2)
+    return np.column_stack([means, np.sqrt(squares - means**2)])
+
+
+def test_the_default_fit_is_exact_where_the_approximation_is_not():
+    y, fixed = np.random.default_rng(3).standard_t(1.5, 30), {"mu": -1.0, "phi": 0.8}
+    y[[0, 11]] = np.nan
+    posterior = ssm.fit(volatility, {"y": y}, fixed=fixed, draws=3000)
+    assert isinstance(posterior.filter, filters.Importance)
+    assert_posterior(posterior.draws["sigma"], *_volatility_posterior(y)[0])
+    plan = ssm.explain(volatility, {"y": y}, fixed, show=False)
+    assert isinstance(plan.filter, filters.Importance) and "the path has one mode" in " ".join(plan.text.split())
+
+
+@pytest.mark.slow
+def test_the_states_of_a_steered_fit_are_exact():
+    y = np.random.default_rng(3).standard_t(1.5, 30)
+    y[5] = 0.0  # the state there is skewed, and its mean far from its mode
+    posterior = ssm.fit(volatility, {"y": y}, filters.Importance(2), fixed={"mu": -1.0, "phi": 0.8}, draws=4000)
+    assert posterior.filter == filters.Importance(2)
+    assert_posterior(posterior.states(8000)["x"][:, 5].reshape(4, -1), *_volatility_posterior(y)[1])
+
+
+@pytest.mark.slow
+def test_the_default_fit_is_exact_when_the_path_has_two_modes():
+    @ssm.model
+    def model():
+        shift = ssm.param("shift", dist.Normal(0, 1))
+        ssm.initial(lambda: ssm.sample("x", dist.Normal(shift, 2)))
+        ssm.transition(lambda x: ssm.sample("x", dist.Normal(shift + 0.8 * x, 0.7)))
+        ssm.observation(lambda x: ssm.observe("y", dist.Normal(jnp.square(x) + 0.05 * x, 1)))
+
+    y, points, shifts = 9 + 2 * np.sin(np.arange(12)), np.linspace(-8, 8, 400), np.linspace(-3, 3, 241)
+    densities = stats.norm.pdf(y[:, None], points**2 + 0.05 * points)
+
+    def log_posterior(shift):
+        start = stats.norm.pdf(points, shift, 2)
+        return grid.scalar(points, start, lambda x: shift + 0.8 * x, 0.7, densities)[0] - shift**2 / 2
+
+    weights = np.exp(list(map(log_posterior, shifts)))
+    mean = np.average(shifts, weights=weights)
+    posterior = ssm.fit(model, {"y": y})
+    assert not isinstance(posterior.filter, filters.Importance)
+    assert_posterior(posterior.draws["shift"], mean, np.sqrt(np.average((shifts - mean) ** 2, weights=weights)))

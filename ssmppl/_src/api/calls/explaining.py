@@ -9,18 +9,19 @@ import numpy as np
 from ssmppl._src.analysis.gaussian import partition
 from ssmppl._src.analysis.structure import flat, origins_of, structure
 from ssmppl._src.analysis.transitions import transition_density
-from ssmppl._src.api.calls.planning import default_sampler, plan_filter
+from ssmppl._src.api.calls.planning import default_sampler, plan_filter, steering
 from ssmppl._src.api.results.explanation import Explanation
-from ssmppl._src.core.numerics.streams import SPARE
+from ssmppl._src.core.numerics.streams import SPARE, Stream
 from ssmppl._src.core.progress import phase, reporting
 from ssmppl._src.core.runtime import precision, stream_of, substream
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.ir import Site
 from ssmppl._src.language.syntax.model import Model
+from ssmppl._src.lowering.parameters import Params
 from ssmppl._src.parameters.samplers.base import PosteriorSampler
-from ssmppl._src.plan.choose import EXACT, UNBIASED, FilterPlan, forced_plan, name_of
-from ssmppl._src.plan.costs import MANY_RUNS
+from ssmppl._src.plan.choose import EXACT, UNBIASED, FilterPlan, candidates, forced_plan, name_of
 from ssmppl._src.plan.problem import Problem
+from ssmppl._src.states.filters.importance import Importance
 from ssmppl._src.states.filters.static import Static
 
 
@@ -65,13 +66,29 @@ def _data(problem: Problem) -> Iterator[str]:
         yield f"{graph.substeps} sub-steps between rows"
 
 
+def _plan_of_fit(problem: Problem, fixed: Params, stream: Stream) -> FilterPlan:
+    jumps = any(site.jumps for name, site in problem.graph.params.items() if name not in fixed)
+    target = problem.target(fixed, candidates(problem.graph)[0], jumps=jumps)
+    if not target.size or not (steered := steering(target, None, substream(stream, SPARE))):
+        return plan_filter(problem, None, fixed, stream)
+    if not steered.target:
+        return plan_filter(problem, None, fixed, stream, steered.starts(1))
+    return FilterPlan(
+        steered.target.filter,
+        "around the peak that the Laplace approximation gives, the path has one mode, and "
+        f"{steered.target.filter} estimates the log-likelihood with a variance of {steered.variance:.2g}",
+    )
+
+
 def _plan(graph: Graph, plan: FilterPlan, sampler: PosteriorSampler, once: bool) -> Iterator[str]:
     yield f"{name_of(plan.filter)}, because {plan.reason}. Its likelihood is {plan.filter.accuracy}."
     for trial in plan.trials:
         yield (f"pilot, {trial.filter}: log-likelihood {trial.mean:.2f}, variance {trial.variance:.3g}")
     if plan.untried:
         yield f"not worth the cost of trying: {', '.join(map(name_of, plan.untried))}"
-    if forced_plan(graph) is None:
+    if isinstance(plan.filter, Importance):
+        yield "This plan is for fit and maximize. compile and the other samplers compare filters by pilot runs."
+    elif forced_plan(graph) is None:
         yield (
             "This plan is for one run, as in filter. fit, maximize and compile compare more filters."
             if once
@@ -142,7 +159,8 @@ def explain(
         values = problem.checked(params, "params", complete=False)
         once = params is not None and values.keys() >= graph.params.keys()
         with phase("planning"):
-            plan = plan_filter(problem, None, values, substream(stream_of(seed), SPARE), runs=1 if once else MANY_RUNS)
+            stream = substream(stream_of(seed), SPARE)
+            plan = plan_filter(problem, None, values, stream, runs=1) if once else _plan_of_fit(problem, values, stream)
         sampler = default_sampler(plan.filter, any(site.jumps for site in graph.params.values()))
         sections = {
             "Parameters": list(map(_site, graph.params.values())),
