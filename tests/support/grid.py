@@ -1,6 +1,7 @@
 """The exact filter and smoother for a finite state, which on a fine grid also serves a scalar one."""
 
 import numpy as np
+from scipy import optimize
 from scipy.stats import norm
 
 
@@ -34,3 +35,13 @@ def volatility(y, mu, phi, sigma, size=300):
     points = mu + spread * np.linspace(-7, 7, size)
     likelihoods = norm.pdf(np.asarray(y)[:, None], 0, np.exp(points / 2))
     return points, *scalar(points, norm.pdf(points, mu, spread), lambda x: mu + phi * (x - mu), sigma, likelihoods)
+
+
+def maximum(log_likelihood, start):
+    """The maximum of a function, where it is, and the standard errors from its curvature."""
+    found = optimize.minimize(lambda x: -log_likelihood(x), start, method="Nelder-Mead", tol=1e-6)
+    steps, signs = 1e-3 * np.eye(len(start)), [(i, j) for i in (1, -1) for j in (1, -1)]
+    matrix = [
+        [-sum(i * j * log_likelihood(found.x + i * u + j * v) for i, j in signs) / 4e-6 for u in steps] for v in steps
+    ]
+    return -found.fun, found.x, np.sqrt(np.diag(np.linalg.inv(matrix)))

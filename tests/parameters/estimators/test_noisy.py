@@ -26,10 +26,7 @@ def exact(phi, sigma):
 @pytest.fixture(scope="module")
 def best():
     """The maximum, where it is, and the standard errors."""
-    found = optimize.minimize(lambda x: -exact(*x), [0.7, 1.0], method="Nelder-Mead", tol=1e-6)
-    steps, signs = 1e-3 * np.eye(2), [(i, j) for i in (1, -1) for j in (1, -1)]
-    matrix = [[-sum(i * j * exact(*found.x + i * u + j * v) for i, j in signs) / 4e-6 for u in steps] for v in steps]
-    return -found.fun, found.x, np.sqrt(np.diag(np.linalg.inv(matrix)))
+    return grid.maximum(lambda x: exact(*x), [0.7, 1.0])
 
 
 @pytest.mark.parametrize(
@@ -94,6 +91,37 @@ def test_a_model_with_no_gradient_goes_to_iterated_filtering():
     for run in found.runs:
         assert grid_value(round(200 * float(run.params["share"])), run.params["stay"]) > top - 0.1
     assert 0.03 < found.standard_errors["share"] < 0.08
+
+
+@ssm.model
+def immigration():
+    """The sum of two draws has no density that a score could use."""
+    arrivals, stay = ssm.param("arrivals", dist.LogNormal(0, 2)), ssm.param("stay", dist.Uniform(0, 1))
+    ssm.initial(lambda: ssm.sample("first", dist.Poisson(3.0)))
+    ssm.transition(lambda n: ssm.sample("new", dist.Poisson(arrivals)) + ssm.sample("old", dist.Binomial(n, stay)))
+    ssm.observation(lambda n: ssm.observe("y", dist.Poisson(2 * n + 0.5)))
+
+
+@SLOW
+def test_a_simulator_goes_to_short_runs_and_a_response_surface():
+    generator, counts, states = np.random.default_rng(0), [3], np.arange(45)
+    for _ in range(79):
+        counts.append(generator.poisson(3.0) + generator.binomial(counts[-1], 0.7))
+    y = generator.poisson(2 * np.array(counts) + 0.5).astype(float)
+    y[[5, 40]] = np.nan
+    seen = np.where(np.isnan(y)[:, None], 1.0, stats.poisson.pmf(y[:, None], 2 * states + 0.5))
+
+    def value(x):
+        moves = stats.binom.pmf(states, states[:, None], x[1]) @ stats.poisson.pmf(states - states[:, None], x[0])
+        return grid.forward_backward(stats.poisson.pmf(states, 3.0), moves, seen)[0]
+
+    top, _, errors = grid.maximum(value, [3.0, 0.7])
+    found = ssm.maximize(immigration, {"y": y})
+    assert isinstance(found.method, estimators.IF2) and found.converged
+    assert [len(run.log_likelihoods) for run in found.runs] == [36, 36]
+    assert value([found.params["arrivals"], found.params["stay"]]) > top - 0.05
+    assert abs(found.log_likelihood - top) < 4 * found.log_likelihood_error + 0.05
+    assert [found.standard_errors["arrivals"], found.standard_errors["stay"]] == pytest.approx(errors, rel=0.15)
 
 
 def test_a_gradient_method_refuses_a_rounded_parameter():

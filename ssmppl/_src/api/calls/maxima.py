@@ -11,6 +11,7 @@ import numpy as np
 
 from ssmppl._src.api.calls.first_runs import agree, best_of, first_runs, is_costly
 from ssmppl._src.api.calls.planning import plan_filter
+from ssmppl._src.api.calls.short_runs import short_runs
 from ssmppl._src.api.calls.starts import runs_from, searched_starts
 from ssmppl._src.api.results.convergence import Verdict, judged, zero_prior_warnings
 from ssmppl._src.api.results.degeneracy import exact_fit
@@ -26,9 +27,10 @@ from ssmppl._src.core.progress import phase
 from ssmppl._src.core.runtime import substream
 from ssmppl._src.data import panel
 from ssmppl._src.lowering.parameters import Parameters
-from ssmppl._src.parameters.estimators.base import Estimator
+from ssmppl._src.parameters.estimators.base import Estimator, Optimisation
+from ssmppl._src.parameters.estimators.iterated import IF2
 from ssmppl._src.parameters.estimators.quasi_newton import QuasiNewton
-from ssmppl._src.parameters.estimators.surface import FinishedRun, Surface
+from ssmppl._src.parameters.estimators.surface import FinishedRun, LocalQuadratic, LogLikelihoodEstimate, Surface
 from ssmppl._src.plan.choose import for_pilot
 from ssmppl._src.plan.cuts import element_of
 from ssmppl._src.plan.problem import Problem
@@ -51,6 +53,7 @@ class _MaximizeStream(enum.IntEnum):
     PROFILES = 5
     FIRST_RUNS = 6
     UNITS = 7
+    SHORT = 8
 
 
 class Task(NamedTuple):
@@ -62,6 +65,21 @@ class Task(NamedTuple):
     """The starts, as `given_starts` makes them."""
 
 
+def _refined(
+    surface: Surface, run: Optimisation, at_end: LogLikelihoodEstimate
+) -> tuple[Optimisation, LogLikelihoodEstimate, LocalQuadratic | None]:
+    """The run, moved to the peak of a response surface unless the log-likelihood is lower there, as beside a cliff."""
+    with phase("response surface"):
+        position, quadratic = surface.refined(run.position)
+        there = surface.log_likelihood(position)
+        if there.value < at_end.value - 2 * np.hypot(there.error, at_end.error):
+            again = surface.log_likelihood(run.position)
+            if there.value < again.value - 2 * np.hypot(there.error, again.error) or there.value == -np.inf:
+                # The peak of a curved ridge can lie a little off it. The shape then still holds for the run's end.
+                return run, again, quadratic if there.value > again.value - 1 else None
+    return run._replace(position=position), there, quadratic
+
+
 @dataclasses.dataclass(frozen=True)
 class Maximiser:
     estimator: Estimator
@@ -70,6 +88,8 @@ class Maximiser:
     first: Filter
     """A filter that fits the model and the estimator."""
     prior: bool
+    is_default: bool
+    """Whether the user has named no estimator."""
     chooses_starts: bool
     stream: Stream
 
@@ -99,24 +119,30 @@ class Maximiser:
         target = dataclasses.replace(
             target, filter=self.first if self.estimator.refusal(parameters, chosen) else chosen
         )
+        target = self.estimator.sharing(target)
         streams = (substream(stream, child) for child in (_MaximizeStream.RUNS, _MaximizeStream.END_VALUES))
         return target, runs_from(self.estimator, target, positions * (len(given) // len(needed)), *streams)
 
     def _best(self, task: Task, surface: Surface, runs: list[FinishedRun], stream: Stream) -> tuple[Peak, Verdict]:
         """The end of the best of these runs, whose value is what was maximised, and the verdict on it."""
         (_, best, at_best), target = best_of(runs), surface.target
-        if surface.random:
+        known = None
+        if self.estimator.is_refined and target.size <= LISTED and at_best.value > -np.inf:
+            best, at_best, known = _refined(surface, best, at_best)
+        elif surface.random:
             # The largest of several noisy estimates is biased upwards, so the log-likelihood is estimated again.
             at_best = surface.log_likelihood(best.position)
         if at_best.value == -np.inf:
             cause = why_impossible(task.problem, target.filter, natural(task.parameters, best.position), stream) or ""
             raise DataError(f"Every run ended where the likelihood is zero. {cause} Try another start=.")
-        quadratic = functools.cache(lambda: surface.shape(best.position, best.curvature))
-        known = None if surface.random and target.size > LISTED else quadratic()
+        quadratic = functools.cache(lambda: known or surface.shape(best.position, best.curvature))
+        with phase("curvature"):
+            known = None if surface.random and target.size > LISTED else quadratic()
         ends = [(run.optimisation, run.at_end) for run in runs]
         profiles = substream(stream, _MaximizeStream.PROFILES)
         peak = Peak(target, best.position, at_best, self.estimator, profiles, quadratic)
-        return peak, judged(task.problem, self.estimator, surface, best, at_best, known, ends)
+        with phase("checks"):
+            return peak, judged(task.problem, self.estimator, surface, best, at_best, known, ends)
 
     def _best_bounded(
         self, task: Task, surface: Surface, runs: list[FinishedRun], stream: Stream
@@ -141,9 +167,22 @@ class Maximiser:
         return peak, verdict
 
     def _result(self, task: Task, target: Target, runs: list[FinishedRun], stream: Stream) -> Maximum:
+        single = self.chooses_starts or (len(task.given) == 1 and task.given[0] is not None)
+        if self.is_default and isinstance(self.estimator, IF2) and single and target.size <= LISTED:
+            first = substream(stream, _MaximizeStream.FIRST_RUNS)
+            short, runs, agreed = short_runs(target.using(self.first), task.given[0], first)
+            if (
+                agreed
+                and (found := self._reported(task, short, runs, substream(stream, _MaximizeStream.SHORT))).converged
+            ):
+                return found
+            runs = runs if self.chooses_starts else []
         if not agree(runs):
             target, more = self._searched_runs(task, target, stream)
             runs = runs + more
+        return self._reported(task, target, runs, stream)
+
+    def _reported(self, task: Task, target: Target, runs: list[FinishedRun], stream: Stream) -> Maximum:
         surface = Surface(target, substream(stream, _MaximizeStream.CHECKS), getattr(self.estimator, "score", None))
         peak, (converged, messages, _) = self._best_bounded(task, surface, runs, stream)
         params = natural(task.parameters, peak.position)

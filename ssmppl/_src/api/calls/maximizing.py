@@ -21,16 +21,24 @@ from ssmppl._src.plan.choose import candidates, require_fit
 from ssmppl._src.plan.memory import filter_size, require_room
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.states.filters.base import Filter, described
+from ssmppl._src.states.filters.particle import Bootstrap
+from ssmppl._src.states.filters.quasi import SQMC
+from ssmppl._src.states.scores.backward import PaRIS
 from ssmppl._src.states.scores.conditions import gradient_obstacle, warn_of
 
 _MOST_FOR_NEWTON = 12
 
 
-def _default_estimator(parameters: Parameters, method: Filter, prior: bool) -> Estimator:
+def _default_estimator(parameters: Parameters, method: Filter, requested: bool, prior: bool) -> Estimator:
+    iterable = method.random and not (prior or estimators.IF2().refusal(parameters, method))
     if gradient_obstacle(parameters.graph, parameters.free, method):
-        return estimators.Annealed() if prior or estimators.IF2().refusal(parameters, method) else estimators.IF2()
+        return estimators.IF2() if iterable else estimators.Annealed()
     if not method.random:
         return estimators.QuasiNewton()
+    # A bootstrap filter's score tells less than the plain runs that it costs, unless it is consistent and long.
+    if iterable and (type(method) is Bootstrap or (isinstance(method, SQMC) and not requested)):
+        if parameters.size <= (LISTED if PaRIS().refusal(parameters.graph, method) else _MOST_FOR_NEWTON):
+            return estimators.IF2()
     return estimators.Newton() if parameters.size <= _MOST_FOR_NEWTON else estimators.Gradient()
 
 
@@ -115,7 +123,7 @@ def maximize(
         own = parameters.of_unit(0) if parameters.separate else parameters
         requested = method.filter if isinstance(method, Estimator) else method
         first = candidates(graph)[0] if requested is None else require_fit(requested, graph)
-        estimator = method if isinstance(method, Estimator) else _default_estimator(own, first, prior)
+        estimator = method if isinstance(method, Estimator) else _default_estimator(own, first, bool(method), prior)
         if requested is None and (requested := estimator.default_filter(graph)) is not None:
             first = require_fit(requested, graph)
         _require_fit(estimator, own, first)
@@ -126,7 +134,9 @@ def maximize(
         require_room({"the filter's particles or the parameters": filter_size(graph, first) * (1.0 + own.size)})
 
         given = given_starts(problem, parameters, start, starts, 1 if own.size > LISTED else 2 if first.random else 4)
-        maximiser = Maximiser(estimator, requested, first, bool(prior), not (start or starts), stream_of(seed))
+        maximiser = Maximiser(
+            estimator, requested, first, bool(prior), estimator is not method, not (start or starts), stream_of(seed)
+        )
         with phase("maximising", method=described(estimator, first)):
             if parameters.separate:
                 tasks = [

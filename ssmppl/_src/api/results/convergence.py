@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ssmppl._src.api.results.degeneracy import REMEDY, ExactFit, constant_columns, exact_fit
+from ssmppl._src.api.results.misfit import misfit_warnings
 from ssmppl._src.api.results.rivals import rival_warnings
 from ssmppl._src.core.runtime import substream
 from ssmppl._src.lowering.parameters import Parameters
@@ -15,6 +16,18 @@ from ssmppl._src.plan.problem import Problem
 
 _NOISY_TOLERANCE = 0.3
 """A log-likelihood this far below the maximum puts the estimate within 0.8 standard errors of it."""
+MOST_NOISE = 3.5
+"""The log of an estimate is too low by half its variance. With a larger sd, that would distort a response surface."""
+
+
+def on_one_hill(surface: Surface, *ends: tuple[Optimisation, LogLikelihoodEstimate]) -> bool:
+    """Whether two runs that are yet to be refined have ended about equally high, or with no valley between them."""
+    (first, at_first), (second, at_second) = ends
+    gap, error = abs(at_first.value - at_second.value), np.hypot(at_first.error, at_second.error)
+    if not 1 + 2 * error < gap < 4 + 3 * len(first.position):
+        return bool(gap <= 1 + 2 * error)
+    between = surface.log_likelihood((first.position + second.position) / 2, 6)
+    return bool(between.value > (at_first.value + at_second.value) / 2 - 2 * np.hypot(between.error, error / 2))
 
 
 def _non_convergence(
@@ -39,7 +52,10 @@ def _non_convergence(
     allowed = allowed or (_NOISY_TOLERANCE if surface.random else 1e-3 + quadratic.rounding)
     if improvement.value - 2 * improvement.error > allowed:
         return f"the log-likelihood is higher by {improvement.value:.3g} at a point near the estimate"
-    if at_estimate.error > 0.5:
+    if quadratic.noise is not None:
+        if quadratic.noise > MOST_NOISE:
+            return f"the log-likelihood is too noisy to tell, with a standard deviation of {quadratic.noise:.2g}"
+    elif at_estimate.error > 0.5:
         return f"the log-likelihood is too noisy to tell, with a standard error of {at_estimate.error:.2g} from 24 runs"
     return None
 
@@ -101,9 +117,10 @@ def judged(
     ):
         cause = f"The likelihood is unbounded and has no maximum: {fit}."
         return Verdict(False, [" ".join(filter(None, [cause, constant, REMEDY]))], fit)
-    messages = _estimate_warnings(
-        target.parameters, None if reason else quadratic, [value for _, value in ends], at_best, constant
-    )
+    highest = sorted(ends, key=lambda end: end[1].value)[-2:]
+    confirmed = estimator.is_refined and len(ends) > 1 and on_one_hill(surface, *highest)
+    values = [] if confirmed else [value for _, value in ends]
+    messages = _estimate_warnings(target.parameters, None if reason else quadratic, values, at_best, constant)
     if reason:
         remedy = (
             f"{constant} The likelihood may therefore have no maximum. If it has: " * bool(constant) + estimator.remedy
@@ -116,5 +133,7 @@ def judged(
         run = estimator.climb(target, start, substream(surface.stream, next(surface.calls)))
         return run, surface.log_likelihood(run.position)
 
-    rivals = rival_warnings(surface, best.position, quadratic, at_best, ends, run_from) if quadratic else []
-    return Verdict(True, messages + rivals)
+    if quadratic:
+        messages += rival_warnings(surface, best.position, quadratic, at_best, ends, run_from)
+        messages += misfit_warnings(surface, best.position, quadratic, at_best)
+    return Verdict(True, messages)

@@ -47,6 +47,12 @@ class Estimator(abc.ABC):
     """Whether it can maximise a `penalised` target, which gives the posterior's mode."""
     from_start: ClassVar[bool] = True
     """Whether a run depends on its start. If not, all the runs are given the same one."""
+    is_refined: ClassVar[bool] = False
+    """Whether its runs end only near a peak, so that a response surface takes the best of them the rest of the way."""
+
+    def sharing(self, target: Target) -> Target:
+        """The target, with its `probe` set if the method's own compiled code can estimate the likelihood."""
+        return target
 
     def tolerance(self, method: Filter) -> float | None:
         """How far below a maximum the method may end, if its own randomness makes that more than usual."""

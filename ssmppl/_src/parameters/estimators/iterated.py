@@ -7,7 +7,7 @@ steps. No density of the transition and no derivative is used.
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from ssmppl._src.core.errors import MethodError, require_count, suggest
 from ssmppl._src.core.numerics.resampling import systematic
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.programs import program
+from ssmppl._src.core.progress import Phase, phase
 from ssmppl._src.core.runtime import substream
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
@@ -60,14 +61,48 @@ class PerturbedParameters(FeynmanKac):
 
 
 @program
-def _pass(target: Target, swarm: Array, steps: Array, seed: Array, number: Array) -> tuple[Array, Array, Array]:
+def _pass(target: Target, swarm: Array, steps: Array, seed: Array, number: Array) -> tuple[Array, Array]:
+    """The next swarm, and the log prior at the swarm's first position with the pass's log-likelihood."""
     method = target.filter
     filter_stream, resample_stream = Stream(seed).child(number).split(2)
     assert isinstance(method, ParticleFilter)
     model = PerturbedParameters(target.system(swarm[0]), target.parameters, method, swarm, steps)
     cloud = run_particles(model, method.settings, target.rows, filter_stream)[0]
     later = gather(cloud.particles[0], systematic(cloud.weights, resample_stream))
-    return later, jnp.mean(later, 0), cloud.log_likelihood
+    return later, jnp.stack([target.log_prior(swarm[0]), cloud.log_likelihood])
+
+
+class SwarmHistory(NamedTuple):
+    """A run so far: its swarm, and for each pass the swarm's mean and the log-likelihood of the perturbed model."""
+
+    swarm: np.ndarray
+    positions: tuple[np.ndarray, ...] = ()
+    values: tuple[float, ...] = ()
+
+    @staticmethod
+    def before(target: Target, points: np.ndarray) -> "SwarmHistory":
+        """With the particles divided among these points."""
+        assert isinstance(target.filter, ParticleFilter)
+        return SwarmHistory(np.resize(points, (target.filter.particles, target.size)).astype(jnp.result_type(float)))
+
+    def averaged(self, last: int) -> Optimisation:
+        return Optimisation(np.mean(self.positions[-last:], 0), np.array(self.positions), np.array(self.values))
+
+
+def iterate(target: Target, run: SwarmHistory, steps: np.ndarray, stream: Stream, bar: Phase) -> SwarmHistory:
+    """One more pass for each of the `steps`."""
+    plain = dataclasses.replace(target, probe=None)
+    for own in steps.astype(run.swarm.dtype):
+        swarm, found = map(np.asarray, _pass(plain, run.swarm, own, stream.seed, np.uint32(len(run.values))))
+        run = SwarmHistory(swarm, (*run.positions, swarm.mean(0, float)), (*run.values, float(found[1])))
+        bar.update()
+    return run
+
+
+def _unperturbed(target: Target, position: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    """A `Target.probe`. A pass whose steps are zero is the bootstrap filter."""
+    swarm, plain = SwarmHistory.before(target, position[None]).swarm, dataclasses.replace(target, probe=None)
+    return np.asarray(_pass(plain, swarm, np.zeros((2, target.size), swarm.dtype), seeds[0], np.uint32(0))[1], float)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +117,7 @@ class IF2(Estimator):
     iterations: int = dataclasses.field(default=150, kw_only=True)
     step: Any = dataclasses.field(default=None, kw_only=True)
     cooling: float = dataclasses.field(default=0.05, kw_only=True)
+    is_refined: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_count("iterations", self.iterations)
@@ -112,9 +148,12 @@ class IF2(Estimator):
                 return f"its step names {name!r}, which is not a parameter. {hint}"
         return "it takes one series, not a panel" if parameters.units else None
 
-    def _steps(self, target: Target, start: np.ndarray, stream: Stream) -> np.ndarray:
+    def sharing(self, target: Target) -> Target:
+        return dataclasses.replace(target, probe=_unperturbed) if type(target.filter) is Bootstrap else target
+
+    def first_steps(self, target: Target, start: np.ndarray, stream: Stream) -> np.ndarray:
         root, by_name = np.sqrt(target.rows.length), self._by_name
-        steps = np.tile(_FIRST_PASS_SCALE / root * step_scales(target, start, stream), (2, 1))
+        steps = np.tile(_FIRST_PASS_SCALE / root * step_scales(self.sharing(target), start, stream), (2, 1))
         for name, where in target.parameters.slices.items():
             if given := by_name.get(name) if by_name else self.step:
                 steps[:, where] = given
@@ -123,15 +162,10 @@ class IF2(Estimator):
         return steps
 
     def climb(self, target: Target, start: np.ndarray, stream: Stream) -> Optimisation:
-        assert isinstance(target.filter, ParticleFilter)
-        dtype, steps = jnp.result_type(float), self._steps(target, start, substream(stream, self.iterations))
-        swarm, positions, values = jnp.asarray(np.tile(start, (target.filter.particles, 1)), dtype), [], []
-        for number, shrinkage in enumerate(np.geomspace(1, self.cooling, self.iterations)):
-            swarm, center, value = _pass(
-                target, swarm, (shrinkage * steps).astype(dtype), stream.seed, np.uint32(number)
+        steps = self.first_steps(target, start, substream(stream, self.iterations))
+        with phase("iterated filtering", self.iterations) as bar:
+            shrinkage = np.geomspace(1, self.cooling, self.iterations)
+            run = iterate(
+                target, SwarmHistory.before(target, start[None]), shrinkage[:, None, None] * steps, stream, bar
             )
-            positions.append(np.asarray(center, float))
-            values.append(float(value))
-        return Optimisation(
-            np.mean(positions[-max(self.iterations // 10, 1) :], 0), np.array(positions), np.array(values)
-        )
+        return run.averaged(max(self.iterations // 10, 1))
