@@ -119,9 +119,8 @@ def rival_warnings(
             # The two ends of a ridge can be mirror images too. A run from between them then stays between them.
             middle, at_middle = run_from((position + end.position) / 2)
             between = estimate.distances(estimate.relabelled(estimate.at(middle.position))[0])
-            swap = not (
-                (lower := max(best.value - at_middle.value, 0.0)) < _NEARLY_AS_HIGH and _too_far(between, lower)
-            )
+            lower = max(best.value - at_middle.value, 0.0)
+            swap = not (lower < _NEARLY_AS_HIGH and between.max() ** 2 / 2 > 1 + 3 * lower)
         if swap:
             messages["swap"] = (
                 f"Another start reached the same maximum with {changes} swapped, {where}. The standard errors are "
