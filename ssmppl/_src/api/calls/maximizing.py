@@ -36,9 +36,9 @@ def _default_estimator(parameters: Parameters, method: Filter, requested: bool, 
     if not method.random:
         return estimators.QuasiNewton()
     # A bootstrap filter's score tells less than the plain runs that it costs, unless it is consistent and long.
-    if iterable and (type(method) is Bootstrap or (isinstance(method, SQMC) and not requested)):
-        if parameters.size <= (LISTED if PaRIS().refusal(parameters.graph, method) else _MOST_FOR_NEWTON):
-            return estimators.IF2()
+    plain = iterable and (type(method) is Bootstrap or (isinstance(method, SQMC) and not requested))
+    if plain and parameters.size <= (LISTED if PaRIS().refusal(parameters.graph, method) else _MOST_FOR_NEWTON):
+        return estimators.IF2()
     return estimators.Newton() if parameters.size <= _MOST_FOR_NEWTON else estimators.Gradient()
 
 

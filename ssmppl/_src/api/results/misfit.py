@@ -128,7 +128,7 @@ class _Trials:
         return _Misfit(fall, elements) if fall - 3 * error > _STEEP else None
 
     def _along_ridge(self, index: int, sign: int) -> tuple[np.ndarray, float]:
-        """A point that is followed as in `exact`, and its fall, with the gradient from differences over a standard error."""
+        """The point that `exact` would reach, by differences over a standard error, and its fall."""
         variances, directions = np.linalg.eigh(self._given(index))
         axes = (self.errors[:, None] * directions * np.sqrt(np.abs(variances))).T[variances > 1e-12]
 

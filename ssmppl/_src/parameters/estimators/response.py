@@ -15,8 +15,10 @@ _SHORTEST_RADIUS = 1.3
 """In standard errors. With more noise the ellipsoid grows, at most to the 99% confidence region."""
 _LONGEST_STEP = 1.5
 """The furthest that a point of the design moves a log or a logit."""
+_SKEW = 0.7
+"""A usual size of the third derivative, in standard errors."""
 _PRECISION = 0.03
-"""The rounds end once the Monte Carlo error of every standard error is this fraction of it."""
+"""The rounds end once every standard error is known to this fraction of itself, and the peak to twice that."""
 _FEWEST_POINTS, _POINTS_PER_TERM = 160, 6
 """The rounds end anyway after this many points, or up to twice as many while the peak or the contours still change."""
 
@@ -44,13 +46,13 @@ class Polynomial(NamedTuple):
     curvature_errors: np.ndarray
 
 
-def quadratic_terms(points: np.ndarray) -> np.ndarray:
+def _quadratic_terms(points: np.ndarray) -> np.ndarray:
     """The design matrix whose coefficients are the value, the gradient, and the upper triangle of the information."""
     i, j = np.triu_indices(points.shape[1])
     return np.hstack([np.ones((len(points), 1)), points, -points[:, i] * points[:, j] / (1 + (i == j))])
 
 
-def symmetric(upper: np.ndarray, size: int) -> np.ndarray:
+def _symmetric(upper: np.ndarray, size: int) -> np.ndarray:
     matrix = np.zeros((size, size))
     matrix[np.triu_indices(size)] = upper
     return matrix + np.triu(matrix, 1).T
@@ -60,10 +62,12 @@ def _fitted(points: np.ndarray, values: np.ndarray, weights: np.ndarray, noise: 
     """Least squares with Huber's weights, since a filter now and then gives a far lower estimate than usual.
 
     A weak prior, that the information is the identity, makes it well posed before there are as many points as terms.
+    Of the cubic terms it has z |z|^2, since on a sphere those would be taken for a slope.
     """
-    size, terms = points.shape[1], quadratic_terms(points)
-    mean = np.concatenate([[np.median(values)], np.zeros(size), np.eye(size)[np.triu_indices(size)]])
-    prior = np.diag(np.concatenate([[0.0], np.full(size, 0.01), np.full(len(mean) - size - 1, 0.1)]))
+    size, upper = points.shape[1], np.eye(points.shape[1])[np.triu_indices(points.shape[1])]
+    terms = np.hstack([_quadratic_terms(points), points * np.sum(points**2, 1, keepdims=True)])
+    mean = np.concatenate([[np.median(values)], np.zeros(size), upper, np.zeros(size)])
+    prior = np.diag(np.repeat([0.0, 0.01, 0.1, (2 * (size + 2) / _SKEW) ** 2], [1, size, len(upper), size]))
     robust, scale = np.ones(len(values)), noise
     for _ in range(6):
         weighted = terms.T * weights * robust / scale**2
@@ -73,8 +77,8 @@ def _fitted(points: np.ndarray, values: np.ndarray, weights: np.ndarray, noise: 
         freedom = np.count_nonzero(weights > 0.2) - np.sum(covariance * (weighted @ terms))
         scale = np.sqrt((np.sum(robust * residuals**2) + 4 * noise**2) / (max(freedom, 0) + 4))
         robust = 1 / np.maximum(residuals / (2 * scale), 1)
-    curvatures, directions = np.linalg.eigh(symmetric(found[size + 1 :], size))
-    along = quadratic_terms(directions.T)
+    curvatures, directions = np.linalg.eigh(_symmetric(found[size + 1 : -size], size))
+    along = _quadratic_terms(directions.T)
     odd, even = along[:, 1 : size + 1], 2 * along[:, size + 1 :]
     return Polynomial(
         found[0],
@@ -82,13 +86,17 @@ def _fitted(points: np.ndarray, values: np.ndarray, weights: np.ndarray, noise: 
         odd @ found[1 : size + 1],
         np.sqrt(np.sum(odd @ covariance[1 : size + 1, 1 : size + 1] * odd, 1)),
         curvatures,
-        np.sqrt(np.sum(even @ covariance[size + 1 :, size + 1 :] * even, 1)),
+        np.sqrt(np.sum(even @ covariance[size + 1 : -size, size + 1 : -size] * even, 1)),
     )
 
 
-def on_sphere(generator: np.random.Generator, size: int, pairs: int) -> np.ndarray:
-    """Opposite pairs of unit vectors, from random orthogonal frames. Pairs keep cubic terms out of the curvature."""
+def _design(generator: np.random.Generator, size: int, pairs: int) -> np.ndarray:
+    """Opposite pairs of points from random orthogonal frames. Pairs keep cubic terms out of the curvature.
+
+    They are on the unit sphere, but for every third pair, which is at half the distance and so reveals the skew.
+    """
     frames = np.linalg.qr(generator.normal(size=(-(-pairs // size), size, size)))[0].reshape(-1, size)[:pairs]
+    frames[2::3] /= 2
     return np.vstack([frames, -frames])
 
 
@@ -117,10 +125,12 @@ def fit_response(
     logs: np.ndarray,
     generator: np.random.Generator,
     climbs: bool,
+    affordable: float = 0.0,
 ) -> Response:
     """`evaluate` gives an independent estimate at each of many positions, and `widths` guesses the standard errors.
 
-    If it `climbs`, the centre moves to the peak of each fit. Otherwise it stays at the start.
+    If it `climbs`, the centre moves to the peak of each fit. Otherwise it stays at the start. It may take
+    `affordable` points if that is more than it would by default.
     """
     size = len(start)
     terms = (size + 1) * (size + 2) // 2
@@ -138,7 +148,7 @@ def fit_response(
         radius = float(np.clip(np.sqrt(1.5 * (size + 2) * noise), _SHORTEST_RADIUS, widest))
         lengths = radius * np.max(np.abs(widths[:, None] * basis)[logs], axis=0, initial=0.0)
         basis = basis / np.maximum(lengths / _LONGEST_STEP, 1)
-        around = center + radius * on_sphere(generator, size, pairs) @ basis.T
+        around = center + radius * _design(generator, size, pairs) @ basis.T
         points = np.vstack([points, np.tile(center, (repeats, 1)), around])
         values = np.concatenate([values, here, evaluate(start + widths * around)])
 
@@ -149,13 +159,13 @@ def fit_response(
         fit = _fitted(local[near], np.maximum(values[near], floor), weights[near], noise)
         axes, step, factors = basis @ fit.directions, climbs * _newton_step(fit, radius), _rescaled(fit)
         good = fit.curvatures > 2 * fit.curvature_errors
-        precision = float(np.max(fit.curvature_errors[good] / fit.curvatures[good], initial=0.0)) / 2
+        errors = np.maximum(fit.curvature_errors, fit.slope_errors)[good] / fit.curvatures[good] / 2
         center, basis = center + axes @ step, axes * factors
 
         stretched = radius * np.max(np.abs(widths[:, None] * axes)[logs], axis=0, initial=0.0) > 0.7 * _LONGEST_STEP
         arrived = np.linalg.norm(step[good]) < radius / 2
         settled = arrived and np.where(stretched, factors > 0.6, good & (np.abs(np.log(factors)) < 0.5)).all()
-        if len(values) >= 2 * budget or (settled and (len(values) >= budget or precision < _PRECISION)):
+        if len(values) >= max((2 - settled) * budget, affordable) or (settled and (errors < _PRECISION).all()):
             break
     scales = np.maximum(np.abs(fit.curvatures), 2 * fit.curvature_errors) ** -0.5
     slopes = fit.slopes - fit.curvatures * step

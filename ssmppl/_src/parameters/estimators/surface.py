@@ -24,8 +24,10 @@ from ssmppl._src.parameters.estimators.curvature import (
 )
 from ssmppl._src.parameters.estimators.response import Response, fit_response
 from ssmppl._src.plan.batches import evaluate_all
+from ssmppl._src.plan.costs import filter_cost
 from ssmppl._src.plan.scales import bounded, measured_widths
 from ssmppl._src.plan.target import Target, evaluate
+from ssmppl._src.states.filters.particle import ParticleFilter
 from ssmppl._src.states.scores.backward import consistent_if_possible
 from ssmppl._src.states.scores.base import Score
 from ssmppl._src.states.scores.conditions import gradient_obstacle
@@ -71,6 +73,14 @@ class LocalQuadratic(NamedTuple):
     """The rise that the quadratic predicts for Newton's step."""
     noise: float | None = None
     """If this is a response surface, the standard deviation of the estimates that it was fitted to."""
+
+
+def _affordable(target: Target) -> float:
+    """How many runs of the filter cost about as much as compiling it does."""
+    if not isinstance(target.filter, ParticleFilter):
+        return 0.0
+    cost = filter_cost(target.filter, target.graph, target.rows.number.size)
+    return min(cost.compiling / cost.run(target.filter.particles), 1000.0)
 
 
 def log_mean(estimates: np.ndarray) -> LogLikelihoodEstimate:
@@ -163,7 +173,9 @@ class Surface:
         widths = measured_widths(target, start, substream(self.stream, next(self.calls)))
         if climbs or gradient_obstacle(target.graph, target.parameters.free, target.filter):
             generator = host_generator(substream(self.stream, next(self.calls)))
-            position, axes, good, slopes, noise = fit_response(self.estimates, start, widths, logs, generator, climbs)
+            position, axes, good, slopes, noise = fit_response(
+                self.estimates, start, widths, logs, generator, climbs, _affordable(target)
+            )
         else:
             position, axes, good, slopes, noise = self._by_scores(start, widths)
         if not np.isfinite(slopes).all():
