@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from ssmppl._src.core.numerics.streams import Stream
@@ -38,7 +39,10 @@ def center_and_scale(prior: Any) -> tuple[Array, Array]:
         mean = jnp.where(jnp.isfinite(mean), mean, getattr(base, "loc", jnp.nan))
         sd = jnp.where(jnp.isfinite(sd), sd, getattr(base, "scale", jnp.nan))
     center = transform.inv(mean)
-    scale = jnp.abs(transform.inv(mean + sd) - center)
+    if unwrapped(prior).support is constraints.simplex:  # which mean + sd would leave
+        scale = 2**0.5 * (sd / mean)[..., :-1]
+    else:
+        scale = jnp.abs(transform.inv(mean + sd) - center)
     return jnp.where(jnp.isfinite(center), center, 0.0), jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1.0)
 
 
