@@ -15,9 +15,9 @@ DRAWS = 200_003
 LEVEL = 1e-5
 """The significance level of each test. There are about 100, so a correct sampler fails for one seed in 1000."""
 BINOMIALS = [(1, 0.3), (7, 0.5), (19, 0.52), (20, 0.5), (33, 0.3), (99, 0.1), (101, 0.1), (60, 0.97), (400, 0.8)]
-BINOMIALS += [(38000, 2e-3), (1e6, 9.99e-6), (1e7, 0.4)]
+BINOMIALS += [(11, 0.5), (12, 0.5), (13, 0.53), (20, 0.29), (61, 0.1), (38000, 2e-3), (1e6, 5.99e-6), (1e7, 0.4)]
 HUGE_BINOMIALS = [(1e9, 0.5), (1e9, 1e-12), (1e12, 3e-12), (1e14, 1e-12), (1e12, 0.3), (1e15, 0.999)]
-RATES = [1e-3, 0.7, 5, 9.999, 10, 13.24, 47.5, 3000, 1e6]
+RATES = [1e-3, 0.7, 1, 5.999, 6, 6.5, 13.24, 47.5, 3000, 1e6]
 
 
 @pytest.fixture(params=["float64", "float32"])
@@ -76,15 +76,15 @@ def test_the_chi_square_test_sees_a_small_error(x64):
 
 
 def test_the_long_search_gives_the_far_tail_its_probability(x64):
-    counts, law = np.concatenate([draw(variates.poisson, seed, 9.999) for seed in range(20)]), stats.poisson(9.999)
-    for cut in (22, 23, 24, 26):
+    counts, law = np.concatenate([draw(variates.poisson, seed, 5.999) for seed in range(20)]), stats.poisson(5.999)
+    for cut in (10, 11, 12, 15, 19):
         assert stats.binomtest(int(np.sum(counts > cut)), len(counts), law.sf(cut)).pvalue > LEVEL
 
 
 def test_certain_outcomes(dtype):
     for n, p, count in [(0, 0.3, 0), (0, 1, 0), (5, 0, 0), (5, 1, 5), (2**30, 1, 2**30), (2**30, 0, 0), (3, 1e-12, 0)]:
         assert np.all(draw(variates.binomial, 0, n, p) == count)
-    for rate, count in [(0, 0), (1e-10, 0), (np.inf, np.inf)]:
+    for rate, count in [(0, 0), (1e-10, 0), (2.0**120, 2.0**120), (np.inf, np.inf)]:
         assert np.all(draw(variates.poisson, 0, rate) == count)
 
 
@@ -100,17 +100,41 @@ def test_multinomial_draws_follow_the_law(x64):
         assert fit(counts[:, levels].sum(1), stats.binom(300, probabilities[levels].sum())) > LEVEL
 
 
-def test_the_hats_cover_the_masses_and_accepted_mass_is_the_law(x64):
-    """No sampling: a count's probability is the integral of the acceptance probability over the u that propose it."""
-    rng, u = np.random.default_rng(0), (np.arange(20_000) + 0.5) / 20_000 - 0.5
-    poisson, binomial = jax.jit(variates.poisson_proposal), jax.jit(variates.binomial_proposal)
-    for mean in np.r_[np.linspace(10, 30, 400), np.geomspace(30, 1e14, 100)]:
-        n = np.ceil(mean / rng.uniform(0, 0.5))
-        assert 0.9 < np.max(poisson(u, mean)[1]) < 1 and 0.9 < np.max(binomial(u, n, mean / n)[1]) < 1
-    u = (np.arange(2_000_000) + 0.5) / 2_000_000 - 0.5
-    for found, law in [(poisson(u, 13.24), stats.poisson(13.24)), (binomial(u, 37.0, 0.3), stats.binom(37, 0.3))]:
-        masses = np.bincount(np.clip(found[0], 0, 60).astype(int), found[1])
-        np.testing.assert_allclose(masses / masses.sum(), law.pmf(np.arange(61)), atol=2e-6)
+def test_the_binomial_acceptance_probability_lies_between_the_squeeze_and_one(x64):
+    """Every binomial of up to 40 trials on a grid of means, and others out to the Poisson and normal limits."""
+    rng, z = np.random.default_rng(0), np.linspace(-12, 12, 12_001)
+    means = np.r_[rng.uniform(6, 12, 300), np.geomspace(12, 1e14, 300)]
+    pairs = [(n, mean) for n in range(12, 41) for mean in np.arange(6, n / 2 + 0.01, 0.25)]
+    pairs += [(np.ceil(mean / p), mean) for mean in means for p in (rng.uniform(0, 0.5), 2.0**-60)]
+    bounds = jax.jit(lambda *args: (variates.binomial_squeeze(*args), variates.binomial_proposal(*args)[1]))
+    for n, mean in pairs:
+        squeeze, acceptance = map(np.asarray, bounds(z, float(n), mean / n))
+        assert np.all(squeeze <= acceptance + 1e-12) and 0.9 < acceptance.max() < 1 + 1e-12, (n, mean)
+
+
+def test_the_accepted_mass_is_the_binomial_law(x64):
+    """No sampling: a count's probability is the integral of the acceptance probability over the z that propose it."""
+    z, proposal = np.linspace(-8, 8, 2_000_001), jax.jit(variates.binomial_proposal)
+    for n, p in [(12, 0.5), (37, 0.3), (1000, 0.006), (2.0**62, 6.3 * 2.0**-62), (100_000, 0.01)]:
+        counts, acceptance = map(np.asarray, proposal(z, float(n), p))
+        masses = np.bincount(np.maximum(counts, 0).astype(int), acceptance * stats.norm.pdf(z))
+        law = stats.binom(n, p) if n < 1e9 else stats.poisson(n * p)
+        np.testing.assert_allclose(masses / masses.sum(), law.pmf(np.arange(len(masses))), rtol=3e-4, atol=1e-11)
+
+
+def test_the_gamma_acceptance_probability_lies_between_the_squeeze_and_one(x64):
+    z, d = np.linspace(-12, 12, 4001), np.geomspace(2 / 3, 1e14, 200)[:, None]
+    acceptance = jax.jit(variates.gamma_proposal)(*np.broadcast_arrays(z, d))[1]
+    assert np.all(variates.gamma_squeeze(z, d) <= acceptance + 1e-12) and np.all(acceptance < 1 + 1e-12)
+
+
+def test_a_batch_of_mixed_arguments_follows_the_laws(dtype):
+    """Each count is ranked in its own distribution, with ties broken at random, so that the ranks are uniform."""
+    rng = np.random.default_rng(0)
+    n, p = np.round(np.exp(rng.uniform(0, 12, DRAWS))), special.expit(rng.normal(-2, 4, DRAWS)).astype(np.float32)
+    counts = np.asarray(in_lanes(variates.binomial, jax.random.key(0), n, p.astype(dtype)), float)
+    law = stats.binom(n, p.astype(float))
+    assert stats.kstest(law.cdf(counts) - rng.uniform(size=DRAWS) * law.pmf(counts), "uniform").pvalue > LEVEL
 
 
 def test_the_saddle_point_form_is_right_to_rounding(x64):

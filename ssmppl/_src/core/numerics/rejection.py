@@ -18,7 +18,7 @@ from ssmppl._src.core.numerics.streams import Stream
 MOST_ATTEMPTS = 256
 """With valid arguments, this many rejections have a probability below 1e-100. The limit ends the loop for others."""
 _MOST_DRAWS = 4 * MOST_ATTEMPTS
-_DEPTH, _WIDTH = 8, 64
+_DEPTH, _WIDTH = 16, 16
 """For `until_accepted`: the most elements in a column, and the fewest columns that keep a SIMD unit busy."""
 
 Attempt = Callable[..., tuple[Array, Array]]
@@ -78,6 +78,11 @@ def elementwise(sampler: Callable[..., Array]) -> Callable[..., Array]:
     return draw
 
 
+def accepted_or_nan(values: Array, accepted: Array) -> Array:
+    """XLA duplicates cheap arithmetic for each use of its result, but never a division. So the attempt runs once."""
+    return values / jnp.where(accepted, 1.0, jnp.nan)
+
+
 def until_accepted(attempt: Attempt, sources: ElementStreams, constants: Any, values: Array) -> Array:
     """`values`, with each NaN replaced by the first attempt that is accepted.
 
@@ -102,9 +107,7 @@ def until_accepted(attempt: Attempt, sources: ElementStreams, constants: Any, va
             return array if depth == 1 else array.at[index].get(mode="promise_in_bounds")
 
         own = ElementStreams(sources.seed if sources.shared else chosen(sources.seed), chosen(sources.lanes))
-        value, accepted = attempt(own, number, *map(chosen, constants))
-        # XLA duplicates cheap arithmetic for each use of its result, but never a division. So the attempt runs once.
-        drawn = value / jnp.where(accepted, 1.0, jnp.nan)
+        drawn = accepted_or_nan(*attempt(own, number, *map(chosen, constants)))
         retry = jnp.isnan(drawn) & (number < MOST_ATTEMPTS) & (waiting > 0)
         return jnp.where(retry, state + 2**depth, waiting - first), jnp.where(bits == first, drawn, table)
 

@@ -1,12 +1,18 @@
 """Exact binomial, Poisson, multinomial and gamma draws, as floats. Arguments must be valid.
 
-Counts with a mean below 10 are drawn by inversion, and the others by transformed rejection: BTRS
-(Hörmann, 1993, "The generation of binomial random variates") and PTRS (Hörmann, 1993, "The transformed
-rejection method for generating Poisson random variables"). Gamma draws follow Marsaglia and Tsang (2000).
-The papers' squeeze tests are left out, because vectorised code makes the full test for every lane anyway.
+Counts with a mean below 6 are drawn by inversion. The others are drawn by rejection from a transformed normal, as
+Marsaglia and Tsang (2000) draw gamma variates: a cheap lower bound on the acceptance probability, the squeeze, settles
+nearly every draw in one pass over the batch, and only the rest get the full test.
+
+For a binomial with mean m, variance v and p <= 1/2, the transform of a normal z is that of Cornish and Fisher (1938):
+
+    x(z) = m + sqrt(v) z + (1 - 2 p) (z^2 - 1) / 6,    and the count k is x rounded.
+
+The target is the density f(k) (1 + s(k) (x - k)), where f is the mass function and |s| <= 2. It has the mass f(k)
+around k whatever s is, and with s near the slope of log f it is within O(1 / v) of the proposal's density.
 """
 
-import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,122 +20,128 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import digamma
 
-from ssmppl._src.core.numerics.elementary import log_of_positive
-from ssmppl._src.core.numerics.rejection import MOST_ATTEMPTS, Attempt, ElementStreams, elementwise, until_accepted
+from ssmppl._src.core.numerics.elementary import bounded_exp, log_complement, log_of_positive
+from ssmppl._src.core.numerics.rejection import (
+    MOST_ATTEMPTS,
+    ElementStreams,
+    accepted_or_nan,
+    elementwise,
+    until_accepted,
+)
 from ssmppl._src.core.numerics.saddle import deviance, negative_exponent
 from ssmppl._src.core.numerics.streams import Stream
 
-_SMALL_MEAN = 10
-_USUAL_TERMS, _ALL_TERMS = 24, 50
-"""With a small mean, the probabilities of counts this large are below 2e-4 and 1e-18."""
+_SMALL_MEAN = 6
+_USUAL_TERMS, _ALL_TERMS = 12, 40
+"""With a small mean, the probabilities of counts this large are below 0.021 and 1e-19."""
+_ENVELOPE = 0.2
+"""The target is at most 1 + this / variance times the proposal. The least such constant is about 0.15."""
+_SQUEEZE = 0.35, 0.06
+"""The acceptance probability is at least 1 - (a + b z^4) / variance. The tests check this bound and the envelope."""
 _POWER_LAW = -40.0
 """Below the exponential of this, a gamma distribution function is a power law to within rounding."""
 
 
-def _search(point: Array, first: Array, slope: Array, offset: Array, terms: int, unroll: bool) -> tuple[Array, Array]:
-    """Sum the masses f(0) = first, f(k) = f(k - 1) (slope / k - offset), up to `terms` of them.
+def _inverted(point: Array, trials: Array, probability: Array, needed: Array | None = None) -> tuple[Array, Array]:
+    """The count at which the sum of the binomial masses reaches `point`, and whether it does.
 
-    Gives the count at which the sum reaches `point`, and whether it does.
+    The sum has the usual number of terms, or else it goes on for as long as a count that is `needed` takes.
     """
+    odds = probability / (1 - probability)
+    first, slope = bounded_exp(trials * log_complement(probability)), (trials + 1) * odds
 
-    def term(carry: tuple[Array, ...], k: Any) -> tuple[tuple[Array, ...], None]:
-        remaining, mass, count = carry
-        mass *= slope * (1 / k) - offset
-        return (remaining - mass, mass, jnp.where(remaining > 0, k, count)), None
+    def term(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        k, remaining, mass, count = carry
+        mass *= slope * (1 / k) - odds
+        return k + 1, remaining - mass, mass, jnp.where(remaining > 0, k, count)
 
-    carry: tuple[Array, ...] = (point - first, first, jnp.zeros_like(first))
-    if unroll:
-        for k in range(1, terms):
-            carry = term(carry, k)[0]
+    carry: tuple[Any, ...] = (1.0, point - first, first, jnp.zeros_like(first))
+    if needed is None:
+        for _ in range(1, _USUAL_TERMS):
+            carry = term(carry)
     else:
-        carry = lax.scan(term, carry, jnp.arange(1, terms, dtype=first.dtype))[0]
-    return carry[2], carry[0] <= 0
+        carry = lax.while_loop(lambda own: (own[0] < _ALL_TERMS) & jnp.any(needed & (own[1] > 0)), term, carry)
+    return carry[3], (carry[1] <= 0) & (carry[3] <= trials)
 
 
-def _invert(sources: ElementStreams, needed: Array, most: Array, *recursion: Array) -> Array:
-    """Counts by inversion. The first search is short enough to be one fused loop, and seldom leaves any unfinished."""
-
-    def attempt(number: Any, terms: int, unroll: bool) -> Array:
-        first, slope, offset = recursion
-        count, found = _search(sources.draw(Stream.uniform, 3 * number + 2), first, slope, offset, terms, unroll)
-        return jnp.where(found & (count <= most), count, jnp.nan)
-
-    # The long search starts with the same uniform draw, and takes another only if rounding runs it off the end.
-    def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        number, counts = carry
-        return number + 1, jnp.where(jnp.isnan(counts), attempt(number, _ALL_TERMS, False), counts)
-
-    def unfinished(carry: tuple[Array, Array]) -> Array:
-        return jnp.any(jnp.isnan(carry[1])) & (carry[0] < MOST_ATTEMPTS)
-
-    return lax.while_loop(unfinished, again, (jnp.uint32(0), jnp.where(needed, attempt(0, _USUAL_TERMS, True), 0.0)))[1]
-
-
-def _propose(u: Array, a: Array, b: Array, shift: Array) -> tuple[Array, Array]:
-    """Hörmann's floor(G(u) + shift) and G'(u), where G(u) = (2 a / (1/2 - |u|) + b) u and |u| < 1/2."""
-    inverse = 1 / (0.5 - jnp.abs(u))
-    return jnp.floor((2 * a * inverse + b) * u + shift), a * inverse * inverse + b
-
-
-def poisson_proposal(u: Array, rate: Array) -> tuple[Array, Array]:
-    """The count that PTRS proposes from u, and its acceptance probability."""
-    b, base = 0.931 + 2.53 * jnp.sqrt(rate), jnp.floor(rate)
-    step, slope = _propose(u, 0.02483 * b - 0.059, b, rate - base + 0.43)
-    count = base + step
-    prefactor = jnp.sqrt((count + 1) / (2 * math.pi)) / rate
-    mass = prefactor * jnp.exp(-negative_exponent(count + 1, rate, step + 1 + (base - rate)))
-    # The published envelope is up to 0.6% below the mass at some rates near 13, so it is raised by 1%.
-    return count, jnp.where(count >= 0, mass * slope / (1.01 * (1.1239 + 1.1328 / (b - 3.4))), 0.0)
-
-
-def binomial_proposal(u: Array, trials: Array, probability: Array) -> tuple[Array, Array]:
-    """The count that BTRS proposes from u, and its acceptance probability. `probability` is at most 1/2."""
+def _proposed(z: Array, trials: Array, probability: Array) -> tuple[Array, Array]:
+    """x(z) + 1/2 as a whole number and the rest, so that a huge mean rounds none of the rest away."""
     mean = trials * probability
-    variance, base = mean * (1 - probability), jnp.floor(mean)
-    b = 1.15 + 2.53 * jnp.sqrt(variance)
-    step, slope = _propose(u, 0.0248 * b - 0.0873 + 0.01 * probability, b, mean - base + 0.5)
-    # The mass is proportional to a product of two Poisson masses. The paper divides it by the mass at the mode,
-    # and this code by a bound on that, (1 + 0.05 / variance) / sqrt(2 pi variance), which is cheaper and as exact.
+    base = jnp.floor(mean)
+    return base, mean - base + 0.5 + jnp.sqrt(mean * (1 - probability)) * z + (1 - 2 * probability) * (z * z - 1) / 6
+
+
+def binomial_proposal(z: Array, trials: Array, probability: Array) -> tuple[Array, Array]:
+    """The count that a normal z proposes, and its acceptance probability. `probability` is at most 1/2."""
+    base, rest = _proposed(z, trials, probability)
+    mean, step = trials * probability, jnp.floor(rest)
+    variance = mean * (1 - probability)
+    # The mass is proportional to a product of two Poisson masses. Up to a factor near 1, this is v f(k) / phi(z).
     successes, failures, excess = base + step + 1, trials - base - step + 1, step + 1 + (base - mean)
     exponent = negative_exponent(successes, mean, excess) + negative_exponent(failures, trials - mean, 2 - excess)
-    mass_ratio = jnp.sqrt(successes * (failures / trials)) * jnp.exp(-exponent) / (variance + 0.05)
-    return base + step, jnp.where((successes > 0) & (failures > 0), mass_ratio * slope / (2.83 + 5.1 / b), 0.0)
+    mass_over_normal = jnp.sqrt(successes * (failures / trials)) * bounded_exp(z * z / 2 - exponent)
+    up, down = (failures - 0.5) * probability, (successes - 0.5) * (1 - probability)
+    tilt = 1 + 2 * (up - down) / (up + down) * (rest - step - 0.5)
+    jacobian = jnp.sqrt(variance) + (1 - 2 * probability) * z / 3
+    possible = (successes > 0) & (failures > 0) & (jacobian > 0)
+    return base + step, jnp.where(possible, mass_over_normal * tilt * jacobian / (variance + _ENVELOPE), 0.0)
 
 
-def _transformed(proposal: Attempt, sources: ElementStreams, needed: Array, counts: Array, *arguments: Array) -> Array:
-    """`counts`, with those that are `needed` drawn by transformed rejection."""
-
-    def attempt(sources: ElementStreams, number: Array, *arguments: Array) -> tuple[Array, Array]:
-        # The divisor is always 1. It keeps XLA from making the draw again for each use of it.
-        centred = (sources.draw(Stream.uniform, 3 * number) - 0.5) / jnp.where(number <= MOST_ATTEMPTS, 1.0, 2.0)
-        count, acceptance = proposal(centred, *arguments)
-        return count, sources.draw(Stream.uniform, 3 * number + 1) < acceptance
-
-    return until_accepted(attempt, sources, arguments, jnp.where(needed, jnp.nan, counts))
+def binomial_squeeze(z: Array, trials: Array, probability: Array) -> Array:
+    """A lower bound on the acceptance probability."""
+    return 1 - (_SQUEEZE[0] + _SQUEEZE[1] * (z * z) ** 2) / (trials * probability * (1 - probability))
 
 
-@elementwise
-def poisson(sources: ElementStreams, rate: Array) -> Array:
-    small, large = (rate > 0) & (rate < _SMALL_MEAN), (rate >= _SMALL_MEAN) & (rate < jnp.inf)
+def _normal_and_uniform(sources: ElementStreams, number: Any) -> tuple[Array, Array]:
+    # The divisor is always 1. It keeps XLA from making the draw again for each use of it.
+    z = sources.draw(Stream.normal, 3 * number) / jnp.where(number <= MOST_ATTEMPTS, 1.0, 2.0)
+    return z, sources.draw(Stream.uniform, 3 * number + 1)
 
-    def invert() -> Array:
-        return _invert(sources, small, jnp.array(jnp.inf), jnp.exp(-rate), rate, jnp.zeros(()))
 
-    counts = jnp.where(rate < jnp.inf, lax.cond(jnp.any(small), invert, lambda: jnp.zeros_like(rate)), rate)
-    return _transformed(poisson_proposal, sources, large, counts, rate)
+def _binomial_attempt(sources: ElementStreams, number: Array, trials: Array, probability: Array) -> tuple[Array, Array]:
+    """The first attempt has the random numbers of the first pass. Inversion needs another only through rounding."""
+    (z, point), small = _normal_and_uniform(sources, number), trials * probability < _SMALL_MEAN
+    inverted, found = _inverted(point, trials, probability, small)
+    count, acceptance = binomial_proposal(z, trials, probability)
+    return jnp.where(small, inverted, count), jnp.where(small, found, point < acceptance)
 
 
 @elementwise
 def _binomial(sources: ElementStreams, trials: Array, probability: Array) -> Array:
     mean = trials * probability
-    small = (mean > 0) & (mean < _SMALL_MEAN)
+    small, large = (mean > 0) & (mean < _SMALL_MEAN), mean >= _SMALL_MEAN
 
-    def invert() -> Array:
-        odds, mass_at_zero = probability / (1 - probability), jnp.exp(-deviance(trials, trials - mean, mean) - mean)
-        return _invert(sources, small, trials, mass_at_zero, (trials + 1) * odds, odds)
+    def squeezed() -> Array:
+        z, point = _normal_and_uniform(sources, 0)
+        base, rest = _proposed(z, trials, probability)
+        settled = point < binomial_squeeze(z, trials, probability)
+        return jnp.where(large, jnp.where(settled, base + jnp.floor(rest), jnp.nan), 0.0)
 
-    counts = lax.cond(jnp.any(small), invert, lambda: jnp.zeros_like(mean))
-    return _transformed(binomial_proposal, sources, mean >= _SMALL_MEAN, counts, trials, probability)
+    def inverted() -> Array:
+        count, found = _inverted(_normal_and_uniform(sources, 0)[1], trials, probability)
+        # In another type the result cannot overwrite an input, which would keep XLA from vectorising the loop.
+        return jnp.where(small, jnp.where(found, count, jnp.nan), 0.0).astype(jnp.float32)
+
+    counts = lax.cond(jnp.any(large), squeezed, lambda: jnp.zeros_like(mean))
+    counts += lax.cond(jnp.any(small), inverted, lambda: jnp.zeros_like(mean, jnp.float32)).astype(counts.dtype)
+    return until_accepted(_binomial_attempt, sources, (trials, probability), counts)
+
+
+def poisson_as_binomial(rate: Array) -> tuple[Array, Array, Array]:
+    """The arguments of a binomial whose masses are those of this Poisson distribution, to within rounding.
+
+    The two differ in total variation by less than the probability of success. A rate too large for that many trials
+    has a standard deviation far below its own rounding error, and is returned as it is.
+    """
+    rate = lax.stop_gradient(jnp.asarray(rate, float))
+    many = 2.0 ** (jnp.finfo(rate.dtype).nmant + 8)
+    trials, huge = jnp.maximum(rate, 1.0) * many, rate > many**3
+    success = jnp.where(huge, 1.0, jnp.minimum(rate, 1.0) / many)
+    return jnp.where(huge, rate, trials), success, 1 - success
+
+
+def poisson(stream: Stream, rate: Array) -> Array:
+    return binomial(stream, *poisson_as_binomial(rate))
 
 
 def binomial(stream: Stream, trials: Array, success: Array, failure: Array | None = None) -> Array:
@@ -137,6 +149,28 @@ def binomial(stream: Stream, trials: Array, success: Array, failure: Array | Non
     failure = 1 - success if failure is None else failure
     rarer = _binomial(stream, trials, jnp.minimum(success, failure))
     return jnp.where(success <= failure, rarer, lax.stop_gradient(trials) - rarer)
+
+
+def binomials(stream: Stream, children: Sequence[Any], arguments: Sequence[Any], chained: Sequence[bool]) -> Array:
+    """`binomial` for these children of the stream, in a loop so that the sampler is compiled once.
+
+    Each child has three arguments, all of one shape. If it is `chained`, its trials are multiplied by the number of
+    failures in the draw before it.
+    """
+    arguments = [[lax.stop_gradient(jnp.asarray(value, float)) for value in own] for own in arguments]
+    # The smaller probability, with a minus sign if it is that of failure.
+    signed = [jnp.where(success <= failure, jnp.abs(success), -jnp.abs(failure)) for _, success, failure in arguments]
+
+    def draw(failures: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Stacking the arguments would keep XLA from vectorising the arithmetic that makes them.
+        child, trials, rare = (lax.select_n(step[0], *own) for own in (children, [a[0] for a in arguments], signed))
+        trials = jnp.where(step[1], trials * failures, trials) if any(chained) else trials
+        rarer = _binomial(stream.child(child), trials, jnp.abs(rare))
+        successes = jnp.where(jnp.signbit(rare), trials - rarer, rarer)
+        return trials - successes, successes
+
+    steps = jnp.arange(len(children), dtype=jnp.int32), jnp.array(chained)
+    return lax.scan(draw, jnp.zeros_like(signed[0]), steps)[1]
 
 
 def multinomial(stream: Stream, trials: Array, weights: Array) -> Array:
@@ -155,18 +189,29 @@ def multinomial(stream: Stream, trials: Array, weights: Array) -> Array:
     return jnp.moveaxis(jnp.concatenate([counts, last[None]]), 0, -1)
 
 
-def _marsaglia_tsang(sources: ElementStreams, number: Array, d: Array) -> tuple[Array, Array]:
-    """One attempt: d (1 + z / sqrt(9 d))^3 for a normal z. Accepted values are gamma with shape d + 1/3."""
-    z = sources.draw(Stream.normal, 3 * number)
+def gamma_proposal(z: Array, d: Array) -> tuple[Array, Array]:
+    """d (1 + z / sqrt(9 d))^3, and its acceptance probability. Accepted values are gamma with shape d + 1/3."""
     w = z * lax.rsqrt(9 * d)
     value = d * (1 + w) ** 3
-    acceptance = jnp.exp(z * z / 2 - deviance(d, value, -d * w * (3 + w * (3 + w))))
-    return value, (value > 0) & (sources.draw(Stream.uniform, 3 * number + 1) < acceptance)
+    return value, jnp.where(value > 0, bounded_exp(z * z / 2 - deviance(d, value, -d * w * (3 + w * (3 + w)))), 0.0)
+
+
+def gamma_squeeze(z: Array, d: Array) -> Array:
+    """The published squeeze is 1 - 0.0331 z^4, which is tight at d = 2/3. Bernoulli's inequality extends it to this."""
+    return 1 - 0.0221 * (z * z) ** 2 / d
+
+
+def _gamma_attempt(sources: ElementStreams, number: Array, d: Array) -> tuple[Array, Array]:
+    z, point = _normal_and_uniform(sources, number)
+    value, acceptance = gamma_proposal(z, d)
+    return value, point < acceptance
 
 
 def _boosted_gamma(sources: ElementStreams, shape: Array) -> Array:
     """Gamma draws in which a shape below 1 is increased by 1. Gamma(a) is then Gamma(a + 1) U^(1/a)."""
-    return until_accepted(_marsaglia_tsang, sources, (jnp.where(shape < 1, shape + 1, shape) - 1 / 3,), jnp.nan * shape)
+    d, (z, point) = jnp.where(shape < 1, shape + 1, shape) - 1 / 3, _normal_and_uniform(sources, 0)
+    values = accepted_or_nan(gamma_proposal(z, d)[0], point < gamma_squeeze(z, d))
+    return until_accepted(_gamma_attempt, sources, (d,), values)
 
 
 def _log_unboosted(sources: ElementStreams, shape: Array, boosted: Array) -> Array:
@@ -180,7 +225,8 @@ def _gamma(sources: ElementStreams, shape: Array, rate: Array) -> Array:
 
     def unboosted() -> Array:
         # The rate is applied on the log scale, since a small rate may rescue a draw that would otherwise underflow.
-        return jnp.where(shape < 1, jnp.exp(_log_unboosted(sources, shape, boosted) - jnp.log(rate)), boosted / rate)
+        logs = _log_unboosted(sources, shape, boosted) - log_of_positive(rate)
+        return jnp.where(shape < 1, jnp.exp(logs), boosted / rate)
 
     return lax.cond(jnp.any(shape < 1), unboosted, lambda: boosted / rate)
 
