@@ -1,5 +1,7 @@
 """A graph at given parameter values, and the one way to run its blocks."""
 
+import collections
+import functools
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,11 +13,14 @@ from jax import Array
 
 from ssmppl._src.core.numerics.sparse import take
 from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.numerics.variates import binomials
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.families.base import Args
 from ssmppl._src.language.graph.graph import Graph
-from ssmppl._src.language.graph.interpret import Visitor, run
+from ssmppl._src.language.graph.interpret import Preparer, Visitor, run
 from ssmppl._src.language.graph.ir import Program, Report, Site
+from ssmppl._src.language.graph.stages import Drawable
+from ssmppl._src.lowering.flags import PackedFlags
 
 State = dict[str, Array]
 
@@ -96,6 +101,22 @@ class _Feed(NamedTuple):
     normals: Any = None
     tick: Any = None
     counted: Any = None
+    drawn: Any = None
+
+
+def _draw_together(stream: Stream, draws: list[Drawable], args: list[Args], feeds: list[_Feed]) -> list[_Feed]:
+    """Make the draws of those sites that have one shape by one copy of the sampler, which is slow to compile."""
+    feeds, groups = list(feeds), collections.defaultdict(list)
+    for index, (draw, feed) in enumerate(zip(draws, feeds, strict=True)):
+        group = groups[draw.site.value.shape]
+        if feed.given is None and (not draw.chained or index - 1 in group):
+            group.append(index)
+    for group in (group for group in groups.values() if len(group) > 1):
+        arguments = [draws[index].site.family.as_binomial(args[index]) for index in group]
+        values = binomials(stream, [feeds[i].tick for i in group], arguments, [draws[i].chained for i in group])
+        for index, value in zip(group, values, strict=True):
+            feeds[index] = feeds[index]._replace(drawn=value)
+    return feeds
 
 
 class System(eqx.Module):
@@ -110,13 +131,19 @@ class System(eqx.Module):
         return System(graph, tuple(constants), {r.name: records[r.name] for r in graph.setup.reports})
 
     def interpret(
-        self, program: Program, state: State | None, row: Row, visit: Visitor, feeds: Mapping[str, Any]
+        self,
+        program: Program,
+        state: State | None,
+        row: Row,
+        visit: Visitor,
+        feeds: Mapping[str, Any],
+        prepare: Preparer | None = None,
     ) -> tuple[State, dict[str, Any]]:
         """Run a block with the caller's own rule for its sites."""
         outer = dict(zip(self.graph.setup.outputs, self.constants, strict=True))
         outer |= {read: row.reads[read.key] for read in program.reads}
         inputs = [] if state is None else [state[name] for name in self.graph.state]
-        outputs, records = run(program, outer, inputs, visit, feeds)
+        outputs, records = run(program, outer, inputs, visit, feeds, prepare)
         return dict(zip(self.graph.state, outputs, strict=False)), records
 
     def execute(
@@ -154,6 +181,8 @@ class System(eqx.Module):
         def fresh(site: Site, args: Args, feed: _Feed) -> Array:
             if noise is None or (noise.stream is None and not site.family.normals_only):
                 return site.family.mean(args)
+            if feed.drawn is not None:
+                return feed.drawn
             stream: Any = noise.stream and noise.stream.child(feed.tick)
             return site.family.draw(args, feed.normals, stream)
 
@@ -173,17 +202,20 @@ class System(eqx.Module):
                 log_density = family.log_density(args, value)
                 if site.kind == "observe":
                     valid |= ~family.any_seen(feed.counted)
-            failed = {words: ~jnp.all(holds | valid) for words, holds in family.conditions(args).items()}
-            return value, (value, jnp.sum(jnp.where(valid, log_density, -jnp.inf)), ~jnp.all(valid), failed)
+            failed = {site.name: ~jnp.all(valid)}
+            failed |= {site.name + NEEDS + need: ~jnp.all(met | valid) for need, met in family.conditions(args).items()}
+            flags = PackedFlags.of(failed) if site.loops else failed
+            return value, (value, jnp.sum(jnp.where(valid, log_density, -jnp.inf)), flags)
 
-        state, records = self.interpret(program, state, row, visit, feeds)
+        prepare = None if noise is None or noise.stream is None else functools.partial(_draw_together, noise.stream)
+        state, records = self.interpret(program, state, row, visit, feeds, prepare)
         names = [site.name for site in program.sites]
+        flags = [records[s.name][2].anywhere() if s.loops else records[s.name][2] for s in program.sites]
         return Outcome(
             state,
             {name: records[name][0] for name in names},
             {name: jnp.sum(records[name][1]) for name in names},
-            {name: jnp.any(records[name][2]) for name in names}
-            | {name + NEEDS + words: jnp.any(flags) for name in names for words, flags in records[name][3].items()},
+            {key: flag for own in flags for key, flag in own.items()},
             {report.name: records[report.name] for report in program.reports},
         )
 

@@ -141,7 +141,7 @@ def _by_structure(options: list[ParticleFilter]) -> tuple[ParticleFilter, str]:
     return next((method, why) for method, why in reasons.items() if method in options)
 
 
-class Trial(NamedTuple):
+class TrialRun(NamedTuple):
     """One run of a filter, by the program that the job itself would use."""
 
     log_likelihood: float
@@ -149,16 +149,16 @@ class Trial(NamedTuple):
     resamplings: int
 
     @staticmethod
-    def of(log_likelihood: float, summary: Summary, particles: int) -> "Trial":
+    def of(log_likelihood: float, summary: Summary, particles: int) -> "TrialRun":
         """Each row adds to the variance what it adds to 1 / (effective size).
 
         That leaves out the lasting effects of resampling, so it is too low for a state with a long memory.
         """
         sizes, resampled = np.asarray(summary.effective_size), np.asarray(summary.resampled)
         if not sizes.min() >= costs.COLLAPSED_SIZE:
-            return Trial(log_likelihood, math.inf, int(resampled.sum()))
+            return TrialRun(log_likelihood, math.inf, int(resampled.sum()))
         before = np.where(resampled, particles, np.r_[particles, sizes[:-1]])
-        return Trial(log_likelihood, max(float(np.sum(1 / sizes - 1 / before)), 0.0), int(resampled.sum()))
+        return TrialRun(log_likelihood, max(float(np.sum(1 / sizes - 1 / before)), 0.0), int(resampled.sum()))
 
 
 def _for_one_run(method: ParticleFilter, graph: Graph, rows: int, smoothing: bool) -> ParticleFilter:
@@ -182,7 +182,7 @@ def for_smoothing(method: ParticleFilter) -> ParticleFilter:
 
 
 def choose_for_one_run(
-    graph: Graph, rows: int, run: Callable[[ParticleFilter], Trial], smoothing: bool = False
+    graph: Graph, rows: int, run: Callable[[ParticleFilter], TrialRun], smoothing: bool = False
 ) -> FilterPlan:
     """The filter for a job of one run, which has no time for a comparison.
 

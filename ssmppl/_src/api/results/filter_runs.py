@@ -18,7 +18,8 @@ from ssmppl._src.core.runtime import stream_of, substream, to_numpy
 from ssmppl._src.data.series import Row, Series
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.parameters import Params
-from ssmppl._src.plan.choose import Trial
+from ssmppl._src.plan.choose import TrialRun
+from ssmppl._src.plan.costs import filter_cost
 from ssmppl._src.plan.memory import filter_size, require_room, row_size
 from ssmppl._src.plan.problem import Problem, unit_prefix
 from ssmppl._src.states.filters.base import Filter, Filtered, Summary
@@ -33,11 +34,19 @@ def _run_filter(method: Filter, graph: Graph, params: Params, rows: Row, stream:
 
 
 _run_random = program(_run_filter, static_argnums=(0, 1))
-_run_exact = program(_run_filter, static_argnums=(0, 1), options=EXACT_PASSES)
+_run_briefly = program(_run_filter, static_argnums=(0, 1), options=EXACT_PASSES)
+
+
+def _is_brief(method: Filter, graph: Graph, rows: Row) -> bool:
+    """Whether compiling takes longer than the run. A user who has set the particles may well run the filter often."""
+    if not (isinstance(method, ParticleFilter) and method.tunable):
+        return not method.random
+    cost = filter_cost(method, graph, rows.length)
+    return cost.run(method.particles) < cost.compiling
 
 
 def run_filter(method: Filter, graph: Graph, params: Params, rows: Row, stream: Stream, carry: Any) -> Filtered:
-    return (_run_random if method.random else _run_exact)(method, graph, params, rows, stream, carry)
+    return (_run_briefly if _is_brief(method, graph, rows) else _run_random)(method, graph, params, rows, stream, carry)
 
 
 def require_room_for_run(graph: Graph, method: Filter, rows: Row) -> None:
@@ -46,7 +55,7 @@ def require_room_for_run(graph: Graph, method: Filter, rows: Row) -> None:
     )
 
 
-def trial_run(problem: Problem, values: Params, stream: Stream, method: ParticleFilter) -> Trial:
+def trial_run(problem: Problem, values: Params, stream: Stream, method: ParticleFilter) -> TrialRun:
     """One run for the planner. Of a panel only some series are run, and the noisiest one counts."""
     members, trials = list(problem.members.values()) or [problem], []
     require_room_for_run(problem.graph, method, members[0].rows)
@@ -55,9 +64,9 @@ def trial_run(problem: Problem, values: Params, stream: Stream, method: Particle
             member, params = members[position], problem.of_unit(values, position) if problem.members else dict(values)
             run = to_numpy(run_filter(method, problem.graph, params, member.rows, substream(stream, position), None))
             summary = jax.tree.map(operator.itemgetter(slice(member.series.rows.length)), run.rows)
-            trials.append(Trial.of(float(run.log_likelihood), summary, method.particles))
+            trials.append(TrialRun.of(float(run.log_likelihood), summary, method.particles))
     log_likelihoods, variances, resamplings = zip(*trials, strict=True)
-    return Trial(sum(log_likelihoods), max(variances), max(resamplings))
+    return TrialRun(sum(log_likelihoods), max(variances), max(resamplings))
 
 
 def carry_shapes(method: Filter, graph: Graph, params: Params) -> Any:

@@ -31,6 +31,8 @@ class Family(abc.ABC):
     """`draw` takes one standard normal for each element of the value."""
     counts: bool = False
     """No value is negative, whatever the arguments."""
+    binomial: bool = False
+    """`draw` is one call of the binomial sampler, whose code several sites can therefore share."""
     has_marginals: bool = False
     """`log_marginal` is correct when only part of an event is observed."""
     levels: int | None = None
@@ -64,6 +66,10 @@ class Family(abc.ABC):
     @abc.abstractmethod
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
         """One value. Must finish even when the arguments are invalid."""
+
+    def as_binomial(self, args: Args) -> Args:
+        """If the family is `binomial`, the arguments with which `variates.binomial` gives the value of `draw`."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def mean(self, args: Args) -> Array:

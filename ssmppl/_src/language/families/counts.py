@@ -73,7 +73,7 @@ class Poisson(Family):
     """Argument: the rate."""
 
     name = "Poisson"
-    discrete = counts = True
+    discrete = counts = binomial = True
 
     def conditions(self, args: Args) -> Conditions:
         return {"a finite mean of at least 0": (args[0] >= 0) & (args[0] < jnp.inf)}
@@ -83,7 +83,10 @@ class Poisson(Family):
         return jnp.where(count >= 0, times_log(count, args[0]) - args[0] - gammaln(count + 1), -jnp.inf)
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
-        return variates.poisson(stream, jnp.where(self.valid(args), args[0], 0.0))
+        return variates.binomial(stream, *self.as_binomial(args))
+
+    def as_binomial(self, args: Args) -> Args:
+        return variates.poisson_as_binomial(jnp.where(self.valid(args), args[0], 0.0))
 
     def mean(self, args: Args) -> Array:
         return args[0]
@@ -93,6 +96,7 @@ class NegativeBinomial(Poisson):
     """Arguments: the mean and the concentration (size)."""
 
     name = "NegativeBinomial"
+    binomial = False
 
     def conditions(self, args: Args) -> Conditions:
         return super().conditions(args) | {"a finite concentration above 0": (args[1] > 0) & (args[1] < jnp.inf)}
@@ -129,7 +133,7 @@ class Binomial(Family):
     """
 
     name = "Binomial"
-    discrete = counts = True
+    discrete = counts = binomial = True
 
     def conditions(self, args: Args) -> Conditions:
         return _trials(args[0]) | {"a probability from 0 to 1": (args[1] >= 0) & (args[2] >= 0)}
@@ -141,7 +145,10 @@ class Binomial(Family):
         return jnp.where((count >= 0) & (count <= trials), log_mass, -jnp.inf)
 
     def draw(self, args: Args, normals: Any, stream: Stream) -> Array:
-        return variates.binomial(stream, *(jnp.where(self.valid(args), arg, 0.0) for arg in args))
+        return variates.binomial(stream, *self.as_binomial(args))
+
+    def as_binomial(self, args: Args) -> Args:
+        return tuple(jnp.where(self.valid(args), arg, 0.0) for arg in args)
 
     def mean(self, args: Args) -> Array:
         return args[0] * args[1]

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -26,7 +26,7 @@ class Summary(NamedTuple):
     variance: State
     impossible: dict[str, Array]
     """For each observation, whether it alone made the likelihood zero."""
-    invalid: dict[str, Array]
+    invalid: Mapping[str, Array]
     """For each "block:site", the number of particles for which the distribution's arguments were invalid."""
     effective_size: Array | None = None
     resampled: Array | None = None

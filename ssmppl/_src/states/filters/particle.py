@@ -11,6 +11,7 @@ from jax import Array
 from ssmppl._src.analysis.angles import state_angles
 from ssmppl._src.analysis.densities import diffuse_site, noise_free_site
 from ssmppl._src.core.errors import MethodError, require_count, suggest
+from ssmppl._src.core.numerics.circular import Centres
 from ssmppl._src.core.numerics.ordering import hilbert_order
 from ssmppl._src.core.numerics.resampling import SCHEMES, effective_size, multinomial, systematic
 from ssmppl._src.core.numerics.streams import Stream
@@ -18,6 +19,7 @@ from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.functions import weights_in_state
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.feynman_kac import FeynmanKac, LookAhead, UserProposal
+from ssmppl._src.lowering.flags import FlagCounts
 from ssmppl._src.lowering.system import State, System
 from ssmppl._src.lowering.trees import at
 from ssmppl._src.states.filters.base import Filter, Filtered, Summary
@@ -39,16 +41,29 @@ class Default(int):
     """A particle count that the user did not choose, and that a sampler may therefore tune."""
 
 
+def _moments(weights: Array, means: State, variances: State, angles: Centres) -> tuple[State, State]:
+    """`mixture_moments`, with the scalars side by side so that their sums are compiled once."""
+    scalars = [name for name, value in means.items() if value.ndim == 1 and name not in angles]
+    if len(scalars) < 3:
+        return mixture_moments(weights, means, variances, angles)
+    others = {name: value for name, value in means.items() if name not in scalars}
+    mean, variance = mixture_moments(weights, others, variances, angles)
+    tables = ({"": jnp.stack([parts[name] for name in scalars], 1)} for parts in (means, variances))
+    for found, table in zip((mean, variance), mixture_moments(weights, *tables), strict=True):
+        found.update(zip(scalars, table[""], strict=True))
+    return mean, variance
+
+
 def summarise(model: FeynmanKac, carry: None, step: FilterStep) -> tuple[None, Summary]:
     weights, move = step.cloud.weights, step.move
-    mean, variance = mixture_moments(weights, *jax.vmap(model.moments)(move), state_angles(model.system.graph))
+    mean, variance = _moments(weights, *jax.vmap(model.moments)(move), state_angles(model.system.graph))
     alive = step.increment > -jnp.inf
     return None, Summary(
         step.increment,
         mean,
         variance,
         {name: jnp.all(value == -jnp.inf) for name, value in move.log_densities.items()},
-        {name: jnp.sum(flags) for name, flags in move.invalid.items()},
+        FlagCounts.of(move.invalid),
         jnp.where(alive, effective_size(weights), 0.0),
         step.resampled,
     )
