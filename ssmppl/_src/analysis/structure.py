@@ -28,6 +28,12 @@ def per_graph(analysis: Callable[[Graph], Fact]) -> Callable[[Graph], Fact]:
     return cached
 
 
+def per_graph_and_length(analysis: Callable[[Graph, int], Fact]) -> Callable[[Graph, int], Fact]:
+    """`per_graph`, for an analysis that also takes the number of rows."""
+    known = per_graph(lambda graph: functools.lru_cache(64)(functools.partial(analysis, graph)))
+    return functools.wraps(analysis)(lambda graph, length: known(graph)(length))
+
+
 def flat(parts: Sequence[Terms]) -> Terms:
     return np.concatenate([np.empty(0, object), *(part.ravel() for part in parts)])
 

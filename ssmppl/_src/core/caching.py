@@ -55,6 +55,15 @@ def folder() -> str | None:
     return str(root / machine()) if os.access(root / machine(), os.W_OK) else None
 
 
+def time_file(entry: Path) -> Path:
+    """The file in which JAX keeps the time of an entry's last use."""
+    return entry.with_name(entry.name.removesuffix("-cache") + "-atime")
+
+
+def note_use(entry: Path, nanoseconds: int) -> None:
+    time_file(entry).write_bytes(nanoseconds.to_bytes(8, "little"))
+
+
 def _is_intact(entry: Path) -> bool:
     content = entry.read_bytes()
     try:
@@ -82,13 +91,13 @@ def _repair(path: str) -> None:
             stamp, names = root / ".checked", set(os.listdir(root))
             since = stamp.stat().st_mtime_ns if stamp.name in names else 0
             for name in (name for name in names if name.endswith("-cache")):
-                entry, time = root / name, root / (name.removesuffix("-cache") + "-atime")
+                entry, time = root / name, time_file(root / name)
                 written = entry.stat().st_mtime_ns
                 if (time.name not in names or written >= since) and not _is_intact(entry):
                     entry.unlink()
                     time.unlink(missing_ok=True)
                 elif time.name not in names:
-                    time.write_bytes(written.to_bytes(8, "little"))
+                    note_use(entry, written)
             stamp.touch()
         _LAST_SEEN[path] = root.stat().st_mtime_ns
 

@@ -28,14 +28,6 @@ def _path(folder: str, key: str) -> Path:
     return Path(folder, f"program-{key}-cache")
 
 
-def _time_of(path: Path) -> Path:
-    return path.with_name(path.name.removesuffix("-cache") + "-atime")
-
-
-def _note_use(path: Path) -> None:
-    _time_of(path).write_bytes(time.time_ns().to_bytes(8, "little"))
-
-
 def read(folder: str, key: str) -> bytes | None:
     """None if the entry is missing, damaged or not the user's own."""
     path = _path(folder, key)
@@ -47,13 +39,13 @@ def read(folder: str, key: str) -> bytes | None:
     except (OSError, zlib.error):
         return None
     with contextlib.suppress(OSError):
-        _note_use(path)
+        caching.note_use(path, time.time_ns())
     return content[len(key) :] if content.startswith(key.encode()) else None
 
 
 def _last_use(path: Path) -> int:
     with contextlib.suppress(OSError):
-        return int.from_bytes(_time_of(path).read_bytes(), "little")
+        return int.from_bytes(caching.time_file(path).read_bytes(), "little")
     return path.stat().st_mtime_ns
 
 
@@ -72,7 +64,7 @@ def _make_room(root: Path, added: int) -> None:
         for _, size, path in sorted(files):
             if excess > 0:
                 path.unlink(missing_ok=True)
-                _time_of(path).unlink(missing_ok=True)
+                caching.time_file(path).unlink(missing_ok=True)
                 excess -= size
 
 
@@ -87,7 +79,8 @@ def write(folder: str, key: str, entry: bytes) -> None:
         try:
             with open(handle, "wb") as file:
                 file.write(content)
-            _note_use(_path(folder, key))  # first, since JAX stops adding entries if one lacks its time
+            # The time comes first, since JAX stops adding entries if one lacks it.
+            caching.note_use(_path(folder, key), time.time_ns())
             os.replace(temporary, _path(folder, key))
         finally:
             Path(temporary).unlink(missing_ok=True)

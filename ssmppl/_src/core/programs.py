@@ -13,7 +13,7 @@ import math
 import pickle
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -137,33 +137,55 @@ class KeptProgram:
         folder = caching.in_use
         if folder is None or named or not only_our_code() or _debugging():
             return self._jitted(*args, **named)
+        run, leaves = self._code(folder, args)
+        return run(*leaves)
+
+    def bound(self, *args: Any) -> Callable[[Any], Any]:
+        """The program as a function of its last argument, an array of the type that it has here.
+
+        Finding the code for a tree of arguments can take longer than running it, so this does that once. The function
+        must be called in the present scope.
+        """
+        if not trace_state_clean() or _debugging():
+            return functools.partial(self, *args[:-1])
+        run, leaves = self._code(caching.in_use if only_our_code() else None, args)
+        return functools.partial(run, *leaves[:-1])
+
+    def _code(self, folder: str | None, args: Sequence[Any]) -> tuple[Callable[..., Any], list[Any]]:
+        """The code for these arguments, and the leaves that it takes."""
         others = list(args)
         static = [others.pop(number) for number in reversed(self._static) if number < len(args)]
         leaves, tree = jax.tree_util.tree_flatten(others)
         # Unlike `jax.typeof` this takes almost no time, but it tells apart some arguments that can share their code.
         kinds = [(x.shape, x.dtype) if type(x) is np.ndarray else getattr(x, "aval", None) or _kind(x) for x in leaves]
-        code = _held(self, tree, trace_context(), tuple(kinds), *static)
+        code = _held(self, folder is None, tree, trace_context(), tuple(kinds), *static)
         if code.run is None:
             code.run = self._found(folder, static, tree, leaves)
-        return code.run(*leaves)
+        return code.run, leaves
 
-    def _found(self, folder: str, static: list[Any], tree: Any, leaves: list[Any]) -> Callable[..., Any]:
+    def _found(self, folder: str | None, static: list[Any], tree: Any, leaves: list[Any]) -> Callable[..., Any]:
         """The code for these arguments: from memory, from the folder, or newly compiled."""
         types = tuple(map(jax.typeof, leaves))
         with _LOCK:
-            code = _held(self, tree, trace_context(), types, *static)
+            code = _held(self, folder is None, tree, trace_context(), types, *static)
         with code.lock, counted_as(TRACING):
             if code.run is None:
                 code.run = self._made(folder, static, tree, leaves, types)
         return code.run
 
-    def _made(self, folder: str, static: list[Any], tree: Any, leaves: list[Any], types: Any) -> Callable[..., Any]:
+    def _made(self, folder: str | None, static: list[Any], tree: Any, leaves: list[Any], types: Any) -> Any:
         def arguments(leaves: Any) -> list[Any]:
             args = tree.unflatten(leaves)
             for number, value in zip(self._static, reversed(static), strict=False):
                 args.insert(number, value)
             return args
 
+        def flat(*leaves: Any) -> Any:
+            return self._function(*arguments(leaves))
+
+        flat.__name__ = self._function.__name__
+        if folder is None:
+            return jax.jit(flat, compiler_options=self._options)
         setting = environment()
         parts = self._function, self._static, self._options, static, tree, types, trace_context(), setting
         if setting is None or (key := lasting_fingerprint(parts)) is None:
@@ -171,11 +193,6 @@ class KeptProgram:
         if entry := program_files.read(folder, key):
             with counted_as(COMPILING), contextlib.suppress(Exception):  # whatever the reason, the entry is replaced
                 return _loaded(entry, len(leaves))
-
-        def flat(*leaves: Any) -> Any:
-            return self._function(*arguments(leaves))
-
-        flat.__name__ = self._function.__name__
         with _noting_warnings() as noted:
             lowered = jax.jit(flat, compiler_options=self._options).lower(*leaves)
         text = lowered.as_text()

@@ -43,6 +43,15 @@ def split(table: Table, unit: str, names: list[str]) -> dict[Any, Table]:
     }
 
 
+def times_key(table: Table, time: str | None) -> Any:
+    """A value that two tables from one `split` share only if their times are the same."""
+    times = table.raw(time) if time else table.index
+    if isinstance(times, pd.DatetimeIndex):
+        return times.asi8.tobytes()
+    times = times.to_numpy() if isinstance(times, pd.Index) and isinstance(times.dtype, np.dtype) else times
+    return times.tobytes() if type(times) is np.ndarray and times.dtype.kind in "iufM" else object()
+
+
 def rounded_length(length: int) -> int:
     """The next of eight lengths in each doubling, so that series of nearly the same length share compiled code."""
     step = max(2 ** (length.bit_length() - 4), 8)

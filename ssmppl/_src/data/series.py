@@ -182,16 +182,18 @@ def build_series(
     blank: int | None = None,
     origin: Any = None,
     variants: bool = False,
+    like: Series | None = None,
 ) -> Series:
     """Check a table against the graph and lay it out as rows.
 
     `after` continues an earlier series. `blank` asks for that many rows with nothing observed.
     `origin` is the date at time 0, if that is not the first. With `variants`, the rows may have flags that the graph
-    does not read, and the caller must run `variant(graph, rows.reads)`.
+    does not read, and the caller must run `variant(graph, rows.reads)`. `like` is a series that was built in the
+    same way and has the same times, which then need no checks.
     """
     used, before = used_columns(graph, table, after is not None, blank), after.clock if after else None
     length = len(next(iter(used.values()))) if blank is None else blank
-    clock = checked_clock(graph, table, time, length, before, origin)
+    clock = like.clock if like else checked_clock(graph, table, time, length, before, origin)
     tied, first = clock.tied(before), (np.arange(length) == 0) & (after is None)
     gaps, start = _gaps(graph, clock, after)
 
@@ -230,7 +232,7 @@ def build_series(
     )
     if start is not None:
         rows = _with_start_row(rows, start)
-    end = Cursor(clock.recent(before), int(rows.number[-1]) + 1, previous)
+    end = Cursor(like.end.clock if like else clock.recent(before), int(rows.number[-1]) + 1, previous)
     return Series(rows, clock, int(start is not None), end, covariates.observed)
 
 

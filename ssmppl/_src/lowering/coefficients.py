@@ -11,7 +11,7 @@ from jax import Array
 
 from ssmppl._src.analysis.coefficients import Entries, coefficient_entries
 from ssmppl._src.analysis.gaussian import partition
-from ssmppl._src.analysis.structure import per_graph, structure
+from ssmppl._src.analysis.structure import per_graph, per_graph_and_length, structure
 from ssmppl._src.analysis.terms import joined
 from ssmppl._src.core.numerics.collapse import collapse, collapsed_pattern
 from ssmppl._src.core.numerics.kalman import Coefficients, Pattern
@@ -60,6 +60,7 @@ def pattern(graph: Graph) -> Pattern:
     return (collapsed_pattern(whole) if private.sum() == len(reads.nonzero) else None) or whole
 
 
+@per_graph_and_length
 def has_coefficients(graph: Graph, length: int) -> bool:
     """Whether the model has this form, and is small enough for it over so many rows.
 

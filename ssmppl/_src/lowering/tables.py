@@ -13,7 +13,7 @@ from jax import Array
 from ssmppl._src.analysis.copies import copies
 from ssmppl._src.analysis.finite import Enumeration, finite
 from ssmppl._src.analysis.levels import levels
-from ssmppl._src.analysis.structure import flat, per_graph, structure
+from ssmppl._src.analysis.structure import flat, per_graph, per_graph_and_length, structure
 from ssmppl._src.analysis.terms import joined
 from ssmppl._src.core.numerics.markov import Moves, log_total
 from ssmppl._src.core.numerics.sparse import listed, take
@@ -79,6 +79,7 @@ def _paths(graph: Graph) -> dict[str, _Paths]:
     return found
 
 
+@per_graph_and_length
 def has_tables(graph: Graph, length: int) -> bool:
     """Whether every element of the state takes a few whole values, and the tables of so many rows are small enough."""
     plan, states = finite(graph), _states(graph)

@@ -91,9 +91,12 @@ class Problem:
             return Problem.single(model, graph, table, time)
         unit_names(graph)
         members, origin = {}, earliest_date(table, time)
+        by_times: dict[Any, Series] = {}
         for label, own in panel.split(table, unit, _used_columns(graph) + ([time] if time else [])).items():
+            times = panel.times_key(own, time)
             with in_unit(label):
-                members[label] = Problem.single(model, graph, own, time, origin)
+                members[label] = Problem.single(model, graph, own, time, origin, by_times.get(times))
+            by_times.setdefault(times, members[label].series)
         # The series share their compiled code, so all have the flags that any needs.
         graph = variant(graph, {key for member in members.values() for key in member.series.rows.reads})
         members = {label: member.under(graph) for label, member in members.items()}
@@ -105,8 +108,10 @@ class Problem:
         return Problem(model, graph, whole, time, longest, current_precision(), unit, members)
 
     @staticmethod
-    def single(model: Model, graph: Graph, table: Table, time: str | None, origin: Any = None) -> "Problem":
-        series = build_series(graph, table, time, origin=origin, variants=True)
+    def single(
+        model: Model, graph: Graph, table: Table, time: str | None, origin: Any = None, like: Series | None = None
+    ) -> "Problem":
+        series = build_series(graph, table, time, origin=origin, variants=True, like=like)
         graph = variant(graph, series.rows.reads)
         columns: dict[str, Any] = {name: table.numbers(name) for name in _used_columns(graph)}
         if time is not None:

@@ -139,24 +139,35 @@ def _evaluate_quickly(target: Target, position: Array) -> Array:
 _log_prior = program(Target.log_prior, options=RUN_RARELY)
 
 
-def evaluate_quickly(target: Target, position: np.ndarray) -> tuple[float, np.ndarray]:
+class QuickLikelihood:
     """The log-likelihood and its gradient by the filter's quick form, which is one program for all uses.
 
     The log-likelihood is NaN where only the filter itself can give it, or its gradient.
     """
-    (log_likelihood,), (gradient,) = evaluate_all_quickly([target], [position])
-    return log_likelihood, gradient
+
+    def __init__(self, target: Target) -> None:
+        self._dtype = jax.dtypes.canonicalize_dtype(float)
+        self._run = _evaluate_quickly.bound(target, np.zeros(target.size, self._dtype))
+
+    def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        (log_likelihood,), (gradient,) = self.of_each([self], [position])
+        return float(log_likelihood), gradient
+
+    @staticmethod
+    def of_each(likelihoods: Sequence["QuickLikelihood"], positions: Any) -> tuple[np.ndarray, np.ndarray]:
+        """For each pair. All are begun before any is awaited, so the device never waits for Python."""
+        positions = np.array(positions, likelihoods[0]._dtype)
+        begun = [own._run(position) for own, position in zip(likelihoods, positions, strict=True)]
+        begun[-1].block_until_ready()  # waiting for each in turn would wake this thread each time
+        found = np.array([np.asarray(own) for own in begun], float)
+        if np.isfinite(found).all():
+            return found[:, 0], found[:, 1:]
+        gradients = np.where(found[:, :1] > -np.inf, found[:, 1:], 0.0)
+        return np.where(np.isnan(gradients).any(1), np.nan, found[:, 0]), gradients
 
 
-def evaluate_all_quickly(targets: Sequence[Target], positions: Any) -> tuple[np.ndarray, np.ndarray]:
-    """`evaluate_quickly` for each pair. All are begun before any is awaited, so the device never waits for Python."""
-    positions = np.asarray(positions, jax.dtypes.canonicalize_dtype(float))
-    begun = [_evaluate_quickly(target, position) for target, position in zip(targets, positions, strict=True)]
-    found = np.array([np.asarray(own) for own in begun], float)
-    if np.isfinite(found).all():
-        return found[:, 0], found[:, 1:]
-    gradients = np.where(found[:, :1] > -np.inf, found[:, 1:], 0.0)
-    return np.where(np.isnan(gradients).any(1), np.nan, found[:, 0]), gradients
+def evaluate_quickly(target: Target, position: np.ndarray) -> tuple[float, np.ndarray]:
+    return QuickLikelihood(target)(position)
 
 
 def evaluate(target: Target, position: np.ndarray, stream: Stream, number: int) -> np.ndarray:

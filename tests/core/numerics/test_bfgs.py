@@ -34,6 +34,18 @@ def test_a_curved_valley_is_followed_to_its_end_and_no_run_affects_another():
     assert climbed(rosenbrock, starts[4:5])[0].positions == pytest.approx(runs[4].positions, abs=1e-6)
 
 
+@pytest.mark.parametrize("method", [ascend, ascend_to_edges])
+def test_a_run_ends_at_its_first_point_that_the_stopping_rule_flags(method):
+    def stopping(*args):
+        return method(*args, stop=lambda runs, positions, values: (runs < 2) & (values > -0.01))
+
+    starts = [[-1.0, 2.0], [0.99, 0.98], [-1.0, 2.0]]
+    stopped, never_begun, free = climbed(rosenbrock, starts, method=stopping)
+    assert stopped.values[-2] <= -0.01 < stopped.values[-1] < -1e-6 and len(never_begun.values) == 1
+    assert stopped.gradient == pytest.approx(rosenbrock(0, stopped.positions[-1])[1])
+    assert free.positions[-1] == pytest.approx(np.ones(2), abs=1e-5)
+
+
 @pytest.mark.parametrize("guess", [1e-6, 1e-3, 1.0, 1e3, 1e9])
 def test_each_run_finds_the_peak_of_its_own_quadratic_from_a_wrong_first_scale(guess):
     generator = np.random.default_rng(1)

@@ -15,7 +15,7 @@ from ssmppl._src.language.graph.digest import digest
 from ssmppl._src.parameters.estimators.base import Optimisation
 from ssmppl._src.parameters.estimators.batch import Likelihoods
 from ssmppl._src.parameters.estimators.curvature import Curvature
-from ssmppl._src.parameters.estimators.quasi_newton import ROUGH, QuasiNewton, at_rest, is_stationary
+from ssmppl._src.parameters.estimators.quasi_newton import ROUGH, QuasiNewton, at_rest, is_peak, is_stationary
 from ssmppl._src.parameters.estimators.surface import FinishedRun, LogLikelihoodEstimate
 from ssmppl._src.plan.scales import bounded
 from ssmppl._src.plan.target import Target
@@ -57,7 +57,7 @@ def agree(runs: Sequence[FinishedRun], count: int = 2) -> bool:
 def _regular(run: Optimisation) -> Curvature | None:
     """The curvature, if the run has reached a peak inside the range."""
     found = run.curvature
-    return found if found is not None and is_stationary(run) and found.good.all() and not found.flat.any() else None
+    return found if found is not None and is_peak(run) and not found.flat.any() else None
 
 
 def _enough(runs: Sequence[FinishedRun], made: int) -> bool:
@@ -95,9 +95,10 @@ def _best_points(likelihoods: Likelihoods, series: np.ndarray, candidates: Seque
 
 
 class _Basins:
-    """For each series, the region in which a run is sure to reach the best peak so far, and so need not go on.
+    """For each series, the region in which a run is taken to be bound for the best peak so far, and so is stopped.
 
-    That is within two standard errors of a regular peak, where the log-likelihood is close to its quadratic.
+    That is within two standard errors of a regular peak, where the log-likelihood is close to its quadratic. This
+    is a heuristic: a narrower peak in that region would be missed.
     """
 
     def __init__(self, runs: Sequence[Sequence[FinishedRun]], size: int) -> None:
@@ -154,20 +155,19 @@ def first_runs(
     def add_round(pending: list[int], numbers: np.ndarray) -> None:
         series, basins = np.repeat(pending, len(numbers)), _Basins(runs, targets[0].size)
 
-        def evaluate(own: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """A gradient of zero stops a run."""
-            values, gradients = likelihoods(series[own], positions)
-            return values, np.where(basins.hold(series[own], positions, values)[:, None], 0.0, gradients)
+        def in_basin(own: np.ndarray, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
+            return basins.hold(series[own], positions, values)
 
         candidates = [_candidates(by_key[keys[k]], number, runs[k]) for k in pending for number in numbers]
         ascents = ascend_to_edges(
-            evaluate,
+            lambda own, positions: likelihoods(series[own], positions),
             _best_points(likelihoods, series, candidates),
             np.stack([np.diag(by_key[keys[k]].scales) for k in series]),
             bounded(targets[0].parameters),
             estimator.between_restarts(targets[0].size),
             max(ROUGH, eps),
             eps,
+            in_basin if np.isfinite(basins.values).any() else None,
         )
         for place, k in enumerate(pending):
             own = ascents[place * len(numbers) : (place + 1) * len(numbers)]

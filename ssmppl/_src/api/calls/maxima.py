@@ -98,7 +98,8 @@ class Maximiser:
         rows, length = problem.rows, problem.rows.number.shape[-1]
         if not problem.units and method.has_quick_form(problem.graph, length):
             rows = panel.padded(problem.series.rows, panel.rounded_length(length))
-        return Target(task.parameters, jax.device_put(rows), method, penalised=self.prior)
+        # A CPU reads NumPy's arrays as they are.
+        return Target(task.parameters, rows if on_cpu() else jax.device_put(rows), method, penalised=self.prior)
 
     def _first_runs(self, targets: Sequence[Target], series: int) -> list[list[FinishedRun]]:
         """With an exact gradient the optimiser needs no search before it. If its runs then agree, that is enough."""

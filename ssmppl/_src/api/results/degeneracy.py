@@ -75,7 +75,10 @@ def exact_fit(
             old = np.asarray(values[name])
             signs = np.random.default_rng(0).choice([-1, 1], old.shape)
             new = old + signs * relative_change * np.maximum(np.abs(old), limits.tiny**0.125)
-            values[name] = jax.device_put(new.astype(old.dtype), values[name].sharding if target.mesh else None)
+            new = new.astype(old.dtype)
+            if isinstance(values[name], jax.Array):
+                new = jax.device_put(new, values[name].sharding if target.mesh else None)
+            values[name] = new
         return dataclasses.replace(target, rows=target.rows._replace(values=values))
 
     def sensitive(other: Target, at: np.ndarray, value: float | None = None) -> bool:

@@ -12,6 +12,7 @@ from ssmppl._src.core.numerics.circular import wrap
 from ssmppl._src.language.graph.folding import uncompiled
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.parameters.estimators.base import Optimisation
+from ssmppl._src.parameters.estimators.quasi_newton import is_peak
 from ssmppl._src.parameters.estimators.surface import LocalQuadratic, LogLikelihoodEstimate, Surface
 
 _NEARLY_AS_HIGH = 2.0
@@ -22,12 +23,6 @@ _unconstrained = uncompiled(Parameters.unconstrain)
 def _too_far(distances: np.ndarray, drop: float) -> bool:
     """Whether a point whose log-likelihood is lower by `drop` lies much further off than a quadratic allows."""
     return bool(distances.max() ** 2 / 2 > 3 + 3 * drop)
-
-
-def _is_peak(end: Optimisation) -> bool:
-    """Whether a run is known to have ended where the log-likelihood is stationary and concave."""
-    known = end.curvature
-    return known is not None and bool(known.good.all() and (np.abs(known.gradient @ known.basis) < 0.01).all())
 
 
 @dataclasses.dataclass
@@ -133,7 +128,7 @@ def rival_warnings(
                 "as when the model can be relabelled or its likelihood has a flat ridge. The standard errors describe "
                 "only the neighbourhood of this estimate."
             )
-        elif _is_peak(end):
+        elif is_peak(end):
             messages["peak"] = (
                 f"Another start reached a separate peak that is lower by only {drop:.2g}, {where}. The standard errors "
                 "describe the highest peak alone, and the data do not rule out the other. See .runs for it."

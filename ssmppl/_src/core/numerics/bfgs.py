@@ -12,6 +12,8 @@ import numpy as np
 
 Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From the numbers of some runs and a position for each, the values and the gradients there. NaN counts as -inf."""
+Stop = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+"""From the numbers of some runs, a position for each and the values there, flags for those that need go no further."""
 
 _SUFFICIENT_RISE, _SUFFICIENT_BEND = 1e-4, 0.9
 _MOST_TRIALS = 40
@@ -45,79 +47,95 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def _updated(basis: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
+def _in_basis(gradients: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    return (gradients[:, None] @ basis)[:, 0]
+
+
+def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return (left * right).sum(-1)
+
+
+def _updated(basis: np.ndarray, move: np.ndarray, change: np.ndarray, first: np.ndarray) -> np.ndarray:
     """The BFGS update in product form, which stays positive definite (Brodlie, Gourlay and Greenstadt, 1973).
 
     `move` and `change`, by which the gradient has fallen, are in the coordinates of the basis.
+
+    BFGS is slow to correct a curvature that it has overestimated, so that is mended in all directions at once
+    (Al-Baali, 1998). The `first` step also sets the overall scale (Shanno and Phua, 1978).
     """
-    bend, square = np.sum(move * change, -1, keepdims=True), np.sum(move * move, -1, keepdims=True)
-    return basis + _times(basis, move)[..., None] * (move / np.sqrt(bend * square) - change / bend)[:, None]
+    bend = _dot(move, change)
+    scale = bend / _dot(change, change)
+    scale = np.sqrt(np.where(first, scale, np.minimum(np.maximum(scale, 1.0), 4.0)))
+    across = move / np.sqrt(bend * _dot(move, move))[:, None] - change * (scale / bend)[:, None]
+    return basis * scale[:, None, None] + _times(basis, move)[..., None] * across[:, None]
 
 
 class _Runs:
-    """The state of all the runs. Each steps along `basis @ slopes`, where `slopes` is the gradient in that basis."""
+    """The runs that go on. Each steps along `basis @ slopes`, where `slopes` is the gradient in that basis.
 
-    def __init__(self, start: Points, basis: np.ndarray, logs: np.ndarray, eps: float, taken: np.ndarray | int) -> None:
-        self.at = Points(*(np.array(field, float) for field in start))
-        self.origin, self.basis, self.logs, self.eps = (
-            self.at.position.copy(),
-            np.array(basis, float),
-            np.broadcast_to(logs, self.at.position.shape),
-            eps,
-        )
-        count = len(self.origin)
-        self.slopes, self.direction = np.zeros_like(self.origin), np.zeros_like(self.origin)
-        self.step, self.short, self.long, self.gain = (np.zeros(count) for _ in range(4))
-        self.trials, self.iterations = np.zeros(count, int), np.zeros(count, int) + taken
+    Every attribute has the run as its first axis.
+    """
 
-    def begin_search(self, runs: np.ndarray) -> None:
-        basis = self.basis[runs]
-        self.slopes[runs] = slopes = _times(basis.transpose(0, 2, 1), self.at.gradient[runs])
-        self.direction[runs] = direction = _times(basis, slopes)
-        self.gain[runs] = np.sum(slopes**2, -1) / 2
-        longest = np.max(np.abs(direction), -1, initial=0.0, where=self.logs[runs])
-        self.step[runs] = np.minimum(1.0, _LONGEST_STEP / longest)
-        self.short[runs], self.long[runs], self.trials[runs] = 0.0, np.inf, 0
+    def __init__(self, start: Points, basis: np.ndarray, logs: np.ndarray, taken: np.ndarray | int) -> None:
+        self.position, self.value, self.gradient = (np.array(field, float) for field in start)
+        self.numbers, self.origin, self.basis = np.arange(len(self.value)), self.position, np.array(basis, float)
+        self.logs = np.broadcast_to(logs, self.position.shape)
+        self.step = self.short = self.long = np.zeros(len(self.value))
+        self.trials, self.iterations = 0 * self.numbers, 0 * self.numbers + taken
+        self._begin_searches(self.numbers >= 0)
 
-    def trial(self, runs: np.ndarray) -> np.ndarray:
-        return self.at.position[runs] + self.step[runs, None] * self.direction[runs]
+    def keep(self, flags: np.ndarray) -> None:
+        vars(self).update({name: field[flags] for name, field in vars(self).items()})
 
-    def judge(self, runs: np.ndarray, trial: Points) -> tuple[np.ndarray, np.ndarray]:
+    def _longest(self, moves: np.ndarray) -> np.ndarray:
+        return np.abs(moves).max(-1, initial=0.0, where=self.logs)
+
+    def _begin_searches(self, flags: np.ndarray) -> None:
+        """The runs that are not flagged have not moved, and so keep their directions."""
+        self.slopes = _in_basis(self.gradient, self.basis)
+        self.direction, self.slope = _times(self.basis, self.slopes), _dot(self.slopes, self.slopes)
+        self.step = np.where(flags, np.minimum(1.0, _LONGEST_STEP / self._longest(self.direction)), self.step)
+        self.short, self.long = np.where(flags, 0.0, self.short), np.where(flags, np.inf, self.long)
+        self.trials = self.trials * ~flags
+
+    def trial(self) -> np.ndarray:
+        return self.position + self.step[:, None] * self.direction
+
+    def judge(self, trial: Points, arrived: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray]:
         """Move the runs whose trials are good, and choose the others' next steps. Flags those moved and those stuck."""
-        step, slope, trials = self.step[runs], 2 * self.gain[runs], self.trials[runs] + 1
-        rise, later = trial.value - self.at.value[runs], np.sum(trial.gradient * self.direction[runs], -1)
-        inside = np.max(np.abs(trial.position - self.origin[runs]), -1, initial=0.0, where=self.logs[runs]) < _FURTHEST
-        usable = inside & np.isfinite(rise + later)
+        step, expected, enough = self.step, self.step * self.slope, _SUFFICIENT_BEND * self.slope
+        rise, later = trial.value - self.value, _dot(trial.gradient, self.direction)
+        usable = (self._longest(trial.position - self.origin) < _FURTHEST) & np.isfinite(rise + later)
         # Where the rise is lost in the rounding of the values, the slopes alone decide (Hager and Zhang, 2005).
-        rounding = 64 * self.eps * np.abs(self.at.value[runs])
-        unclear = (np.abs(rise) <= rounding) & (np.abs(later) < _SUFFICIENT_BEND * slope)
-        risen = usable & ((rise > _SUFFICIENT_RISE * step * slope) | unclear)
-        bent = later < _SUFFICIENT_BEND * slope
-        short, long = np.where(risen, step, self.short[runs]), np.where(risen, self.long[runs], step)
-        moved = risen & (bent | (long < 4 * short) | (trials >= _MOST_TRIALS // 2))
-
-        parabola = np.where(usable, step * slope / (2 * (step * slope - rise)), 0.0)
-        shorter = step * np.clip(parabola, np.where(trials > 3, 1e-3, 0.1), 0.5)
-        longer = step * np.where(trials > 3, 100.0, 4.0)
-        self.step[runs] = np.where(short == 0, shorter, np.where(long == np.inf, longer, np.sqrt(short * long)))
-        self.short[runs], self.long[runs], self.trials[runs] = short, long, trials
+        rounding = 64 * eps * np.abs(self.value)
+        unclear = (np.abs(rise) <= rounding) & (np.abs(later) < enough)
+        risen, bent = usable & ((rise > _SUFFICIENT_RISE * expected) | unclear), later < enough
+        moved, stuck = risen & (bent | arrived), np.zeros(len(step), bool)
+        if not moved.all():
+            self.trials = trials = self.trials + 1
+            self.short, self.long = short, long = np.where(risen, step, self.short), np.where(risen, self.long, step)
+            moved |= risen & ((long < 4 * short) | (trials >= _MOST_TRIALS // 2))
+            stuck = ~moved & ((trials >= _MOST_TRIALS) | (usable & ~risen & (expected <= rounding)))
+            parabola = np.where(usable, expected / (2 * (expected - rise)), 0.0)
+            shorter = step * np.minimum(np.maximum(parabola, np.where(trials > 3, 1e-3, 0.1)), 0.5)
+            longer = step * np.where(trials > 3, 100.0, 4.0)
+            self.step = np.where(short == 0, shorter, np.where(long == np.inf, longer, np.sqrt(short * long)))
         if moved.any():
-            self._move(runs[moved], Points(*(field[moved] for field in trial)), step[moved], bent[moved])
-        return moved, ~moved & ((trials >= _MOST_TRIALS) | (usable & ~risen & (step * slope <= rounding)))
+            self._move(moved, trial, step, bent)
+        return moved, stuck
 
-    def _move(self, runs: np.ndarray, to: Points, step: np.ndarray, bent: np.ndarray) -> None:
-        basis, move = self.basis[runs], step[:, None] * self.slopes[runs]
-        change = self.slopes[runs] - _times(basis.transpose(0, 2, 1), to.gradient)
-        # BFGS is slow to correct a curvature that it has overestimated, so that is mended in all directions at once
-        # (Al-Baali, 1998). The first step also sets the overall scale (Shanno and Phua, 1978).
-        scale = np.sum(move * change, -1) / np.sum(change * change, -1)
-        scale = np.sqrt(np.where(self.iterations[runs] == 0, scale, np.clip(scale, 1.0, 4.0)))[:, None]
-        updated = _updated(basis * scale[..., None], move / scale, change * scale)
-        self.basis[runs] = np.where((bent & np.isfinite(updated).all((1, 2)))[:, None, None], updated, basis)
-        for field, new in zip(self.at, to, strict=True):
-            field[runs] = new
-        self.iterations[runs] += 1
-        self.begin_search(runs)
+    def _move(self, flags: np.ndarray, to: Points, step: np.ndarray, bent: np.ndarray) -> None:
+        change = self.slopes - _in_basis(to.gradient, self.basis)
+        updated = _updated(self.basis, step[:, None] * self.slopes, change, self.iterations == 0)
+        self.basis = np.where((flags & bent & np.isfinite(updated).all((1, 2)))[:, None, None], updated, self.basis)
+        self.position = np.where(flags[:, None], to.position, self.position)
+        self.gradient = np.where(flags[:, None], to.gradient, self.gradient)
+        self.value, self.iterations = np.where(flags, to.value, self.value), self.iterations + flags
+        self._begin_searches(flags)
+
+
+def has_arrived(stop: Stop | None, runs: np.ndarray, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.zeros(len(runs), bool) if stop is None else stop(runs, positions, values)
 
 
 def ascend(
@@ -129,25 +147,31 @@ def ascend(
     tolerance: float,
     eps: float,
     taken: np.ndarray | int = 0,
+    stop: Stop | None = None,
 ) -> list[Ascent]:
     """Climb from each start for at most `most` iterations, until the rise that is still expected is below `tolerance`.
 
     For each run, the columns of `basis` are a first guess at steps over which the function changes by about 1. If
     they are far too short, so is the expected rise, and the run ends early. `logs` flags the elements that are logs or
-    logits. `eps` is the relative precision of the values. Runs that are resumed have `taken` iterations already.
+    logits. `eps` is the relative precision of the values. Runs that are resumed have `taken` iterations already. A run
+    also ends at its start, or at the first point to which it rises, if `stop` flags that.
     """
     with np.errstate(all="ignore"):
-        state = _Runs(start, basis, logs, eps, taken)
-        runs = np.flatnonzero(np.isfinite(state.at.value + state.at.gradient.sum(-1)))
-        state.begin_search(runs)
-        history = [(np.arange(len(state.origin)), state.origin, state.at.value.copy())]
-        while len(runs := runs[(state.gain[runs] > tolerance) & (state.iterations[runs] < most)]):
-            positions = state.trial(runs)
-            values, gradients = evaluate(runs, positions)
-            moved, stuck = state.judge(runs, Points(positions, values, gradients))
-            history.append((runs[moved], positions[moved], values[moved]))
-            runs = runs[~stuck]
+        state = _Runs(start, basis, logs, taken)
+        history = [(state.numbers, state.position, state.value)]
+        gradients, bases = state.gradient.copy(), state.basis.copy()
+        ended = ~np.isfinite(state.value + state.gradient.sum(-1)) | has_arrived(stop, state.numbers, *start[:2])
+        while True:
+            if not (going := ~ended & (state.slope > 2 * tolerance) & (state.iterations < most)).all():
+                gradients[state.numbers], bases[state.numbers] = state.gradient, state.basis
+                state.keep(going)
+            if not len(runs := state.numbers):
+                break
+            trial = Points(positions := state.trial(), *evaluate(runs, positions))
+            moved, stuck = state.judge(trial, arrived := has_arrived(stop, runs, *trial[:2]), eps)
+            history.append((runs[moved], positions[moved], trial.value[moved]))
+            ended = stuck | (moved & arrived)
     numbers, *iterates = map(np.concatenate, zip(*history, strict=True))
-    order, ends = np.argsort(numbers, kind="stable"), np.cumsum(state.iterations - taken + 1)[:-1]
+    order, ends = np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers))[:-1]
     by_run = (np.split(column[order], ends) for column in iterates)
-    return [Ascent(*fields) for fields in zip(*by_run, state.at.gradient, state.basis, strict=True)]
+    return [Ascent(*fields) for fields in zip(*by_run, gradients, bases, strict=True)]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssmppl._src.core.numerics.bfgs import Ascent, Evaluate, Points, ascend
+from ssmppl._src.core.numerics.bfgs import Ascent, Evaluate, Points, Stop, ascend, has_arrived
 
 _NEARLY_AT_REST = 0.03
 _POORLY_DETERMINED = 0.3
@@ -58,15 +58,23 @@ def _reset(basis: np.ndarray, flags: np.ndarray, widths: np.ndarray) -> np.ndarr
 
 
 def ascend_to_edges(
-    evaluate: Evaluate, start: Points, basis: np.ndarray, logs: np.ndarray, most: int, tolerance: float, eps: float
+    evaluate: Evaluate,
+    start: Points,
+    basis: np.ndarray,
+    logs: np.ndarray,
+    most: int,
+    tolerance: float,
+    eps: float,
+    stop: Stop | None = None,
 ) -> list[Ascent]:
     """As `bfgs.ascend`. All that goes in and comes out is in x."""
-    first = ascend(evaluate, start, basis, logs, most, _NEARLY_AT_REST, eps)
+    first = ascend(evaluate, start, basis, logs, most, _NEARLY_AT_REST, eps, stop=stop)
     here = Points(*map(np.array, zip(*((x.positions[-1], x.values[-1], x.gradient) for x in first), strict=True)))
     basis, taken = np.array([run.basis for run in first]), np.array([len(run.values) - 1 for run in first])
     with np.errstate(all="ignore"):
         travel = here.position - start.position
         loose = logs & (np.abs(travel) > 1) & (np.linalg.norm(basis, axis=2) > _POORLY_DETERMINED)
+        loose &= ~has_arrived(stop, np.arange(len(first)), *here[:2])[:, None]
         powers, sizes = _tails(evaluate, here.position, np.where(loose, np.sign(travel), 0.0))
         unfolded = powers > 0
         chart = _Chart(here.position, np.where(unfolded, -2 * np.sign(travel) / powers, 0.0))
@@ -76,10 +84,14 @@ def ascend_to_edges(
             values, gradients = evaluate(runs, chart.position(runs, z))
             return values, gradients * chart.derivative(runs, z)
 
+        def stop_in_chart(runs: np.ndarray, z: np.ndarray, values: np.ndarray) -> np.ndarray:
+            return has_arrived(stop, runs, chart.position(runs, z), values)
+
         z = np.where(unfolded, 1.0, here.position)
         begin = Points(z, here.value, here.gradient * chart.derivative(np.arange(len(z)), z))
+        ascents = ascend(in_chart, begin, basis, logs & ~unfolded, most, tolerance, eps, taken, stop and stop_in_chart)
         results = []
-        for run, later in enumerate(ascend(in_chart, begin, basis, logs & ~unfolded, most, tolerance, eps, taken)):
+        for run, later in enumerate(ascents):
             positions = np.vstack([first[run].positions, chart.position(run, later.positions[1:])])
             values, stretch = np.append(first[run].values, later.values[1:]), chart.derivative(run, later.positions[-1])
             results.append(Ascent(positions, values, later.gradient / stretch, later.basis * stretch[:, None]))

@@ -11,7 +11,7 @@ from ssmppl._src.core.numerics.platform import on_cpu
 from ssmppl._src.core.programs import program
 from ssmppl._src.core.runtime import stream_of
 from ssmppl._src.parameters.estimators.base import estimate
-from ssmppl._src.plan.target import Target, evaluate_all_quickly, value_and_gradient
+from ssmppl._src.plan.target import QuickLikelihood, Target, value_and_gradient
 from ssmppl._src.states.scores.kernel import Kernel
 
 
@@ -33,14 +33,15 @@ class Likelihoods:
     """
 
     def __init__(self, targets: Sequence[Target], width: int) -> None:
-        self.targets, self.width, self.quick = targets, width, targets[0].has_quick_form
+        self.targets, self.width = targets, width
+        self.quick = list(map(QuickLikelihood, targets)) if on_cpu() and targets[0].has_quick_form else None
         self.stacked = None if on_cpu() else jax.tree.map(lambda *leaves: jnp.stack(leaves), *targets)
 
     def __call__(self, series: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.quick:
+            return QuickLikelihood.of_each([self.quick[number] for number in series], positions)
         if self.stacked is None:
             targets = [self.targets[number] for number in series]
-            if self.quick:
-                return evaluate_all_quickly(targets, positions)
             each = [estimate(*pair, stream_of(0), 0, Kernel()) for pair in zip(targets, positions, strict=True)]
             return np.array([own[0] for own in each]), np.array([own[1] for own in each])
         padded = np.minimum(np.arange(self.width), len(series) - 1)

@@ -15,7 +15,7 @@ from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.parameters.estimators.base import Estimator, Optimisation, estimate
 from ssmppl._src.parameters.estimators.curvature import FiniteDifferences
 from ssmppl._src.plan.scales import bounded, magnitudes
-from ssmppl._src.plan.target import Target, evaluate_quickly
+from ssmppl._src.plan.target import QuickLikelihood, Target
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.scores.conditions import gradient_refusal
 from ssmppl._src.states.scores.kernel import Kernel
@@ -41,6 +41,11 @@ def is_stationary(run: Optimisation) -> bool:
     """Whether the run has ended within a hundredth of a standard error of where the gradient vanishes."""
     found = run.curvature
     return found is not None and bool(np.abs(found.gradient @ found.basis).max() < 0.01)
+
+
+def is_peak(run: Optimisation) -> bool:
+    """Whether the run has ended where the log-likelihood is stationary, and concave in all but its flat elements."""
+    return run.curvature is not None and is_stationary(run) and bool(run.curvature.good.all())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,13 +75,14 @@ class QuasiNewton(Estimator):
         failures = []
 
         def quickly(position: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = evaluate_quickly(target, position)
+            value, gradient = likelihood(position)
             if np.isnan(value):
                 failures.append(position)
                 return -np.inf, np.zeros(len(position))
-            return float(value), gradient
+            return value, gradient
 
         if target.has_quick_form:
+            likelihood = QuickLikelihood(target)
             run = self._climb(quickly, target, begun)
             if not failures or is_stationary(run):
                 return run

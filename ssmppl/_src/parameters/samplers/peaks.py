@@ -33,8 +33,12 @@ def climb(
     def evaluate(_: object, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value, gradient = log_density(positions[0])
         value = value if np.isfinite(value + gradient.sum()) else -np.inf
-        return np.array([value]), np.where(value == -np.inf or known(positions[0]), 0.0, gradient)[None]
+        return np.array([value]), np.where(value == -np.inf, 0.0, gradient)[None]
+
+    def arrived(_: object, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.array([values[0] > -np.inf and known(positions[0])])
 
     begin, eps = Points(start[None], *evaluate(0, start[None])), float(np.finfo(current_precision()).eps)
-    (run,) = ascend(evaluate, begin, factor[None], logs, min(60 + 2 * len(start), 300), tolerance / 2, eps)
+    most = min(60 + 2 * len(start), 300)
+    (run,) = ascend(evaluate, begin, factor[None], logs, most, tolerance / 2, eps, stop=arrived)
     return Summit(run.values[-1], run.positions[-1])
