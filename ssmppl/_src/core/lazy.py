@@ -6,6 +6,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from ssmppl._src.core.moved import serve_old_paths
+from ssmppl._src.core.scopes import COLLECTION_PAUSED
 
 __all__ = ["defer_imports", "is_instance", "pd"]
 
@@ -52,7 +53,8 @@ def defer_imports(name: str) -> bool:
             return otherwise(attribute)
         if homes[attribute] == name:
             return importlib.import_module(f"{name}.{attribute}")
-        value = vars(module)[attribute] = getattr(importlib.import_module(homes[attribute]), attribute)
+        with COLLECTION_PAUSED:
+            value = vars(module)[attribute] = getattr(importlib.import_module(homes[attribute]), attribute)
         return value
 
     module.__getattr__, module.__dir__ = get, lambda: sorted({*vars(module), *homes})

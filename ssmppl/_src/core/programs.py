@@ -26,7 +26,7 @@ from ssmppl._src.core import caching, program_files
 from ssmppl._src.core.environment import environment
 from ssmppl._src.core.fingerprints import Settled, lasting_fingerprint
 from ssmppl._src.core.progress import COMPILING, TRACING, counted_as
-from ssmppl._src.core.scopes import only_our_code
+from ssmppl._src.core.scopes import COLLECTION_PAUSED, only_our_code
 
 try:
     _config = importlib.import_module("jax._src.config")
@@ -168,7 +168,7 @@ class KeptProgram:
         types = tuple(map(jax.typeof, leaves))
         with _LOCK:
             code = _held(self, folder is None, tree, trace_context(), types, *static)
-        with code.lock, counted_as(TRACING):
+        with code.lock, counted_as(TRACING), COLLECTION_PAUSED:
             if code.run is None:
                 code.run = self._made(folder, static, tree, leaves, types)
         return code.run
@@ -185,7 +185,7 @@ class KeptProgram:
 
         flat.__name__ = self._function.__name__
         if folder is None:
-            return jax.jit(flat, compiler_options=self._options)
+            return jax.jit(flat, compiler_options=self._options).lower(*leaves).compile()
         setting = environment()
         parts = self._function, self._static, self._options, static, tree, types, trace_context(), setting
         if setting is None or (key := lasting_fingerprint(parts)) is None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import gc
 import importlib
 import itertools
 import threading
@@ -41,6 +42,21 @@ class Shared:
             self._users -= 1
             if not self._users:
                 self._entered.close()
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+COLLECTION_PAUSED = Shared(_without_collection)
+"""For an import or a trace. Their many lasting objects would set off passes of the garbage collector over all others."""
 
 
 def full_precision_products() -> contextlib.AbstractContextManager[Any]:

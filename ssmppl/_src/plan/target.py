@@ -66,14 +66,14 @@ class Target(eqx.Module):
         return self.filter.has_quick_form(self.graph, self.length)
 
     def system(self, position: Array) -> System:
-        return System.at(self.graph, self.parameters.constrain(position)[0])
+        return System.at(self.graph, self.parameters.values(position))
 
     def log_prior(self, position: Array) -> Array:
         return self.parameters.constrain(position)[1]
 
     def by_unit(self, position: Array, stream: Stream) -> Array:
         """The log-likelihood of each series of a panel."""
-        params, units = self.parameters.constrain(position)[0], self.parameters.units or 1
+        params, units = self.parameters.values(position), self.parameters.units or 1
         return unit_log_likelihoods(self.filter, self.graph, params, self.rows, stream, units, self.mesh)
 
     def log_penalty(self, position: Array) -> Array:
@@ -92,7 +92,7 @@ class Target(eqx.Module):
         A sampler is exact for any gradient, so this one is computed the quick way.
         """
         free, units = self.parameters.free, self.parameters.units
-        params, pull_back = jax.vjp(lambda position: self.parameters.constrain(position)[0], position)
+        params, pull_back = jax.vjp(lambda position: self.parameters.values(position), position)
         value, score = natural_score(
             self.filter, estimator, self.graph, params, free, self.rows, stream, units, self.mesh, singular=False
         )
@@ -122,7 +122,7 @@ def value_and_gradient(target: Target, position: Array) -> tuple[Array, Array]:
         return jax.value_and_grad(log_likelihood)({name: params[name] for name in free})
 
     def constrained(position: Array) -> tuple[tuple[Params, Array], Params]:
-        params = target.parameters.constrain(position)[0]
+        params = target.parameters.values(position)
         return ({name: params[name] for name in free}, target.log_penalty(position)), params
 
     (_, penalty), pull_back, params = jax.vjp(constrained, position, has_aux=True)

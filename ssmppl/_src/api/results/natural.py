@@ -13,13 +13,13 @@ from ssmppl._src.plan.target import Target
 
 def reported(parameters: Parameters, position: Array) -> Params:
     """The free parameters and what is derived from them."""
-    params = parameters.constrain(position)[0]
+    params = parameters.values(position)
     return {name: params[name] for name in parameters.free} | parameters.derived(params)
 
 
 @uncompiled
 def _natural(parameters: Parameters, position: Array) -> Params:
-    return parameters.constrain(position)[0]
+    return parameters.values(position)
 
 
 _penalty = uncompiled(Target.log_penalty)

@@ -17,7 +17,9 @@ from jax.extend.backend import register_backend_cache
 
 from ssmppl._src.core.compiler_options import RUN_RARELY
 from ssmppl._src.core.programs import program
+from ssmppl._src.core.progress import TRACING, counted_as
 from ssmppl._src.core.runtime import current_precision, to_numpy
+from ssmppl._src.core.scopes import COLLECTION_PAUSED
 from ssmppl._src.language.graph import arithmetic
 from ssmppl._src.language.graph.convert import ValuesOnly, program_of
 from ssmppl._src.language.graph.ir import Branch, Constant, Loop, Op, Program, Site, Var
@@ -130,7 +132,8 @@ def folded(function: Callable[..., Any], *args: Any) -> Any:
 
 @functools.lru_cache(1024)
 def _for_numpy(function: Any, tree: Any, types: Any, precision: str) -> tuple[Program, Any] | None:
-    body, _, result = _traced(function, tree, [jax.ShapeDtypeStruct(*own) for own in types])
+    with counted_as(TRACING), COLLECTION_PAUSED:
+        body, _, result = _traced(function, tree, [jax.ShapeDtypeStruct(*own) for own in types])
     return (body, result) if _steps(body) <= _MOST_STEPS else None
 
 
