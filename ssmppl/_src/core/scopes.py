@@ -56,7 +56,7 @@ def _without_collection() -> Iterator[None]:
 
 
 COLLECTION_PAUSED = Shared(_without_collection)
-"""For an import or a trace. Their many lasting objects would set off passes of the garbage collector over all others."""
+"""For an import or a trace. Their many lasting objects would set off a full garbage collection."""
 
 
 def full_precision_products() -> contextlib.AbstractContextManager[Any]:

@@ -149,12 +149,26 @@ def spoiled():
     return data
 
 
+def test_a_series_that_is_empty_or_only_fixes_its_diffuse_start_has_not_converged():
+    @ssm.model
+    def walk():
+        sd = ssm.param("sd", dist.HalfNormal(1), per_unit=True)
+        ssm.components.observing(ssm.components.Level(sd))(lambda level: ssm.observe("y", dist.Delta(level)))
+
+    data = {"id": list("aaaabcc"), "y": [0.0, 3.0, 2.0, 4.0, 1.0, np.nan, np.nan]}
+    with pytest.warns(ssm.InferenceWarning, match="empty or too few"):
+        found = ssm.maximize(walk, data, unit="id")
+    assert list(found.units["converged"]) == [True, False, False]
+    assert found.params["sd"][0] == pytest.approx(np.sqrt(14 / 3))
+
+
 @pytest.mark.slow
 def test_bad_series_are_named_and_spoil_no_other():
     with pytest.warns(ssm.InferenceWarning, match="In unit '[ace]': "):
         found = ssm.maximize(model, spoiled(), fixed=FIXED, unit="id")
     assert_exact(found, "bdfg")
     assert not found.converged and list(found.units.query("warnings > 0").index) == ["a", "c", "e"]
+    assert list(found.units.query("not converged").index) == ["a", "c", "e"]
     assert "unbounded" in found.unit("a").warnings[0] and "no standard error" in found.unit("c").warnings[0]
     assert np.isnan(found.params["sd"][4]) and np.isnan(found.summary().loc["sd[4]"]).all()
     assert np.isnan(found.runs[0].params["sd"][4]) and np.isfinite(found.covariance.loc["sd[1]", "sd[1]"])

@@ -16,6 +16,8 @@ from ssmppl._src.plan.problem import Problem
 
 _NOISY_TOLERANCE = 0.3
 """A log-likelihood this far below the maximum puts the estimate within 0.8 standard errors of it."""
+_LEVEL = 100.0
+"""In widths. A plateau is never endless, since a scale overflows at last."""
 MOST_NOISE = 3.5
 """The log of an estimate is too low by half its variance. With a larger sd, that would distort a response surface."""
 
@@ -58,6 +60,12 @@ def _non_convergence(
     elif at_estimate.error > 0.5:
         return f"the log-likelihood is too noisy to tell, with a standard error of {at_estimate.error:.2g} from 24 runs"
     return None
+
+
+def _is_level(quadratic: LocalQuadratic) -> bool:
+    """Whether every element can move far both ways without lowering the log-likelihood."""
+    reaches = {index: min(plateau.lengths) / quadratic.widths[index] for index, plateau in quadratic.plateaus.items()}
+    return len(reaches) == len(quadratic.widths) and min(reaches.values()) > _LEVEL
 
 
 def _estimate_warnings(
@@ -117,6 +125,9 @@ def judged(
     ):
         cause = f"The likelihood is unbounded and has no maximum: {fit}."
         return Verdict(False, [" ".join(filter(None, [cause, constant, REMEDY]))], fit)
+    if not reason and quadratic and _is_level(quadratic):
+        cause = "The data are empty or too few, since the likelihood depends on no parameter."
+        return Verdict(False, [f"{cause} The estimate is only a starting point, and has no standard errors."])
     highest = sorted(ends, key=lambda end: end[1].value)[-2:]
     confirmed = estimator.is_refined and len(ends) > 1 and on_one_hill(surface, *highest)
     values = [] if confirmed else [value for _, value in ends]
