@@ -6,8 +6,9 @@ if not _lazy.defer_imports(__name__):
     from ssmppl._src.parameters.estimators.annealing import SAME, Annealed
     from ssmppl._src.parameters.estimators.ascent import Gradient, Newton
     from ssmppl._src.parameters.estimators.conditionals import Conditionals
+    from ssmppl._src.parameters.estimators.corrected import CorrectedLaplace
     from ssmppl._src.parameters.estimators.em import EM
     from ssmppl._src.parameters.estimators.iterated import IF2
     from ssmppl._src.parameters.estimators.quasi_newton import QuasiNewton
 
-__all__ = ["EM", "IF2", "SAME", "Annealed", "Conditionals", "Gradient", "Newton", "QuasiNewton"]
+__all__ = ["EM", "IF2", "SAME", "Annealed", "Conditionals", "CorrectedLaplace", "Gradient", "Newton", "QuasiNewton"]

@@ -134,6 +134,7 @@ _CHECKS = {
     ],
     maximizing: [
         estimators.QuasiNewton(),
+        estimators.CorrectedLaplace(),
         estimators.Newton(filters.Bootstrap(2048)),
         estimators.Gradient(filters.Bootstrap(2048)),
         estimators.IF2(filters.Bootstrap(4096), step={"drift": 0.1}),

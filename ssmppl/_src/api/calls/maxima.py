@@ -13,6 +13,7 @@ from ssmppl._src.api.calls.first_runs import agree, best_of, first_runs, is_cost
 from ssmppl._src.api.calls.planning import plan_filter
 from ssmppl._src.api.calls.short_runs import short_runs
 from ssmppl._src.api.calls.starts import runs_from, searched_starts
+from ssmppl._src.api.calls.steered_runs import steered_runs
 from ssmppl._src.api.results.convergence import Verdict, judged, zero_prior_warnings
 from ssmppl._src.api.results.degeneracy import exact_fit
 from ssmppl._src.api.results.filter_runs import filtered_basis_warnings, why_impossible
@@ -24,19 +25,21 @@ from ssmppl._src.core.numerics.platform import on_cpu
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.parallel import in_parallel
 from ssmppl._src.core.progress import phase
-from ssmppl._src.core.runtime import substream
+from ssmppl._src.core.runtime import substream, substreams
 from ssmppl._src.data import panel
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.parameters.estimators.base import Estimator, Optimisation
+from ssmppl._src.parameters.estimators.corrected import CorrectedLaplace
 from ssmppl._src.parameters.estimators.iterated import IF2
 from ssmppl._src.parameters.estimators.quasi_newton import QuasiNewton
 from ssmppl._src.parameters.estimators.surface import FinishedRun, LocalQuadratic, LogLikelihoodEstimate, Surface
-from ssmppl._src.plan.choose import for_pilot
+from ssmppl._src.plan.choose import for_pilot, forced_plan
 from ssmppl._src.plan.cuts import element_of
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.plan.search import Start
 from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.base import Filter
+from ssmppl._src.states.filters.importance import Importance
 
 _CPU_BATCH, _ACCELERATOR_BATCH = 32, 256
 """The number of series whose runs advance together."""
@@ -54,6 +57,7 @@ class _MaximizeStream(enum.IntEnum):
     FIRST_RUNS = 6
     UNITS = 7
     SHORT = 8
+    STEERING = 9
 
 
 class Task(NamedTuple):
@@ -128,9 +132,9 @@ class Maximiser:
         """The end of the best of these runs, whose value is what was maximised, and the verdict on it."""
         (_, best, at_best), target = best_of(runs), surface.target
         known = None
-        if self.estimator.is_refined and target.size <= LISTED and at_best.value > -np.inf:
+        if self.estimator.is_refined and not best.curvature and target.size <= LISTED and at_best.value > -np.inf:
             best, at_best, known = _refined(surface, best, at_best)
-        elif surface.random:
+        elif surface.random and len(runs) > 1:
             # The largest of several noisy estimates is biased upwards, so the log-likelihood is estimated again.
             at_best = surface.log_likelihood(best.position)
         if at_best.value == -np.inf:
@@ -167,7 +171,30 @@ class Maximiser:
             return local[0], Verdict(True, [message, *local[1].warnings])
         return peak, verdict
 
+    def _steered(self, task: Task, target: Target, stream: Stream) -> Maximum | None:
+        """By the Laplace approximation, unless that proves too poor to have found the highest peak."""
+        asked = isinstance(self.estimator, CorrectedLaplace)
+        free = isinstance(self.requested, Importance) or not (self.requested or forced_plan(target.graph))
+        if not (asked or (self.is_default and free and target.size <= LISTED)):
+            return None
+        running, checking = substreams(stream, 2)
+        found = steered_runs(task.problem, target, self.requested, None if self.chooses_starts else task.given, running)
+        if not found and asked:
+            raise DataError(
+                "estimators.CorrectedLaplace() cannot work here: the most probable path was not found, or it has "
+                "several modes. Leave method out, or use estimators.Newton() or estimators.IF2()."
+            )
+        if not found:
+            return None
+        own = self if asked else dataclasses.replace(self, estimator=CorrectedLaplace())
+        result = own._reported(task, *found, checking)
+        best = best_of(found[1])
+        start = best.optimisation.log_likelihoods[0] if best.optimisation.curvature else best.at_end.value
+        return result if asked or (result.converged and result.log_likelihood - start < 2 + target.size) else None
+
     def _result(self, task: Task, target: Target, runs: list[FinishedRun], stream: Stream) -> Maximum:
+        if steered := self._steered(task, target, substream(stream, _MaximizeStream.STEERING)):
+            return steered
         single = self.chooses_starts or (len(task.given) == 1 and task.given[0] is not None)
         if self.is_default and isinstance(self.estimator, IF2) and single and target.size <= LISTED:
             first = substream(stream, _MaximizeStream.FIRST_RUNS)

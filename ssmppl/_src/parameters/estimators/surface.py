@@ -33,6 +33,8 @@ from ssmppl._src.states.scores.base import Score
 from ssmppl._src.states.scores.conditions import gradient_obstacle
 from ssmppl._src.states.scores.kernel import Kernel
 
+REPLICATES = 24
+"""The runs of a random filter that are averaged for a log-likelihood that is reported."""
 _ROUNDS = 6
 _REPEATS = 8
 _NEGLIGIBLE_STEP = 1e-4
@@ -114,7 +116,7 @@ class Surface:
         """One run of a random filter at each position."""
         return self._estimates(self.target, positions, [next(self.calls) for _ in positions])
 
-    def log_likelihood(self, position: np.ndarray, repeats: int = 24) -> LogLikelihoodEstimate:
+    def log_likelihood(self, position: np.ndarray, repeats: int = REPLICATES) -> LogLikelihoodEstimate:
         if not self.random:
             return LogLikelihoodEstimate(self.gradient(position)[0], 0.0)
         return log_mean(self.estimates(np.tile(position, (repeats, 1))))
