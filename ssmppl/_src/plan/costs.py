@@ -2,7 +2,7 @@
 
 A plan must follow from the seed alone, so no cost is timed. Each is a formula of the graph, in seconds of one core of
 the machine on which the constants were set. Only ratios of costs are used, and they are good to a factor of about 2.
-`python -m benchmarks.costs` prints the formulas beside measurements, for the models that are named here.
+`python -m benchmarks.costs` prints the formulas beside measurements, for most of the models named here.
 """
 
 import math
@@ -10,22 +10,24 @@ from typing import NamedTuple
 
 from ssmppl import filters
 from ssmppl._src.analysis.gaussian import partition
+from ssmppl._src.analysis.structure import per_graph
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.ir import Loop, Op, Program, Site, Var
+from ssmppl._src.language.graph.stages import stages
 from ssmppl._src.lowering.system import normal_size
 from ssmppl._src.states.filters.particle import ParticleFilter
 
 MANY_RUNS = 8000
 """The size of a job that samples or maximises, in runs of the filter: four chains of 1,000 + 1,000 steps."""
 PILOT_SHARE = 0.25
-"""The share of a job's cost that may go to pilot runs of further filters, compiling included. On Ricker growth and
-noisy GARCH the best filter saves most of the job, and on volatility the first one is already the best."""
+"""The share of a job's cost that may go to pilot runs of further filters, compiling included. The best filter can
+save most of the job, as on a switching target, but on volatility the first one is already the best."""
 PILOT_RUNS = 24
-"""These give a variance to within about 30%, and the filters of volatility or Ricker growth differ by far more."""
+"""These give a variance to within about 30%, and the filters of volatility differ by far more."""
 TARGET_VARIANCE = 0.6
 """The variance of the log-likelihood estimate that samplers aim for, with any filter but the bootstrap."""
 FEWEST_PARTICLES = 8
-"""With fewer, a run of the twisted filter on volatility is no quicker."""
+"""No run is counted with fewer, since a filter's fixed cost then outweighs them, as on volatility."""
 CLOSE = 0.016
 """The Laplace approximation counts as close if the log-likelihood's variance * particles / rows is at most this. Set
 by volatility and Poisson counts, where it is."""
@@ -48,13 +50,13 @@ MOST_RESAMPLINGS = 8
 _ARITHMETIC, _NORMAL_DRAW, _OTHER_DRAW, _DENSITY, _WEIGHING = 0.25, 4.0, 10.0, 4.0, 5.0
 _FUNCTIONS = {"exp": 1.0, "tanh": 2.0, "logistic": 2.0, "erf": 3.0, "erfc": 5.0, "lgamma": 20.0, "pow": 15.0}
 _FUNCTIONS |= dict.fromkeys(("log", "log1p", "expm1", "sin", "cos", "tan", "atan2"), 6.0)
-_BY_REJECTION = dict.fromkeys(("Binomial", "Multinomial", "Poisson", "Gamma", "StudentT"), 30.0)
-_BY_REJECTION |= dict.fromkeys(("NegativeBinomial", "Geometric", "Beta", "MultivariateStudentT"), 60.0)
-_BY_REJECTION |= dict.fromkeys(("BetaBinomial", "DirichletMultinomial"), 90.0)
+_BY_REJECTION = {"Binomial": 15.0, "Poisson": 15.0, "Multinomial": 15.0, "Gamma": 25.0, "StudentT": 35.0}
+_BY_REJECTION |= dict.fromkeys(("NegativeBinomial", "Geometric", "Beta", "MultivariateStudentT"), 45.0)
+_BY_REJECTION |= dict.fromkeys(("BetaBinomial", "DirichletMultinomial"), 70.0)
 _ROW, _LAUNCH = 700.0, 30.0
 """Nanoseconds for a row, and for each operation in it, whatever the particles."""
 # In seconds of tracing and compiling, from the same models.
-_PROGRAM, _PER_OPERATION, _PER_SAMPLER = 0.9, 0.005, 0.6
+_PROGRAM, _PER_OPERATION, _PER_SAMPLER = 1.0, 0.005, 1.3
 
 
 class Cost(NamedTuple):
@@ -108,19 +110,28 @@ def _work(program: Program, varying: set[Var]) -> tuple[float, int]:
     return nanoseconds, operations
 
 
-def _bootstrap(graph: Graph, rows: int) -> Cost:
+def _samplers(program: Program) -> int:
+    """How many copies of a rejection sampler the program is compiled with."""
+    sites = [node for node in program.nodes if isinstance(node, Site) and node.kind == "sample"]
+    own = sum(site.family.name in _BY_REJECTION and not site.family.binomial for site in sites)
+    return own + len(stages(program)) - 1 + sum(_samplers(body) for node in program.nodes for body in node.bodies)
+
+
+@per_graph
+def _bootstrap_row(graph: Graph) -> Cost:
+    """The cost of the bootstrap filter on one row."""
     blocks = graph.transition, graph.observation
     nanoseconds, operations = map(sum, zip(*(_work(block, set(block.inputs)) for block in blocks), strict=True))
     nanoseconds += _WEIGHING + sum(var.size for var in graph.state.values())
     written = sum(1 for block in graph.blocks.values() for _ in block.walk())
-    samplers = sum(site.family.name in _BY_REJECTION for block in graph.blocks.values() for site in block.draws)
-    compiling = _PROGRAM + _PER_OPERATION * written + _PER_SAMPLER * samplers
-    return Cost(compiling, 1e-9 * rows * (_ROW + _LAUNCH * operations), 1e-9 * rows * nanoseconds)
+    compiling = _PROGRAM + _PER_OPERATION * written + _PER_SAMPLER * sum(map(_samplers, graph.blocks.values()))
+    return Cost(compiling, 1e-9 * (_ROW + _LAUNCH * operations), 1e-9 * nanoseconds)
 
 
 def filter_cost(method: ParticleFilter, graph: Graph, rows: int) -> Cost:
     """The cost of the log-likelihood of so many rows, counting those of every series of a panel."""
-    plain = _bootstrap(graph, rows)
+    row = _bootstrap_row(graph)
+    plain = Cost(row.compiling, rows * row.fixed, rows * row.per_particle)
     size, normals = sum(var.size for var in graph.state.values()), normal_size(graph.transition)
 
     def scaled(compiling: float, fixed: float, passes: float, algebra: float) -> Cost:
@@ -128,17 +139,17 @@ def filter_cost(method: ParticleFilter, graph: Graph, rows: int) -> Cost:
         per_particle = passes * plain.per_particle + 1e-9 * rows * algebra
         return Cost(compiling * plain.compiling, fixed * plain.fixed, per_particle)
 
-    if isinstance(method, filters.RaoBlackwell):  # set by a switching trend and a coordinated turn
-        return scaled(3, 4, 2, 2 * len(partition(graph).state) ** 3)
+    if isinstance(method, filters.RaoBlackwell):  # set by a switching target in the plane
+        return scaled(3, 3, 4, 4 * len(partition(graph).state) ** 3)
     if isinstance(method, filters.Adapted):  # set by noisy GARCH
         return scaled(2, 2, 3, 2 * sum(site.size for site in graph.observed.values()) * normals**2)
-    if isinstance(method, filters.SQMC):  # set by volatility and Ricker growth
+    if isinstance(method, filters.SQMC):  # set by volatility and noisy GARCH
         return scaled(2, 2, 1, 40 + 15 * size)
     if isinstance(method, filters.Importance):  # in batches; set by one and two factors of volatility, and renewal
         cost = scaled(3 + math.log2(1 + size + normals) / 2, 0, 0.7, size * normals)
         return cost._replace(fixed=6 * cost.per_particle + 2e-8 * rows * (size + normals) ** 2)
-    if isinstance(method, filters.Twisted):  # set by volatility, Ricker growth, the renewal model and Dacca
-        passes = (1 if method.resample_every > 1 else 2) + normals / 2
-        cost = scaled(2.5 + math.log2(1 + size + normals), 1, passes, normals * (size + normals) ** 2 / 4)
+    if isinstance(method, filters.Twisted):  # set by volatility, noisy GARCH and Dacca
+        passes = (1.5 if method.resample_every > 1 else 3) + normals / 2
+        cost = scaled(2 + math.log2(1 + size + normals), 1, passes, normals * (size + normals) ** 2 / 4)
         return cost._replace(fixed=cost.fixed + 10 * (1 + size + normals) * cost.per_particle)
     return plain
