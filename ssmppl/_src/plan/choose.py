@@ -233,6 +233,9 @@ def for_pilot(method: Filter, graph: Graph, rows: int = 4000) -> Filter:
         return method.with_particles(Default(8 * 2 ** max(round(math.log2(rows / 1000)), 0)))
     if isinstance(method, filters.SQMC):
         return method.with_particles(Default(256))  # with fewer it gains nothing
+    if rows < 60 and _particle_filters(graph) == [method]:
+        # Three for each row often serve a sampler as they are, which then need not compile the filter again.
+        return method.with_particles(Default(max(2 ** round(math.log2(3 * rows)), 64)))
     own, plain, *others = (
         filter_cost(other, graph, 1).per_particle for other in (method, filters.Bootstrap(), *_particle_filters(graph))
     )

@@ -12,7 +12,7 @@ import numpy as np
 
 from ssmppl._src.parameters.samplers.proposal import ProposalMixture, log_sum, refitted
 
-_FRONTIER, _SCOUTS = 0.25, 6
+_FRONTIER, _SCOUTS = 0.4, 6
 """This share of a round is drawn around so many of the heaviest draws, which lie where the proposals were too thin."""
 _AT_STARTS, _ROUNDS_AT_STARTS = 0.1, 6
 """This share of the first rounds stays at the starts, so that a mode is not dropped before its mass is known."""
@@ -104,6 +104,20 @@ class Pool(NamedTuple):
         return min(6 + 2 * self.positions.shape[1], self.count / 5)
 
     @property
+    def located(self) -> bool:
+        """Whether the weights can be believed at all."""
+        return self.effective > 2 * self.least
+
+    @property
+    def _power(self) -> float:
+        """The fit is to this power of the posterior, which carries it along ridges and into tails.
+
+        That matters the more, the further the posterior is from a Gaussian, and costs the more, the more parameters.
+        """
+        count, size = self.mixture.centers.shape
+        return 1 - min(0.6 * math.sqrt(count), 1.4) / (max(size, 3) + 1) if self.located else 0.75
+
+    @property
     def settled(self) -> bool:
         """Whether the draws suffice for the mixture, and the last two rounds hardly improved it."""
         enough = 5 * self.mixture.numbers + 50 * len(self.mixture.weights)
@@ -140,9 +154,7 @@ class Pool(NamedTuple):
             log_sources=np.concatenate([earlier, sources.log_density(draws.position)]),
         )
         if pool.effective:
-            # The fit is to a slightly flattened posterior, which carries it along ridges and into tails.
-            power = 1 - 0.6 / (draws.position.shape[1] + 1) if pool.effective > 2 * pool.least else 0.75
-            weights = clipped(power * pool.log_densities - pool.log_sources, pool.least)
+            weights = clipped(pool._power * pool.log_densities - pool.log_sources, pool.least)
             mixture = refitted(self.mixture, pool.positions, weights, generator)
         else:
             mixture = ProposalMixture.of(self.mixture.weights, self.mixture.centers, self.mixture.factors / 4)

@@ -24,10 +24,13 @@ from ssmppl._src.plan.batches import evaluate_all, lanes
 from ssmppl._src.plan.search import Start
 from ssmppl._src.states.filters.particle import Default, ParticleFilter
 
-MOST_PARAMETERS = 24
+MOST_PARAMETERS = 32
 """With more, importance sampling takes longer to learn a covariance than a random walk does."""
 _ENOUGH_EFFECTIVE, _FEWEST_JUDGED = 440, 100
-_MOST_THINNING, _ATTEMPTS = 12, 3
+_MOST_THINNING = 12
+_INDEPENDENT = (0.875, 0.875, 0.5)
+"""The fraction of independence proposals in each attempt at sampling."""
+_ATTEMPTS = len(_INDEPENDENT)
 _BURN_IN, _LONGEST_BLOCK, _SECONDS_A_BLOCK = 16, 256, 1.0
 _MOST_REUSED = 6000
 """So many proposals of an attempt that fails are added to the pool."""
@@ -109,8 +112,7 @@ class Pooled:
     def _autocorrelation_time(self, noise: float) -> float:
         """What to expect with this much noise. The pool's estimate of the efficiency is a hopeful one."""
         pool = self.state.pool
-        known = pool.effective > 2 * pool.least
-        noiseless = min(pool.efficiency * math.exp(min(self.state.noise, 3.0)), 1.0) if known else 0.4
+        noiseless = min(pool.efficiency * math.exp(min(self.state.noise, 3.0)), 1.0) if pool.located else 0.4
         return 1.2 * (2 * math.exp(min(1.15 * noise, 100)) / noiseless - 1)
 
     def _tuned(self, tunings: int, rounds_left: float) -> _WarmUp:
@@ -226,13 +228,13 @@ class Pooled:
         for attempt in range(_ATTEMPTS):
             self._warm_up(attempt)
             pool = self.state.pool
-            if free and pool.effective < 2 * pool.least and self.state.noise < 2.5:
+            if free and not pool.located and self.state.noise < 2.5:
                 self.changes.append(
                     f"Of {pool.count} independence proposals in warm-up, only {pool.effective:.0f} were effective. So "
                     "the sampler turned to a random walk."
                 )
                 return None
-            independent = self.independent or (0.5 if attempt else 0.875)
+            independent = self.independent or _INDEPENDENT[attempt]
             run, shortfall = self._sample(independent, attempt)
             if shortfall <= 2 or attempt + 1 == _ATTEMPTS:
                 break

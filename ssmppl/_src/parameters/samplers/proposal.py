@@ -11,8 +11,8 @@ _DEFENSIVE, _WIDER, _HEAVY = 0.15, 1.7, 3.0
 """This share of the proposals comes from copies of the components that are so much wider, with so few degrees of
 freedom (Hesterberg, 1995).
 """
-_MOST_COMPONENTS, _EM_STEPS = 10, 6
-_PENALTY = 0.6
+_MOST_COMPONENTS, _EM_STEPS = 12, 6
+_PENALTY = 0.5
 """What a free number of the mixture must add to the log-likelihood of the effective draws. It is less than
 Akaike's 1, because a needless component costs little and a missing one leaves a tail uncovered.
 """
