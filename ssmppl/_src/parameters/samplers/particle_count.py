@@ -43,7 +43,7 @@ def typical_noise(runs: np.ndarray) -> float:
     count, top = runs.shape[1], runs.max(1, keepdims=True)
     ratios = np.exp(np.sort(runs, axis=1) - np.where(np.isfinite(top), top, 0.0))
     smaller = ratios @ np.arange(count - 1, -1, -1) / (count * (count - 1) / 2)
-    acceptance = np.sort(smaller / np.maximum(ratios.mean(1), 1e-300))[(len(runs) + 2) // 4 :].mean()
+    acceptance = np.sort(smaller / np.maximum(ratios.mean(1), 1e-300))[int(len(runs) > 2) :].mean()
     if acceptance > acceptance_ceiling(_MEASURABLE):
         return float(2 * ndtri(min(acceptance, 1.0) / 2) ** 2)
     return float(np.clip(np.sort([noise_variance(run) for run in runs])[(len(runs) - 1) // 2], _MEASURABLE, _HOPELESS))
