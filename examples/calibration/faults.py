@@ -27,9 +27,12 @@ class _Reestimating(PseudoMarginal):
 
 @dataclasses.dataclass(frozen=True)
 class Faulty(samplers.PMMH):
-    """PMMH with the kernel of `FAULTS[fault]`."""
+    """PMMH as a compiled chain, with the kernel of `FAULTS[fault]`."""
 
     fault: str = "no fault"
+
+    def _pools(self, target):
+        return False
 
     def chain_kernel(self, target):
         return FAULTS[self.fault]()

@@ -4,7 +4,7 @@ import numpy as np
 from ssmppl import filters
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import host_seeds, precision, stream_of
-from ssmppl._src.plan import batches
+from ssmppl._src.plan import batches, search
 from ssmppl._src.plan.batches import evaluate_all
 from ssmppl._src.plan.problem import Problem
 from tests.support.quadrature import DATA, FIXED, MODEL
@@ -40,3 +40,12 @@ def test_a_gpu_takes_as_many_as_fit_and_the_program_lowers_for_it(monkeypatch):
         function = jax.jit(lambda *batch: batches.side_by_side(target, *batch))
         exported = jax.export.export(function, platforms=["cuda"])(POSITIONS.astype(np.float32), seeds)
     assert exported.out_avals[0].shape == (2, 70) and "callback" not in exported.mlir_module()
+
+
+def test_searches_in_step_find_the_starts_of_separate_ones(x64, monkeypatch):
+    target = target_with(filters.Bootstrap(16))
+    apart = search.find_starts(target, 3, stream_of(0))
+    monkeypatch.setattr(search, "lanes", lambda target: 8)
+    together = search.find_starts(target, 3, stream_of(0))
+    np.testing.assert_array_equal([own.position for own in together], [own.position for own in apart])
+    assert len({own.log_density for own in together}) == 3

@@ -100,6 +100,10 @@ class Checkpoint:
     def holds(self, phase: str) -> bool:
         return self._prefix + phase in self._phases
 
+    def arrays(self, phase: str) -> int:
+        """How many arrays the saved state of a phase has."""
+        return len(self._phases.get(self._prefix + phase, ()))
+
     def restore(self, phase: str, like: Any) -> Any:
         """The saved state of a phase, with the tree structure of `like`; or `like` if there is none."""
         if (phase := self._prefix + phase) not in self._phases:

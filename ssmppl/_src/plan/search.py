@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Generator
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,10 @@ from ssmppl._src.core.numerics.circular import wrap
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.parallel import in_parallel
 from ssmppl._src.core.programs import program
-from ssmppl._src.core.runtime import host_generator, substream
+from ssmppl._src.core.runtime import host_generator, substream, substreams
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.plan import cuts
+from ssmppl._src.plan.batches import evaluate_all, lanes
 from ssmppl._src.plan.scales import SCATTERED, bounded, median_and_scale
 from ssmppl._src.plan.scatter import scattered
 from ssmppl._src.plan.target import Target, evaluate
@@ -38,6 +39,11 @@ class Start(NamedTuple):
     """Roughly the posterior's scale along each axis. For an angle, the circle is cut opposite the start."""
     factor: np.ndarray | None = None
     """If `position` is a peak of the posterior, a square root L of the covariance L L' that its curvature gives."""
+
+
+Result = TypeVar("Result")
+_Asking = Generator[np.ndarray, np.ndarray, Result]
+"""A computation that yields positions, one in each row, and is sent their log densities."""
 
 
 class NoStart(MethodError):
@@ -87,17 +93,21 @@ def _steps_converged(log_steps: np.ndarray) -> bool:
 
 
 def _parabolic_step(
-    log_density: Callable[[np.ndarray], float], position: np.ndarray, current: float, move: np.ndarray, change: float
-) -> tuple[np.ndarray, float, float] | None:
+    log_density: Callable[[np.ndarray], _Asking[float]],
+    position: np.ndarray,
+    current: float,
+    move: np.ndarray,
+    change: float,
+) -> _Asking[tuple[np.ndarray, float, float] | None]:
     """The maximum of the parabola along `move`, the log density there, and a factor for the step size.
 
     None if the log density is not close to a concave parabola.
     """
-    back = log_density(position - move) - current
+    back = (yield from log_density(position - move)) - current
     if not 1e-12 * abs(current) < (curvature := -change - back) < np.inf:
         return None
     multiple = (change - back) / (2 * curvature)
-    at_top = log_density(top := position + multiple * move)
+    at_top = yield from log_density(top := position + multiple * move)
     predicted_gain = curvature * multiple * multiple / 2
     if not abs(at_top - current - predicted_gain) < 1e-3 * (curvature + predicted_gain):
         return None
@@ -105,22 +115,24 @@ def _parabolic_step(
     return top, at_top, float(np.sqrt(max(1.0, 1e-6 * abs(at_top)) / curvature))
 
 
-def _search(target: Target, given: np.ndarray | None, stream: Stream) -> Start:
+def _search(target: Target, given: np.ndarray | None, stream: Stream) -> _Asking[Start]:
     """Take the best of some candidates, and then sweep the axes by Metropolis steps of adaptive size.
 
     The search works on an angle itself, not on its unconstrained scale, and so can cross the cut in its circle.
     """
     generator = host_generator(substream(stream, _STEPS))
-    evaluations = itertools.count(_FIRST_EVALUATION)
     angles = target.parameters.angles
     cut = angles & (not target.parameters.periodic)
 
     def to_position(point: np.ndarray) -> np.ndarray:
         return np.where(cut, cuts.element_of(point), np.where(angles, wrap(point), point)) if angles.any() else point
 
-    def log_density(point: np.ndarray) -> float:
-        position = to_position(point)
-        return float(evaluate(target, position, stream, next(evaluations)).sum() - cuts.log_slope(position[cut]).sum())
+    def log_densities_of(points: np.ndarray) -> _Asking[np.ndarray]:
+        positions = to_position(points)
+        return (yield positions) - cuts.log_slope(positions[:, cut]).sum(1)
+
+    def log_density(point: np.ndarray) -> _Asking[float]:
+        return float((yield from log_densities_of(point[None]))[0])
 
     candidates, prior_scale = starting_points(
         dataclasses.replace(target.parameters, periodic=True) if cut.any() else target.parameters,
@@ -132,8 +144,8 @@ def _search(target: Target, given: np.ndarray | None, stream: Stream) -> Start:
     if given is not None:
         candidates = np.where(np.isnan(given), candidates, np.where(cut, cuts.angle_of(given), given))
     values: list[float] = []
-    while len(values) < len(candidates) and np.isfinite(values).sum() < min(12 + 2 * len(axes), 40):
-        values.append(log_density(candidates[len(values)]))
+    while len(values) < len(candidates) and (more := min(12 + 2 * len(axes), 40) - np.isfinite(values).sum()):
+        values.extend((yield from log_densities_of(candidates[len(values) :][:more])).tolist())
     position, current, noise = candidates[np.argmax(values)], max(values), 0.0
     if current == -np.inf:
         return Start(to_position(position), current, steps)
@@ -150,17 +162,19 @@ def _search(target: Target, given: np.ndarray | None, stream: Stream) -> Start:
             and current - log_densities[-9] < 30 + 2 * len(axes) + 4 * noise
         ):
             break
-        if target.filter.random and np.isfinite(again := log_density(position)):
+        if target.filter.random and np.isfinite(again := (yield from log_density(position))):
             # An estimate that is high by luck would block every move, so it is replaced at each sweep.
             noise, current = 0.5 * noise + 0.5 * abs(again - current), again
         for number, axis in enumerate(axes):
             trial = position.copy()
             trial[axis] += steps[axis] * signs[number] * generator.uniform(0.5, 1.5)
-            change = (at_trial := log_density(trial)) - current
+            change = (at_trial := (yield from log_density(trial))) - current
             # A change that is lost in the rounding of a huge log density says only that the step is too short.
             change = change if abs(change) > 1e-12 * abs(current) else 0.0
             huge = linear[axis].all() and _HUGE < abs(change) < np.inf
-            if huge and (found := _parabolic_step(log_density, position, current, trial - position, change)):
+            if huge and (
+                found := (yield from _parabolic_step(log_density, position, current, trial - position, change))
+            ):
                 steps[axis] = found[2] * np.abs(trial - position)[axis].max()
                 position, current = found[:2]
                 continue
@@ -175,11 +189,38 @@ def _search(target: Target, given: np.ndarray | None, stream: Stream) -> Start:
     return Start(to_position(position), current, steps / np.sqrt(2 + 2 * noise))
 
 
+def _together(target: Target, given: np.ndarray | None, streams: list[Stream]) -> list[Start]:
+    """A search for each stream, all in step, so that their positions are evaluated as one batch."""
+    searches = [_search(target, given, stream) for stream in streams]
+    numbers = [itertools.count(_FIRST_EVALUATION) for _ in streams]
+    asked, starts = dict(enumerate(map(next, searches))), {}
+    while asked:
+        runs = [(position, streams[i], next(numbers[i])) for i, positions in asked.items() for position in positions]
+        if _in_batches(target):
+            seeds = [substream(stream, number).seed for _, stream, number in runs]
+            values = np.add(*evaluate_all(target, [run[0] for run in runs], seeds))
+        else:
+            values = np.array([evaluate(target, *run).sum() for run in runs])
+        for i, positions in list(asked.items()):
+            own, values = values[: len(positions)], values[len(positions) :]
+            try:
+                asked[i] = searches[i].send(own)
+            except StopIteration as end:
+                starts[i] = end.value
+                del asked[i]
+    return [starts[i] for i in range(len(streams))]
+
+
+def _in_batches(target: Target) -> bool:
+    return target.filter.random and target.probe is None
+
+
 def find_starts(target: Target, chains: int, stream: Stream, given: np.ndarray | None = None) -> list[Start]:
     """One start for each chain, each found by its own search. The searches begin at `given`, except where it is NaN."""
     for _ in range(3):
-        one = functools.partial(_search, target, given)
-        starts = in_parallel(one, [substream(stream, i) for i in range(chains)])
+        streams = list(substreams(stream, chains))
+        groups = [streams] if _in_batches(target) and lanes(target) > 1 else [[own] for own in streams]
+        starts = list(itertools.chain(*in_parallel(functools.partial(_together, target, given), groups)))
         best = max(starts, key=lambda start: start.log_density)
         if best.log_density > -np.inf:
             return [start if start.log_density > -np.inf else best for start in starts]

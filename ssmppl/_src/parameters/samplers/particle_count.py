@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from ssmppl._src.core.numerics.streams import BLOCKS, Stream
 from ssmppl._src.core.parallel import in_parallel
@@ -33,19 +33,25 @@ class Tuned(NamedTuple):
     correlation: float = 0.0
 
 
+def _acceptance(runs: np.ndarray) -> np.ndarray:
+    """How often a chain would accept a new estimate at the same position, over all positions but the worst."""
+    (positions, count), top = runs.shape[-2:], runs.max(-1, keepdims=True)
+    ratios = np.exp(np.sort(runs) - np.where(np.isfinite(top), top, 0.0))
+    smaller = ratios @ np.arange(count - 1, -1, -1) / (count * (count - 1) / 2)
+    return np.sort(smaller / np.maximum(ratios.mean(-1), 1e-300))[..., int(positions > 2) :].mean(-1)
+
+
 def typical_noise(runs: np.ndarray) -> float:
     """The variance of the log-likelihood estimate, from several estimates in a row for each position.
 
     An estimate that is far too low only costs a rejection, but it would dominate a sample variance, and so would one
-    bad position. So this is the variance of the Gaussian noise with which a chain would accept as often. That cannot be
-    measured where next to nothing is accepted, and there it is the median of the sample variances.
+    bad position. So this is the variance of the Gaussian noise for which so many runs show the same acceptance. That
+    cannot be measured where next to nothing is accepted, and there it is the median of the sample variances.
     """
-    count, top = runs.shape[1], runs.max(1, keepdims=True)
-    ratios = np.exp(np.sort(runs, axis=1) - np.where(np.isfinite(top), top, 0.0))
-    smaller = ratios @ np.arange(count - 1, -1, -1) / (count * (count - 1) / 2)
-    acceptance = np.sort(smaller / np.maximum(ratios.mean(1), 1e-300))[int(len(runs) > 2) :].mean()
-    if acceptance > acceptance_ceiling(_MEASURABLE):
-        return float(2 * ndtri(min(acceptance, 1.0) / 2) ** 2)
+    sds, normals = np.linspace(_MEASURABLE**0.5, 0, 16), np.random.default_rng(0).standard_normal((32, *runs.shape))
+    expected, found = _acceptance(np.multiply.outer(sds, normals)).mean(1), _acceptance(runs)
+    if found > expected[0]:
+        return float(np.interp(found, expected, sds) ** 2)
     return float(np.clip(np.sort([noise_variance(run) for run in runs])[(len(runs) - 1) // 2], _MEASURABLE, _HOPELESS))
 
 
@@ -94,6 +100,8 @@ class Demand(NamedTuple):
     runs: Callable[[float], float] = lambda variance: MANY_RUNS * slowdown(variance) / slowdown(TARGET_VARIANCE)
     """How often it will run the filter, given the variance of the log-likelihood estimate."""
     most_variance: float = 1.5
+    compiled: tuple[int, ...] = ()
+    """Counts for which the filter has been compiled already."""
 
 
 def cost_of(target: Target) -> Cost:
@@ -105,17 +113,16 @@ def _best_count(measured: dict[int, float], latest: int, cost: Cost, demand: Dem
 
     Without a cost for compiling or for each row, it gives a variance near 1 (Doucet et al., 2015).
     """
-    counts = [
-        n for n in 2 ** np.arange(MOST.bit_length()) if max(min(FEWEST, *measured), latest / 8) <= n <= 8 * latest
-    ]
-    variances = {int(n): measured[latest] * latest / n for n in counts} | measured
+    fewest = max(min(FEWEST, *measured), latest / 8)
+    counts = [2**k for k in range(MOST.bit_length()) if fewest <= 2**k <= 8 * latest]
+    # With fewer particles, the variance often grows faster than in proportion.
+    variances = {n: measured[latest] * latest / n * (1.5 if n < latest else 1) for n in counts} | measured
 
     def seconds(count: int) -> float:
-        return cost.compiling * (count not in measured) + demand.runs(variances[count]) * cost.run(count)
+        is_new = count not in (*measured, *demand.compiled)
+        return cost.compiling * is_new + demand.runs(variances[count]) * cost.run(count)
 
-    allowed = [
-        n for n, variance in variances.items() if variance <= demand.most_variance * (1 if n in measured else 0.8)
-    ]
+    allowed = [n for n, own in variances.items() if own <= demand.most_variance * (1 if n in measured else 0.8)]
     return min(allowed, key=seconds) if allowed else max(variances)
 
 
@@ -135,9 +142,8 @@ def _tune(
         if count >= 4 * earlier and _HOPELESS > measured[count] > measured[earlier] / _HELPS:
             break
     if measured[count] > demand.most_variance:
-        count = min(
-            n for n, own in measured.items() if own <= max(_HELPS * min(measured.values()), demand.most_variance)
-        )
+        tolerable = max(_HELPS * min(measured.values()), demand.most_variance)
+        count = min(n for n, own in measured.items() if own <= tolerable)
     return target.using(method.with_particles(Default(count))), measured[count]
 
 

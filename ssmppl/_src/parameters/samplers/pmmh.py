@@ -16,6 +16,7 @@ from ssmppl._src.parameters.samplers.metropolis import PseudoMarginal
 from ssmppl._src.parameters.samplers.panel import PanelKernel
 from ssmppl._src.parameters.samplers.particle_count import FEWEST, Tuned, tune_correlated, tune_particles
 from ssmppl._src.parameters.samplers.pooled import MOST_PARAMETERS, Pooled
+from ssmppl._src.parameters.samplers.rounds import kept_latent
 from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.particle import Default, ParticleFilter
@@ -25,19 +26,19 @@ from ssmppl._src.states.scores.conditions import gradient_obstacle
 from ssmppl._src.states.scores.kernel import Kernel
 
 _SCREENS = ("auto", "gaussian", "laplace", None)
-_OUTWEIGHS_LAPLACE = 48
-"""With this many particles, a twisted filter costs several times as much as its Laplace approximation."""
 
 
 @dataclasses.dataclass(frozen=True)
 class PMMH(MCMC):
     """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010). Every setting leaves it exact.
 
-    A fraction `independent` of the proposals comes from a mixture fitted in warm-up, and the rest are random-walk
-    steps. `screen` rejects proposals before the filter runs (delayed acceptance), by that mixture ("gaussian") or by
-    the Laplace approximation of the likelihood ("laplace"). `correlation` is the fraction of the filter's random
-    numbers that a proposal keeps. Left out, each is chosen in warm-up. `PMMH(independent=0, screen=None,
-    correlation=0)` is the plain random walk.
+    Warm-up fits one mixture to the posterior, by importance sampling with `warmup` runs of the filter for each chain.
+    A fraction `independent` of the proposals is drawn from it and evaluated in batches, and the rest are local steps.
+
+    With `independent=0`, a `screen` or a `correlation`, each chain is an adaptive random walk that runs its filters in
+    turn. `screen` rejects proposals before the filter runs (delayed acceptance), by a mixture ("gaussian") or by the
+    Laplace approximation of the likelihood ("laplace"). `correlation` is the fraction of the filter's random numbers
+    that a proposal keeps. `PMMH(independent=0, screen=None, correlation=0)` is the plain random walk.
     """
 
     independent: float | None = dataclasses.field(default=None, kw_only=True)
@@ -65,19 +66,12 @@ class PMMH(MCMC):
     def _blocks(self, target: Target) -> int:
         return BLOCKS if isinstance(target.filter, ParticleFilter) and not target.parameters.units else 0
 
-    def _screen(self, target: Target) -> str | None:
-        method, panel = target.filter, target.parameters.units
-        if panel and (self.screen == "laplace" or self.correlation):
-            raise MethodError("correlation= and screen='laplace' serve one series, not a panel. Leave them out.")
-        # The plan lets a twisted filter resample rarely only where its approximation has proved close.
-        close = isinstance(method, Twisted) and method.resample_every > 1 and method.particles >= _OUTWEIGHS_LAPLACE
-        return "laplace" if self.screen == "auto" and close and not panel else self.screen
-
     def chain_kernel(self, target: Target) -> chain.ChainKernel:
-        screen = self._screen(target)
+        if target.parameters.units and (self.screen == "laplace" or self.correlation):
+            raise MethodError("correlation= and screen='laplace' serve one series, not a panel. Leave them out.")
         if not target.parameters.blocks[1].size:
-            return PseudoMarginal(screen=screen, blocks=self._blocks(target))
-        if self.independent or screen == "gaussian":
+            return PseudoMarginal(screen=self.screen, blocks=self._blocks(target))
+        if self.independent or self.screen == "gaussian":
             raise MethodError("Per-unit parameters take random-walk steps only. Leave out independent= and screen=.")
         return PanelKernel()
 
@@ -91,6 +85,8 @@ class PMMH(MCMC):
         return self._pools(target) and not begun_whole
 
     def sample(self, job: Job) -> Sampled:
+        if self.screen == "auto" and not job.target.parameters.units and kept_latent(job.checkpoint, job.chains):
+            return dataclasses.replace(self, screen="laplace").sample(job)  # release 0.1.0 chose it for long series
         if not self.can_be_steered(job.target, job.checkpoint):
             return super().sample(job)
         pooled = Pooled(job, self.warmup, self.thin, self.independent)

@@ -125,7 +125,8 @@ class Pooled:
             return rounds_left * math.exp(min(noise, 100) / 2) + max(job.chains * job.draws * (self.thin or 1), needed)
 
         positions = pool.chosen(8, host_generator(stream)) if pool.effective else self.starts.centers[:8]
-        demand = Demand(runs, 2.5) if pool.count else Demand(lambda noise: runs(noise) / 8, 4.0)
+        compiled = (getattr(job.target.filter, "particles", 1),)
+        demand = Demand(runs, 2.5, compiled) if pool.count else Demand(lambda noise: runs(noise) / 8, 4.0)
         target, noise = tune_particles(self.target, positions, stream, demand)
         return _WarmUp(pool, getattr(target.filter, "particles", 1), noise, tunings)
 

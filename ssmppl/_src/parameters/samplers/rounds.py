@@ -36,6 +36,13 @@ class _Progress(NamedTuple):
     record: Record
 
 
+def kept_latent(checkpoint: Checkpoint, chains: int) -> bool:
+    """Whether the saved warm-up is of chains whose points each have a seed and one `latent` array."""
+    record = Record(0, 0, 0, 0, Stats(0, 0, 0, 0), 0)
+    point: Any = Point._make([0] * len(Point._fields))
+    return checkpoint.arrays("window 0") == len(jax.tree.leaves(_Progress(0, [point] * chains, [0] * chains, record)))
+
+
 def _first(record: Record, count: int) -> Record:
     return jax.tree.map(lambda column: column[:, :count], record)
 
