@@ -13,7 +13,9 @@ import numpy as np
 from ssmppl._src.parameters.samplers.proposal import ProposalMixture, log_sum, refitted
 
 _FRONTIER, _SCOUTS = 0.4, 6
-"""This share of a round is drawn around so many of the heaviest draws, which lie where the proposals were too thin."""
+"""This share of a round is drawn around so many draws at the edge of what has been explored. It is halved for a
+posterior that is nearly Gaussian.
+"""
 _AT_STARTS, _ROUNDS_AT_STARTS = 0.1, 6
 """This share of the first rounds stays at the starts, so that a mode is not dropped before its mass is known."""
 
@@ -109,6 +111,11 @@ class Pool(NamedTuple):
         return self.effective > 2 * self.least
 
     @property
+    def surprised(self) -> bool:
+        """Whether the last rounds came upon much that the mixture had missed."""
+        return not self.located or self.gains[-2:].sum() > 0.7
+
+    @property
     def _power(self) -> float:
         """The fit is to this power of the posterior, which carries it along ridges and into tails.
 
@@ -120,7 +127,8 @@ class Pool(NamedTuple):
     @property
     def settled(self) -> bool:
         """Whether the draws suffice for the mixture, and the last two rounds hardly improved it."""
-        enough = 5 * self.mixture.numbers + 50 * len(self.mixture.weights)
+        count = len(self.mixture.weights)
+        enough = (5 * self.mixture.numbers / count + 50) * (min(count, 2) if self.mixture.is_compact else count)
         return self.effective >= enough and self.gains[-2:].sum() < 0.15
 
     def chosen(self, count: int, generator: np.random.Generator, power: float = 1.0) -> np.ndarray:
@@ -128,12 +136,23 @@ class Pool(NamedTuple):
         keys = power * self.log_weights + generator.gumbel(size=self.count)
         return self.positions[np.resize(np.argsort(-keys)[: max(np.isfinite(keys).sum(), 1)], count)]
 
+    def _frontier(self, generator: np.random.Generator) -> np.ndarray:
+        """Draws at which the posterior is high and few others were made.
+
+        Densities are capped at a level that most of the posterior exceeds, or a lucky estimate would count for more.
+        """
+        order = np.argsort(self.log_densities)
+        level = self.log_densities[order[np.searchsorted(np.cumsum(normalised(self.log_weights)[order]), 0.03)]]
+        capped = self._replace(log_densities=np.minimum(self.log_densities, level))
+        return capped.chosen(_SCOUTS, generator, 3.0)
+
     def _explorer(self, starts: ProposalMixture, generator: np.random.Generator) -> ProposalMixture:
         shares = np.sqrt(self.mixture.weights)
         proposal = self.mixture._replace(weights=shares / shares.sum()).defended()
         if not self.effective:
             return proposal
-        proposal = proposal.mixed(self.mixture.around(self.chosen(_SCOUTS, generator, 3.0), 1.3), _FRONTIER)
+        share = _FRONTIER / 2 if self.located and self.mixture.is_compact else _FRONTIER
+        proposal = proposal.mixed(self.mixture.around(self._frontier(generator), 1.4), share)
         return proposal.mixed(starts, _AT_STARTS) if len(self.gains) < _ROUNDS_AT_STARTS else proposal
 
     def after_round(

@@ -143,12 +143,13 @@ class Pooled:
 
             while (tunings := int(self.state.tunings)) < 3:
                 pool, bar.method = self.state.pool, self._described
-                if pool.count >= most or (pool.count >= least and pool.settled):
+                limit = most + (most - before) // 2 if self.warmup is None and pool.surprised else most
+                if pool.count >= limit or (pool.count >= least and pool.settled):
                     state = self._tuned(3, 0)
                 elif tunings == 0 or (tunings == 1 and (pool.count > most / 4 or pool.effective > 40 + 4 * size)):
-                    state = self._tuned(tunings + 1, (most - pool.count) / 3)
+                    state = self._tuned(tunings + 1, (limit - pool.count) / 3)
                 else:
-                    count = min(32 * max(2 + size // 4, pool.count // 256), max(most // 5, 8), most - pool.count)
+                    count = min(32 * max(2 + size // 4, pool.count // 256), max(most // 5, 8), limit - pool.count)
                     generator = self._generator(_ROUNDS, len(pool.gains))
                     state = self.state._replace(pool=pool.after_round(count, self.starts, evaluate, generator))
                 self._adopt(state, attempt)
@@ -164,7 +165,7 @@ class Pooled:
         def rate(thin: int) -> float:
             return (1 - correlation**thin) / (1 + correlation**thin) / (2 * cost.compiling + thin * once)
 
-        cheap = max(range(1, min(int(cost.compiling / once) + 1, 4) + 1), key=rate)
+        cheap = max(range(1, int(np.clip(cost.compiling / once, 1, 4)) + 1), key=rate)
         return min(max(self.wanted * time / total, cheap), _MOST_THINNING / 2)
 
     def _advanced(self, run: _Run, kernel: BatchedKernel, attempt: int) -> _Run:

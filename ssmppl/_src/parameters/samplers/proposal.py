@@ -68,6 +68,14 @@ class ProposalMixture(NamedTuple):
         count, size = self.centers.shape
         return count * (size + 1) * (size + 2) // 2
 
+    @property
+    def is_compact(self) -> bool:
+        """Whether a typical component has half the volume of the whole. Along a ridge or over modes it has less."""
+        offsets = (self.centers - self.weights @ self.centers)[:, :, None]
+        roots = self.inverses[0] @ np.concatenate([self.factors, offsets], axis=2)
+        whole = np.linalg.slogdet(np.einsum("k,kia,kja->ij", self.weights, roots, roots))[1] / 2
+        return bool(whole - self.weights @ np.linalg.slogdet(roots[:, :, :-1])[1] < np.log(2))
+
     def around(self, positions: np.ndarray, width: float) -> "ProposalMixture":
         """A component at each position, shaped as the one that is responsible for it and `width` times as wide."""
         nearest = np.argmax(self._terms(positions)[0], axis=0)
