@@ -28,6 +28,8 @@ MOST_PARAMETERS = 32
 """With more, importance sampling takes longer to learn a covariance than a random walk does."""
 _ENOUGH_EFFECTIVE, _FEWEST_JUDGED = 440, 100
 _MOST_THINNING = 12
+_MOST_NOISE = 2.5
+"""With a larger variance of the log-likelihood estimate, chains stick whatever the proposal."""
 _INDEPENDENT = (0.875, 0.875, 0.5)
 """The fraction of independence proposals in each attempt at sampling."""
 _ATTEMPTS = len(_INDEPENDENT)
@@ -126,7 +128,7 @@ class Pooled:
 
         positions = pool.chosen(8, host_generator(stream)) if pool.effective else self.starts.centers[:8]
         compiled = (getattr(job.target.filter, "particles", 1),)
-        demand = Demand(runs, 2.5, compiled) if pool.count else Demand(lambda noise: runs(noise) / 8, 4.0)
+        demand = Demand(runs, _MOST_NOISE, compiled) if pool.count else Demand(lambda noise: runs(noise) / 8, 4.0)
         target, noise = tune_particles(self.target, positions, stream, demand)
         return _WarmUp(pool, getattr(target.filter, "particles", 1), noise, tunings)
 
@@ -198,6 +200,9 @@ class Pooled:
         more = math.ceil(run.kept.iterations[:, 0].sum() * (draws - kept) / kept)
         return _Run.of(run.draws.merged(np.append(1, spread(draws, kept))), spread(more, draws - kept), run.tried)
 
+    def _begins_again(self, shortfall: float, attempt: int) -> bool:
+        return shortfall > 2 and attempt + 1 < _ATTEMPTS and self.state.noise <= _MOST_NOISE
+
     def _sample(self, independent: float, attempt: int) -> tuple[_Run, float]:
         """The run, and the factor by which its effective draws are too few. It is lengthened if that is enough."""
         job, width = self.job, lanes(self.target)
@@ -215,7 +220,7 @@ class Pooled:
                         job.checkpoint.record(f"sampling {attempt}", run)
                     shortfall = self.wanted / _least_effective(run.kept.points.position) if judged else 0.0
                     room = _MOST_THINNING / run.kept.iterations.mean()
-                    if shortfall <= 1 or room < 1.1 or (shortfall > 2 and attempt + 1 < _ATTEMPTS):
+                    if shortfall <= 1 or room < 1.1 or self._begins_again(shortfall, attempt):
                         return run, shortfall
                     run = self._lengthened(run, min(1.15 * shortfall, room, 3))
             except KeyboardInterrupt:
@@ -230,7 +235,7 @@ class Pooled:
         for attempt in range(_ATTEMPTS):
             self._warm_up(attempt)
             pool = self.state.pool
-            if free and not pool.located and self.state.noise < 2.5:
+            if free and not pool.located and self.state.noise <= _MOST_NOISE:
                 self.changes.append(
                     f"Of {pool.count} independence proposals in warm-up, only {pool.effective:.0f} were effective. So "
                     "the sampler turned to a random walk."
@@ -238,7 +243,7 @@ class Pooled:
                 return None
             independent = self.independent or _INDEPENDENT[attempt]
             run, shortfall = self._sample(independent, attempt)
-            if shortfall <= 2 or attempt + 1 == _ATTEMPTS:
+            if not self._begins_again(shortfall, attempt):
                 break
             self.changes.append(
                 f"After {run.kept.iterations.sum()} iterations, only {self.wanted / shortfall:.0f} "
