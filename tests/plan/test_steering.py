@@ -84,7 +84,7 @@ def test_a_guided_batch_is_the_filter_run_alone_and_lowers_for_a_gpu():
         np.testing.assert_allclose(evaluate_all(target, positions[::-3], seeds[::-3]), found[:, ::-3], atol=1e-9)
 
         def batch(*arguments):
-            return guided._approximated(target.parameters, target.rows, target.start, *arguments, guided.NEARBY, 8)
+            return guided._approximated(target.parameters, target.rows, target.start.plan, *arguments, guided.NEARBY, 8)
 
         exported = jax.export.export(jax.jit(batch), platforms=["cuda"])(positions[:32], seeds[:32])
     assert "callback" not in exported.mlir_module()
@@ -141,3 +141,59 @@ def test_the_default_fit_is_exact_when_the_path_has_two_modes():
     posterior = ssm.fit(model, {"y": y})
     assert not isinstance(posterior.filter, filters.Importance)
     assert_posterior(posterior.draws["shift"], mean, np.sqrt(np.average((shifts - mean) ** 2, weights=weights)))
+
+
+@pytest.mark.slow
+def test_a_vague_prior_hides_no_second_mode():
+    @ssm.model
+    def model():
+        noise = ssm.param("noise", dist.LogNormal(0, 0.3))
+        ssm.initial(lambda: ssm.sample("x", dist.Normal(0, 1000)))
+        ssm.transition(lambda x: ssm.sample("x", dist.Normal(x, 0.005)))
+        ssm.observation(lambda x: ssm.observe("y", dist.Normal(jnp.hypot(x, 10), noise)))
+
+    with precision("float64"):
+        assert steer(target_of(model, 30 + np.sin(np.arange(20))), stream_of(0)) is None
+
+
+@pytest.mark.slow
+def test_an_outlier_of_heavy_tailed_errors_cuts_off_no_tail():
+    @ssm.model
+    def model():
+        sd = ssm.param("sd", dist.LogNormal(-1, 0.5))
+        ssm.initial(lambda: ssm.sample("x", dist.Normal(0, 1)))
+        ssm.transition(lambda x: ssm.sample("x", dist.Normal(x, sd)))
+        ssm.observation(lambda x: ssm.observe("y", dist.StudentT(4, x, 0.15)))
+
+    # The path follows the outlier only if sd is large, and the approximation has a spike at the change.
+    generator = np.random.default_rng(20)
+    y = np.cumsum(generator.normal(0, 0.3, 25)) + 0.15 * generator.standard_t(4, 25)
+    y[12] += generator.uniform(1, 2.5)
+    points, logs = np.arange(y.min() - 3, y.max() + 3, 0.025), np.linspace(-3, 0.7, 60)
+    densities = stats.t.pdf(y[:, None], 4, points, 0.15)
+    exact = [grid.scalar(points, stats.norm.pdf(points), lambda x: x, np.exp(own), densities)[0] for own in logs]
+    weights = np.exp(exact) * stats.norm.pdf(logs, -1, 0.5)
+    mean, square = (np.average(np.exp(power * logs), weights=weights) for power in (1, 2))
+    assert_posterior(ssm.fit(model, {"y": y}, draws=4000).draws["sd"], mean, np.sqrt(square - mean**2))
+    with pytest.warns(ssm.InferenceWarning) as caught:
+        ssm.fit(model, {"y": y}, filters.Importance(), draws=100)
+    assert any("may miss a part of the posterior" in str(own.message) for own in caught)
+
+
+@pytest.mark.slow
+def test_an_update_that_gives_the_path_a_second_mode_changes_the_filter():
+    @ssm.model
+    def model():
+        sd = ssm.param("sd", dist.LogNormal(-1, 0.01))
+        ssm.initial(lambda: ssm.sample("x", dist.Normal(5, 0.3)))
+        ssm.transition(lambda x: ssm.sample("x", dist.Normal(x, sd)))
+        ssm.observation(lambda x: ssm.observe("y", dist.Normal(jnp.square(x), 1)))
+
+    y, points = np.r_[25, 26, 22, 20, np.full(100, np.nan), 4, 5], np.linspace(-20, 20, 1500)
+    densities = stats.norm.pdf(y[:, None], points**2)
+    last = grid.scalar(points, stats.norm.pdf(points, 5, 0.3), lambda x: x, np.exp(-1), densities)[1][-1]
+    earlier = ssm.fit(model, {"y": y[:4]})
+    later = earlier.update({"y": y[4:]})
+    assert isinstance(earlier.filter, filters.Importance) and not isinstance(later.filter, filters.Importance)
+    negative, exact = later.states(2000)["x"][:, -1].reshape(4, -1) < 0, last[points < 0].sum()
+    assert_posterior(1.0 * negative, exact, np.sqrt(exact * (1 - exact)))

@@ -8,6 +8,7 @@ the last path. The pivots of the factorisation give the determinant in the appro
 Several systems can be solved side by side. Their arrays then have a last axis of *lanes*, and no lane affects another.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -15,12 +16,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ssmppl._src.core.numerics.lanes import convex_part, inner, transposed
+from ssmppl._src.core.numerics.lanes import convex_part, diagonal, inner, transposed
 from ssmppl._src.core.numerics.linalg import cholesky, product, solve_lower, solve_upper
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.noise_path import (
     Taylor,
+    affine_blocks,
     carried_back,
     guided,
     guided_positions,
@@ -38,6 +40,8 @@ _IMPOSSIBLE = -1e12
 _LEAST_PIVOT = 1e-3
 """The prior alone gives a pivot of 1. Below this one, the path is not at a proper maximum."""
 _SHORTEST_STEP = 1e-9
+_MOST_RISES = 100
+"""No search gains more than so many times the rise that it expects."""
 MOST_PASSES = 200
 OFF_CENTRE = 0.01
 """The noise of a first path that must not be a saddle point, as the path with no noise is in a symmetric model."""
@@ -91,15 +95,22 @@ class Effort(NamedTuple):
     tolerance: Any
     """The rise in the log density that may still be expected."""
     passes: Any
+    floor: Any = -math.inf
+    """The search is given up once the log density is sure to stay below this."""
+    stiffness: Any = 1.0
+    """The weight of the prior. A small one lets the path follow every observation."""
 
 
 class PathMode(NamedTuple):
     plan: PathPlan
     log_density: Array
     found: Array
-    """Whether the search converged to a maximum at which every row is possible."""
+    """Whether the search converged to a maximum at which every row is possible, and has finite derivatives."""
     usable: Array
     """Whether the policies are finite, and their precisions positive."""
+    concave: Array
+    """Whether the transition is affine, and no observation's log density was convex in any element of the state on
+    any path that was tried. The mode is then the only one, as far as that shows."""
     passes: Array
     onward: Taylor | None
     """From a convex search: for each row, the log density of it and the later rows, as a function of its state."""
@@ -147,15 +158,18 @@ class Future(NamedTuple):
     rise: Array
     """What Newton's step is expected to add to that log density."""
     definite: Array
+    smooth: Array
+    """Whether the observations' derivatives were all finite."""
+    concave: Array
 
 
-def _solved(system: System, slope: Array, curvature: Array, row: Row) -> tuple[Policy, Array, Array, Array]:
+def _solved(system: System, slope: Array, curvature: Array, stiffness: Any) -> tuple[Policy, Array, Array, Array]:
     """From the noise's part of a row's expansion: the policy, the whitened slope and cross terms, and if it exists."""
     size = curvature.shape[1] - len(slope)
-    factor = cholesky(jnp.eye(len(slope)) + curvature[:, size:], definite=True)
+    factor = cholesky(stiffness * jnp.eye(len(slope)) + curvature[:, size:], definite=True)
     whitened, cross = solve_lower(factor, slope), solve_lower(factor, curvature[:, :size])
     policy = Policy(solve_upper(factor.T, whitened), solve_upper(factor.T, cross), factor)
-    return policy, whitened, cross, jnp.all(jnp.diagonal(factor) ** 2 > _LEAST_PIVOT)
+    return policy, whitened, cross, jnp.all(jnp.diagonal(factor) ** 2 > stiffness * _LEAST_PIVOT)
 
 
 class _Newton(NamedTuple):
@@ -177,9 +191,10 @@ class Passes(NamedTuple):
     system: System
     rows: Row
     lanes: tuple[int, ...] = ()
+    stiffness: Any = 1.0
 
     def each(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """`function(system, ..., row)` in every lane. The row is shared."""
+        """`function(system, ...)` in every lane. Its last argument, such as the row, is shared."""
 
         def mapped(*args: Any) -> Any:
             if not self.lanes:
@@ -226,32 +241,39 @@ class Passes(NamedTuple):
         state, noise, log_prior = advance(None, None, noises.first, policies.first, step, self.rows.take(0))
         (_, log_prior), later = self.scan(one, (state, log_prior), states, (noises.later, policies.later))
         path = NoisePath(stacked(state, later[0]), ByRow(noise, later[1]))
-        return path, jnp.nan_to_num(log_prior, nan=_IMPOSSIBLE) + jnp.sum(self._at_every_row(_possible, path), 0)
+        log_prior = jnp.where(
+            log_prior > _IMPOSSIBLE, self.stiffness * log_prior, jnp.nan_to_num(log_prior, nan=_IMPOSSIBLE)
+        )
+        return path, log_prior + jnp.sum(self._at_every_row(_possible, path), 0)
 
     def _backward_row(
         self, future: Future, own: Taylor, before: State | None, noise: Array, exact: Any, row: Row
     ) -> tuple[Future, tuple[Policy, Taylor]]:
         """Also gives the expansion of the log density of this and the later rows, in the row's state."""
-        graph = self.system.graph
+        graph, concave = self.system.graph, jnp.zeros(self.lanes, bool)
+        smooth = future.smooth & jnp.isfinite(jnp.sum(own.slope, 0) + jnp.sum(own.curvature, (0, 1)))
+        if len(affine_blocks(graph)) == 2:
+            rounding = float(jnp.finfo(own.slope.dtype).eps) ** 0.5 * own.slope**2
+            concave = future.concave & jnp.all(diagonal(own.curvature) >= -rounding, 0)
         onward = jax.tree.map(
             lambda x, y: (
                 x + lax.pad(y, jnp.zeros((), y.dtype), [(0, n - m, 0) for n, m in zip(x.shape, y.shape, strict=True)])
             ),
-            own,
+            own.finite(),
             future.expansion,
         )
         weights = None if exact is None else jnp.where(exact, onward.slope, 0.0)
         bend = self.each(transition_terms)(before, noise, weights, row)
         slope, curvature = carried_back(graph, block_name(before), bend, onward)
         size = len(slope) - len(noise)
-        policy, whitened, cross, definite = self.each(_solved)(slope[size:] - noise, curvature[size:], row)
+        policy, whitened, cross, definite = self.each(_solved)(
+            slope[size:] - self.stiffness * noise, curvature[size:], self.stiffness
+        )
         rest = curvature[:size, :size] - inner(cross, cross)
         slope = slope[:size] - inner(cross, whitened[:, None])[:, 0]
         expansion = Taylor(slope, (rest + transposed(rest)) / 2 if size > 1 else rest)
-        return Future(expansion, future.rise + jnp.sum(whitened**2, 0) / 2, future.definite & definite), (
-            policy,
-            onward,
-        )
+        rise = future.rise + jnp.sum(whitened**2, 0) / 2
+        return Future(expansion, rise, future.definite & definite, smooth, concave), (policy, onward)
 
     def backward(self, path: NoisePath, exact: Array | Literal[True] | None) -> tuple[ByRow, Future, ByRow]:
         """The policies along a path, the totals over all the rows, and each row's expansion from `_backward_row`.
@@ -277,7 +299,7 @@ class Passes(NamedTuple):
         def one(future: Future, before: Any, own: Any, noise: Array, row: Row) -> tuple[Future, Any]:
             return self._backward_row(future, own[1], before[0], noise, exact, row)
 
-        nothing = Future(Taylor(jnp.zeros(size), jnp.zeros((size, size))), jnp.zeros(()), jnp.array(True))
+        nothing = Future(Taylor(jnp.zeros(size), jnp.zeros((size, size))), jnp.zeros(()), *[jnp.array(True)] * 3)
         future, later = self.scan(one, self.in_every_lane(nothing), (path.states, terms), path.noises.later, True)
         whole, first = self._backward_row(future, at(terms, 0), None, path.noises.first, exact, self.rows.take(0))
         return ByRow(first[0], later[0]), whole, ByRow(first[1], later[1])
@@ -288,11 +310,11 @@ class Passes(NamedTuple):
         Where the Hessian is not definite, the search goes on with a convex one until it has come much nearer. With
         `convex` it uses no other, and so may end at a saddle point.
         """
-        eps = float(jnp.finfo(jnp.result_type(float)).eps)
+        eps, own = float(jnp.finfo(jnp.result_type(float)).eps), self._replace(stiffness=effort.stiffness)
 
         def improve(last: _Newton) -> _Newton:
             mode, step, going, expected = last.mode, last.step, last.going, last.expected
-            trial, log_density = self.forward(mode.plan, step)
+            trial, log_density = own.forward(mode.plan, step)
             rise, blur = log_density - mode.log_density, eps**0.4 + 64 * eps * jnp.abs(log_density)
             # Where the rise is lost in rounding, the step is taken on trust for as long as the expected rise falls.
             unclear = (expected < blur) & (rise > -10 * blur)
@@ -301,13 +323,20 @@ class Passes(NamedTuple):
             path, log_density = either(better, (trial, log_density), (mode.plan.path, mode.log_density))
 
             exact = jnp.where(going, last.exact_next, last.exact)
-            policies, whole, onward = self.backward(path, None if convex else exact)
+            policies, whole, onward = own.backward(path, None if convex else exact)
             usable = whole.definite & (whole.rise < jnp.inf)
             level = (whole.rise < effort.tolerance) | unclear & last.exact & (whole.rise > expected / 4)
             ended, passes = usable & level & exact, mode.passes + going
-            found = jnp.where(going, ended & (log_density > _IMPOSSIBLE / 2), mode.found)
+            found = jnp.where(going, ended & whole.smooth & (log_density > _IMPOSSIBLE / 2), mode.found)
+            concave = mode.concave & whole.concave
             mode = PathMode(
-                PathPlan(path, policies), log_density, found, usable, passes, stacked(*onward) if convex else None
+                PathPlan(path, policies),
+                log_density,
+                found,
+                usable,
+                concave,
+                passes,
+                stacked(*onward) if convex else None,
             )
 
             step = jnp.where(
@@ -316,14 +345,15 @@ class Passes(NamedTuple):
             just_failed = last.exact & ~exact
             retry = jnp.where(just_failed, whole.rise / 10, last.retry)
             stuck = ~usable & (~exact | convex) | (step < _SHORTEST_STEP) | just_failed & (whole.rise < eps**2)
-            going &= ~ended & ~stuck & (passes < effort.passes)
+            hopeless = usable & (log_density + _MOST_RISES * whole.rise < effort.floor)
+            going &= ~ended & ~stuck & ~hopeless & (passes < effort.passes)
             exact_next = jnp.where(exact, usable, whole.rise < retry)
             return _Newton(mode, jnp.where(usable, whole.rise, jnp.inf), step, going, exact, exact_next, retry)
 
         zeros, yes = jnp.zeros(self.lanes), jnp.ones(self.lanes, bool)
         shape = self.rows.length, len(guided_positions(self.system.graph))
         flat = self.in_every_lane(Taylor(jnp.zeros(shape), jnp.zeros(shape + shape[1:]))) if convex else None
-        mode = PathMode(start, zeros, ~yes, ~yes, jnp.zeros(self.lanes, jnp.int32), flat)
+        mode = PathMode(start, zeros, ~yes, ~yes, yes, jnp.zeros(self.lanes, jnp.int32), flat)
         first = _Newton(mode, zeros + jnp.inf, zeros, yes, yes, yes, zeros)
         return lax.while_loop(lambda search: jnp.any(search.going), improve, first).mode
 

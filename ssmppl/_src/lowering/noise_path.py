@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ssmppl._src.analysis.copies import copies
 from ssmppl._src.analysis.structure import per_graph, structure
@@ -22,7 +22,7 @@ from ssmppl._src.core.numerics.sparse import sparse_product
 from ssmppl._src.data.series import Row
 from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.language.graph.ir import Loop, Op
-from ssmppl._src.lowering.system import Noise, Outcome, State, System, block_name, normal_size, pick, place
+from ssmppl._src.lowering.system import Noise, State, System, block_name, normal_size, pick, place
 
 
 @per_graph
@@ -44,11 +44,12 @@ def _kinds_of_loop(graph: Graph) -> set[str]:
 
 
 @per_graph
-def _affine_blocks(graph: Graph) -> set[str]:
+def affine_blocks(graph: Graph) -> set[str]:
     """The blocks whose state is affine in the noise and in the random part of the state before."""
     facts = structure(graph)
     random = facts.random | facts.all_noise
-    return {block for block, flow in facts.drawn.items() if not joined(flow.outputs).nonlinearity_within(random)}
+    flows = ((block, facts.drawn[block]) for block in ("initial", "transition"))
+    return {block for block, flow in flows if not joined(flow.outputs).nonlinearity_within(random)}
 
 
 def noise_size(graph: Graph, block: str) -> int:
@@ -60,10 +61,23 @@ def guided(graph: Graph, state: State | None) -> Array:
     return jnp.zeros(0) if state is None else pick(graph, state, guided_positions(graph))
 
 
-def transited(system: System, before: State | None, row: Row, noise: Array) -> Outcome:
-    """The block that makes the row's state, which takes the first part of the noise."""
+class Moved(NamedTuple):
+    state: State
+    penalty: Array
+    """-inf if any site's arguments were invalid, and otherwise 0."""
+
+
+def transited(system: System, before: State | None, row: Row, noise: Array) -> Moved:
+    """Run the block that makes the row's state, on the first part of the noise. A row of padding keeps the state."""
     program = system.graph.blocks[block_name(before)]
-    return system.execute(program, before, row, Noise(noise[: normal_size(program)], None))
+
+    def run() -> Moved:
+        outcome = system.execute(program, before, row, Noise(noise[: normal_size(program)], None))
+        return Moved(outcome.state, outcome.penalty + jnp.zeros(()))
+
+    if before is None or row.live is None:
+        return run()
+    return lax.cond(row.live, run, lambda: Moved(before, jnp.zeros(())))
 
 
 def log_observed(system: System, state: State, row: Row, noise: Array) -> Array:
@@ -79,6 +93,10 @@ class Taylor(NamedTuple):
 
     slope: Array
     curvature: Array
+
+    def finite(self) -> "Taylor":
+        """With 0 in place of what is not finite."""
+        return Taylor(*(jnp.where(jnp.isfinite(x), x, 0.0) for x in self))
 
 
 def _derivatives(graph: Graph, function: Callable[[Array], Array], point: Array, terms: int) -> tuple[Array, Array]:
@@ -109,7 +127,7 @@ def observation_terms(system: System, state: State, noise: Array, row: Row) -> T
 
     terms = sum(site.size for site in graph.observed.values())
     gradient, hessian = _derivatives(graph, log_density, jnp.concatenate([vector, noise]), terms)
-    return Taylor(*(jnp.where(jnp.isfinite(x), x, 0.0) for x in (gradient, -hessian)))
+    return Taylor(gradient, -hessian)
 
 
 class _Wiring(NamedTuple):
@@ -160,7 +178,7 @@ def transition_terms(system: System, before: State | None, noise: Array, weights
 
     point = jnp.concatenate([vector, noise])
     jacobian = rewired(jax.jacfwd(outputs)(point), computed, np.arange(len(computed)), len(computed))
-    if weights is None or block in _affine_blocks(graph):
+    if weights is None or block in affine_blocks(graph):
         return Bend(jacobian, None)
     function = functools.partial(weighted, weights[: len(guided_positions(graph))])
     return Bend(jacobian, _derivatives(graph, function, point, len(computed))[1])

@@ -86,7 +86,7 @@ class TwistedModel(FeynmanKac):
         modal = self.first_noise if particle is None else guide.noise
 
         def function(noise: Array) -> tuple[Array, Array]:
-            vector = guided(graph, transited(system, particle, row, noise).state)
+            vector = guided(graph, transited(system, particle, row._replace(live=None), noise).state)
             return vector, vector
 
         loading, vector = jax.jacfwd(function, has_aux=True)(modal)

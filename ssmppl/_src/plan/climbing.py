@@ -123,7 +123,7 @@ class _Climbers:
 def _best_points(function: _Approximation, candidates: np.ndarray) -> tuple[np.ndarray, PathPlan]:
     """The highest few, with their plans.
 
-    A search that knows nothing of the data can be long, so only one batch makes it. The others start from its best mode.
+    A search that knows nothing of the data can be long, so only one batch makes it. The rest start from its best mode.
     """
     cold, width = cold_plans(function.target, OFF_CENTRE), lane_count(function.target)
     for points in np.split(candidates[: 2 * _CANDIDATES], range(width, 2 * _CANDIDATES, width)):

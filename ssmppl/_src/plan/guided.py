@@ -19,7 +19,7 @@ from ssmppl._src.core.programs import program
 from ssmppl._src.core.runtime import stream_of, to_numpy
 from ssmppl._src.data.series import Row
 from ssmppl._src.lowering.importance import GROUP, estimate
-from ssmppl._src.lowering.laplace import Effort, Passes, PathPlan, prior_plan
+from ssmppl._src.lowering.laplace import MOST_PASSES, Effort, Passes, PathPlan, prior_plan
 from ssmppl._src.lowering.noise_path import guided_positions, noise_size
 from ssmppl._src.lowering.parameters import Parameters
 from ssmppl._src.lowering.system import System
@@ -28,8 +28,7 @@ from ssmppl._src.states.filters.importance import TOLERANCE, Importance, row_see
 _LANES = {True: (32, 2**19), False: (256, 2**26)}
 """On a CPU and elsewhere: the most lanes, and the most numbers that they may hold together. More would leave a CPU's
 cache: a renewal model with 15 states is twice as quick in 8 lanes as in 32."""
-NEARBY = Effort(TOLERANCE, 20)
-"""From the plan of a nearby position. A lane that needs more passes would hold up the others."""
+NEARBY = Effort(TOLERANCE, MOST_PASSES)
 
 
 def lane_count(target: Any) -> int:
@@ -48,6 +47,18 @@ class Approximated(NamedTuple):
     estimate: Any
     """The log of an unbiased estimate of the likelihood, if any paths were drawn."""
     plan: PathPlan
+    log_density: Any
+    """That of the best path. The likelihood is seldom much higher, even where no mode was found."""
+    concave: Any
+
+
+class Guidance(NamedTuple):
+    """What a sampler's batches know of the peak."""
+
+    plan: PathPlan
+    """The same in every lane."""
+    floor: Any
+    """A log posterior density below which the mode need not be exact."""
 
 
 @program(options=EXACT_PASSES)
@@ -60,13 +71,14 @@ def _approximated(
 
     system, log_prior, by_row = jax.vmap(at, 0, -1)(positions, seeds)
     passes = Passes(system, rows, (len(positions),))
-    mode = passes.mode(start, effort)
+    mode = passes.mode(start, effort._replace(floor=effort.floor - log_prior))
     plan = passes.safe_plan(mode)
-    return Approximated(log_prior, mode.log_likelihood, estimate(passes, plan, by_row, particles), plan)
+    drawn = estimate(passes, plan, by_row, particles)
+    return Approximated(log_prior, mode.log_likelihood, drawn, plan, mode.log_density, mode.concave)
 
 
-def in_lanes(plans: PathPlan, chosen: Any) -> PathPlan:
-    """These lanes of the plans, in NumPy."""
+def in_lanes(plans: Any, chosen: Any) -> Any:
+    """These lanes of a plan, or of all that was `Approximated`, in NumPy."""
     return jax.tree.map(lambda x: np.take(x, chosen, -1), plans)
 
 
@@ -77,7 +89,7 @@ def cold_plans(target: Any, noise: float) -> PathPlan:
 
 def _batch(target: Any, start: PathPlan, positions: Any, seeds: Any, effort: Effort, particles: int) -> Approximated:
     real = jax.dtypes.canonicalize_dtype(float)
-    effort = Effort(np.asarray(effort.tolerance, real), np.int32(effort.passes))
+    effort = Effort(*(np.asarray(x, real) for x in effort))._replace(passes=np.int32(effort.passes))
     arguments = np.asarray(positions, real), seeds, effort, np.int32(particles)
     return _approximated(target.parameters, target.rows, start, *arguments)
 
@@ -110,5 +122,6 @@ def is_guided(target: Any) -> bool:
 
 def guided_batch(target: Any, positions: np.ndarray, seeds: np.ndarray) -> np.ndarray:
     """The log priors and the log-likelihoods, stacked, at one position for each lane."""
-    found = _batch(target, target.start, positions, seeds, NEARBY, target.filter.particles)
+    plan, floor = target.start
+    found = _batch(target, plan, positions, seeds, NEARBY._replace(floor=floor), target.filter.particles)
     return np.array([found.log_prior, found.estimate], float)

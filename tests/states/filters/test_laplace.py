@@ -193,3 +193,33 @@ def test_the_particle_loop_gives_the_same_weights_as_the_quick_estimate(x64):
     quick, loop = np.transpose([both(stream_of(seed)) for seed in range(5)])
     np.testing.assert_allclose(quick, loop, atol=1e-9)
     assert quick.std() > 1e-3
+
+
+@pytest.mark.slow
+def test_a_derivative_that_is_not_a_number_is_reported():
+    def observation(x):
+        ssm.observe("y", dist.Normal(x, 0.1))
+        ssm.observe("spill", dist.Normal(jnp.sqrt(jnp.maximum(x - 5, 0)), 0.1))
+
+    with pytest.warns(ssm.InferenceWarning, match="finite derivatives"):
+        found = ssm.filter(
+            built(observation=observation), {"y": np.ones(4), "spill": np.zeros(4)}, {}, filters.Laplace()
+        )
+    assert found.log_likelihood == -np.inf
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [filters.Laplace(), filters.Importance()], ids=repr)
+def test_the_padding_of_a_short_series_is_ignored(method, x64):
+    model = built(
+        lambda: ssm.sample("x", dist.LogNormal(np.log(100), 0.05)),
+        lambda x: ssm.sample("x", dist.LogNormal(jnp.log(x - ssm.covariate("catch")), 0.05)),
+        lambda x: ssm.observe("y", dist.LogNormal(jnp.log(x), 0.1)),
+    )
+    # Six more catches of 20 would leave less than nothing.
+    short, long = {"y": [100.0, 80, 60], "catch": [20.0] * 3}, {"y": 100 - np.arange(9.0), "catch": [1.0] * 9}
+    panel = {name: np.append(short[name], long[name]) for name in short} | {"stock": np.repeat([0, 1], [3, 9])}
+    apart = sum(float(ssm.compile(model, own, filters.Laplace()).log_likelihood({})) for own in (short, long))
+    assert float(ssm.compile(model, panel, method, unit="stock").log_likelihood({}, 0)) == pytest.approx(
+        apart, abs=0.02
+    )

@@ -12,7 +12,7 @@ from ssmppl import samplers
 from ssmppl._src.api.results.filter_runs import trial_run, why_impossible
 from ssmppl._src.api.results.natural import natural
 from ssmppl._src.core.compiler_options import RUN_RARELY
-from ssmppl._src.core.errors import DataError
+from ssmppl._src.core.errors import DataError, warn
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.programs import program
 from ssmppl._src.core.progress import phase
@@ -32,7 +32,7 @@ from ssmppl._src.plan.costs import MANY_RUNS
 from ssmppl._src.plan.memory import filter_size, require_room
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.plan.search import NoStart, Start, find_starts
-from ssmppl._src.plan.steering import Steered, steer
+from ssmppl._src.plan.steering import Steered, can_steer, steer
 from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.base import Filter
 from ssmppl._src.states.filters.importance import Importance
@@ -84,8 +84,13 @@ def steering(target: Target, asked: object, stream: Stream, given: np.ndarray | 
     if not isinstance(asked, Importance):
         return steer(target, stream, given) if asked is None and forced_plan(target.graph) is None else None
     steered = steer(target, stream, given)
-    if steered and steered.target and not asked.tunable:
-        return steered._replace(target=steered.target.using(asked))
+    if steered and steered.target:
+        return steered if asked.tunable else steered._replace(target=steered.target.using(asked))
+    if can_steer(target):
+        warn(
+            "The Laplace approximation is poor here, or the path has several modes, so filters.Importance() may miss a "
+            "part of the posterior. Leave the filter out, and another will be chosen."
+        )
     return steered
 
 

@@ -23,6 +23,7 @@ from ssmppl._src.plan.costs import filter_cost
 from ssmppl._src.plan.memory import filter_size, require_room, row_size
 from ssmppl._src.plan.problem import Problem, unit_prefix
 from ssmppl._src.states.filters.base import Filter, Filtered, Summary
+from ssmppl._src.states.filters.laplace import Laplace
 from ssmppl._src.states.filters.particle import ParticleFilter
 
 _TRIAL_UNITS = 8
@@ -111,7 +112,7 @@ def why_impossible(problem: Problem, method: Filter, values: Params, stream: Str
     for prefix, series, _, summary in _summaries(problem, method, values, stream):
         if found := health.impossibility(problem.graph, series, summary, method):
             return prefix + found
-    return None
+    return method.failure if isinstance(method, Laplace) else None
 
 
 def filtered_basis_warnings(problem: Problem, method: Filter, values: Params) -> list[str]:

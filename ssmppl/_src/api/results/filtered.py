@@ -176,7 +176,7 @@ def _report(at: Position, series: Series, rows: Row, params: Params, method: Fil
         run = to_numpy(run_filter(method, graph, params, rows, at.stream, at.carry))
     summary = jax.tree.map(lambda column: column[: series.rows.length], run.rows)
     messages = [prefix + text for text in health.filter_warnings(graph, series, summary, method)]
-    if isinstance(method, Laplace) and not messages and run.log_likelihood == -np.inf:
+    if isinstance(method, Laplace) and run.log_likelihood == -np.inf < summary.log_likelihood.sum():
         messages.append(prefix + method.failure)
     if diverged := [name for name in _learned(method) if np.isnan(summary.mean[name][-1]).any()]:
         messages.append(f"The estimate of {diverged[0]!r} became NaN. Try another start or method, or narrower priors.")

@@ -16,18 +16,23 @@ from ssmppl._src.core.checkpoint import Checkpoint
 from ssmppl._src.core.compiler_options import RUN_RARELY
 from ssmppl._src.core.errors import DataError
 from ssmppl._src.core.numerics.circular import mean_direction
-from ssmppl._src.core.numerics.streams import Stream
+from ssmppl._src.core.numerics.streams import SPARE, Stream
 from ssmppl._src.core.programs import program
 from ssmppl._src.core.progress import phase
-from ssmppl._src.core.runtime import stream_of, substream
+from ssmppl._src.core.runtime import stream_of, substream, substreams
 from ssmppl._src.lowering.parameters import Parameters, Params
 from ssmppl._src.parameters.samplers.base import Job
+from ssmppl._src.plan.choose import choose, for_pilot, forced_plan
+from ssmppl._src.plan.costs import MANY_RUNS
 from ssmppl._src.plan.cuts import angle_of, element_of
 from ssmppl._src.plan.problem import Problem
 from ssmppl._src.plan.scales import prior_scales
 from ssmppl._src.plan.search import Start
 from ssmppl._src.plan.sharding import sharded
+from ssmppl._src.plan.steering import steer
+from ssmppl._src.plan.target import Target
 from ssmppl._src.states.filters.base import described
+from ssmppl._src.states.filters.importance import Importance
 
 
 def _require_fit(earlier: PosteriorRecord, problem: Problem) -> None:
@@ -58,6 +63,15 @@ def _starts_from(earlier: PosteriorRecord, parameters: Parameters) -> list[Start
     return [Start(own[-1], lp[-1], scales) for own, lp in zip(positions, earlier.stats["lp"], strict=True)]
 
 
+def _planned_again(target: Target, starts: list[Start], stream: Stream) -> tuple[Target, list[Start]]:
+    """Further rows can give the path a second mode, or make importance sampling too noisy."""
+    steering, pilots = substreams(stream, 2)
+    if (steered := steer(target, steering, starts[0].position)) and steered.target:
+        return steered.target, steered.starts(len(starts))
+    chosen = (forced_plan(target.graph) or choose(target, starts[0].position, pilots, MANY_RUNS)).filter
+    return target.using(for_pilot(chosen, target.graph, target.length)), starts
+
+
 def _sampled_again(
     earlier: PosteriorRecord, problem: Problem, mesh: Mesh | None, stream: Stream, seed: Any
 ) -> PosteriorRecord:
@@ -66,8 +80,10 @@ def _sampled_again(
     parameters = Parameters(problem.graph, earlier.fixed, problem.units, jumps)
     starts = [] if jumps or earlier._state or not earlier.method.filters else _starts_from(earlier, parameters)
     target = problem.target(earlier.fixed, earlier.filter, mesh, jumps)
+    if isinstance(earlier.filter, Importance) and earlier.filter.tunable and starts:
+        target, starts = _planned_again(target, starts, substream(stream, SPARE))
     job = Job(target, starts, chains, count, stream, Checkpoint(), earlier._state)
-    with phase("sampler", method=described(earlier.method, earlier.filter)):
+    with phase("sampler", method=described(earlier.method, target.filter)):
         sampled = earlier.method.sample(job)
     with phase("diagnostics"):
         return record_of(problem, parameters, earlier.method, sampled, seed)

@@ -17,6 +17,10 @@ def transposed(matrix: Array) -> Array:
     return jnp.swapaxes(matrix, 0, 1)
 
 
+def diagonal(matrix: Array) -> Array:
+    return matrix[0] if len(matrix) == 1 else jnp.moveaxis(jnp.diagonal(matrix), -1, 0)
+
+
 def inner(left: Array, right: Array, rows: np.ndarray | None = None) -> Array:
     """`left.T @ right[rows]`, for two matrices."""
     rows = np.arange(len(right)) if rows is None else rows
@@ -52,8 +56,7 @@ def convex_part(symmetric: Array) -> Array:
     size = len(symmetric)
     if size <= 1:
         return jnp.maximum(symmetric, 0.0)
-    diagonal = jnp.moveaxis(jnp.diagonal(symmetric), -1, 0)
-    rounding = 4 * size * jnp.finfo(symmetric.dtype).eps * jnp.abs(diagonal)
+    rounding = 4 * size * jnp.finfo(symmetric.dtype).eps * jnp.abs(diagonal(symmetric))
     places = jnp.arange(size).reshape(-1, *[1] * (symmetric.ndim - 2))
 
     def eliminate(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -66,4 +69,5 @@ def convex_part(symmetric: Array) -> Array:
     def unless_empty(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         return lax.cond(jnp.any(carry[1][k] > rounding[k]), eliminate, lambda _, carry: carry, k, carry)
 
-    return repeat(size, eliminate if size <= SMALL else unless_empty, (jnp.zeros_like(symmetric), diagonal))[0]
+    start = jnp.where(jnp.isfinite(symmetric), 0.0, symmetric), diagonal(symmetric)
+    return repeat(size, eliminate if size <= SMALL else unless_empty, start)[0]

@@ -23,7 +23,7 @@ from ssmppl._src.language.graph.graph import Graph
 from ssmppl._src.lowering.feynman_kac import FeynmanKac, Propagated
 from ssmppl._src.lowering.importance import guided_rows
 from ssmppl._src.lowering.laplace_likelihood import exact_mode, laplace_log_likelihood
-from ssmppl._src.lowering.noise_path import carried_back, guided, moved_to, observation_terms, transition_terms
+from ssmppl._src.lowering.noise_path import Taylor, carried_back, guided, moved_to, observation_terms, transition_terms
 from ssmppl._src.lowering.system import Noise, State, System, block_name, finite_or_impossible, normal_size
 from ssmppl._src.lowering.trees import either
 from ssmppl._src.states.filters.base import Filter, Filtered, Summary, scan_rows
@@ -86,7 +86,7 @@ def _filter_row(system: System, before: ModalBelief | None, row: Row) -> tuple[M
         """The normals, their log density, Newton's step, and the factor of the convex Hessian."""
         earlier, noise, moved = normals[: len(spread)], normals[len(spread) :], move(normals)
         terms = observation_terms(system, moved.particle, noise[len(noise) - normal_size(graph.observation) :], row)
-        terms = terms._replace(curvature=convex_part(terms.curvature))
+        terms = Taylor(terms.slope, convex_part(terms.curvature)).finite()
         bend = transition_terms(system, _state_at(graph, before, earlier), noise, None, row)
         slope, curvature = carried_back(graph, block_name(before), bend, terms)
         inputs = jax.scipy.linalg.block_diag(spread, jnp.eye(len(noise)))
@@ -122,8 +122,8 @@ class Laplace(Filter):
 
     accuracy: ClassVar[str] = "approximate"
     failure: ClassVar[str] = (
-        "The search for the most probable path did not converge to a maximum, so there is no Laplace approximation, "
-        "and the log-likelihood is given as -inf. Check the parameters, or use a particle filter."
+        "The search for the most probable path did not end at a maximum with finite derivatives, so there is no "
+        "Laplace approximation, and the log-likelihood is given as -inf. Check the parameters, or use particles."
     )
 
     def refusal(self, graph: Graph) -> str | None:
