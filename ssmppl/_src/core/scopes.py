@@ -80,6 +80,11 @@ def only_our_code() -> bool:
     return _CALL.value == "ssmppl"
 
 
+def code_in_use() -> Any:
+    """A key for a cache of traces. It changes with the user's code that this call depends on. See `depend_on`."""
+    return _CALL.value
+
+
 def afresh() -> contextlib.AbstractContextManager[Any]:
     """A scope in which JAX reuses no earlier trace, such as that of a `scan` body which reads a global."""
     number = next(_FRESH)

@@ -9,6 +9,7 @@ from jax.scipy import special
 
 from ssmppl._src.core.numerics.streams import Stream
 from ssmppl._src.core.runtime import precision
+from ssmppl._src.core.scopes import depend_on
 from ssmppl._src.language.graph import arithmetic, folding
 from ssmppl._src.language.graph.folding import folded, uncompiled
 from tests.language.graph.test_host import FUNCTIONS as EXACT
@@ -69,6 +70,19 @@ def test_numpy_alone_runs_the_common_functions(name, monkeypatch):
     monkeypatch.setattr(folding, "to_numpy", lambda _: pytest.fail("XLA was used"))
     with precision("float64"):
         assert all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(uncompiled(FUNCTIONS[name])(X)))
+
+
+def test_a_function_is_traced_again_when_the_users_code_has_changed():
+    factor = [2.0]
+
+    def users(x):
+        return x * factor[0]
+
+    function = uncompiled(users)
+    for factor[0] in (2.0, 3.0):
+        with precision("float64"):
+            depend_on(users)
+            assert function(1.0) == factor[0]
 
 
 def test_a_long_loop_is_compiled(monkeypatch):

@@ -167,7 +167,8 @@ def ascend(
                 state.keep(going)
             if not len(runs := state.numbers):
                 break
-            trial = Points(positions := state.trial(), *evaluate(runs, positions))
+            positions = state.trial()
+            trial = Points(positions, *evaluate(runs, positions))
             moved, stuck = state.judge(trial, arrived := has_arrived(stop, runs, *trial[:2]), eps)
             history.append((runs[moved], positions[moved], trial.value[moved]))
             ended = stuck | (moved & arrived)

@@ -45,7 +45,7 @@ def product(left: Array, right: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
-def _tolerance(covariance: Array) -> Array:
+def _tolerance(covariance: Array) -> Any:
     return 4 * len(covariance) * jnp.finfo(covariance.dtype).eps
 
 

@@ -19,7 +19,7 @@ from ssmppl._src.core.compiler_options import RUN_RARELY
 from ssmppl._src.core.programs import program
 from ssmppl._src.core.progress import TRACING, counted_as
 from ssmppl._src.core.runtime import current_precision, to_numpy
-from ssmppl._src.core.scopes import COLLECTION_PAUSED
+from ssmppl._src.core.scopes import COLLECTION_PAUSED, code_in_use
 from ssmppl._src.language.graph import arithmetic
 from ssmppl._src.language.graph.convert import ValuesOnly, program_of
 from ssmppl._src.language.graph.ir import Branch, Constant, Loop, Op, Program, Site, Var
@@ -131,7 +131,7 @@ def folded(function: Callable[..., Any], *args: Any) -> Any:
 
 
 @functools.lru_cache(1024)
-def _for_numpy(function: Any, tree: Any, types: Any, precision: str) -> tuple[Program, Any] | None:
+def _for_numpy(function: Any, tree: Any, types: Any, *scope: Any) -> tuple[Program, Any] | None:
     with counted_as(TRACING), COLLECTION_PAUSED:
         body, _, result = _traced(function, tree, [jax.ShapeDtypeStruct(*own) for own in types])
     return (body, result) if _steps(body) <= _MOST_STEPS else None
@@ -151,7 +151,8 @@ def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
     def run(*args: Any) -> Any:
         leaves, tree = jax.tree.flatten(args)
         leaves = [np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.asarray(leaf).dtype)) for leaf in leaves]
-        found = _for_numpy(function, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), current_precision())
+        types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        found = _for_numpy(function, tree, types, current_precision(), code_in_use())
         if found is None:
             return to_numpy(compiled(*args))
         with np.errstate(all="ignore"):

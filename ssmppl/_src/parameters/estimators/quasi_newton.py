@@ -72,7 +72,7 @@ class QuasiNewton(Estimator):
 
     def finish(self, target: Target, begun: Ascent, stream: Stream) -> Optimisation:
         """Go on with a run, by the filter's quick form alone unless it is held up where that fails."""
-        failures = []
+        failures: list[np.ndarray] = []
 
         def quickly(position: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = likelihood(position)
