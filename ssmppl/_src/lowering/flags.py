@@ -52,7 +52,7 @@ class FlagCounts(Mapping[str, Array]):
             bits = words[:, None] >> jnp.arange(min(len(names), _BITS), dtype=jnp.uint32)[:, None] & 1
             return jnp.sum(bits, -1, dtype=int).reshape(-1)[: len(names)]
 
-        return FlagCounts(names, lax.cond(jnp.any(words > 0), count, lambda: jnp.zeros(len(names), int)))
+        return FlagCounts(names, lax.cond(jnp.max(words) > 0, count, lambda: jnp.zeros(len(names), int)))
 
     def __getitem__(self, name: str) -> Array:
         if name not in self.names:

@@ -35,19 +35,24 @@ def _run_filter(method: Filter, graph: Graph, params: Params, rows: Row, stream:
 
 
 _run_random = program(_run_filter, static_argnums=(0, 1))
-_run_briefly = program(_run_filter, static_argnums=(0, 1), options=EXACT_PASSES)
+_run_exact = program(_run_filter, static_argnums=(0, 1), options=EXACT_PASSES)
+# Particles need their loops vectorised, as widely as the processor allows, and little else of the optimiser.
+_BRIEF: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+_BRIEF |= {"xla_cpu_prefer_vector_width": 512}
+_run_briefly = program(_run_filter, static_argnums=(0, 1), options=EXACT_PASSES | _BRIEF)
 
 
 def _is_brief(method: Filter, graph: Graph, rows: Row) -> bool:
     """Whether compiling takes longer than the run. A user who has set the particles may well run the filter often."""
     if not (isinstance(method, ParticleFilter) and method.tunable):
-        return not method.random
+        return False
     cost = filter_cost(method, graph, rows.length)
     return cost.run(method.particles) < cost.compiling
 
 
 def run_filter(method: Filter, graph: Graph, params: Params, rows: Row, stream: Stream, carry: Any) -> Filtered:
-    return (_run_briefly if _is_brief(method, graph, rows) else _run_random)(method, graph, params, rows, stream, carry)
+    random = _run_briefly if _is_brief(method, graph, rows) else _run_random
+    return (random if method.random else _run_exact)(method, graph, params, rows, stream, carry)
 
 
 def require_room_for_run(graph: Graph, method: Filter, rows: Row) -> None:

@@ -78,9 +78,12 @@ def elementwise(sampler: Callable[..., Array]) -> Callable[..., Array]:
     return draw
 
 
-def accepted_or_nan(values: Array, accepted: Array) -> Array:
-    """XLA duplicates cheap arithmetic for each use of its result, but never a division. So the attempt runs once."""
-    return values / jnp.where(accepted, 1.0, jnp.nan)
+def computed_once(values: Array, kept: Any) -> Array:
+    """The values, with NaN where they are not `kept`, which may be a condition that always holds.
+
+    XLA repeats cheap arithmetic for each use of its result, but never a division.
+    """
+    return values / jnp.where(kept, 1.0, jnp.nan)
 
 
 def until_accepted(attempt: Attempt, sources: ElementStreams, constants: Any, values: Array) -> Array:
@@ -107,7 +110,7 @@ def until_accepted(attempt: Attempt, sources: ElementStreams, constants: Any, va
             return array if depth == 1 else array.at[index].get(mode="promise_in_bounds")
 
         own = ElementStreams(sources.seed if sources.shared else chosen(sources.seed), chosen(sources.lanes))
-        drawn = accepted_or_nan(*attempt(own, number, *map(chosen, constants)))
+        drawn = computed_once(*attempt(own, number, *map(chosen, constants)))
         retry = jnp.isnan(drawn) & (number < MOST_ATTEMPTS) & (waiting > 0)
         return jnp.where(retry, state + 2**depth, waiting - first), jnp.where(bits == first, drawn, table)
 

@@ -63,7 +63,7 @@ def _systematic_vectorised(weights: Weights, offset: Array, count: int) -> Ances
     return _expand(_offspring(sums, sums[-1], offset, count), count)
 
 
-def _systematic_sequential(weights: Weights, offset: Array, count: int) -> Ancestors:
+def _systematic_sequential(weights: Weights, offset: Array, count: int, unroll: int = _UNROLL) -> Ancestors:
     """The same ancestors by two short loops, which a CPU runs faster than the sums and the scatter."""
     units = _units(weights)
     total = jnp.sum(units, dtype=units.dtype)
@@ -78,8 +78,8 @@ def _systematic_sequential(weights: Weights, offset: Array, count: int) -> Ances
         return latest, lax.dynamic_update_index_in_dim(carry[1], latest, index, 0)
 
     first, empty = np.uint32(0), jnp.zeros(count + 1, jnp.int32)
-    marks = lax.fori_loop(first, np.uint32(len(units)), mark, (0 * total, empty), unroll=_UNROLL)[1]
-    return lax.fori_loop(first, np.uint32(count), fill, (empty[0], empty[1:]), unroll=_UNROLL)[1]
+    marks = lax.fori_loop(first, np.uint32(len(units)), mark, (0 * total, empty), unroll=unroll)[1]
+    return lax.fori_loop(first, np.uint32(count), fill, (empty[0], empty[1:]), unroll=unroll)[1]
 
 
 def _offspring(sums: Array, total: Array, offset: Array, count: int) -> Array:
@@ -88,11 +88,12 @@ def _offspring(sums: Array, total: Array, offset: Array, count: int) -> Array:
     return jnp.where(sums >= total, count, scaled).astype(jnp.int32)
 
 
-def systematic(weights: Weights, stream: Stream, count: int | None = None) -> Ancestors:
+def systematic(weights: Weights, stream: Stream, count: int | None = None, unroll: int = _UNROLL) -> Ancestors:
+    """`unroll` trades the time of compiling for that of running, and leaves the ancestors unchanged."""
     vectorised = functools.partial(_systematic_vectorised, count=count or len(weights))
     if not on_cpu():
         return vectorised(weights, stream.uniform())
-    draw = custom_vmap(lambda weights, offset: _systematic_sequential(weights, offset, count or len(weights)))
+    draw = custom_vmap(lambda weights, offset: _systematic_sequential(weights, offset, count or len(weights), unroll))
     draw.def_vmap(lambda _, mapped, *args: (jax.vmap(vectorised, [0 if m else None for m in mapped])(*args), True))
     return draw(lax.stop_gradient(weights), stream.uniform())
 

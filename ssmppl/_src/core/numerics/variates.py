@@ -24,7 +24,7 @@ from ssmppl._src.core.numerics.elementary import bounded_exp, log_complement, lo
 from ssmppl._src.core.numerics.rejection import (
     MOST_ATTEMPTS,
     ElementStreams,
-    accepted_or_nan,
+    computed_once,
     elementwise,
     until_accepted,
 )
@@ -93,8 +93,7 @@ def binomial_squeeze(z: Array, trials: Array, probability: Array) -> Array:
 
 
 def _normal_and_uniform(sources: ElementStreams, number: Any) -> tuple[Array, Array]:
-    # The divisor is always 1. It keeps XLA from making the draw again for each use of it.
-    z = sources.draw(Stream.normal, 3 * number) / jnp.where(number <= MOST_ATTEMPTS, 1.0, 2.0)
+    z = computed_once(sources.draw(Stream.normal, 3 * number), number <= MOST_ATTEMPTS)
     return z, sources.draw(Stream.uniform, 3 * number + 1)
 
 
@@ -165,6 +164,7 @@ def binomials(stream: Stream, children: Sequence[Any], arguments: Sequence[Any],
         # Stacking the arguments would keep XLA from vectorising the arithmetic that makes them.
         child, trials, rare = (lax.select_n(step[0], *own) for own in (children, [a[0] for a in arguments], signed))
         trials = jnp.where(step[1], trials * failures, trials) if any(chained) else trials
+        trials, rare = (computed_once(own, step[0] >= 0) for own in (trials, rare))
         rarer = _binomial(stream.child(child), trials, jnp.abs(rare))
         successes = jnp.where(jnp.signbit(rare), trials - rarer, rarer)
         return trials - successes, successes
@@ -210,7 +210,7 @@ def _gamma_attempt(sources: ElementStreams, number: Array, d: Array) -> tuple[Ar
 def _boosted_gamma(sources: ElementStreams, shape: Array) -> Array:
     """Gamma draws in which a shape below 1 is increased by 1. Gamma(a) is then Gamma(a + 1) U^(1/a)."""
     d, (z, point) = jnp.where(shape < 1, shape + 1, shape) - 1 / 3, _normal_and_uniform(sources, 0)
-    values = accepted_or_nan(gamma_proposal(z, d)[0], point < gamma_squeeze(z, d))
+    values = computed_once(gamma_proposal(z, d)[0], point < gamma_squeeze(z, d))
     return until_accepted(_gamma_attempt, sources, (d,), values)
 
 

@@ -69,6 +69,10 @@ def summarise(model: FeynmanKac, carry: None, step: FilterStep) -> tuple[None, S
     )
 
 
+def _systematic(probabilities: Array, stream: Stream, particles: Any, row: Row, **options: int) -> Array:
+    return systematic(probabilities, stream, **options)
+
+
 def _sorted_systematic(probabilities: Array, stream: Stream, particles: Any) -> Array:
     """Systematic resampling in Hilbert order, so that a small change in the weights selects nearby ancestors."""
     parts = jax.tree.leaves(getattr(particles, "state", particles))
@@ -114,7 +118,14 @@ class ParticleFilter(Filter):
                 return _sorted_systematic(probabilities, stream, particles)
             return SCHEMES[self.resampling](probabilities, stream)
 
-        return LoopSettings(int(self.particles), self.resample_below, resample, every=self.resample_every)
+        chosen = _systematic if self.resampling == "systematic" else resample
+        return LoopSettings(int(self.particles), self.resample_below, chosen, every=self.resample_every)
+
+    def _settings_for(self, graph: Graph) -> LoopSettings:
+        """Beside sub-steps, resampling takes little time, so it gets the form that is quickest to compile."""
+        settings = self.settings
+        brief = settings.resample is _systematic and graph.substeps > 1
+        return settings._replace(resample=functools.partial(_systematic, unroll=1)) if brief else settings
 
     def lower(self, system: System, rows: Row) -> tuple[FeynmanKac, Row]:
         """The Feynman-Kac model, and the rows with any guiding information that it has computed for them."""
@@ -133,13 +144,13 @@ class ParticleFilter(Filter):
         model, rows = self.lower(system, rows)
         start = None if carry is None else (carry._replace(log_likelihood=jnp.zeros(())), None)
         cloud, _, summary = run_particles(
-            model, self.settings, rows, stream, functools.partial(summarise, model), start
+            model, self._settings_for(system.graph), rows, stream, functools.partial(summarise, model), start
         )
         return Filtered(cloud.log_likelihood, summary, cloud)
 
     def final(self, system: System, rows: Row, stream: Stream) -> Cloud:
         model, rows = self.lower(system, rows)
-        return last_cloud(model, self.settings, rows, stream)
+        return last_cloud(model, self._settings_for(system.graph), rows, stream)
 
     def log_likelihood(self, system: System, rows: Row, stream: Stream) -> Array:
         return self.final(system, rows, stream).log_likelihood
