@@ -18,6 +18,8 @@ def noise_free_site(graph: Graph, integrated: int = 0) -> Site | None:
 
     An element that depends on the `integrated` origins does not count, since integrating those out gives it a density.
     """
+    if all(site.family.name != "Delta" for site in graph.observed.values()):
+        return None
     facts = structure(graph)
     continuous = joined(
         facts.noise[block][site.name]
