@@ -60,10 +60,10 @@ class _Trials:
 
     def moved(self, point: np.ndarray, least: float) -> list[_Element]:
         """The elements that are at least so many standard errors from their estimates, on both scales."""
-        far, there, found = self.tested & (np.abs(point - self.position) >= least * self.errors), {}, []
+        far, found = self.tested & (np.abs(point - self.position) >= least * self.errors), []
+        there = natural(self.parameters, point)
         for name, where in self.parameters.slices.items():
             if far[where].any():
-                there = there or natural(self.parameters, point)
                 values, (estimates, errors) = np.ravel(there[name]), self._reported[name]
                 distances = np.abs(values - estimates.ravel()) / errors
                 found += [
@@ -142,9 +142,10 @@ class _Trials:
 
     def _ridges(self) -> list[int]:
         """One element for each ridge."""
-        inflation, found = np.diag(np.linalg.pinv(self.correlation, hermitian=True)), []
+        inflation = np.diag(np.linalg.pinv(self.correlation, hermitian=True))
+        found: list[int] = []
         for index in map(int, np.argsort(-inflation)):
-            new = (np.abs(self.correlation[index, found]) < _SAME_RIDGE).all()
+            new = (np.abs(self.correlation[index][found]) < _SAME_RIDGE).all()
             found += [index] if self.tested[index] and inflation[index] > _RIDGE and new else []
         return found
 

@@ -165,7 +165,9 @@ def fit_response(
         stretched = radius * np.max(np.abs(widths[:, None] * axes)[logs], axis=0, initial=0.0) > 0.7 * _LONGEST_STEP
         arrived = np.linalg.norm(step[good]) < radius / 2
         settled = arrived and np.where(stretched, factors > 0.6, good & (np.abs(np.log(factors)) < 0.5)).all()
-        if len(values) >= max((2 - settled) * budget, affordable) or (settled and (errors < _PRECISION).all()):
+        if len(values) >= max(budget if settled else 2 * budget, affordable) or (
+            settled and (errors < _PRECISION).all()
+        ):
             break
     scales = np.maximum(np.abs(fit.curvatures), 2 * fit.curvature_errors) ** -0.5
     slopes = fit.slopes - fit.curvatures * step

@@ -168,7 +168,7 @@ class Surface:
             return self.log_likelihood(point, 2).value - here.value
 
         tolerance = 1 + 6 * here.error
-        return {int(i): find_plateau(gain_at, position, i, 2.0, True, tolerance) for i in np.flatnonzero(loose)}
+        return {i: find_plateau(gain_at, position, i, 2.0, True, tolerance) for i in map(int, np.flatnonzero(loose))}
 
     def _noisy_shape(self, start: np.ndarray, climbs: bool) -> tuple[np.ndarray, LocalQuadratic]:
         target, logs = self.target, bounded(self.target.parameters)
