@@ -113,7 +113,7 @@ class Pool(NamedTuple):
     @property
     def surprised(self) -> bool:
         """Whether the last rounds came upon much that the mixture had missed."""
-        return not self.located or self.gains[-2:].sum() > 0.7
+        return not self.located or self.gains[-3:].sum() > 0.7
 
     @property
     def _power(self) -> float:
@@ -152,7 +152,7 @@ class Pool(NamedTuple):
         if not self.effective:
             return proposal
         share = _FRONTIER / 2 if self.located and self.mixture.is_compact else _FRONTIER
-        proposal = proposal.mixed(self.mixture.around(self._frontier(generator), 1.4), share)
+        proposal = proposal.mixed(self.mixture.beyond(self._frontier(generator)), share)
         return proposal.mixed(starts, _AT_STARTS) if len(self.gains) < _ROUNDS_AT_STARTS else proposal
 
     def after_round(

@@ -77,8 +77,9 @@ class PMMH(MCMC):
 
     def _pools(self, target: Target) -> bool:
         """Whether the proposals are evaluated in batches. The other settings need a chain that is compiled whole."""
-        plain = self.screen in ("auto", None) and not self.correlation and 0 not in (self.independent, self.warmup)
-        return plain and not target.parameters.blocks[1].size and target.size <= MOST_PARAMETERS
+        plain = self.screen in ("auto", None) and not self.correlation and self.independent != 0
+        learnable = target.size <= MOST_PARAMETERS and (self.warmup is None or self.warmup >= 50 * target.size)
+        return plain and learnable and not target.parameters.blocks[1].size
 
     def can_be_steered(self, target: Target, checkpoint: Checkpoint) -> bool:
         begun_whole = checkpoint.holds("window 0") and not checkpoint.holds("pool 0")  # as by release 0.1.0

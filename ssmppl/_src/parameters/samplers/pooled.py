@@ -231,11 +231,10 @@ class Pooled:
 
     def sample(self) -> Sampled | None:
         """Gives None if no mixture serves, so that a random walk should take over."""
-        free = self.independent is None and self.warmup is None
         for attempt in range(_ATTEMPTS):
             self._warm_up(attempt)
             pool = self.state.pool
-            if free and not pool.located and self.state.noise <= _MOST_NOISE:
+            if self.independent is None and not pool.located and self.state.noise <= _MOST_NOISE:
                 self.changes.append(
                     f"Of {pool.count} independence proposals in warm-up, only {pool.effective:.0f} were effective. So "
                     "the sampler turned to a random walk."

@@ -81,6 +81,14 @@ class ProposalMixture(NamedTuple):
         nearest = np.argmax(self._terms(positions)[0], axis=0)
         return ProposalMixture.of(np.full(len(positions), 1 / len(positions)), positions, width * self.factors[nearest])
 
+    def beyond(self, positions: np.ndarray) -> "ProposalMixture":
+        """A component just past each position, and stretched along the way there from its own component's center."""
+        nearest = np.argmax(self._terms(positions)[0], axis=0)
+        outward = positions - self.centers[nearest]
+        roots = np.concatenate([1.1 * self.factors[nearest], 0.7 * outward[:, :, None]], axis=2)
+        factors = np.array([factor_of(root @ root.T) for root in roots])
+        return ProposalMixture.of(np.full(len(positions), 1 / len(positions)), positions + 0.3 * outward, factors)
+
     def mixed(self, other: "ProposalMixture", share: float) -> "ProposalMixture":
         return self.times(1 - share).beside(other.times(share))
 
