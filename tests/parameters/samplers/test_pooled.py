@@ -146,7 +146,7 @@ def test_importance_sampling_learns_a_thin_gaussian_in_any_units(unit):
 
     starts = ProposalMixture.of(np.ones(1), (5 + factor[:, :1].T) * units, np.diag(0.05 * units)[None])
     pool = Pool.empty(starts)
-    while not pool.settled and pool.count < 3000:
+    while not pool.settled and pool.total < 3000:
         pool = pool.after_round(96, starts, evaluate, generator)
     proposal = pool.mixture.defended()
     fresh = proposal.draw(5000, generator)

@@ -79,7 +79,7 @@ class Pool(NamedTuple):
         )
 
     @property
-    def count(self) -> int:
+    def total(self) -> int:
         return len(self.positions)
 
     @property
@@ -103,7 +103,7 @@ class Pool(NamedTuple):
     @property
     def least(self) -> float:
         """A fit to fewer effective draws than this would collapse."""
-        return min(6 + 2 * self.positions.shape[1], self.count / 5)
+        return min(6 + 2 * self.positions.shape[1], self.total / 5)
 
     @property
     def located(self) -> bool:
@@ -133,7 +133,7 @@ class Pool(NamedTuple):
 
     def chosen(self, count: int, generator: np.random.Generator, power: float = 1.0) -> np.ndarray:
         """Different positions, chosen by a power of their weights. If too few are possible, they are repeated."""
-        keys = power * self.log_weights + generator.gumbel(size=self.count)
+        keys = power * self.log_weights + generator.gumbel(size=self.total)
         return self.positions[np.resize(np.argsort(-keys)[: max(np.isfinite(keys).sum(), 1)], count)]
 
     def _frontier(self, generator: np.random.Generator) -> np.ndarray:

@@ -70,7 +70,7 @@ class BatchedKernel(NamedTuple):
         log_weights = np.zeros(slots.size)
         log_weights[:chains] = state.log_density - self.proposal.log_density(state.position)
         thresholds = -generator.exponential(size=(count, chains))
-        steps = np.exp(generator.uniform(*np.log(STEPS), (count, chains)))
+        steps = np.exp(generator.uniform(np.log(STEPS[0]), np.log(STEPS[1]), (count, chains)))
 
         def evaluate(which: np.ndarray) -> None:
             found = self.evaluate(table.position[which], table.seed[which])

@@ -120,7 +120,7 @@ class Pooled:
     def _tuned(self, tunings: int, rounds_left: float) -> _WarmUp:
         """The state with the particles tuned. At the starts, only a noise that would stall warm-up is acted on."""
         pool, job = self.state.pool, self.job
-        stream: Stream = substream(job.stream, _TUNING, pool.count, tunings)
+        stream: Stream = substream(job.stream, _TUNING, pool.total, tunings)
 
         def runs(noise: float) -> float:
             needed = 2 * self.wanted * self._autocorrelation_time(noise)
@@ -128,13 +128,13 @@ class Pooled:
 
         positions = pool.chosen(8, host_generator(stream)) if pool.effective else self.starts.centers[:8]
         compiled = (getattr(job.target.filter, "particles", 1),)
-        demand = Demand(runs, _MOST_NOISE, compiled) if pool.count else Demand(lambda noise: runs(noise) / 8, 4.0)
+        demand = Demand(runs, _MOST_NOISE, compiled) if pool.total else Demand(lambda noise: runs(noise) / 8, 4.0)
         target, noise = tune_particles(self.target, positions, stream, demand)
         return _WarmUp(pool, getattr(target.filter, "particles", 1), noise, tunings)
 
     def _warm_up(self, attempt: int) -> None:
         """Add rounds until the mixture has settled, or for as long as the user said."""
-        size, before = self.target.size, self.state.pool.count
+        size, before = self.target.size, self.state.pool.total
         most = self.warmup * self.job.chains if self.warmup else 2000 + 100 * size + 10 * size**2
         least, most = (before + most // 8, before + most // 2) if attempt else (most if self.warmup else 0, most)
         self._adopt(self.job.checkpoint.restore(f"pool {attempt}", self.state), attempt)
@@ -146,12 +146,12 @@ class Pooled:
             while (tunings := int(self.state.tunings)) < 3:
                 pool, bar.method = self.state.pool, self._described
                 limit = most + (most - before) // 2 if self.warmup is None and pool.surprised else most
-                if pool.count >= limit or (pool.count >= least and pool.settled):
+                if pool.total >= limit or (pool.total >= least and pool.settled):
                     state = self._tuned(3, 0)
-                elif tunings == 0 or (tunings == 1 and (pool.count > most / 4 or pool.effective > 40 + 4 * size)):
-                    state = self._tuned(tunings + 1, (limit - pool.count) / 3)
+                elif tunings == 0 or (tunings == 1 and (pool.total > most / 4 or pool.effective > 40 + 4 * size)):
+                    state = self._tuned(tunings + 1, (limit - pool.total) / 3)
                 else:
-                    count = min(32 * max(2 + size // 4, pool.count // 256), max(most // 5, 8), limit - pool.count)
+                    count = min(32 * max(2 + size // 4, pool.total // 256), max(most // 5, 8), limit - pool.total)
                     generator = self._generator(_ROUNDS, len(pool.gains))
                     state = self.state._replace(pool=pool.after_round(count, self.starts, evaluate, generator))
                 self._adopt(state, attempt)
@@ -236,7 +236,7 @@ class Pooled:
             pool = self.state.pool
             if self.independent is None and not pool.located and self.state.noise <= _MOST_NOISE:
                 self.changes.append(
-                    f"Of {pool.count} independence proposals in warm-up, only {pool.effective:.0f} were effective. So "
+                    f"Of {pool.total} independence proposals in warm-up, only {pool.effective:.0f} were effective. So "
                     "the sampler turned to a random walk."
                 )
                 return None
@@ -262,7 +262,7 @@ class Pooled:
             }
         ) | {"diverging": np.zeros(points.log_prior.shape, bool), "n_steps": draws.iterations.T.astype(np.int32)}
         tuning = {
-            "warmup": math.ceil(self.state.pool.count / self.job.chains),
+            "warmup": math.ceil(self.state.pool.total / self.job.chains),
             "thin": int(thin) if thin.is_integer() else round(thin, 2),
             "step": math.sqrt(math.prod(STEPS)),
             "independent": independent,
