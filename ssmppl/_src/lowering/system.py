@@ -106,7 +106,8 @@ class _Feed(NamedTuple):
 
 def _draw_together(stream: Stream, draws: list[Drawable], args: list[Args], feeds: list[_Feed]) -> list[_Feed]:
     """Make the draws of those sites that have one shape by one copy of the sampler, which is slow to compile."""
-    feeds, groups = list(feeds), collections.defaultdict(list)
+    feeds = list(feeds)
+    groups: dict[tuple[int, ...], list[int]] = collections.defaultdict(list)
     for index, (draw, feed) in enumerate(zip(draws, feeds, strict=True)):
         group = groups[draw.site.value.shape]
         if feed.given is None and (not draw.chained or index - 1 in group):

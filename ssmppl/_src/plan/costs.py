@@ -121,8 +121,8 @@ def _samplers(program: Program) -> int:
 def _bootstrap_row(graph: Graph) -> Cost:
     """The cost of the bootstrap filter on one row."""
     blocks = graph.transition, graph.observation
-    nanoseconds, operations = map(sum, zip(*(_work(block, set(block.inputs)) for block in blocks), strict=True))
-    nanoseconds += _WEIGHING + sum(var.size for var in graph.state.values())
+    times, counts = zip(*(_work(block, set(block.inputs)) for block in blocks), strict=True)
+    nanoseconds, operations = sum(times) + _WEIGHING + sum(var.size for var in graph.state.values()), sum(counts)
     written = sum(1 for block in graph.blocks.values() for _ in block.walk())
     compiling = _PROGRAM + _PER_OPERATION * written + _PER_SAMPLER * sum(map(_samplers, graph.blocks.values()))
     return Cost(compiling, 1e-9 * (_ROW + _LAUNCH * operations), 1e-9 * nanoseconds)

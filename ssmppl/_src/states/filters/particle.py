@@ -48,8 +48,8 @@ def _moments(weights: Array, means: State, variances: State, angles: Centres) ->
         return mixture_moments(weights, means, variances, angles)
     others = {name: value for name, value in means.items() if name not in scalars}
     mean, variance = mixture_moments(weights, others, variances, angles)
-    tables = ({"": jnp.stack([parts[name] for name in scalars], 1)} for parts in (means, variances))
-    for found, table in zip((mean, variance), mixture_moments(weights, *tables), strict=True):
+    centres, spreads = ({"": jnp.stack([parts[name] for name in scalars], 1)} for parts in (means, variances))
+    for found, table in zip((mean, variance), mixture_moments(weights, centres, spreads), strict=True):
         found.update(zip(scalars, table[""], strict=True))
     return mean, variance
 
