@@ -1,5 +1,7 @@
 """The location of a t distribution with four peaks in its likelihood (figure 4.1 and table 4.1)."""
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy.stats import t
@@ -41,7 +43,8 @@ def run(report):
     report.near("50 particles, 30 levels: median", np.median(found[50, 30]), exact, 0.005)
     close = np.sum(np.abs(found[50, 30] - exact) < 0.05)
     report.check("    runs within 0.05", close, "", close >= 48, "at least 48")
-    usual = ssm.maximize(student_t, DATA, estimators.Annealed())
+    with warnings.catch_warnings(action="ignore", category=ssm.InferenceWarning):  # of the neighbouring peaks
+        usual = ssm.maximize(student_t, DATA, estimators.Annealed())
     report.near("estimators.Annealed() as it comes", usual.params["location"], grid[curve.argmax()], 1e-3)
     figure, axes = plt.subplots(1, 2, figsize=(10, 3.5), layout="constrained")
     for axis, limits in zip(axes, [(-25, 10), (0.5, 3.5)], strict=True):

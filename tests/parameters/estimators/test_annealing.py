@@ -63,7 +63,9 @@ def test_noisy_replicates_give_the_exact_power_of_the_likelihood(x64, penalised)
 @pytest.mark.parametrize("conditionals", [None, pytest.param(multimodal.student_t_conditionals, marks=slow)])
 def test_the_highest_of_several_peaks_is_found_from_a_start_at_another(conditionals):
     method = estimators.Annealed(conditionals=conditionals)
-    result = ssm.maximize(multimodal.student_t, PEAKS, method, start={"location": -20.0})
+    # The neighbouring peaks are nearly as high, which no standard error can say.
+    with pytest.warns(ssm.InferenceWarning, match="'location' may mislead"):
+        result = ssm.maximize(multimodal.student_t, PEAKS, method, start={"location": -20.0})
     assert result.converged and result.params["location"] == pytest.approx(PEAK, abs=1e-4)
     assert result.runs[0].trace["location"][-1] == pytest.approx(PEAK, abs=0.01), "before any polish"
 
