@@ -64,3 +64,22 @@ def test_a_scale_that_may_be_zero_is_not_since_its_error_says_so():
     found = ssm.maximize(scale, {"y": np.resize([1.1, -1.1], 40)})
     assert found.params["sd"] == pytest.approx(np.sqrt(0.21), rel=1e-4) and not found.warnings
     assert found.standard_errors["sd"] > found.params["sd"] / 2
+
+
+@pytest.mark.slow
+def test_many_series_are_tested_when_their_errors_are_asked_for():
+    @ssm.model
+    def model():
+        a = ssm.param("a", dist.Normal(0, 1), per_unit=True)
+
+        @ssm.observation
+        def observation():
+            limit = ssm.covariate("limit")
+            ssm.observe("y", dist.Normal(limit * jnp.tanh(a / limit), 1))
+
+    data = {"y": np.zeros(31), "limit": np.where(np.arange(31) == 7, 1.2, 50), "unit": np.arange(31)}
+    found = ssm.maximize(model, data, start={"a": 0.3}, unit="unit")
+    assert not found.warnings and not found.unit(6).warnings and "may mislead" in found.unit(7).warnings[0]
+    with pytest.warns(ssm.InferenceWarning, match="In unit 7: The standard error of 'a' may mislead") as caught:
+        np.testing.assert_allclose(found.standard_errors["a"], 1, rtol=1e-3)
+    assert len(caught) == 1

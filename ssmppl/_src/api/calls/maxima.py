@@ -18,6 +18,7 @@ from ssmppl._src.api.results.convergence import Verdict, judged, zero_prior_warn
 from ssmppl._src.api.results.degeneracy import exact_fit
 from ssmppl._src.api.results.filter_runs import filtered_basis_warnings, why_impossible
 from ssmppl._src.api.results.maximum import LISTED, Maximum
+from ssmppl._src.api.results.misfit import misfit_warnings
 from ssmppl._src.api.results.natural import natural, penalty
 from ssmppl._src.api.results.peak import Peak
 from ssmppl._src.core.errors import DataError
@@ -96,6 +97,8 @@ class Maximiser:
     """Whether the user has named no estimator."""
     chooses_starts: bool
     stream: Stream
+    puts_off: bool = False
+    """Whether the standard errors are tested only when they are asked for."""
 
     def _target(self, task: Task) -> Target:
         problem, method = task.problem, for_pilot(self.first, task.problem.graph)
@@ -147,7 +150,13 @@ class Maximiser:
         profiles = substream(stream, _MaximizeStream.PROFILES)
         peak = Peak(target, best.position, at_best, self.estimator, profiles, quadratic)
         with phase("checks"):
-            return peak, judged(task.problem, self.estimator, surface, best, at_best, known, ends)
+            verdict = judged(task.problem, self.estimator, surface, best, at_best, known, ends)
+            if verdict.converged and known:
+                test = functools.cache(functools.partial(misfit_warnings, surface, best.position, known, at_best))
+                if self.puts_off:
+                    return dataclasses.replace(peak, doubts=test), verdict
+                verdict.warnings.extend(test())
+        return peak, verdict
 
     def _best_bounded(
         self, task: Task, surface: Surface, runs: list[FinishedRun], stream: Stream
@@ -237,12 +246,14 @@ class Maximiser:
     def separately(self, tasks: Sequence[Task]) -> list[Maximum | DataError]:
         """The result of each task, or the reason why it has none. Batches of them share the cores and devices."""
 
+        own = dataclasses.replace(self, puts_off=len(tasks) * tasks[0].parameters.size > LISTED)
+
         def batch(numbers: range) -> list[Maximum | DataError]:
             targets, results = [self._target(tasks[number]) for number in numbers], []
             for number, target, runs in zip(numbers, targets, self._first_runs(targets, len(tasks)), strict=True):
                 found: Maximum | DataError
                 try:
-                    found = self._result(
+                    found = own._result(
                         tasks[number], target, runs, substream(self.stream, _MaximizeStream.UNITS, number)
                     )
                 except DataError as error:
@@ -257,4 +268,4 @@ class Maximiser:
         size = min(size, max(-(-len(tasks) // 8), lead))
         later = [range(first, min(first + size, len(tasks))) for first in range(lead, len(tasks), size)]
         with phase("series", len(tasks)) as bar:
-            return [own for part in [batch(range(min(lead, len(tasks)))), *in_parallel(batch, later)] for own in part]
+            return [one for part in [batch(range(min(lead, len(tasks)))), *in_parallel(batch, later)] for one in part]

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from ssmppl._src.api.results.degeneracy import REMEDY, ExactFit, constant_columns, exact_fit
-from ssmppl._src.api.results.misfit import misfit_warnings
 from ssmppl._src.api.results.rivals import rival_warnings
 from ssmppl._src.core.runtime import substream
 from ssmppl._src.lowering.parameters import Parameters
@@ -146,5 +145,4 @@ def judged(
 
     if quadratic:
         messages += rival_warnings(surface, best.position, quadratic, at_best, ends, run_from)
-        messages += misfit_warnings(surface, best.position, quadratic, at_best)
     return Verdict(True, messages)

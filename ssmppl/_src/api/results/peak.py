@@ -54,6 +54,8 @@ class Peak:
     stream: Stream
     shape: Callable[[], LocalQuadratic]
     """The curvature, which may be measured only when it is first asked for."""
+    doubts: Callable[[], list[str]] = list
+    """The warnings about the standard errors, if their test has been put off until they are asked for."""
 
     def profile(self, name: str, probability: float) -> Profile:
         parameters = self.target.parameters

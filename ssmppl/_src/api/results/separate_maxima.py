@@ -6,7 +6,7 @@ import collections
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,10 @@ from ssmppl._src.api.results.diagnostics import printable
 from ssmppl._src.api.results.maximum import LISTED, Maximum, OptimiserRun
 from ssmppl._src.api.results.peak import Profile
 from ssmppl._src.api.results.units import abridged, labelled, stacked
-from ssmppl._src.core.errors import DataError, MethodError
+from ssmppl._src.core.errors import DataError, MethodError, warn
 from ssmppl._src.core.lazy import pd
-from ssmppl._src.core.progress import public_call
+from ssmppl._src.core.progress import phase, public_call, reporting
+from ssmppl._src.core.runtime import precision
 from ssmppl._src.lowering.parameters import Params, unit_names
 from ssmppl._src.plan.problem import Problem, unit_prefix
 from ssmppl._src.states.filters.base import Filter
@@ -83,13 +84,28 @@ class SeparateMaxima(Maximum):
         return [label for label, own in self._members.items() if isinstance(own, DataError)]
 
     def _filter_of(self, label: Any) -> Filter:
-        return self.unit(label).filter
+        return self._member(label).filter
 
-    def unit(self, label: Any) -> Maximum:
+    def _member(self, label: Any) -> Maximum:
         self._problem.position_of(label)
         if isinstance(own := self._members[label], DataError):
             raise DataError(f"{unit_prefix(label)}There is no estimate. {own}")
         return own
+
+    def unit(self, label: Any) -> Maximum:
+        own, doubts = self._member(label), self._doubts([label])[label]
+        return dataclasses.replace(own, warnings=(*own.warnings, *doubts)) if doubts else own
+
+    def _doubts(self, labels: Iterable[Any]) -> dict[Any, list[str]]:
+        with reporting("standard_errors"), precision(self._problem.dtype), phase("checks"):
+            return {x: own._peak.doubts() for x in labels if isinstance(own := self._members[x], Maximum)}
+
+    @functools.cached_property
+    def _tested(self) -> list[Maximum | None]:
+        """The series, once the warnings about their standard errors have been given."""
+        for message in abridged(labelled(self._doubts(self._members)), "Each is in .unit(label).warnings."):
+            warn(message)
+        return self._each
 
     @property
     def units(self) -> pd.DataFrame:
@@ -112,7 +128,7 @@ class SeparateMaxima(Maximum):
 
     @property
     def standard_errors(self) -> dict[str, np.ndarray]:
-        return stacked(self._problem, [own.standard_errors if own else None for own in self._each])
+        return stacked(self._problem, [own.standard_errors if own else None for own in self._tested])
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -123,7 +139,7 @@ class SeparateMaxima(Maximum):
             places.append(numbers.reshape(count, -1) if name in own else np.tile(numbers, (count, 1)))
             first += values.size
         matrix = np.zeros((len(labels), len(labels)))
-        for member, where in zip(self._each, np.hstack(places), strict=True):
+        for member, where in zip(self._tested, np.hstack(places), strict=True):
             matrix[np.ix_(where, where)] = member._linearised[1] if member else np.nan
         return pd.DataFrame(matrix, labels, labels)
 

@@ -59,10 +59,10 @@ def labelled(messages: Mapping[Any, Sequence[str]]) -> tuple[str, ...]:
     return tuple(unit_prefix(label) + message for label, own in messages.items() for message in own)
 
 
-def abridged(messages: Sequence[str]) -> list[str]:
+def abridged(messages: Sequence[str], where: str = "All are in .warnings.") -> list[str]:
     """The warnings to show. Those of a thousand series would bury everything else."""
     of_units = [message for message in messages if message.startswith(IN_UNIT)]
     if len(hidden := set(of_units[_SHOWN:])) < 2:
         return list(messages)
-    more = f"There are {len(hidden)} more warnings about single series. All are in .warnings."
+    more = f"There are {len(hidden)} more warnings about single series. {where}"
     return [*(message for message in messages if message not in hidden), more]
