@@ -113,7 +113,8 @@ def posterior(session, report):
                 least / seconds, "one run", "included", results[name]["megabytes"], answer, agrees, note
             )
         report.show(f"Posterior on one core: {case['model']}", "Least effective draws a second", results, entries)
-        report.compare("Posterior", case["model"], entries, ["numpyro"], 2, 10, higher=True)
+        must, aim = (5, 15) if case["model"] == "volatility" else (2, 10)
+        report.compare("Posterior", case["model"], entries, ["numpyro"], must, aim, higher=True)
 
 
 def pmala(session, report):

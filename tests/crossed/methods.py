@@ -19,9 +19,13 @@ def _members(result):
 
 
 def _near(runs, exact, on, resolves):
-    """Random results are judged by their Monte Carlo error, and deterministic ones by the floating-point precision."""
-    if np.ptp(runs, axis=0).max() == 0:
-        np.testing.assert_allclose(runs[0], exact, atol=1e-4 if "float32" in on else 1e-8)
+    """Random results are judged by their Monte Carlo error, and the others by the floating-point precision.
+
+    On this linear model the importance weights are equal, so that their mean varies by rounding alone.
+    """
+    rounding = 1e-4 if "float32" in on else 1e-8
+    if np.ptp(runs, axis=0).max() < rounding / 10:
+        np.testing.assert_allclose(runs[0], exact, atol=rounding)
     else:
         assert_mean(runs, exact, errors=5, resolves=resolves)
 

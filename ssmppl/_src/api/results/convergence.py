@@ -124,7 +124,9 @@ def judged(
     ):
         cause = f"The likelihood is unbounded and has no maximum: {fit}."
         return Verdict(False, [" ".join(filter(None, [cause, constant, REMEDY]))], fit)
-    if not reason and quadratic and _is_level(quadratic):
+    # Far out in a flat tail the likelihood is level too, but the runs have risen to get there.
+    risen = any(np.ptp(run.log_likelihoods) > 1e-3 for run, _ in ends if len(run.log_likelihoods))
+    if not reason and quadratic and not risen and _is_level(quadratic):
         cause = "The data are empty or too few, since the likelihood depends on no parameter."
         return Verdict(False, [f"{cause} The estimate is only a starting point, and has no standard errors."])
     highest = sorted(ends, key=lambda end: end[1].value)[-2:]
