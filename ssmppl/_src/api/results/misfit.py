@@ -19,10 +19,9 @@ from ssmppl._src.parameters.estimators.surface import LocalQuadratic, LogLikelih
 
 _DISTANCE, _FAR, _NAMED = 3.0, 2.5, 1.5
 """In standard errors: of the points that are tried, of one that counts as far, and of the elements that are named."""
-_FLAT, _STEEP = _DISTANCE**2 / 6, 3 * _DISTANCE**2 / 2
-"""A third of the fall that is expected, and three times it."""
-_INSIDE = 1.92
-"""The fall at the ends of a 95% interval."""
+_EXPECTED = _DISTANCE**2 / 2
+_FLAT, _STEEP = 1.92, 3 * _EXPECTED
+"""The fall at the ends of a 95% interval, within which no such point should lie, and three times what is expected."""
 _RIDGE, _SAME_RIDGE = 4.0, 0.9
 """An element lies along a ridge if holding the others would divide its variance by this. Two elements lie along the
 same one if their correlation is this large."""
@@ -114,7 +113,7 @@ class _Trials:
         if not (rough_fall < _FLAT + min(10 * self.top.error, 1.0) and (elements := self._if_far(point))):
             return None
         fall, error = self._fall(point)
-        return _Misfit(fall, elements) if fall < min(_FLAT, _INSIDE - 2 * error) else None
+        return _Misfit(fall, elements) if fall < min(_FLAT, _EXPECTED - 8 * error) else None
 
     def _if_steep(self, move: np.ndarray, rough_fall: float) -> _Misfit | None:
         if rough_fall < _STEEP:
